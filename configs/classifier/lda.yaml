@@ -1,0 +1,5 @@
+defaults:
+  - /parts/classifier@_here_
+  - _self_
+
+name: lda

@@ -1,0 +1,6 @@
+defaults:
+  - logistic
+  - _self_
+
+tune: grid
+trials: 6

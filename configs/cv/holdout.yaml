@@ -1,0 +1,6 @@
+defaults:
+  - /parts/protocol@_here_
+  - _self_
+
+name: holdout
+test_fraction: 0.2

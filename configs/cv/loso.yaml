@@ -1,0 +1,5 @@
+defaults:
+  - /parts/protocol@_here_
+  - _self_
+
+name: loso

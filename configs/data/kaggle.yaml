@@ -1,0 +1,11 @@
+defaults:
+  - /parts/preprocessing@_here_
+  - _self_
+
+name: kaggle
+_target_: szdl.data.cohorts.kaggle.Kaggle
+root: null
+conditions: [1] # 1 button and tone, 2 tone alone, 3 button alone
+channels: null # null: Fz FCz Cz FC3 FC4 C3 C4 CP3 CP4
+sfreq: 256
+segment_seconds: null # whole trials

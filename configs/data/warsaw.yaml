@@ -1,0 +1,10 @@
+defaults:
+  - /parts/preprocessing@_here_
+  - _self_
+
+name: warsaw
+_target_: szdl.data.cohorts.warsaw.Warsaw
+root: null
+url: https://repod.icm.edu.pl/api/access/datafile
+verify: true
+segment_seconds: 25

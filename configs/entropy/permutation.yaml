@@ -1,0 +1,3 @@
+_target_: szdl.frontends.PermutationEntropy
+order: 2
+delay: 1

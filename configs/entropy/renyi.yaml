@@ -1,0 +1,3 @@
+_target_: szdl.frontends.RenyiEntropy
+order: 2
+bins: null # as many as there are samples

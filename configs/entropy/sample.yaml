@@ -1,0 +1,3 @@
+_target_: szdl.frontends.SampleEntropy
+m: 2
+r: 0.2

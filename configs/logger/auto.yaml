@@ -1,0 +1,4 @@
+name: auto
+project: szdl
+entity: null
+share_predictions: false # true also sends each subject's name and probability

@@ -1,0 +1,9 @@
+defaults:
+  - /parts/neural@_here_
+  - /parts/cwt@_here_
+  - /parts/backbone@_here_
+  - _self_
+
+name: cwt_alexnet
+network:
+  architecture: alexnet

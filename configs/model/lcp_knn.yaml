@@ -1,0 +1,14 @@
+defaults:
+  - /parts/features@_here_
+  - _self_
+  - override /classifier: knn5
+
+name: lcp_knn
+features:
+  lcp:
+    _target_: szdl.frontends.SpectrogramLCP
+    window: 10
+    n_fft: 256
+    circles: [[2, 8], [3, 10], [4, 12]]
+selection:
+  method: ttest

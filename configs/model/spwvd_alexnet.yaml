@@ -1,0 +1,9 @@
+defaults:
+  - /parts/neural@_here_
+  - /parts/spwvd@_here_
+  - /parts/backbone@_here_
+  - _self_
+
+name: spwvd_alexnet
+network:
+  architecture: alexnet

@@ -1,0 +1,11 @@
+defaults:
+  - image@_here_
+  - _self_
+
+frontend:
+  transform:
+    _target_: szdl.frontends.CWT
+    fmin: 1
+    fmax: ${fmax}
+    n_freqs: 64
+    n_times: 227

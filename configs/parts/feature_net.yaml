@@ -1,0 +1,12 @@
+defaults:
+  - neural@_here_
+  - _self_
+
+learning_rate: 5.0e-3
+weight_decay: 0.01
+schedule: cosine
+batch_size: 32
+network:
+  _target_: szdl.models.networks.feature_net.FeatureNet
+  n_filters: null # null: one for each channel
+  dropout: 0.25

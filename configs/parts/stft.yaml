@@ -1,0 +1,11 @@
+defaults:
+  - image@_here_
+  - _self_
+
+frontend:
+  transform:
+    _target_: szdl.frontends.Spectrogram
+    seconds: 0.5
+    overlap: 0
+    fmin: 0
+    fmax: ${fmax}

@@ -1,0 +1,43 @@
+defaults:
+  - _self_
+  - data: demo
+  - data@test_data: null
+  - cv: subject
+  - trainer: default
+  - logger: auto
+  - classifier: null
+  - entropy: null
+  - model: spwvd_cnn
+  - experiment: null
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+seed: 0
+fmax: 45 # Hz; the top of the band for the image models, compact_cnn, tangent_logreg, fusion and auto
+output_dir: null # null: runs/<data>-<model>-<cv>-<digest of the settings>
+calibration: null # or sigmoid, fitted on inner subjects
+
+hydra:
+  # szdl writes the run's folder itself, so Hydra gets none of its own.
+  output_subdir: null
+  run:
+    dir: .
+  sweep:
+    dir: runs
+    subdir: .
+  job:
+    name: szdl
+    chdir: false
+  help:
+    app_name: szdl train
+    template: |
+      usage: szdl train [-m] [--config-dir DIR] [--cfg job] [key=value ...]
+
+      Cross-validate a model. With -m, lists (model=a,b) and ranges ('cv.fold=range(10)') make a sweep.
+
+      == Choices (group=option) ==
+
+      $APP_CONFIG_GROUPS
+      == Settings (key.subkey=value) ==
+
+      $CONFIG

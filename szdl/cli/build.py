@@ -1,0 +1,78 @@
+"""From a resolved configuration to the objects that the layers below take."""
+
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from szdl.data.preprocessing import Preprocessing
+from szdl.data.recording import Dataset
+from szdl.errors import SzdlError, require_choice
+from szdl.evaluation.splits import Protocol
+from szdl.models.base import Model
+from szdl.specs import TARGET, from_spec
+
+Config = dict[str, Any]
+_PREPROCESSING = {field.name for field in fields(Preprocessing)}
+
+
+def build_model(config: Config) -> Model:
+    if config.get("classifier") and "classifier" not in config["model"]:
+        raise SzdlError(f"model={config['model']['name']} has no classifier to replace. Leave classifier= out.")
+    require_choice("calibration", config["calibration"], [None, "sigmoid"])
+    spec = _without(config["model"], {"name"})
+    if config["calibration"]:
+        spec = {TARGET: "szdl.models.calibration.Calibrated", "model": spec}
+    return from_spec(spec, trusted=True)
+
+
+def build_data(config: Config) -> tuple[Dataset, Preprocessing]:
+    """A data config is flat, and holds the settings of both."""
+    dataset = _dataset(config["data"])
+    settings = {key: value for key, value in config["data"].items() if key in _PREPROCESSING}
+    if config.get("test_data"):
+        from szdl.data.cohorts.pair import Pair
+
+        dataset = Pair(dataset, _dataset(config["test_data"]))
+        settings["scale"] = settings["scale"] or "recording"
+    return dataset, Preprocessing(**settings)
+
+
+def build_protocol(config: Config) -> Protocol:
+    settings = _without(config["cv"], {"fold"})
+    if config.get("test_data"):
+        if settings["name"] != "subject":
+            raise SzdlError(f"test_data= tests on the whole second cohort, so cv={settings['name']} does not apply.")
+        settings["name"] = "transfer"
+    return from_spec({TARGET: "szdl.evaluation.splits.Protocol", **settings}, trusted=True)
+
+
+def published_figure(config: Config) -> dict[str, Any] | None:
+    """The paper's accuracy for this configuration, if it is on the paper's cohort and in the paper's tables."""
+    published = config.get("published")
+    if not published or published["data"] != config["data"]["name"] or config.get("test_data"):
+        return None
+
+    def word(path: str) -> str:
+        value: Any = config
+        for key in path.split("."):
+            value = value.get(key) if isinstance(value, dict) else None
+        return ",".join(map(str, value)) if isinstance(value, list) else str(value).rpartition("szdl.frontends.")[2]
+
+    for table in published["tables"]:
+        if all(word(path).lower() == str(value).lower() for path, value in table.get("when", {}).items()):
+            accuracy = table["accuracy"].get(" ".join(map(word, table["by"])))
+            if accuracy is not None:
+                return {"paper": published["paper"], "protocol": table.get("protocol", published["protocol"]), "accuracy": accuracy / 100}
+    return None
+
+
+def _dataset(settings: Config) -> Dataset:
+    spec = _without(settings, {"name", *_PREPROCESSING})
+    for key in ("root", "labels"):  # Absolute, so that audit and explain find the data from any folder.
+        if spec.get(key) is not None:
+            spec[key] = str(Path(str(spec[key])).expanduser().absolute())
+    return from_spec(spec, trusted=True)
+
+
+def _without(settings: Config, keys: set[str]) -> Config:
+    return {key: value for key, value in settings.items() if key not in keys}

@@ -1,0 +1,89 @@
+"""From command-line overrides to jobs, through Hydra."""
+
+import difflib
+import importlib.util
+import os
+import re
+import sys
+from pathlib import Path
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import ConfigCompositionException, HydraException, MissingConfigException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from szdl.cli.process import explained, prepare_process
+from szdl.errors import SzdlError, first_line
+
+_PACKAGE = Path(__file__).parents[1]
+# The wheel carries the configs inside the package; a checkout has them beside it.
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
+OmegaConf.register_new_resolver("if", lambda condition, yes, no: yes if condition else no, replace=True)
+
+
+def train(arguments: list[str]) -> int:
+    if "hydra/launcher=slurm" in arguments and not importlib.util.find_spec("submitit"):
+        raise SzdlError("The Slurm launcher is an extra. Install it from the checkout: pip install '.[slurm]'")
+    argv, sys.argv = sys.argv, [sys.argv[0], *map(_spelled_for_hydra, arguments)]
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, and szdl words them.
+    try:
+        hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
+    except (HydraException, OmegaConfBaseException) as error:
+        raise SzdlError(_worded(error)) from error
+    except SystemExit as stop:
+        if type(stop) is not SystemExit:
+            raise
+        return int(stop.code or 0)
+    finally:
+        sys.argv = argv
+    return 0
+
+
+def job(config: DictConfig) -> float | None:
+    """One configuration. A search maximises what this returns: the inner score, never the test score."""
+    prepare_process()
+    settings = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+    assert isinstance(settings, dict)
+    state = HydraConfig.get()
+    from szdl.cli.job import run_job
+
+    if state.mode == RunMode.MULTIRUN:
+        return run_job(settings, sweep_dir=Path(state.sweep.dir))
+
+    def single() -> int:
+        run_job(settings)
+        return 0
+
+    # Explained here, or Hydra would put a line of its own before the message.
+    if code := explained(single):
+        sys.exit(code)
+    return None
+
+
+def _spelled_for_hydra(argument: str) -> str:
+    """Any of Lightning's arguments may be set without a plus, and ``test_data`` is the data group again."""
+    if re.match(r"trainer\.\w+=", argument):
+        return f"++{argument}"
+    argument = re.sub(r"^test_data=", "data@test_data=", argument)
+    key, _, value = argument.partition("=")
+    # Hydra's grammar stops at brackets and letters outside ASCII, which folder names often have.
+    if re.search(r"(root|labels|output_dir|weights)$", key) and re.search(r"[^ -~]|[()\[\]=]", value) and value[0] not in "'\"":
+        return "{}='{}'".format(key, value.replace("'", "\\'"))
+    return argument
+
+
+def _worded(error: Exception) -> str:
+    text = str(error)
+    if isinstance(error, MissingConfigException) and error.options:
+        group, _, name = str(error.missing_cfg_file).rpartition("/")
+        close = difflib.get_close_matches(name, error.options, 1)
+        hint = f"Did you mean {close[0]}? " if close else ""
+        return f"{group}={name} is unknown. {hint}Choose one of {', '.join(error.options)}."
+    if isinstance(error, ConfigCompositionException) and (match := re.match(r"Could not override '(.+?)'", text)):
+        return f"{match[1]} is not a setting of this configuration. Add --cfg job to the other overrides to list them."
+    if match := re.search(r"Missing mandatory value: (\S+)", text):
+        return f"This configuration needs {match[1]}=..., which has no default."
+    return f"The overrides cannot be applied: {first_line(error)}. Write each as key=value; see szdl train --help."

@@ -1,0 +1,1 @@
+"""Readers, cohorts, preprocessing, the segment store and the DataModule."""

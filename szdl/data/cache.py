@@ -1,0 +1,72 @@
+"""The user's cache: where it is, the digests that key it, and arrays that are checked when read."""
+
+import hashlib
+import json
+import logging
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pooch
+
+from szdl.files import locked, whole, write_text
+
+log = logging.getLogger(__name__)
+
+# Raise this when the same settings come to give other cached numbers.
+CACHE_VERSION = 1
+
+
+def cache_folder() -> Path:
+    return Path(os.environ.get("SZDL_CACHE") or pooch.os_cache("szdl")).expanduser()
+
+
+def digest(*parts: Any) -> str:
+    """A short name for plain data."""
+    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
+
+
+def file_digest(path: Path) -> str:
+    """SHA-256 of the content, remembered until the file's size or times change."""
+    status = path.stat()
+    stamp = digest(str(path.resolve()), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
+    memo = cache_folder() / "digests" / stamp
+    remembers = status.st_size > 2**22  # A small file is hashed faster than a memo is written.
+    if remembers and memo.exists():
+        value, _, check = memo.read_text(errors="replace").partition(" ")
+        if check == digest(value):
+            return value
+    value = pooch.file_hash(str(path))
+    if remembers:
+        write_text(memo, f"{value} {digest(value)}")
+    return value
+
+
+def crc32(path: Path) -> int:
+    value = 0
+    with path.open("rb") as handle:
+        while block := handle.read(2**22):
+            value = zlib.crc32(block, value)
+    return value
+
+
+def cached_arrays(path: Path, compute: Callable[[], dict[str, Any]]) -> dict[str, np.ndarray]:
+    """What ``compute`` gives, kept at ``path``. The archive's checksums expose damage, which means a rebuild."""
+    with locked(path.with_suffix(".lock")):
+        if path.exists():
+            try:
+                with path.open("rb") as handle, np.load(handle) as archive:
+                    arrays = dict(archive)
+                if sorted(arrays.pop("_names")) == sorted(arrays):
+                    return arrays
+            except (OSError, ValueError, EOFError, KeyError, RuntimeError, zipfile.BadZipFile):
+                pass
+            log.warning("The cache entry %s is damaged; making it again.", path)
+        arrays = {name: np.asarray(value) for name, value in compute().items()}
+        with whole(path) as scratch:
+            np.savez(scratch, allow_pickle=False, _names=list(arrays), **arrays)
+        return arrays

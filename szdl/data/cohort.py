@@ -1,0 +1,87 @@
+"""A prepared cohort: one array of segments and one table that describes them."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from szdl.data.cache import CACHE_VERSION, cache_folder, cached_arrays, digest
+from szdl.data.preprocessing import Preprocessing, Segments
+from szdl.data.recording import Dataset
+
+_COLUMNS = ["subject", "label", "recording", "onset", "condition"]
+
+
+@dataclass
+class Cohort:
+    """``signals`` is float32 ``(segment, channel, time)`` in microvolts; ``table`` has a row per segment.
+
+    The table's columns are subject, label, recording, onset and condition, then any covariates.
+    ``digest`` names the signals and keys cached features; it is None for a cohort made in memory.
+    ``origin`` names the subjects and their files, whatever the preprocessing.
+    """
+
+    signals: np.ndarray
+    table: pl.DataFrame
+    sfreq: float
+    channels: list[str]
+    name: str = "custom"
+    dataset: Dataset | None = None
+    preprocessing: Preprocessing | None = None
+    digest: str | None = None
+    origin: str | None = None
+    simulated: bool = False
+    notes: list[str] = field(default_factory=list)
+    caveats: list[str] = field(default_factory=list)
+    _memo: dict[str, np.ndarray] = field(default_factory=dict, init=False, repr=False)
+
+    def __len__(self) -> int:
+        return len(self.signals)
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self.table["label"].to_numpy()
+
+    @property
+    def subjects(self) -> np.ndarray:
+        return self.table["subject"].to_numpy()
+
+    @property
+    def covariates(self) -> list[str]:
+        return [name for name in self.table.columns if name not in _COLUMNS]
+
+    @property
+    def geometry(self) -> dict[str, Any]:
+        """What a front-end or a network may ask to be told."""
+        return {"sfreq": self.sfreq, "n_channels": self.signals.shape[1], "n_samples": self.signals.shape[2]}
+
+    def relabelled(self, labels: Mapping[str, int]) -> "Cohort":
+        """The same signals, and so the same cached features, with other diagnoses."""
+        column = pl.col("subject").replace_strict(dict(labels), return_dtype=pl.Int64)
+        cohort = replace(self, table=self.table.with_columns(label=column))
+        cohort._memo = self._memo
+        return cohort
+
+    def with_signals(self, signals: np.ndarray, rows: np.ndarray) -> "Cohort":
+        """An uncached cohort in which ``signals`` stand for those rows."""
+        return replace(self, signals=signals.astype(np.float32), table=self.table[rows], digest=None)
+
+    def cached(self, key: Any, compute: Callable[[], np.ndarray]) -> np.ndarray:
+        """An array that depends on the signals and on ``key`` alone, computed once for all folds and runs."""
+        name = digest(CACHE_VERSION, self.digest, key)
+        if name not in self._memo:
+            if self.digest is None:
+                self._memo[name] = compute()
+            else:
+                path = cache_folder() / "features" / f"{name}.npz"
+                self._memo[name] = cached_arrays(path, lambda: {"values": compute()})["values"]
+        return self._memo[name]
+
+
+def segment_table(segments: Segments, subject: str, label: int, recording: str) -> pl.DataFrame:
+    """The rows of one recording."""
+    table = pl.DataFrame({"onset": segments.onsets.astype(float), "condition": segments.conditions.tolist()})
+    constants = {"subject": pl.lit(subject), "label": pl.lit(label, pl.Int64), "recording": pl.lit(recording)}
+    return table.with_columns(**constants).select(_COLUMNS)

@@ -1,0 +1,64 @@
+"""What cohorts of ordinary EEG files share."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from szdl.data.channels import common_channels, front_to_back, scalp_channels, site, standard_names
+from szdl.data.quality import vetted
+from szdl.data.readers import open_recording, read_recording
+from szdl.data.readers.base import Header, ReadOptions
+from szdl.data.recording import Dataset, Recording, Source
+from szdl.errors import SzdlError, condensed, raise_all, some
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class FileDataset(Dataset):
+    """Each source is a file that ``szdl.data.readers`` can open."""
+
+    @property
+    def options(self) -> ReadOptions:
+        return ReadOptions()
+
+    def header(self, source: Source) -> Header:
+        return open_recording(source.files[0], self.options)
+
+    def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
+        recording = read_recording(source.files[0], channels, self.options, name=source.name, header=self.header(source))
+        return vetted(recording, unit_stated=self.options.unit is not None)
+
+    def _montages(self, sources: Sequence[Source]) -> dict[str, tuple[list[str], float]]:
+        """Each readable recording's EEG channels and their rate. Reading the others reports them."""
+        montages, problems = {}, []
+        for source in sources:
+            try:
+                header = self.header(source)
+                channels = scalp_channels(source.name, header.labels)
+            except SzdlError as error:
+                problems.append(str(error))
+                continue
+            names = [name or label for name, label in zip(standard_names(header.labels), header.labels, strict=True)]
+            rates = [rate for name, rate in zip(names, header.rates, strict=True) if name in channels]
+            montages[source.name] = channels, max(rates)
+        if not montages:
+            raise_all(condensed(problems, [source.name for source in sources]))
+        return montages
+
+    def channels(self, sources: Sequence[Source]) -> list[str]:
+        """Those that all recordings have, in an order that does not depend on any file's own."""
+        montages = {name: channels for name, (channels, _) in self._montages(sources).items()}
+        shared = common_channels(list(montages.values()))
+        poorest = min(montages, key=lambda name: len(montages[name]))
+        if not shared:
+            raise SzdlError(
+                f"The recordings have no EEG channel in common ({poorest} has {some(montages[poorest])}). "
+                "Leave some out with data.exclude=[...]."
+            )
+        if lost := sorted({site(name) for channels in montages.values() for name in channels} - set(map(site, shared))):
+            log.warning("Not every recording has %s, so only the %d channels in common are used.", some(lost, 8), len(shared))
+        return front_to_back(shared)
+
+    def sfreq(self, sources: Sequence[Source]) -> float:
+        return min(rate for _, rate in self._montages(sources).values())

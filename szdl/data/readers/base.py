@@ -1,0 +1,84 @@
+"""What every format's reader gives, and the limits that all of them keep."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from szdl.errors import SzdlError
+
+MAX_CHANNELS = 1024
+MAX_HOURS = 7 * 24
+MAX_VALUES = 2**35  # A day of 64 channels at 2048 Hz is a third of this.
+
+_MICROVOLTS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
+
+
+def microvolts_per(unit: str) -> float | None:
+    """The size of a unit however it is spelled (``µV``, ``microV``, ``Millivolts``); None if it is no voltage."""
+    text = unit.strip().lower().replace("volts", "v").replace("volt", "v")
+    for spelling in ["micro", "â\xb5", "î¼", "\xb5", "\u03bc", "\x83ê"]:  # µ in the encodings that headers use
+        text = text.replace(spelling, "u")
+    return _MICROVOLTS.get(text.replace("milli", "m").replace("nano", "n"))
+
+
+@dataclass
+class ReadOptions:
+    """What a file may not say of itself.
+
+    Args:
+        rate: the sampling rate of CSV and NumPy files, in hertz.
+        unit: the unit of the file's numbers, in place of what it states.
+        columns: channel names, for arrays that have none.
+        encoding: the code page of text that is not Unicode.
+    """
+
+    rate: float | None = None
+    unit: str | None = None
+    columns: list[str] | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.unit is not None and microvolts_per(str(self.unit)) is None:
+            raise SzdlError(f"The unit {self.unit} is unknown. Choose one of V, mV, uV, nV.")
+        if self.rate is not None and not (isinstance(self.rate, int | float) and 0 < self.rate < math.inf):
+            raise SzdlError(f"The rate {self.rate} must be a positive number of hertz.")
+
+
+@dataclass
+class Signals:
+    """Some channels of a file: float32 ``(channel, time)``, in the file's own units."""
+
+    values: np.ndarray
+    sfreq: float
+    events: list[tuple[float, str]] = field(default_factory=list)
+    date: float | None = None
+
+
+@dataclass
+class Header:
+    """A file that is open but not read. ``load`` reads the channels at some indices, and no others.
+
+    ``rates`` and ``units`` have an entry for each label. ``named`` is False if the labels are made up.
+    """
+
+    labels: list[str]
+    rates: list[float]
+    units: list[str]
+    load: Callable[[list[int]], Signals]
+    notes: list[str] = field(default_factory=list)
+    named: bool = True
+
+
+def require_within_limits(path: Path, n_channels: float, n_samples: float, sfreq: float) -> None:
+    """Call this with a header's claims, before taking any memory for them."""
+    if not (n_channels >= 1 and 0 < sfreq < math.inf):
+        raise SzdlError(f"{path.name} claims {n_channels:g} channels at {sfreq:g} Hz. Its header is damaged.")
+    hours = n_samples / sfreq / 3600
+    if n_channels > MAX_CHANNELS or hours > MAX_HOURS or n_channels * n_samples > MAX_VALUES:
+        raise SzdlError(
+            f"{path.name} claims {n_channels:.0f} channels and {hours:.3g} hours at {sfreq:g} Hz; the limits are "
+            f"{MAX_CHANNELS} channels, {MAX_HOURS} hours and {MAX_VALUES:.1e} values. Check its header, or split it."
+        )

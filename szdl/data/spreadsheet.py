@@ -1,0 +1,31 @@
+"""CSV output in which names from users' files stay text when a spreadsheet opens it."""
+
+from pathlib import Path
+
+import polars as pl
+
+from szdl.errors import SzdlError, first_line
+from szdl.files import write_text
+
+# What makes a spreadsheet evaluate a cell, and the apostrophe itself, so that the guard can be undone.
+_FORMULA = r"^(\s*[=+\-@]|['\t\r\n])"
+
+
+def to_csv(table: pl.DataFrame) -> str:
+    guarded = table.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'${1}"))
+    # Where the list separator is a semicolon, an unquoted one would start a new cell.
+    splits = any(guarded[name].str.contains(r"[;\t]").any() for name in guarded.select(pl.col(pl.String)).columns)
+    return guarded.write_csv(quote_style="non_numeric" if splits else "necessary")
+
+
+def write_csv(path: Path, table: pl.DataFrame) -> None:
+    write_text(path, to_csv(table))
+
+
+def read_csv(path: Path) -> pl.DataFrame:
+    """A table that ``write_csv`` wrote."""
+    try:
+        table = pl.read_csv(path.read_bytes(), schema_overrides={"subject": pl.String}, infer_schema_length=None)
+    except (FileNotFoundError, pl.exceptions.PolarsError) as error:
+        raise SzdlError(f"{path} is missing or damaged ({first_line(error)}). Restore it, or train again.") from error
+    return table.with_columns(pl.col(pl.String).str.strip_prefix("'"))

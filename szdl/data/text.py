@@ -1,0 +1,40 @@
+"""Decoding text as people's programs save it. Every reader of text starts here."""
+
+import codecs
+from pathlib import Path
+
+from szdl.errors import SzdlError
+
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+
+
+def read_text(path: Path, encoding: str | None = None) -> str:
+    """The text with plain line ends. Unmarked bytes that are not UTF-8 are read as Windows-1252."""
+    data = path.read_bytes()
+    try:
+        text = data.decode(_marked(data) or encoding or "utf-8")
+    except LookupError as error:
+        raise SzdlError(f"data.encoding={encoding} is unknown. Name one such as cp1251.") from error
+    except UnicodeDecodeError as error:
+        if encoding or _marked(data):
+            raise SzdlError(f"{path.name} is not valid {error.encoding} text. Save it again as UTF-8.") from error
+        text = data.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\x00")
+
+
+def _marked(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    # UTF-16 without a mark shows by the zero that comes with each Latin letter or digit.
+    head = data[:400]
+    for offset, encoding in [(1, "utf-16-le"), (0, "utf-16-be")]:
+        if head[offset::2].count(0) > len(head) / 4:
+            return encoding
+    return None

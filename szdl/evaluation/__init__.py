@@ -1,0 +1,1 @@
+"""Splits, the fold loop, metrics, statistics, and what is done with a finished run."""

@@ -1,0 +1,192 @@
+"""The one fold loop."""
+
+import hashlib
+import logging
+import platform
+import re
+import shutil
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+import yaml
+
+import szdl
+from szdl.data.cache import digest
+from szdl.data.cohort import Cohort
+from szdl.data.folds import derived_seed
+from szdl.data.identity import require_distinct_subjects
+from szdl.data.spreadsheet import read_csv, write_csv
+from szdl.errors import SzdlError
+from szdl.evaluation.metrics import by_subject, scores
+from szdl.evaluation.overview import write_overview
+from szdl.evaluation.run import RUN_FORMAT, SIMULATED, Run
+from szdl.evaluation.splits import SEGMENT_LEAK, Protocol, Split
+from szdl.files import locked, remove_partial, whole, write_json, write_text
+from szdl.models.base import Model
+from szdl.models.inner import out_of_fold
+from szdl.progress import track
+from szdl.specs import to_spec
+
+log = logging.getLogger(__name__)
+
+_RESULTS = ["config.yaml", "predictions.csv", "metrics.json", "report.html", "overview.npz", "folds"]
+_LIBRARIES = ["torch", "pytorch-lightning", "scikit-learn", "mne", "numpy"]
+
+
+def run_identity(model: Model, cohort: Cohort, protocol: Protocol, seed: int) -> str:
+    """Equal for two jobs exactly when their folds belong to one run."""
+    data = cohort.digest or hashlib.sha256(np.ascontiguousarray(cohort.signals)).hexdigest()
+    return digest(to_spec(model), asdict(protocol), seed, data, cohort.subjects.tolist(), cohort.labels.tolist())
+
+
+def folder_name(data: str, model: str, protocol: str, identity: str) -> str:
+    return re.sub(r"[^\w-]", "_", f"{data}-{model}-{protocol}-{identity[:8]}")
+
+
+def cross_validate(
+    model: Model,
+    cohort: Cohort,
+    output_dir: str | Path,
+    protocol: Protocol | None = None,
+    *,
+    seed: int = 0,
+    fold: int | None = None,
+    name: str | None = None,
+    config: dict[str, Any] | None = None,
+    on_fold: Callable[[Path], None] | None = None,
+) -> Run:
+    """Fit and test ``model`` on every split, or on those of one ``fold``, and write the run's folder.
+
+    Finished folds are kept, so calling it again resumes. ``config`` is stored as config.yaml, and
+    ``on_fold`` is given each fold's folder once that is on disk.
+    """
+    protocol, folder = protocol or Protocol(), Path(output_dir)
+    splits = protocol.splits(cohort, seed)
+    chosen = [split for split in splits if fold in (None, split.fold)]
+    if not chosen:
+        raise SzdlError(f"cv.fold={fold} does not exist: the folds are numbered 0 to {splits[-1].fold}.")
+    identity = run_identity(model, cohort, protocol, seed)
+    require_own_folder(folder, identity)
+    leaks = [text for text in (SEGMENT_LEAK if protocol.name == "segment" else None, model.leak) if text]
+    for warning in [SIMULATED] * cohort.simulated + leaks:
+        log.warning(warning)
+
+    started = time.perf_counter()
+    require_distinct_subjects(cohort)
+    model.prepare(cohort)
+    record = {
+        "format_version": RUN_FORMAT,
+        "identity": identity,
+        "name": name or type(model).__name__,
+        "seed": seed,
+        "protocol": asdict(protocol),
+        "splits": [split.name for split in splits],
+        "leaks": leaks,
+        "preparation_seconds": time.perf_counter() - started,
+        "cohort": _cohort_facts(cohort),
+        **to_spec({"model": model, "dataset": cohort.dataset, "preprocessing": cohort.preprocessing}),
+    }
+    with locked(folder / ".lock"):
+        require_own_folder(folder, identity)
+        remove_partial(folder)
+        if not (folder / "run.json").exists():
+            write_json(folder / "run.json", record)
+        if not (folder / "config.yaml").exists():
+            _write_config(folder, config or {key: record[key] for key in ("model", "protocol", "seed")}, cohort)
+        if not (folder / "overview.npz").exists():
+            write_overview(folder / "overview.npz", model, cohort)
+        run = Run(folder, trusted=True)
+        if run.finished:
+            log.info("Resuming %s: %d of %d folds are done.", folder, len(run.finished), len(splits))
+        run_folds(model, cohort, chosen, folder / "folds", seed, inner_folds=protocol.inner_folds, on_fold=on_fold)
+        run.write_results()
+    return run
+
+
+def run_folds(
+    model: Model,
+    cohort: Cohort,
+    splits: Sequence[Split],
+    folder: Path,
+    seed: int,
+    *,
+    keep_models: bool = True,
+    inner_folds: int | None = None,
+    on_fold: Callable[[Path], None] | None = None,
+) -> pl.DataFrame:
+    """The predictions for ``splits``, each fitted in a folder of its own unless it is there already."""
+    tables = []
+    for split in track(splits, "Folds"):
+        home = folder / split.name
+        if not (home / "predictions.csv").exists():
+            _run_fold(model.fresh(), cohort, split, home, seed, keep_models, inner_folds)
+        shutil.rmtree(home / "work", ignore_errors=True)
+        tables.append(read_csv(home / "predictions.csv"))
+        if on_fold:
+            on_fold(home)
+    return pl.concat(tables, how="vertical_relaxed")
+
+
+def _run_fold(
+    model: Model, cohort: Cohort, split: Split, home: Path, seed: int, keep_model: bool, inner_folds: int | None
+) -> None:
+    started, seed = time.perf_counter(), derived_seed(seed, split.repeat, split.fold)
+    model.fit(cohort, split.train, seed=seed, workspace=home / "work")
+    predictions = _table(cohort, split, split.test, model.predict(cohort, split.test))
+    if keep_model:
+        facts = {"repeat": split.repeat, "fold": split.fold, "chosen": model.chosen}
+        if inner_folds:
+            inner = out_of_fold(model, cohort, split.train, inner_folds, seed, home / "work" / "objective")
+            facts["inner_auc"] = scores(by_subject(_table(cohort, split, split.train, inner)))["auc"]
+        with whole(home / "model") as scratch:
+            model.save(scratch)
+        rows = np.concatenate([split.train, split.test])
+        roles = ["train"] * len(split.train) + ["test"] * len(split.test)
+        write_csv(home / "split.csv", pl.DataFrame({"segment": rows, "subject": cohort.table["subject"][rows], "role": roles}))
+        if model.curve:
+            write_csv(home / "curve.csv", pl.DataFrame(model.curve))
+        write_json(home / "fold.json", {**facts, "seconds": time.perf_counter() - started})
+    write_csv(home / "predictions.csv", predictions)
+
+
+def _table(cohort: Cohort, split: Split, rows: np.ndarray, probabilities: np.ndarray) -> pl.DataFrame:
+    if not np.isfinite(probabilities).all():
+        raise SzdlError(f"The model gave NaN probabilities in fold {split.fold}. Lower model.learning_rate.")
+    return cohort.table[rows].select(
+        repeat=pl.lit(split.repeat),
+        fold=pl.lit(split.fold),
+        subject="subject",
+        segment=pl.Series(rows),
+        label="label",
+        probability=pl.Series(probabilities, dtype=pl.Float64),
+    )
+
+
+def require_own_folder(folder: Path, identity: str) -> None:
+    """Refuse a folder that holds anything but this run."""
+    if (folder / "run.json").exists():
+        if Run(folder).record.get("identity") != identity:
+            raise SzdlError(
+                f"{folder} holds a run with other settings or data (see its config.yaml). Choose another output_dir."
+            )
+    elif folder.is_file() or any((folder / name).exists() for name in _RESULTS):
+        raise SzdlError(f"{folder} holds files that a run would overwrite. Choose another output_dir.")
+
+
+
+def _cohort_facts(cohort: Cohort) -> dict[str, Any]:
+    facts = ["name", "origin", "digest", "simulated", "channels", "notes", "caveats"]
+    sizes = {"segments": len(cohort), "subjects": len(set(cohort.subjects))}
+    return {**{name: getattr(cohort, name) for name in facts}, **cohort.geometry, **sizes}
+
+
+def _write_config(folder: Path, config: dict[str, Any], cohort: Cohort) -> None:
+    versions = {"szdl": szdl.__version__, "python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+    stamp = {"format_version": RUN_FORMAT, "versions": versions, "data_digest": cohort.digest}
+    write_text(folder / "config.yaml", yaml.safe_dump(config | stamp, sort_keys=False))

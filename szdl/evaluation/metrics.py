@@ -1,0 +1,135 @@
+"""Metrics from the predictions table, with intervals from resampling subjects.
+
+Every metric is computed from sums per subject, under a weight for each subject. Weights of one give the
+estimate, and bootstrap counts give its interval, so neither segments nor repeats can pass for subjects.
+"""
+
+from typing import Any
+
+import numpy as np
+import polars as pl
+from scipy.stats import binomtest
+
+METRICS = (
+    "accuracy", "balanced_accuracy", "sensitivity", "specificity", "precision", "npv", "f1", "mcc", "kappa", "auc", "brier",
+)  # fmt: skip
+THRESHOLD = 0.5
+_RESAMPLES = 2000
+
+
+def by_subject(predictions: pl.DataFrame) -> pl.DataFrame:
+    """A row for each subject and repeat, with the mean probability of the subject's segments."""
+    ordered = predictions.sort("repeat", "subject", "segment")
+    keys = ordered.select("repeat", "subject", "label")
+    run = keys.select(pl.struct(pl.all()).rle_id()).to_series().to_numpy()
+    # Summed in a fixed order: a parallel mean can differ in the last bit, and so turn a tie.
+    means = np.bincount(run, ordered["probability"].to_numpy()) / np.bincount(run)
+    return keys.unique(maintain_order=True).with_columns(probability=means)
+
+
+LEVELS = {"subject": by_subject, "segment": lambda predictions: predictions}
+
+
+def summarise(predictions: pl.DataFrame) -> dict[str, Any]:
+    """The ``subject`` and ``segment`` parts of metrics.json."""
+    folds = sorted(predictions.partition_by("repeat", "fold", as_dict=True).items())
+    summary = {}
+    for level, reduce in LEVELS.items():
+        table = reduce(predictions)
+        called, ill = table["probability"] >= THRESHOLD, table["label"] == 1
+        summary[level] = {
+            **scores(table),
+            "intervals": intervals(table, binomial=level == "subject"),
+            "confusion": {
+                "tn": (~called & ~ill).sum(),
+                "fp": (called & ~ill).sum(),
+                "fn": (~called & ill).sum(),
+                "tp": (called & ill).sum(),
+            },
+            "per_fold": [{"repeat": repeat, "fold": fold, **scores(reduce(part))} for (repeat, fold), part in folds],
+        }
+    return summary
+
+
+def scores(table: pl.DataFrame) -> dict[str, Any]:
+    """Each metric pooled over folds and averaged over repeats; None if it needs a class that is absent."""
+    values = weighted_metrics(table, np.ones((1, table["subject"].n_unique())))
+    return {name: None if np.isnan(value[0]) else float(value[0]) for name, value in values.items()}
+
+
+def subject_labels(table: pl.DataFrame) -> np.ndarray:
+    """In the order of the subjects' names, which is also the order of the weights."""
+    return table.unique("subject").sort("subject")["label"].to_numpy()
+
+
+def bootstrap_weights(labels: np.ndarray, resamples: int = _RESAMPLES) -> np.ndarray:
+    """How often each subject is drawn, ``(resample, subject)``. Each class keeps its size."""
+    random, weights = np.random.default_rng(0), np.zeros((resamples, len(labels)))
+    for label in np.unique(labels):
+        size = (labels == label).sum()
+        weights[:, labels == label] = random.multinomial(size, np.full(size, 1 / size), resamples)
+    return weights
+
+
+def intervals(table: pl.DataFrame, *, binomial: bool) -> dict[str, list[float] | None]:
+    """95 % percentile intervals.
+
+    Resampling has no spread when every subject is right. So where a metric is a share of subjects
+    (``binomial``), its interval is widened to hold Wilson's too.
+    """
+    labels = subject_labels(table)
+    draws = weighted_metrics(table, bootstrap_weights(labels))
+    bounds = {
+        name: None if np.isnan(values).all() else np.nanquantile(values, [0.025, 0.975]).tolist()
+        for name, values in draws.items()
+    }
+    if binomial:
+        estimate, patients = scores(table), int(labels.sum())
+        sizes = {"accuracy": len(labels), "sensitivity": patients, "specificity": len(labels) - patients}
+        for name, size in {**sizes, "balanced_accuracy": len(labels)}.items():
+            if bound := bounds[name]:
+                wilson = binomtest(round(estimate[name] * size), size).proportion_ci(method="wilson")
+                bounds[name] = [min(bound[0], float(wilson.low)), max(bound[1], float(wilson.high))]
+    return bounds
+
+
+def weighted_metrics(table: pl.DataFrame, weights: np.ndarray) -> dict[str, np.ndarray]:
+    """Each metric for each row of ``weights``, ``(resample, subject)``, averaged over repeats."""
+    table = table.with_columns(unit=pl.col("subject").rank("dense") - 1)
+    repeats = np.array([_one_repeat(part, weights) for part in table.sort("repeat").partition_by("repeat")])
+    defined = (~np.isnan(repeats)).sum(0)
+    return dict(zip(METRICS, _ratio(np.nansum(repeats, 0), defined, np.nan), strict=True))
+
+
+def _one_repeat(table: pl.DataFrame, weights: np.ndarray) -> list[np.ndarray]:
+    unit, probability = table["unit"].to_numpy(), table["probability"].to_numpy()
+    ill, called, size = table["label"].to_numpy() == 1, probability >= THRESHOLD, weights.shape[1]
+    terms = [ill & called, ~ill & ~called, ~ill & called, ill & ~called, (probability - ill) ** 2]
+    tp, tn, fp, fn, squared_error = (weights @ np.bincount(unit, term, size) for term in terms)
+    total = tp + tn + fp + fn
+    sensitivity, specificity = _ratio(tp, tp + fn, np.nan), _ratio(tn, tn + fp, np.nan)
+
+    # wins[i, j]: pairs in which a segment of patient i outranks one of control j, with ties as halves.
+    wins = np.zeros((size, size))
+    for control in np.unique(unit[~ill]):
+        own = np.sort(probability[unit == control])
+        ranks = np.searchsorted(own, probability[ill], "left") + np.searchsorted(own, probability[ill], "right")
+        wins[:, control] = np.bincount(unit[ill], ranks / 2, size)
+
+    return [
+        _ratio(tp + tn, total, np.nan),
+        (sensitivity + specificity) / 2,
+        sensitivity,
+        specificity,
+        _ratio(tp, tp + fp),
+        _ratio(tn, tn + fn),
+        _ratio(2 * tp, 2 * tp + fp + fn),
+        _ratio(tp * tn - fp * fn, np.sqrt((tp + fp) * (tp + fn) * (tn + fp) * (tn + fn))),
+        _ratio(2 * (tp * tn - fp * fn), (tp + fp) * (fp + tn) + (tp + fn) * (fn + tn)),
+        _ratio((weights @ wins * weights).sum(1), (tp + fn) * (tn + fp), np.nan),
+        _ratio(squared_error, total, np.nan),
+    ]
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray, undefined: float = 0) -> np.ndarray:
+    return np.divide(top, bottom, out=np.full(np.shape(top), float(undefined)), where=bottom > 0)

@@ -1,0 +1,101 @@
+"""The evaluation protocols."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from szdl.data.cohort import Cohort
+from szdl.data.folds import RowSplit, derived_seed, stratified_folds, units_of
+from szdl.errors import SzdlError, require_choice
+
+SEGMENT_LEAK = (
+    "Folds are over segments, so the same subjects are on both sides of the split. "
+    "The score measures recognition of these people and will not hold on a new patient; use cv=subject for that."
+)
+
+
+@dataclass
+class Split:
+    repeat: int
+    fold: int
+    train: np.ndarray
+    test: np.ndarray
+
+    @property
+    def name(self) -> str:
+        return f"repeat{self.repeat}_fold{self.fold}"
+
+
+@dataclass
+class Protocol:
+    """How a cohort is divided. The splits depend on the subjects, their labels and the seed, never on the model.
+
+    Args:
+        name: ``subject`` (stratified folds of subjects), ``loso`` (one subject at a time), ``holdout`` (one
+            stratified share of subjects), ``segment`` (folds of segments, which leak), or ``transfer``
+            (from the first of a pair of cohorts to the second).
+        test_fraction: the share that ``holdout`` tests. With ``segment``, it asks for a hold-out of segments.
+        balance: first drop random segments of the larger class, until the classes are equal.
+        inner_folds: also score each training set by this many inner folds, as the objective of a search.
+    """
+
+    name: str = "subject"
+    folds: int = 10
+    repeats: int = 1
+    test_fraction: float | None = None
+    balance: bool = False
+    inner_folds: int | None = None
+
+    def __post_init__(self) -> None:
+        require_choice("cv", self.name, ["subject", "loso", "holdout", "segment", "transfer"])
+        for name, least in [("folds", 2), ("repeats", 1), ("inner_folds", 2)]:
+            value = getattr(self, name)
+            if not (isinstance(value, int) and value >= least) and (value is not None or name != "inner_folds"):
+                raise SzdlError(f"cv.{name}={value} must be a whole number, {least} or more.")
+        if self.name == "holdout" and self.test_fraction is None:
+            self.test_fraction = 0.2
+        if self.test_fraction is not None and self.name not in ("holdout", "segment"):
+            raise SzdlError(f"cv.test_fraction does not apply to cv={self.name}. Use cv=holdout.")
+        if self.test_fraction is not None and not 0 < self.test_fraction < 1:
+            raise SzdlError(f"cv.test_fraction={self.test_fraction} must be between 0 and 1.")
+
+    def splits(self, cohort: Cohort, seed: int) -> list[Split]:
+        if not (isinstance(seed, int) and seed >= 0):
+            raise SzdlError(f"seed={seed} must be a whole number, 0 or more.")
+        splits = []
+        for repeat in range(self.repeats):
+            draw = derived_seed(seed, repeat)
+            rows = _balanced(cohort.labels, draw) if self.balance else np.arange(len(cohort))
+            for fold, (train, test) in enumerate(self._divide(cohort, rows, draw)):
+                if len(set(cohort.labels[rows[train]])) < 2:
+                    raise SzdlError(f"Fold {fold} would train on one class only. Each class needs two subjects or more.")
+                splits.append(Split(repeat, fold, rows[train], rows[test]))
+        return splits
+
+    def _divide(self, cohort: Cohort, rows: np.ndarray, seed: int) -> list[RowSplit]:
+        if self.name == "transfer":
+            if "role" not in cohort.table.columns:
+                raise SzdlError("Testing across cohorts needs a second one: set test_data=NAME.")
+            tested = cohort.table["role"].to_numpy()[rows] == "test"
+            return [(np.flatnonzero(~tested), np.flatnonzero(tested))]
+        kind, groups = ("segments", rows) if self.name == "segment" else ("subjects", cohort.subjects[rows])
+        unit, unit_labels = units_of(groups, cohort.labels[rows])
+        if self.name == "loso":
+            return [(np.flatnonzero(unit != one), np.flatnonzero(unit == one)) for one in range(len(unit_labels))]
+        if self.test_fraction is not None:
+            tested = np.isin(unit, _share_of_each_class(unit_labels, self.test_fraction, seed))
+            return [(np.flatnonzero(~tested), np.flatnonzero(tested))]
+        if self.folds > len(unit_labels):
+            raise SzdlError(f"cv.folds={self.folds} is more than the {len(unit_labels)} {kind}. Lower it, or use cv=loso.")
+        return stratified_folds(groups, cohort.labels[rows], self.folds, seed)
+
+
+def _share_of_each_class(labels: np.ndarray, fraction: float, seed: int) -> np.ndarray:
+    random = np.random.default_rng(seed)
+    classes = [random.permutation(np.flatnonzero(labels == label)) for label in (0, 1)]
+    return np.concatenate([units[: max(1, round(fraction * len(units)))] for units in classes])
+
+
+def _balanced(labels: np.ndarray, seed: int) -> np.ndarray:
+    random, size = np.random.default_rng(seed), np.bincount(labels).min()
+    return np.sort([random.permutation(np.flatnonzero(labels == label))[:size] for label in (0, 1)], axis=None)

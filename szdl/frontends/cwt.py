@@ -1,0 +1,105 @@
+"""Continuous wavelet transform with the analytic Morlet wavelet."""
+
+import itertools
+import math
+
+import numpy as np
+import scipy.fft
+import scipy.special
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from szdl.frontends.base import FrontEnd, constant, require_band, require_positive
+from szdl.frontends.pooling import column_bounds
+
+# A row's gain is below 1e-4 of its peak above this multiple of its centre frequency.
+_UPPER_EDGE = 1.72
+# The most entries in one matrix that turns an envelope into columns. Beyond it the full path takes over,
+# whose memory is linear in the length.
+_MATRIX_LIMIT = 2**23
+
+
+class CWT(FrontEnd):
+    """Magnitude of the Morlet transform, scaled so that a unit sine gives 1 in its own row.
+
+    Maps ``(..., time)`` to ``(..., n_freqs, n_times or time)``, with centres geometric from ``fmin`` to
+    ``fmax``. The signal is extended by half-sample reflection. With ``n_times``, each row is computed at
+    a rate that suits its own bandwidth, within 1 % (relative L2) of averaging the full map.
+    """
+
+    def __init__(
+        self, *, sfreq: float, fmin: float, fmax: float, n_freqs: int, n_times: int | None = None
+    ) -> None:
+        super().__init__()
+        require_positive(self, sfreq=sfreq, fmin=fmin, n_freqs=n_freqs, n_times=n_times)
+        require_band(sfreq, fmin, fmax)
+        freqs = np.geomspace(fmin, fmax, n_freqs)
+        self.freqs = torch.from_numpy(freqs)
+        self.centres = tuple((freqs / sfreq).tolist())
+        self.n_times = n_times
+
+    def _is_short(self, length: int) -> bool:
+        return bool(self.n_times and _envelope_size(self.centres[-1], length) * self.n_times < _MATRIX_LIMIT)
+
+    def footprint(self, signal: Tensor) -> int:
+        length = signal.shape[-1]
+        if self._is_short(length):
+            return int(2 * min(sum(self.centres) * 8, len(self.centres)) * length)
+        return 6 * len(self.centres) * length
+
+    def transform(self, signal: Tensor) -> Tensor:
+        length = signal.shape[-1]
+        # The spectrum of a mirrored signal is real once its half-sample delay is taken out.
+        cos, sin = constant(_half_sample_delay, length, like=signal)
+        spectrum = torch.fft.rfft(torch.cat([signal, signal.flip(-1)], -1))[:, :length]
+        cosines = (spectrum.real * cos + spectrum.imag * sin)[:, None]
+        if self._is_short(length):
+            groups = constant(_short_kernels, self.centres, length, self.n_times, like=signal)
+            return torch.cat([_columns(cosines, *group) for group in groups], 1)
+        bands = cosines * constant(_gains, self.centres, length, like=signal)
+        magnitude = torch.fft.ifft(torch.complex(bands * cos, bands * sin), 2 * length, norm="forward")
+        magnitude = magnitude[..., :length].abs()
+        return functional.adaptive_avg_pool1d(magnitude, self.n_times) if self.n_times else magnitude
+
+
+def _columns(cosines: Tensor, gains: Tensor, to_columns: Tensor) -> Tensor:
+    """The mirror makes each envelope even, so a real FFT gives just the half that is needed."""
+    envelope = torch.fft.rfft(cosines[..., : gains.shape[-1]] * gains, 2 * (len(to_columns) - 1))
+    # The floor keeps the root's gradient finite on silence.
+    power = torch.addcmul(envelope.real.square(), envelope.imag, envelope.imag)
+    tiny = torch.finfo(power.dtype).tiny
+    return (((power + tiny).sqrt() - math.sqrt(tiny)) @ to_columns).clamp(min=0)
+
+
+def _half_sample_delay(length: int) -> tuple[np.ndarray, np.ndarray]:
+    angle = np.pi * np.arange(length) / (2 * length)
+    return np.cos(angle), np.sin(angle)
+
+
+def _gains(centres: tuple[float, ...], length: int) -> np.ndarray:
+    """``2 exp(-(6 f/fc - 6)^2 / 2)`` at the positive frequencies of the mirrored signal, over its length."""
+    freqs = np.arange(length) / (2 * length)
+    gains = 2 * np.exp(-((6 * freqs / np.array(centres)[:, None] - 6) ** 2) / 2) * (freqs > 0)
+    # Denormal numbers would slow every product that follows.
+    return np.where(gains > 1e-12, gains, 0) / (2 * length)
+
+
+def _envelope_size(centre: float, length: int) -> int:
+    """Points per period of the mirrored signal at which a row's magnitude is sampled."""
+    return max(32, 2 ** math.ceil(math.log2(max(1, _UPPER_EDGE * centre * 2 * length))))
+
+
+def _short_kernels(centres: tuple[float, ...], length: int, n_times: int) -> list[list[np.ndarray]]:
+    """For each run of rows with one envelope size: their gains, and the map from envelope to columns."""
+    starts, stops = column_bounds(length, n_times)
+    kernels = []
+    for size, group in itertools.groupby(centres, lambda centre: _envelope_size(centre, length)):
+        # The mean of each cosine of the envelope's series over each column, in closed form.
+        cycles = np.arange(size // 2 + 1)[:, None] / (2 * length)
+        dirichlet = scipy.special.diric(2 * np.pi * cycles, stops - starts)
+        means = np.cos(np.pi * cycles * (starts + stops)) * dirichlet
+        to_columns = scipy.fft.dct(means, type=1, axis=0) * 2 / size
+        to_columns[[0, -1]] /= 2
+        kernels.append([_gains(tuple(group), length)[:, :size], to_columns])
+    return kernels

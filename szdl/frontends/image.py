@@ -1,0 +1,121 @@
+"""From signals to the images that a network sees."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+from torch.nn import functional
+
+from szdl.errors import require_choice
+from szdl.frontends.base import FrontEnd, constant, require_positive
+from szdl.specs import supply
+
+_FLOOR = 1e-20
+
+
+class Image(FrontEnd):
+    """A time-frequency map per channel, compressed, standardised and resized.
+
+    Maps ``(batch, channel, time)`` to ``(batch, plane, height, width)``.
+
+    Args:
+        transform: makes the map, given ``sfreq``.
+        size: the side of the square image, or None to keep the map's own shape.
+        compress: ``log``, or ``asinh`` for a signed map. Both act on the map over its typical magnitude.
+        scaling: ``train`` takes that magnitude, the mean and the deviation from ``calibrate``, and so keeps
+            differences in amplitude; ``image`` takes them from each image, and discards those.
+        planes: ``channels`` makes a plane of each; ``mean`` averages their maps; ``separate`` makes an image
+            of each, ``(batch, channel, plane, height, width)``, to be scored alone.
+        colour: turns the single plane of ``mean`` or ``separate`` into RGB through this Matplotlib colour map.
+    """
+
+    signal_dims = 2
+    magnitude: Tensor
+    mean: Tensor
+    deviation: Tensor
+
+    def __init__(
+        self,
+        *,
+        sfreq: float,
+        transform: Callable[..., nn.Module],
+        size: int | None = 227,
+        compress: str = "log",
+        scaling: str = "train",
+        planes: str = "channels",
+        colour: str | None = None,
+    ) -> None:
+        super().__init__()
+        require_positive(self, size=size)
+        require_choice("compress", compress, ["log", "asinh"])
+        require_choice("scaling", scaling, ["train", "image"])
+        require_choice("planes", planes, ["mean", "separate"] if colour else ["channels", "mean", "separate"])
+        self.map = supply(transform, sfreq=sfreq)
+        self.size, self.compress, self.scaling, self.planes, self.colour = size, compress, scaling, planes, colour
+        self.needs_calibration = scaling == "train"
+        for name, value in [("magnitude", 1.0), ("mean", 0.0), ("deviation", 1.0)]:
+            self.register_buffer(name, torch.tensor(value))
+
+    @torch.no_grad()
+    def calibrate(self, signal: Tensor) -> None:
+        """Take the scale from a sample of training segments."""
+        maps = self._maps(signal)
+        # The median, because one artefact can outweigh all other segments.
+        self.magnitude.copy_(maps.abs().mean((1, 2, 3)).median() + _FLOOR)
+        compressed = self._compressed(maps / self.magnitude)
+        self.mean.copy_(compressed.mean())
+        self.deviation.copy_(compressed.std() + 1e-6)
+
+    def _maps(self, signal: Tensor) -> Tensor:
+        maps = self.map(signal)
+        if self.planes == "mean":
+            return maps.mean(1, keepdim=True)
+        return maps.flatten(0, 1)[:, None] if self.planes == "separate" else maps
+
+    def _compressed(self, maps: Tensor) -> Tensor:
+        if self.compress == "log":
+            return (maps.abs() + 1e-4).log()
+        # torch.asinh is not vectorised on the CPU; this form is several times faster.
+        size = maps.abs()
+        return torch.copysign((size + (size.square() + 1).sqrt()).log(), maps)
+
+    def footprint(self, signal: Tensor) -> int:
+        return 64 * signal.shape[1] * signal.shape[2]
+
+    def transform(self, signal: Tensor) -> Tensor:
+        maps = self._maps(signal)
+        if self.scaling == "train":
+            image = (self._compressed(maps / self.magnitude) - self.mean) / self.deviation
+        else:
+            image = self._compressed(maps / (maps.abs().mean((1, 2, 3), keepdim=True) + _FLOOR))
+            image = functional.layer_norm(image, image.shape[1:])
+        if self.colour:
+            image = _coloured(image[:, 0], self.colour)
+        return image.unflatten(0, signal.shape[:2]) if self.planes == "separate" else image
+
+    def forward(self, signal: Tensor) -> Tensor:
+        # Resizing comes after the tiles are joined, so that the large image is written only once.
+        small = super().forward(signal)
+        image = small.reshape(-1, *small.shape[-3:]).contiguous(memory_format=torch.channels_last)
+        if self.size:
+            shrinks = max(image.shape[-2:]) > self.size
+            with torch.autocast(image.device.type, enabled=False):
+                image = functional.interpolate(image, (self.size, self.size), mode="bilinear", antialias=shrinks)
+        return image.reshape(small.shape[:-3] + image.shape[1:]) if small.ndim != 4 else image
+
+
+def _coloured(plane: Tensor, name: str) -> Tensor:
+    """Spread three deviations either side of the mean over a look-up table, with linear interpolation."""
+    table = constant(_colour_table, name, like=plane)
+    position = (plane / 6 + 0.5).clamp(0, 1) * (len(table) - 1)
+    below = position.detach().long().clamp(max=len(table) - 2)
+    return torch.lerp(table[below], table[below + 1], (position - below)[..., None]).movedim(-1, 1)
+
+
+def _colour_table(name: str) -> np.ndarray:
+    """RGB, standardised as ImageNet networks expect."""
+    from matplotlib import colormaps
+
+    require_choice("colour", name, sorted(colormaps))
+    return (colormaps[name](np.linspace(0, 1, 256))[:, :3] - [0.485, 0.456, 0.406]) / [0.229, 0.224, 0.225]

@@ -1,0 +1,91 @@
+"""The one interface of every model, neural or classical."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from torch import nn
+
+from szdl.data.cohort import Cohort
+from szdl.errors import SzdlError
+from szdl.files import read_json, write_json
+from szdl.specs import from_spec, to_spec
+
+MODEL_FORMAT = 1
+
+
+@dataclass(kw_only=True)
+class Model(ABC):
+    """A model's fields are its settings; what ``fit`` learns is kept outside them.
+
+    After ``fit``, ``curve`` has a row for each epoch or tuning step, and ``chosen`` what the fit decided.
+    """
+
+    curve: list[dict[str, Any]] = field(default_factory=list, init=False, repr=False)
+    chosen: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+
+    def fresh(self) -> Self:
+        """An unfitted model with the same settings."""
+        return replace(self)
+
+    @property
+    def leak(self) -> str | None:
+        """How this model sees test subjects, if a paper's recipe makes it do so."""
+        return None
+
+    def prepare(self, cohort: Cohort) -> None:  # noqa: B027
+        """Check the settings against the cohort, and do the label-free work that all folds share."""
+
+    @abstractmethod
+    def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
+        """Learn from those rows alone. An interrupted fit goes on from what it left in ``workspace``."""
+
+    @abstractmethod
+    def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+        """The probability of schizophrenia for each of those rows."""
+
+    @abstractmethod
+    def write_state(self, folder: Path) -> None:
+        """Write what ``fit`` learned, in a form that loads without running code."""
+
+    @abstractmethod
+    def read_state(self, folder: Path, trusted: bool) -> None: ...
+
+    def save(self, folder: Path) -> None:
+        folder.mkdir(parents=True, exist_ok=True)
+        self.write_state(folder)
+        write_json(folder / "model.json", {"format_version": MODEL_FORMAT, "model": to_spec(self)})
+
+    def differentiable(self) -> nn.Module | None:
+        """The fitted model as a module from ``(batch, channel, time)`` to probabilities, if it is one."""
+        return None
+
+    def imager(self, cohort: Cohort) -> nn.Module | None:
+        """The time-frequency transform through which the model sees a signal, if it has one."""
+        return None
+
+    def named_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]] | None:
+        """A row of fixed features per segment and their names, if the model has them."""
+        return None
+
+
+def load_model(folder: str | Path, *, trusted: bool = False) -> Model:
+    """Open what ``Model.save`` wrote. Only with ``trusted`` may it name classes from outside szdl."""
+    folder = Path(folder)
+    record = read_json(folder / "model.json")
+    require_format(folder, record, MODEL_FORMAT)
+    model = from_spec(record.get("model"), trusted=trusted)
+    if not isinstance(model, Model):
+        raise SzdlError(f"{folder / 'model.json'} does not describe a model.")
+    model.read_state(folder, trusted)
+    return model
+
+
+def require_format(path: Path, record: Any, newest: int) -> None:
+    version = record.get("format_version") if isinstance(record, dict) else None
+    if not isinstance(version, int):
+        raise SzdlError(f"{path} states no format version, so szdl did not write it.")
+    if version > newest:
+        raise SzdlError(f"{path} has format {version}, and this szdl reads up to {newest}. Upgrade szdl.")

@@ -1,0 +1,114 @@
+"""The papers' classifiers by name, and their tuning on inner subjects."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from imblearn.ensemble import RUSBoostClassifier
+from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
+from sklearn.ensemble import AdaBoostClassifier, BaggingClassifier
+from sklearn.linear_model import LogisticRegression
+from sklearn.neighbors import KNeighborsClassifier
+from sklearn.tree import DecisionTreeClassifier
+
+from szdl.errors import SzdlError, first_line, require_choice
+from szdl.models.estimators.classifiers import LogitBoost, MarginSVM, ShrunkQDA, SubspaceKNN, inverse_square
+
+# A range is searched on a log scale, in whole numbers if its ends are.
+Space = dict[str, tuple[float, float]]
+_C: Space = {"C": (1e-3, 1e3)}
+_K: Space = {"n_neighbors": (1, 30)}
+_BOOSTING: Space = {"n_estimators": (10, 200), "learning_rate": (0.01, 1.0), "estimator__max_leaf_nodes": (2, 50)}
+
+
+def _knn(neighbours: int, **settings: Any) -> KNeighborsClassifier:
+    return KNeighborsClassifier(neighbours, algorithm="brute", **settings)
+
+
+def _boosted(kind: type) -> Any:
+    return kind(DecisionTreeClassifier(max_leaf_nodes=21), n_estimators=30, learning_rate=0.1)
+
+
+PRESETS: dict[str, tuple[Callable[[], Any], Space]] = {
+    "logistic": (lambda: LogisticRegression(max_iter=2000), {"C": (1e-3, 1e2)}),
+    "lda": (LinearDiscriminantAnalysis, {"tol": (1e-4, 0.5)}),
+    "qda": (ShrunkQDA, {"shrinkage": (1e-3, 1.0)}),
+    "tree": (DecisionTreeClassifier, {"max_leaf_nodes": (2, 100), "min_samples_leaf": (1, 20)}),
+    "svm_linear": (lambda: MarginSVM("linear"), _C),
+    "svm_quadratic": (lambda: MarginSVM("poly", 2), _C),
+    "svm_cubic": (lambda: MarginSVM("poly", 3), _C),
+    "svm_gaussian": (lambda: MarginSVM("rbf"), {**_C, "gamma": (0.01, 100.0)}),
+    "knn_fine": (lambda: _knn(1), _K),
+    "knn5": (lambda: _knn(5), _K),
+    "knn_cubic": (lambda: _knn(10, p=3), _K),
+    "knn_weighted": (lambda: _knn(10, weights=inverse_square), _K),
+    "subspace_knn": (SubspaceKNN, {"features": (0.05, 1.0), "n_neighbors": (1, 15)}),
+    "subspace_discriminant": (
+        lambda: BaggingClassifier(LinearDiscriminantAnalysis(), 30, max_features=0.5, bootstrap=False),
+        {"max_features": (0.05, 1.0)},
+    ),
+    "bagged_trees": (lambda: BaggingClassifier(DecisionTreeClassifier(), 30), {"estimator__min_samples_leaf": (1, 20)}),
+    "boosted_trees": (lambda: _boosted(AdaBoostClassifier), _BOOSTING),
+    "rusboost": (lambda: _boosted(RUSBoostClassifier), _BOOSTING),
+    "logitboost": (LogitBoost, {"n_rounds": (1, 20)}),
+}
+
+
+@dataclass
+class Classifier:
+    """One of ``PRESETS``, with ``params`` passed to the estimator's ``set_params``.
+
+    ``tune`` is ``bayes`` (``trials`` steps of Optuna's TPE) or ``grid`` (``trials`` points along the
+    preset's first range). Either minimises the Brier score of subjects over ``inner_folds`` inner folds.
+    """
+
+    name: str = "logistic"
+    params: dict[str, Any] = field(default_factory=dict)
+    tune: str | None = None
+    trials: int = 30
+    inner_folds: int = 5
+
+    def __post_init__(self) -> None:
+        require_choice("classifier", self.name, PRESETS)
+        require_choice("classifier.tune", self.tune, [None, "bayes", "grid"])
+        if self.trials < 1 or self.inner_folds < 2:
+            raise SzdlError("classifier.trials must be 1 or more, and classifier.inner_folds 2 or more.")
+        try:
+            self.build(0, 2)
+        except ValueError as error:
+            raise SzdlError(f"classifier.params do not suit {self.name}: {first_line(error)}.") from error
+
+    def build(self, seed: int, n_rows: int, tuned: dict[str, Any] | None = None) -> Any:
+        estimator = PRESETS[self.name][0]().set_params(**{**self.params, **(tuned or {})})
+        settings = estimator.get_params(deep=False)
+        if "random_state" in settings:
+            estimator.set_params(random_state=seed)
+        if "n_neighbors" in settings:
+            estimator.set_params(n_neighbors=min(settings["n_neighbors"], n_rows))
+        return estimator
+
+    def search(self, loss: Callable[[dict[str, Any]], float], seed: int) -> list[dict[str, Any]]:
+        """Each trial's settings and loss, in the order tried."""
+        space = {name: ends for name, ends in PRESETS[self.name][1].items() if name not in self.params}
+        if not space:
+            raise SzdlError(f"classifier.params fix all that {self.name} can tune. Set classifier.tune=null.")
+        if self.tune == "grid":
+            name, (low, high) = next(iter(space.items()))
+            values = np.geomspace(low, high, self.trials)
+            points = dict.fromkeys(round(value) if isinstance(low, int) else value for value in values.tolist())
+            return [{"settings": {name: point}, "loss": loss({name: point})} for point in points]
+
+        import optuna
+
+        def objective(trial: optuna.Trial) -> float:
+            settings: dict[str, float] = {}
+            for name, (low, high) in space.items():
+                suggest: Any = trial.suggest_int if isinstance(low, int) else trial.suggest_float
+                settings[name] = suggest(name, low, high, log=True)
+            return loss(settings)
+
+        optuna.logging.set_verbosity(optuna.logging.WARNING)
+        study = optuna.create_study(sampler=optuna.samplers.TPESampler(seed=seed))
+        study.optimize(objective, self.trials)
+        return [{"settings": trial.params, "loss": trial.value} for trial in study.trials]

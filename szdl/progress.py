@@ -1,0 +1,42 @@
+"""Progress bars on standard error; nothing is drawn unless it is a terminal."""
+
+from collections.abc import Callable, Collection, Iterator
+from contextlib import contextmanager
+from typing import TypeVar
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+T = TypeVar("T")
+
+console = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
+_bars = Progress(
+    TextColumn("{task.description}", markup=False),
+    BarColumn(),
+    TaskProgressColumn(),
+    TimeRemainingColumn(),
+    console=console,
+    transient=True,
+    redirect_stdout=False,
+    disable=not console.is_terminal,
+)
+
+
+@contextmanager
+def bar(description: str, total: float | None) -> Iterator[Callable[[float], None]]:
+    """Show a bar, under any that are open, and yield the function that advances it."""
+    _bars.start()
+    task = _bars.add_task(description, total=total)
+    try:
+        yield lambda amount: _bars.advance(task, amount)
+    finally:
+        _bars.remove_task(task)
+        if not _bars.tasks:
+            _bars.stop()
+
+
+def track(items: Collection[T], description: str) -> Iterator[T]:
+    with bar(description, len(items)) as advance:
+        for item in items:
+            yield item
+            advance(1)
