@@ -23,7 +23,7 @@ hydra:
   run:
     dir: .
   sweep:
-    dir: runs
+    dir: ${if:${output_dir},${output_dir},runs}
     subdir: .
   job:
     name: szdl

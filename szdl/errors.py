@@ -33,7 +33,10 @@ def raise_all(problems: Sequence[str]) -> None:
 def condensed(problems: list[str], names: list[str]) -> list[str]:
     """One line for a setting that fails on each of the recordings ``names``; else a line for each problem."""
     if len(problems) == len(names) > 1:
-        kinds = {re.sub(r"\(.*?\)|\S*[\d.]\S*", "", text.replace(name, ".")) for text, name in zip(problems, names, strict=True)}
+        kinds = {
+            re.sub(r"\(.*?\)|\S*[\d.]\S*", "", text.replace(name, "."))
+            for text, name in zip(problems, names, strict=True)
+        }
         if len(kinds) == 1:
             return [f"{problems[0]} The same holds for all {len(names)} recordings."]
     return problems

@@ -1,8 +1,10 @@
+# @package _global_
 defaults:
-  - /parts/features@_here_
-  - /parts/fused@features
+  - /parts/features@model
+  - /parts/fused@model.features
   - _self_
   - override /classifier: logistic_tuned
 
-name: fusion
-pool: true
+model:
+  name: fusion
+  pool: true

@@ -1,11 +1,13 @@
+# @package _global_
 defaults:
-  - /parts/features@_here_
+  - /parts/features@model
   - _self_
   - override /classifier: subspace_knn
 
-name: l1_subspace_knn
-features:
-  l1:
-    _target_: szdl.frontends.WaveletL1
-    levels: 6
-    wavelet: db6
+model:
+  name: l1_subspace_knn
+  features:
+    l1:
+      _target_: szdl.frontends.WaveletL1
+      levels: 6
+      wavelet: db6

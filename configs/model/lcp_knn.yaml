@@ -1,14 +1,16 @@
+# @package _global_
 defaults:
-  - /parts/features@_here_
+  - /parts/features@model
   - _self_
   - override /classifier: knn5
 
-name: lcp_knn
-features:
-  lcp:
-    _target_: szdl.frontends.SpectrogramLCP
-    window: 10
-    n_fft: 256
-    circles: [[2, 8], [3, 10], [4, 12]]
-selection:
-  method: ttest
+model:
+  name: lcp_knn
+  features:
+    lcp:
+      _target_: szdl.frontends.SpectrogramLCP
+      window: 10
+      n_fft: 256
+      circles: [[2, 8], [3, 10], [4, 12]]
+  selection:
+    method: ttest

@@ -1,13 +1,15 @@
+# @package _global_
 defaults:
-  - /parts/features@_here_
+  - /parts/features@model
   - _self_
   - override /classifier: logitboost
 
-name: slbp_logitboost
-pool: true # the paper has one histogram for each recording
-features:
-  slbp:
-    _target_: szdl.frontends.SLBP
-    neighbours: 4
-selection:
-  method: cfs
+model:
+  name: slbp_logitboost
+  pool: true # the paper has one histogram for each recording
+  features:
+    slbp:
+      _target_: szdl.frontends.SLBP
+      neighbours: 4
+  selection:
+    method: cfs

@@ -1,11 +1,13 @@
+# @package _global_
 defaults:
-  - /parts/features@_here_
+  - /parts/features@model
   - _self_
   - override /classifier: logistic_tuned
 
-name: tangent_logreg
-pool: true
-features:
-  covariance:
-    _target_: szdl.frontends.BandCovariance
-    fmax: ${fmax}
+model:
+  name: tangent_logreg
+  pool: true
+  features:
+    covariance:
+      _target_: szdl.frontends.BandCovariance
+      fmax: ${fmax}

@@ -17,7 +17,9 @@ _PREPROCESSING = {field.name for field in fields(Preprocessing)}
 
 def build_model(config: Config) -> Model:
     if config.get("classifier") and "classifier" not in config["model"]:
-        raise SzdlError(f"model={config['model']['name']} has no classifier to replace. Leave classifier= out.")
+        raise SzdlError(
+            f"model={config['model']['name']} has no classifier to replace. Leave classifier= out."
+        )
     require_choice("calibration", config["calibration"], [None, "sigmoid"])
     spec = _without(config["model"], {"name"})
     if config["calibration"]:
@@ -41,7 +43,9 @@ def build_protocol(config: Config) -> Protocol:
     settings = _without(config["cv"], {"fold"})
     if config.get("test_data"):
         if settings["name"] != "subject":
-            raise SzdlError(f"test_data= tests on the whole second cohort, so cv={settings['name']} does not apply.")
+            raise SzdlError(
+                f"test_data= tests on the whole second cohort, so cv={settings['name']} does not apply."
+            )
         settings["name"] = "transfer"
     return from_spec({TARGET: "szdl.evaluation.splits.Protocol", **settings}, trusted=True)
 
@@ -56,13 +60,21 @@ def published_figure(config: Config) -> dict[str, Any] | None:
         value: Any = config
         for key in path.split("."):
             value = value.get(key) if isinstance(value, dict) else None
-        return ",".join(map(str, value)) if isinstance(value, list) else str(value).rpartition("szdl.frontends.")[2]
+        return (
+            ",".join(map(str, value))
+            if isinstance(value, list)
+            else str(value).rpartition("szdl.frontends.")[2]
+        )
 
     for table in published["tables"]:
         if all(word(path).lower() == str(value).lower() for path, value in table.get("when", {}).items()):
             accuracy = table["accuracy"].get(" ".join(map(word, table["by"])))
             if accuracy is not None:
-                return {"paper": published["paper"], "protocol": table.get("protocol", published["protocol"]), "accuracy": accuracy / 100}
+                return {
+                    "paper": published["paper"],
+                    "protocol": table.get("protocol", published["protocol"]),
+                    "accuracy": accuracy / 100,
+                }
     return None
 
 

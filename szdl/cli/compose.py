@@ -2,6 +2,7 @@
 
 import difflib
 import importlib.util
+import logging
 import os
 import re
 import sys
@@ -17,17 +18,25 @@ from omegaconf.errors import OmegaConfBaseException
 from szdl.cli.process import explained, prepare_process
 from szdl.errors import SzdlError, first_line
 
+log = logging.getLogger(__name__)
+
 _PACKAGE = Path(__file__).parents[1]
 # The wheel carries the configs inside the package; a checkout has them beside it.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
 OmegaConf.register_new_resolver("if", lambda condition, yes, no: yes if condition else no, replace=True)
+OmegaConf.register_new_resolver("lookup", lambda key, table, default: table.get(key, default), replace=True)
 
 
 def train(arguments: list[str]) -> int:
     if "hydra/launcher=slurm" in arguments and not importlib.util.find_spec("submitit"):
-        raise SzdlError("The Slurm launcher is an extra. Install it from the checkout: pip install '.[slurm]'")
+        raise SzdlError(
+            "The Slurm launcher is an extra. Install it from the checkout: pip install '.[slurm]'"
+        )
     argv, sys.argv = sys.argv, [sys.argv[0], *map(_spelled_for_hydra, arguments)]
+    # Hydra takes a sweeper only from a top-level package named hydra_plugins.
+    if (plugins := str(Path(__file__).parent / "plugins")) not in sys.path:
+        sys.path.append(plugins)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, and szdl words them.
     try:
         hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
@@ -51,7 +60,10 @@ def job(config: DictConfig) -> float | None:
     from szdl.cli.job import run_job
 
     if state.mode == RunMode.MULTIRUN:
-        return run_job(settings, sweep_dir=Path(state.sweep.dir))
+        log.info("Job %s: %s", state.job.num, " ".join(state.overrides.task))
+        # One output_dir for all jobs is their parent; one that differs between them is each job's own.
+        parent = None if OmegaConf.is_interpolation(config, "output_dir") else Path(state.sweep.dir)
+        return run_job(settings, parent, searching="optuna" in state.sweeper._target_)
 
     def single() -> int:
         run_job(settings)
@@ -70,7 +82,11 @@ def _spelled_for_hydra(argument: str) -> str:
     argument = re.sub(r"^test_data=", "data@test_data=", argument)
     key, _, value = argument.partition("=")
     # Hydra's grammar stops at brackets and letters outside ASCII, which folder names often have.
-    if re.search(r"(root|labels|output_dir|weights)$", key) and re.search(r"[^ -~]|[()\[\]=]", value) and value[0] not in "'\"":
+    if (
+        re.search(r"(root|labels|output_dir|weights)$", key)
+        and re.search(r"[^ -~]|[()\[\]=]", value)
+        and value[0] not in "'\""
+    ):
         return "{}='{}'".format(key, value.replace("'", "\\'"))
     return argument
 
@@ -82,7 +98,9 @@ def _worded(error: Exception) -> str:
         close = difflib.get_close_matches(name, error.options, 1)
         hint = f"Did you mean {close[0]}? " if close else ""
         return f"{group}={name} is unknown. {hint}Choose one of {', '.join(error.options)}."
-    if isinstance(error, ConfigCompositionException) and (match := re.match(r"Could not override '(.+?)'", text)):
+    if isinstance(error, ConfigCompositionException) and (
+        match := re.match(r"Could not override '(.+?)'", text)
+    ):
         return f"{match[1]} is not a setting of this configuration. Add --cfg job to the other overrides to list them."
     if match := re.search(r"Missing mandatory value: (\S+)", text):
         return f"This configuration needs {match[1]}=..., which has no default."

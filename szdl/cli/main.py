@@ -19,15 +19,26 @@ def parser() -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")
         if run:
             added.add_argument("run", metavar="RUN", help="a folder that szdl train wrote")
-            added.add_argument("--trust", action="store_true", help="let the run import classes from outside szdl")
+            added.add_argument(
+                "--trust", action="store_true", help="let the run import classes from outside szdl"
+            )
         if data:
-            added.add_argument("--data-root", metavar="DIR", help="where the run's data are, if they have moved")
+            added.add_argument(
+                "--data-root", metavar="DIR", help="where the run's data are, if they have moved"
+            )
         return added
 
     def reading(added: argparse.ArgumentParser) -> None:
-        added.add_argument("--rate", type=float, metavar="HZ", help="the sampling rate of CSV and NumPy files")
+        added.add_argument(
+            "--rate", type=float, metavar="HZ", help="the sampling rate of CSV and NumPy files"
+        )
         added.add_argument("--unit", help="V, mV or uV, where a file states none or a wrong one")
-        added.add_argument("--columns", metavar="A,B", type=lambda text: text.split(","), help="channel names of arrays without any")
+        added.add_argument(
+            "--columns",
+            metavar="A,B",
+            type=lambda text: text.split(","),
+            help="channel names of arrays without any",
+        )
 
     command("train", "cross-validate a model; szdl train --help lists the settings")
 
@@ -38,7 +49,9 @@ def parser() -> argparse.ArgumentParser:
 
     predict = command("predict", "apply a run's models to new recordings", run=True)
     predict.add_argument("files", metavar="FILE", nargs="+")
-    predict.add_argument("--csv", action="store_true", help="print a CSV table to standard output, and nothing else")
+    predict.add_argument(
+        "--csv", action="store_true", help="print a CSV table to standard output, and nothing else"
+    )
     reading(predict)
 
     collect = command("collect", "join the folds of a sweep into whole runs")
@@ -54,7 +67,9 @@ def parser() -> argparse.ArgumentParser:
     audit.add_argument("--estimate", action="store_true", help="print the expected time and stop")
 
     explain = command("explain", "show what a run's models use, on held-out subjects", run=True, data=True)
-    explain.add_argument("--segments", type=int, default=2, metavar="N", help="per subject (default: %(default)s)")
+    explain.add_argument(
+        "--segments", type=int, default=2, metavar="N", help="per subject (default: %(default)s)"
+    )
 
     export = command("export", "write a time-frequency model as a torch.export program", run=True)
     export.add_argument("--output", metavar="FILE", help="default: RUN/model.pt2")

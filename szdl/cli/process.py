@@ -30,7 +30,10 @@ def prepare_process() -> None:
     logger = logging.getLogger("szdl")
     logger.handlers, logger.propagate = [_Messages()], False
     logger.setLevel(logging.INFO)
-    if threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+    if (
+        threading.current_thread() is threading.main_thread()
+        and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    ):
         signal.signal(signal.SIGTERM, _stop)
     keep_freed_memory()
 
@@ -67,7 +70,9 @@ def explanation(error: BaseException) -> str | None:
     if isinstance(error, SzdlError):
         return str(error)
     # Libraries written in Rust or C++ pass the system's message on without its number.
-    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or "No space left" in str(error):
+    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or "No space left" in str(
+        error
+    ):
         return "The disk is full. Free some space, or move SZDL_CACHE or output_dir, and run the same command again."
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."

@@ -59,7 +59,9 @@ def unpacked(path: Path) -> Path:
 def _checked_members(path: Path, archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
     members = [member for member in archive.infolist() if not member.is_dir()]
     size = sum(member.file_size for member in members)
-    if len(members) > MAX_MEMBERS or size > min(MAX_BYTES, max(_RATIO_FROM_BYTES, MAX_RATIO * path.stat().st_size)):
+    if len(members) > MAX_MEMBERS or size > min(
+        MAX_BYTES, max(_RATIO_FROM_BYTES, MAX_RATIO * path.stat().st_size)
+    ):
         raise SzdlError(
             f"{path} claims {size / 2**30:.1f} GiB in {len(members)} files; the limits are {MAX_BYTES // 2**30} GiB, "
             f"{MAX_MEMBERS} files and {MAX_RATIO} times its own size. If you trust it, unpack it yourself."
@@ -67,7 +69,9 @@ def _checked_members(path: Path, archive: zipfile.ZipFile) -> list[zipfile.ZipIn
     for member in members:
         name = PurePosixPath(member.filename.replace("\\", "/"))
         if name.is_absolute() or ".." in name.parts or ":" in name.parts[0]:
-            raise SzdlError(f"{path} would write outside its folder ({member.filename}), so it is not unpacked.")
+            raise SzdlError(
+                f"{path} would write outside its folder ({member.filename}), so it is not unpacked."
+            )
     return members
 
 
@@ -78,7 +82,9 @@ def _is_intact(path: Path, member: zipfile.ZipInfo) -> bool:
 def _extract(path: Path, archive: zipfile.ZipFile, members: list[zipfile.ZipInfo], target: Path) -> None:
     size = sum(member.file_size for member in members)
     if size > shutil.disk_usage(target.parent).free:
-        raise SzdlError(f"{path} needs {size / 2**30:.1f} GiB in {target.parent}. Free some, or move SZDL_CACHE.")
+        raise SzdlError(
+            f"{path} needs {size / 2**30:.1f} GiB in {target.parent}. Free some, or move SZDL_CACHE."
+        )
     with whole(target) as scratch:
         scratch.mkdir()
         for member in track(members, f"Unpacking {path.name}"):

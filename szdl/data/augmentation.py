@@ -26,7 +26,9 @@ class Augmentation:
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
             if not 0 <= value < 1:
-                raise SzdlError(f"model.augmentation.{name}={value} must be a fraction from 0 up to, but not, 1.")
+                raise SzdlError(
+                    f"model.augmentation.{name}={value} must be a fraction from 0 up to, but not, 1."
+                )
 
     def on_signals(self, signal: Tensor) -> Tensor:
         batch, channels, length = signal.shape

@@ -7,7 +7,9 @@ from functools import cache
 from szdl.errors import SzdlError, some
 
 ALIASES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
-_AUXILIARY = re.compile("eog|ecg|ekg|emg|stat|trig|sti|mark|event|time|sample|index|label|resp|photic", re.IGNORECASE)
+_AUXILIARY = re.compile(
+    "eog|ecg|ekg|emg|stat|trig|sti|mark|event|time|sample|index|label|resp|photic", re.IGNORECASE
+)
 _EARS = {"A1", "A2", "M1", "M2"}
 
 
@@ -71,7 +73,9 @@ def scalp_channels(name: str, labels: Sequence[str]) -> list[str]:
         raise _bipolar_error(name, labels)
     found = found or [label for label in dict.fromkeys(labels) if not _AUXILIARY.search(label)]
     if not found:
-        raise SzdlError(f"{name} has no EEG channel (it has {some(labels)}). Name some with data.channels=[...].")
+        raise SzdlError(
+            f"{name} has no EEG channel (it has {some(labels)}). Name some with data.channels=[...]."
+        )
     return found
 
 

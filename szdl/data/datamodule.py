@@ -48,7 +48,9 @@ class SegmentDataModule(lightning.LightningDataModule):
 
     def _epoch(self) -> list[np.ndarray]:
         trainer = self.trainer
-        epoch, rank, world = (trainer.current_epoch, trainer.global_rank, trainer.world_size) if trainer else (0, 0, 1)
+        epoch, rank, world = (
+            (trainer.current_epoch, trainer.global_rank, trainer.world_size) if trainer else (0, 0, 1)
+        )
         order = np.random.default_rng([self.seed, epoch]).permutation(self.train)
         # Processes must take equally many steps; the few rows left over differ from epoch to epoch.
         return batches(order[: len(order) // world * world][rank::world], self.batch_size)
@@ -56,10 +58,14 @@ class SegmentDataModule(lightning.LightningDataModule):
     def _loader(self, plan: Callable[[], list[np.ndarray]]) -> DataLoader:
         pinned = bool(self.trainer and self.trainer.strategy.root_device.type == "cuda")
         # With a generator of its own the loader leaves the global one alone.
-        return DataLoader(self.segments, None, sampler=_Plan(plan), pin_memory=pinned, generator=torch.Generator())
+        return DataLoader(
+            self.segments, None, sampler=_Plan(plan), pin_memory=pinned, generator=torch.Generator()
+        )
 
     @torch.no_grad()
-    def on_after_batch_transfer(self, batch: tuple[Tensor, Tensor], dataloader_idx: int) -> tuple[Tensor, Tensor]:
+    def on_after_batch_transfer(
+        self, batch: tuple[Tensor, Tensor], dataloader_idx: int
+    ) -> tuple[Tensor, Tensor]:
         signal, labels = batch
         frontend = self.frontend.to(signal.device)
         if signal.ndim == 3 and self.trainer and self.trainer.training:

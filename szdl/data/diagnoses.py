@@ -16,7 +16,12 @@ _COLUMNS = {
     "file": r"(file|recording)(name|path)?|path",
     "label": r"diagnos[ie]s|dx|group|label|class|type|category|status|condition",
 }
-_COVARIATES = {"age": r"age(years|yrs|y)?", "sex": r"sex|gender", "site": r"site|cent(re|er)", "date": r"(recording|eeg|acq)?date"}
+_COVARIATES = {
+    "age": r"age(years|yrs|y)?",
+    "sex": r"sex|gender",
+    "site": r"site|cent(re|er)",
+    "date": r"(recording|eeg|acq)?date",
+}
 
 
 def _word(text: object) -> str:
@@ -27,7 +32,9 @@ def _word(text: object) -> str:
 
 def subject_key(name: str) -> str:
     """What ``sub-007``, ``007``, ``7`` and ``7.0`` have in common."""
-    key = re.sub(r"^sub-|^(sub|subj|subject|participant)[-_ ]?(?=\d)", "", name.strip().lstrip("'").casefold())
+    key = re.sub(
+        r"^sub-|^(sub|subj|subject|participant)[-_ ]?(?=\d)", "", name.strip().lstrip("'").casefold()
+    )
     return re.sub(r"(?<!\d)0+(?=\d)", "", re.sub(r"^(\d+)[.,]0+$", r"\1", key))
 
 
@@ -46,7 +53,9 @@ class Classes:
                 return label
         if self.ignores(text):
             return None
-        return next((label for label, words in enumerate(_CLASS_WORDS) if re.fullmatch(f"({words})s?", word)), None)
+        return next(
+            (label for label, words in enumerate(_CLASS_WORDS) if re.fullmatch(f"({words})s?", word)), None
+        )
 
     def ignores(self, text: str) -> bool:
         return _word(text) in map(_word, self.ignored)
@@ -83,11 +92,15 @@ def read_diagnoses(
 ) -> Diagnoses:
     lines = read_rows(path, encoding)
     header, body = _header_and_body(path, lines, subject_column, label_column)
-    columns = {name: [row[n] if n < len(row) else "" for row in body] for n, name in enumerate(header) if name}
+    columns = {
+        name: [row[n] if n < len(row) else "" for row in body] for n, name in enumerate(header) if name
+    }
     files = next(iter(_named(columns, _COLUMNS["file"]).values()), [""] * len(body))
     subjects = _subject_column(path, columns, subject_column, any(files)) or [""] * len(body)
     groups = _label_column(path, columns, label_column, classes)
-    covariates = {name: values for name, pattern in _COVARIATES.items() for values in _named(columns, pattern).values()}
+    covariates = {
+        name: values for name, pattern in _COVARIATES.items() for values in _named(columns, pattern).values()
+    }
 
     notes = []
     if not (classes.controls or classes.patients) and _is_zero_one(groups):
@@ -118,7 +131,9 @@ def _header_and_body(
     path: Path, lines: list[list[str]], subject_column: str | None, label_column: str | None
 ) -> tuple[list[str], list[list[str]]]:
     """The header is the first line with a known column name; lines above it are titles."""
-    names = "|".join([*_COLUMNS.values(), *(re.escape(_word(name)) for name in (subject_column, label_column) if name)])
+    names = "|".join(
+        [*_COLUMNS.values(), *(re.escape(_word(name)) for name in (subject_column, label_column) if name)]
+    )
     wide = [n for n, line in enumerate(lines) if sum(map(bool, line)) > 1 and not line[0].startswith("# ")]
     if not wide:
         raise SzdlError(f"{path.name} needs a column of subjects and one of diagnoses.")
@@ -139,7 +154,9 @@ def _chosen(path: Path, columns: dict[str, list[str]], name: str, setting: str) 
     return next(iter(found.values()))
 
 
-def _subject_column(path: Path, columns: dict[str, list[str]], name: str | None, has_files: bool) -> list[str] | None:
+def _subject_column(
+    path: Path, columns: dict[str, list[str]], name: str | None, has_files: bool
+) -> list[str] | None:
     if name:
         return _chosen(path, columns, name, "data.subject_column")
     found = _named(columns, "participantid") or _named(columns, _COLUMNS["subject"].partition("|id|")[0])

@@ -22,7 +22,9 @@ def download(url: str, path: Path, *, sha256: str, size: int, verify: bool, by_h
             return path
         with whole(path) as scratch, bar(f"Downloading {path.name}", size) as advance:
             try:
-                pooch.HTTPDownloader(progressbar=_Bar(advance), timeout=30, chunk_size=2**16)(url, str(scratch), None)
+                pooch.HTTPDownloader(progressbar=_Bar(advance), timeout=30, chunk_size=2**16)(
+                    url, str(scratch), None
+                )
             except OSError as error:
                 if error.errno is not None:  # The disk's, not the network's.
                     raise

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from szdl.data.archives import folder_at
-from szdl.data.channels import find_channels, scalp_channels, site, standard_names
+from szdl.data.channels import find_channels, scalp_channels, site
 from szdl.data.cohorts.bids import Bids
 from szdl.data.cohorts.folder import Folder
 from szdl.data.identity import fingerprints, repeated_recordings
@@ -50,7 +50,10 @@ def inspect(dataset: Folder) -> Inspection:
         if (folder_at(root) / "dataset_description.json").exists():
             dataset = Bids(**{**vars(dataset), "subject_from": Bids.subject_from}, task="*")
         paths, roster = dataset.survey()
-        known, report = {entry.name: entry for entry in roster.entries}, Inspection([], roster.problems, roster.notes)
+        known, report = (
+            {entry.name: entry for entry in roster.entries},
+            Inspection([], roster.problems, roster.notes),
+        )
 
     openings = {}
     for name, path in track(paths.items(), "Reading"):
@@ -70,7 +73,7 @@ def inspect(dataset: Folder) -> Inspection:
 def _examined(dataset: Folder, source: Source, finding: Finding) -> Recording:
     header = dataset.header(source)
     labels = header.labels
-    finding.mapping = list(zip(labels, standard_names(labels), strict=True))
+    finding.mapping = [(label, None) for label in labels]
     channels = []
     for channel in scalp_channels(source.name, labels):
         try:
@@ -91,7 +94,9 @@ def _opening(recording: Recording) -> dict[str, np.ndarray]:
     """The first seconds of each channel at one rate, by which duplicates are found across formats."""
     signal = np.nan_to_num(recording.signal[:, : round(4 * recording.sfreq)], posinf=0, neginf=0)
     signal = np.pad(signal, [(0, 0), (0, round(4 * recording.sfreq) - signal.shape[1])], "edge")
-    cut = Preprocessing(sfreq=64, segment_seconds=3)(Recording("", signal, recording.sfreq, recording.channels))
+    cut = Preprocessing(sfreq=64, segment_seconds=3)(
+        Recording("", signal, recording.sfreq, recording.channels)
+    )
     return dict(zip(map(site, recording.channels), cut.signals[0], strict=True))
 
 

@@ -63,7 +63,16 @@ class Preprocessing:
         if self.channels is not None and not 0 < len(self.channels) == len(set(map(site, self.channels))):
             raise SzdlError(f"data.channels={self.channels} must name one or more channels, each once.")
         require_choice("data.scale", self.scale, [None, "recording", "segment"])
-        for name in ["notch", "sfreq", "highpass", "lowpass", "filter_order", "segment_seconds", "reject", "reject_flat"]:
+        for name in [
+            "notch",
+            "sfreq",
+            "highpass",
+            "lowpass",
+            "filter_order",
+            "segment_seconds",
+            "reject",
+            "reject_flat",
+        ]:
             value = getattr(self, name)
             if value is not None and not (isinstance(value, int | float) and value > 0):
                 raise SzdlError(f"data.{name}={value} must be a positive number, or null.")
@@ -72,7 +81,9 @@ class Preprocessing:
         if self.highpass and self.lowpass and self.highpass >= self.lowpass:
             raise SzdlError(f"data.highpass={self.highpass} must be below data.lowpass={self.lowpass}.")
         if self.reference == "average" and self.channels and len(self.channels) == 1:
-            raise SzdlError("data.reference=average leaves nothing of a single channel. Choose more channels.")
+            raise SzdlError(
+                "data.reference=average leaves nothing of a single channel. Choose more channels."
+            )
         self._require_below_nyquist(self.sfreq or math.inf, "highpass", "lowpass")
 
     @property
@@ -87,7 +98,9 @@ class Preprocessing:
         sfreq = self.sfreq or recording.sfreq
         notes = list(recording.notes)
         if recording.sfreq < sfreq:
-            notes.append(f"recorded at {recording.sfreq:g} Hz, so it holds nothing above {recording.sfreq / 2:g} Hz")
+            notes.append(
+                f"recorded at {recording.sfreq:g} Hz, so it holds nothing above {recording.sfreq / 2:g} Hz"
+            )
         signals, onsets, conditions = self._cut(self._filtered(recording, sfreq), sfreq, recording, notes)
         keep = self._accepted(signals, recording.name, notes)
         if not keep.all():
@@ -106,7 +119,11 @@ class Preprocessing:
         self._require_below_nyquist(recording.sfreq, "notch")
         self._require_below_nyquist(sfreq, "highpass", "lowpass")
         signal = np.moveaxis(recording.signal, -2, 0)
-        bad = [name for name, series in zip(recording.channels, signal, strict=True) if not np.isfinite(series).all()]
+        bad = [
+            name
+            for name, series in zip(recording.channels, signal, strict=True)
+            if not np.isfinite(series).all()
+        ]
         if bad:
             raise SzdlError(
                 f"{recording.name} has NaN or infinite values in {some(bad)}. "
@@ -123,13 +140,17 @@ class Preprocessing:
         length = round(signal.shape[-1] * sfreq / recording.sfreq)
         output = np.empty((n_channels, *signal.shape[1:-1], length), np.float32)
         for index in range(n_channels):
-            output[index] = self._filter_series(signal[index].astype(float) - reference, recording.sfreq, sfreq)
+            output[index] = self._filter_series(
+                signal[index].astype(float) - reference, recording.sfreq, sfreq
+            )
         return np.moveaxis(output, 0, -2)
 
     def _filter_series(self, series: np.ndarray, native: float, sfreq: float) -> np.ndarray:
         def butterworth(series: np.ndarray, rate: float, low: float | None, high: float | None) -> np.ndarray:
             design = {"order": self.filter_order, "ftype": "butter", "output": "sos"}
-            return mne.filter.filter_data(series, rate, low, high, method="iir", iir_params=design, verbose="error")
+            return mne.filter.filter_data(
+                series, rate, low, high, method="iir", iir_params=design, verbose="error"
+            )
 
         if self.notch:  # MNE reads edges in reverse order as a band-stop.
             series = butterworth(series, native, min(self.notch + 1, native * 0.499), self.notch - 1)
@@ -144,12 +165,14 @@ class Preprocessing:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         total = signal.shape[-1]
         if self.segment_seconds is None and signal.ndim == 2:
-            raise SzdlError(f"{recording.name} is continuous, so it needs a length: set data.segment_seconds.")
+            raise SzdlError(
+                f"{recording.name} is continuous, so it needs a length: set data.segment_seconds."
+            )
         length = max(1, round(self.segment_seconds * sfreq)) if self.segment_seconds else total
         if length > total:
             raise SzdlError(
                 f"{recording.name} lasts {total / sfreq:g} s, less than one segment of {length / sfreq:g} s. "
-                "Lower data.segment_seconds."
+                "Use a longer recording, or train with a lower data.segment_seconds."
             )
         windows = np.moveaxis(sliding_window_view(signal, length, axis=-1), -2, -3)
         if self.events and signal.ndim == 2:
@@ -191,7 +214,9 @@ class Preprocessing:
                 f"{ranges.max():.3g} µV. Raise data.reject or lower data.reject_flat."
             )
         if not keep.all():
-            notes.append(f"dropped {(~keep).sum()} of {len(keep)} segments ({large.sum()} too large, {flat.sum()} flat)")
+            notes.append(
+                f"dropped {(~keep).sum()} of {len(keep)} segments ({large.sum()} too large, {flat.sum()} flat)"
+            )
         return keep
 
     def _scaled(self, signals: np.ndarray) -> np.ndarray:

@@ -10,7 +10,9 @@ from szdl.errors import SzdlError, some
 
 _WAYS = ("auto", "stem", "folder", "path")
 # What follows the subject in names such as s01_run2 or sub-01_task-rest_eeg.
-_REPEAT = r"[-_ .](run|ses|session|rec|recording|trial|part|task|visit|day|block|rest|raw|eeg|eo|ec)(?![a-z]).*$"
+_REPEAT = (
+    r"[-_ .](run|ses|session|rec|recording|trial|part|task|visit|day|block|rest|raw|eeg|eo|ec)(?![a-z]).*$"
+)
 
 
 @dataclass
@@ -37,7 +39,9 @@ def draw_up(
     roster = Roster([], list(table.problems), list(table.notes)) if table else Roster()
     paths = [PurePosixPath(name) for name in names]
     unwanted = {subject_key(str(name)) for name in exclude}
-    left_out = [path for path in paths if unwanted & set(map(subject_key, [str(path), path.name, *_mentions(path)]))]
+    left_out = [
+        path for path in paths if unwanted & set(map(subject_key, [str(path), path.name, *_mentions(path)]))
+    ]
     if left_out:
         roster.notes.append(f"data.exclude leaves out {some(left_out, 10)}")
     paths = [path for path in paths if path not in left_out]
@@ -55,7 +59,10 @@ def _stem(path: PurePosixPath) -> str:
 
 def _beginnings(stem: str) -> list[str]:
     """``s01_rest_2``, ``s01_rest``, ``s01``."""
-    return [stem, *(stem[: cut.start()] for cut in reversed(list(re.finditer(r"[-_ .]", stem))) if cut.start())]
+    return [
+        stem,
+        *(stem[: cut.start()] for cut in reversed(list(re.finditer(r"[-_ .]", stem))) if cut.start()),
+    ]
 
 
 def _mentions(path: PurePosixPath) -> list[str]:
@@ -64,13 +71,19 @@ def _mentions(path: PurePosixPath) -> list[str]:
 
 def _stated_subject(path: PurePosixPath, subject_from: str) -> str:
     if subject_from in _WAYS:
-        return {"folder": path.parent.name, "path": str(path.parent / _stem(path))}.get(subject_from) or _stem(path)
+        return {"folder": path.parent.name, "path": str(path.parent / _stem(path))}.get(
+            subject_from
+        ) or _stem(path)
     try:
         match = re.search(subject_from, str(path))
     except re.error as error:
-        raise SzdlError(f"data.subject_from={subject_from} is not {', '.join(_WAYS)} or a valid pattern.") from error
+        raise SzdlError(
+            f"data.subject_from={subject_from} is not {', '.join(_WAYS)} or a valid pattern."
+        ) from error
     if not match:
-        raise SzdlError(f"data.subject_from={subject_from} is not {', '.join(_WAYS)} or a pattern that {path} matches.")
+        raise SzdlError(
+            f"data.subject_from={subject_from} is not {', '.join(_WAYS)} or a pattern that {path} matches."
+        )
     return match[match.lastindex or 0]
 
 
@@ -93,8 +106,12 @@ def _from_folders(paths: list[PurePosixPath], classes: Classes, subject_from: st
         elif subject_from != "auto":
             roster.entries.append(Entry(str(path), _stated_subject(path, subject_from), label))
         else:
-            within = [part for part in path.parent.parts[depth + 1 :] if part.lower() not in ("eeg", "raw", "data")]
-            subject = within[0] if within else re.sub(_REPEAT, "", _stem(path), flags=re.IGNORECASE) or _stem(path)
+            within = [
+                part for part in path.parent.parts[depth + 1 :] if part.lower() not in ("eeg", "raw", "data")
+            ]
+            subject = (
+                within[0] if within else re.sub(_REPEAT, "", _stem(path), flags=re.IGNORECASE) or _stem(path)
+            )
             roster.entries.append(Entry(str(path), subject, label))
     if subject_from == "auto":
         _join_by_first_word(roster)
@@ -102,7 +119,7 @@ def _from_folders(paths: list[PurePosixPath], classes: Classes, subject_from: st
         roster.notes.append(f"data.ignore_groups leaves out {some(ignored, 10)}")
     if unknown and not roster.entries:
         roster.problems.append(
-            f"No diagnoses were found: no folder is named for a class (there are {some(unknown)}), and there is no "
+            f"No diagnoses were found: no folder is named for a class, and there is no "
             "participants.* or labels.* table. Give data.labels=FILE, or data.controls=[...] and data.patients=[...]."
         )
     elif unknown:
@@ -115,7 +132,9 @@ def _join_by_first_word(roster: Roster) -> None:
     for entry in roster.entries:
         if match := re.match(r"(.*?\d[^_ ]*)([_ ]|$)", entry.subject):
             alike[match[1]].append(entry)
-    joined = {word: entries for word, entries in alike.items() if len({entry.subject for entry in entries}) > 1}
+    joined = {
+        word: entries for word, entries in alike.items() if len({entry.subject for entry in entries}) > 1
+    }
     for word, entries in joined.items():
         for entry in entries:
             entry.subject = word
@@ -126,7 +145,12 @@ def _join_by_first_word(roster: Roster) -> None:
 
 
 def _from_table(
-    paths: list[PurePosixPath], rows: list[Row], classes: Classes, subject_from: str, unwanted: set[str], roster: Roster
+    paths: list[PurePosixPath],
+    rows: list[Row],
+    classes: Classes,
+    subject_from: str,
+    unwanted: set[str],
+    roster: Roster,
 ) -> None:
     by_subject, by_file = defaultdict(list), defaultdict(list)
     for row in rows:
@@ -134,7 +158,10 @@ def _from_table(
         by_file[subject_key(row.file.replace("\\", "/").removeprefix("./"))].append(row)
     used, rowless = set(), []
     for path in paths:
-        listed = next(filter(None, (by_file.get(subject_key(name)) for name in (str(path), path.name, _stem(path)))), None)
+        listed = next(
+            filter(None, (by_file.get(subject_key(name)) for name in (str(path), path.name, _stem(path)))),
+            None,
+        )
         if listed:
             named = subject_key(listed[0].subject)
             found = {named or _stem(path): by_subject[named] if named else listed}
@@ -159,11 +186,13 @@ def _from_table(
         roster.notes.append(f"the table lists {some(absent, 50)}, with no recording")
 
 
-def _rows_named_in(path: PurePosixPath, by_subject: dict[str, list[Row]], subject_from: str) -> dict[str, list[Row]]:
+def _rows_named_in(
+    path: PurePosixPath, by_subject: dict[str, list[Row]], subject_from: str
+) -> dict[str, list[Row]]:
     """By the subject as the path spells it, so that the table's spelling cannot change the folds."""
     if subject_from == "auto":
         in_name = [name for name in _beginnings(_stem(path)) if subject_key(name) in by_subject][:1]
-        names = [*in_name or [path.name], *path.parent.parts]
+        names = [*(in_name or [path.name]), *path.parent.parts]
     else:
         names = [_stated_subject(path, subject_from)]
     spelled = {subject_key(name): name for name in names}
@@ -182,7 +211,9 @@ def _enter(path: PurePosixPath, subject: str, rows: list[Row], classes: Classes,
     elif (label := labels.pop()) is None:
         return  # The table's own problem or note names this subject.
     elif filed_as not in (None, label):
-        roster.problems.append(f"{path} is in the folder of one diagnosis, and the table gives another. {way_out}")
+        roster.problems.append(
+            f"{path} is in the folder of one diagnosis, and the table gives another. {way_out}"
+        )
     else:
         roster.entries.append(Entry(str(path), subject, label, rows[0].covariates))
 

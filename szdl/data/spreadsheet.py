@@ -14,8 +14,8 @@ _FORMULA = r"^(\s*[=+\-@]|['\t\r\n])"
 def to_csv(table: pl.DataFrame) -> str:
     guarded = table.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'${1}"))
     # Where the list separator is a semicolon, an unquoted one would start a new cell.
-    splits = any(guarded[name].str.contains(r"[;\t]").any() for name in guarded.select(pl.col(pl.String)).columns)
-    return guarded.write_csv(quote_style="non_numeric" if splits else "necessary")
+    text = pl.col(pl.String).str.replace_all('"', '""').str.replace(r'(?s)^(.*[,;"\t\r\n].*)$', '"${1}"')
+    return guarded.with_columns(text).write_csv(quote_style="never")
 
 
 def write_csv(path: Path, table: pl.DataFrame) -> None:
@@ -25,7 +25,11 @@ def write_csv(path: Path, table: pl.DataFrame) -> None:
 def read_csv(path: Path) -> pl.DataFrame:
     """A table that ``write_csv`` wrote."""
     try:
-        table = pl.read_csv(path.read_bytes(), schema_overrides={"subject": pl.String}, infer_schema_length=None)
+        table = pl.read_csv(
+            path.read_bytes(), schema_overrides={"subject": pl.String}, infer_schema_length=None
+        )
     except (FileNotFoundError, pl.exceptions.PolarsError) as error:
-        raise SzdlError(f"{path} is missing or damaged ({first_line(error)}). Restore it, or train again.") from error
+        raise SzdlError(
+            f"{path} is missing or damaged ({first_line(error)}). Restore it, or train again."
+        ) from error
     return table.with_columns(pl.col(pl.String).str.strip_prefix("'"))

@@ -31,11 +31,15 @@ def prepare(dataset: Dataset, preprocessing: Preprocessing | None = None) -> Coh
     sources = sorted(dataset.sources(), key=lambda source: (source.subject, source.name))
     if len({source.label for source in sources}) < 2:
         found = "patients" if sources and sources[0].label else "controls"
-        raise SzdlError(f"The cohort has only one class ({len(sources)} recordings of {found}). Check data.root.")
+        raise SzdlError(
+            f"The cohort has only one class ({len(sources)} recordings of {found}). Check data.root."
+        )
     contents = [[file_digest(path) for path in source.files] for source in track(sources, "Checking files")]
     settings = without_locations(to_spec(dataset))
     people = [(source.subject, source.label, source.name) for source in sources]
-    key = digest(CACHE_VERSION, settings, to_spec(preprocessing), people, contents, [s.covariates for s in sources])
+    key = digest(
+        CACHE_VERSION, settings, to_spec(preprocessing), people, contents, [s.covariates for s in sources]
+    )
     home = cache_folder() / "cohorts" / key
     with locked(home / "lock"):
         if not _is_sound(home / "store"):

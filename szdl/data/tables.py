@@ -60,7 +60,9 @@ def _sheet_rows(path: Path) -> list[list[str]]:
 
     try:
         book = fastexcel.read_excel(path)
-        sheets = (book.load_sheet(name, header_row=None, dtypes="string").to_polars() for name in book.sheet_names)
+        sheets = (
+            book.load_sheet(name, header_row=None, dtypes="string").to_polars() for name in book.sheet_names
+        )
         table = next((sheet for sheet in sheets if min(sheet.shape) > 1), None)
     except fastexcel.FastExcelError as error:
         raise SzdlError(f"{path.name} cannot be opened ({first_line(error)}). Save it as CSV.") from error

@@ -23,7 +23,9 @@ def read_text(path: Path, encoding: str | None = None) -> str:
         raise SzdlError(f"data.encoding={encoding} is unknown. Name one such as cp1251.") from error
     except UnicodeDecodeError as error:
         if encoding or _marked(data):
-            raise SzdlError(f"{path.name} is not valid {error.encoding} text. Save it again as UTF-8.") from error
+            raise SzdlError(
+                f"{path.name} is not valid {error.encoding} text. Save it again as UTF-8."
+            ) from error
         text = data.decode("cp1252", errors="replace")
     return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a\x00")
 

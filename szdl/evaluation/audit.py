@@ -23,10 +23,15 @@ def audit_cost(run: Run, permutations: int) -> tuple[int, float]:
     metrics, subjects = run.metrics, run.record["cohort"]["subjects"]
     honest, leaky = _protocols(run)
     per_pass = subjects if honest.name == "loso" else honest.folds if honest.name == "subject" else 1
-    passes = {f"shuffled{index}": per_pass for index in range(permutations)} | {"subject": per_pass * (run.protocol.name == "segment")}
+    passes = {f"shuffled{index}": per_pass for index in range(permutations)} | {
+        "subject": per_pass * (run.protocol.name == "segment")
+    }
     if run.record["cohort"]["segments"] > subjects:
         passes |= {"segment": leaky.folds * (run.protocol.name != "segment"), "segment_shuffled": leaky.folds}
-    fits = sum(max(0, count - len(list((run.folder / "audit" / name).glob("*/predictions.csv")))) for name, count in passes.items())
+    fits = sum(
+        max(0, count - len(list((run.folder / "audit" / name).glob("*/predictions.csv"))))
+        for name, count in passes.items()
+    )
     return fits, fits * (metrics["seconds"] - run.record["preparation_seconds"]) / len(run.finished)
 
 
@@ -48,7 +53,9 @@ def audit(run: Run, cohort: Cohort, permutations: int = 99) -> dict[str, Any]:
     with locked(home / ".lock"):
         own, own_leaks = run.predictions.filter(repeat=0), run.protocol.name == "segment"
         subject = refit("subject", cohort, honest) if own_leaks else own
-        splits = honest.splits(cohort, seed) if own_leaks else [split for split in run.splits if split.repeat == 0]
+        splits = (
+            honest.splits(cohort, seed) if own_leaks else [split for split in run.splits if split.repeat == 0]
+        )
         found = {
             confound.name: _headline(confound_predictions(confound, cohort, splits), "subject")
             for confound in confounds(cohort)
@@ -56,7 +63,9 @@ def audit(run: Run, cohort: Cohort, permutations: int = 99) -> dict[str, Any]:
         leakage = {"subject": _headline(subject, "segment")}
         if len(cohort) > len(set(cohort.subjects)):
             leakage["segment"] = _headline(own if own_leaks else refit("segment", cohort, leaky), "segment")
-            leakage["segment_shuffled"] = _headline(refit("segment_shuffled", shuffled(cohort, seed, 0), leaky), "segment")
+            leakage["segment_shuffled"] = _headline(
+                refit("segment_shuffled", shuffled(cohort, seed, 0), leaky), "segment"
+            )
         null = []
         for index in track(range(permutations), "Permutations"):
             table = refit(f"shuffled{index}", shuffled(cohort, seed, index), honest)
@@ -102,7 +111,11 @@ def _headline(predictions: pl.DataFrame, level: str) -> dict[str, Any]:
     values, bounds = scores(table), intervals(table, binomial=level == "subject")
     if values["auc"] is None:
         raise SzdlError("The tested subjects are all of one class, so there is nothing to audit.")
-    return {"accuracy": values["accuracy"], "auc": values["auc"], "intervals": {key: bounds[key] for key in ("accuracy", "auc")}}
+    return {
+        "accuracy": values["accuracy"],
+        "auc": values["auc"],
+        "intervals": {key: bounds[key] for key in ("accuracy", "auc")},
+    }
 
 
 def findings(result: dict[str, Any], larger_class_rate: float, model_leaks: bool) -> list[dict[str, Any]]:
@@ -128,7 +141,9 @@ def findings(result: dict[str, Any], larger_class_rate: float, model_leaks: bool
         say("Leakage", "Each subject has one segment, so folds over segments are folds over subjects.")
 
     count, observed = len(chance["null_auc"]), chance["observed"]
-    verdict = "The score is better than chance." if chance["p"] <= 0.05 else "The score cannot be told from chance."
+    verdict = (
+        "The score is better than chance." if chance["p"] <= 0.05 else "The score cannot be told from chance."
+    )
     if count < 19:
         verdict = "At least 19 permutations are needed to reach p = 0.05."
     say(
@@ -139,7 +154,11 @@ def findings(result: dict[str, Any], larger_class_rate: float, model_leaks: bool
         chance["p"] > 0.05,
     )
     if model_leaks:
-        say("Chance", "The model selects its features on all subjects, which lifts the shuffled scores too.", True)
+        say(
+            "Chance",
+            "The model selects its features on all subjects, which lifts the shuffled scores too.",
+            True,
+        )
 
     for name, score in result["confounds"].items():
         tells = score["intervals"]["auc"][0] > 0.5

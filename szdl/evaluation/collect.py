@@ -34,10 +34,14 @@ def join(parts: Sequence[Run], parent: Path) -> Run:
             part.write_results()
             return part
     folds = {fold.name: fold for part in parts for fold in part.finished}
-    name = folder_name(record["cohort"]["name"], record["name"], record["protocol"]["name"], record["identity"])
+    name = folder_name(
+        record["cohort"]["name"], record["name"], record["protocol"]["name"], record["identity"]
+    )
     if missing := [split for split in record["splits"] if split not in folds]:
         numbers = sorted({int(split.rpartition("fold")[2]) for split in missing})
-        raise SzdlError(f"{name} lacks fold {some(numbers, 20)}. Train those with cv.fold=..., then collect again.")
+        raise SzdlError(
+            f"{name} lacks fold {some(numbers, 20)}. Train those with cv.fold=..., then collect again."
+        )
 
     folder = parent / name
     with locked(folder / ".lock"):

@@ -23,18 +23,27 @@ def compare(runs: Sequence[Run]) -> dict[str, Any]:
         raise SzdlError("A comparison needs two different runs or more.")
     models = [run.metrics["model"] for run in runs]
     folders = [run.folder.resolve().name for run in runs]
-    names = next((names for names in (models, folders) if len(set(names)) == len(runs)), [str(run.folder) for run in runs])
+    names = next(
+        (names for names in (models, folders) if len(set(names)) == len(runs)),
+        [str(run.folder) for run in runs],
+    )
 
     groups, unranked = defaultdict(list), []
     for name, run in zip(names, runs, strict=True):
         metrics = run.metrics
         entry = {"name": name, "folder": str(run.folder), **{key: metrics[key] for key in _SHOWN}}
         if metrics["leaks"] or not metrics["complete"]:
-            reason = f"It leaks. {run.record['leaks'][0]}" if metrics["leaks"] else "It has only some of its folds."
+            reason = (
+                f"It leaks. {run.record['leaks'][0]}"
+                if metrics["leaks"]
+                else "It has only some of its folds."
+            )
             unranked.append({**entry, "reason": reason})
         else:
             table = by_subject(run.predictions)
-            groups[run.record["cohort"]["origin"], frozenset(table.select("subject", "label").rows())].append((entry, table))
+            groups[run.record["cohort"]["origin"], frozenset(table.select("subject", "label").rows())].append(
+                (entry, table)
+            )
 
     boards = [_board(members) for members in groups.values()]
     pairs = [pair for board in boards for pair in board["pairs"]]
@@ -55,7 +64,10 @@ def _board(members: list[tuple[dict[str, Any], pl.DataFrame]]) -> dict[str, Any]
         for metric in ("accuracy", "auc"):
             if first["subject"][metric] is not None:
                 interval = np.nanquantile(draws[a][metric] - draws[b][metric], [0.025, 0.975]).tolist()
-                pair[metric] = {"difference": first["subject"][metric] - second["subject"][metric], "interval": interval}
+                pair[metric] = {
+                    "difference": first["subject"][metric] - second["subject"][metric],
+                    "interval": interval,
+                }
         pairs.append(pair)
     return {"runs": [entry for entry, _ in members], "pairs": pairs}
 
@@ -78,5 +90,7 @@ def sign_flip_p(differences: np.ndarray) -> float:
 def holm(p_values: Sequence[float]) -> list[float]:
     """Holm's step-down correction for the number of comparisons."""
     order, corrected = np.argsort(p_values), np.empty(len(p_values))
-    corrected[order] = np.maximum.accumulate(np.array(p_values)[order] * np.arange(len(order), 0, -1)).clip(max=1)
+    corrected[order] = np.maximum.accumulate(np.array(p_values)[order] * np.arange(len(order), 0, -1)).clip(
+        max=1
+    )
     return corrected.tolist()

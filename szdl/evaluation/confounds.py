@@ -71,8 +71,21 @@ def confound_predictions(confound: Confound, cohort: Cohort, splits: Sequence[Sp
     strength = 0.1 if confound.values.shape[1] > 10 else 10
     for split in splits:
         train, test = np.unique(unit[split.train]), np.unique(unit[split.test])
-        steps = SimpleImputer(keep_empty_features=True), StandardScaler(), LogisticRegression(C=strength, max_iter=2000)
-        chances = make_pipeline(*steps).fit(confound.values[train], labels[train]).predict_proba(confound.values[test])
-        columns = {"subject": names[test].tolist(), "segment": test, "label": labels[test], "probability": chances[:, 1]}
+        steps = (
+            SimpleImputer(keep_empty_features=True),
+            StandardScaler(),
+            LogisticRegression(C=strength, max_iter=2000),
+        )
+        chances = (
+            make_pipeline(*steps)
+            .fit(confound.values[train], labels[train])
+            .predict_proba(confound.values[test])
+        )
+        columns = {
+            "subject": names[test].tolist(),
+            "segment": test,
+            "label": labels[test],
+            "probability": chances[:, 1],
+        }
         tables.append(pl.DataFrame(columns).with_columns(repeat=split.repeat, fold=split.fold))
     return pl.concat(tables)

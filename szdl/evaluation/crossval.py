@@ -42,7 +42,9 @@ _LIBRARIES = ["torch", "pytorch-lightning", "scikit-learn", "mne", "numpy"]
 def run_identity(model: Model, cohort: Cohort, protocol: Protocol, seed: int) -> str:
     """Equal for two jobs exactly when their folds belong to one run."""
     data = cohort.digest or hashlib.sha256(np.ascontiguousarray(cohort.signals)).hexdigest()
-    return digest(to_spec(model), asdict(protocol), seed, data, cohort.subjects.tolist(), cohort.labels.tolist())
+    return digest(
+        to_spec(model), asdict(protocol), seed, data, cohort.subjects.tolist(), cohort.labels.tolist()
+    )
 
 
 def folder_name(data: str, model: str, protocol: str, identity: str) -> str:
@@ -59,12 +61,13 @@ def cross_validate(
     fold: int | None = None,
     name: str | None = None,
     config: dict[str, Any] | None = None,
+    on_start: Callable[[], None] | None = None,
     on_fold: Callable[[Path], None] | None = None,
 ) -> Run:
     """Fit and test ``model`` on every split, or on those of one ``fold``, and write the run's folder.
 
-    Finished folds are kept, so calling it again resumes. ``config`` is stored as config.yaml, and
-    ``on_fold`` is given each fold's folder once that is on disk.
+    Finished folds are kept, so calling it again resumes. ``config`` is stored as config.yaml.
+    ``on_start`` is called once the folder is this run's, and ``on_fold`` with each fold's once that is on disk.
     """
     protocol, folder = protocol or Protocol(), Path(output_dir)
     splits = protocol.splits(cohort, seed)
@@ -98,13 +101,19 @@ def cross_validate(
         if not (folder / "run.json").exists():
             write_json(folder / "run.json", record)
         if not (folder / "config.yaml").exists():
-            _write_config(folder, config or {key: record[key] for key in ("model", "protocol", "seed")}, cohort)
+            _write_config(
+                folder, config or {key: record[key] for key in ("model", "protocol", "seed")}, cohort
+            )
         if not (folder / "overview.npz").exists():
             write_overview(folder / "overview.npz", model, cohort)
         run = Run(folder, trusted=True)
+        if on_start:
+            on_start()
         if run.finished:
             log.info("Resuming %s: %d of %d folds are done.", folder, len(run.finished), len(splits))
-        run_folds(model, cohort, chosen, folder / "folds", seed, inner_folds=protocol.inner_folds, on_fold=on_fold)
+        run_folds(
+            model, cohort, chosen, folder / "folds", seed, inner_folds=protocol.inner_folds, on_fold=on_fold
+        )
         run.write_results()
     return run
 
@@ -134,7 +143,13 @@ def run_folds(
 
 
 def _run_fold(
-    model: Model, cohort: Cohort, split: Split, home: Path, seed: int, keep_model: bool, inner_folds: int | None
+    model: Model,
+    cohort: Cohort,
+    split: Split,
+    home: Path,
+    seed: int,
+    keep_model: bool,
+    inner_folds: int | None,
 ) -> None:
     started, seed = time.perf_counter(), derived_seed(seed, split.repeat, split.fold)
     model.fit(cohort, split.train, seed=seed, workspace=home / "work")
@@ -148,7 +163,10 @@ def _run_fold(
             model.save(scratch)
         rows = np.concatenate([split.train, split.test])
         roles = ["train"] * len(split.train) + ["test"] * len(split.test)
-        write_csv(home / "split.csv", pl.DataFrame({"segment": rows, "subject": cohort.table["subject"][rows], "role": roles}))
+        write_csv(
+            home / "split.csv",
+            pl.DataFrame({"segment": rows, "subject": cohort.table["subject"][rows], "role": roles}),
+        )
         if model.curve:
             write_csv(home / "curve.csv", pl.DataFrame(model.curve))
         write_json(home / "fold.json", {**facts, "seconds": time.perf_counter() - started})
@@ -179,7 +197,6 @@ def require_own_folder(folder: Path, identity: str) -> None:
         raise SzdlError(f"{folder} holds files that a run would overwrite. Choose another output_dir.")
 
 
-
 def _cohort_facts(cohort: Cohort) -> dict[str, Any]:
     facts = ["name", "origin", "digest", "simulated", "channels", "notes", "caveats"]
     sizes = {"segments": len(cohort), "subjects": len(set(cohort.subjects))}
@@ -187,6 +204,8 @@ def _cohort_facts(cohort: Cohort) -> dict[str, Any]:
 
 
 def _write_config(folder: Path, config: dict[str, Any], cohort: Cohort) -> None:
-    versions = {"szdl": szdl.__version__, "python": platform.python_version()} | {name: version(name) for name in _LIBRARIES}
+    versions = {"szdl": szdl.__version__, "python": platform.python_version()} | {
+        name: version(name) for name in _LIBRARIES
+    }
     stamp = {"format_version": RUN_FORMAT, "versions": versions, "data_digest": cohort.digest}
     write_text(folder / "config.yaml", yaml.safe_dump(config | stamp, sort_keys=False))

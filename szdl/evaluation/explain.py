@@ -34,7 +34,13 @@ class _Levelling:
         self.width = max(4, min(round(cohort.sfreq), self.length // 2))
         self.freqs = np.fft.rfftfreq(self.width, 1 / cohort.sfreq)
         self.times = np.arange(self.length // (self.width // 2) + 1) * (self.width // 2) / cohort.sfreq
-        powers = apply_in_batches(lambda x: self.forward(x).abs().square().mean(-1), cohort.signals, torch.device("cpu"), 64, "Spectra")
+        powers = apply_in_batches(
+            lambda x: self.forward(x).abs().square().mean(-1),
+            cohort.signals,
+            torch.device("cpu"),
+            64,
+            "Spectra",
+        )
         means, _, self.unit = group_means(powers, cohort.subjects)
         self.levels = np.log(means + 1e-12) / 2
 
@@ -44,10 +50,16 @@ class _Levelling:
         return torch.from_numpy((target - self.levels[self.unit[rows]]).clip(-5, 5)).float()[..., None]
 
     def _settings(self, like: Tensor) -> dict[str, Any]:
-        return {"n_fft": self.width, "hop_length": self.width // 2, "window": torch.hann_window(self.width, device=like.device)}
+        return {
+            "n_fft": self.width,
+            "hop_length": self.width // 2,
+            "window": torch.hann_window(self.width, device=like.device),
+        }
 
     def forward(self, signal: Tensor) -> Tensor:
-        return torch.stft(signal.flatten(0, 1), **self._settings(signal), return_complex=True).unflatten(0, signal.shape[:2])
+        return torch.stft(signal.flatten(0, 1), **self._settings(signal), return_complex=True).unflatten(
+            0, signal.shape[:2]
+        )
 
     def apply(self, signal: Tensor, log_gains: Tensor) -> Tensor:
         spectrum = (self.forward(signal) * log_gains.exp()).flatten(0, 1)
@@ -64,14 +76,19 @@ def explain(run: Run, cohort: Cohort, segments: int = 2) -> dict[str, Any]:
         raise SzdlError(f"--segments {segments} must be 1 or more.")
     levelling = _Levelling(cohort)
     edges = {"slow": (0, 1), **BANDS, "above 45 Hz": (45, np.inf)}
-    members = {name: (levelling.freqs >= low) & (levelling.freqs < high) for name, (low, high) in edges.items()}
+    members = {
+        name: (levelling.freqs >= low) & (levelling.freqs < high) for name, (low, high) in edges.items()
+    }
     members = {name: member for name, member in members.items() if member.any()}
     bands = np.array(list(members.values()), float)
 
     total, count, is_network = np.zeros(()), 0, False
     for split in track([split for split in run.splits if split.repeat == 0], "Explaining"):
         model, rows = run.fold_model(split.name), _spread(cohort, split.test, segments)
-        signal, gains = torch.from_numpy(np.asarray(cohort.signals[rows])), levelling.log_gains(rows, split.train)
+        signal, gains = (
+            torch.from_numpy(np.asarray(cohort.signals[rows])),
+            levelling.log_gains(rows, split.train),
+        )
         signs, detector = 2.0 * cohort.labels[rows] - 1, model.differentiable()
         if is_network := detector is not None:
             total = total + _attributions(detector, levelling, signal, gains, signs)
@@ -87,7 +104,11 @@ def explain(run: Run, cohort: Cohort, segments: int = 2) -> dict[str, Any]:
         mean = mean.sum(2) @ bands.T
     result["importance"] = mean.tolist()
     result["ranking"] = [
-        {"channel": cohort.channels[channel], "band": list(members)[band], "importance": float(mean[channel, band])}
+        {
+            "channel": cohort.channels[channel],
+            "band": list(members)[band],
+            "importance": float(mean[channel, band]),
+        }
         for channel, band in zip(*np.unravel_index(np.argsort(-mean, axis=None)[:8], mean.shape), strict=True)
     ]
     write_json(run.folder / "explanation.json", result)
@@ -97,10 +118,14 @@ def explain(run: Run, cohort: Cohort, segments: int = 2) -> dict[str, Any]:
 def _spread(cohort: Cohort, rows: np.ndarray, most: int) -> np.ndarray:
     """Up to ``most`` evenly spaced rows of each subject."""
     own = [rows[cohort.subjects[rows] == subject] for subject in np.unique(cohort.subjects[rows])]
-    return np.array([part[len(part) // 2] for held in own for part in np.array_split(held, min(most, len(held)))])
+    return np.array(
+        [part[len(part) // 2] for held in own for part in np.array_split(held, min(most, len(held)))]
+    )
 
 
-def _attributions(detector: Any, levelling: _Levelling, signal: Tensor, gains: Tensor, signs: np.ndarray) -> np.ndarray:
+def _attributions(
+    detector: Any, levelling: _Levelling, signal: Tensor, gains: Tensor, signs: np.ndarray
+) -> np.ndarray:
     """``(channel, freq, frame)``, summed over rows: integrated gradients from the levelled signal to the real one."""
     device = default_device()
     detector = detector.to(device).requires_grad_(False)
@@ -109,17 +134,33 @@ def _attributions(detector: Any, levelling: _Levelling, signal: Tensor, gains: T
         return sign * detector(levelling.apply(signal, log_gains))
 
     total = 0
-    for part, start, sign in zip(signal.to(device).split(8), gains.to(device).split(8), torch.tensor(signs).to(device).split(8), strict=True):
+    for part, start, sign in zip(
+        signal.to(device).split(8),
+        gains.to(device).split(8),
+        torch.tensor(signs).to(device).split(8),
+        strict=True,
+    ):
         start = start.expand(-1, -1, -1, len(levelling.times))
         shares = IntegratedGradients(support).attribute(
-            torch.zeros_like(start), start, additional_forward_args=(part, sign), n_steps=_STEPS, internal_batch_size=len(part)
+            torch.zeros_like(start),
+            start,
+            additional_forward_args=(part, sign),
+            n_steps=_STEPS,
+            internal_batch_size=len(part),
         )
         total = total + shares.sum(0).detach().cpu().numpy()
     return np.asarray(total)
 
 
 def _losses(
-    model: Model, cohort: Cohort, rows: np.ndarray, levelling: _Levelling, signal: Tensor, gains: Tensor, signs: np.ndarray, bands: np.ndarray
+    model: Model,
+    cohort: Cohort,
+    rows: np.ndarray,
+    levelling: _Levelling,
+    signal: Tensor,
+    gains: Tensor,
+    signs: np.ndarray,
+    bands: np.ndarray,
 ) -> np.ndarray:
     """``(channel, band)``, summed over rows: the probability that levelling one of each takes from the truth."""
 

@@ -33,7 +33,9 @@ def export(run: Run, path: Path) -> dict:
     for model in run.fold_models():
         detector = model.differentiable()
         if detector is None or any(isinstance(part, FeatureNet) for part in detector.modules()):
-            raise SzdlError(f"{run.record['name']} is not a time-frequency network, so it cannot be exported. Use szdl predict.")
+            raise SzdlError(
+                f"{run.record['name']} is not a time-frequency network, so it cannot be exported. Use szdl predict."
+            )
         detectors.append(detector.to(memory_format=torch.contiguous_format))  # type: ignore[call-overload]
     facts = run.record["cohort"]
     description = {
@@ -42,7 +44,9 @@ def export(run: Run, path: Path) -> dict:
         "notice": DISCLAIMER,
     }
     example = torch.zeros(2, facts["n_channels"], facts["n_samples"])
-    program = torch.export.export(_MeanOfFolds(detectors).eval(), (example,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
+    program = torch.export.export(
+        _MeanOfFolds(detectors).eval(), (example,), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}]
+    )
     for node in program.graph.nodes:  # Tracebacks would carry this machine's paths into the file.
         node.meta.pop("stack_trace", None)
     with whole(path) as scratch:

@@ -46,7 +46,9 @@ def summarise(predictions: pl.DataFrame) -> dict[str, Any]:
                 "fn": (~called & ill).sum(),
                 "tp": (called & ill).sum(),
             },
-            "per_fold": [{"repeat": repeat, "fold": fold, **scores(reduce(part))} for (repeat, fold), part in folds],
+            "per_fold": [
+                {"repeat": repeat, "fold": fold, **scores(reduce(part))} for (repeat, fold), part in folds
+            ],
         }
     return summary
 
@@ -113,7 +115,9 @@ def _one_repeat(table: pl.DataFrame, weights: np.ndarray) -> list[np.ndarray]:
     wins = np.zeros((size, size))
     for control in np.unique(unit[~ill]):
         own = np.sort(probability[unit == control])
-        ranks = np.searchsorted(own, probability[ill], "left") + np.searchsorted(own, probability[ill], "right")
+        ranks = np.searchsorted(own, probability[ill], "left") + np.searchsorted(
+            own, probability[ill], "right"
+        )
         wins[:, control] = np.bincount(unit[ill], ranks / 2, size)
 
     return [

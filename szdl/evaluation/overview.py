@@ -30,7 +30,9 @@ def band_powers(cohort: Cohort) -> np.ndarray:
         return np.log10(power @ (members / np.maximum(members.sum(1, keepdims=True), 1)).T + 1e-12)
 
     starts = range(0, len(cohort), 64)
-    return cohort.cached("band powers", lambda: np.concatenate([of(cohort.signals[i : i + 64]) for i in starts]))
+    return cohort.cached(
+        "band powers", lambda: np.concatenate([of(cohort.signals[i : i + 64]) for i in starts])
+    )
 
 
 def write_overview(path: Path, model: Model, cohort: Cohort) -> None:
@@ -75,5 +77,7 @@ def _top_features(model: Model, cohort: Cohort, powers: np.ndarray) -> dict[str,
     controls, patients = means[labels == 0], means[labels == 1]
     error = np.sqrt(controls.var(0) / len(controls) + patients.var(0) / len(patients))
     gap = np.abs(patients.mean(0) - controls.mean(0))
-    top = np.argsort(-np.divide(gap, error, out=np.zeros_like(gap), where=error > 0), kind="stable")[:_TOP_FEATURES]
+    top = np.argsort(-np.divide(gap, error, out=np.zeros_like(gap), where=error > 0), kind="stable")[
+        :_TOP_FEATURES
+    ]
     return {"top_values": means[:, top], "top_names": np.array(names)[top], "top_labels": labels}

@@ -59,18 +59,28 @@ def predict(
                     result.error = str(error)
         for (result, cohort), own in zip(group, means, strict=True):
             if not np.isfinite(own).all():
-                result.error = f"The models give no finite probability for {result.file}. Look at it with szdl inspect."
+                result.error = (
+                    f"The models give no finite probability for {result.file}. Look at it with szdl inspect."
+                )
             if not result.error:
-                result.probability, result.spread, result.segments = float(np.mean(own)), float(np.std(own)), len(cohort)
+                result.probability, result.spread, result.segments = (
+                    float(np.mean(own)),
+                    float(np.std(own)),
+                    len(cohort),
+                )
     return results
 
 
-def _groups(run: Run, results: list[Prediction], options: ReadOptions) -> Iterator[list[tuple[Prediction, Cohort]]]:
+def _groups(
+    run: Run, results: list[Prediction], options: ReadOptions
+) -> Iterator[list[tuple[Prediction, Cohort]]]:
     preprocessing, facts, known = run.preprocessing, run.record["cohort"], run.overview
     general = ["the models were trained on simulated data"] * facts["simulated"]
     if preprocessing.segment_seconds is None:
         preprocessing.segment_seconds = facts["n_samples"] / facts["sfreq"]
-        general.append("the models were trained on event-locked trials, and this recording was cut continuously")
+        general.append(
+            "the models were trained on event-locked trials, and this recording was cut continuously"
+        )
     group = []
     for result in track(results, "Recordings"):
         path, result.warnings = Path(result.file), list(general)
@@ -98,7 +108,11 @@ def _options_for(path: Path, options: ReadOptions, dataset: dict, warnings: list
     """An array says nothing of itself, so what was stated for the training arrays stands in."""
     if format_of(path) not in ARRAYS or not dataset.get("rate"):
         return options
-    taken = {name: dataset[name] for name in ("rate", "unit", "columns") if dataset.get(name) and not getattr(options, name)}
+    taken = {
+        name: dataset[name]
+        for name in ("rate", "unit", "columns")
+        if dataset.get(name) and not getattr(options, name)
+    }
     if taken:
         warnings.append(f"its {' and '.join(taken)} are taken to be those of the training files")
     return replace(options, **taken)
@@ -114,4 +128,6 @@ def _familiarity(cohort: Cohort, known: dict[str, np.ndarray]) -> list[str]:
     if overall < 3 and max(channels.max(), bands.max()) < 5:
         return []
     where = f"most at {cohort.channels[channels.argmax()]} and in the {list(BANDS)[bands.argmax()]} band"
-    return [f"it is unlike the training data: its band powers lie {overall:.1f} deviations from theirs, {where}"]
+    return [
+        f"it is unlike the training data: its band powers lie {overall:.1f} deviations from theirs, {where}"
+    ]

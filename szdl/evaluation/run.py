@@ -36,7 +36,9 @@ class Run:
     def __post_init__(self) -> None:
         self.folder = Path(self.folder)
         if not (self.folder / "run.json").is_file():
-            raise SzdlError(f"{self.folder} is not a run's folder: it has no run.json. Name one that szdl train wrote.")
+            raise SzdlError(
+                f"{self.folder} is not a run's folder: it has no run.json. Name one that szdl train wrote."
+            )
         self.record: dict[str, Any] = read_json(self.folder / "run.json")
         require_format(self.folder, self.record, RUN_FORMAT)
 
@@ -55,7 +57,9 @@ class Run:
     def preprocessing(self) -> Preprocessing:
         """With the channels and rate that the cohort settled."""
         cohort = self.record["cohort"]
-        return replace(self._built("preprocessing", Preprocessing), channels=cohort["channels"], sfreq=cohort["sfreq"])
+        return replace(
+            self._built("preprocessing", Preprocessing), channels=cohort["channels"], sfreq=cohort["sfreq"]
+        )
 
     @property
     def dataset(self) -> Dataset:
@@ -68,7 +72,9 @@ class Run:
     @property
     def metrics(self) -> dict[str, Any]:
         if not (self.folder / "metrics.json").exists():
-            raise SzdlError(f"{self.folder} has not finished. Run the same szdl train command again to resume it.")
+            raise SzdlError(
+                f"{self.folder} has not finished. Run the same szdl train command again to resume it."
+            )
         return read_json(self.folder / "metrics.json")
 
     @property
@@ -79,7 +85,9 @@ class Run:
 
     def _require_folds(self) -> list[Path]:
         if not self.finished:
-            raise SzdlError(f"{self.folder} has no finished fold. Run the same szdl train command again to resume it.")
+            raise SzdlError(
+                f"{self.folder} has no finished fold. Run the same szdl train command again to resume it."
+            )
         return self.finished
 
     @property
@@ -89,7 +97,9 @@ class Run:
 
     @property
     def curves(self) -> dict[str, pl.DataFrame]:
-        return {fold.name: read_csv(fold / "curve.csv") for fold in self.finished if (fold / "curve.csv").exists()}
+        return {
+            fold.name: read_csv(fold / "curve.csv") for fold in self.finished if (fold / "curve.csv").exists()
+        }
 
     @property
     def splits(self) -> list[Split]:
@@ -125,8 +135,13 @@ class Run:
                 raise SzdlError(f"The data of {self.folder} ({dataset.name}) have no single root to replace.")
             dataset.root = root
         cohort = prepare(dataset, self._built("preprocessing", Preprocessing))
-        if (cohort.origin, len(cohort)) != (self.record["cohort"]["origin"], self.record["cohort"]["segments"]):
-            raise SzdlError(f"The data are not those that {self.folder} was trained on. Pass those with --data-root.")
+        if (cohort.origin, len(cohort)) != (
+            self.record["cohort"]["origin"],
+            self.record["cohort"]["segments"],
+        ):
+            raise SzdlError(
+                f"The data are not those that {self.folder} was trained on. Pass those with --data-root."
+            )
         return cohort
 
     def write_results(self) -> None:
@@ -144,7 +159,10 @@ class Run:
             "simulated": cohort["simulated"],
             "leaks": bool(record["leaks"]),
             "complete": complete,
-            "warnings": [SIMULATED] * cohort["simulated"] + record["leaks"] + [partial] * (not complete) + cohort["caveats"],
+            "warnings": [SIMULATED] * cohort["simulated"]
+            + record["leaks"]
+            + [partial] * (not complete)
+            + cohort["caveats"],
             "n_subjects": len(labels),
             "n_patients": int(labels.sum()),
             "n_segments": predictions["segment"].n_unique(),

@@ -50,7 +50,9 @@ class Protocol:
         require_choice("cv", self.name, ["subject", "loso", "holdout", "segment", "transfer"])
         for name, least in [("folds", 2), ("repeats", 1), ("inner_folds", 2)]:
             value = getattr(self, name)
-            if not (isinstance(value, int) and value >= least) and (value is not None or name != "inner_folds"):
+            if not (isinstance(value, int) and value >= least) and (
+                value is not None or name != "inner_folds"
+            ):
                 raise SzdlError(f"cv.{name}={value} must be a whole number, {least} or more.")
         if self.name == "holdout" and self.test_fraction is None:
             self.test_fraction = 0.2
@@ -68,7 +70,9 @@ class Protocol:
             rows = _balanced(cohort.labels, draw) if self.balance else np.arange(len(cohort))
             for fold, (train, test) in enumerate(self._divide(cohort, rows, draw)):
                 if len(set(cohort.labels[rows[train]])) < 2:
-                    raise SzdlError(f"Fold {fold} would train on one class only. Each class needs two subjects or more.")
+                    raise SzdlError(
+                        f"Fold {fold} would train on one class only. Each class needs two subjects or more."
+                    )
                 splits.append(Split(repeat, fold, rows[train], rows[test]))
         return splits
 
@@ -81,12 +85,16 @@ class Protocol:
         kind, groups = ("segments", rows) if self.name == "segment" else ("subjects", cohort.subjects[rows])
         unit, unit_labels = units_of(groups, cohort.labels[rows])
         if self.name == "loso":
-            return [(np.flatnonzero(unit != one), np.flatnonzero(unit == one)) for one in range(len(unit_labels))]
+            return [
+                (np.flatnonzero(unit != one), np.flatnonzero(unit == one)) for one in range(len(unit_labels))
+            ]
         if self.test_fraction is not None:
             tested = np.isin(unit, _share_of_each_class(unit_labels, self.test_fraction, seed))
             return [(np.flatnonzero(~tested), np.flatnonzero(tested))]
         if self.folds > len(unit_labels):
-            raise SzdlError(f"cv.folds={self.folds} is more than the {len(unit_labels)} {kind}. Lower it, or use cv=loso.")
+            raise SzdlError(
+                f"cv.folds={self.folds} is more than the {len(unit_labels)} {kind}. Lower it, or use cv=loso."
+            )
         return stratified_folds(groups, cohort.labels[rows], self.folds, seed)
 
 
@@ -98,4 +106,6 @@ def _share_of_each_class(labels: np.ndarray, fraction: float, seed: int) -> np.n
 
 def _balanced(labels: np.ndarray, seed: int) -> np.ndarray:
     random, size = np.random.default_rng(seed), np.bincount(labels).min()
-    return np.sort([random.permutation(np.flatnonzero(labels == label))[:size] for label in (0, 1)], axis=None)
+    return np.sort(
+        [random.permutation(np.flatnonzero(labels == label))[:size] for label in (0, 1)], axis=None
+    )

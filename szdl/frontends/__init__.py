@@ -35,6 +35,6 @@ __all__ = [
     "SampleEntropy",
     "Spectrogram",
     "SpectrogramLCP",
-    "WaveletL1",
     "Waveform",
+    "WaveletL1",
 ]

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from szdl.frontends.base import FrontEnd, constant, require_band, require_positive
+from szdl.frontends.base import FrontEnd, constant, require_band, require_positive, takes_kernel
 from szdl.frontends.pooling import column_bounds
 
-# A row's gain is below 1e-4 of its peak above this multiple of its centre frequency.
-_UPPER_EDGE = 1.72
+# A row's magnitude is sampled at this multiple of its centre frequency or more. The row itself ends at 1.7;
+# the rest is for the corners that its magnitude has near zero.
+_OVERSAMPLING = 2.3
 # The most entries in one matrix that turns an envelope into columns. Beyond it the full path takes over,
 # whose memory is linear in the length.
 _MATRIX_LIMIT = 2**23
@@ -56,7 +57,7 @@ class CWT(FrontEnd):
         cosines = (spectrum.real * cos + spectrum.imag * sin)[:, None]
         if self._is_short(length):
             groups = constant(_short_kernels, self.centres, length, self.n_times, like=signal)
-            return torch.cat([_columns(cosines, *group) for group in groups], 1)
+            return torch.cat([_columns(cosines, *group) for group in groups], 1).relu_()
         bands = cosines * constant(_gains, self.centres, length, like=signal)
         magnitude = torch.fft.ifft(torch.complex(bands * cos, bands * sin), 2 * length, norm="forward")
         magnitude = magnitude[..., :length].abs()
@@ -65,11 +66,13 @@ class CWT(FrontEnd):
 
 def _columns(cosines: Tensor, gains: Tensor, to_columns: Tensor) -> Tensor:
     """The mirror makes each envelope even, so a real FFT gives just the half that is needed."""
-    envelope = torch.fft.rfft(cosines[..., : gains.shape[-1]] * gains, 2 * (len(to_columns) - 1))
-    # The floor keeps the root's gradient finite on silence.
-    power = torch.addcmul(envelope.real.square(), envelope.imag, envelope.imag)
-    tiny = torch.finfo(power.dtype).tiny
-    return (((power + tiny).sqrt() - math.sqrt(tiny)) @ to_columns).clamp(min=0)
+    size = gains.shape[-1]
+    envelope = torch.fft.rfft(functional.pad(cosines, (0, size - cosines.shape[-1])) * gains)
+    # NumPy's complex magnitude is vectorised, and torch's is not.
+    magnitude = (
+        torch.from_numpy(np.abs(envelope.detach().numpy())) if takes_kernel(envelope) else envelope.abs()
+    )
+    return magnitude @ to_columns
 
 
 def _half_sample_delay(length: int) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +90,9 @@ def _gains(centres: tuple[float, ...], length: int) -> np.ndarray:
 
 def _envelope_size(centre: float, length: int) -> int:
     """Points per period of the mirrored signal at which a row's magnitude is sampled."""
-    return max(32, 2 ** math.ceil(math.log2(max(1, _UPPER_EDGE * centre * 2 * length))))
+    needed = max(64, _OVERSAMPLING * centre * 2 * length)
+    size = 2 ** math.ceil(math.log2(needed))
+    return size * 3 // 4 if size * 3 // 4 >= needed else size
 
 
 def _short_kernels(centres: tuple[float, ...], length: int, n_times: int) -> list[list[np.ndarray]]:
@@ -101,5 +106,6 @@ def _short_kernels(centres: tuple[float, ...], length: int, n_times: int) -> lis
         means = np.cos(np.pi * cycles * (starts + stops)) * dirichlet
         to_columns = scipy.fft.dct(means, type=1, axis=0) * 2 / size
         to_columns[[0, -1]] /= 2
-        kernels.append([_gains(tuple(group), length)[:, :size], to_columns])
+        gains = np.pad(_gains(tuple(group), length), [(0, 0), (0, size)])[:, :size]
+        kernels.append([gains, to_columns])
     return kernels

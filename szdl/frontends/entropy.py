@@ -42,7 +42,9 @@ class PermutationEntropy(FrontEnd):
                 lehmer_code += (samples[late] < samples[early]) * math.factorial(self.order - 1 - early)
             shares = _shares(lehmer_code, math.factorial(self.order))
         else:
-            rises = torch.stack([at_least_logit(samples[b] - samples[a], self.temperature) for a, b in pairs], 1)
+            rises = torch.stack(
+                [at_least_logit(samples[b] - samples[a], self.temperature) for a, b in pairs], 1
+            )
             shares = (constant(_rises_of_patterns, self.order, like=rises) @ rises).softmax(1).mean(2)
         return _renyi(shares, 1).to(signal.dtype)
 
@@ -54,7 +56,9 @@ class RenyiEntropy(FrontEnd):
     series gives 0. With a temperature, as a fraction of the range, the bins' edges are sigmoids.
     """
 
-    def __init__(self, *, order: float = 2, bins: int | None = None, temperature: float | None = None) -> None:
+    def __init__(
+        self, *, order: float = 2, bins: int | None = None, temperature: float | None = None
+    ) -> None:
         super().__init__()
         require_positive(self, order=order, bins=bins, temperature=temperature)
         self.order, self.bins, self.temperature = order, bins, temperature
@@ -97,4 +101,6 @@ def _renyi(shares: Tensor, order: float) -> Tensor:
 def _rises_of_patterns(order: int) -> np.ndarray:
     """``(pattern, pair)``: 1 where the pair's later sample ranks higher."""
     pairs = list(itertools.combinations(range(order), 2))
-    return np.array([[ranks[b] > ranks[a] for a, b in pairs] for ranks in itertools.permutations(range(order))], float)
+    return np.array(
+        [[ranks[b] > ranks[a] for a, b in pairs] for ranks in itertools.permutations(range(order))], float
+    )

@@ -19,7 +19,9 @@ def scaling_filter(name: str) -> np.ndarray:
         return design_filter(2 * int(match[1]), int(match[1]))
     if match := re.fullmatch(r"opt(\d+)m(\d+)", name):
         return design_filter(int(match[1]), int(match[2]))
-    raise SzdlError(f"wavelet={name} is unknown. Use haar, db1 to db10, a designed one such as opt12m4, or a list of taps.")
+    raise SzdlError(
+        f"wavelet={name} is unknown. Use haar, db1 to db10, a designed one such as opt12m4, or a list of taps."
+    )
 
 
 def frequency_spread(taps: np.ndarray) -> float:

@@ -52,7 +52,13 @@ class Image(FrontEnd):
         require_choice("scaling", scaling, ["train", "image"])
         require_choice("planes", planes, ["mean", "separate"] if colour else ["channels", "mean", "separate"])
         self.map = supply(transform, sfreq=sfreq)
-        self.size, self.compress, self.scaling, self.planes, self.colour = size, compress, scaling, planes, colour
+        self.size, self.compress, self.scaling, self.planes, self.colour = (
+            size,
+            compress,
+            scaling,
+            planes,
+            colour,
+        )
         self.needs_calibration = scaling == "train"
         for name, value in [("magnitude", 1.0), ("mean", 0.0), ("deviation", 1.0)]:
             self.register_buffer(name, torch.tensor(value))
@@ -101,7 +107,9 @@ class Image(FrontEnd):
         if self.size:
             shrinks = max(image.shape[-2:]) > self.size
             with torch.autocast(image.device.type, enabled=False):
-                image = functional.interpolate(image, (self.size, self.size), mode="bilinear", antialias=shrinks)
+                image = functional.interpolate(
+                    image, (self.size, self.size), mode="bilinear", antialias=shrinks
+                )
         return image.reshape(small.shape[:-3] + image.shape[1:]) if small.ndim != 4 else image
 
 

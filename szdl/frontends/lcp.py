@@ -27,7 +27,9 @@ class LCP(FrontEnd):
 
     signal_dims = 2
 
-    def __init__(self, *, radius: float, points: int, temperature: float | None = None, trainable: bool = False) -> None:
+    def __init__(
+        self, *, radius: float, points: int, temperature: float | None = None, trainable: bool = False
+    ) -> None:
         super().__init__()
         require_positive(self, radius=radius)
         check_temperature(self, temperature, trainable)
@@ -37,7 +39,9 @@ class LCP(FrontEnd):
         self.border = math.ceil(radius - 1e-6)
         self.threshold = learned(trainable)
         parts = [*(f"DFT {index}" for index in range(points)), "count"]
-        self.names = [f"LCP({radius:g},{points}) label {label} {part}" for label in range(points + 1) for part in parts]
+        self.names = [
+            f"LCP({radius:g},{points}) label {label} {part}" for label in range(points + 1) for part in parts
+        ]
 
     def footprint(self, signal: Tensor) -> int:
         pixels = signal.shape[1] * signal.shape[2]
@@ -65,8 +69,14 @@ class LCP(FrontEnd):
             # Strips of rows, so that memory does not grow with the image.
             rows = items_per_tile(signal, len(signal) * self.footprint(signal) // signal.shape[1])
             height, edge = signal.shape[1], 2 * self.border
-            strips = [signal.narrow(1, top, min(rows + edge, height - top)) for top in range(0, height - edge, rows)]
-            parts = [self._moments(signal)] if len(strips) == 1 else [recomputed(self._moments, strip) for strip in strips]
+            strips = [
+                signal.narrow(1, top, min(rows + edge, height - top)) for top in range(0, height - edge, rows)
+            ]
+            parts = (
+                [self._moments(signal)]
+                if len(strips) == 1
+                else [recomputed(self._moments, strip) for strip in strips]
+            )
             moments, counts = (torch.stack(part).sum(0) for part in zip(*parts, strict=True))
         coefficients = _minimum_norm_fit(moments, 1e-12 + (self.temperature or 0) ** 2 / 10)
         enough = at_least(counts - (self.points - 0.5), self.temperature and 10 * self.temperature)
@@ -83,7 +93,8 @@ class LCP(FrontEnd):
         for row, column in _circle(self.radius, self.points).tolist():
             top, left, bottom, right = math.floor(row), math.floor(column), math.ceil(row), math.ceil(column)
             upper, lower = (
-                self._shifted(image, at, left) + (column - left) * (self._shifted(image, at, right) - self._shifted(image, at, left))
+                self._shifted(image, at, left)
+                + (column - left) * (self._shifted(image, at, right) - self._shifted(image, at, left))
                 for at in (top, bottom)
             )
             values.append(upper + (row - top) * (lower - upper))
@@ -93,12 +104,17 @@ class LCP(FrontEnd):
         """For each label, the summed outer products of (neighbours, centre), and the count."""
         if self.temperature is None:
             image = image.double()
-        centre, neighbours = self._shifted(image, 0, 0).flatten(1).unsqueeze(1), self._neighbours(image).flatten(2)
+        centre, neighbours = (
+            self._shifted(image, 0, 0).flatten(1).unsqueeze(1),
+            self._neighbours(image).flatten(2),
+        )
         if self.temperature is None:
             every = torch.arange(self.points + 1, device=image.device).unsqueeze(1)
             weights = (self.labels(image).flatten(1).unsqueeze(1) == every).double()
         else:
-            difference = neighbours - centre if self.threshold is None else neighbours - centre - self.threshold
+            difference = (
+                neighbours - centre if self.threshold is None else neighbours - centre - self.threshold
+            )
             logits = at_least_logit(difference, self.temperature)
             patterns, label_of = constant(_uniform_patterns, self.points, like=image)
             log_chances = patterns @ logits + functional.logsigmoid(-logits).sum(1, keepdim=True)
@@ -127,7 +143,9 @@ class SpectrogramLCP(FrontEnd):
         trainable: bool = False,
     ) -> None:
         super().__init__()
-        self.images = torch.nn.ModuleList(STFT(sfreq=1, window=window, n_fft=n_fft, output=kind) for kind in images)
+        self.images = torch.nn.ModuleList(
+            STFT(sfreq=1, window=window, n_fft=n_fft, output=kind) for kind in images
+        )
         patterns = [LCP(radius=r, points=p, temperature=temperature, trainable=trainable) for r, p in circles]
         self.patterns = torch.nn.ModuleList(patterns)
         self.names = [f"{kind} {name}" for kind in images for pattern in patterns for name in pattern.names]
@@ -158,7 +176,9 @@ def _circle(radius: float, points: int) -> np.ndarray:
 
 def _uniform_patterns(points: int) -> tuple[np.ndarray, np.ndarray]:
     """Every circular bit string with at most two transitions, and ``(label, pattern)`` membership."""
-    arcs = {tuple(np.roll(np.arange(points) < ones, turn)) for ones in range(points + 1) for turn in range(points)}
+    arcs = {
+        tuple(np.roll(np.arange(points) < ones, turn)) for ones in range(points + 1) for turn in range(points)
+    }
     patterns = np.array(sorted(arcs), float)
     return patterns, (patterns.sum(1) == np.arange(points + 1)[:, None]).astype(float)
 
@@ -174,7 +194,9 @@ def _minimum_norm_fit(moments: Tensor, ridge: float) -> Tensor:
     trace = gram.diagonal(0, -2, -1).sum(-1)[..., None, None]
     scale = torch.where(trace > 1e-200, trace, 1)
     gram, target = gram / scale, target / scale
-    inverse = torch.linalg.inv_ex(gram + ridge * torch.eye(points, dtype=gram.dtype, device=gram.device)).inverse
+    inverse = torch.linalg.inv_ex(
+        gram + ridge * torch.eye(points, dtype=gram.dtype, device=gram.device)
+    ).inverse
     solution = torch.zeros_like(target)
     for _ in range(3):
         step = inverse @ (target - gram @ solution)

@@ -31,8 +31,15 @@ class MultiscaleEntropy(FrontEnd):
         super().__init__()
         require_choice("direction", direction, ["coarse_to_fine", "fine_to_coarse"])
         require_positive(self, window=window)
-        self.decomposition, self.entropy, self.direction, self.window = decomposition(), entropy(), direction, window
-        self.names = [f"{type(self.entropy).__name__} at scale {k + 1}" for k in range(self.decomposition.n_modes)]
+        self.decomposition, self.entropy, self.direction, self.window = (
+            decomposition(),
+            entropy(),
+            direction,
+            window,
+        )
+        self.names = [
+            f"{type(self.entropy).__name__} at scale {k + 1}" for k in range(self.decomposition.n_modes)
+        ]
 
     def footprint(self, signal: Tensor) -> int:
         return self.decomposition.n_modes * signal.shape[1] * signal.shape[2]

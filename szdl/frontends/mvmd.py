@@ -36,7 +36,13 @@ class MVMD(FrontEnd):
         require_positive(self, alpha=alpha, max_sweeps=max_sweeps)
         if n_modes < 2 or tau < 0:
             raise SzdlError(f"MVMD needs n_modes of 2 or more and tau of 0 or more, not {n_modes} and {tau}.")
-        self.n_modes, self.alpha, self.tau, self.tolerance, self.max_sweeps = n_modes, alpha, tau, tolerance, max_sweeps
+        self.n_modes, self.alpha, self.tau, self.tolerance, self.max_sweeps = (
+            n_modes,
+            alpha,
+            tau,
+            tolerance,
+            max_sweeps,
+        )
         self.log_alpha = learned(trainable, n_modes - 1)
 
     def footprint(self, signal: Tensor) -> int:
@@ -71,7 +77,9 @@ class MVMD(FrontEnd):
             torch.ones(len(power), 1, dtype=torch.bool, device=power.device),
         )
         for done in range(0, self.max_sweeps, _SWEEPS_PER_CHECKPOINT):
-            state = recomputed(self._sweeps, min(_SWEEPS_PER_CHECKPOINT, self.max_sweeps - done), power, *state)
+            state = recomputed(
+                self._sweeps, min(_SWEEPS_PER_CHECKPOINT, self.max_sweeps - done), power, *state
+            )
             if power.device.type == "cpu" and type(power) is Tensor and not state[3].any():
                 break
         return state[0], state[1]
@@ -95,7 +103,9 @@ class MVMD(FrontEnd):
                 new_centres.append(torch.where(energy > 0, mean, centre))
             updated = torch.stack(new_gains, 1)
             with torch.no_grad():
-                change, total = ((part.square().sum(1) * power).sum(1, keepdim=True) for part in (updated - gains, updated))
+                change, total = (
+                    (part.square().sum(1) * power).sum(1, keepdim=True) for part in (updated - gains, updated)
+                )
             gains = torch.where(active.unsqueeze(-1), updated, gains)
             centres = torch.where(active, torch.cat(new_centres, 1), centres)
             dual = dual + self.tau * (gains.sum(1) - 1)

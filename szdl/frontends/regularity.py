@@ -16,7 +16,9 @@ class _TemplateEntropy(FrontEnd):
     With a temperature, in deviations, each comparison is a sigmoid. ``trainable`` learns ``r``.
     """
 
-    def __init__(self, *, m: int = 2, r: float = 0.2, temperature: float | None = None, trainable: bool = False) -> None:
+    def __init__(
+        self, *, m: int = 2, r: float = 0.2, temperature: float | None = None, trainable: bool = False
+    ) -> None:
         super().__init__()
         require_positive(self, m=m, r=r)
         check_temperature(self, temperature, trainable)
@@ -47,7 +49,9 @@ class _TemplateEntropy(FrontEnd):
         if step >= templates_count:
             return self._counts_of(series, radius, 0, templates_count)
         starts = range(0, templates_count, step)
-        blocks = [recomputed(self._counts_of, series, radius, at, min(step, templates_count - at)) for at in starts]
+        blocks = [
+            recomputed(self._counts_of, series, radius, at, min(step, templates_count - at)) for at in starts
+        ]
         shorter, longer = zip(*blocks, strict=True)
         return torch.cat(shorter, 1), torch.cat(longer, 1)
 
@@ -65,8 +69,12 @@ class _TemplateEntropy(FrontEnd):
             """A template matches itself with certainty, whatever the temperature."""
             return match.sum(2) - match.diagonal(start, 1, 2) + 1
 
-        shorter = math.prod((lagged(lag, rows, columns) for lag in range(1, self.m)), start=lagged(0, rows, columns))
-        longer = shorter.narrow(1, 0, longer_rows).narrow(2, 0, columns - 1) * lagged(self.m, longer_rows, columns - 1)
+        shorter = math.prod(
+            (lagged(lag, rows, columns) for lag in range(1, self.m)), start=lagged(0, rows, columns)
+        )
+        longer = shorter.narrow(1, 0, longer_rows).narrow(2, 0, columns - 1) * lagged(
+            self.m, longer_rows, columns - 1
+        )
         return total(shorter), total(longer)
 
 

@@ -17,7 +17,9 @@ class SLBP(FrontEnd):
     is a coin. ``trainable`` learns a threshold for each distance.
     """
 
-    def __init__(self, *, neighbours: int = 4, temperature: float | None = None, trainable: bool = False) -> None:
+    def __init__(
+        self, *, neighbours: int = 4, temperature: float | None = None, trainable: bool = False
+    ) -> None:
         super().__init__()
         check_temperature(self, temperature, trainable)
         if not 1 <= neighbours <= 8:
@@ -48,7 +50,9 @@ class SLBP(FrontEnd):
             for power, (left_bit, right_bit) in enumerate(zip(*sides, strict=True)):
                 code += (left_bit + right_bit) * 2**power
             counts = torch.zeros(len(signal), len(self.names), dtype=torch.long, device=signal.device)
-            return counts.scatter_add(1, code.long(), torch.ones_like(code, dtype=torch.long)).to(signal.dtype)
+            return counts.scatter_add(1, code.long(), torch.ones_like(code, dtype=torch.long)).to(
+                signal.dtype
+            )
         left, right = map(_code_probabilities, sides)
         return (left @ right.mT).flatten(1) @ constant(_sums, reach, like=signal)
 

@@ -36,7 +36,9 @@ class LogSpectrum(FrontEnd):
         width = min(self.n_fft, signal.shape[-1])
         window = constant(scipy.signal.get_window, "hann", width, like=signal)
         frames = signal.unfold(-1, width, width - width // 2)
-        spectrum = torch.fft.rfft((frames - frames.mean(-1, keepdim=True)) * window, self.n_fft)[..., self.rows]
+        spectrum = torch.fft.rfft((frames - frames.mean(-1, keepdim=True)) * window, self.n_fft)[
+            ..., self.rows
+        ]
         power = (spectrum.real.square() + spectrum.imag.square()).mean(1)
         return (2 * power / (self.sfreq * window.square().sum()) + _FLOOR).log()
 
@@ -58,7 +60,10 @@ class BandCovariance(FrontEnd):
         self.bands = {name: (low, min(high, fmax)) for name, (low, high) in BANDS.items() if low < fmax}
 
     def feature_names(self, channels: list[str]) -> list[str]:
-        return [f"{band} covariance, {a} and {b}" for band, a, b in itertools.product(self.bands, channels, channels)]
+        return [
+            f"{band} covariance, {a} and {b}"
+            for band, a, b in itertools.product(self.bands, channels, channels)
+        ]
 
     def transform(self, signal: Tensor) -> Tensor:
         length = signal.shape[-1]
@@ -76,7 +81,9 @@ class LowPass(FrontEnd):
         super().__init__()
         require_band(sfreq, 0, fmax)
         if fmax <= 5:
-            raise SzdlError(f"fmax={fmax} Hz leaves no room for the low-pass filter's transition. Raise it above 5.")
+            raise SzdlError(
+                f"fmax={fmax} Hz leaves no room for the low-pass filter's transition. Raise it above 5."
+            )
         self.sfreq, self.fmax = sfreq, fmax
         self.min_length = len(_low_pass(sfreq, fmax))
 

@@ -97,7 +97,9 @@ def _inner_bins(length: int) -> np.ndarray:
     return ((bins > 0) & (2 * bins < length)).astype(float)
 
 
-def _smoothing(length: int, n_times: int, window: int, beta: float, per_block: int) -> tuple[np.ndarray, np.ndarray]:
+def _smoothing(
+    length: int, n_times: int, window: int, beta: float, per_block: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Time smoothing and column averaging as one banded matrix, cut into blocks of columns.
 
     Returns the first sample of each block and the weights ``(block, sample, column)``.
@@ -111,7 +113,9 @@ def _smoothing(length: int, n_times: int, window: int, beta: float, per_block: i
     first = np.maximum(starts[:, :, 0] - window // 2, 0)
     width = int((np.minimum(stops[:, :, -1] + window // 2, length) - first).max())
     samples = (first + np.arange(width))[..., None]
-    upper, lower = (cumulative[np.clip(bound - samples + window // 2, 0, window)] for bound in (stops, starts))
+    upper, lower = (
+        cumulative[np.clip(bound - samples + window // 2, 0, window)] for bound in (stops, starts)
+    )
     return first, (upper - lower) / (stops - starts)
 
 

@@ -35,7 +35,9 @@ class WaveletL1(FrontEnd):
         taps = scaling_filter(wavelet) if isinstance(wavelet, str) else np.asarray(wavelet, float)
         shifts = np.correlate(taps, taps, "full")[len(taps) - 1 :: 2]
         if len(taps) % 2 or not np.allclose(shifts, np.eye(len(shifts))[0], atol=1e-3):
-            raise SzdlError("The wavelet's taps are not those of an orthogonal filter of even length and unit norm.")
+            raise SzdlError(
+                "The wavelet's taps are not those of an orthogonal filter of even length and unit norm."
+            )
         self.levels, self.taps, self.temperature = levels, tuple(taps.tolist()), temperature
         self.rotations = learned(trainable, len(taps) // 2)
         self.names = [f"l1 of A{levels}", *(f"l1 of D{level}" for level in range(levels, 0, -1))]

@@ -68,4 +68,6 @@ class Auto(Model):
 
     def read_state(self, folder: Path, trusted: bool) -> None:
         weights = read_json(folder / "weights.json")
-        self.fitted = [(weight, load_model(folder / f"member{n}", trusted=trusted)) for n, weight in enumerate(weights)]
+        self.fitted = [
+            (weight, load_model(folder / f"member{n}", trusted=trusted)) for n, weight in enumerate(weights)
+        ]

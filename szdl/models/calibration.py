@@ -38,7 +38,11 @@ class Calibrated(Model):
         self.fitted = self.model.fresh()
         self.fitted.fit(cohort, rows, seed=seed, workspace=workspace)
         self.curve = self.fitted.curve
-        self.chosen = {**self.fitted.chosen, "calibration_slope": self.slope, "calibration_offset": self.offset}
+        self.chosen = {
+            **self.fitted.chosen,
+            "calibration_slope": self.slope,
+            "calibration_offset": self.offset,
+        }
 
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
         return expit(self.slope * _logit(self.fitted.predict(cohort, rows)) + self.offset)

@@ -19,7 +19,11 @@ from szdl.models.estimators.classifiers import LogitBoost, MarginSVM, ShrunkQDA,
 Space = dict[str, tuple[float, float]]
 _C: Space = {"C": (1e-3, 1e3)}
 _K: Space = {"n_neighbors": (1, 30)}
-_BOOSTING: Space = {"n_estimators": (10, 200), "learning_rate": (0.01, 1.0), "estimator__max_leaf_nodes": (2, 50)}
+_BOOSTING: Space = {
+    "n_estimators": (10, 200),
+    "learning_rate": (0.01, 1.0),
+    "estimator__max_leaf_nodes": (2, 50),
+}
 
 
 def _knn(neighbours: int, **settings: Any) -> KNeighborsClassifier:
@@ -48,7 +52,10 @@ PRESETS: dict[str, tuple[Callable[[], Any], Space]] = {
         lambda: BaggingClassifier(LinearDiscriminantAnalysis(), 30, max_features=0.5, bootstrap=False),
         {"max_features": (0.05, 1.0)},
     ),
-    "bagged_trees": (lambda: BaggingClassifier(DecisionTreeClassifier(), 30), {"estimator__min_samples_leaf": (1, 20)}),
+    "bagged_trees": (
+        lambda: BaggingClassifier(DecisionTreeClassifier(), 30),
+        {"estimator__min_samples_leaf": (1, 20)},
+    ),
     "boosted_trees": (lambda: _boosted(AdaBoostClassifier), _BOOSTING),
     "rusboost": (lambda: _boosted(RUSBoostClassifier), _BOOSTING),
     "logitboost": (LogitBoost, {"n_rounds": (1, 20)}),
@@ -96,7 +103,9 @@ class Classifier:
         if self.tune == "grid":
             name, (low, high) = next(iter(space.items()))
             values = np.geomspace(low, high, self.trials)
-            points = dict.fromkeys(round(value) if isinstance(low, int) else value for value in values.tolist())
+            points = dict.fromkeys(
+                round(value) if isinstance(low, int) else value for value in values.tolist()
+            )
             return [{"settings": {name: point}, "loss": loss({name: point})} for point in points]
 
         import optuna

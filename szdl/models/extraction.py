@@ -46,7 +46,9 @@ def extract(factory: Callable[..., nn.Module], cohort: Cohort) -> np.ndarray:
         def features(signal: Tensor) -> Tensor:
             return frontend(signal).reshape(len(signal), -1)
 
-        values = apply_in_batches(features, cohort.signals, device, batch, f"{type(frontend).__name__} features")
+        values = apply_in_batches(
+            features, cohort.signals, device, batch, f"{type(frontend).__name__} features"
+        )
         bad = np.flatnonzero(~np.isfinite(values).all(1))
         if len(bad):
             raise SzdlError(

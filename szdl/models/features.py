@@ -1,13 +1,11 @@
 """Fixed features, computed once for a cohort, into a classical classifier."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
@@ -19,12 +17,11 @@ from szdl.errors import SzdlError, first_line
 from szdl.frontends import BandCovariance
 from szdl.models.base import Model
 from szdl.models.classifier import Classifier
-from szdl.models.devices import default_device
 from szdl.models.estimators.storage import load_estimator, save_estimator
 from szdl.models.estimators.tangent import TangentSpace
 from szdl.models.extraction import extract
 from szdl.models.selection import Selection
-from szdl.specs import supply, to_spec
+from szdl.specs import supply
 
 SELECTION_LEAK = (
     "Features were selected on all subjects, test subjects included, so the score is too high. "
@@ -67,10 +64,14 @@ class FeatureModel(Model):
         means, first, unit = group_means(values, cohort.table["recording"].to_numpy()[rows])
         return means, rows[first], unit
 
-    def _transformer(self, cohort: Cohort, values: np.ndarray, labels: np.ndarray) -> tuple[Pipeline, np.ndarray]:
+    def _transformer(
+        self, cohort: Cohort, values: np.ndarray, labels: np.ndarray
+    ) -> tuple[Pipeline, np.ndarray]:
         """All that comes before the classifier, fitted to ``values``, and what it makes of them."""
         steps, stop = [], values.shape[1]
-        for factory in reversed(self.blocks):  # From the back, so that the columns in front keep their places.
+        for factory in reversed(
+            self.blocks
+        ):  # From the back, so that the columns in front keep their places.
             start = stop - extract(factory, cohort).shape[1]
             if getattr(factory, "func", factory) is BandCovariance:
                 steps.append(TangentSpace(len(cohort.channels), start, stop))
@@ -80,7 +81,10 @@ class FeatureModel(Model):
             seen, seen_labels = values, labels
             if self.leak:
                 seen, everyone, _ = self._rows(cohort, np.arange(len(cohort)))
-                seen, seen_labels = make_pipeline(*steps).transform(seen) if steps else seen, cohort.labels[everyone]
+                seen, seen_labels = (
+                    make_pipeline(*steps).transform(seen) if steps else seen,
+                    cohort.labels[everyone],
+                )
             steps.append(self.selection.build().fit(seen, seen_labels))
             values = steps[-1].transform(values)
         steps.append(StandardScaler())
@@ -102,7 +106,9 @@ class FeatureModel(Model):
         with threadpool_limits(1 if values.size < 10**6 else None, "blas"):
             tuned = self._tune(cohort, values, rows, seed) if self.classifier.tune else {}
             transformer, inputs = self._transformer(cohort, values, labels)
-            self.pipeline = Pipeline([*transformer.steps, ("classifier", self._fitted(inputs, labels, seed, tuned))])
+            self.pipeline = Pipeline(
+                [*transformer.steps, ("classifier", self._fitted(inputs, labels, seed, tuned))]
+            )
         self.chosen = {**tuned, "n_features": inputs.shape[1]}
 
     def _tune(self, cohort: Cohort, values: np.ndarray, rows: np.ndarray, seed: int) -> dict[str, Any]:
@@ -119,7 +125,10 @@ class FeatureModel(Model):
             return float(np.mean(group_means(chances - labels, subjects)[0] ** 2))
 
         trials = self.classifier.search(brier, seed)
-        self.curve = [{"trial": n + 1, "inner_brier": trial["loss"], **trial["settings"]} for n, trial in enumerate(trials)]
+        self.curve = [
+            {"trial": n + 1, "inner_brier": trial["loss"], **trial["settings"]}
+            for n, trial in enumerate(trials)
+        ]
         return min(trials, key=lambda trial: trial["loss"])["settings"]
 
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:

@@ -14,7 +14,9 @@ def out_of_fold(
 ) -> np.ndarray:
     """A probability for each of ``rows``, from a model fitted on the other inner folds' subjects."""
     probabilities = np.empty(len(rows))
-    for index, (train, test) in enumerate(inner_folds(cohort.subjects[rows], cohort.labels[rows], n_folds, seed)):
+    for index, (train, test) in enumerate(
+        inner_folds(cohort.subjects[rows], cohort.labels[rows], n_folds, seed)
+    ):
         inner = model.fresh()
         inner.fit(cohort, rows[train], seed=seed, workspace=workspace and workspace / f"inner{index}")
         probabilities[test] = inner.predict(cohort, rows[test])

@@ -56,7 +56,12 @@ class TrainingModule(lightning.LightningModule):
     ) -> None:
         super().__init__()
         self.network, self.item_dims, self.seed, self.compiled = network, item_dims, seed, compiled
-        self.learning_rate, self.weight_decay, self.schedule, self.patience = learning_rate, weight_decay, schedule, patience
+        self.learning_rate, self.weight_decay, self.schedule, self.patience = (
+            learning_rate,
+            weight_decay,
+            schedule,
+            patience,
+        )
         self.register_buffer("class_weights", class_weights, persistent=False)
         self.curve: list[dict[str, float]] = []
         self.best: dict[str, Any] = {}
@@ -67,7 +72,9 @@ class TrainingModule(lightning.LightningModule):
             self.network.compile()
 
     def configure_optimizers(self) -> Any:
-        optimizer = torch.optim.AdamW(self.parameters(), self.learning_rate, weight_decay=self.weight_decay, fused=self._fuses())
+        optimizer = torch.optim.AdamW(
+            self.parameters(), self.learning_rate, weight_decay=self.weight_decay, fused=self._fuses()
+        )
         if self.schedule == "constant":
             return optimizer
         steps = max(int(self.trainer.estimated_stepping_batches), 1)
@@ -112,7 +119,9 @@ class TrainingModule(lightning.LightningModule):
         self.curve.append(row)
         if self.patience and "validation_loss" in row:
             if not self.best or row["validation_loss"] < self.best["loss"]:
-                weights = {name: value.to("cpu", copy=True) for name, value in self.network.state_dict().items()}
+                weights = {
+                    name: value.to("cpu", copy=True) for name, value in self.network.state_dict().items()
+                }
                 self.best = {"epoch": row["epoch"], "loss": row["validation_loss"], "weights": weights}
             self.trainer.should_stop |= row["epoch"] - self.best["epoch"] >= self.patience
 

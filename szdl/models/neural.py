@@ -64,9 +64,13 @@ class NeuralModel(Model):
         if not (isinstance(self.batch_size, int) and self.batch_size > 1 and self.learning_rate > 0):
             raise SzdlError("model.batch_size must be 2 or more, and model.learning_rate above 0.")
         if not 0 < self.validation_fraction <= 0.5:
-            raise SzdlError(f"model.validation_fraction={self.validation_fraction} must be above 0 and at most 0.5.")
+            raise SzdlError(
+                f"model.validation_fraction={self.validation_fraction} must be above 0 and at most 0.5."
+            )
         if self.frozen and self.augmentation != Augmentation():
-            raise SzdlError("A frozen network's embeddings are computed once, so model.augmentation must be 0.")
+            raise SzdlError(
+                "A frozen network's embeddings are computed once, so model.augmentation must be 0."
+            )
         self.device = default_device(self.trainer.get("accelerator", "auto"))
 
     def _build(self, geometry: dict[str, Any], seed: int, pretrained: bool = True) -> None:
@@ -98,10 +102,14 @@ class NeuralModel(Model):
         detector: Any = self.detector.eval()
 
         def embed(signal: Tensor) -> Tensor:
-            return per_view(detector.to(self.device).network.body, detector.frontend(signal), detector.item_dims)
+            return per_view(
+                detector.to(self.device).network.body, detector.frontend(signal), detector.item_dims
+            )
 
         key = to_spec([self.frontend, self.network]), detector.network.weights_digest
-        return cohort.cached(key, lambda: apply_in_batches(embed, cohort.signals, self.device, 16, "Embedding"))
+        return cohort.cached(
+            key, lambda: apply_in_batches(embed, cohort.signals, self.device, 16, "Embedding")
+        )
 
     def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
         validation = None
@@ -114,9 +122,19 @@ class NeuralModel(Model):
             sample = np.random.default_rng(seed).permutation(rows)[:_CALIBRATION_SEGMENTS]
             frontend.calibrate(torch.from_numpy(np.asarray(cohort.signals[np.sort(sample)])))
 
-        inputs, trained, item_dims, rate = cohort.signals, network, self.detector.item_dims, self.learning_rate
+        inputs, trained, item_dims, rate = (
+            cohort.signals,
+            network,
+            self.detector.item_dims,
+            self.learning_rate,
+        )
         if self.frozen:
-            inputs, trained, item_dims, rate = self._embeddings(cohort), network.head.cpu(), 1, self.head_learning_rate
+            inputs, trained, item_dims, rate = (
+                self._embeddings(cohort),
+                network.head.cpu(),
+                1,
+                self.head_learning_rate,
+            )
             mean, deviation = inputs[rows].mean((0, 1)), inputs[rows].std((0, 1))
             deviation += 0.01 * deviation.mean() + 1e-12  # Units that are silent in training may fire later.
             inputs, frontend = (inputs - mean) / deviation, None
@@ -127,7 +145,9 @@ class NeuralModel(Model):
         module = TrainingModule(
             trained.train(),
             item_dims=item_dims,
-            class_weights=torch.tensor(0.5 / shares if self.class_weights else np.ones(2), dtype=torch.float32),
+            class_weights=torch.tensor(
+                0.5 / shares if self.class_weights else np.ones(2), dtype=torch.float32
+            ),
             learning_rate=rate,
             weight_decay=self.weight_decay,
             schedule=self.schedule,
@@ -159,7 +179,9 @@ class NeuralModel(Model):
             with torch.no_grad():
                 embeddings = torch.from_numpy(self._embeddings(cohort)[rows]).to(self.device)
                 return probability(detector.network.head(embeddings)).double().cpu().numpy()
-        return apply_in_batches(detector, cohort.signals, self.device, self.batch_size, rows=rows).astype(float)
+        return apply_in_batches(detector, cohort.signals, self.device, self.batch_size, rows=rows).astype(
+            float
+        )
 
     def write_state(self, folder: Path) -> None:
         state = {name: value.cpu().contiguous().clone() for name, value in self.detector.state_dict().items()}

@@ -68,7 +68,9 @@ def make_trainer(arguments: dict[str, Any], callbacks: list[lightning.Callback])
         raise SzdlError(f"Lightning refuses the trainer.* settings: {first_line(error)}.") from error
 
 
-def train(module: TrainingModule, data: SegmentDataModule, arguments: dict[str, Any], workspace: Path) -> None:
+def train(
+    module: TrainingModule, data: SegmentDataModule, arguments: dict[str, Any], workspace: Path
+) -> None:
     """Leave in ``module`` its curve and the weights of its best epoch, or else of its last."""
     path = workspace / "last.ckpt"
     trainer = make_trainer(arguments, [_Checkpoint(path), _Progress()])
@@ -134,7 +136,10 @@ class _Checkpoint(Checkpoint):
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         with ExitStack() as stack:
-            trainer.save_checkpoint(stack.enter_context(whole(self.path)) if trainer.is_global_zero else self.path, weights_only=False)
+            trainer.save_checkpoint(
+                stack.enter_context(whole(self.path)) if trainer.is_global_zero else self.path,
+                weights_only=False,
+            )
 
 
 class _Progress(lightning.Callback):

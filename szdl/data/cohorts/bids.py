@@ -36,30 +36,45 @@ class Bids(Folder):
             if format_of(path) and path.suffix != ".tsv":
                 found[path] = mne_bids.get_entities_from_fname(path, on_error="ignore")
         if not found:
-            raise SzdlError(f"{folder} has no recordings at sub-*/eeg/*_eeg.*. Point data.root at the top of a BIDS folder.")
+            raise SzdlError(
+                f"{folder} has no recordings at sub-*/eeg/*_eeg.*. Point data.root at the top of a BIDS folder."
+            )
         tasks = sorted({str(entities["task"]) for entities in found.values()})
         if self.task is None and len(tasks) > 1:
             raise SzdlError(f"{folder} has the tasks {some(tasks, 10)}. Choose one with data.task=NAME.")
         for entity, wanted in [("task", self.task), ("session", self.session)]:
             present = sorted({str(entities[entity]) for entities in found.values()})
             if wanted not in (None, "*"):
-                found = {path: own for path, own in found.items() if subject_key(str(own[entity])) == subject_key(str(wanted))}
+                found = {
+                    path: own
+                    for path, own in found.items()
+                    if subject_key(str(own[entity])) == subject_key(str(wanted))
+                }
             if not found:
-                raise SzdlError(f"{folder} has no {entity} {wanted} (it has {some(present, 10)}). Check data.{entity}.")
+                raise SzdlError(
+                    f"{folder} has no {entity} {wanted} (it has {some(present, 10)}). Check data.{entity}."
+                )
         return list(found)
 
     def files(self, path: Path) -> list[Path]:
-        return [*super().files(path), *filter(None, (_sidecar(path, kind) for kind in ("channels", "events")))]
+        return [
+            *super().files(path),
+            *filter(None, (_sidecar(path, kind) for kind in ("channels", "events"))),
+        ]
 
     def header(self, source: Source) -> Header:
         """channels.tsv names the channels that the file only numbers, and the unit where the file has none."""
         header = super().header(source)
         rows = self._sidecar_rows(source.files[0], "channels")
         if len(rows) == len(header.labels):
-            if not {row["name"] for row in rows} & set(header.labels) or not any(standard_names(header.labels)):
+            if not {row["name"] for row in rows} & set(header.labels) or not any(
+                standard_names(header.labels)
+            ):
                 header.labels = [row["name"] for row in rows]
             stated = {row["name"]: row.get("units", "") for row in rows}
-            header.units = [unit or stated.get(label, "") for label, unit in zip(header.labels, header.units, strict=True)]
+            header.units = [
+                unit or stated.get(label, "") for label, unit in zip(header.labels, header.units, strict=True)
+            ]
         if bad := [row["name"] for row in rows if row.get("status", "").lower() == "bad"]:
             header.notes.append(f"channels.tsv marks {some(bad, 8)} as bad")
         return header
@@ -67,7 +82,9 @@ class Bids(Folder):
     def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
         recording = super().read(source, channels)
         rows = self._sidecar_rows(source.files[0], "events")
-        events = [(number(row.get("onset", "")), row.get("trial_type") or row.get("value", "")) for row in rows]
+        events = [
+            (number(row.get("onset", "")), row.get("trial_type") or row.get("value", "")) for row in rows
+        ]
         recording.events = [(onset, name) for onset, name in events if onset is not None] or recording.events
         return recording
 
@@ -81,5 +98,7 @@ class Bids(Folder):
 
 def _sidecar(path: Path, kind: str) -> Path | None:
     """By BIDS's rules of inheritance."""
-    found = mne_bids.get_bids_path_from_fname(path, check=False).find_matching_sidecar(kind, ".tsv", on_error="ignore")
+    found = mne_bids.get_bids_path_from_fname(path, check=False).find_matching_sidecar(
+        kind, ".tsv", on_error="ignore"
+    )
     return Path(found) if found else None

@@ -45,7 +45,9 @@ class Demo(Dataset):
         if unknown:
             raise SzdlError(f"data.montage has {unknown[0]}, which is not a 10-05 name such as Fp1 or Cz.")
         if not (self.seconds * self.rate >= 2 and 0 < self.effect_frequency < self.rate / 2):
-            raise SzdlError("data.seconds and data.rate must be positive, and data.effect_frequency below Nyquist.")
+            raise SzdlError(
+                "data.seconds and data.rate must be positive, and data.effect_frequency below Nyquist."
+            )
 
     @property
     def simulated(self) -> bool:

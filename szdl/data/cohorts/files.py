@@ -26,7 +26,9 @@ class FileDataset(Dataset):
         return open_recording(source.files[0], self.options)
 
     def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
-        recording = read_recording(source.files[0], channels, self.options, name=source.name, header=self.header(source))
+        recording = read_recording(
+            source.files[0], channels, self.options, name=source.name, header=self.header(source)
+        )
         return vetted(recording, unit_stated=self.options.unit is not None)
 
     def _montages(self, sources: Sequence[Source]) -> dict[str, tuple[list[str], float]]:
@@ -39,7 +41,10 @@ class FileDataset(Dataset):
             except SzdlError as error:
                 problems.append(str(error))
                 continue
-            names = [name or label for name, label in zip(standard_names(header.labels), header.labels, strict=True)]
+            names = [
+                name or label
+                for name, label in zip(standard_names(header.labels), header.labels, strict=True)
+            ]
             rates = [rate for name, rate in zip(names, header.rates, strict=True) if name in channels]
             montages[source.name] = channels, max(rates)
         if not montages:
@@ -56,8 +61,14 @@ class FileDataset(Dataset):
                 f"The recordings have no EEG channel in common ({poorest} has {some(montages[poorest])}). "
                 "Leave some out with data.exclude=[...]."
             )
-        if lost := sorted({site(name) for channels in montages.values() for name in channels} - set(map(site, shared))):
-            log.warning("Not every recording has %s, so only the %d channels in common are used.", some(lost, 8), len(shared))
+        if lost := sorted(
+            {site(name) for channels in montages.values() for name in channels} - set(map(site, shared))
+        ):
+            log.warning(
+                "Not every recording has %s, so only the %d channels in common are used.",
+                some(lost, 8),
+                len(shared),
+            )
         return front_to_back(shared)
 
     def sfreq(self, sources: Sequence[Source]) -> float:

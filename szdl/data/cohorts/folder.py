@@ -52,7 +52,9 @@ class Folder(FileDataset):
     def __post_init__(self) -> None:
         for setting in ("controls", "patients", "ignore_groups", "exclude"):
             value = getattr(self, setting)
-            setattr(self, setting, [str(item) for item in (value if isinstance(value, list | tuple) else [value])])
+            setattr(
+                self, setting, [str(item) for item in (value if isinstance(value, list | tuple) else [value])]
+            )
 
     @property
     def options(self) -> ReadOptions:
@@ -64,12 +66,18 @@ class Folder(FileDataset):
         tables = [path for path in files_under(folder) if _is_table(path)]
         nearest = [path for path in tables if len(path.parts) == min(len(table.parts) for table in tables)]
         if len(nearest) > 1:
-            raise SzdlError(f"There is more than one table of diagnoses ({some(nearest)}). Choose with data.labels=FILE.")
+            raise SzdlError(
+                f"There is more than one table of diagnoses ({some(nearest)}). Choose with data.labels=FILE."
+            )
         return next(iter(nearest), None)
 
     def recordings(self, folder: Path) -> list[Path]:
         table = self.labels and Path(self.labels).resolve()
-        paths = [path for path in files_under(folder) if format_of(path) and not _is_table(path) and path.resolve() != table]
+        paths = [
+            path
+            for path in files_under(folder)
+            if format_of(path) and not _is_table(path) and path.resolve() != table
+        ]
         texts = [path for path in paths if format_of(path) in ARRAYS and path.suffix.lower() != ".npy"]
         # Beside real EEG files, and with no rate stated, text files are event lists and the like.
         if self.rate is None and 0 < len(texts) < len(paths):
@@ -82,11 +90,17 @@ class Folder(FileDataset):
         folder = folder_at(self.root)
         paths = {path.relative_to(folder).as_posix(): path for path in self.recordings(folder)}
         if not paths:
-            raise SzdlError(f"{folder} holds no EDF, BDF, BrainVision, EEGLAB, FIF, .eea, CSV or NumPy file. Check data.root.")
+            raise SzdlError(
+                f"{folder} holds no EDF, BDF, BrainVision, EEGLAB, FIF, .eea, CSV or NumPy file. Check data.root."
+            )
         classes = Classes(self.controls, self.patients, self.ignore_groups)
         try:
             table = self.table(folder)
-            diagnoses = read_diagnoses(table, classes, self.subject_column, self.label_column, self.encoding) if table else None
+            diagnoses = (
+                read_diagnoses(table, classes, self.subject_column, self.label_column, self.encoding)
+                if table
+                else None
+            )
             return paths, draw_up(list(paths), diagnoses, classes, self.subject_from, self.exclude)
         except SzdlError as error:
             return paths, Roster(problems=[str(error)])

@@ -39,22 +39,39 @@ class Kaggle(Dataset):
     name = "kaggle"
 
     def __post_init__(self) -> None:
-        self.conditions = sorted(self.conditions) if isinstance(self.conditions, list | tuple) else [self.conditions]
+        self.conditions = (
+            sorted(self.conditions) if isinstance(self.conditions, list | tuple) else [self.conditions]
+        )
         if not self.conditions or not set(self.conditions) <= {1, 2, 3}:
-            raise SzdlError(f"data.conditions={self.conditions} must be among 1, 2 and 3, as in data.conditions=[1].")
+            raise SzdlError(
+                f"data.conditions={self.conditions} must be among 1, 2 and 3, as in data.conditions=[1]."
+            )
 
     def sources(self) -> list[Source]:
         files = _files(folder_at(self.root).resolve() if self.root else _download())
         table = read_diagnoses(files["demographic.csv"], Classes(["0"], ["1"]), "subject", "group", None)
         rows = {subject_key(row.subject): row for row in table.rows}
         present = sorted(int(name[:-4]) for name in files if name[0].isdigit())
-        unlabelled = [number for number in present if str(number) not in rows or rows[str(number)].label is None]
-        raise_all(table.problems + [f"demographic.csv has no group for subject {some(unlabelled, 10)}."] * bool(unlabelled))
+        unlabelled = [
+            number for number in present if str(number) not in rows or rows[str(number)].label is None
+        ]
+        raise_all(
+            table.problems
+            + [f"demographic.csv has no group for subject {some(unlabelled, 10)}."] * bool(unlabelled)
+        )
         for part, numbers in PARTS.items():
             if absent := [number for number in numbers if number not in present and str(number) in rows]:
-                log.warning("Subjects %s are absent. They are in the Kaggle dataset %s.", _ranges(absent), part)
+                log.warning(
+                    "Subjects %s are absent. They are in the Kaggle dataset %s.", _ranges(absent), part
+                )
         return [
-            Source(name, rows[name].label or 0, f"{name}.csv", [files[f"{name}.csv"], files["columnlabels.csv"]], rows[name].covariates)
+            Source(
+                name,
+                rows[name].label or 0,
+                f"{name}.csv",
+                [files[f"{name}.csv"], files["columnlabels.csv"]],
+                rows[name].covariates,
+            )
             for name in map(str, present)
         ]
 
@@ -79,16 +96,29 @@ class Kaggle(Dataset):
                 .to_numpy()
             )
         except pl.exceptions.PolarsError as error:
-            raise SzdlError(f"{path} is not in the cohort's layout ({first_line(error)}). Fetch it again.") from error
+            raise SzdlError(
+                f"{path} is not in the cohort's layout ({first_line(error)}). Fetch it again."
+            ) from error
         if not len(rows):
-            raise SzdlError(f"{source.name} has no trial of condition {some(self.conditions)}. Check data.conditions.")
+            raise SzdlError(
+                f"{source.name} has no trial of condition {some(self.conditions)}. Check data.conditions."
+            )
         # Blocks come in any order.
         rows = rows[np.lexsort((rows[:, 2], rows[:, 1], rows[:, 0]))]
         blocks = rows[: len(rows) // TRIAL_SAMPLES * TRIAL_SAMPLES].reshape(-1, TRIAL_SAMPLES, rows.shape[1])
-        if len(rows) % TRIAL_SAMPLES or np.ptp(blocks[..., :2], axis=1).any() or (np.diff(blocks[..., 2]) != 1).any():
-            raise SzdlError(f"{path} has a trial that is not {TRIAL_SAMPLES} rows long, so it may be cut short. Fetch it again.")
+        if (
+            len(rows) % TRIAL_SAMPLES
+            or np.ptp(blocks[..., :2], axis=1).any()
+            or (np.diff(blocks[..., 2]) != 1).any()
+        ):
+            raise SzdlError(
+                f"{path} has a trial that is not {TRIAL_SAMPLES} rows long, so it may be cut short. Fetch it again."
+            )
         # The files keep no clock, so a trial's onset is its place as if trials followed each other directly.
-        events = [((trial - 1) * TRIAL_SAMPLES / SFREQ, f"{condition:.0f}") for trial, condition in blocks[:, 0, :2].tolist()]
+        events = [
+            ((trial - 1) * TRIAL_SAMPLES / SFREQ, f"{condition:.0f}")
+            for trial, condition in blocks[:, 0, :2].tolist()
+        ]
         return Recording(source.name, blocks[..., 3:].transpose(0, 2, 1), SFREQ, channels, events)
 
 
@@ -98,7 +128,11 @@ def _files(folder: Path) -> dict[str, Path]:
     def under(top: Path) -> dict[str, Path]:
         paths = files_under(top)
         if not any(re.fullmatch(r"\d+\.csv", path.name) for path in paths):
-            zips = [path for path in paths if path.suffix == ".zip" and re.search("button|archive", path.name.lower())]
+            zips = [
+                path
+                for path in paths
+                if path.suffix == ".zip" and re.search("button|archive", path.name.lower())
+            ]
             paths += [inner for path in zips for inner in files_under(unpacked(path))]
         wanted = "|".join([r"[1-9]\d*\.csv", *map(str.lower, _METADATA)])
         return {path.name.lower(): path for path in paths if re.fullmatch(wanted, path.name.lower())}
@@ -110,7 +144,9 @@ def _files(folder: Path) -> dict[str, Path]:
     if is_one_part or "demographic.csv" not in files:
         files = under(folder.parent) | files
     if missing := [name for name in _METADATA if name.lower() not in files]:
-        raise SzdlError(f"{folder} lacks {some(missing)}, from the Kaggle dataset {FIRST_PART}. Put both parts under data.root.")
+        raise SzdlError(
+            f"{folder} lacks {some(missing)}, from the Kaggle dataset {FIRST_PART}. Put both parts under data.root."
+        )
     return files
 
 
@@ -124,10 +160,17 @@ def _download() -> Path:
     with locked(folder / ".lock"):
         needed = [(part, name) for part, name in wanted if not (folder / name).exists()]
         if needed:
-            log.warning("Downloading %d of %d files of the Kaggle cohort, about 39 GiB in all, to %s.", len(needed), len(wanted), folder)
+            log.warning(
+                "Downloading %d of %d files of the Kaggle cohort, about 39 GiB in all, to %s.",
+                len(needed),
+                len(wanted),
+                folder,
+            )
         for part, name in needed:
             try:
-                fetched = kagglehub.dataset_download(part, name, output_dir=str(folder / ".incoming"), force_download=True)
+                fetched = kagglehub.dataset_download(
+                    part, name, output_dir=str(folder / ".incoming"), force_download=True
+                )
             except Exception as error:  # kagglehub passes on the errors of several libraries.
                 if getattr(error, "errno", None) == errno.ENOSPC:
                     raise

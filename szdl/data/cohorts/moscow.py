@@ -37,7 +37,12 @@ class Moscow(Dataset):
     def sources(self) -> list[Source]:
         folder = folder_at(self.root or self._download()).resolve()
         if folder.name.lower() in _FOLDERS:
-            paths = [path for near in folder.parent.iterdir() if near.name.lower() in _FOLDERS for path in files_under(near)]
+            paths = [
+                path
+                for near in folder.parent.iterdir()
+                if near.name.lower() in _FOLDERS
+                for path in files_under(near)
+            ]
         else:
             paths = files_under(folder)
         # The mirror's zip also holds an Alzheimer's cohort, which has healthy subjects of its own.

@@ -26,7 +26,13 @@ class Pair(Dataset):
 
     def sources(self) -> list[Source]:
         return [
-            Source(f"{role}/{own.subject}", own.label, f"{role}/{own.name}", own.files, {**own.covariates, "role": role})
+            Source(
+                f"{role}/{own.subject}",
+                own.label,
+                f"{role}/{own.name}",
+                own.files,
+                {**own.covariates, "role": role},
+            )
             for role, dataset in self.sides.items()
             for own in dataset.sources()
         ]
@@ -41,9 +47,13 @@ class Pair(Dataset):
         return self.sides[source.covariates["role"]].read(self._own(source), channels)
 
     def channels(self, sources: Sequence[Source]) -> list[str]:
-        shared = common_channels([dataset.channels(self._of(role, sources)) for role, dataset in self.sides.items()])
+        shared = common_channels(
+            [dataset.channels(self._of(role, sources)) for role, dataset in self.sides.items()]
+        )
         if not shared:
-            raise SzdlError(f"{self.train.name} and {self.test.name} share no channel. Name some with data.channels=[...].")
+            raise SzdlError(
+                f"{self.train.name} and {self.test.name} share no channel. Name some with data.channels=[...]."
+            )
         return shared
 
     def sfreq(self, sources: Sequence[Source]) -> float:

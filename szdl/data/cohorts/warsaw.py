@@ -68,9 +68,16 @@ class Warsaw(FileDataset):
     def sources(self) -> list[Source]:
         paths = self._local(folder_at(self.root)) if self.root else self._download()
         if absent := [name for name in FILES if name not in paths]:
-            log.warning("%s lacks %d of Warsaw's 28 recordings: %s.", self.root, len(absent), some(absent, 28))
-        if self.verify and (changed := [name for name, path in paths.items() if file_digest(path) != FILES[name][2]]):
-            log.warning("%s differ from the published files by checksum (data.verify=false accepts that).", some(changed))
+            log.warning(
+                "%s lacks %d of Warsaw's 28 recordings: %s.", self.root, len(absent), some(absent, 28)
+            )
+        if self.verify and (
+            changed := [name for name, path in paths.items() if file_digest(path) != FILES[name][2]]
+        ):
+            log.warning(
+                "%s differ from the published files by checksum (data.verify=false accepts that).",
+                some(changed),
+            )
         return [Source(name, int(name[0] == "s"), f"{name}.edf", [path]) for name, path in paths.items()]
 
     def _local(self, folder: Path) -> dict[str, Path]:
@@ -86,13 +93,22 @@ class Warsaw(FileDataset):
             if len({name[0] for name in paths}) != 1:
                 break
         if not paths:
-            raise SzdlError(f"{folder} has no files named h01.edf to s14.edf. Get them from {_PAGE}, or check data.root.")
+            raise SzdlError(
+                f"{folder} has no files named h01.edf to s14.edf. Get them from {_PAGE}, or check data.root."
+            )
         return paths
 
     def _download(self) -> dict[str, Path]:
         folder = cache_folder() / "downloads" / "warsaw"
         return {
-            name: download(f"{self.url}/{number}", folder / f"{name}.edf", sha256=sha256, size=size, verify=self.verify, by_hand=_PAGE)
+            name: download(
+                f"{self.url}/{number}",
+                folder / f"{name}.edf",
+                sha256=sha256,
+                size=size,
+                verify=self.verify,
+                by_hand=_PAGE,
+            )
             for name, (number, size, sha256) in FILES.items()
         }
 

@@ -26,11 +26,17 @@ _SELF_DESCRIBING: dict[str, Callable[[Path], Header]] = {
     ".fif.gz": open_fif,
     ".eea": open_eea,
 }
-ARRAYS: dict[str, Callable[[Path, ReadOptions], Header]] = {".npy": open_npy, ".csv": open_csv, ".tsv": open_csv}
+ARRAYS: dict[str, Callable[[Path, ReadOptions], Header]] = {
+    ".npy": open_npy,
+    ".csv": open_csv,
+    ".tsv": open_csv,
+}
 
 
 def format_of(path: Path) -> str | None:
-    return next((suffix for suffix in [*_SELF_DESCRIBING, *ARRAYS] if path.name.lower().endswith(suffix)), None)
+    return next(
+        (suffix for suffix in [*_SELF_DESCRIBING, *ARRAYS] if path.name.lower().endswith(suffix)), None
+    )
 
 
 @contextmanager
@@ -47,12 +53,16 @@ def _reading(path: Path) -> Iterator[None]:
 
 def open_recording(path: Path, options: ReadOptions) -> Header:
     if path.is_symlink() and not path.exists():
-        raise SzdlError(f"{path.name} is a link to content that is not there. In a DataLad clone, run datalad get.")
+        raise SzdlError(
+            f"{path.name} is a link to content that is not there. In a DataLad clone, run datalad get."
+        )
     if not path.is_file():
         raise SzdlError(f"{path} is not a file. Check the name.")
     suffix = format_of(path)
     if suffix is None:
-        raise SzdlError(f"{path.name} has an unknown format. szdl reads {', '.join([*_SELF_DESCRIBING, *ARRAYS])}.")
+        raise SzdlError(
+            f"{path.name} has an unknown format. szdl reads {', '.join([*_SELF_DESCRIBING, *ARRAYS])}."
+        )
     with _reading(path):
         return ARRAYS[suffix](path, options) if suffix in ARRAYS else _SELF_DESCRIBING[suffix](path)
 
@@ -72,12 +82,19 @@ def read_recording(
     labels = header.labels
     if not header.named and len(labels) == len(channels) and not set(labels) & set(channels):
         labels = channels
-        notes.append(f"it names no channels, so they are taken to be {some(channels)}; data.columns (--columns) names them")
+        notes.append(
+            f"it names no channels, so they are taken to be {some(channels)}; data.columns (--columns) names them"
+        )
     picks = find_channels(name, labels, channels)
     with _reading(path):
         signals = header.load(picks)
     units = [options.unit or header.units[pick] for pick in picks]
-    if unknown := [unit for unit in units if microvolts_per(unit) is None]:
-        notes.append(f"its unit is '{unknown[0]}', so microvolts are assumed; data.unit (--unit) states another")
+    pairs = zip(channels, units, strict=True)
+    if unknown := [f"{channel} ('{unit}')" for channel, unit in pairs if microvolts_per(unit) is None]:
+        notes.append(
+            f"no unit of voltage for {some(unknown)}, so µV is assumed; data.unit (--unit) states another"
+        )
     signals.values *= np.array([microvolts_per(unit) or 1 for unit in units], np.float32)[:, None]
-    return Recording(name, signals.values, float(signals.sfreq), channels, signals.events, notes, signals.date)
+    return Recording(
+        name, signals.values, float(signals.sfreq), channels, signals.events, notes, signals.date
+    )

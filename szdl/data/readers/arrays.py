@@ -18,7 +18,9 @@ from szdl.errors import SzdlError
 def open_npy(path: Path, options: ReadOptions) -> Header:
     with path.open("rb") as handle:
         version = np.lib.format.read_magic(handle)
-        read = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+        read = (
+            np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
+        )
         shape, _, dtype = read(handle)
     if len(shape) not in (1, 2) or dtype.kind not in "fiu":
         raise SzdlError(f"{path.name} holds {dtype} of shape {shape}. Save numbers as (channel, time).")
@@ -33,8 +35,13 @@ def open_csv(path: Path, options: ReadOptions) -> Header:
     delimiter = delimiter_of(text)
     if delimiter == " ":
         text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
-    lines = [line for line in text.split("\n") if line.strip(delimiter + ' "\xa0') and not line.startswith("#")]
-    head = [[tidy(cell) for cell in row] for row in csv.reader(lines[:50], delimiter=delimiter, skipinitialspace=True)]
+    lines = [
+        line for line in text.split("\n") if line.strip(delimiter + ' "\xa0') and not line.startswith("#")
+    ]
+    head = [
+        [tidy(cell) for cell in row]
+        for row in csv.reader(lines[:50], delimiter=delimiter, skipinitialspace=True)
+    ]
     start = next((n for n, row in enumerate(head) if _is_data(row, max(map(len, head[n:])))), None)
     if start is None:
         raise SzdlError(f"{path.name} holds no table of numbers. Save one column for each channel.")
@@ -47,12 +54,20 @@ def open_csv(path: Path, options: ReadOptions) -> Header:
             schema={str(n): pl.String for n in range(width)},
         )
     except pl.exceptions.PolarsError as error:
-        raise SzdlError(f"{path.name} has rows of different lengths. Save one column for each channel.") from error
-    cleaned = pl.all().str.strip_chars(' "\xa0').str.replace("\u2212", "-").str.replace(",", ".", literal=True)
+        raise SzdlError(
+            f"{path.name} has rows of different lengths. Save one column for each channel."
+        ) from error
+    cleaned = (
+        pl.all().str.strip_chars(' "\xa0').str.replace("\u2212", "-").str.replace(",", ".", literal=True)
+    )
     values = cells.select(cleaned.cast(pl.Float32, strict=False)).to_numpy().T
     if start == 0 and len(lines) < width and number(head[0][0]) is None:
         return _header(path, values[1:].T, [tidy(name) for name in cells.to_series()], options)
-    names = [*head[start - 1], *[""] * width][:width] if start and sum(map(bool, head[start - 1])) > width / 2 else None
+    names = (
+        [*head[start - 1], *[""] * width][:width]
+        if start and sum(map(bool, head[start - 1])) > width / 2
+        else None
+    )
     # Empty columns come of a trailing delimiter, and a nameless one under a header is a row index.
     kept = [n for n in range(width) if (names[n] if names else not np.isnan(values[n]).all())]
     return _header(path, values[kept], names and [names[n] for n in kept], options)
@@ -61,12 +76,19 @@ def open_csv(path: Path, options: ReadOptions) -> Header:
 def _is_data(row: list[str], width: int) -> bool:
     numbers = sum(number(cell) is not None for cell in row)
     words = sum(number(cell) is None and cell.lower() not in MISSING for cell in row)
-    return numbers > 0 and numbers >= words and len(row) > width / 2 and sum(map(bool, standard_names(row))) <= (numbers > 8)
+    return (
+        numbers > 0
+        and numbers >= words
+        and len(row) > width / 2
+        and sum(map(bool, standard_names(row))) <= (numbers > 8)
+    )
 
 
 def _rate(path: Path, options: ReadOptions) -> float:
     if options.rate is None:
-        raise SzdlError(f"{path.name} does not state its sampling rate. Give it with data.rate=HZ (--rate HZ).")
+        raise SzdlError(
+            f"{path.name} does not state its sampling rate. Give it with data.rate=HZ (--rate HZ)."
+        )
     return float(options.rate)
 
 
@@ -77,7 +99,9 @@ def _header(path: Path, values: np.ndarray, names: list[str] | None, options: Re
     require_within_limits(path, values.shape[0], values.shape[1], rate)
     names = names or options.columns
     if names and len(names) != len(values):
-        raise SzdlError(f"{path.name} has {len(values)} channels, but data.columns (--columns) names {len(names)}.")
+        raise SzdlError(
+            f"{path.name} has {len(values)} channels, but data.columns (--columns) names {len(names)}."
+        )
     labels = [str(name) for name in names] if names else [f"ch{n + 1}" for n in range(len(values))]
 
     def load(picks: list[int]) -> Signals:

@@ -19,7 +19,14 @@ _MICROVOLTS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
 def microvolts_per(unit: str) -> float | None:
     """The size of a unit however it is spelled (``µV``, ``microV``, ``Millivolts``); None if it is no voltage."""
     text = unit.strip().lower().replace("volts", "v").replace("volt", "v")
-    for spelling in ["micro", "â\xb5", "î¼", "\xb5", "\u03bc", "\x83ê"]:  # µ in the encodings that headers use
+    for spelling in [
+        "micro",
+        "â\xb5",
+        "î¼",
+        "\xb5",
+        "\u03bc",
+        "\x83ê",
+    ]:  # µ in the encodings that headers use
         text = text.replace(spelling, "u")
     return _MICROVOLTS.get(text.replace("milli", "m").replace("nano", "n"))
 

@@ -29,20 +29,28 @@ def open_edf(path: Path) -> Header:
         except SzdlError:
             raise
         except ValueError as error:
-            raise SzdlError(f"{path.name} has no valid {path.suffix[1:].upper()} header. Export it again.") from error
+            raise SzdlError(
+                f"{path.name} has no valid {path.suffix[1:].upper()} header. Export it again."
+            ) from error
     if record_seconds <= 0 or min(per_record) < 0 or not any(per_record):
         raise SzdlError(f"{path.name} holds no signals. Export it again.")
     present = (path.stat().st_size - 256 * (count + 1)) // (sum(per_record) * (3 if is_bdf else 2))
-    require_within_limits(path, count, max(claimed, present) * sum(per_record) / count, sum(per_record) / count / record_seconds)
+    require_within_limits(
+        path, count, max(claimed, present) * sum(per_record) / count, sum(per_record) / count / record_seconds
+    )
     if present < 1:
         raise SzdlError(f"{path.name} ends before its first whole record. Fetch a whole copy.")
 
     notes = []
     if claimed > present:
         lost = (claimed - present) * record_seconds
-        notes.append(f"the file is cut short: {present} of {claimed} records were read, and {lost:g} s are lost")
+        notes.append(
+            f"the file is cut short: {present} of {claimed} records were read, and {lost:g} s are lost"
+        )
     elif claimed != present:
-        notes.append(f"the header's record count is {claimed}; the {present} whole records in the file were read")
+        notes.append(
+            f"the header's record count is {claimed}; the {present} whole records in the file were read"
+        )
     if fixed[192:197] in ("EDF+D", "BDF+D"):
         notes.append("the file is marked as discontinuous; its pieces are joined end to end")
     kept = [n for n, label in enumerate(labels) if not label.endswith("DF Annotations")]

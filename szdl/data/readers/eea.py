@@ -17,7 +17,9 @@ def read_eea(path: Path) -> np.ndarray:
     """``(16, 7680)``. Nothing marks where a channel ends, so any other length is refused."""
     expected = len(CHANNELS) * _SAMPLES
     if path.stat().st_size > 200 * expected:
-        raise SzdlError(f"{path.name} is far larger than an .eea file of {expected} numbers. Check its format.")
+        raise SzdlError(
+            f"{path.name} is far larger than an .eea file of {expected} numbers. Check its format."
+        )
     words = read_text(path).replace(",", ".").replace("\u2212", "-").split()
     if len(words) != expected:
         raise SzdlError(
@@ -32,4 +34,6 @@ def read_eea(path: Path) -> np.ndarray:
 
 def open_eea(path: Path) -> Header:
     count = len(CHANNELS)
-    return Header(CHANNELS, [SFREQ] * count, ["uV"] * count, lambda picks: Signals(read_eea(path)[picks], SFREQ))
+    return Header(
+        CHANNELS, [SFREQ] * count, ["uV"] * count, lambda picks: Signals(read_eea(path)[picks], SFREQ)
+    )

@@ -25,7 +25,9 @@ def signals_of(raw: mne.io.BaseRaw, picks: list[int], to_volts: list[float]) -> 
         values[:, start : start + step] = block / np.array(to_volts)[:, None]
     onsets, when = raw.annotations.onset - raw.first_time, raw.info["meas_date"]
     events = list(zip(onsets.tolist(), map(str, raw.annotations.description), strict=True))
-    return Signals(values, raw.info["sfreq"], events, when and when.year + (when.timetuple().tm_yday - 1) / 366)
+    return Signals(
+        values, raw.info["sfreq"], events, when and when.year + (when.timetuple().tm_yday - 1) / 366
+    )
 
 
 def _header(path: Path, raw: mne.io.BaseRaw, units: list[str], to_volts: list[float]) -> Header:
@@ -49,7 +51,10 @@ def trigger_events(raw: mne.io.BaseRaw) -> list[tuple[float, str]]:
 
 
 def _entries(path: Path) -> dict[str, str]:
-    return {key.lower(): value.strip() for key, value in re.findall(r"^(\w+)=(.*)$", read_text(path), re.MULTILINE)}
+    return {
+        key.lower(): value.strip()
+        for key, value in re.findall(r"^(\w+)=(.*)$", read_text(path), re.MULTILINE)
+    }
 
 
 def companions(path: Path) -> list[Path]:
@@ -70,15 +75,25 @@ def open_brainvision(path: Path) -> Header:
         raise SzdlError(f"{path.name} needs its data file, {entries.get('datafile')}. Put that beside it.")
     raw = mne.io.read_raw_brainvision(path, eog=())
     # The format's default unit is the microvolt.
-    units = [[*entries.get(f"ch{n + 1}", "").split(","), "", "", ""][3] or "\u00b5V" for n in range(len(raw.ch_names))]
+    units = [
+        [*entries.get(f"ch{n + 1}", "").split(","), "", "", ""][3] or "\u00b5V"
+        for n in range(len(raw.ch_names))
+    ]
     units = [unit.replace("\xc2", "") for unit in units]
     return _header(path, raw, units, [_TO_VOLTS.get(unit, 1) for unit in units])
 
 
 def open_eeglab(path: Path) -> Header:
     if scipy.io.matlab.matfile_version(path)[0] < 2:  # Later versions are HDF5, which MNE opens lazily.
-        require_within_limits(path, 1, max((np.prod(shape, dtype=float) for _, shape, _ in scipy.io.whosmat(path)), default=0), 1e9)
-        fields = scipy.io.loadmat(path, variable_names=["EEG", "nbchan", "pnts", "srate"], simplify_cells=True)
+        require_within_limits(
+            path,
+            1,
+            max((np.prod(shape, dtype=float) for _, shape, _ in scipy.io.whosmat(path)), default=0),
+            1e9,
+        )
+        fields = scipy.io.loadmat(
+            path, variable_names=["EEG", "nbchan", "pnts", "srate"], simplify_cells=True
+        )
         fields = fields.get("EEG", fields)
         require_within_limits(path, *(float(fields[name]) for name in ("nbchan", "pnts", "srate")))
     raw = mne.io.read_raw_eeglab(path)

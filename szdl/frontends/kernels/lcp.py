@@ -18,7 +18,9 @@ _BATCH = 256
 
 
 @njit(cache=True)
-def _image_moments(image: np.ndarray, circle: np.ndarray, border: int, sums: np.ndarray, counts: np.ndarray) -> None:
+def _image_moments(
+    image: np.ndarray, circle: np.ndarray, border: int, sums: np.ndarray, counts: np.ndarray
+) -> None:
     points, width = len(circle), image.shape[1] - 2 * border
     values = np.empty((points + 1, width))
     ones, transitions = np.empty(width, np.int64), np.empty(width, np.int64)
@@ -28,7 +30,9 @@ def _image_moments(image: np.ndarray, circle: np.ndarray, border: int, sums: np.
         centre = values[points]
         centre[:] = image[row, border : border + width]
         for point in range(points):
-            _interpolate(image, row + circle[point, 0], border + circle[point, 1], circle[point], values[point])
+            _interpolate(
+                image, row + circle[point, 0], border + circle[point, 1], circle[point], values[point]
+            )
         ones[:], transitions[:] = 0, 0
         for point in range(points):
             here, before = values[point], values[(point + points - 1) % points]
@@ -52,7 +56,9 @@ def _image_moments(image: np.ndarray, circle: np.ndarray, border: int, sums: np.
 
 
 @njit(cache=True)
-def _interpolate(image: np.ndarray, row: float, column: float, offset: np.ndarray, output: np.ndarray) -> None:
+def _interpolate(
+    image: np.ndarray, row: float, column: float, offset: np.ndarray, output: np.ndarray
+) -> None:
     """Without fast arithmetic: ties must fall as they do on the tensor path."""
     down, across = offset[0] - np.floor(offset[0]), offset[1] - np.floor(offset[1])
     above, below = image[int(np.floor(row))], image[int(np.ceil(row))]

@@ -19,7 +19,9 @@ def gains(
         for _ in range(max_sweeps):
             change = total = 0.0
             for mode in range(count):
-                energy, moment, moved = _update(result[item, mode], rest, power[item], freqs, centres[item, mode], alpha)
+                energy, moment, moved = _update(
+                    result[item, mode], rest, power[item], freqs, centres[item, mode], alpha
+                )
                 if energy > 0:
                     centres[item, mode] = moment / energy
                 change, total = change + moved, total + energy

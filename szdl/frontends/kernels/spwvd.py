@@ -7,7 +7,9 @@ _LANES = 16
 
 
 @njit(cache=True, parallel=True, fastmath=True)
-def smoothed_lags(real: np.ndarray, imag: np.ndarray, first: np.ndarray, weights: np.ndarray, reach: int) -> np.ndarray:
+def smoothed_lags(
+    real: np.ndarray, imag: np.ndarray, first: np.ndarray, weights: np.ndarray, reach: int
+) -> np.ndarray:
     """Column ``c`` is ``sum_p weights[c, p] K[first[c] + p]``; returns ``(series, column, 2 * lags)``."""
     n_series, length = real.shape
     n_times, width = weights.shape

@@ -9,7 +9,9 @@ from numba import int32, njit, prange, uint32, uint64
 
 
 @njit(cache=True, parallel=True)
-def match_counts(series: np.ndarray, order: np.ndarray, radius: np.ndarray, m: int) -> tuple[np.ndarray, np.ndarray]:
+def match_counts(
+    series: np.ndarray, order: np.ndarray, radius: np.ndarray, m: int
+) -> tuple[np.ndarray, np.ndarray]:
     count, length = series.shape
     shorter, longer = np.empty((count, length - m + 1)), np.empty((count, length - m))
     for item in prange(count):
@@ -18,11 +20,17 @@ def match_counts(series: np.ndarray, order: np.ndarray, radius: np.ndarray, m: i
 
 
 @njit(cache=True)
-def _count(values: np.ndarray, order: np.ndarray, radius: float, m: int, shorter: np.ndarray, longer: np.ndarray) -> None:
+def _count(
+    values: np.ndarray, order: np.ndarray, radius: float, m: int, shorter: np.ndarray, longer: np.ndarray
+) -> None:
     length = len(values)
     ranked = values[order]
     # Sample n is near those of rank lowest[n] up to lowest[n] + span[n]. Past the end, nothing is near.
-    rank, lowest, span = np.full(length + m, -1, np.int32), np.zeros(length + m, np.int32), np.zeros(length + m, np.uint32)
+    rank, lowest, span = (
+        np.full(length + m, -1, np.int32),
+        np.zeros(length + m, np.int32),
+        np.zeros(length + m, np.uint32),
+    )
     low = high = 0
     for position in range(length):
         while ranked[position] - ranked[low] > radius:
@@ -44,7 +52,12 @@ def _count(values: np.ndarray, order: np.ndarray, radius: float, m: int, shorter
             continue
         start, size = uint64(lowest[n]), uint64(span[n])
         second, last = later[m - 1], later[m]
-        second_low, second_span, last_low, last_span = lowest[n + m - 1], span[n + m - 1], lowest[n + m], span[n + m]
+        second_low, second_span, last_low, last_span = (
+            lowest[n + m - 1],
+            span[n + m - 1],
+            lowest[n + m],
+            span[n + m],
+        )
         matched = continued = int32(0)
         if m <= 2:
             for j in range(start, start + size):

@@ -42,7 +42,9 @@ class CFS(SelectorMixin, BaseEstimator):
 
             chosen, self.merit_ = _best_first(relevance, redundancy, self.patience)
             for feature in np.argsort(-relevance, kind="stable").tolist():
-                if feature not in chosen and all(redundancy(other)[feature] <= relevance[feature] for other in chosen):
+                if feature not in chosen and all(
+                    redundancy(other)[feature] <= relevance[feature] for other in chosen
+                ):
                     chosen.append(feature)
             self.support_ = np.isin(np.arange(X.shape[1]), useful[chosen])
         return self
@@ -75,7 +77,9 @@ def mdl_cuts(values: np.ndarray, classes: np.ndarray) -> list[float]:
         left = members.cumsum(0)[candidates - 1]
         after = (candidates * _bits(left) + (size - candidates) * _bits(total - left)) / size
         best = int(np.argmin(after.round(12)))
-        whole, lower, upper = (np.count_nonzero(part) * _bits(part) for part in (total, left[best], total - left[best]))
+        whole, lower, upper = (
+            np.count_nonzero(part) * _bits(part) for part in (total, left[best], total - left[best])
+        )
         delta = math.log2(3 ** np.count_nonzero(total) - 2) - (whole - lower - upper)
         gain = _bits(total) - after[best]
         if gain <= 0 or gain <= (math.log2(len(candidates)) + delta) / size:
@@ -96,7 +100,9 @@ def symmetric_uncertainty(codes: np.ndarray, other: np.ndarray) -> np.ndarray:
     return 2 * (apart - _bits(joint.reshape(len(codes), -1))) / apart
 
 
-def _best_first(relevance: np.ndarray, redundancy: Callable[[int], np.ndarray], patience: int) -> tuple[list[int], float]:
+def _best_first(
+    relevance: np.ndarray, redundancy: Callable[[int], np.ndarray], patience: int
+) -> tuple[list[int], float]:
     """Forward search with an open list of at most ``patience`` subsets."""
     best: frozenset[int] = frozenset()
     best_merit, stale = 0.0, 0
@@ -106,13 +112,17 @@ def _best_first(relevance: np.ndarray, redundancy: Callable[[int], np.ndarray], 
         members = sorted(subset)
         links = np.array([redundancy(member) for member in members]).reshape(len(members), len(relevance))
         within = np.triu(links[:, members], 1).sum()
-        merits = (relevance[members].sum() + relevance) / np.sqrt(len(members) + 1 + 2 * (within + links.sum(0)))
+        merits = (relevance[members].sum() + relevance) / np.sqrt(
+            len(members) + 1 + 2 * (within + links.sum(0))
+        )
         merits[members] = -np.inf
         stale += 1
         for feature in np.flatnonzero(merits > best_merit + 1e-5).tolist():
             if merits[feature] > best_merit + 1e-5:
                 best, best_merit, stale = subset | {feature}, float(merits[feature]), 0
-        top = [int(feature) for feature in np.argsort(-merits, kind="stable")[:patience] if feature not in subset]
+        top = [
+            int(feature) for feature in np.argsort(-merits, kind="stable")[:patience] if feature not in subset
+        ]
         frontier += [(float(merits[feature]), subset | {feature}) for feature in top]
         frontier = sorted(frontier, key=lambda entry: -entry[0])[:patience]
     return sorted(best), best_merit

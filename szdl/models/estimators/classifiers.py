@@ -124,8 +124,19 @@ class SubspaceKNN(_Binary):
     BaggingClassifier would store a copy of the training rows for each learner; this keeps one.
     """
 
-    def __init__(self, n_learners: int = 30, features: float = 0.5, n_neighbors: int = 1, random_state: int | None = None) -> None:
-        self.n_learners, self.features, self.n_neighbors, self.random_state = n_learners, features, n_neighbors, random_state
+    def __init__(
+        self,
+        n_learners: int = 30,
+        features: float = 0.5,
+        n_neighbors: int = 1,
+        random_state: int | None = None,
+    ) -> None:
+        self.n_learners, self.features, self.n_neighbors, self.random_state = (
+            n_learners,
+            features,
+            n_neighbors,
+            random_state,
+        )
 
     def _fit(self, X: np.ndarray, target: np.ndarray) -> None:
         random, size = check_random_state(self.random_state), int(np.ceil(self.features * X.shape[1]))
@@ -134,7 +145,10 @@ class SubspaceKNN(_Binary):
 
     def _log_odds(self, X: np.ndarray) -> np.ndarray:
         learner = KNeighborsClassifier(min(self.n_neighbors, len(self.rows_)), algorithm="brute")
-        votes = [learner.fit(self.rows_[:, part], self.target_).predict_proba(X[:, part])[:, 1] for part in self.subspaces_]
+        votes = [
+            learner.fit(self.rows_[:, part], self.target_).predict_proba(X[:, part])[:, 1]
+            for part in self.subspaces_
+        ]
         return logit(np.mean(votes, 0).clip(1e-9, 1 - 1e-9))
 
 

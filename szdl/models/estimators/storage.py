@@ -40,7 +40,9 @@ def load_estimator(path: Path) -> Any:
         estimator = skops.io.load(path, trusted=sorted(_TRUSTED))
     except skops.io.exceptions.UntrustedTypesFoundException as error:
         foreign = sorted(set(skops.io.get_untrusted_types(file=path)) - _TRUSTED)
-        raise SzdlError(f"{path} names {some(foreign)}, which szdl does not use, so it is not loaded.") from error
+        raise SzdlError(
+            f"{path} names {some(foreign)}, which szdl does not use, so it is not loaded."
+        ) from error
     except (FileNotFoundError, zipfile.BadZipFile, KeyError, TypeError, ValueError) as error:
         raise SzdlError(f"{path} is missing or damaged ({first_line(error)}). Restore it.") from error
     if not all(map(_stays_in_bounds, _trees(estimator))):
@@ -62,6 +64,9 @@ def _stays_in_bounds(estimator: BaseDecisionTree) -> bool:
     if not 0 < tree.node_count <= tree.capacity:
         return False
     inner = np.flatnonzero(tree.children_left != -1)
-    children, features = np.array([tree.children_left[inner], tree.children_right[inner]]), tree.feature[inner]
+    children, features = (
+        np.array([tree.children_left[inner], tree.children_right[inner]]),
+        tree.feature[inner],
+    )
     forwards = ((children > inner) & (children < tree.node_count)).all()
     return bool(forwards and ((features >= 0) & (features < estimator.n_features_in_)).all())

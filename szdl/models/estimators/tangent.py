@@ -15,7 +15,9 @@ class TangentSpace(TransformerMixin, BaseEstimator):
     Each band has its own reference, the log-Euclidean mean of the training rows. Other columns pass through.
     """
 
-    def __init__(self, n_channels: int = 1, start: int = 0, stop: int | None = None, shrinkage: float = 1e-4) -> None:
+    def __init__(
+        self, n_channels: int = 1, start: int = 0, stop: int | None = None, shrinkage: float = 1e-4
+    ) -> None:
         self.n_channels, self.start, self.stop, self.shrinkage = n_channels, start, stop, shrinkage
 
     def _matrices(self, X: np.ndarray) -> np.ndarray:
@@ -34,5 +36,7 @@ class TangentSpace(TransformerMixin, BaseEstimator):
     def transform(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         X = validate_data(self, X, dtype=float, reset=False)
-        vectors = [tangent_space(band, mean) for band, mean in zip(self._matrices(X), self.references_, strict=True)]
+        vectors = [
+            tangent_space(band, mean) for band, mean in zip(self._matrices(X), self.references_, strict=True)
+        ]
         return np.hstack([X[:, : self.start], *vectors, X[:, self.stop or X.shape[1] :]])

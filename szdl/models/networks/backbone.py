@@ -9,7 +9,11 @@ from szdl.errors import SzdlError, require_choice
 from szdl.models.networks.weights import read_weights, weights_file
 
 # The first convolution and the last dense layer of each.
-_ENDS = {"alexnet": ("features.0", "classifier.6"), "vgg16": ("features.0", "classifier.6"), "resnet50": ("conv1", "fc")}
+_ENDS = {
+    "alexnet": ("features.0", "classifier.6"),
+    "vgg16": ("features.0", "classifier.6"),
+    "resnet50": ("conv1", "fc"),
+}
 
 
 class Backbone(nn.Module):
@@ -21,7 +25,12 @@ class Backbone(nn.Module):
     """
 
     def __init__(
-        self, *, input_shape: tuple[int, ...], architecture: str, weights: str | None = "imagenet", pretrained: bool = True
+        self,
+        *,
+        input_shape: tuple[int, ...],
+        architecture: str,
+        weights: str | None = "imagenet",
+        pretrained: bool = True,
     ) -> None:
         super().__init__()
         require_choice("model.network.architecture", architecture, _ENDS)

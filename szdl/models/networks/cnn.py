@@ -12,9 +12,13 @@ class FourLayerCNN(nn.Sequential):
     Maps ``(batch, *input_shape)`` to two logits; 0.93 M parameters on three planes of 227 x 227.
     """
 
-    def __init__(self, *, input_shape: tuple[int, ...], batch_norm: bool = True, dropout: float = 0.5) -> None:
+    def __init__(
+        self, *, input_shape: tuple[int, ...], batch_norm: bool = True, dropout: float = 0.5
+    ) -> None:
         if len(input_shape) != 3 or min(input_shape[1:]) < 35:
-            raise SzdlError(f"The CNN needs images of 35 x 35 or more, not {input_shape}. Raise model.frontend.size.")
+            raise SzdlError(
+                f"The CNN needs images of 35 x 35 or more, not {input_shape}. Raise model.frontend.size."
+            )
 
         def convolution(planes: int, filters: int, kernel: int, stride: int, padding: int) -> list[nn.Module]:
             layer = nn.Conv2d(planes, filters, kernel, stride, padding, bias=not batch_norm)

@@ -31,12 +31,16 @@ class CompactCNN(nn.Module):
         mixtures = torch.randn(n_filters, channels)
         if channels > 1:
             mixtures -= mixtures.mean(1, keepdim=True)
-        self.filters = nn.Parameter(torch.cat([torch.eye(channels), mixtures / mixtures.norm(dim=1, keepdim=True)]))
+        self.filters = nn.Parameter(
+            torch.cat([torch.eye(channels), mixtures / mixtures.norm(dim=1, keepdim=True)])
+        )
         self.map = Spectrogram(sfreq=sfreq, seconds=seconds, overlap=0.5, fmin=fmin, fmax=fmax)
         planes, rows = len(self.filters), len(self.map.freqs)
         self.map(torch.zeros(input_shape))  # Refuses segments shorter than a window before any training.
         self.norm = nn.BatchNorm1d(planes * rows)
-        self.convolution = nn.Sequential(nn.Conv2d(planes, width, 3, padding=1, bias=False), nn.BatchNorm2d(width), nn.ELU())
+        self.convolution = nn.Sequential(
+            nn.Conv2d(planes, width, 3, padding=1, bias=False), nn.BatchNorm2d(width), nn.ELU()
+        )
         self.head = nn.Sequential(nn.Dropout(dropout), nn.Linear((planes + width) * rows, 2))
         nn.init.zeros_(self.head[1].weight)  # type: ignore[arg-type]
 

@@ -39,12 +39,18 @@ class FeatureNet(nn.Module):
         dropout: float = 0.25,
     ) -> None:
         super().__init__()
-        self.spatial, self.features, self.log = SpatialFilter(input_shape[0], n_filters), supply(features, sfreq=sfreq), log
+        self.spatial, self.features, self.log = (
+            SpatialFilter(input_shape[0], n_filters),
+            supply(features, sfreq=sfreq),
+            log,
+        )
         with torch.no_grad():
             width = self._features(torch.zeros(1, *input_shape)).shape[1]
         linear = nn.Linear(width, 2)
         nn.init.zeros_(linear.weight)
-        self.head = nn.Sequential(nn.BatchNorm1d(width, affine=False, momentum=0.3), nn.Dropout(dropout), linear)
+        self.head = nn.Sequential(
+            nn.BatchNorm1d(width, affine=False, momentum=0.3), nn.Dropout(dropout), linear
+        )
 
     def _features(self, signal: Tensor) -> Tensor:
         values = self.features(self.spatial(signal)).flatten(1)

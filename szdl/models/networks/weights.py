@@ -39,8 +39,17 @@ def read_weights(path: Path) -> dict[str, Tensor]:
         with path.open("rb") as handle:
             is_safetensors = handle.read(9)[8:] == b"{"
         state = load_file(path) if is_safetensors else torch.load(path, map_location="cpu", weights_only=True)
-    except (FileNotFoundError, SafetensorError, pickle.UnpicklingError, RuntimeError, EOFError, KeyError) as error:
-        raise SzdlError(f"{path} is missing, damaged or holds more than tensors. Restore or replace it.") from error
+    except (
+        FileNotFoundError,
+        SafetensorError,
+        pickle.UnpicklingError,
+        RuntimeError,
+        EOFError,
+        KeyError,
+    ) as error:
+        raise SzdlError(
+            f"{path} is missing, damaged or holds more than tensors. Restore or replace it."
+        ) from error
     if not isinstance(state, dict):
         raise SzdlError(f"{path} does not hold a network's state_dict. Save one with torch.save.")
     return state.get("state_dict", state)

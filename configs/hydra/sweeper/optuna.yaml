@@ -1,0 +1,4 @@
+_target_: hydra_plugins.szdl_optuna.OptunaSweeper
+n_trials: 30
+n_jobs: 1
+seed: 0

@@ -1,0 +1,70 @@
+"""Results, as the terminal shows them."""
+
+from typing import Any
+
+from szdl import DISCLAIMER
+from szdl.cli.output import say, table, warn
+from szdl.evaluation.run import Run
+from szdl.reporting import wording
+from szdl.reporting.report import published_figure
+
+
+def show_run(run: Run) -> None:
+    metrics, published = run.metrics, published_figure(run)
+    say(
+        f"\n{metrics['model']} on {metrics['data']}: {wording.protocol_phrase(run.record['protocol'])}",
+        "bold",
+    )
+    rows = [
+        [title, *(wording.with_interval(name, metrics[level]) for level in ("subject", "segment"))]
+        for name, title in wording.NAMES.items()
+    ]
+    header = [
+        "Metric (95 % interval)",
+        f"{metrics['n_subjects']} subjects",
+        f"{metrics['n_segments']} segments",
+    ]
+    if published:
+        header.append("Published")
+        rows[0].append(f"{100 * published['accuracy']:.2f} %")
+    table(header, rows)
+    say(
+        f"Always guessing the larger class scores {wording.figure('accuracy', metrics['larger_class_rate'])}."
+    )
+    if published:
+        say(wording.published_phrase(published))
+    for warning in metrics["warnings"]:
+        warn(warning)
+    say(DISCLAIMER)
+    say(f"Results are in {run.folder}; open {run.folder / 'report.html'}", "bold")
+
+
+def show_comparison(comparison: dict[str, Any]) -> None:
+    def scores(entry: dict[str, Any]) -> list[str]:
+        return [
+            entry["name"],
+            entry["protocol"],
+            *(wording.with_interval(name, entry["subject"]) for name in ("accuracy", "auc")),
+        ]
+
+    header = ["Run", "Protocol", "Subject accuracy (95 % interval)", "AUC"]
+    for board in comparison["boards"]:
+        say(wording.board_verdict(board), "bold")
+        table(["Rank", *header], ([rank, *scores(entry)] for rank, entry in enumerate(board["runs"], 1)))
+        if board["pairs"]:
+            rows = (
+                [
+                    f"{pair['first']} against {pair['second']}",
+                    wording.difference("accuracy", pair),
+                    f"{pair['p']:.3f}",
+                    f"{pair['p_holm']:.3f}",
+                ]
+                for pair in board["pairs"]
+            )
+            table(["Pair", "Accuracy, in points", "p", "p, Holm"], rows)
+    if len(comparison["boards"]) > 1:
+        warn(wording.DIFFERENT_COHORTS)
+    if comparison["unranked"]:
+        table(["Not ranked", *header[1:]], map(scores, comparison["unranked"]))
+    for entry in comparison["unranked"]:
+        warn(f"{entry['name']} is not ranked. {entry['reason']}")

@@ -1,0 +1,177 @@
+"""What all figures share, and the figures that come of the predictions table."""
+
+import base64
+import functools
+import io
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import matplotlib
+import numpy as np
+import polars as pl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from sklearn.metrics import roc_curve
+
+CLASSES = ["Control", "Schizophrenia"]
+COLOURS = ["#2166ac", "#c8501e"]
+INK, FAINT = "#24303f", "#9aa5b1"
+_STYLE: Any = {
+    "font.size": 10,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 10,
+    "legend.frameon": False,
+    "text.parse_math": False,  # Names come from users' files, and may hold dollar signs.
+}
+
+
+def embedded(draw: Callable[..., Figure]) -> Callable[..., str]:
+    """Make ``draw`` give its figure as a ``data:`` address."""
+
+    @functools.wraps(draw)
+    def address(*arguments: Any) -> str:
+        image = io.BytesIO()
+        with matplotlib.rc_context(_STYLE), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Glyph")
+            draw(*arguments).savefig(image, format="png", dpi=140, metadata={"Software": None})
+        return "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+
+    return address
+
+
+def canvas(
+    width: float = 3.8, height: float = 3.3, rows: int = 1, columns: int = 1, **shared: Any
+) -> tuple[Figure, list[Axes]]:
+    figure = Figure((width, height), layout="constrained")
+    return figure, list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
+
+
+@embedded
+def roc(tables: dict[str, pl.DataFrame]) -> Figure:
+    figure, [axes] = canvas()
+    axes.plot([0, 1], [0, 1], ":", color=FAINT)
+    for name, table in tables.items():
+        if table["label"].n_unique() == 2:
+            axes.plot(*roc_curve(table["label"], table["probability"])[:2], label=name.lstrip("_")[:30])
+    axes.set(xlabel="1 - specificity", ylabel="Sensitivity")
+    if len(axes.lines) > 1:
+        axes.legend(loc="lower right", fontsize=8)
+    return figure
+
+
+@embedded
+def confusion(counts: dict[str, int], repeats: int) -> Figure:
+    figure, [axes] = canvas()
+    matrix = np.array([[counts["tn"], counts["fp"]], [counts["fn"], counts["tp"]]]) / repeats
+    axes.imshow(matrix, cmap="Blues", vmin=0)
+    for (row, column), value in np.ndenumerate(matrix):
+        colour = "white" if value > matrix.max() / 2 else INK
+        axes.text(column, row, f"{round(value, 1):g}", ha="center", va="center", fontsize=15, color=colour)
+    axes.set_xticks([0, 1], CLASSES)
+    axes.set_yticks([0, 1], CLASSES, rotation=90, va="center")
+    axes.set(xlabel="Predicted", ylabel="Diagnosis")
+    return figure
+
+
+@embedded
+def calibration(subjects: pl.DataFrame) -> Figure:
+    figure, [axes] = canvas()
+    bins = subjects.group_by((pl.col("probability") * 5).floor().clip(0, 4).alias("bin"))
+    points = bins.agg(pl.mean("probability", "label"), share=pl.len() / len(subjects)).sort("bin")
+    axes.plot([0, 1], [0, 1], ":", color=FAINT)
+    axes.plot(points["probability"], points["label"], color=INK, linewidth=1)
+    axes.scatter(points["probability"], points["label"], s=15 + 300 * points["share"].to_numpy(), color=INK)
+    axes.set(xlabel="Predicted probability", ylabel="Share of patients")
+    return figure
+
+
+@embedded
+def per_fold(metrics: dict[str, Any]) -> Figure:
+    figure, [axes] = canvas()
+    for level, shift, colour in [("subject", -0.12, INK), ("segment", 0.12, FAINT)]:
+        folds = metrics[level]["per_fold"]
+        axes.plot(
+            [fold["fold"] + shift for fold in folds],
+            [fold["accuracy"] for fold in folds],
+            "o",
+            color=colour,
+            label=f"{level}s",
+            markersize=5,
+        )
+    axes.axhline(metrics["larger_class_rate"], linestyle=":", color=FAINT, label="larger class")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(xlabel="Fold", ylabel="Accuracy", ylim=(-0.03, 1.03))
+    figure.legend(loc="outside upper center", ncols=3, fontsize=8)
+    return figure
+
+
+@embedded
+def per_subject(predictions: pl.DataFrame) -> Figure:
+    figure, [axes] = canvas()
+    chance = pl.col("probability")
+    people = predictions.group_by("subject", "label").agg(
+        mean=chance.mean(), low=chance.quantile(0.25), high=chance.quantile(0.75)
+    )
+    people = people.sort("mean", "subject").with_row_index("rank")
+    for label, name in enumerate(CLASSES):
+        own = people.filter(label=label)
+        axes.vlines(own["rank"], own["low"], own["high"], color=COLOURS[label], alpha=0.35)
+        axes.plot(own["rank"], own["mean"], "o^"[label], color=COLOURS[label], markersize=4, label=name)
+    axes.axhline(0.5, linestyle=":", color=FAINT)
+    axes.set(
+        xlabel="Subjects, by probability",
+        ylabel="Probability of schizophrenia",
+        xticks=[],
+        ylim=(-0.03, 1.03),
+    )
+    figure.legend(loc="outside upper center", ncols=2, fontsize=8)
+    return figure
+
+
+@embedded
+def curves(tables: dict[str, pl.DataFrame]) -> Figure:
+    figure, [axes] = canvas()
+    first = next(iter(tables.values()))
+    step, names = first.columns[0], [name for name in first.columns if name.endswith(("loss", "brier"))]
+    for name, colour in zip(names, COLOURS, strict=False):
+        for index, table in enumerate(tables.values()):
+            label = None if index else name.replace("_", " ")
+            axes.plot(
+                table[step],
+                table[name],
+                ".-",
+                color=colour,
+                alpha=0.5,
+                linewidth=1,
+                markersize=3,
+                label=label,
+            )
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.set(xlabel=step.capitalize(), ylabel="Loss")
+    axes.legend(fontsize=8)
+    return figure
+
+
+@embedded
+def null_distribution(chance: dict[str, Any]) -> Figure:
+    figure, [axes] = canvas()
+    axes.hist(chance["null_auc"], np.linspace(0, 1, 31).tolist(), color=FAINT, label="shuffled diagnoses")
+    axes.axvline(chance["observed"]["auc"], color=COLOURS[1], label="real diagnoses")
+    axes.set(xlabel="Subject AUC", ylabel="Permutations")
+    figure.legend(loc="outside upper center", ncols=2, fontsize=8)
+    return figure
+
+
+@embedded
+def accuracies(entries: dict[str, dict[str, Any]], larger_class_rate: float) -> Figure:
+    """Each entry's ``accuracy`` with its interval."""
+    figure, [axes] = canvas(4.6, max(2.2, 0.9 + 0.3 * len(entries)))
+    for row, entry in enumerate(entries.values()):
+        axes.hlines(row, *entry["intervals"]["accuracy"], color=FAINT, linewidth=3)
+        axes.plot(entry["accuracy"], row, "o", color=INK)
+    axes.axvline(larger_class_rate, linestyle=":", color=FAINT)
+    axes.set_yticks(range(len(entries)), [name[-30:] for name in entries])
+    axes.set(xlabel="Subject accuracy", xlim=(0, 1.02), ylim=(len(entries) - 0.5, -0.5))
+    return figure

@@ -1,0 +1,91 @@
+"""A methods paragraph, written from what a run recorded."""
+
+from typing import Any
+
+from szdl import __version__
+from szdl.reporting.wording import protocol_phrase
+from szdl.specs import TARGET
+
+
+def methods_paragraph(record: dict[str, Any], metrics: dict[str, Any]) -> str:
+    cohort = record["cohort"]
+    honest = "" if metrics["leaks"] else " All scaling, selection and tuning used training subjects only."
+    return " ".join(
+        [
+            f"We analysed {'simulated ' * cohort['simulated']}EEG from {cohort['subjects']} subjects ({cohort['name']}), "
+            f"on {len(cohort['channels'])} channels ({', '.join(cohort['channels'])}) at {cohort['sfreq']:g} Hz.",
+            _preprocessing(record["preprocessing"] or {}, cohort),
+            _model(record["model"]),
+            f"Performance was estimated by {protocol_phrase(record['protocol'])} (seed {record['seed']}).{honest}",
+            *record["leaks"],
+            "A subject's probability was the mean over their segments, with 0.5 and above counted as schizophrenia. "
+            "Metrics were pooled over folds and averaged over repeats. 95 % intervals came from 2000 bootstrap "
+            "resamples of subjects within each class, widened to Wilson's interval for shares of subjects. "
+            f"The analysis used szdl {__version__}.",
+        ]
+    )
+
+
+def _preprocessing(settings: dict[str, Any], cohort: dict[str, Any]) -> str:
+    butterworth = f"(zero-phase Butterworth of order {settings.get('filter_order')})"
+    phrases = {
+        "reference": "re-referenced to {}",
+        "notch": "notch-filtered at {} Hz",
+        "highpass": "high-pass filtered at {} Hz " + butterworth,
+        "lowpass": "low-pass filtered at {} Hz " + butterworth,
+        "events": "locked to the events {}",
+        "overlap": "overlapped by a fraction of {}",
+        "reject": "rejected above {} µV peak to peak",
+        "reject_flat": "rejected below {} µV peak to peak",
+        "scale": "scaled within each {}",
+    }
+    steps = [phrase.format(_plain(settings[name])) for name, phrase in phrases.items() if settings.get(name)]
+    cut = f"Recordings gave {cohort['segments']} segments of {cohort['n_samples'] / cohort['sfreq']:g} s"
+    return f"{cut}, {', '.join(steps)}." if steps else f"{cut}, without filtering."
+
+
+def _plain(value: Any) -> str:
+    """A spec as ``Name (key value, ...)``."""
+    if isinstance(value, list):
+        return ", ".join(f"({_plain(item)})" if isinstance(item, list) else _plain(item) for item in value)
+    if not isinstance(value, dict):
+        return str(value)
+    name = str(value.get(TARGET, "")).rpartition(".")[2]
+    settings = ", ".join(
+        f"{key.replace('_', ' ')} {_plain(item)}" for key, item in value.items() if key != TARGET and item
+    )
+    return f"{name} ({settings})".strip() if settings else name
+
+
+def _model(spec: dict[str, Any]) -> str:
+    if "candidates" in spec:
+        how = "stacked" if spec["combine"] == "stack" else "chosen among"
+        names = ", ".join(name for name, model in spec["candidates"].items() if model)
+        return f"Candidate models ({names}) were {how} by their Brier score on {spec['inner_folds']} inner folds of subjects."
+    if "model" in spec:
+        return f"{_model(spec['model'])} Probabilities were recalibrated on {spec['inner_folds']} inner folds of subjects."
+    if "features" in spec:
+        classifier, selection = spec["classifier"], spec["selection"]["method"]
+        return (
+            f"The features were {_plain([block for block in spec['features'].values() if block])}"
+            + ", averaged over each recording" * spec["pool"]
+            + f", selected by {selection}" * bool(selection)
+            + f". They were standardised and classified by {classifier['name']} {_plain(classifier['params'])}".rstrip()
+            + f", tuned by {classifier['tune']} search on {classifier['inner_folds']} inner folds of subjects"
+            * bool(classifier["tune"])
+            + "."
+        )
+    if "network" in spec:
+        rate = spec["head_learning_rate"] if spec["frozen"] else spec["learning_rate"]
+        return (
+            f"Segments passed through {_plain(spec['frontend'])} into {_plain(spec['network'])}. "
+            f"{'Its last layer' if spec['frozen'] else 'The network'} was trained with AdamW (learning rate {rate:g}, "
+            f"{spec['schedule']}; weight decay {spec['weight_decay']:g}; batches of {spec['batch_size']}) for "
+            f"{'at most ' * bool(spec['patience'])}{spec['trainer'].get('max_epochs', 7)} epochs"
+            + ", with class weights" * spec["class_weights"]
+            + f", with {_plain(spec['augmentation'])}"
+            * any(value for key, value in spec["augmentation"].items() if key != TARGET)
+            + ", stopping early on inner subjects" * bool(spec["patience"])
+            + "."
+        )
+    return f"The model was {_plain(spec)}."
