@@ -1,0 +1,161 @@
+import edfio
+import mne
+import numpy as np
+import pytest
+import scipy.io
+
+from szdl.data.channels import standard_names
+from szdl.data.quality import concerns, vetted
+from szdl.data.readers import open_recording, read_recording
+from szdl.data.readers.base import ReadOptions, require_within_limits
+from szdl.errors import SzdlError
+from tests.writers import simulated, write_any, write_edf
+
+SIGNAL = simulated().signal[:4]
+NAMES = ["Fp1", "T3", "Cz", "O1"]
+
+
+def patched(path, offset, text):
+    content = bytearray(path.read_bytes())
+    content[offset : offset + len(text)] = text.encode()
+    path.write_bytes(content)
+    return path
+
+
+@pytest.mark.parametrize("name", ["r.edf", "r.bdf", "r.vhdr", "r.set", "r.fif", "r.csv", "r.npy"])
+def test_every_format_gives_microvolts_in_the_order_asked_for(tmp_path, name):
+    path = write_any(tmp_path / name, SIGNAL, NAMES)
+    recording = read_recording(path, ["O1", "t7", "FP1"], ReadOptions(rate=128, columns=NAMES))
+    assert recording.sfreq == 128
+    np.testing.assert_allclose(recording.signal, SIGNAL[[3, 1, 0]], atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Fp1,Cz\n1.5,-2\n3,4\n5,6\n",
+        "\ufeffExport\r\n\r\ntime; Fp1 ;CZ;\r\n0;1,5;-2;\r\n;;;\r\n0,1;3;4;\r\n0,2;5;6;\r\n",
+        ",Fp1,Cz\n0,1.5,-2\n1,3,4\n2,5,6",
+        'Fp1,Cz\n"1,5",-2\n3,4\n5,6\n',
+        "Fp1\t1.5\t3\t5\nCz\t-2\t4\t6\n",
+        "Fp1  Cz\n 1.5 -2\n 3    4\n 5    6\n",
+        "1.5,-2\n3,4\n5,6\n",
+    ],
+)
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_csv_as_people_save_it(tmp_path, text, encoding):
+    (tmp_path / "r.csv").write_bytes(text.encode(encoding))
+    assert read_recording("r.csv", ["Fp1", "Cz"], ReadOptions(rate=100)).signal.tolist() == [[1.5, 3, 5], [-2, 4, 6]]
+
+
+def test_an_array_needs_a_rate(tmp_path):
+    with pytest.raises(SzdlError, match=r"data\.rate"):
+        read_recording(write_any(tmp_path / "r.npy", SIGNAL, NAMES))
+
+
+def test_a_blank_unit_is_not_taken_for_volts(tmp_path):
+    recording = read_recording(write_edf(tmp_path / "r.edf", SIGNAL, NAMES, unit=""))
+    np.testing.assert_allclose(recording.signal, SIGNAL, atol=0.01)
+    assert "data.unit" in recording.notes[0]
+
+
+def test_an_implausible_amplitude_is_named_with_the_setting_that_mends_it(tmp_path):
+    path = write_edf(tmp_path / "r.edf", SIGNAL, NAMES, unit="V")
+    with pytest.raises(SzdlError, match=r"r\.edf.*implausible.*data\.unit"):
+        vetted(read_recording(path), unit_stated=False)
+    np.testing.assert_allclose(read_recording(path, options=ReadOptions(unit="uV")).signal, SIGNAL, atol=0.01)
+
+
+@pytest.mark.parametrize(("unit", "size"), [("mV", 1e3), ("microV", 1), ("UV", 1), ("nV", 1e-3)])
+def test_units_however_spelled(tmp_path, unit, size):
+    np.testing.assert_allclose(read_recording(write_edf(tmp_path / "r.edf", SIGNAL / size, NAMES, unit=unit)).signal, SIGNAL, atol=0.01)
+
+
+def test_brainvision_with_microv(tmp_path):
+    path = write_any(tmp_path / "r.vhdr", SIGNAL, NAMES)
+    path.write_text(path.read_text().replace("µV", "microV"))
+    np.testing.assert_allclose(read_recording(path).signal, SIGNAL, atol=0.01)
+
+
+@pytest.mark.parametrize("form", ["EEG {}-CPz", "{}-le", "EEG {}-Ref", "{}[1]", "{}..", " {}-A1", "EEG_{}", "{}:M2"])
+def test_vendor_names_are_normalised(form):
+    assert standard_names([form.format(name) for name in ("FP1", "t3", "cz")] + ["ECG"]) == ["Fp1", "T3", "Cz", None]
+
+
+@pytest.mark.parametrize("channels", [None, ["Fp1"]])
+def test_a_bipolar_montage_is_refused_by_name(tmp_path, channels):
+    path = write_edf(tmp_path / "r.edf", SIGNAL, ["Fp1-F7", "F7-T3", "Fp1-F3", "F3-C3"])
+    with pytest.raises(SzdlError, match="bipolar montage .Fp1-F7"):
+        read_recording(path, channels)
+
+
+@pytest.mark.parametrize(("labels", "needed"), [(["T3", "T7", "Cz", "O1"], "T7"), (["F3", "F3", "Cz", "O1"], "F3")])
+def test_colliding_labels_matter_only_if_needed(tmp_path, labels, needed):
+    path = write_edf(tmp_path / "r.edf", SIGNAL, labels)
+    np.testing.assert_allclose(read_recording(path, ["O1", "Cz"]).signal, SIGNAL[[3, 2]], atol=0.01)
+    with pytest.raises(SzdlError, match=f"more than one channel for {needed}"):
+        read_recording(path, [needed])
+
+
+def test_a_fast_auxiliary_channel_changes_nothing(tmp_path):
+    heart = edfio.EdfSignal(np.sin(np.arange(8 * 1024)), 1024, label="ECG")
+    recording = read_recording(write_edf(tmp_path / "r.edf", SIGNAL, NAMES, extra=[heart]))
+    assert recording.sfreq == 128
+    np.testing.assert_allclose(recording.signal, SIGNAL, atol=0.01)
+
+
+def test_annotations_that_are_not_utf8(tmp_path):
+    path = write_edf(tmp_path / "r.edf", SIGNAL, NAMES, annotations=[(1, "fermX"), (2, "öffnen")])
+    path.write_bytes(path.read_bytes().replace(b"fermX", b"ferm\xe9"))
+    assert read_recording(path).events == [(1, "fermé"), (2, "öffnen")]
+
+
+def test_a_record_count_of_minus_one(tmp_path):
+    recording = read_recording(patched(write_edf(tmp_path / "r.edf", SIGNAL, NAMES), 236, "-1      "))
+    np.testing.assert_allclose(recording.signal, SIGNAL, atol=0.01)
+    assert "8 whole records" in recording.notes[0]
+
+
+def test_a_file_cut_short_gives_its_whole_records_and_the_loss(tmp_path):
+    path = write_edf(tmp_path / "r.edf", SIGNAL, NAMES)
+    path.write_bytes(path.read_bytes()[:-1500])
+    recording = read_recording(path)
+    np.testing.assert_allclose(recording.signal, SIGNAL[:, : 6 * 128], atol=0.01)
+    assert "2 s are lost" in recording.notes[0]
+
+
+def test_headers_that_claim_too_much_are_refused_on_opening(tmp_path):
+    vhdr = write_any(tmp_path / "r.vhdr", SIGNAL, NAMES)
+    vhdr.write_text(vhdr.read_text().replace("NumberOfChannels=4", "NumberOfChannels=4000000000"))
+    with (tmp_path / "r.npy").open("wb") as handle:
+        np.lib.format.write_array_header_1_0(handle, {"descr": "<f4", "fortran_order": False, "shape": (64, 10**11)})
+    scipy.io.savemat(tmp_path / "r.set", {"nbchan": 1e9, "pnts": 100, "srate": 100, "data": "r.fdt"}, appendmat=False)
+    long = patched(write_edf(tmp_path / "long.edf", SIGNAL, NAMES), 236, "99999999")
+    wide = patched(write_edf(tmp_path / "wide.edf", SIGNAL, NAMES), 252, "9999")
+    for path in [vhdr, tmp_path / "r.npy", tmp_path / "r.set", long, wide]:
+        with pytest.raises(SzdlError, match="the limits are"):
+            open_recording(path, ReadOptions(rate=128))
+    require_within_limits(long, 64, 24 * 3600 * 2048, 2048)
+
+
+@pytest.mark.parametrize("name", ["r.edf", "r.bdf", "r.vhdr", "r.set", "r.fif", "r.csv", "r.npy", "r.eea", "r.doc"])
+@pytest.mark.parametrize("content", [b"", bytes(range(256)) * 9])
+def test_a_damaged_file_gets_one_line_with_its_name(tmp_path, name, content):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(SzdlError, match=rf"\A{name}[^\n]*\Z"):
+        read_recording(name, options=ReadOptions(rate=128))
+
+
+def test_flat_clipped_and_broken_channels_are_flagged():
+    recording = simulated()
+    assert not concerns(recording)
+    recording.signal[0], recording.signal[2, 5] = 1, np.nan
+    recording.signal[1] = recording.signal[1].clip(-15, 15)
+    assert concerns(recording) == ["NaN or infinite values in F4", "flat: F3 (100% of the time)", "clipped: Fz"]
+
+
+@pytest.mark.parametrize(("name", "label"), [("clinical-19ch.edf", "EEG T3"), ("biosemi-64ch.bdf", "T7"), ("test.vhdr", "FP1")])
+def test_vendor_files_give_mnes_values(real_data, name, label):
+    expected = mne.io.read_raw(real_data / "vendor" / name, verbose="error").get_data([label]) * 1e6
+    recording = read_recording(real_data / "vendor" / name, ["Fp1" if label == "FP1" else "T3"])
+    np.testing.assert_allclose(recording.signal, expected, rtol=1e-6)
