@@ -63,7 +63,8 @@ def tables(home: Path) -> str:
         path.parent.name: json.loads(path.read_bytes()) for path in home.glob("*/metrics.json")
     }
     lines = [
-        "| Model | Subject accuracy | Subject AUC | Segment accuracy | The same, `cv=segment` | Core minutes |",
+        "| Model | Subject accuracy | Subject AUC | Segment accuracy | The same, "
+        "`cv=segment` | Core minutes |",
         "|---|---|---|---|---|---|",
     ]
     for name in MODELS:

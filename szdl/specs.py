@@ -10,7 +10,8 @@ import inspect
 from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from types import NoneType, UnionType
+from typing import Any, TypeVar, get_args
 
 from torch import nn
 
@@ -18,6 +19,7 @@ from szdl.errors import SzdlError, first_line
 
 T = TypeVar("T")
 TARGET = "_target_"
+_KINDS = {bool: "true or false", int: "a whole number", float: "a number"}
 
 
 def to_spec(value: Any) -> Any:
@@ -46,6 +48,7 @@ def from_spec(spec: Any, *, trusted: bool = False) -> Any:
     if TARGET not in spec:
         return arguments
     target = _locate(str(spec[TARGET]), trusted)
+    _require_types(target, arguments)
     try:
         if issubclass(target, nn.Module):
             inspect.signature(target).bind_partial(**arguments)
@@ -60,6 +63,17 @@ def supply(factory: Callable[..., T], **facts: Any) -> T:
     wanted = inspect.signature(factory).parameters
     given = getattr(factory, "keywords", {})
     return factory(**{key: value for key, value in facts.items() if key in wanted and key not in given})
+
+
+def _require_types(target: type, arguments: dict[str, Any]) -> None:
+    """Check the arguments that are annotated as numbers or switches; a config can hold anything."""
+    for name, parameter in inspect.signature(target).parameters.items():
+        annotation = parameter.annotation
+        kinds = set(get_args(annotation) if isinstance(annotation, UnionType) else [annotation])
+        allowed = kinds | ({int} if float in kinds else set())
+        if name in arguments and kinds <= {*_KINDS, NoneType} and type(arguments[name]) not in allowed:
+            wanted = " or ".join(words for kind, words in _KINDS.items() if kind in kinds)
+            raise SzdlError(f"{name}={arguments[name]} does not suit {target.__name__}. Give {wanted}.")
 
 
 def _name(target: Any) -> str:

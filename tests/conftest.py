@@ -31,7 +31,14 @@ def isolated_user(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         for name in [name for name in os.environ if name.startswith(("WANDB_", "KAGGLE_", "SZDL_DEBUG"))]:
             patch.delenv(name)
-        for name in ["SZDL_CACHE", "TORCH_HOME", "NETRC", "WANDB_DATA_DIR", "WANDB_CACHE_DIR", "WANDB_CONFIG_DIR"]:
+        for name in [
+            "SZDL_CACHE",
+            "TORCH_HOME",
+            "NETRC",
+            "WANDB_DATA_DIR",
+            "WANDB_CACHE_DIR",
+            "WANDB_CONFIG_DIR",
+        ]:
             patch.setenv(name, str(home / name.lower()))
         patch.setenv("WANDB_ERROR_REPORTING", "false")
         yield
@@ -99,7 +106,11 @@ def server(tmp_path):
         def log_message(self, *arguments):
             requests.append(self.path)
 
-    with http.server.ThreadingHTTPServer(("127.0.0.1", 0), functools.partial(Handler, directory=folder)) as httpd:
+    with http.server.ThreadingHTTPServer(
+        ("127.0.0.1", 0), functools.partial(Handler, directory=folder)
+    ) as httpd:
         threading.Thread(target=httpd.serve_forever, daemon=True).start()
-        yield SimpleNamespace(folder=folder, url=f"http://127.0.0.1:{httpd.server_port}", requests=requests, handler=Handler)
+        yield SimpleNamespace(
+            folder=folder, url=f"http://127.0.0.1:{httpd.server_port}", requests=requests, handler=Handler
+        )
         httpd.shutdown()

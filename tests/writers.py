@@ -9,7 +9,27 @@ import polars as pl
 
 from szdl.data.cohorts.demo import Demo
 
-WARSAW = ["Fp2", "F8", "T4", "T6", "O2", "Fp1", "F7", "T3", "T5", "O1", "F4", "C4", "P4", "F3", "C3", "P3", "Fz", "Cz", "Pz"]
+WARSAW = [
+    "Fp2",
+    "F8",
+    "T4",
+    "T6",
+    "O2",
+    "Fp1",
+    "F7",
+    "T3",
+    "T5",
+    "O1",
+    "F4",
+    "C4",
+    "P4",
+    "F3",
+    "C3",
+    "P3",
+    "Fz",
+    "Cz",
+    "Pz",
+]
 KAGGLE = ["Fp1", "F3", "FC3", "C3", "T7", "CP3", "Fz", "FC4", "FCz", "Cz", "C4", "CP4", "VEOa", "Nose"]
 
 
@@ -25,7 +45,9 @@ def write_edf(path, signal, labels, sfreq=128, unit="uV", date=None, annotations
         for series, label in zip(signal, labels, strict=True)
     ]
     marks = [edfio.EdfAnnotation(onset, None, text) for onset, text in annotations]
-    edfio.Edf([*signals, *extra], recording=edfio.Recording(startdate=date), annotations=marks or None).write(path)
+    edfio.Edf([*signals, *extra], recording=edfio.Recording(startdate=date), annotations=marks or None).write(
+        path
+    )
     return path
 
 
@@ -37,7 +59,9 @@ def write_any(path, signal, labels, sfreq=128):
     elif path.suffix == ".csv":
         pl.DataFrame(dict(zip(labels, signal, strict=True))).write_csv(path)
     else:
-        raw = mne.io.RawArray(signal.astype(float) * 1e-6, mne.create_info(list(labels), sfreq, "eeg"), verbose="error")
+        raw = mne.io.RawArray(
+            signal.astype(float) * 1e-6, mne.create_info(list(labels), sfreq, "eeg"), verbose="error"
+        )
         if path.suffix == ".fif":
             raw.save(path, verbose="error")
         else:
@@ -79,20 +103,32 @@ def kaggle_trial(subject, trial, condition, columns=KAGGLE):
 
 
 def write_kaggle(root, subjects=(1, 2, 3, 25, 26, 67), columns=KAGGLE):
-    """Two parts; blocks out of order, a trial without condition 1, both file layouts and both kinds of index."""
+    """Two parts; blocks out of order, a trial without condition 1, both layouts and kinds of index."""
     first = root / "button-tone-sz"
     first.mkdir(parents=True)
-    (first / "columnLabels.csv").write_text(",".join(["subject", "trial", "condition", "sample", *columns]) + "\n")
-    people = [f"{n}, {int(25 <= n <= 58 or n >= 67)}, {'MF'[n % 2]}, {20 + n % 30}, 16.0\n" for n in range(1, 82)]
+    (first / "columnLabels.csv").write_text(
+        ",".join(["subject", "trial", "condition", "sample", *columns]) + "\n"
+    )
+    people = [
+        f"{n}, {int(25 <= n <= 58 or n >= 67)}, {'MF'[n % 2]}, {20 + n % 30}, 16.0\n" for n in range(1, 82)
+    ]
     (first / "demographic.csv").write_text("subject, group, gender, age, education\n" + "".join(people))
     for subject in subjects:
         part = root / "buttontonesz2" if 25 <= subject <= 65 else first
         path = part / f"{subject}.csv" if subject == 2 else part / f"{subject}.csv" / f"{subject}.csv"
         path.parent.mkdir(parents=True, exist_ok=True)
         blocks = [
-            np.column_stack([np.tile([subject, *block], (3072, 1)), np.arange(1, 3073), kaggle_trial(subject, *block, columns)])
+            np.column_stack(
+                [
+                    np.tile([subject, *block], (3072, 1)),
+                    np.arange(1, 3073),
+                    kaggle_trial(subject, *block, columns),
+                ]
+            )
             for block in [(3, 1), (1, 2), (2, 3), (1, 1)]
         ]
         table = pl.DataFrame(np.vstack(blocks))
-        table.with_columns(pl.nth(0, 1, 2, 3).cast(int if subject % 2 else float)).write_csv(path, include_header=False)
+        table.with_columns(pl.nth(0, 1, 2, 3).cast(int if subject % 2 else float)).write_csv(
+            path, include_header=False
+        )
     return root

@@ -17,5 +17,5 @@ model:
       window: 10
       n_fft: 20
       circles: [[2, 8]]
-      temperature: 0.01
+      temperature: 0.05
       trainable: true

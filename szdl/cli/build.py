@@ -36,7 +36,7 @@ def build_data(config: Config) -> tuple[Dataset, Preprocessing]:
 
         dataset = Pair(dataset, _dataset(config["test_data"]))
         settings["scale"] = settings["scale"] or "recording"
-    return dataset, Preprocessing(**settings)
+    return dataset, from_spec({TARGET: "szdl.data.preprocessing.Preprocessing", **settings})
 
 
 def build_protocol(config: Config) -> Protocol:
@@ -51,7 +51,7 @@ def build_protocol(config: Config) -> Protocol:
 
 
 def published_figure(config: Config) -> dict[str, Any] | None:
-    """The paper's accuracy for this configuration, if it is on the paper's cohort and in the paper's tables."""
+    """The paper's accuracy for this configuration, if it is on the paper's cohort and in its tables."""
     published = config.get("published")
     if not published or published["data"] != config["data"]["name"] or config.get("test_data"):
         return None

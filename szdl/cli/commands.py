@@ -111,7 +111,8 @@ def audit(options: Namespace) -> int:
     fits, seconds = audit_cost(run, options.permutations)
     duration = f"{seconds / 3600:.1f} hours" if seconds > 5400 else f"{seconds / 60:.1f} minutes"
     say(
-        f"Estimate: {fits} fits, about {duration}. --permutations changes that, and an interrupted audit resumes."
+        f"Estimate: {fits} fits, about {duration}. "
+        "--permutations changes that, and an interrupted audit resumes."
     )
     if options.estimate:
         return 0
@@ -129,7 +130,8 @@ def explain(options: Namespace) -> int:
         warn(leak)
     ranking = explain(run, run.cohort(options.data_root), options.segments)["ranking"]
     say(
-        "The probability that the right diagnosis loses when all subjects get the same power at a channel and band:"
+        "The probability that the right diagnosis loses when all subjects "
+        "get the same power at a channel and band:"
     )
     table(
         ["Channel", "Band", "Importance"],
@@ -146,8 +148,10 @@ def export(options: Namespace) -> int:
     facts = export(run, path)
     say(f"Wrote {path}. Load it with torch.export.load(path).module().", "bold")
     say(
-        f"It takes preprocessed float32 segments (batch, {len(facts['channels'])}, {facts['n_samples']}) in microvolts "
-        f"at {facts['sfreq']:g} Hz, with the channels {', '.join(facts['channels'])}, and gives a probability for each."
+        f"It takes preprocessed float32 segments (batch, {len(facts['channels'])}, "
+        f"{facts['n_samples']}) in microvolts "
+        f"at {facts['sfreq']:g} Hz, with the channels {', '.join(facts['channels'])}, "
+        "and gives a probability for each."
     )
     say(DISCLAIMER)
     return 0

@@ -6,14 +6,16 @@ import logging
 import os
 import re
 import sys
+from collections.abc import Sequence
 from pathlib import Path
+from typing import Any, cast
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
 from hydra.errors import ConfigCompositionException, HydraException, MissingConfigException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import OmegaConfBaseException
+from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from szdl.cli.process import explained, prepare_process
 from szdl.errors import SzdlError, first_line
@@ -26,6 +28,16 @@ CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 
 OmegaConf.register_new_resolver("if", lambda condition, yes, no: yes if condition else no, replace=True)
 OmegaConf.register_new_resolver("lookup", lambda key, table, default: table.get(key, default), replace=True)
+
+
+def configuration(overrides: Sequence[str]) -> dict[str, Any]:
+    """What ``szdl train`` would resolve those overrides to, for scripts and notebooks."""
+    with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
+        return _resolved(hydra.compose("train", list(map(_spelled_for_hydra, overrides))))
+
+
+def _resolved(config: DictConfig) -> dict[str, Any]:
+    return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
 def train(arguments: list[str]) -> int:
@@ -54,8 +66,7 @@ def train(arguments: list[str]) -> int:
 def job(config: DictConfig) -> float | None:
     """One configuration. A search maximises what this returns: the inner score, never the test score."""
     prepare_process()
-    settings = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
-    assert isinstance(settings, dict)
+    settings = _resolved(config)
     state = HydraConfig.get()
     from szdl.cli.job import run_job
 
@@ -101,7 +112,13 @@ def _worded(error: Exception) -> str:
     if isinstance(error, ConfigCompositionException) and (
         match := re.match(r"Could not override '(.+?)'", text)
     ):
-        return f"{match[1]} is not a setting of this configuration. Add --cfg job to the other overrides to list them."
-    if match := re.search(r"Missing mandatory value: (\S+)", text):
-        return f"This configuration needs {match[1]}=..., which has no default."
-    return f"The overrides cannot be applied: {first_line(error)}. Write each as key=value; see szdl train --help."
+        return (
+            f"{match[1]} is not a setting of this configuration. "
+            "Add --cfg job to the other overrides to list them."
+        )
+    if isinstance(error, MissingMandatoryValue):
+        return f"This configuration needs {error.full_key}=..., which has no default."
+    return (
+        f"The overrides cannot be applied: {first_line(error)}. "
+        "Write each as key=value; see szdl train --help."
+    )

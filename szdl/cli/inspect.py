@@ -20,7 +20,8 @@ def command(options: Namespace) -> int:
     if people := {finding.subject: finding.label for finding in report.findings if finding.subject}:
         classes = Counter(people.values())
         say(
-            f"{len(people)} subjects ({classes[0]} controls, {classes[1]} patients) in {len(report.findings)} recordings",
+            f"{len(people)} subjects ({classes[0]} controls, "
+            f"{classes[1]} patients) in {len(report.findings)} recordings",
             "bold",
         )
     if read:

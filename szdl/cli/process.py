@@ -39,7 +39,7 @@ def prepare_process() -> None:
 
 
 def keep_freed_memory() -> None:
-    """glibc returns each large tensor to the system, and faulting it in again costs a third of a CPU epoch."""
+    """glibc gives back each large tensor, and faulting it in again costs a third of a CPU epoch."""
     m_trim_threshold, m_mmap_max = -1, -4
     with suppress(OSError, AttributeError):
         libc = ctypes.CDLL("libc.so.6")
@@ -52,7 +52,7 @@ def _stop(number: int, frame: object) -> None:
 
 
 def explained(action: Callable[[], int]) -> int:
-    """``action``'s exit code, with what users can act on as a message. ``SZDL_DEBUG=1`` keeps the traceback."""
+    """``action``'s exit code, with errors as messages. ``SZDL_DEBUG=1`` keeps the traceback."""
     try:
         return action()
     except (Stopped, KeyboardInterrupt) as stop:
@@ -73,7 +73,10 @@ def explanation(error: BaseException) -> str | None:
     if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or "No space left" in str(
         error
     ):
-        return "The disk is full. Free some space, or move SZDL_CACHE or output_dir, and run the same command again."
+        return (
+            "The disk is full. Free some space, or move SZDL_CACHE or output_dir, "
+            "and run the same command again."
+        )
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":

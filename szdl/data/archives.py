@@ -63,7 +63,8 @@ def _checked_members(path: Path, archive: zipfile.ZipFile) -> list[zipfile.ZipIn
         MAX_BYTES, max(_RATIO_FROM_BYTES, MAX_RATIO * path.stat().st_size)
     ):
         raise SzdlError(
-            f"{path} claims {size / 2**30:.1f} GiB in {len(members)} files; the limits are {MAX_BYTES // 2**30} GiB, "
+            f"{path} claims {size / 2**30:.1f} GiB in {len(members)} files; "
+            f"the limits are {MAX_BYTES // 2**30} GiB, "
             f"{MAX_MEMBERS} files and {MAX_RATIO} times its own size. If you trust it, unpack it yourself."
         )
     for member in members:

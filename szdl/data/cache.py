@@ -55,7 +55,7 @@ def crc32(path: Path) -> int:
 
 
 def cached_arrays(path: Path, compute: Callable[[], dict[str, Any]]) -> dict[str, np.ndarray]:
-    """What ``compute`` gives, kept at ``path``. The archive's checksums expose damage, which means a rebuild."""
+    """What ``compute`` gives, kept at ``path``. If the archive's checksums show damage, it is rebuilt."""
     with locked(path.with_suffix(".lock")):
         if path.exists():
             try:

@@ -67,7 +67,7 @@ def bipolar_labels(labels: Sequence[str]) -> list[str]:
 
 
 def scalp_channels(name: str, labels: Sequence[str]) -> list[str]:
-    """The standard names that a recording offers, each once; if it has none, its labels less auxiliary ones."""
+    """A recording's standard names, each once; if it has none, its labels less auxiliary ones."""
     found = list({site(name): name for name in standard_names(labels) if name}.values())
     if bipolar_labels(labels) and len(bipolar_labels(labels)) >= len(found):
         raise _bipolar_error(name, labels)

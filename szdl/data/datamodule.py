@@ -14,7 +14,7 @@ from szdl.data.augmentation import Augmentation
 
 
 class SegmentDataModule(lightning.LightningDataModule):
-    """Serves the ``train`` and ``validation`` rows of ``signals``, and applies a fixed front-end to each batch.
+    """Serves the ``train`` and ``validation`` rows of ``signals``, each batch through a fixed front-end.
 
     The order of an epoch depends on ``seed`` and the epoch's number alone, so a resumed run repeats it.
     """

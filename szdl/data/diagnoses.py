@@ -12,7 +12,8 @@ _CLASS_WORDS = [
     r"sz|scz|sch|schiz|schizo|fep|(schizophreni[ac]|sz)?patient(group)?|schizophreni[ac]|psychosis|psychotic",
 ]
 _COLUMNS = {
-    "subject": r"(participant|subject|subj|sub|patient|person|case)(id|code|name|no|nr|number)?|id|name|code|sn",
+    "subject": r"(participant|subject|subj|sub|patient|person|case)(id|code|name|no|nr|number)?"
+    "|id|name|code|sn",
     "file": r"(file|recording)(name|path)?|path",
     "label": r"diagnos[ie]s|dx|group|label|class|type|category|status|condition",
 }
@@ -65,7 +66,8 @@ def unknown_groups(where: str, groups: dict[str, list[str]]) -> str:
     listed = "; ".join(f"'{group}' ({some(members)})" for group, members in groups.items())
     return (
         f"{where} has groups that are neither controls nor patients by their names: {listed}. "
-        "Assign them with data.controls=[...] and data.patients=[...], or leave them out with data.ignore_groups=[...]."
+        "Assign them with data.controls=[...] and data.patients=[...], "
+        "or leave them out with data.ignore_groups=[...]."
     )
 
 

@@ -29,7 +29,7 @@ def fingerprints(signals: np.ndarray) -> np.ndarray:
 
 def matches(prints: np.ndarray, known: np.ndarray) -> list[list[int]]:
     """For each of ``prints``, the rows of ``known`` that are the same segment."""
-    audible = prints.any(1)
+    audible = np.asarray(prints.any(1))
     found = iter(KDTree(known).query_ball_point(prints[audible], _SAME))
     return [next(found) if is_audible else [] for is_audible in audible]
 

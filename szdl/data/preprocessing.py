@@ -38,7 +38,7 @@ class Preprocessing:
         events: cut one segment at each event of these names, from ``event_start`` seconds after it.
         reject: drop segments whose peak-to-peak range exceeds this many microvolts on any channel.
         reject_flat: drop those whose range is below this on any channel.
-        scale: ``recording`` divides each recording by its median deviation; ``segment`` maps each series to 0..1.
+        scale: ``recording`` divides by its median deviation; ``segment`` maps each series to 0..1.
     """
 
     channels: list[str] | None = None
@@ -215,7 +215,8 @@ class Preprocessing:
             )
         if not keep.all():
             notes.append(
-                f"dropped {(~keep).sum()} of {len(keep)} segments ({large.sum()} too large, {flat.sum()} flat)"
+                f"dropped {(~keep).sum()} of {len(keep)} segments ({large.sum()} too large, "
+                f"{flat.sum()} flat)"
             )
         return keep
 

@@ -37,7 +37,7 @@ def unit_doubt(recording: Recording) -> str | None:
 
 def concerns(recording: Recording) -> list[str]:
     """NaNs, and flat or clipped channels."""
-    broken, flat, clipped = [], [], []
+    broken, shares, clipped = [], {}, []
     for name, seconds in zip(recording.channels, _seconds(recording), strict=True):
         if not np.isfinite(seconds).all():
             broken.append(name)
@@ -45,9 +45,12 @@ def concerns(recording: Recording) -> list[str]:
         still = np.ptp(seconds, axis=1) == 0
         live = seconds[~still]
         if still.mean() > 0.05:
-            flat.append(f"{name} ({still.mean():.0%} of the time)")
+            shares[name] = still.mean()
         if live.size and _stuck_at_ends(live).mean() > 0.005:
             clipped.append(name)
+    flat = [
+        f"{name} ({shares[name]:.0%} of the time)" for name in sorted(shares, key=lambda name: -shares[name])
+    ]
     found = {"NaN or infinite values in": broken, "flat:": flat, "clipped:": clipped}
     return [f"{what} {some(names, 5)}" for what, names in found.items() if names]
 
@@ -58,7 +61,7 @@ def _stuck_at_ends(seconds: np.ndarray) -> np.ndarray:
 
 
 def vetted(recording: Recording, *, unit_stated: bool) -> Recording:
-    """The recording with its concerns noted. An implausible amplitude is an error unless the user stated the unit."""
+    """The recording with its concerns noted. An implausible amplitude needs a stated unit."""
     doubt = unit_doubt(recording)
     if doubt and not unit_stated:
         raise SzdlError(f"{recording.name}: {doubt}.")

@@ -119,8 +119,9 @@ def _from_folders(paths: list[PurePosixPath], classes: Classes, subject_from: st
         roster.notes.append(f"data.ignore_groups leaves out {some(ignored, 10)}")
     if unknown and not roster.entries:
         roster.problems.append(
-            f"No diagnoses were found: no folder is named for a class, and there is no "
-            "participants.* or labels.* table. Give data.labels=FILE, or data.controls=[...] and data.patients=[...]."
+            "No diagnoses were found: no folder is named for a class, and there is no "
+            "participants.* or labels.* table. "
+            "Give data.labels=FILE, or data.controls=[...] and data.patients=[...]."
         )
     elif unknown:
         roster.problems.append(unknown_groups("The folder", unknown))
@@ -140,7 +141,8 @@ def _join_by_first_word(roster: Roster) -> None:
             entry.subject = word
     if joined:
         roster.notes.append(
-            f"files that begin alike are taken for one subject ({some(joined)}); data.subject_from=stem keeps them apart"
+            f"files that begin alike are taken for one subject ({some(joined)}); "
+            "data.subject_from=stem keeps them apart"
         )
 
 
@@ -172,13 +174,15 @@ def _from_table(
             rowless.append(path)
         elif len(found) > 1:
             roster.problems.append(
-                f"{path} could belong to subject {' or '.join(found)}. Settle it with data.subject_from=folder or stem."
+                f"{path} could belong to subject {' or '.join(found)}. "
+                "Settle it with data.subject_from=folder or stem."
             )
         else:
             _enter(path, *found.popitem(), classes, roster)
     if rowless:
         roster.problems.append(
-            f"The table has no row for {some(rowless, 50)}. Add them, leave them out with data.exclude=[...], "
+            f"The table has no row for {some(rowless, 50)}. "
+            "Add them, leave them out with data.exclude=[...], "
             "or, if the table is in another code page, name that with data.encoding."
         )
     absent = [row.subject or row.file for row in rows if id(row) not in used and row.label is not None]
@@ -229,5 +233,6 @@ def _unite(roster: Roster) -> None:
         if len({entry.label for entry in entries}) > 1:
             roster.problems.append(
                 f"Subject {entries[0].subject} has two diagnoses ({some(entry.name for entry in entries)}). "
-                "If these are different people, set data.subject_from=path; else correct it, or use data.exclude=[...]."
+                "If these are different people, set data.subject_from=path; "
+                "else correct it, or use data.exclude=[...]."
             )

@@ -95,7 +95,7 @@ def _build(home: Path, dataset: Dataset, sources: list[Source], preprocessing: P
     )
 
     def part(index: int) -> dict[str, np.ndarray]:
-        """Each recording is kept as soon as it is converted, so that an interrupted job goes on from there."""
+        """Each recording is kept once converted, so that an interrupted job goes on from there."""
 
         def convert() -> dict[str, Any]:
             recording = dataset.read(sources[index], preprocessing.channels_to_read)

@@ -128,15 +128,18 @@ def findings(result: dict[str, Any], larger_class_rate: float, model_leaks: bool
 
     if "segment" in leakage:
         recognises = leakage["segment_shuffled"]["intervals"]["auc"][0] > 0.6
+        right = {name: f"{value['accuracy']:.1%}" for name, value in leakage.items()}
+        meaning = "It shows little sign of recognising people; still, report the score over subjects."
+        if recognises:
+            meaning = "So it recognises people, and only its score over subjects means anything."
         say(
             "Leakage",
-            "This model gets {subject:.1%} of segments right with folds over subjects, and {segment:.1%} with folds over "
-            "segments. With diagnoses shuffled among subjects, folds over segments give {segment_shuffled:.1%} and folds "
-            "over subjects {subject_shuffled:.1%}. ".format(**{name: value["accuracy"] for name, value in leakage.items()})
-            + ("So it recognises people, and only its score over subjects means anything." if recognises
-               else "It shows little sign of recognising people; the score over subjects is still the one to report."),
+            f"This model gets {right['subject']} of segments right with folds over subjects, and "
+            f"{right['segment']} with folds over segments. With diagnoses shuffled among subjects, folds "
+            f"over segments give {right['segment_shuffled']} and folds over subjects "
+            f"{right['subject_shuffled']}. {meaning}",
             recognises,
-        )  # fmt: skip
+        )
     else:
         say("Leakage", "Each subject has one segment, so folds over segments are folds over subjects.")
 
@@ -148,7 +151,8 @@ def findings(result: dict[str, Any], larger_class_rate: float, model_leaks: bool
         verdict = "At least 19 permutations are needed to reach p = 0.05."
     say(
         "Chance",
-        f"On unseen subjects the AUC is {observed['auc']:.2f} and the accuracy {observed['accuracy']:.1%}. Refitted on "
+        f"On unseen subjects the AUC is {observed['auc']:.2f} and the accuracy "
+        f"{observed['accuracy']:.1%}. Refitted on "
         f"{count} shuffles of the diagnoses, they average {np.mean(chance['null_auc']):.2f} and "
         f"{np.mean(chance['null_accuracy']):.1%} (p = {chance['p']:.3g}). {verdict}",
         chance["p"] > 0.05,
@@ -166,8 +170,10 @@ def findings(result: dict[str, Any], larger_class_rate: float, model_leaks: bool
         low, high = score["intervals"]["accuracy"]
         say(
             "Confounds",
-            f"{name[0].upper() + name[1:]} alone scores {score['accuracy']:.1%} ({low:.0%} to {high:.0%}; AUC {score['auc']:.2f}), "
-            f"against {larger_class_rate:.1%} for the larger class. {meaning if tells else 'No sign of a confound.'}",
+            f"{name[0].upper() + name[1:]} alone scores {score['accuracy']:.1%} ({low:.0%} to {high:.0%}; "
+            f"AUC {score['auc']:.2f}), "
+            f"against {larger_class_rate:.1%} for the larger class. "
+            f"{meaning if tells else 'No sign of a confound.'}",
             tells,
         )
     if not any(name.startswith("power") for name in result["confounds"]):

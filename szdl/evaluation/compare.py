@@ -17,7 +17,7 @@ _SHOWN = ["data", "protocol", "simulated", "n_subjects", "larger_class_rate", "s
 
 
 def compare(runs: Sequence[Run]) -> dict[str, Any]:
-    """``boards``, one for each cohort and set of tested subjects, and the ``unranked`` runs with the reason."""
+    """``boards``, one for each cohort and set of tested subjects, and the ``unranked`` runs."""
     runs = list({run.folder.resolve(): run for run in runs}.values())
     if len(runs) < 2:
         raise SzdlError("A comparison needs two different runs or more.")

@@ -48,7 +48,7 @@ def _per_subject(cohort: Cohort, frontend: Callable[..., nn.Module]) -> np.ndarr
 
 
 def _unfiltered(cohort: Cohort) -> Cohort:
-    """A low-pass filter weakens what lies above it but leaves it there, so the check looks before the filters."""
+    """A low-pass filter only weakens what lies above it, so the check looks before the filters."""
     settings = cohort.preprocessing
     if not (cohort.dataset and settings and (settings.lowpass or settings.sfreq)):
         return cohort

@@ -41,7 +41,7 @@ _LIBRARIES = ["torch", "pytorch-lightning", "scikit-learn", "mne", "numpy"]
 
 def run_identity(model: Model, cohort: Cohort, protocol: Protocol, seed: int) -> str:
     """Equal for two jobs exactly when their folds belong to one run."""
-    data = cohort.digest or hashlib.sha256(np.ascontiguousarray(cohort.signals)).hexdigest()
+    data = cohort.digest or hashlib.sha256(np.ascontiguousarray(cohort.signals).data).hexdigest()
     return digest(
         to_spec(model), asdict(protocol), seed, data, cohort.subjects.tolist(), cohort.labels.tolist()
     )
@@ -67,7 +67,7 @@ def cross_validate(
     """Fit and test ``model`` on every split, or on those of one ``fold``, and write the run's folder.
 
     Finished folds are kept, so calling it again resumes. ``config`` is stored as config.yaml.
-    ``on_start`` is called once the folder is this run's, and ``on_fold`` with each fold's once that is on disk.
+    ``on_start`` is called once the folder is this run's, and ``on_fold`` with each finished fold's.
     """
     protocol, folder = protocol or Protocol(), Path(output_dir)
     splits = protocol.splits(cohort, seed)
@@ -191,7 +191,8 @@ def require_own_folder(folder: Path, identity: str) -> None:
     if (folder / "run.json").exists():
         if Run(folder).record.get("identity") != identity:
             raise SzdlError(
-                f"{folder} holds a run with other settings or data (see its config.yaml). Choose another output_dir."
+                f"{folder} holds a run with other settings or data (see its config.yaml). "
+                "Choose another output_dir."
             )
     elif folder.is_file() or any((folder / name).exists() for name in _RESULTS):
         raise SzdlError(f"{folder} holds files that a run would overwrite. Choose another output_dir.")

@@ -126,7 +126,7 @@ def _spread(cohort: Cohort, rows: np.ndarray, most: int) -> np.ndarray:
 def _attributions(
     detector: Any, levelling: _Levelling, signal: Tensor, gains: Tensor, signs: np.ndarray
 ) -> np.ndarray:
-    """``(channel, freq, frame)``, summed over rows: integrated gradients from the levelled signal to the real one."""
+    """``(channel, freq, frame)``, summed over rows: integrated gradients from the levelled signal."""
     device = default_device()
     detector = detector.to(device).requires_grad_(False)
 
@@ -162,7 +162,7 @@ def _losses(
     signs: np.ndarray,
     bands: np.ndarray,
 ) -> np.ndarray:
-    """``(channel, band)``, summed over rows: the probability that levelling one of each takes from the truth."""
+    """``(channel, band)``, summed over rows: the probability that levelling takes from the truth."""
 
     def support(log_gains: Tensor) -> float:
         changed = cohort.with_signals(levelling.apply(signal, log_gains).numpy(), rows)

@@ -34,7 +34,8 @@ def export(run: Run, path: Path) -> dict:
         detector = model.differentiable()
         if detector is None or any(isinstance(part, FeatureNet) for part in detector.modules()):
             raise SzdlError(
-                f"{run.record['name']} is not a time-frequency network, so it cannot be exported. Use szdl predict."
+                f"{run.record['name']} is not a time-frequency network, so it cannot be exported. "
+                "Use szdl predict."
             )
         detectors.append(detector.to(memory_format=torch.contiguous_format))  # type: ignore[call-overload]
     facts = run.record["cohort"]

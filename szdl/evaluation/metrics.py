@@ -4,17 +4,20 @@ Every metric is computed from sums per subject, under a weight for each subject.
 estimate, and bootstrap counts give its interval, so neither segments nor repeats can pass for subjects.
 """
 
+import math
 from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy.stats import binomtest
 
 METRICS = (
-    "accuracy", "balanced_accuracy", "sensitivity", "specificity", "precision", "npv", "f1", "mcc", "kappa", "auc", "brier",
+    "accuracy", "balanced_accuracy", "sensitivity", "specificity", "precision", "npv",
+    "f1", "mcc", "kappa", "auc", "brier",
 )  # fmt: skip
 THRESHOLD = 0.5
 _RESAMPLES = 2000
+_Z = 1.959964
+_OF_SUBJECTS = {"accuracy", "balanced_accuracy", "sensitivity", "specificity"}
 
 
 def by_subject(predictions: pl.DataFrame) -> pl.DataFrame:
@@ -74,25 +77,35 @@ def bootstrap_weights(labels: np.ndarray, resamples: int = _RESAMPLES) -> np.nda
 
 
 def intervals(table: pl.DataFrame, *, binomial: bool) -> dict[str, list[float] | None]:
-    """95 % percentile intervals.
+    """95 % percentile intervals, widened for shares and the AUC to hold Wilson's too.
 
-    Resampling has no spread when every subject is right. So where a metric is a share of subjects
-    (``binomial``), its interval is widened to hold Wilson's too.
+    Percentiles alone are too narrow near 1, and have no width at all when every subject is right. Wilson's
+    interval takes the sample size that the resamples' variance implies. Where a metric is a share of
+    subjects (``binomial``), that size is at most their number.
     """
     labels = subject_labels(table)
-    draws = weighted_metrics(table, bootstrap_weights(labels))
-    bounds = {
-        name: None if np.isnan(values).all() else np.nanquantile(values, [0.025, 0.975]).tolist()
-        for name, values in draws.items()
-    }
-    if binomial:
-        estimate, patients = scores(table), int(labels.sum())
-        sizes = {"accuracy": len(labels), "sensitivity": patients, "specificity": len(labels) - patients}
-        for name, size in {**sizes, "balanced_accuracy": len(labels)}.items():
-            if bound := bounds[name]:
-                wilson = binomtest(round(estimate[name] * size), size).proportion_ci(method="wilson")
-                bounds[name] = [min(bound[0], float(wilson.low)), max(bound[1], float(wilson.high))]
+    draws, estimate = weighted_metrics(table, bootstrap_weights(labels)), scores(table)
+    everyone, patients = len(labels), int(labels.sum())
+    people = {"accuracy": everyone, "balanced_accuracy": everyone, "auc": everyone}
+    people |= dict.fromkeys(["sensitivity", "precision", "f1"], patients)
+    people |= dict.fromkeys(["specificity", "npv"], everyone - patients)
+    bounds: dict[str, list[float] | None] = dict.fromkeys(draws)
+    for name, values in draws.items():
+        if np.isnan(values).all():
+            continue
+        ends = np.nanquantile(values, [0.025, 0.975]).tolist()
+        if people.get(name):
+            share, variance = estimate[name], float(np.nanvar(values))
+            size = share * (1 - share) / variance if variance > 1e-20 else people[name]
+            ends += _wilson(share, min(size, people[name]) if binomial and name in _OF_SUBJECTS else size)
+        bounds[name] = [min(ends), max(ends)]
     return bounds
+
+
+def _wilson(share: float, size: float) -> list[float]:
+    """SciPy's takes whole counts only."""
+    half = _Z * math.sqrt(size * share * (1 - share) + _Z**2 / 4)
+    return [min(1.0, max(0.0, (size * share + _Z**2 / 2 + step) / (size + _Z**2))) for step in (-half, half)]
 
 
 def weighted_metrics(table: pl.DataFrame, weights: np.ndarray) -> dict[str, np.ndarray]:

@@ -121,7 +121,7 @@ def _options_for(path: Path, options: ReadOptions, dataset: dict, warnings: list
 def _familiarity(cohort: Cohort, known: dict[str, np.ndarray]) -> list[str]:
     if np.mean([bool(rows) for rows in matches(fingerprints(cohort.signals), known["fingerprints"])]) >= 0.5:
         return ["it was part of the training data, so this probability is not a test of the models"]
-    # Distances in training deviations, which are floored so that a tiny cohort does not find everything strange.
+    # Distances in training deviations, floored so that a tiny cohort does not find all else strange.
     training = known["band_powers"]
     scores = np.abs(band_powers(cohort).mean(0) - np.median(training, 0)) / np.maximum(training.std(0), 0.1)
     overall, channels, bands = np.sqrt((scores**2).mean()), scores.mean(1), scores.mean(0)

@@ -149,7 +149,10 @@ class Run:
         predictions, record = self.predictions, self.record
         folds = [read_json(fold / "fold.json") for fold in self.finished]
         complete, cohort = len(folds) == len(record["splits"]), record["cohort"]
-        partial = f"Only {len(folds)} of {len(record['splits'])} folds are in these figures. Join them with szdl collect."
+        partial = (
+            f"Only {len(folds)} of {len(record['splits'])} folds are in these figures. "
+            "Join them with szdl collect."
+        )
         labels = subject_labels(predictions)
         metrics = {
             "format_version": RUN_FORMAT,

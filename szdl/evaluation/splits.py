@@ -10,7 +10,8 @@ from szdl.errors import SzdlError, require_choice
 
 SEGMENT_LEAK = (
     "Folds are over segments, so the same subjects are on both sides of the split. "
-    "The score measures recognition of these people and will not hold on a new patient; use cv=subject for that."
+    "The score measures recognition of these people and will not hold on a new patient; "
+    "use cv=subject for that."
 )
 
 
@@ -28,7 +29,7 @@ class Split:
 
 @dataclass
 class Protocol:
-    """How a cohort is divided. The splits depend on the subjects, their labels and the seed, never on the model.
+    """How a cohort is divided. The splits depend on subjects, labels and seed, never on the model.
 
     Args:
         name: ``subject`` (stratified folds of subjects), ``loso`` (one subject at a time), ``holdout`` (one

@@ -14,13 +14,14 @@ _MAX_LENGTH = 20
 
 
 def scaling_filter(name: str) -> np.ndarray:
-    """The minimum-phase low-pass filter named ``haar``, ``db<M>``, or ``opt<L>m<M>`` (see ``design_filter``)."""
+    """The minimum-phase low-pass filter named ``haar``, ``db<M>``, or ``opt<L>m<M>`` (designed below)."""
     if match := re.fullmatch(r"db(\d+)", "db1" if name == "haar" else name):
         return design_filter(2 * int(match[1]), int(match[1]))
     if match := re.fullmatch(r"opt(\d+)m(\d+)", name):
         return design_filter(int(match[1]), int(match[2]))
     raise SzdlError(
-        f"wavelet={name} is unknown. Use haar, db1 to db10, a designed one such as opt12m4, or a list of taps."
+        f"wavelet={name} is unknown. "
+        "Use haar, db1 to db10, a designed one such as opt12m4, or a list of taps."
     )
 
 
@@ -48,7 +49,7 @@ def design_filter(length: int, moments: int) -> np.ndarray:
             f"No filter of length {length} with {moments} vanishing moments can be designed. "
             f"The length must be even, at most {_MAX_LENGTH}, and at least twice the moments."
         )
-    remainder = np.zeros(1)
+    remainder: np.ndarray = np.zeros(1)
     for power in range(moments):
         term = chebyshev.chebpow([0.5, -0.5], power) * 2 * math.comb(moments - 1 + power, power)
         remainder = chebyshev.chebadd(remainder, term)
@@ -79,7 +80,7 @@ def _least_spread(length: int, moments: int, daubechies: np.ndarray) -> np.ndarr
         b_eq=np.eye(length // 2)[0],
         bounds=(None, None),
     ).x
-    # Between grid points Q dips just below zero. Daubechies' Q is at least 2, so a trace of it lifts the dips.
+    # Between grid points Q dips just below zero. A trace of Daubechies' Q, at least 2, lifts the dips.
     turning = chebyshev.chebroots(chebyshev.chebder(solution)).real.clip(-1, 1)
     dip = max(0, -chebyshev.chebval(np.append(turning, [-1, 1]), solution).min())
     share = dip + 1e-9

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 from szdl.errors import require_choice
-from szdl.frontends.base import FrontEnd, constant, require_positive
+from szdl.frontends.base import FrontEnd, constant, require_positive, takes_kernel
 from szdl.specs import supply
 
 _FLOOR = 1e-20
@@ -27,7 +27,7 @@ class Image(FrontEnd):
             differences in amplitude; ``image`` takes them from each image, and discards those.
         planes: ``channels`` makes a plane of each; ``mean`` averages their maps; ``separate`` makes an image
             of each, ``(batch, channel, plane, height, width)``, to be scored alone.
-        colour: turns the single plane of ``mean`` or ``separate`` into RGB through this Matplotlib colour map.
+        colour: turns the single plane of ``mean`` or ``separate`` into RGB by this Matplotlib colour map.
     """
 
     signal_dims = 2
@@ -86,13 +86,21 @@ class Image(FrontEnd):
         size = maps.abs()
         return torch.copysign((size + (size.square() + 1).sqrt()).log(), maps)
 
+    def _on_training_scale(self, maps: Tensor) -> Tensor:
+        if self.compress == "asinh" and maps.dtype == torch.float32 and takes_kernel(maps):
+            from szdl.frontends.kernels import asinh, run
+
+            scale = map(float, (self.magnitude, self.mean, self.deviation))
+            return run(asinh.standardised_asinh, maps.flatten(0, 1).flatten(1), *scale).view(maps.shape)
+        return (self._compressed(maps / self.magnitude) - self.mean) / self.deviation
+
     def footprint(self, signal: Tensor) -> int:
         return 64 * signal.shape[1] * signal.shape[2]
 
     def transform(self, signal: Tensor) -> Tensor:
         maps = self._maps(signal)
         if self.scaling == "train":
-            image = (self._compressed(maps / self.magnitude) - self.mean) / self.deviation
+            image = self._on_training_scale(maps)
         else:
             image = self._compressed(maps / (maps.abs().mean((1, 2, 3), keepdim=True) + _FLOOR))
             image = functional.layer_norm(image, image.shape[1:])

@@ -50,7 +50,7 @@ class LCP(FrontEnd):
         return 3 * pixels * (self.points + 1) ** 2
 
     def labels(self, image: Tensor) -> Tensor:
-        """The exact label of each pixel inside the border, or ``points + 1`` where its pattern is not uniform."""
+        """The exact label of each pixel inside the border; ``points + 1`` if it is not uniform."""
         bits = self._neighbours(image.double()) >= self._shifted(image, 0, 0).unsqueeze(-3)
         transitions = (bits != bits.roll(1, -3)).sum(-3)
         return torch.where(transitions <= 2, bits.sum(-3), self.points + 1)
@@ -184,7 +184,7 @@ def _uniform_patterns(points: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _minimum_norm_fit(moments: Tensor, ridge: float) -> Tensor:
-    """Solve the normal equations ``G x = b`` as the pseudo-inverse would, which on a GPU must wait for the host.
+    """Solve ``G x = b`` as the pseudo-inverse would, which on a GPU must wait for the host.
 
     ``(G + e)^-1 G (G + e)^-1`` inverts G well above ``e`` and gives zero on its null space. Refining the
     residual removes the bias that ``e`` leaves.
@@ -198,7 +198,7 @@ def _minimum_norm_fit(moments: Tensor, ridge: float) -> Tensor:
         gram + ridge * torch.eye(points, dtype=gram.dtype, device=gram.device)
     ).inverse
     solution = torch.zeros_like(target)
-    for _ in range(3):
+    for _ in range(6):
         step = inverse @ (target - gram @ solution)
         solution = solution + step - ridge * (inverse @ step)
     return solution.squeeze(-1)

@@ -99,7 +99,7 @@ class SampleEntropy(_TemplateEntropy):
 
 
 class ApproximateEntropy(_TemplateEntropy):
-    """Pincus's ``Phi(m) - Phi(m + 1)`` with self-matches: ``(..., time)`` to ``(...)``, in nats. Flat gives 0."""
+    """Pincus's ``Phi(m) - Phi(m + 1)`` with self-matches: ``(..., time)`` to ``(...)``, in nats."""
 
     def transform(self, signal: Tensor) -> Tensor:
         shorter, longer = ((counts / counts.shape[1]).log().mean(1) for counts in self.counts(signal))

@@ -10,7 +10,7 @@ from szdl.frontends.smooth import at_least, check_temperature, learned, standard
 
 
 class SLBP(FrontEnd):
-    """Histogram of the code that adds ``2^(d-1)`` for each neighbour at distance ``d`` that is at least the sample.
+    """Histogram of the code that adds ``2^(d-1)`` for each neighbour at distance ``d`` not below the sample.
 
     Maps ``(..., time)`` to ``(..., 2^(neighbours+1) - 1)`` counts: 31 for four neighbours on each side.
     With a temperature, in deviations of the series, these are the expected counts when each comparison

@@ -33,7 +33,7 @@ def standardised(signal: Tensor) -> Tensor:
 
 
 def learned(trainable: bool, *shape: int) -> nn.Parameter | None:
-    """A departure from a paper's fixed value. It starts at zero, so training starts at the classical feature."""
+    """A departure from a paper's fixed value. At zero it gives the classical feature."""
     return nn.Parameter(torch.zeros(shape)) if trainable else None
 
 

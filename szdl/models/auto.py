@@ -49,7 +49,7 @@ class Auto(Model):
         errors = group_means((np.array(inner) - cohort.labels[rows]).T, cohort.subjects[rows])[0]
         if self.combine == "best":
             weights = np.eye(len(inner))[np.argmin((errors**2).mean(0))]
-        else:  # The last row asks for a positive sum; scaling that to one gives the best point of the simplex.
+        else:  # The last row asks for a positive sum; scaled to one, that is the simplex's best point.
             weights = nnls(np.vstack([errors, np.ones(len(inner))]), np.append(np.zeros(len(errors)), 1))[0]
         self.chosen = dict(zip(self.models, (weights / weights.sum()).tolist(), strict=True))
         self.fitted = []

@@ -95,7 +95,8 @@ class FeatureModel(Model):
             return self.classifier.build(seed, len(values), tuned).fit(values, labels)
         except (ValueError, IndexError) as error:
             raise SzdlError(
-                f"classifier={self.classifier.name} cannot be fitted to {values.shape[0]} rows of {values.shape[1]} "
+                f"classifier={self.classifier.name} cannot be fitted to "
+                f"{values.shape[0]} rows of {values.shape[1]} "
                 f"features ({first_line(error)}). Check classifier.params, or choose another."
             ) from error
 

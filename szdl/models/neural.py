@@ -205,5 +205,5 @@ class NeuralModel(Model):
 @torch.no_grad()
 def _absorb_standardisation(head: nn.Linear, mean: Tensor, deviation: Tensor) -> None:
     """Make ``head`` give on raw embeddings what it learned to give on standardised ones."""
-    head.weight /= deviation
-    head.bias -= head.weight @ mean
+    head.weight.div_(deviation)
+    head.bias.sub_(head.weight @ mean)

@@ -10,7 +10,7 @@ from szdl.models.estimators.univariate import SelectByTest
 
 @dataclass
 class Selection:
-    """``cfs``, or a test (``ttest``, ``anova``, ``kruskal``) that keeps the ``k`` best or all below ``alpha``.
+    """``cfs``, or a test (``ttest``, ``anova``, ``kruskal``) to keep the ``k`` best or all below ``alpha``.
 
     ``subjects="all"`` selects once on every subject, as some papers do. That leaks, and the run says so.
     """

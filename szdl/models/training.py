@@ -2,6 +2,7 @@
 
 import inspect
 import logging
+import signal
 import warnings
 import zipfile
 from collections.abc import Iterator
@@ -55,6 +56,8 @@ def make_trainer(arguments: dict[str, Any], callbacks: list[lightning.Callback])
     settings = {"devices": 1, "max_epochs": 7, **arguments, **_OWN_ARGUMENTS, "strategy": "auto"}
     if settings.get("precision", "auto") == "auto":
         settings["precision"] = automatic_precision(settings.get("accelerator", "auto"))
+    # Deterministic mode would fill every new tensor with NaN first, which is a pass over memory for nothing.
+    torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
     # Naming the environment keeps Lightning from taking a Slurm job's tasks for its own processes.
     settings |= {"callbacks": callbacks, "plugins": [LightningEnvironment()]}
     try:
@@ -77,6 +80,12 @@ def train(
     try:
         with _quiet():
             trainer.fit(module, data, ckpt_path=path if _is_sound(path) else None, weights_only=True)
+    except SystemExit as stop:
+        if not isinstance(stop.__context__, KeyboardInterrupt):
+            raise
+        # Lightning answers Ctrl-C by ignoring further ones and leaving, which would end a notebook too.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        raise KeyboardInterrupt from None
     except torch.multiprocessing.ProcessRaisedException as error:
         last = str(error).strip().splitlines()[-1]
         if "SzdlError: " not in last:

@@ -101,7 +101,7 @@ def per_fold(metrics: dict[str, Any]) -> Figure:
             markersize=5,
         )
     axes.axhline(metrics["larger_class_rate"], linestyle=":", color=FAINT, label="larger class")
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params("x", integer=True)
     axes.set(xlabel="Fold", ylabel="Accuracy", ylim=(-0.03, 1.03))
     figure.legend(loc="outside upper center", ncols=3, fontsize=8)
     return figure
@@ -148,7 +148,7 @@ def curves(tables: dict[str, pl.DataFrame]) -> Figure:
                 markersize=3,
                 label=label,
             )
-    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.locator_params("x", integer=True)
     axes.set(xlabel=step.capitalize(), ylabel="Loss")
     axes.legend(fontsize=8)
     return figure

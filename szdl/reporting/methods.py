@@ -12,15 +12,20 @@ def methods_paragraph(record: dict[str, Any], metrics: dict[str, Any]) -> str:
     honest = "" if metrics["leaks"] else " All scaling, selection and tuning used training subjects only."
     return " ".join(
         [
-            f"We analysed {'simulated ' * cohort['simulated']}EEG from {cohort['subjects']} subjects ({cohort['name']}), "
-            f"on {len(cohort['channels'])} channels ({', '.join(cohort['channels'])}) at {cohort['sfreq']:g} Hz.",
+            f"We analysed {'simulated ' * cohort['simulated']}EEG from "
+            f"{cohort['subjects']} subjects ({cohort['name']}), "
+            f"on {len(cohort['channels'])} channels ({', '.join(cohort['channels'])}) "
+            f"at {cohort['sfreq']:g} Hz.",
             _preprocessing(record["preprocessing"] or {}, cohort),
             _model(record["model"]),
-            f"Performance was estimated by {protocol_phrase(record['protocol'])} (seed {record['seed']}).{honest}",
+            f"Performance was estimated by {protocol_phrase(record['protocol'])} "
+            f"(seed {record['seed']}).{honest}",
             *record["leaks"],
-            "A subject's probability was the mean over their segments, with 0.5 and above counted as schizophrenia. "
-            "Metrics were pooled over folds and averaged over repeats. 95 % intervals came from 2000 bootstrap "
-            "resamples of subjects within each class, widened to Wilson's interval for shares of subjects. "
+            "A subject's probability was the mean over their segments, "
+            "with 0.5 and above counted as schizophrenia. "
+            "Metrics were pooled over folds and averaged over repeats. "
+            "95 % intervals came from 2000 bootstrap "
+            "resamples of subjects within each class, widened to Wilson's interval for shares and the AUC. "
             f"The analysis used szdl {__version__}.",
         ]
     )
@@ -61,16 +66,23 @@ def _model(spec: dict[str, Any]) -> str:
     if "candidates" in spec:
         how = "stacked" if spec["combine"] == "stack" else "chosen among"
         names = ", ".join(name for name, model in spec["candidates"].items() if model)
-        return f"Candidate models ({names}) were {how} by their Brier score on {spec['inner_folds']} inner folds of subjects."
+        return (
+            f"Candidate models ({names}) were {how} by their Brier score on "
+            f"{spec['inner_folds']} inner folds of subjects."
+        )
     if "model" in spec:
-        return f"{_model(spec['model'])} Probabilities were recalibrated on {spec['inner_folds']} inner folds of subjects."
+        return (
+            f"{_model(spec['model'])} Probabilities were recalibrated on "
+            f"{spec['inner_folds']} inner folds of subjects."
+        )
     if "features" in spec:
         classifier, selection = spec["classifier"], spec["selection"]["method"]
         return (
             f"The features were {_plain([block for block in spec['features'].values() if block])}"
             + ", averaged over each recording" * spec["pool"]
             + f", selected by {selection}" * bool(selection)
-            + f". They were standardised and classified by {classifier['name']} {_plain(classifier['params'])}".rstrip()
+            + f". They were standardised and classified by {classifier['name']} "
+            f"{_plain(classifier['params'])}".rstrip()
             + f", tuned by {classifier['tune']} search on {classifier['inner_folds']} inner folds of subjects"
             * bool(classifier["tune"])
             + "."
@@ -79,8 +91,10 @@ def _model(spec: dict[str, Any]) -> str:
         rate = spec["head_learning_rate"] if spec["frozen"] else spec["learning_rate"]
         return (
             f"Segments passed through {_plain(spec['frontend'])} into {_plain(spec['network'])}. "
-            f"{'Its last layer' if spec['frozen'] else 'The network'} was trained with AdamW (learning rate {rate:g}, "
-            f"{spec['schedule']}; weight decay {spec['weight_decay']:g}; batches of {spec['batch_size']}) for "
+            f"{'Its last layer' if spec['frozen'] else 'The network'} was "
+            f"trained with AdamW (learning rate {rate:g}, "
+            f"{spec['schedule']}; weight decay {spec['weight_decay']:g}; "
+            f"batches of {spec['batch_size']}) for "
             f"{'at most ' * bool(spec['patience'])}{spec['trainer'].get('max_epochs', 7)} epochs"
             + ", with class weights" * spec["class_weights"]
             + f", with {_plain(spec['augmentation'])}"

@@ -186,7 +186,7 @@ def _log_run(client: Any, run: Run, share_predictions: bool) -> None:
         )
         table = wandb.Table(["1 - specificity", "sensitivity"], points)
         charts["roc"] = wandb.plot.line(table, "1 - specificity", "sensitivity", title="ROC")
-    shared = {"predictions": wandb.Table(subjects.columns, subjects.rows())} if share_predictions else {}
+    shared = {"predictions": wandb.Table([*subjects.columns], subjects.rows())} if share_predictions else {}
     client.log(pooled | charts | shared)
 
 

@@ -53,7 +53,10 @@ def protocol_phrase(protocol: dict[str, Any]) -> str:
 
 
 def published_phrase(published: dict[str, Any]) -> str:
-    return f"{published['paper']}: {100 * published['accuracy']:.2f} % accuracy, published with {published['protocol']}."
+    return (
+        f"{published['paper']}: {100 * published['accuracy']:.2f} % accuracy, "
+        f"published with {published['protocol']}."
+    )
 
 
 DIFFERENT_COHORTS = (

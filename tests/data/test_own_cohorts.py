@@ -41,7 +41,12 @@ def people(dataset):
         CLEAN.replace("control", "0").replace("schizophrenia", "1").encode(),
         *(
             CLEAN.replace("control", well).replace("schizophrenia", ill).encode()
-            for well, ill in [("HC", "SZ"), ("healthy", "SCZ"), ("norm", "Patient"), ("Healthy Controls", "psychosis")]
+            for well, ill in [
+                ("HC", "SZ"),
+                ("healthy", "SCZ"),
+                ("norm", "Patient"),
+                ("Healthy Controls", "psychosis"),
+            ]
         ),
     ],
 )
@@ -53,7 +58,9 @@ def test_tables_as_people_save_them(lab, content):
 def test_a_spreadsheet_elsewhere_with_a_title(lab):
     with xlsxwriter.Workbook("people.xlsx") as book:
         sheet = book.add_worksheet()
-        for row, cells in enumerate([["Study"], [], ["ID", "Group", "Age"], [7, "HC", 31.5], [8, "SZ", 40], ["zoë", "HC"]]):
+        for row, cells in enumerate(
+            [["Study"], [], ["ID", "Group", "Age"], [7, "HC", 31.5], [8, "SZ", 40], ["zoë", "HC"]]
+        ):
             sheet.write_row(row, 0, cells)
     assert people(Folder(lab, "people.xlsx")) == EXPECTED
 
@@ -61,12 +68,32 @@ def test_a_spreadsheet_elsewhere_with_a_title(lab):
 @pytest.mark.parametrize(
     ("table", "words", "settings", "labels"),
     [
-        ("id,group\n7,1\n8,2\nZoë,1", r"'1' \(7, Zoë\); '2'.*data\.controls", {"controls": [2], "patients": [1]}, [1, 0, 1]),
-        ("id,group\n7,HC\n8,SZ\nZoë,bipolar", r"'bipolar' \(Zoë\).*data\.ignore_groups", {"ignore_groups": ["Bipolar"]}, [0, 1]),
-        ("id,group\n7,HC\n8,SZ\nZoë,HC\n007,SZ", r"two diagnoses for 007.*data\.exclude", {"exclude": [7]}, [1, 0]),
+        (
+            "id,group\n7,1\n8,2\nZoë,1",
+            r"'1' \(7, Zoë\); '2'.*data\.controls",
+            {"controls": [2], "patients": [1]},
+            [1, 0, 1],
+        ),
+        (
+            "id,group\n7,HC\n8,SZ\nZoë,bipolar",
+            r"'bipolar' \(Zoë\).*data\.ignore_groups",
+            {"ignore_groups": ["Bipolar"]},
+            [0, 1],
+        ),
+        (
+            "id,group\n7,HC\n8,SZ\nZoë,HC\n007,SZ",
+            r"two diagnoses for 007.*data\.exclude",
+            {"exclude": [7]},
+            [1, 0],
+        ),
         ("id,group\n7,HC\n8,SZ", r"no row for Zoë\.edf.*data\.exclude", {"exclude": ["Zoë"]}, [0, 1]),
         ("id,group\n7,HC\n8,SZ\nZoë,n/a", "no diagnosis for Zoë", {"exclude": ["Zoë"]}, [0, 1]),
-        ("id,group,dx\n7,HC,HC\n8,SZ,SZ\nZoë,HC,SZ", r"data\.label_column", {"label_column": "DX"}, [0, 1, 1]),
+        (
+            "id,group,dx\n7,HC,HC\n8,SZ,SZ\nZoë,HC,SZ",
+            r"data\.label_column",
+            {"label_column": "DX"},
+            [0, 1, 1],
+        ),
         ("who,group\n7,HC\n8,SZ\nZoë,HC", r"data\.subject_column", {"subject_column": "who"}, [0, 1, 0]),
     ],
 )
@@ -83,7 +110,10 @@ def test_all_problems_are_listed_at_once_and_nobody_is_dropped_silently(lab, cap
     (lab / "labels.csv").write_text("id,group\n7,HC\n7,SZ\n8,bipolar\n9,SZ\n10,HC\n11,HC")
     with pytest.raises(SzdlError) as raised:
         Folder(lab).sources()
-    assert all(words in str(raised.value) for words in ["4 problems", "bipolar", "two diagnoses", "Zoë.edf", "9.edf has no"])
+    assert all(
+        words in str(raised.value)
+        for words in ["4 problems", "bipolar", "two diagnoses", "Zoë.edf", "9.edf has no"]
+    )
     assert "lists 11, with no recording" in caplog.text
 
 
@@ -91,17 +121,34 @@ def test_all_problems_are_listed_at_once_and_nobody_is_dropped_silently(lab, cap
     ("names", "table"),
     [
         (["HC/a1/x.edf", "SZ/b1/day1/x.edf", "HC/a1/y.edf", "SZ/b1/day2/x.edf"], None),
-        (["Controls/a1_run1.edf", "Patients/b1_ses-1.edf", "Controls/A1_run2.edf", "Patients/b1_ses-2.edf"], None),
+        (
+            [
+                "Controls/a1_run1.edf",
+                "Patients/b1_ses-1.edf",
+                "Controls/A1_run2.edf",
+                "Patients/b1_ses-2.edf",
+            ],
+            None,
+        ),
         (["norm/a1_left.edf", "sch/b1.edf", "norm/a1_right.edf", "sch/b1 (2).edf"], None),
         (["site/a1/x.edf", "site/b1/x.edf", "a1_rest.edf", "site/b1/y.edf"], "id,group\na1,HC\nb1,SZ"),
-        (["w.edf", "x.edf", "y.edf", "z.edf"], "file,subject,group\nw.edf,a1,HC\nx,b1,SZ\ny.edf,a1,HC\nz.edf,b1,SZ"),
+        (
+            ["w.edf", "x.edf", "y.edf", "z.edf"],
+            "file,subject,group\nw.edf,a1,HC\nx,b1,SZ\ny.edf,a1,HC\nz.edf,b1,SZ",
+        ),
     ],
 )
 def test_several_recordings_of_one_subject_stay_one_subject(tmp_path, names, table):
     root = write_cohort(tmp_path / "lab", names)
     if table:
         (root / "participants.csv").write_text(table)
-    rows = prepare(Folder(root)).table.group_by("subject", "label").agg(pl.n_unique("recording")).sort("label").rows()
+    rows = (
+        prepare(Folder(root))
+        .table.group_by("subject", "label")
+        .agg(pl.n_unique("recording"))
+        .sort("label")
+        .rows()
+    )
     assert [(subject.lower(), *rest) for subject, *rest in rows] == [("a1", 0, 2), ("b1", 1, 2)]
 
 
@@ -109,13 +156,18 @@ def test_one_name_in_both_class_folders_and_a_third_folder(tmp_path):
     root = write_cohort(tmp_path / "lab", ["hc/1.edf", "sz/1.edf", "bipolar/2.edf"])
     with pytest.raises(SzdlError, match=r"(?s)'bipolar'.*two diagnoses.*subject_from=path"):
         Folder(root).sources()
-    assert people(Folder(root, subject_from="path", ignore_groups=["bipolar"])) == [("hc/1", 0, {}), ("sz/1", 1, {})]
+    assert people(Folder(root, subject_from="path", ignore_groups=["bipolar"])) == [
+        ("hc/1", 0, {}),
+        ("sz/1", 1, {}),
+    ]
 
 
 def write_bids(root, recordings, tasks=("rest",), events=()):
     """``recordings`` holds (subject, label, signal, channels)."""
     for subject, _, signal, channels in recordings:
-        raw = mne.io.RawArray(signal.astype(float) * 1e-6, mne.create_info(channels, 128, "eeg"), verbose="error")
+        raw = mne.io.RawArray(
+            signal.astype(float) * 1e-6, mne.create_info(channels, 128, "eeg"), verbose="error"
+        )
         raw.set_annotations(mne.Annotations(list(events), 0, "tone"))
         for task in tasks:
             path = mne_bids.BIDSPath(subject=subject, task=task, root=root)
@@ -134,15 +186,21 @@ def bids(tmp_path):
 def test_bids_tasks_and_events(bids):
     with pytest.raises(SzdlError, match=r"oddball, rest.*data\.task"):
         Bids(bids).sources()
-    cohort = prepare(Bids(bids, task="oddball"), Preprocessing(events=["tone"], event_start=-0.5, segment_seconds=1))
-    assert cohort.table.select("subject", "label", "onset").rows() == [(f"sub-0{n}", n, t) for n in (0, 1) for t in (0.5, 3.5)]
+    cohort = prepare(
+        Bids(bids, task="oddball"), Preprocessing(events=["tone"], event_start=-0.5, segment_seconds=1)
+    )
+    assert cohort.table.select("subject", "label", "onset").rows() == [
+        (f"sub-0{n}", n, t) for n in (0, 1) for t in (0.5, 3.5)
+    ]
     np.testing.assert_allclose(cohort.signals[3], simulated(1).signal[:, 448:576], atol=0.01)
 
 
 def test_bids_channels_named_only_in_the_sidecar(bids):
     for path in bids.rglob("*.vhdr"):
         path.write_text(re.sub(r"Ch(\d)=\w+", r"Ch\1=EEG00\1", path.read_text()))
-    np.testing.assert_allclose(prepare(Bids(bids, task="rest")).signals[0], simulated(0).signal[:, :640], atol=0.01)
+    np.testing.assert_allclose(
+        prepare(Bids(bids, task="rest")).signals[0], simulated(0).signal[:, :640], atol=0.01
+    )
 
 
 def test_a_clone_without_its_content_says_so(bids):
@@ -164,8 +222,13 @@ def test_moscow_rewritten_as_edf_and_as_bids_scores_as_the_original(real_data, t
         recordings.append((f"{index:02d}", label, signal, eea.CHANNELS))
     write_bids(tmp_path / "bids", recordings)
     for data, root in [("moscow", real_data / "moscow"), ("folder", "edf"), ("bids", "bids")]:
-        szdl(f"train model=tangent_logreg classifier=logistic data={data} data.root={root} output_dir=run-{data}")
+        szdl(
+            f"train model=tangent_logreg classifier=logistic data={data} "
+            f"data.root={root} output_dir=run-{data}"
+        )
     original, *others = (pl.read_csv(f"run-{data}/predictions.csv") for data in ("moscow", "folder", "bids"))
     for other in others:
         assert other.select("fold", "segment", "label").equals(original.select("fold", "segment", "label"))
-        np.testing.assert_allclose(other["probability"], original["probability"], atol=0.005)
+        assert (other["probability"] >= 0.5).equals(original["probability"] >= 0.5)
+        # EDF keeps 16 bits.
+        np.testing.assert_allclose(other["probability"], original["probability"], atol=0.01)

@@ -22,7 +22,9 @@ def test_band_pass_is_a_zero_phase_butterworth_that_keeps_its_precision():
     signal = recording(5000 + 100 * np.random.default_rng(0).standard_normal(250 * 60))
     sections = scipy.signal.butter(6, [0.5, 45], "bandpass", fs=250, output="sos")
     output = Preprocessing(highpass=0.5, lowpass=45, filter_order=6, segment_seconds=60)(signal).signals[0, 0]
-    np.testing.assert_allclose(output[6000:9000], scipy.signal.sosfiltfilt(sections, signal.signal[0])[6000:9000], atol=0.01)
+    np.testing.assert_allclose(
+        output[6000:9000], scipy.signal.sosfiltfilt(sections, signal.signal[0])[6000:9000], atol=0.01
+    )
 
 
 def test_notch_removes_the_mains_alone():
@@ -33,12 +35,16 @@ def test_notch_removes_the_mains_alone():
 @pytest.mark.parametrize("native", [100, 200, 250, 256, 1000])
 def test_resampling_keeps_time_and_does_not_alias(native):
     signal = sine(10, native, 20.01) + sine(90, native, 20.01) * (native > 180)
-    np.testing.assert_allclose(Preprocessing(sfreq=128)(recording(signal, native)).signals[2, 0], sine(10, 128)[1280:1920], atol=5e-3)
+    np.testing.assert_allclose(
+        Preprocessing(sfreq=128)(recording(signal, native)).signals[2, 0], sine(10, 128)[1280:1920], atol=5e-3
+    )
 
 
 def test_references():
     signal = np.random.default_rng(0).standard_normal((3, 1250))
-    np.testing.assert_allclose(Preprocessing(reference="average")(recording(signal)).signals[0], signal - signal.mean(0), atol=1e-6)
+    np.testing.assert_allclose(
+        Preprocessing(reference="average")(recording(signal)).signals[0], signal - signal.mean(0), atol=1e-6
+    )
     against_fz = Preprocessing(channels=["Cz", "Pz"], reference=["Fz"])
     assert against_fz.channels_to_read == ["Cz", "Pz", "Fz"]
     np.testing.assert_allclose(against_fz(recording(signal)).signals[0], signal[:2] - signal[2], atol=1e-6)
@@ -53,7 +59,9 @@ def test_segments_start_where_their_onsets_say(length, overlap):
 
 def test_segments_around_events():
     events = [(0.1, "tone"), (2, "Stimulus/S  1"), (3, "other"), (4, "Tone")]
-    segments = Preprocessing(events=["tone", "S1"], event_start=-0.2, segment_seconds=1)(recording(np.arange(2000), events=events))
+    segments = Preprocessing(events=["tone", "S1"], event_start=-0.2, segment_seconds=1)(
+        recording(np.arange(2000), events=events)
+    )
     assert segments.signals[:, 0, 0].tolist() == [450, 950]
     assert "1 of 3 events" in segments.notes[0]
 

@@ -27,7 +27,9 @@ def test_moscow_is_read_channel_after_channel(real_data):
     assert cohort.signals.shape == (1008, 16, 640)
     assert np.bincount(cohort.labels).tolist() == [39 * 12, 45 * 12]
     numbers = np.loadtxt(real_data / "moscow/norm/S10W1.eea", dtype=np.float32)
-    np.testing.assert_array_equal(cohort.signals[cohort.subjects == "S10W1"][1, 6], numbers[6 * 7680 + 640 :][:640])
+    np.testing.assert_array_equal(
+        cohort.signals[cohort.subjects == "S10W1"][1, 6], numbers[6 * 7680 + 640 :][:640]
+    )
     require_distinct_subjects(cohort)
 
 
@@ -45,7 +47,10 @@ def mirror(tmp_path):
 
 @pytest.mark.parametrize("level", ["..", "schizophrenia", "schizophrenia/SCH", "../../dataset.zip"])
 def test_moscow_is_found_at_any_level_and_in_its_zip(mirror, level):
-    assert [(source.subject, source.label) for source in Moscow(mirror / level).sources()] == [("a", 0), ("b", 1)]
+    assert [(source.subject, source.label) for source in Moscow(mirror / level).sources()] == [
+        ("a", 0),
+        ("b", 1),
+    ]
 
 
 def test_a_short_eea_file_is_named(mirror):
@@ -63,7 +68,9 @@ def test_moscows_download_is_checked_and_kept(mirror, server, cold_cache, monkey
         Moscow(url=url).sources()
     assert not list(cold_cache.rglob("*.zip"))
     assert len(Moscow(url=url, verify=False).sources()) == 2
-    monkeypatch.setattr(moscow, "SHA256", hashlib.sha256((server.folder / "dataset.zip").read_bytes()).hexdigest())
+    monkeypatch.setattr(
+        moscow, "SHA256", hashlib.sha256((server.folder / "dataset.zip").read_bytes()).hexdigest()
+    )
     server.requests.clear()
     assert len(Moscow(url=url).sources()) == 2
     assert not server.requests
@@ -75,7 +82,9 @@ def test_warsaws_defects(tmp_path, caplog):
     assert cohort.signals.shape == (12, 19, 6250)
     order = [WARSAW.index(name) for name in cohort.channels]
     for name in ("h01", "h12"):
-        np.testing.assert_allclose(cohort.signals[cohort.subjects == name][0], signals[name][order, :6250], atol=0.01)
+        np.testing.assert_allclose(
+            cohort.signals[cohort.subjects == name][0], signals[name][order, :6250], atol=0.01
+        )
     assert "h01.edf: its last 3.0 s are flat" in cohort.notes
     assert any(note.startswith("s14.edf") and "C3 (38%" in note for note in cohort.notes)
     assert "lacks 22 of Warsaw's 28" in caplog.text
@@ -95,7 +104,9 @@ def test_warsaws_download(server, cold_cache, monkeypatch, tmp_path):
 def test_warsaws_inventory(real_data):
     with (real_data / "warsaw/inventory.csv").open() as handle:
         rows = list(csv.DictReader(handle))
-    assert {row["file"][:3]: (int(row["dataverse_id"]), int(row["bytes"]), row["sha256"]) for row in rows} == warsaw.FILES
+    assert {
+        row["file"][:3]: (int(row["dataverse_id"]), int(row["bytes"]), row["sha256"]) for row in rows
+    } == warsaw.FILES
 
 
 @pytest.fixture(scope="module")
@@ -106,7 +117,14 @@ def button_tone(tmp_path_factory):
 @pytest.mark.parametrize("level", [".", "button-tone-sz", "buttontonesz2"])
 def test_kaggles_trials_are_sorted_and_chosen(button_tone, level, caplog):
     cohort = prepare(Kaggle(button_tone / level), TRIALS)
-    assert dict(cohort.table.select("subject", "label").rows()) == {"1": 0, "2": 0, "3": 0, "25": 1, "26": 1, "67": 1}
+    assert dict(cohort.table.select("subject", "label").rows()) == {
+        "1": 0,
+        "2": 0,
+        "3": 0,
+        "25": 1,
+        "26": 1,
+        "67": 1,
+    }
     columns = [KAGGLE.index(name) for name in kaggle.DEFAULT_CHANNELS]
     expected = [kaggle_trial(2, trial, 1)[:, columns].T for trial in (1, 3)]
     np.testing.assert_allclose(cohort.signals[cohort.subjects == "2"], expected, atol=1e-4)
@@ -114,7 +132,9 @@ def test_kaggles_trials_are_sorted_and_chosen(button_tone, level, caplog):
 
 
 def test_kaggles_other_conditions_and_electrodes(button_tone):
-    cohort = prepare(Kaggle(button_tone, [2, 3]), Preprocessing(channels=["T3"], segment_seconds=None, sfreq=256))
+    cohort = prepare(
+        Kaggle(button_tone, [2, 3]), Preprocessing(channels=["T3"], segment_seconds=None, sfreq=256)
+    )
     assert cohort.table["condition"][:2].to_list() == ["2", "3"]
     assert cohort.signals.shape == (12, 1, 768)
     np.testing.assert_allclose(cohort.signals[:2].mean((1, 2)), [124, 234], atol=0.2)

@@ -45,7 +45,10 @@ def test_every_format_gives_microvolts_in_the_order_asked_for(tmp_path, name):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_csv_as_people_save_it(tmp_path, text, encoding):
     (tmp_path / "r.csv").write_bytes(text.encode(encoding))
-    assert read_recording("r.csv", ["Fp1", "Cz"], ReadOptions(rate=100)).signal.tolist() == [[1.5, 3, 5], [-2, 4, 6]]
+    assert read_recording("r.csv", ["Fp1", "Cz"], ReadOptions(rate=100)).signal.tolist() == [
+        [1.5, 3, 5],
+        [-2, 4, 6],
+    ]
 
 
 def test_an_array_needs_a_rate(tmp_path):
@@ -68,7 +71,11 @@ def test_an_implausible_amplitude_is_named_with_the_setting_that_mends_it(tmp_pa
 
 @pytest.mark.parametrize(("unit", "size"), [("mV", 1e3), ("microV", 1), ("UV", 1), ("nV", 1e-3)])
 def test_units_however_spelled(tmp_path, unit, size):
-    np.testing.assert_allclose(read_recording(write_edf(tmp_path / "r.edf", SIGNAL / size, NAMES, unit=unit)).signal, SIGNAL, atol=0.01)
+    np.testing.assert_allclose(
+        read_recording(write_edf(tmp_path / "r.edf", SIGNAL / size, NAMES, unit=unit)).signal,
+        SIGNAL,
+        atol=0.01,
+    )
 
 
 def test_brainvision_with_microv(tmp_path):
@@ -77,19 +84,28 @@ def test_brainvision_with_microv(tmp_path):
     np.testing.assert_allclose(read_recording(path).signal, SIGNAL, atol=0.01)
 
 
-@pytest.mark.parametrize("form", ["EEG {}-CPz", "{}-le", "EEG {}-Ref", "{}[1]", "{}..", " {}-A1", "EEG_{}", "{}:M2"])
+@pytest.mark.parametrize(
+    "form", ["EEG {}-CPz", "{}-le", "EEG {}-Ref", "{}[1]", "{}..", " {}-A1", "EEG_{}", "{}:M2"]
+)
 def test_vendor_names_are_normalised(form):
-    assert standard_names([form.format(name) for name in ("FP1", "t3", "cz")] + ["ECG"]) == ["Fp1", "T3", "Cz", None]
+    assert standard_names([form.format(name) for name in ("FP1", "t3", "cz")] + ["ECG"]) == [
+        "Fp1",
+        "T3",
+        "Cz",
+        None,
+    ]
 
 
 @pytest.mark.parametrize("channels", [None, ["Fp1"]])
 def test_a_bipolar_montage_is_refused_by_name(tmp_path, channels):
     path = write_edf(tmp_path / "r.edf", SIGNAL, ["Fp1-F7", "F7-T3", "Fp1-F3", "F3-C3"])
-    with pytest.raises(SzdlError, match="bipolar montage .Fp1-F7"):
+    with pytest.raises(SzdlError, match=r"bipolar montage \(Fp1-F7"):
         read_recording(path, channels)
 
 
-@pytest.mark.parametrize(("labels", "needed"), [(["T3", "T7", "Cz", "O1"], "T7"), (["F3", "F3", "Cz", "O1"], "F3")])
+@pytest.mark.parametrize(
+    ("labels", "needed"), [(["T3", "T7", "Cz", "O1"], "T7"), (["F3", "F3", "Cz", "O1"], "F3")]
+)
 def test_colliding_labels_matter_only_if_needed(tmp_path, labels, needed):
     path = write_edf(tmp_path / "r.edf", SIGNAL, labels)
     np.testing.assert_allclose(read_recording(path, ["O1", "Cz"]).signal, SIGNAL[[3, 2]], atol=0.01)
@@ -128,8 +144,12 @@ def test_headers_that_claim_too_much_are_refused_on_opening(tmp_path):
     vhdr = write_any(tmp_path / "r.vhdr", SIGNAL, NAMES)
     vhdr.write_text(vhdr.read_text().replace("NumberOfChannels=4", "NumberOfChannels=4000000000"))
     with (tmp_path / "r.npy").open("wb") as handle:
-        np.lib.format.write_array_header_1_0(handle, {"descr": "<f4", "fortran_order": False, "shape": (64, 10**11)})
-    scipy.io.savemat(tmp_path / "r.set", {"nbchan": 1e9, "pnts": 100, "srate": 100, "data": "r.fdt"}, appendmat=False)
+        np.lib.format.write_array_header_1_0(
+            handle, {"descr": "<f4", "fortran_order": False, "shape": (64, 10**11)}
+        )
+    scipy.io.savemat(
+        tmp_path / "r.set", {"nbchan": 1e9, "pnts": 100, "srate": 100, "data": "r.fdt"}, appendmat=False
+    )
     long = patched(write_edf(tmp_path / "long.edf", SIGNAL, NAMES), 236, "99999999")
     wide = patched(write_edf(tmp_path / "wide.edf", SIGNAL, NAMES), 252, "9999")
     for path in [vhdr, tmp_path / "r.npy", tmp_path / "r.set", long, wide]:
@@ -138,7 +158,9 @@ def test_headers_that_claim_too_much_are_refused_on_opening(tmp_path):
     require_within_limits(long, 64, 24 * 3600 * 2048, 2048)
 
 
-@pytest.mark.parametrize("name", ["r.edf", "r.bdf", "r.vhdr", "r.set", "r.fif", "r.csv", "r.npy", "r.eea", "r.doc"])
+@pytest.mark.parametrize(
+    "name", ["r.edf", "r.bdf", "r.vhdr", "r.set", "r.fif", "r.csv", "r.npy", "r.eea", "r.doc"]
+)
 @pytest.mark.parametrize("content", [b"", bytes(range(256)) * 9])
 def test_a_damaged_file_gets_one_line_with_its_name(tmp_path, name, content):
     (tmp_path / name).write_bytes(content)
@@ -151,10 +173,16 @@ def test_flat_clipped_and_broken_channels_are_flagged():
     assert not concerns(recording)
     recording.signal[0], recording.signal[2, 5] = 1, np.nan
     recording.signal[1] = recording.signal[1].clip(-15, 15)
-    assert concerns(recording) == ["NaN or infinite values in F4", "flat: F3 (100% of the time)", "clipped: Fz"]
+    assert concerns(recording) == [
+        "NaN or infinite values in F4",
+        "flat: F3 (100% of the time)",
+        "clipped: Fz",
+    ]
 
 
-@pytest.mark.parametrize(("name", "label"), [("clinical-19ch.edf", "EEG T3"), ("biosemi-64ch.bdf", "T7"), ("test.vhdr", "FP1")])
+@pytest.mark.parametrize(
+    ("name", "label"), [("clinical-19ch.edf", "EEG T3"), ("biosemi-64ch.bdf", "T7"), ("test.vhdr", "FP1")]
+)
 def test_vendor_files_give_mnes_values(real_data, name, label):
     expected = mne.io.read_raw(real_data / "vendor" / name, verbose="error").get_data([label]) * 1e6
     recording = read_recording(real_data / "vendor" / name, ["Fp1" if label == "FP1" else "T3"])

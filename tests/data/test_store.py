@@ -31,12 +31,18 @@ def test_the_digest_follows_content_and_settings_but_not_place(tmp_path):
     assert not np.array_equal(prepare(Folder(moved)).signals[0], first.signals[0])
 
 
-@pytest.mark.parametrize("pattern", ["signals.npy", "table.parquet", "cohort.json", "checksums", "features/*.npz"])
+@pytest.mark.parametrize(
+    "pattern", ["signals.npy", "table.parquet", "cohort.json", "checksums", "features/*.npz"]
+)
 @pytest.mark.parametrize("damage", ["flip", "cut"])
 def test_a_damaged_entry_is_rebuilt(cold_cache, pattern, damage, caplog):
     def load():
         cohort = prepare(Demo(subjects=4, seconds=5))
-        return np.array(cohort.signals), cohort.labels, cohort.cached("sums", lambda: cohort.signals.cumsum(-1))
+        return (
+            np.array(cohort.signals),
+            cohort.labels,
+            cohort.cached("sums", lambda: cohort.signals.cumsum(-1)),
+        )
 
     expected = load()
     [path] = cold_cache.rglob(pattern)
@@ -52,8 +58,12 @@ def test_two_processes_can_prepare_one_cohort_at_once(cold_cache):
         "from szdl.data.store import prepare; from szdl.data.cohorts.demo import Demo;"
         "print(prepare(Demo(subjects=80)).signals.sum(dtype=float))"
     )
-    jobs = [subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True) for _ in range(2)]
-    assert {float(job.communicate()[0]) for job in jobs} == {prepare(Demo(subjects=80)).signals.sum(dtype=float)}
+    jobs = [
+        subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True) for _ in range(2)
+    ]
+    assert {float(job.communicate()[0]) for job in jobs} == {
+        prepare(Demo(subjects=80)).signals.sum(dtype=float)
+    }
     assert len(list(cold_cache.rglob("signals.npy"))) == 1
 
 
@@ -88,7 +98,9 @@ def test_the_simulator_is_seeded_and_puts_its_effect_where_asked():
 
 def test_the_datamodule_serves_each_training_row_once_and_applies_the_front_end(cohort):
     frontend, rows = STFT(sfreq=128, window=32), np.arange(5, 26)
-    data = SegmentDataModule(cohort.signals, np.arange(len(cohort)), train=rows, frontend=frontend, batch_size=10)
+    data = SegmentDataModule(
+        cohort.signals, np.arange(len(cohort)), train=rows, frontend=frontend, batch_size=10
+    )
     batches = list(data.train_dataloader())
     assert [len(served) for _, served in batches] == [10, 11]
     assert sorted(torch.cat([served for _, served in batches]).tolist()) == rows.tolist()
@@ -102,7 +114,9 @@ def test_augmentations():
     shifted = Augmentation(time_shift=0.1).on_signals(ramp)
     assert set(((shifted[:, 0, 0] + 50) % 100 - 50).tolist()) == set(range(-10, 11))
     assert ((shifted.diff() % 100) == 1).all()
-    assert (Augmentation(channel_dropout=0.3).on_signals(ramp).sum(-1) == 0).float().mean() == pytest.approx(0.3, abs=0.05)
+    assert (Augmentation(channel_dropout=0.3).on_signals(ramp).sum(-1) == 0).float().mean() == pytest.approx(
+        0.3, abs=0.05
+    )
     for setting, axis in [("time_mask", -2), ("frequency_mask", -1)]:
         blank = (Augmentation(**{setting: 0.25}).on_inputs(torch.ones(200, 1, 40, 40)) == 0).all(axis).sum(-1)
         assert (blank.min(), blank.max()) == (0, 10)

@@ -19,7 +19,9 @@ SMOOTH = {
     "CWT short": partial(fe.CWT, sfreq=100, fmin=8, fmax=40, n_freqs=3, n_times=4),
     "SPWVD": partial(spwvd, sfreq=100),
     "Image": partial(fe.Image, sfreq=100, transform=spwvd, size=8, compress="asinh"),
-    "Image colour": partial(fe.Image, sfreq=100, transform=spwvd, size=4, scaling="image", planes="separate", colour="jet"),
+    "Image colour": partial(
+        fe.Image, sfreq=100, transform=spwvd, size=4, scaling="image", planes="separate", colour="jet"
+    ),
     "MVMD": mvmd,
     "Waveform": fe.Waveform,
     "LogSpectrum": partial(fe.LogSpectrum, sfreq=16, fmax=8),
@@ -41,7 +43,9 @@ COUNTING = {
         decomposition=mvmd, entropy=partial(fe.SampleEntropy, r=0.5, temperature=temperature)
     ),
 }
-DIFFERENTIABLE = SMOOTH | {f"{name} smooth": partial(make, temperature=0.2) for name, make in COUNTING.items()}
+DIFFERENTIABLE = SMOOTH | {
+    f"{name} smooth": partial(make, temperature=0.2) for name, make in COUNTING.items()
+}
 ALL = DIFFERENTIABLE | COUNTING
 
 
@@ -66,9 +70,9 @@ def test_items_of_a_batch_are_independent_in_either_precision(name):
 def test_nothing_is_left_on_the_cpu_or_read_back(name):
     """A fake tensor has no values, so a copy to the host fails as a stray CPU tensor does."""
     frontend = ALL[name]()
-    expected = frontend(noise(2)).shape
+    expected, real = frontend(noise(2)).shape, frontend.state_dict()
     with FakeTensorMode(), torch.no_grad():
-        state = {key: torch.empty(value.shape, device="cuda") for key, value in frontend.state_dict().items()}
+        state = {key: torch.empty(value.shape, device="cuda") for key, value in real.items()}
         output = torch.func.functional_call(frontend, state, torch.empty(2, 4, 31, device="cuda"))
     assert (output.device.type, output.shape) == ("cuda", expected)
 

@@ -10,7 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.lib.stride_tricks import sliding_window_view
 
-from szdl.frontends import MVMD, ApproximateEntropy, MultiscaleEntropy, PermutationEntropy, RenyiEntropy, SampleEntropy
+from szdl.frontends import (
+    MVMD,
+    ApproximateEntropy,
+    MultiscaleEntropy,
+    PermutationEntropy,
+    RenyiEntropy,
+    SampleEntropy,
+)
 
 
 def matching(series, m, r, count):
@@ -38,9 +45,15 @@ ORACLES = [
     (ApproximateEntropy, antropy.app_entropy),
     (partial(ApproximateEntropy, r=0.001), partial(approximate_entropy, r=0.001)),
     (partial(PermutationEntropy, order=2), lambda series: antropy.perm_entropy(series, 2) * math.log(2)),
-    (partial(PermutationEntropy, order=4, delay=2), lambda series: antropy.perm_entropy(series, 4, 2) * math.log(2)),
+    (
+        partial(PermutationEntropy, order=4, delay=2),
+        lambda series: antropy.perm_entropy(series, 4, 2) * math.log(2),
+    ),
     (RenyiEntropy, renyi),
-    (partial(RenyiEntropy, order=1, bins=17), lambda series: scipy.stats.entropy(np.histogram(series, 17)[0])),
+    (
+        partial(RenyiEntropy, order=1, bins=17),
+        lambda series: scipy.stats.entropy(np.histogram(series, 17)[0]),
+    ),
 ]
 
 
@@ -55,11 +68,19 @@ def test_each_entropy_at_each_scale(eeg, entropy, oracle, direction):
     np.testing.assert_allclose(output, expected, rtol=1e-6, atol=1e-9)
 
 
-@given(st.lists(st.integers(-3, 3), min_size=7, max_size=80), st.integers(1, 4), st.sampled_from([0.01, 0.23, 0.77]))
+@given(
+    st.lists(st.integers(-3, 3), min_size=7, max_size=80),
+    st.integers(1, 4),
+    st.sampled_from([0.01, 0.23, 0.77]),
+)
 def test_template_entropies_follow_their_definitions_with_ties(values, m, r):
     series = np.array(values, float)
-    assert SampleEntropy(m=m, r=r)(torch.tensor(series)) == pytest.approx(sample_entropy(series, m, r), abs=1e-9)
-    assert ApproximateEntropy(m=m, r=r)(torch.tensor(series)) == pytest.approx(approximate_entropy(series, m, r), abs=1e-9)
+    assert SampleEntropy(m=m, r=r)(torch.tensor(series)) == pytest.approx(
+        sample_entropy(series, m, r), abs=1e-9
+    )
+    assert ApproximateEntropy(m=m, r=r)(torch.tensor(series)) == pytest.approx(
+        approximate_entropy(series, m, r), abs=1e-9
+    )
 
 
 @pytest.mark.parametrize("entropy", [SampleEntropy, ApproximateEntropy, PermutationEntropy, RenyiEntropy])

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.nn.functional import adaptive_avg_pool1d
 
+from scripts.peers import direct_spwvd
 from szdl.frontends import CWT, SPWVD, STFT, Image, Spectrogram
 
 SFREQ = 128
@@ -55,7 +56,9 @@ def test_cwt_follows_its_formula(kind, length):
     expected = np.abs(np.fft.ifft(np.fft.fft(extended) * gains))[:, 2 * length : 3 * length]
     # Ending at 35 Hz keeps the wavelets clear of Nyquist, where the result would depend on the padding.
     rows = centres < 35
-    assert_near(CWT(sfreq=SFREQ, fmin=2, fmax=40, n_freqs=12)(torch.tensor(signal).float())[rows], expected[rows])
+    assert_near(
+        CWT(sfreq=SFREQ, fmin=2, fmax=40, n_freqs=12)(torch.tensor(signal).float())[rows], expected[rows]
+    )
 
 
 def test_a_unit_sine_gives_one_in_its_own_row():
@@ -64,22 +67,16 @@ def test_a_unit_sine_gives_one_in_its_own_row():
 
 
 @pytest.mark.parametrize("kind", ["tone", "beat", "chirp", "noise", "drift"])
-@pytest.mark.parametrize(("sfreq", "length", "n_times"), [(1024, 3072, 227), (128, 641, 227), (128, 100, 227), (250, 6250, 31)])
+@pytest.mark.parametrize(
+    ("sfreq", "length", "n_times"), [(1024, 3072, 227), (128, 641, 227), (128, 100, 227), (250, 6250, 31)]
+)
 def test_short_cwt_is_within_a_percent_of_the_full_one(kind, sfreq, length, n_times):
-    make, signal = partial(CWT, sfreq=sfreq, fmin=1, fmax=45, n_freqs=32), torch.tensor(signal_of(kind, length)).float()
+    make, signal = (
+        partial(CWT, sfreq=sfreq, fmin=1, fmax=45, n_freqs=32),
+        torch.tensor(signal_of(kind, length)).float(),
+    )
     expected = adaptive_avg_pool1d(make()(signal), n_times)
     assert (make(n_times=n_times)(signal) - expected).norm() < 0.01 * expected.norm()
-
-
-def direct_spwvd(signal, freqs, time_window, lag_window):
-    pad = time_window + lag_window
-    z, n = np.pad(scipy.signal.hilbert(signal), pad), np.arange(len(signal)) + pad
-    g, h = np.kaiser(time_window, 3 * np.pi), np.kaiser(lag_window, 3 * np.pi)
-    total = 0
-    for m, lag_weight in enumerate(h, -(lag_window // 2)):
-        smoothed = sum(weight * z[n - p + m] * z[n - p - m].conj() for p, weight in enumerate(g / g.sum(), -(time_window // 2)))
-        total = total + lag_weight * np.outer(np.exp(-4j * np.pi * freqs * m / SFREQ), smoothed)
-    return total.real
 
 
 @kinds
@@ -88,14 +85,21 @@ def direct_spwvd(signal, freqs, time_window, lag_window):
 def test_spwvd_follows_its_formula(kind, length, with_gradient):
     signal = signal_of(kind, length)
     output = SPWVD(sfreq=SFREQ)(torch.tensor(signal).float().requires_grad_(with_gradient))
-    assert_near(output, direct_spwvd(signal, np.linspace(0, 64, 227), 31, 31))
+    assert_near(output, direct_spwvd(signal, np.linspace(0, 64, 227) / SFREQ, 31, 31))
 
 
 @given(st.integers(2, 400), st.integers(1, 300), st.integers(0, 20), st.integers(0, 20), st.booleans())
-def test_spwvd_averages_columns_as_adaptive_pooling_does(length, n_times, time_reach, lag_reach, with_gradient):
-    signal, windows = signal_of("noise", length), {"time_window": 2 * time_reach + 1, "lag_window": 2 * lag_reach + 1}
+def test_spwvd_averages_columns_as_adaptive_pooling_does(
+    length, n_times, time_reach, lag_reach, with_gradient
+):
+    signal, windows = (
+        signal_of("noise", length),
+        {"time_window": 2 * time_reach + 1, "lag_window": 2 * lag_reach + 1},
+    )
     frontend = SPWVD(sfreq=SFREQ, fmin=3, fmax=40, n_freqs=9, n_times=n_times, **windows)
-    expected = adaptive_avg_pool1d(torch.tensor(direct_spwvd(signal, np.linspace(3, 40, 9), **windows)), n_times)
+    expected = adaptive_avg_pool1d(
+        torch.tensor(direct_spwvd(signal, np.linspace(3, 40, 9) / SFREQ, **windows)), n_times
+    )
     assert_near(frontend(torch.tensor(signal).requires_grad_(with_gradient)), expected.numpy())
 
 
@@ -108,7 +112,11 @@ def test_spwvd_takes_a_signal_whose_square_would_not_fit_in_memory(with_gradient
 
 @pytest.mark.parametrize(
     "frontend",
-    [Spectrogram(sfreq=SFREQ, fmin=2), CWT(sfreq=SFREQ, fmin=2, fmax=45, n_freqs=64, n_times=8), SPWVD(sfreq=SFREQ, n_times=8)],
+    [
+        Spectrogram(sfreq=SFREQ, fmin=2),
+        CWT(sfreq=SFREQ, fmin=2, fmax=45, n_freqs=64, n_times=8),
+        SPWVD(sfreq=SFREQ, n_times=8),
+    ],
 )
 def test_the_ridge_follows_a_chirp_and_silence_is_zero(frontend):
     ridge = frontend.freqs[frontend(torch.tensor(signal_of("chirp", 512))).argmax(0)]
@@ -118,7 +126,9 @@ def test_the_ridge_follows_a_chirp_and_silence_is_zero(frontend):
 
 def test_training_scale_keeps_amplitude_and_image_scale_discards_it():
     signal = torch.randn(6, 2, 256)
-    shared, own = (Image(sfreq=SFREQ, transform=Spectrogram, size=None, scaling=way) for way in ("train", "image"))
+    shared, own = (
+        Image(sfreq=SFREQ, transform=Spectrogram, size=None, scaling=way) for way in ("train", "image")
+    )
     shared.calibrate(signal)
     assert (shared(signal).mean(), shared(signal).std()) == pytest.approx((0, 1), abs=1e-3)
     assert shared(3 * signal).mean() > 1
@@ -126,13 +136,29 @@ def test_training_scale_keeps_amplitude_and_image_scale_discards_it():
 
 
 def test_signed_maps_are_compressed_by_asinh():
-    signal, image = 30 * torch.randn(2, 2, 64), Image(sfreq=SFREQ, transform=SPWVD, size=None, compress="asinh")
-    torch.testing.assert_close(image(signal), SPWVD(sfreq=SFREQ)(signal).asinh())
+    signal, image = (
+        30 * torch.randn(2, 2, 64),
+        Image(sfreq=SFREQ, transform=SPWVD, size=None, compress="asinh"),
+    )
+    for gain in (1e-2, 1, 1e5):
+        expected = SPWVD(sfreq=SFREQ)(gain * signal).asinh()
+        torch.testing.assert_close(image(gain * signal), expected, rtol=1e-6, atol=1e-6)
+    assert image(signal * torch.nan).isnan().all()
 
 
 @pytest.mark.parametrize(
     ("settings", "shape"),
-    [({}, (5,)), ({"planes": "mean"}, (1,)), ({"planes": "mean", "colour": "jet"}, (3,)), ({"planes": "separate"}, (5, 1))],
+    [
+        ({}, (5,)),
+        ({"planes": "mean"}, (1,)),
+        ({"planes": "mean", "colour": "jet"}, (3,)),
+        ({"planes": "separate"}, (5, 1)),
+    ],
 )
 def test_planes(settings, shape):
-    assert Image(sfreq=SFREQ, transform=Spectrogram, size=40, **settings)(torch.randn(2, 5, 256)).shape == (2, *shape, 40, 40)
+    assert Image(sfreq=SFREQ, transform=Spectrogram, size=40, **settings)(torch.randn(2, 5, 256)).shape == (
+        2,
+        *shape,
+        40,
+        40,
+    )

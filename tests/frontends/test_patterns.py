@@ -32,14 +32,20 @@ def plain_lcp(image, radius, points):
     rows, columns = np.mgrid[radius : len(image) - radius, radius : image.shape[1] - radius].reshape(2, -1)
     angles = 2 * np.pi * np.arange(points) / points
     offsets = (radius * np.stack([-np.sin(angles), np.cos(angles)], 1)).round(13)
-    neighbours = np.array([map_coordinates(image, [rows + dr, columns + dc], order=1) for dr, dc in offsets]).T
+    neighbours = np.array(
+        [map_coordinates(image, [rows + dr, columns + dc], order=1) for dr, dc in offsets]
+    ).T
     centres = image[rows, columns]
     bits = neighbours >= centres[:, None] - 1e-14
     labels = np.where((bits != np.roll(bits, 1, 1)).sum(1) <= 2, bits.sum(1), -1)
     blocks = []
     for label in range(points + 1):
         own = labels == label
-        fit = np.linalg.lstsq(neighbours[own], centres[own], rcond=1e-9)[0] if own.sum() >= points else np.zeros(points)
+        fit = (
+            np.linalg.lstsq(neighbours[own], centres[own], rcond=1e-9)[0]
+            if own.sum() >= points
+            else np.zeros(points)
+        )
         blocks += [*np.abs(np.fft.fft(fit)), own.sum()]
     return np.array(blocks)
 
@@ -69,9 +75,13 @@ def test_lcp_is_the_plain_least_squares_fit(eeg, radius, points, output):
         np.testing.assert_allclose(features, plain_lcp(image, radius, points), rtol=1e-4, atol=1e-4)
 
 
-@pytest.mark.parametrize("image", [np.full((20, 20), 0.7), np.add.outer(np.arange(20.0), 0.37 * np.arange(20))])
+@pytest.mark.parametrize(
+    "image", [np.full((20, 20), 0.7), np.add.outer(np.arange(20.0), 0.37 * np.arange(20))]
+)
 def test_a_singular_fit_takes_the_minimum_norm(image):
-    np.testing.assert_allclose(LCP(radius=2, points=8)(torch.tensor(image)), plain_lcp(image, 2, 8), atol=1e-4)
+    np.testing.assert_allclose(
+        LCP(radius=2, points=8)(torch.tensor(image)), plain_lcp(image, 2, 8), atol=1e-4
+    )
 
 
 def test_lcp_of_noise_has_the_values_of_kohs_controls():
@@ -82,6 +92,10 @@ def test_lcp_of_noise_has_the_values_of_kohs_controls():
 
 def test_kohs_features_join_both_images_and_three_circles(eeg):
     series = (eeg[0] - eeg[0].min()) / np.ptp(eeg[0])
-    expected = [plain_lcp(spectrogram(series, kind), *circle) for kind in ("magnitude", "angle") for circle in CIRCLES]
+    expected = [
+        plain_lcp(spectrogram(series, kind), *circle) for kind in ("magnitude", "angle") for circle in CIRCLES
+    ]
     assert len(SpectrogramLCP().names) == 742
-    np.testing.assert_allclose(SpectrogramLCP()(torch.tensor(eeg[0])), np.concatenate(expected), rtol=1e-3, atol=1e-3)
+    np.testing.assert_allclose(
+        SpectrogramLCP()(torch.tensor(eeg[0])), np.concatenate(expected), rtol=1e-3, atol=1e-3
+    )

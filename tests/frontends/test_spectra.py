@@ -9,7 +9,11 @@ TIME = torch.arange(1280).double() / 128
 
 
 def test_log_spectrum_is_welchs(eeg):
-    np.testing.assert_allclose(LogSpectrum(sfreq=128)(torch.tensor(eeg)), np.log(scipy.signal.welch(eeg, 128, nperseg=128)[1][:, 1:45]), atol=1e-5)
+    np.testing.assert_allclose(
+        LogSpectrum(sfreq=128)(torch.tensor(eeg)),
+        np.log(scipy.signal.welch(eeg, 128, nperseg=128)[1][:, 1:45]),
+        atol=1e-5,
+    )
 
 
 def test_a_tone_has_half_its_squared_amplitude_in_its_own_band():

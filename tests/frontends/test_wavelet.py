@@ -38,21 +38,30 @@ def test_designed_filters_have_the_known_spreads(moments, spread):
     assert frequency_spread(design_filter(12, moments)) == pytest.approx(spread, abs=5e-5)
 
 
-@pytest.mark.parametrize(("length", "moments"), [(2, 1), (4, 1), (8, 2), (12, 4), (12, 5), (12, 6), (16, 3), (20, 6)])
+@pytest.mark.parametrize(
+    ("length", "moments"), [(2, 1), (4, 1), (8, 2), (12, 4), (12, 5), (12, 6), (16, 3), (20, 6)]
+)
 def test_designed_filters_are_orthogonal_with_their_moments(length, moments):
     taps, n = design_filter(length, moments), np.arange(length)
     assert_orthogonal(taps)
-    np.testing.assert_allclose([(-1.0) ** n * (n / length) ** power @ taps for power in range(moments)], 0, atol=1e-9)
+    np.testing.assert_allclose(
+        [(-1.0) ** n * (n / length) ** power @ taps for power in range(moments)], 0, atol=1e-9
+    )
 
 
 def test_a_designed_filter_transforms_as_pywavelets_does(eeg):
     wavelet = pywt.Wavelet(filter_bank=pywt.orthogonal_filter_bank(design_filter(12, 4)))
-    np.testing.assert_allclose(WaveletL1(wavelet="opt12m4")(torch.tensor(eeg)), norms(eeg, wavelet, 6), rtol=1e-7)
+    np.testing.assert_allclose(
+        WaveletL1(wavelet="opt12m4")(torch.tensor(eeg)), norms(eeg, wavelet, 6), rtol=1e-7
+    )
 
 
 @pytest.mark.parametrize("name", ["db2", "db6", "opt12m4"])
 def test_a_learned_wavelet_starts_as_the_named_one_and_stays_orthogonal(name):
-    frontend, like = WaveletL1(wavelet=name, temperature=0.01, trainable=True).double(), torch.zeros(1).double()
+    frontend, like = (
+        WaveletL1(wavelet=name, temperature=0.01, trainable=True).double(),
+        torch.zeros(1).double(),
+    )
     np.testing.assert_allclose(frontend.low_pass(like).detach(), frontend.taps, atol=1e-6)
     frontend.rotations.data = torch.linspace(-1, 2, len(frontend.rotations)).double()
     assert_orthogonal(frontend.low_pass(like).detach().numpy(), 1e-6)

@@ -37,7 +37,8 @@ class Bids(Folder):
                 found[path] = mne_bids.get_entities_from_fname(path, on_error="ignore")
         if not found:
             raise SzdlError(
-                f"{folder} has no recordings at sub-*/eeg/*_eeg.*. Point data.root at the top of a BIDS folder."
+                f"{folder} has no recordings at sub-*/eeg/*_eeg.*. "
+                "Point data.root at the top of a BIDS folder."
             )
         tasks = sorted({str(entities["task"]) for entities in found.values()})
         if self.task is None and len(tasks) > 1:
@@ -63,7 +64,7 @@ class Bids(Folder):
         ]
 
     def header(self, source: Source) -> Header:
-        """channels.tsv names the channels that the file only numbers, and the unit where the file has none."""
+        """channels.tsv names the channels that the file only numbers, and units that it lacks."""
         header = super().header(source)
         rows = self._sidecar_rows(source.files[0], "channels")
         if len(rows) == len(header.labels):

@@ -12,7 +12,7 @@ from szdl.errors import SzdlError
 
 @dataclass
 class Demo(Dataset):
-    """1/f activity spread over the scalp and a posterior alpha rhythm, plus a rhythm that patients have more of.
+    """1/f activity over the scalp and a posterior alpha rhythm, plus a rhythm that only patients have.
 
     Each subject has a fingerprint: their own gains, spectral slope, alpha frequency and spatial spread.
 

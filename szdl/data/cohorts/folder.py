@@ -91,7 +91,8 @@ class Folder(FileDataset):
         paths = {path.relative_to(folder).as_posix(): path for path in self.recordings(folder)}
         if not paths:
             raise SzdlError(
-                f"{folder} holds no EDF, BDF, BrainVision, EEGLAB, FIF, .eea, CSV or NumPy file. Check data.root."
+                f"{folder} holds no EDF, BDF, BrainVision, EEGLAB, FIF, .eea, CSV or NumPy file. "
+                "Check data.root."
             )
         classes = Classes(self.controls, self.patients, self.ignore_groups)
         try:

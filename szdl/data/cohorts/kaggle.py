@@ -112,7 +112,8 @@ class Kaggle(Dataset):
             or (np.diff(blocks[..., 2]) != 1).any()
         ):
             raise SzdlError(
-                f"{path} has a trial that is not {TRIAL_SAMPLES} rows long, so it may be cut short. Fetch it again."
+                f"{path} has a trial that is not {TRIAL_SAMPLES} rows long, "
+                "so it may be cut short. Fetch it again."
             )
         # The files keep no clock, so a trial's onset is its place as if trials followed each other directly.
         events = [
@@ -123,7 +124,7 @@ class Kaggle(Dataset):
 
 
 def _files(folder: Path) -> dict[str, Path]:
-    """Subjects' files and metadata by lower-case name: under the folder, in its zip files, or one level up."""
+    """Subjects' files and metadata by lower-case name: under the folder, in its zips, or a level up."""
 
     def under(top: Path) -> dict[str, Path]:
         paths = files_under(top)
@@ -145,13 +146,14 @@ def _files(folder: Path) -> dict[str, Path]:
         files = under(folder.parent) | files
     if missing := [name for name in _METADATA if name.lower() not in files]:
         raise SzdlError(
-            f"{folder} lacks {some(missing)}, from the Kaggle dataset {FIRST_PART}. Put both parts under data.root."
+            f"{folder} lacks {some(missing)}, from the Kaggle dataset {FIRST_PART}. "
+            "Put both parts under data.root."
         )
     return files
 
 
 def _download() -> Path:
-    """File by file, so that an interrupted download loses little. kagglehub checks each and shows progress."""
+    """File by file, so that an interruption loses little. kagglehub checks each and shows progress."""
     import kagglehub
 
     folder = cache_folder() / "downloads" / "kaggle"
@@ -176,7 +178,8 @@ def _download() -> Path:
                     raise
                 raise SzdlError(
                     f"{name} could not be downloaded from Kaggle ({first_line(error)}). Get the datasets "
-                    f"{' and '.join(PARTS)} from kaggle.com, put them in one folder, and pass data.root=FOLDER."
+                    f"{' and '.join(PARTS)} from kaggle.com, put them in one folder, "
+                    "and pass data.root=FOLDER."
                 ) from error
             (folder / name).parent.mkdir(exist_ok=True)
             Path(fetched).replace(folder / name)

@@ -39,7 +39,7 @@ class Moscow(Dataset):
         if folder.name.lower() in _FOLDERS:
             paths = [
                 path
-                for near in folder.parent.iterdir()
+                for near in sorted(folder.parent.iterdir())
                 if near.name.lower() in _FOLDERS
                 for path in files_under(near)
             ]

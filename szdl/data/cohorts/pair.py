@@ -52,7 +52,8 @@ class Pair(Dataset):
         )
         if not shared:
             raise SzdlError(
-                f"{self.train.name} and {self.test.name} share no channel. Name some with data.channels=[...]."
+                f"{self.train.name} and {self.test.name} share no channel. "
+                "Name some with data.channels=[...]."
             )
         return shared
 

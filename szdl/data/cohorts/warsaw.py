@@ -61,7 +61,8 @@ class Warsaw(FileDataset):
 
     name = "warsaw"
     caveats = (
-        "Warsaw's controls were reportedly all recorded in mid-2003, and most patients years later, so part of any "
+        "Warsaw's controls were reportedly all recorded in mid-2003, "
+        "and most patients years later, so part of any "
         "score may come from the equipment. szdl audit measures how much the recording date alone gives.",
     )
 

@@ -83,7 +83,8 @@ def read_recording(
     if not header.named and len(labels) == len(channels) and not set(labels) & set(channels):
         labels = channels
         notes.append(
-            f"it names no channels, so they are taken to be {some(channels)}; data.columns (--columns) names them"
+            f"it names no channels, so they are taken to be {some(channels)}; "
+            "data.columns (--columns) names them"
         )
     picks = find_channels(name, labels, channels)
     with _reading(path):

@@ -76,12 +76,7 @@ def open_csv(path: Path, options: ReadOptions) -> Header:
 def _is_data(row: list[str], width: int) -> bool:
     numbers = sum(number(cell) is not None for cell in row)
     words = sum(number(cell) is None and cell.lower() not in MISSING for cell in row)
-    return (
-        numbers > 0
-        and numbers >= words
-        and len(row) > width / 2
-        and sum(map(bool, standard_names(row))) <= (numbers > 8)
-    )
+    return numbers > 0 and numbers >= words and len(row) > width / 2 and not any(standard_names(row[1:]))
 
 
 def _rate(path: Path, options: ReadOptions) -> float:

@@ -17,7 +17,7 @@ _MICROVOLTS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
 
 
 def microvolts_per(unit: str) -> float | None:
-    """The size of a unit however it is spelled (``µV``, ``microV``, ``Millivolts``); None if it is no voltage."""
+    """The size of a unit in any spelling (``microV``, ``Millivolts``); None if it is no voltage."""
     text = unit.strip().lower().replace("volts", "v").replace("volt", "v")
     for spelling in [
         "micro",
@@ -86,6 +86,8 @@ def require_within_limits(path: Path, n_channels: float, n_samples: float, sfreq
     hours = n_samples / sfreq / 3600
     if n_channels > MAX_CHANNELS or hours > MAX_HOURS or n_channels * n_samples > MAX_VALUES:
         raise SzdlError(
-            f"{path.name} claims {n_channels:.0f} channels and {hours:.3g} hours at {sfreq:g} Hz; the limits are "
-            f"{MAX_CHANNELS} channels, {MAX_HOURS} hours and {MAX_VALUES:.1e} values. Check its header, or split it."
+            f"{path.name} claims {n_channels:.0f} channels and {hours:.3g} "
+            f"hours at {sfreq:g} Hz; the limits are "
+            f"{MAX_CHANNELS} channels, {MAX_HOURS} hours and {MAX_VALUES:.1e} values. "
+            "Check its header, or split it."
         )

@@ -62,7 +62,7 @@ def _interpolate(
     """Without fast arithmetic: ties must fall as they do on the tensor path."""
     down, across = offset[0] - np.floor(offset[0]), offset[1] - np.floor(offset[1])
     above, below = image[int(np.floor(row))], image[int(np.ceil(row))]
-    left, right = uint64(np.floor(column)), uint64(np.ceil(column))
+    left, right = np.uint64(np.floor(column)), np.uint64(np.ceil(column))
     for n in range(uint64(len(output))):
         upper = above[left + n] + across * (above[right + n] - above[left + n])
         lower = below[left + n] + across * (below[right + n] - below[left + n])

@@ -8,7 +8,7 @@ from numba import njit, prange
 def gains(
     power: np.ndarray, count: int, alpha: float, tau: float, tolerance: float, max_sweeps: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Gains ``(item, mode, freq)`` and centres ``(item, mode)`` from summed power spectra ``(item, freq)``."""
+    """Gains ``(item, mode, freq)`` and centres ``(item, mode)`` from power spectra ``(item, freq)``."""
     n_items, n_freqs = power.shape
     freqs = np.linspace(0, 0.5, n_freqs)
     result, centres = np.zeros((n_items, count, n_freqs)), np.empty((n_items, count))

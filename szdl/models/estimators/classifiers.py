@@ -119,7 +119,7 @@ class ShrunkQDA(_Binary):
 
 
 class SubspaceKNN(_Binary):
-    """The share of votes of ``n_learners`` nearest-neighbour classifiers, each on a random part of the features.
+    """The share of votes of ``n_learners`` nearest-neighbour classifiers, each on random features.
 
     BaggingClassifier would store a copy of the training rows for each learner; this keeps one.
     """

@@ -21,7 +21,7 @@ class TangentSpace(TransformerMixin, BaseEstimator):
         self.n_channels, self.start, self.stop, self.shrinkage = n_channels, start, stop, shrinkage
 
     def _matrices(self, X: np.ndarray) -> np.ndarray:
-        """``(band, row, channel, channel)``, positive definite even with a flat channel or an average reference."""
+        """``(band, row, channel, channel)``, positive definite even where the rank is deficient."""
         size = self.n_channels
         matrices = X[:, self.start : self.stop].reshape(len(X), -1, size, size).swapaxes(0, 1)
         diagonal = np.abs(np.einsum("...ii->...i", matrices))

@@ -15,9 +15,9 @@ class FourLayerCNN(nn.Sequential):
     def __init__(
         self, *, input_shape: tuple[int, ...], batch_norm: bool = True, dropout: float = 0.5
     ) -> None:
-        if len(input_shape) != 3 or min(input_shape[1:]) < 35:
+        if len(input_shape) != 3 or min(input_shape[1:]) < 19:
             raise SzdlError(
-                f"The CNN needs images of 35 x 35 or more, not {input_shape}. Raise model.frontend.size."
+                f"The CNN needs images of 19 x 19 or more, not {input_shape}. Raise model.frontend.size."
             )
 
         def convolution(planes: int, filters: int, kernel: int, stride: int, padding: int) -> list[nn.Module]:
@@ -27,7 +27,7 @@ class FourLayerCNN(nn.Sequential):
         body = nn.Sequential(
             *convolution(input_shape[0], 32, 7, 2, 0),
             nn.MaxPool2d(3, 2),
-            *convolution(32, 64, 5, 2, 1),
+            *convolution(32, 64, 5, 2, 2),
             *convolution(64, 64, 3, 1, 1),
             *convolution(64, 64, 3, 1, 1),
             nn.MaxPool2d(2),

@@ -7,7 +7,7 @@ from szdl.frontends import Spectrogram
 
 
 class CompactCNN(nn.Module):
-    """Spatial filters, small log spectrograms, one convolution over frequency and time, then a mean over time.
+    """Spatial filters, small log spectrograms, one convolution, then a mean over time.
 
     Maps ``(batch, channel, time)`` to two logits. The filters start as the channels themselves and as random
     differences between them, whose power shows how channels covary. Frequency keeps its place up to the

@@ -4,6 +4,7 @@ import pickle
 import re
 from functools import cache
 from pathlib import Path
+from typing import cast
 
 import torch
 import torchvision
@@ -29,7 +30,8 @@ def weights_file(architecture: str, source: str) -> Path:
         return _from_torchvision(architecture) if source == "imagenet" else _from_hugging_face(source)
     except Exception as error:  # Each client has its own family of network errors.
         raise SzdlError(
-            f"The weights '{source}' for {architecture} could not be downloaded ({first_line(error)}). {_WAY_OUT}."
+            f"The weights '{source}' for {architecture} could not be "
+            f"downloaded ({first_line(error)}). {_WAY_OUT}."
         ) from error
 
 
@@ -52,7 +54,7 @@ def read_weights(path: Path) -> dict[str, Tensor]:
         ) from error
     if not isinstance(state, dict):
         raise SzdlError(f"{path} does not hold a network's state_dict. Save one with torch.save.")
-    return state.get("state_dict", state)
+    return cast(dict[str, Tensor], state.get("state_dict", state))
 
 
 def _from_torchvision(architecture: str) -> Path:

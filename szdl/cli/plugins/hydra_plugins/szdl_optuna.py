@@ -40,8 +40,10 @@ class OptunaSweeper(Sweeper):
         fixed = [str(override.input_line) for override in overrides if not override.is_sweep_override()]
         if not swept or any(key == "seed" or key.split(".")[0] == "cv" for key in swept):
             raise SzdlError(
-                "A search needs settings to vary, such as 'model.learning_rate=tag(log,interval(1e-5,1e-2))'. "
-                "The seed and cv.* stay fixed, or one trial's test subjects would be another's training subjects."
+                "A search needs settings to vary, "
+                "such as 'model.learning_rate=tag(log,interval(1e-5,1e-2))'. "
+                "The seed and cv.* stay fixed, or one trial's test subjects "
+                "would be another's training subjects."
             )
         assert self.config and self.launcher
         fixed += [] if self.config.cv.inner_folds else ["cv.inner_folds=5"]

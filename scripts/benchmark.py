@@ -1,0 +1,99 @@
+"""Time szdl and its peers side by side, check that they agree, and print the table of docs/performance.md.
+
+python -m scripts.benchmark [CASE...] [--device cuda]
+"""
+
+import argparse
+import ctypes
+import gc
+import math
+import re
+import sys
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from statistics import median
+from typing import Any
+
+import numpy as np
+import torch
+
+from scripts.benchmark_cases import CASES
+from szdl.cli.process import keep_freed_memory
+
+
+def megabytes(field: str) -> float:
+    """A figure from Linux's account of this process."""
+    return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
+
+
+def measure(work: Callable[[], Any], on_gpu: bool) -> tuple[Any, float, float]:
+    """The result, the median seconds after a first call, and the most megabytes that a call adds."""
+
+    def timed() -> tuple[Any, float]:
+        started, result = time.perf_counter(), work()
+        if on_gpu:
+            torch.cuda.synchronize()
+        return result, time.perf_counter() - started
+
+    seconds = timed()[1]
+    gc.collect()
+    if on_gpu:
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated() / 2**20
+    else:
+        ctypes.CDLL("libc.so.6").malloc_trim(0)
+        Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
+        before = megabytes("VmRSS")
+    result, seconds = timed()
+    peak = torch.cuda.max_memory_allocated() / 2**20 if on_gpu else megabytes("VmHWM")
+    if seconds < 3:
+        seconds = median(timed()[1] for _ in range(max(3, min(50, math.ceil(1 / seconds)))))
+    return result, seconds, peak - before
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"any of {', '.join(CASES)} (default: all)")
+    parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"], help="where szdl runs")
+    options = parser.parse_args()
+    if unknown := set(options.cases) - set(CASES):
+        parser.error(f"{unknown.pop()} is not a case. Choose from {', '.join(CASES)}.")
+    if options.device == "cuda" and not torch.cuda.is_available():
+        parser.error("torch finds no GPU. Use --device cpu.")
+    keep_freed_memory()
+    warnings.simplefilter("ignore")
+
+    print("| Work | Peer | szdl, ms | Peer, ms | Ratio | Target | szdl, MB | Peer, MB | Difference |")
+    print("|---" * 9 + "|")
+    disagreements = 0
+    for name in options.cases or CASES:
+        case = CASES[name](options.device)
+        ours, seconds, memory = measure(case.ours, options.device == "cuda")
+        ours = ours.cpu().numpy() if torch.is_tensor(ours) else np.asarray(ours)
+        for peer, work in case.peers.items():
+            try:
+                theirs, their_seconds, their_memory = measure(
+                    work, options.device == "cuda" and name == "epoch"
+                )
+            except ImportError as error:
+                print(
+                    f"| {case.title} | {peer} | {1000 * seconds:.1f} | not run: "
+                    f"{error} | | | {memory:.0f} | | |"
+                )
+                continue
+            ratio, difference = their_seconds / seconds, case.error(ours, theirs)
+            agrees = difference <= case.tolerance
+            disagreements += not agrees
+            print(
+                f"| {case.title} | {peer} | {1000 * seconds:.1f} | {1000 * their_seconds:.1f} | {ratio:.3g}x "
+                f"| {case.target:g}x{', missed' * (ratio < case.target)} | {memory:.0f} | {their_memory:.0f} "
+                f"| {difference:.0e}{', too large' * (not agrees)} |",
+                flush=True,
+            )
+    return int(disagreements > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,60 @@
+import json
+import shlex
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+import yaml
+
+from szdl.evaluation.run import Run
+from tests.recipes import FAMILIES, QUICK, TRAIN
+
+L1 = FAMILIES["l1"]
+
+
+def train(overrides):
+    done = subprocess.run([*TRAIN, *shlex.split(overrides)], capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+def test_two_processes_train_several_folds_and_score_each_segment_once():
+    train(
+        f"{QUICK} model=l1_net data.subjects=10 data.seconds=6 trainer=ddp "
+        "trainer.accelerator=cpu trainer.devices=2 output_dir=run"
+    )
+    run = Run("run")
+    assert [len(split.test) for split in run.splits] == [15, 15]
+    assert sorted(run.predictions["segment"]) == list(range(30))
+    assert [len(curve) for curve in run.curves.values()] == [2, 2]
+    assert run.metrics["segment"]["auc"] > 0.8
+
+
+@pytest.mark.parametrize("launcher", ["parallel", "submitit_local"])
+def test_two_jobs_share_a_cold_cache(launcher, szdl, trained, monkeypatch):
+    expected = Run(trained(L1)).predictions
+    monkeypatch.setenv("SZDL_CACHE", str(Path("cache").resolve()))
+    train(f"-m hydra/launcher={launcher} {QUICK} {L1} cv.fold=0,1 output_dir=sweep")
+    szdl("collect sweep --output whole")
+    assert Run(next(Path("whole").iterdir())).predictions.equals(expected)
+    assert len(list(Path("cache").rglob("signals.npy"))) == 1
+
+
+def test_the_slurm_config_composes(szdl):
+    launcher = yaml.safe_load(szdl("train hydra/launcher=slurm --cfg hydra -p hydra.launcher").out)
+    assert (launcher["_target_"].rpartition(".")[2], launcher["gpus_per_node"]) == ("SlurmLauncher", 1)
+
+
+def test_a_search_follows_the_inner_score_and_shows_no_test_score(szdl):
+    search = (
+        f"train -m hydra/sweeper=optuna hydra.sweeper.n_trials=3 {QUICK} {L1} "
+        "classifier=logistic data.effect=0.3 output_dir=search"
+    )
+    space = "'+classifier.params.C=tag(log,interval(0.001,10.0))'"
+    assert "cv=holdout" in szdl(f"{search} {space}", fails=True).err
+    assert "seed and cv.* stay fixed" in szdl(f"{search} cv=holdout seed=1,2", fails=True).err
+    assert "Accuracy" not in szdl(f"{search} {space} cv=holdout").text
+    trials = [json.loads(path.read_text()) for path in Path("search").glob("*/metrics.json")]
+    inner = [trial["inner_auc"] for trial in trials]
+    assert yaml.safe_load(Path("search/search.yaml").read_text())["inner_auc"] == max(inner)
+    assert not np.allclose(inner, [trial["subject"]["auc"] for trial in trials])

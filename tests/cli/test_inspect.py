@@ -1,0 +1,44 @@
+from pathlib import Path
+
+import numpy as np
+
+from tests.writers import simulated, write_any, write_cohort, write_edf
+
+
+def test_a_cohort_and_all_that_is_wrong_with_it(szdl):
+    write_cohort(Path("lab"), ["hc/a.edf", "sz/b.edf"])
+    copy, odd = simulated(0), simulated(5)
+    write_any(Path("lab/sz/c.vhdr"), copy.signal, [f"EEG {name.upper()}-LE" for name in copy.channels])
+    write_edf(Path("lab/sz/volts.edf"), simulated(3).signal, copy.channels, unit="V")
+    odd.signal[0], odd.signal[1], odd.signal[2, 9] = 0, odd.signal[1].clip(-15, 15), np.nan
+    write_any(Path("lab/hc/odd.fif"), odd.signal, odd.channels)
+    text = szdl("inspect lab").out
+    for words in [
+        "5 subjects (2 controls, 3 patients)",
+        "128 Hz",
+        "8 s",
+        "EEG FZ-LE -> Fz",
+        "flat: F3",
+        "clipped: Fz",
+    ]:
+        assert words in text
+    for words in [
+        "NaN or infinite values in F4",
+        "volts.edf: its amplitude",
+        "hc/a.edf and sz/c.vhdr are duplicates",
+    ]:
+        assert words in text
+    Path("lab/hc/broken.edf").write_text("no")
+    assert "broken.edf has no valid EDF header" in szdl("inspect lab", fails=True).out
+
+
+def test_every_vendor_file_is_read(szdl, real_data):
+    expected = {
+        "clinical-19ch.edf": "EEG Fp1 -> Fp1",
+        "biosemi-64ch.bdf": "2048 Hz",
+        "duplicate-labels.edf": "Hz",
+        "test.vhdr": "FP1 -> Fp1",
+    }
+    for name, words in expected.items():
+        assert words in szdl(f"inspect {real_data}/vendor/{name}").out
+    assert all(name in szdl(f"inspect {real_data}/vendor").out for name in expected)

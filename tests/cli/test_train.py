@@ -1,0 +1,138 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from szdl.cli.build import build_data, build_model, build_protocol, published_figure
+from szdl.cli.compose import configuration
+from szdl.evaluation.run import Run
+from tests.recipes import FAMILIES, QUICK, ROOT, SMALL_CNN
+from tests.writers import write_cohort, write_eea, write_warsaw
+
+L1 = FAMILIES["l1"]
+
+
+@pytest.mark.parametrize("group", ["model", "classifier", "entropy", "data", "cv", "trainer", "experiment"])
+def test_every_config_builds(group):
+    needs = {"classifier": "model=l1_subspace_knn", "entropy": "model=entropy_subspace_knn"}
+    for path in (ROOT / "configs" / group).glob("*.yaml"):
+        own = "data.root=lab" if path.stem in ("folder", "bids") else needs.get(group, "")
+        config = configuration(f"{group}={path.stem} {own}".split())
+        assert all([build_model(config), build_data(config), build_protocol(config)])
+        assert group not in ("model", "data", "cv") or config[group]["name"] == path.stem
+
+
+@pytest.mark.parametrize(
+    ("overrides", "words"),
+    [
+        ("data=moscow data.root=nowhere", "nowhere does not exist. Point data.root"),
+        ("data=moscow data.root=short", "b.eea has 3 numbers"),
+        ("data=folder data.root=one", "only one class"),
+        ("data=folder", "needs data.root"),
+        (f"{QUICK} cv.folds=13", "cv.folds=13 is more than the 12 subjects"),
+        (f"{QUICK} cv.fold=2", "numbered 0 to 1"),
+        ("data.channels=[Oz]", "no channel Oz"),
+        ("model=spwvd_cn", "Did you mean spwvd_cnn?"),
+        ("fmax=70", "Nyquist"),
+        ("data.lowpass=70", "Nyquist"),
+        (
+            f"{QUICK} {SMALL_CNN} model.learning_rate=1e30",
+            "NaN or infinite in epoch 1. Lower model.learning_rate",
+        ),
+        ("model=stft_vgg16 model.network.weights=absent.pth", "absent.pth does not exist"),
+        ("classifier=lda", "no classifier to replace"),
+        ("seed=-1", "seed=-1"),
+        ("trainer.precision=7", "trainer.*"),
+        ("model.batch_size=many", "batch_size=many does not suit NeuralModel. Give a whole number"),
+        ("model.learning_rate=fast", "learning_rate=fast"),
+        ("data.overlap=half", "overlap=half"),
+        ("fmax=high", "fmax"),
+        ("model.frontend.size=big", "size"),
+        ("model", "key=value"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_no_result(szdl, overrides, words):
+    write_cohort(Path("one"), ["hc/a.edf", "hc/b.edf"])
+    write_eea(Path("short/norm/a.eea"), range(122_880) if "short" in overrides else [])
+    write_eea(Path("short/sch/b.eea"), range(3))
+    message = szdl(f"train {overrides} output_dir=run", fails=True).err.partition("Error: ")[2]
+    assert words in message
+    assert message.count("\n") == 1
+    assert not [*Path().glob("run/predictions.csv"), *Path().glob("run/metrics.json")]
+
+
+@pytest.mark.parametrize("typo", ["cv.fodls=3", "trainer.max_epoch=3", "+model.network.dropuot=0.1"])
+def test_a_mistyped_override_is_refused_before_any_data_are_read(szdl, cold_cache, typo):
+    assert typo.partition("=")[0].rpartition(".")[2] in szdl(f"train {typo}", fails=True).err
+    assert not cold_cache.exists()
+
+
+@pytest.mark.parametrize("arguments", [["--help"], ["train", "--help"], ["train", "cv.fodls=3"]])
+def test_help_and_typos_load_no_heavy_library(arguments):
+    done = subprocess.run(
+        [sys.executable, "-X", "importtime", "-m", "szdl", *arguments], capture_output=True, text=True
+    )
+    assert "usage: szdl" in done.stdout or "cv.fodls is not a setting" in done.stderr
+    assert not {"torch", "numpy", "mne"} & {
+        line.rpartition("|")[2].strip() for line in done.stderr.splitlines()
+    }
+
+
+@pytest.mark.parametrize(
+    ("overrides", "percent"),
+    [
+        ("khare2021", 93.36),
+        ("khare2021 model=cwt_cnn data.conditions=[3]", 54.63),
+        ("koh2022 classifier=svm_cubic", 96.23),
+        ("rajesh_slbp", 91.66),
+        ("rajesh_slbp model.selection.method=null", 86.90),
+        ("sharma2021", 99.21),
+        ("sharma2021 cv=loso", 97.2),
+        ("sharma2021 data.channels=[Pz]", 99.0),
+        ("sharma2021 cv.test_fraction=0.3", 99.42),
+        ("yadav2022", 97.1),
+        ("yadav2022 entropy=renyi", 84.8),
+        ("yadav2022 model.features.entropy.direction=fine_to_coarse classifier=svm_cubic", 96.8),
+        ("koh2022 data=moscow", None),
+    ],
+)
+def test_the_published_figure_is_that_of_the_papers_table(overrides, percent):
+    published = published_figure(configuration(f"experiment={overrides}".split()))
+    assert (published and round(100 * published["accuracy"], 2)) == percent
+
+
+@pytest.mark.parametrize(
+    "experiment",
+    [
+        "khare2021 model.frontend.size=40",
+        "koh2022 model.features.lcp.n_fft=32",
+        "rajesh_slbp +classifier.params.n_trees=3",
+        "sharma2021",
+        "yadav2022",
+    ],
+)
+def test_each_experiment_runs_on_other_data_and_folds(szdl, experiment):
+    text = szdl(f"train experiment={experiment} data=demo cv=holdout {QUICK} output_dir=run").out
+    assert "Published" not in text
+    assert (Run("run").metrics["protocol"], Run("run").metrics["leaks"]) == (
+        "holdout",
+        "rajesh" in experiment,
+    )
+
+
+def test_a_sweep_over_classifiers_computes_features_once_and_shows_the_papers_figures(
+    szdl, cold_cache, monkeypatch
+):
+    from szdl.frontends import WaveletL1
+
+    write_warsaw(Path("warsaw"))
+    transform, seen = WaveletL1.transform, []
+    monkeypatch.setattr(
+        WaveletL1, "transform", lambda self, signal: seen.append(len(signal)) or transform(self, signal)
+    )
+    text = szdl(
+        "train -m experiment=sharma2021 data.root=warsaw cv.folds=2 classifier=knn_fine,svm_gaussian"
+    ).out
+    assert sum(seen) == 12
+    assert all(words in text for words in ["98.77 %", "98.42 %", "both sides"])
