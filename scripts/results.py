@@ -1,6 +1,6 @@
 """Make the results tables of docs/results.md from real runs. Run it again to resume.
 
-python scripts/results.py moscow --root DIR
+python -m scripts.results moscow --root DIR
 """
 
 import argparse

@@ -4,6 +4,7 @@ import datetime
 
 import edfio
 import mne
+import mne_bids
 import numpy as np
 import polars as pl
 
@@ -131,4 +132,19 @@ def write_kaggle(root, subjects=(1, 2, 3, 25, 26, 67), columns=KAGGLE):
         table.with_columns(pl.nth(0, 1, 2, 3).cast(int if subject % 2 else float)).write_csv(
             path, include_header=False
         )
+    return root
+
+
+def write_bids(root, recordings, tasks=("rest",), events=()):
+    """``recordings`` holds (subject, label, signal, channels)."""
+    for subject, _, signal, channels in recordings:
+        raw = mne.io.RawArray(
+            signal.astype(float) * 1e-6, mne.create_info(channels, 128, "eeg"), verbose="error"
+        )
+        raw.set_annotations(mne.Annotations(list(events), 0, "tone"))
+        for task in tasks:
+            path = mne_bids.BIDSPath(subject=subject, task=task, root=root)
+            mne_bids.write_raw_bids(raw, path, format="BrainVision", allow_preload=True, verbose="error")
+    rows = [f"sub-{subject}\t{['Control', 'Psychosis'][label]}\n" for subject, label, *_ in recordings]
+    (root / "participants.tsv").write_text("participant_id\ttype\n" + "".join(rows))
     return root

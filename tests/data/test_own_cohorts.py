@@ -1,7 +1,5 @@
 import re
 
-import mne
-import mne_bids
 import numpy as np
 import polars as pl
 import pytest
@@ -13,7 +11,7 @@ from szdl.data.preprocessing import Preprocessing
 from szdl.data.readers import eea
 from szdl.data.store import prepare
 from szdl.errors import SzdlError
-from tests.writers import simulated, write_cohort, write_edf
+from tests.writers import simulated, write_bids, write_cohort, write_edf
 
 CLEAN = "subject,diagnosis,age\n007,control,31.5\n008,schizophrenia,40\nZoë,control,\n"
 EXPECTED = [("007", 0, {"age": "31.5"}), ("008", 1, {"age": "40"}), ("Zoë", 0, {})]
@@ -160,21 +158,6 @@ def test_one_name_in_both_class_folders_and_a_third_folder(tmp_path):
         ("hc/1", 0, {}),
         ("sz/1", 1, {}),
     ]
-
-
-def write_bids(root, recordings, tasks=("rest",), events=()):
-    """``recordings`` holds (subject, label, signal, channels)."""
-    for subject, _, signal, channels in recordings:
-        raw = mne.io.RawArray(
-            signal.astype(float) * 1e-6, mne.create_info(channels, 128, "eeg"), verbose="error"
-        )
-        raw.set_annotations(mne.Annotations(list(events), 0, "tone"))
-        for task in tasks:
-            path = mne_bids.BIDSPath(subject=subject, task=task, root=root)
-            mne_bids.write_raw_bids(raw, path, format="BrainVision", allow_preload=True, verbose="error")
-    rows = [f"sub-{subject}\t{['Control', 'Psychosis'][label]}\n" for subject, label, *_ in recordings]
-    (root / "participants.tsv").write_text("participant_id\ttype\n" + "".join(rows))
-    return root
 
 
 @pytest.fixture

@@ -18,7 +18,7 @@ from tests.recipes import FAMILIES, SMALL_CNN
 from tests.writers import simulated, write_any, write_cohort, write_edf
 
 L1 = FAMILIES["l1"]
-NEW = simulated(13, seconds=20)
+NEW = simulated(13, seconds=60)
 
 
 @pytest.fixture
@@ -28,7 +28,7 @@ def new(tmp_path):
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_format_order_naming_and_rate_do_not_matter(family, trained, new):
-    faster = scipy.signal.resample(NEW.signal, 20 * 250, axis=1)
+    faster = scipy.signal.resample(NEW.signal, 60 * 250, axis=1)
     files = [
         write_any(Path("a.fif"), NEW.signal, NEW.channels),
         new,
@@ -38,7 +38,7 @@ def test_format_order_naming_and_rate_do_not_matter(family, trained, new):
         write_edf(Path("c.edf"), faster, NEW.channels, 250),
     ]
     results = predict(trained(FAMILIES[family]), files)
-    assert [(result.error, result.segments) for result in results] == [(None, 10)] * 4
+    assert [(result.error, result.segments) for result in results] == [(None, 30)] * 4
     assert np.ptp([result.probability for result in results]) < 0.02
 
 
