@@ -108,6 +108,10 @@ def read_diagnoses(
     if not (classes.controls or classes.patients) and _is_zero_one(groups):
         classes = Classes(["0"], ["1"], classes.ignored)
         notes.append(f"{path.name} has the labels 0 and 1, read as 0 for controls and 1 for patients")
+    for name, cells in covariates.items():
+        if unread := [cell for cell in cells if cell.lower() not in MISSING and not _covariate(name, cell)]:
+            notes.append(f"the {name} counts as unknown where {path.name} has {some(unread)}")
+
     rows, ignored = [], []
     unknown: dict[str, list[str]] = {}
     for index, (subject, file, group) in enumerate(zip(subjects, files, groups, strict=True)):
@@ -197,5 +201,9 @@ def _covariate(name: str, cell: str) -> str:
     if name == "date":
         if match := re.match(r"(\d{4})[-/.](\d\d?)", cell):
             return f"{int(match[1]) + (int(match[2]) - 1) / 12:.3f}"
+        if re.fullmatch(r"\d{5}([.,]\d+)?", cell):  # A spreadsheet's count of days.
+            return f"{1900 + int(cell[:5]) / 365.25:.3f}"
         return next(iter(re.findall(r"\b\d{4}\b", cell)), "")
+    if name == "age" and number(cell) is None:
+        return ""
     return {"male": "m", "female": "f"}.get(_word(cell), _word(cell))

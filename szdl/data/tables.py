@@ -11,6 +11,7 @@ from szdl.data.text import read_text
 from szdl.errors import SzdlError, first_line
 
 _DELIMITERS = "\t;,|"
+THOUSANDS = r"[., ](\d{3}[.,])"  # A separator that has another after it.
 MISSING = {"", "n/a", "na", "nan", "null", "none", "-", "?", "#n/a"}
 
 
@@ -31,7 +32,7 @@ def read_rows(path: Path, encoding: str | None = None) -> list[list[str]]:
 
 
 def tidy(cell: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", cell).replace("\u200b", "").split())
+    return " ".join(re.sub("[\0\u200b]", "", unicodedata.normalize("NFKC", cell)).split())
 
 
 def delimiter_of(text: str) -> str:
@@ -49,7 +50,7 @@ def delimiter_of(text: str) -> str:
 def number(cell: str) -> float | None:
     """The cell's value, with a decimal point or a decimal comma; None if it is not a number."""
     try:
-        return float(cell.replace(",", ".").replace("\u2212", "-"))
+        return float(re.sub(THOUSANDS, r"\1", cell).replace(",", ".").replace("\u2212", "-"))
     except ValueError:
         return None
 

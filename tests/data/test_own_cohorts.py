@@ -53,6 +53,14 @@ def test_tables_as_people_save_them(lab, content):
     assert people(Folder(lab)) == EXPECTED
 
 
+def test_covariates_in_one_spelling_and_those_that_cannot_be_read(lab, caplog):
+    rows = ["id,group,age,date", "7,HC,about 30,2021-07-01", "8,SZ,40,44378", "Zoë,HC,,01/07/2021"]
+    (lab / "labels.csv").write_text("\n".join(rows))
+    known = [source.covariates for source in Folder(lab).sources()]
+    assert known == [{"date": "2021.500"}, {"age": "40", "date": "2021.500"}, {"date": "2021"}]
+    assert "age counts as unknown where labels.csv has about 30" in caplog.text
+
+
 def test_a_spreadsheet_elsewhere_with_a_title(lab):
     with xlsxwriter.Workbook("people.xlsx") as book:
         sheet = book.add_worksheet()

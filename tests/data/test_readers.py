@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import edfio
 import mne
 import numpy as np
@@ -40,6 +42,8 @@ def test_every_format_gives_microvolts_in_the_order_asked_for(tmp_path, name):
         "Fp1\t1.5\t3\t5\nCz\t-2\t4\t6\n",
         "Fp1  Cz\n 1.5 -2\n 3    4\n 5    6\n",
         "1.5,-2\n3,4\n5,6\n",
+        "# By NumPy\n# Cz,Fp1\n-2,1.5\n4,3\n6,5\n",
+        "Cz,Fp1\nuV,uV\n-2,1.5\n4,3\n6,5\n",
     ],
 )
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
@@ -49,6 +53,12 @@ def test_csv_as_people_save_it(tmp_path, text, encoding):
         [1.5, 3, 5],
         [-2, 4, 6],
     ]
+
+
+def test_grouped_thousands_are_read_and_a_spreadsheets_error_drops_no_sample():
+    Path("r.csv").write_text('Fp1,Cz\n"1,200.5","1.200,5"\n#DIV/0!,"1 200,5"\n3,4\n')
+    signal = read_recording("r.csv", options=ReadOptions(rate=100)).signal
+    np.testing.assert_array_equal(signal, [[1200.5, np.nan, 3], [1200.5, 1200.5, 4]])
 
 
 def test_an_array_needs_a_rate(tmp_path):

@@ -10,7 +10,7 @@ import polars as pl
 
 from szdl.data.channels import standard_names
 from szdl.data.readers.base import Header, ReadOptions, Signals, require_within_limits
-from szdl.data.tables import MISSING, delimiter_of, number, tidy
+from szdl.data.tables import MISSING, THOUSANDS, delimiter_of, number, tidy
 from szdl.data.text import read_text
 from szdl.errors import SzdlError
 
@@ -35,9 +35,7 @@ def open_csv(path: Path, options: ReadOptions) -> Header:
     delimiter = delimiter_of(text)
     if delimiter == " ":
         text = re.sub(r"(?m)^ | $", "", re.sub(r"[ \t]+", " ", text))
-    lines = [
-        line for line in text.split("\n") if line.strip(delimiter + ' "\xa0') and not line.startswith("#")
-    ]
+    lines = [line for line in map(_uncommented, text.split("\n")) if line.strip(delimiter + ' "\xa0')]
     head = [
         [tidy(cell) for cell in row]
         for row in csv.reader(lines[:50], delimiter=delimiter, skipinitialspace=True)
@@ -57,20 +55,26 @@ def open_csv(path: Path, options: ReadOptions) -> Header:
         raise SzdlError(
             f"{path.name} has rows of different lengths. Save one column for each channel."
         ) from error
-    cleaned = (
-        pl.all().str.strip_chars(' "\xa0').str.replace("\u2212", "-").str.replace(",", ".", literal=True)
-    )
+    cleaned = pl.all().str.replace_all(r'[\s"]', "").str.replace("\u2212", "-")
+    cleaned = cleaned.str.replace(THOUSANDS, "${1}").str.replace(",", ".", literal=True)
     values = cells.select(cleaned.cast(pl.Float32, strict=False)).to_numpy().T
     if start == 0 and len(lines) < width and number(head[0][0]) is None:
         return _header(path, values[1:].T, [tidy(name) for name in cells.to_series()], options)
-    names = (
-        [*head[start - 1], *[""] * width][:width]
-        if start and sum(map(bool, head[start - 1])) > width / 2
-        else None
-    )
+    # The header is the line above the numbers, unless one further up names more electrodes.
+    above = [row for row in reversed(head[:start]) if sum(map(bool, row)) > width / 2]
+    top = max(above, key=lambda row: sum(map(bool, standard_names(row))), default=None)
+    names = top and [*top, *[""] * width][:width]
     # Empty columns come of a trailing delimiter, and a nameless one under a header is a row index.
     kept = [n for n in range(width) if (names[n] if names else not np.isnan(values[n]).all())]
     return _header(path, values[kept], names and [names[n] for n in kept], options)
+
+
+def _uncommented(line: str) -> str:
+    """NumPy writes its header as a comment, and a spreadsheet's #DIV/0! is a cell, not a comment."""
+    if not line.startswith("#") or re.match(r"#(N/A|[A-Z/0]+[!?])", line):
+        return line
+    words = re.split(r"[\s,;|]+", line.strip("# "))
+    return line.lstrip("# ") if sum(map(bool, standard_names(words))) > len(words) / 2 else ""
 
 
 def _is_data(row: list[str], width: int) -> bool:
