@@ -11,5 +11,6 @@ model:
     slbp:
       _target_: szdl.frontends.SLBP
       neighbours: 4
+      tolerance: 0.005 # in deviations; below Moscow's quantisation step, so its counts are the paper's
   selection:
     method: cfs

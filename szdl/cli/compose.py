@@ -33,7 +33,7 @@ OmegaConf.register_new_resolver("lookup", lambda key, table, default: table.get(
 def configuration(overrides: Sequence[str]) -> dict[str, Any]:
     """What ``szdl train`` would resolve those overrides to, for scripts and notebooks."""
     with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        return _resolved(hydra.compose("train", list(map(_spelled_for_hydra, overrides))))
+        return _resolved(hydra.compose("train", _for_hydra(overrides)))
 
 
 def _resolved(config: DictConfig) -> dict[str, Any]:
@@ -45,7 +45,7 @@ def train(arguments: list[str]) -> int:
         raise SzdlError(
             "The Slurm launcher is an extra. Install it from the checkout: pip install '.[slurm]'"
         )
-    argv, sys.argv = sys.argv, [sys.argv[0], *map(_spelled_for_hydra, arguments)]
+    argv, sys.argv = sys.argv, [sys.argv[0], *_for_hydra(arguments)]
     # Hydra takes a sweeper only from a top-level package named hydra_plugins.
     if (plugins := str(Path(__file__).parent / "plugins")) not in sys.path:
         sys.path.append(plugins)
@@ -71,7 +71,7 @@ def job(config: DictConfig) -> float | None:
     from szdl.cli.job import run_job
 
     if state.mode == RunMode.MULTIRUN:
-        log.info("Job %s: %s", state.job.num, " ".join(state.overrides.task))
+        log.info("Job %s: %s", state.job.num, " ".join(state.overrides.task).replace("++", ""))
         # One output_dir for all jobs is their parent; one that differs between them is each job's own.
         parent = None if OmegaConf.is_interpolation(config, "output_dir") else Path(state.sweep.dir)
         return run_job(settings, parent, searching="optuna" in state.sweeper._target_)
@@ -86,10 +86,25 @@ def job(config: DictConfig) -> float | None:
     return None
 
 
+def _for_hydra(arguments: Sequence[str]) -> list[str]:
+    """Keys that Hydra cannot check are passed as additions, and the class that gets them checks them.
+
+    Those are Lightning's arguments, and the settings of a swept group: Hydra would try them on its default.
+    """
+    swept = {argument.partition("=")[0] for argument in arguments if re.match(r"\w+=.*[,(]", argument)}
+    swept &= {"data", "model", "classifier", "entropy", "experiment"}
+    if "experiment" in swept:
+        swept |= {"data", "model"}
+    if "model" in swept:
+        swept |= {"classifier", "entropy"}
+    unchecked = "|".join(["trainer", *swept])
+    return [
+        re.sub(rf"^(?=({unchecked})\.[\w.]+=)", "++", _spelled_for_hydra(argument)) for argument in arguments
+    ]
+
+
 def _spelled_for_hydra(argument: str) -> str:
-    """Any of Lightning's arguments may be set without a plus, and ``test_data`` is the data group again."""
-    if re.match(r"trainer\.\w+=", argument):
-        return f"++{argument}"
+    """``test_data`` is the data group again."""
     argument = re.sub(r"^test_data=", "data@test_data=", argument)
     key, _, value = argument.partition("=")
     # Hydra's grammar stops at brackets and letters outside ASCII, which folder names often have.

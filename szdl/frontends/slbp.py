@@ -15,16 +15,24 @@ class SLBP(FrontEnd):
     Maps ``(..., time)`` to ``(..., 2^(neighbours+1) - 1)`` counts: 31 for four neighbours on each side.
     With a temperature, in deviations of the series, these are the expected counts when each comparison
     is a coin. ``trainable`` learns a threshold for each distance.
+
+    Quantised EEG has many ties, and resampling would break them at random. So a neighbour that is short of
+    the sample by at most ``tolerance`` deviations can count as equal.
     """
 
     def __init__(
-        self, *, neighbours: int = 4, temperature: float | None = None, trainable: bool = False
+        self,
+        *,
+        neighbours: int = 4,
+        tolerance: float = 0,
+        temperature: float | None = None,
+        trainable: bool = False,
     ) -> None:
         super().__init__()
         check_temperature(self, temperature, trainable)
         if not 1 <= neighbours <= 8:
             raise SzdlError(f"SLBP takes 1 to 8 neighbours on each side, not {neighbours}.")
-        self.neighbours, self.temperature = neighbours, temperature
+        self.neighbours, self.tolerance, self.temperature = neighbours, tolerance, temperature
         self.min_length = 2 * neighbours + 1
         self.thresholds = learned(trainable, neighbours)
         self.names = [f"SLBP code {code}" for code in range(2 ** (neighbours + 1) - 1)]
@@ -34,12 +42,12 @@ class SLBP(FrontEnd):
 
     def transform(self, signal: Tensor) -> Tensor:
         reach, length = self.neighbours, signal.shape[-1]
-        if self.temperature is not None:
+        if self.temperature is not None or self.tolerance:
             signal = standardised(signal)
         centre = signal[:, reach : length - reach]
 
         def bit(offset: int) -> Tensor:
-            difference = signal[:, reach + offset : length - reach + offset] - centre
+            difference = signal[:, reach + offset : length - reach + offset] - centre + self.tolerance
             if self.thresholds is not None:
                 difference = difference - self.thresholds[abs(offset) - 1]
             return at_least(difference, self.temperature)

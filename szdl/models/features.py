@@ -45,6 +45,10 @@ class FeatureModel(Model):
 
     def __post_init__(self) -> None:
         self.blocks = [factory for _, factory in sorted(self.features.items()) if factory]
+        if stray := [name for name, factory in self.features.items() if factory and not callable(factory)]:
+            raise SzdlError(
+                f"model.features.{stray[0]} is not one of this model's front-ends. Check its name."
+            )
         if not self.blocks:
             raise SzdlError("model.features is empty. Keep at least one front-end.")
 

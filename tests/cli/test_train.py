@@ -68,6 +68,17 @@ def test_a_mistyped_override_is_refused_before_any_data_are_read(szdl, cold_cach
     assert not cold_cache.exists()
 
 
+def test_a_sweep_over_models_takes_settings_that_the_default_model_lacks(szdl):
+    sweep = f"train -m {QUICK} model=l1_subspace_knn,tangent_logreg cv=holdout"
+    szdl(f"{sweep} model.selection.method=anova classifier.trials=2")
+    records = [Run(folder).record["model"] for folder in Path("runs").glob("demo-*")]
+    assert [(model["selection"]["method"], model["classifier"]["trials"]) for model in records] == [
+        ("anova", 2)
+    ] * 2
+    for typo in ("model.selection.mehtod", "model.features.l2"):
+        assert typo.rpartition(".")[2] in szdl(f"{sweep} {typo}=3", fails=True).err
+
+
 @pytest.mark.parametrize("arguments", [["--help"], ["train", "--help"], ["train", "cv.fodls=3"]])
 def test_help_and_typos_load_no_heavy_library(arguments):
     done = subprocess.run(
