@@ -140,8 +140,9 @@ class _Checkpoint(Checkpoint):
     def __init__(self, path: Path) -> None:
         self.path = path
 
-    def setup(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule, stage: str) -> None:
-        _silence()  # A spawned worker starts with the default settings.
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        _silence()  # A spawned worker starts with the default settings, and this is the first that it runs.
 
     def on_train_epoch_end(self, trainer: lightning.Trainer, pl_module: lightning.LightningModule) -> None:
         with ExitStack() as stack:

@@ -16,6 +16,7 @@ L1 = FAMILIES["l1"]
 def train(overrides):
     done = subprocess.run([*TRAIN, *shlex.split(overrides)], capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
+    assert "GLOBAL_RANK" not in done.stderr
 
 
 def test_two_processes_train_several_folds_and_score_each_segment_once():
