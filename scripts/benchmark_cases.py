@@ -117,8 +117,7 @@ def cwt(device: str) -> Case:
         import fcwt
 
         wavelet, output = fcwt.Morlet(6 / (2 * np.pi)), np.zeros((64, 3072), np.complex64)
-        # Its rows run down from the top, and stop one step short of the bottom.
-        scales = fcwt.Scales(wavelet, fcwt.FCWT_LOGSCALES, 1024, freqs[0] ** 2 / freqs[1], 40, 64)
+        scales = fcwt.Scales(wavelet, fcwt.FCWT_LOGSCALES, 1024, 1, 40, 64)
         transform, maps = fcwt.FCWT(wavelet, threads, False, True), []
         for one in signals:
             transform.cwt(one, scales, output)
