@@ -26,6 +26,8 @@ _PACKAGE = Path(__file__).parents[1]
 # The wheel carries the configs inside the package; a checkout has them beside it.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
+# Hydra takes a sweeper only from a top-level package named hydra_plugins, and looks for that once.
+sys.path.append(str(Path(__file__).parent / "plugins"))
 OmegaConf.register_new_resolver("if", lambda condition, yes, no: yes if condition else no, replace=True)
 OmegaConf.register_new_resolver("lookup", lambda key, table, default: table.get(key, default), replace=True)
 
@@ -46,9 +48,6 @@ def train(arguments: list[str]) -> int:
             "The Slurm launcher is an extra. Install it from the checkout: pip install '.[slurm]'"
         )
     argv, sys.argv = sys.argv, [sys.argv[0], *_for_hydra(arguments)]
-    # Hydra takes a sweeper only from a top-level package named hydra_plugins.
-    if (plugins := str(Path(__file__).parent / "plugins")) not in sys.path:
-        sys.path.append(plugins)
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, and szdl words them.
     try:
         hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()

@@ -26,6 +26,7 @@ def offline(monkeypatch):
 
 def records(path):
     """A .wandb file is a LevelDB log: blocks of 32 KiB, in which pieces of records have 7-byte headers."""
+    wandb.teardown()  # The service writes in the background until then.
     content, at, pieces, found = path.read_bytes(), 7, b"", []
     while at + 7 <= len(content):
         if -at % 2**15 in range(1, 7):
@@ -61,6 +62,7 @@ def test_no_name_is_sent_unless_asked(szdl, shared):
     write_cohort(Path("Smithson-lab"), [f"{['hc', 'sz'][n % 2]}/Smithson{n}.edf" for n in range(7)])
     data = "data=folder data.root=Smithson-lab data.exclude=[Smithson6] cv.folds=2"
     szdl(f"train {L1} {data} logger.share_predictions={shared} output_dir=run")
+    wandb.teardown()
     [home] = Path("run/wandb").glob("offline-run-*")
     sent = [path.read_bytes() for path in [*home.glob("*.wandb"), *home.glob("files/**/*")] if path.is_file()]
     assert any(b"Smithson" in content for content in sent) == shared
