@@ -42,6 +42,12 @@ def wait_for(process, home, pattern):
         time.sleep(0.002)
 
 
+def after_one_epoch(home):
+    process = start(home)
+    wait_for(process, home, "run/folds/repeat0_fold0/work/last.ckpt")
+    return process
+
+
 def finish(home):
     process = start(home)
     process.join()
@@ -80,8 +86,7 @@ def test_twenty_kills_at_random_moments_change_nothing(tmp_path, undisturbed, se
 
 
 def test_sigterm_stops_a_run_resumable(tmp_path, undisturbed):
-    process = start(tmp_path)
-    wait_for(process, tmp_path, "run/folds/*/work/last.ckpt")
+    process = after_one_epoch(tmp_path)
     process.terminate()
     process.join()
     assert process.exitcode == 143
@@ -103,8 +108,7 @@ def test_a_full_disk_is_a_clear_error_at_each_stage(tmp_path, undisturbed):
 
 
 def test_a_damaged_checkpoint_starts_its_fold_again(tmp_path, undisturbed):
-    process = start(tmp_path)
-    wait_for(process, tmp_path, "run/folds/*/work/last.ckpt")
+    process = after_one_epoch(tmp_path)
     process.kill()
     process.join()
     [path] = tmp_path.rglob("last.ckpt")
