@@ -56,7 +56,7 @@ def write_comparison(comparison: dict[str, Any], folder: Path) -> Path:
     """report.html, leaderboard.csv and comparison.json."""
     boards = comparison["boards"]
     tables = [
-        {entry["name"]: by_subject(Run(entry["folder"]).predictions) for entry in board["runs"]}
+        {entry["name"]: by_subject(Run(entry["folder"]).predictions) for entry in board["runs"][:6]}
         for board in boards
     ]
     scores = [{entry["name"]: entry["subject"] for entry in board["runs"]} for board in boards]
