@@ -37,7 +37,7 @@ def measure(work: Callable[[], Any], on_gpu: bool) -> tuple[Any, float, float]:
             torch.cuda.synchronize()
         return result, time.perf_counter() - started
 
-    seconds = timed()[1]
+    timed()  # Compiles kernels and fills caches.
     gc.collect()
     if on_gpu:
         torch.cuda.reset_peak_memory_stats()

@@ -4,7 +4,6 @@ python -m scripts.results moscow --root DIR
 """
 
 import argparse
-import json
 import os
 import subprocess
 import sys
@@ -59,9 +58,7 @@ def processor_seconds(folder: Path) -> float:
 
 
 def tables(home: Path) -> str:
-    done: dict[str, Any] = {
-        path.parent.name: json.loads(path.read_bytes()) for path in home.glob("*/metrics.json")
-    }
+    done: dict[str, Any] = {path.parent.name: read_json(path) for path in home.glob("*/metrics.json")}
     lines = [
         "| Model | Subject accuracy | Subject AUC | Segment accuracy | The same, "
         "`cv=segment` | Core minutes |",
