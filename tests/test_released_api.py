@@ -1,4 +1,4 @@
-"""A program written against a release keeps working. fixtures/released_api.json records what it may use."""
+"""A program written against a release keeps working. fixtures/released_api*.json record what it may use."""
 
 import dataclasses
 import importlib
@@ -13,9 +13,13 @@ from szdl.cli.compose import configuration
 from szdl.cli.main import parser
 from tests.fixtures.make_format1 import HERE, leaves, parameters
 
-RELEASED = json.loads((HERE / "released_api.json").read_text())
 # WANDB_PROJECT can only apply if the config leaves the project open. Without either it is still szdl.
 OPEN_NOW = {"logger.project"}
+
+
+@pytest.fixture(params=["released_api.json", "released_api_2.json"])
+def release(request):
+    return json.loads((HERE / request.param).read_text())
 
 
 def located(name):
@@ -48,8 +52,8 @@ def broken(name, released):
     return f"now needs {required}" if required else None
 
 
-def test_every_released_name_takes_its_released_arguments():
-    faults = {name: broken(name, released) for name, released in RELEASED["python"].items()}
+def test_every_released_name_takes_its_released_arguments(release):
+    faults = {name: broken(name, released) for name, released in release["python"].items()}
     assert {name: fault for name, fault in faults.items() if fault} == {}
 
 
@@ -64,15 +68,15 @@ def test_a_moved_module_is_the_same_module_at_its_released_path():
     assert all(importlib.import_module(old) is importlib.import_module(new) for old, new in MOVED.items())
 
 
-def test_every_released_config_key_keeps_its_value():
-    for overrides, released in RELEASED["config"].items():
+def test_every_released_config_key_keeps_its_value(release):
+    for overrides, released in release["config"].items():
         now = leaves(configuration(overrides.split()))
         kept = {key: value for key, value in released.items() if key not in OPEN_NOW}
         assert {key: now.get(key, "gone") for key in kept} == kept, overrides
         assert set(now) >= OPEN_NOW
 
 
-def test_every_released_flag_is_still_taken():
+def test_every_released_flag_is_still_taken(release):
     commands = parser()._subparsers._group_actions[0].choices
-    for name, flags in RELEASED["flags"].items():
+    for name, flags in release["flags"].items():
         assert set(flags) <= {flag for action in commands[name]._actions for flag in action.option_strings}
