@@ -222,6 +222,10 @@ class Dataset(ABC):
     def groups(self, sources: Sequence[Source]) -> Groups:
         return Groups()
 
+    def links(self, sources: Sequence[Source]) -> list[tuple[str, ...]]:
+        """Sets of subjects who are one person or kin, and so never straddle a split."""
+        return []
+
     def left_out(self, sources: Sequence[Source]) -> list[LeftOut]:
         """The files that were found and are not among ``sources``."""
         return []
