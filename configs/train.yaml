@@ -17,6 +17,9 @@ fmax: 45 # Hz; the top of the band for the image models, compact_cnn, tangent_lo
 output_dir: null # null: runs/<data>-<model>-<cv>-<digest of the settings>
 calibration: null # or sigmoid, fitted on inner subjects
 
+design:
+  together: [] # columns; subjects who share a value are never on both sides of a split
+
 hydra:
   # szdl writes the run's folder itself, so Hydra gets none of its own.
   output_subdir: null

@@ -17,14 +17,14 @@ from torch.nn import functional
 
 from scripts.peers import direct_mvmd, direct_spwvd
 from szdl import frontends
-from szdl.cli.build import build_model
 from szdl.cli.compose import configuration
 from szdl.data.cohorts.demo import Demo
 from szdl.data.cohorts.kaggle import DEFAULT_CHANNELS, TRIAL_SAMPLES, Kaggle
 from szdl.data.readers.channels import electrode_positions
 from szdl.data.recording import Source
 from szdl.data.store import prepare
-from szdl.models.devices import automatic_precision
+from szdl.jobs.build import build_model
+from szdl.models.training.devices import automatic_precision
 
 
 def relative_error(ours: np.ndarray, theirs: np.ndarray) -> float:

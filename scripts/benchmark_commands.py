@@ -17,7 +17,7 @@ from statistics import median
 
 import numpy as np
 
-from szdl.evaluation.run import Run
+from szdl.evaluation.runs.run import Run
 from szdl.models.base import load_model
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 
 from szdl.data.cohort import Cohort
-from szdl.data.labels.folds import group_means, stratified_folds
-from szdl.evaluation._conformal import HeldOut
-from szdl.evaluation._confounding.familiar import compared, training_traits
-from szdl.evaluation.run import Run
-from szdl.evaluation.splits import Split
+from szdl.data.survey.familiar import compared, training_traits
+from szdl.design.folds import group_means, stratified_folds
+from szdl.evaluation.inference.calls import HeldOut
+from szdl.evaluation.runs.run import Run
+from szdl.evaluation.runs.splits import Split
 
 
 def calls(run: Run, cohort: Cohort, outer: Split, coverage: float) -> list[tuple[int, int | None]]:

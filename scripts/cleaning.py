@@ -7,7 +7,6 @@ import argparse
 import sys
 from pathlib import Path
 
-from szdl.cli.build import build_model
 from szdl.cli.compose import configuration
 from szdl.data.cohorts.folder import Folder
 from szdl.data.cohorts.moscow import Moscow
@@ -16,9 +15,10 @@ from szdl.data.preprocessing import Preprocessing
 from szdl.data.preprocessing.account import Account
 from szdl.data.recording import Dataset
 from szdl.data.store import prepare
-from szdl.evaluation._scoreboard import Cell, scoreboard
-from szdl.evaluation.crossval import cross_validate
-from szdl.evaluation.run import Run
+from szdl.evaluation.runs.crossval import cross_validate
+from szdl.evaluation.runs.run import Run
+from szdl.evaluation.scoring.scoreboard import Cell, scoreboard
+from szdl.jobs.build import build_model
 
 ADHD_CHANNELS = "Fp1 Fp2 F3 F4 C3 C4 P3 P4 O1 O2 F7 F8 T7 T8 P7 P8 Fz Cz Pz"
 STEPS = {

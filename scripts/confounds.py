@@ -18,8 +18,8 @@ import numpy as np
 import scipy.signal
 
 from szdl.data.recording import History, Recording, Source
-from szdl.evaluation._confounding.search import Search, search
-from szdl.evaluation._confounding.survey import Examined, examine
+from szdl.data.survey.examination import Examined, examine
+from szdl.evaluation.audit.search import Search, search
 
 Random = np.random.Generator
 SUBJECTS = 36

@@ -20,9 +20,9 @@ from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 
 from szdl.data.cohort import Cohort
-from szdl.data.labels.folds import stratified_folds
 from szdl.data.readers.channels import electrode_positions
-from szdl.models.evoked import EvokedModel
+from szdl.design.folds import stratified_folds
+from szdl.models.families.evoked import EvokedModel
 
 SUBJECTS, TRIALS, SFREQ, START = 36, 78, 128, -0.2
 CHANNELS = {

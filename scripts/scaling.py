@@ -17,12 +17,12 @@ import numpy as np
 
 from scripts.benchmark import megabytes
 from scripts.benchmark_cases import simulated
-from szdl.cli.build import build_model
 from szdl.cli.compose import configuration
 from szdl.cli.process import keep_freed_memory
 from szdl.data.cohorts.demo import Demo
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.store import prepare
+from szdl.jobs.build import build_model
 
 ENTROPIES = [
     f"model=entropy_subspace_knn entropy={entropy} model.features.entropy.direction={direction}"

@@ -3,9 +3,7 @@
 import sys
 
 from szdl._moved import MovedModules
-
-__version__ = "0.1.0"
-
-DISCLAIMER = "szdl is research software, not a diagnostic device."
+from szdl.about import DISCLAIMER as DISCLAIMER
+from szdl.about import __version__ as __version__
 
 sys.meta_path.append(MovedModules())

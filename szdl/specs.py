@@ -5,9 +5,12 @@ becomes a ``functools.partial``, because its remaining arguments come from the c
 A field marked ``AS_DATA`` keeps its specs as they are, so opening a run imports nothing that they name.
 """
 
+import copy
 import dataclasses
-import importlib
+import hashlib
 import inspect
+import marshal
+import pkgutil
 import sys
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -15,11 +18,14 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, TypeVar, get_args
 
+from szdl._moved import MOVED
 from szdl.errors import SzdlError, first_line
 
 T = TypeVar("T")
 TARGET = "_target_"
 AS_DATA = {"as_data": True}
+# Specs, identities and cache keys name a model's class by the module in which it was released.
+_STORED_MODULES = {now: then for then, now in MOVED.items() if then.startswith("szdl.models.")}
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number"}
 
 
@@ -27,46 +33,91 @@ class Untrusted(dict[str, Any]):
     """A spec that was kept as data, from a file that the user has not vouched for."""
 
 
-def to_spec(value: Any) -> Any:
-    """Describe ``value`` with lists, dicts, strings and numbers alone."""
-    if isinstance(value, type):
+def added(default: Any, **metadata: Any) -> Any:
+    """A field that is newer than a release. At its default it is left out of specs, so digests stay."""
+    marks = {"added": default, **metadata}
+    if default.__hash__:
+        return dataclasses.field(default=default, metadata=marks)
+    return dataclasses.field(default_factory=lambda: copy.copy(default), metadata=marks)
+
+
+def to_spec(value: Any, *, anything: bool = False) -> Any:
+    """Describe ``value`` with lists, dicts, strings and numbers alone.
+
+    With ``anything``, an object such as a callback is its class and the arguments that it keeps by name.
+    """
+    spec = partial(to_spec, anything=anything)
+    if isinstance(value, type | partial):
         value = partial(value)
-    if isinstance(value, partial):
-        return {TARGET: _name(value.func), **to_spec(value.keywords)}
+        positional = {"_args_": spec(value.args)} if value.args else {}
+        return {**_named(value.func), **positional, **spec(value.keywords)}
+    if inspect.isroutine(value):
+        return {**_named(value), "_partial_": True}
     if dataclasses.is_dataclass(value):
-        fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value) if field.init}
-        fields |= {name: _described(fields[name]) for name in _data_fields(type(value))}
-        return {TARGET: _name(type(value)), **to_spec(fields)}
+        return _named(type(value)) | {
+            field.name: to_spec(getattr(value, field.name), anything=anything or _is_data(field))
+            for field in dataclasses.fields(value)
+            if field.init and not _is_left_out(field, getattr(value, field.name))
+        }
     if isinstance(value, Mapping):
-        return {key: to_spec(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [to_spec(item) for item in value]
-    return str(value) if isinstance(value, Path) else value
+        return {key: spec(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | range):
+        return [spec(item) for item in value]
+    if hasattr(value, "tolist"):  # NumPy's and torch's numbers and arrays.
+        return value.tolist()
+    if isinstance(value, str | int | float | Path | NoneType):
+        return str(value) if isinstance(value, Path) else value
+    if not anything:
+        raise SzdlError(
+            f"An object of the class {type(value).__name__} cannot be stored as a setting. Give numbers, "
+            "text, lists, or a class with its arguments as functools.partial."
+        )
+    names = inspect.signature(type(value).__init__).parameters
+    return _named(type(value)) | {name: spec(getattr(value, name)) for name in names if hasattr(value, name)}
+
+
+def built(spec: Any, make: Callable[[Any], Any]) -> Any:
+    """``spec``, with ``make`` of each outermost part that names a target in its place."""
+    if isinstance(spec, list):
+        return [built(item, make) for item in spec]
+    if not isinstance(spec, Mapping):
+        return spec
+    return make(spec) if TARGET in spec else {key: built(item, make) for key, item in spec.items()}
 
 
 def from_spec(spec: Any, *, trusted: bool = False) -> Any:
     """Build what ``spec`` describes. Unless ``trusted``, it may name szdl's own classes only."""
-    if isinstance(spec, list):
-        return [from_spec(item, trusted=trusted) for item in spec]
-    if not isinstance(spec, dict):
-        return spec
-    if TARGET not in spec:
-        return {key: from_spec(item, trusted=trusted) for key, item in spec.items()}
-    target = _locate(str(spec[TARGET]), trusted)
-    kept = _data_fields(target)
-    arguments = {
-        key: _as_data(item, trusted) if key in kept else from_spec(item, trusted=trusted)
-        for key, item in spec.items()
-        if key != TARGET
-    }
-    _require_types(target, arguments)
+
+    def make(part: dict[str, Any]) -> Any:
+        target = _locate(str(part[TARGET]), trusted)
+        fields = dataclasses.fields(target) if dataclasses.is_dataclass(target) else ()
+        kept = [field.name for field in fields if _is_data(field)]
+        arguments = {
+            key: _as_data(item, trusted) if key in kept else built(item, make)
+            for key, item in part.items()
+            if key != TARGET
+        }
+        positional = arguments.pop("_args_", [])
+        _require_types(target, arguments)
+        try:
+            if _is_torch_module(target):
+                inspect.signature(target).bind_partial(*positional, **arguments)
+                return partial(target, *positional, **arguments)
+            return target(*positional, **arguments)
+        except TypeError as error:
+            raise SzdlError(f"{target.__name__} cannot take these settings: {first_line(error)}.") from error
+
+    return built(spec, make)
+
+
+def imported(name: str) -> Any:
     try:
-        if _is_torch_module(target):
-            inspect.signature(target).bind_partial(**arguments)
-            return partial(target, **arguments)
-        return target(**arguments)
-    except TypeError as error:
-        raise SzdlError(f"{target.__name__} cannot take these settings: {first_line(error)}.") from error
+        return pkgutil.resolve_name(name)
+    except (ImportError, AttributeError, ValueError) as error:
+        raise SzdlError(
+            f"{name.replace(':', '.')} cannot be imported ({first_line(error)}). "
+            f"Check its {TARGET}, and that a module of your own is on PYTHONPATH."
+        ) from error
 
 
 def supply(factory: Callable[..., T], **facts: Any) -> T:
@@ -81,9 +132,12 @@ def _is_torch_module(target: type) -> bool:
     return "torch" in sys.modules and issubclass(target, sys.modules["torch"].nn.Module)
 
 
-def _data_fields(target: type) -> list[str]:
-    fields = dataclasses.fields(target) if dataclasses.is_dataclass(target) else ()
-    return [field.name for field in fields if field.metadata == AS_DATA]
+def _is_data(field: dataclasses.Field) -> bool:
+    return "as_data" in field.metadata
+
+
+def _is_left_out(field: Any, value: Any) -> bool:
+    return "added" in field.metadata and to_spec(value, anything=True) == to_spec(field.metadata["added"])
 
 
 def _as_data(value: Any, trusted: bool) -> Any:
@@ -93,25 +147,6 @@ def _as_data(value: Any, trusted: bool) -> Any:
         return value
     kind = Untrusted if TARGET in value and not trusted else dict
     return kind({key: _as_data(item, trusted) for key, item in value.items()})
-
-
-def _described(value: Any) -> Any:
-    """An object from Python, such as a callback, as its class and the arguments that it keeps by name."""
-    if isinstance(value, Mapping):
-        return {key: _described(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_described(item) for item in value]
-    if isinstance(value, partial):
-        return {TARGET: _name(value.func), **_described(value.keywords)}
-    if inspect.isroutine(value):
-        return {TARGET: _name(value), "_partial_": True}
-    if isinstance(value, str | int | float | Path | type | NoneType):
-        return value
-    if hasattr(value, "tolist"):
-        return value.tolist()
-    names = inspect.signature(type(value).__init__).parameters
-    arguments = {name: getattr(value, name) for name in names if hasattr(value, name)}
-    return {TARGET: _name(type(value)), **_described(arguments)}
 
 
 def _require_types(target: type, arguments: dict[str, Any]) -> None:
@@ -125,8 +160,18 @@ def _require_types(target: type, arguments: dict[str, Any]) -> None:
             raise SzdlError(f"{name}={arguments[name]} does not suit {target.__name__}. Give {wanted}.")
 
 
-def _name(target: Any) -> str:
-    return f"{target.__module__}.{target.__qualname__}"
+def _named(target: Any) -> dict[str, str]:
+    """A lambda, or what was defined within a function, shares its name with others. So its code counts."""
+    name = f"{_STORED_MODULES.get(target.__module__, target.__module__)}.{target.__qualname__}"
+    if "<" not in name:
+        return {TARGET: name}
+    parts = vars(target).values() if isinstance(target, type) else [target]
+    code = [
+        (marshal.dumps(own.__code__, 2), own.__defaults__, inspect.getclosurevars(own).nonlocals)
+        for own in parts
+        if inspect.isfunction(own)
+    ]
+    return {TARGET: f"{name}#{hashlib.sha256(repr(code).encode()).hexdigest()[:12]}"}
 
 
 def _locate(name: str, trusted: bool) -> type:
@@ -134,13 +179,10 @@ def _locate(name: str, trusted: bool) -> type:
         f"{name} is not one of szdl's own components, so it is not loaded. "
         "If you wrote it yourself, pass --trust (in Python, trusted=True)."
     )
-    if not trusted and not name.startswith(("szdl.frontends.", "szdl.models.", "szdl.data.")):
+    if not trusted and not name.startswith(("szdl.frontends.", "szdl.models.", "szdl.data.", "szdl.design.")):
         raise refusal
-    module, _, attribute = name.rpartition(".")
-    try:
-        target = getattr(importlib.import_module(module), attribute)
-    except (ImportError, AttributeError, ValueError) as error:
-        raise SzdlError(f"{name} cannot be imported ({first_line(error)}). Check its {TARGET}.") from error
+    # Only what a module holds itself: an attribute of an attribute could be anything.
+    target = imported(":".join(name.rsplit(".", 1)))
     if not (isinstance(target, type) and (_is_torch_module(target) or dataclasses.is_dataclass(target))):
         raise SzdlError(f"{name} is neither a torch module nor a dataclass, so it is not loaded.")
     # An szdl module also holds whatever it imports.

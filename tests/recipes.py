@@ -3,8 +3,9 @@
 import sys
 from pathlib import Path
 
-from szdl.cli.build import build_model
 from szdl.cli.compose import configuration
+from szdl.jobs.build import build_data, build_model, build_protocol
+from szdl.specs import from_spec, to_spec
 
 ROOT = Path(__file__).parents[1]
 TRAIN = [sys.executable, str(ROOT / "train.py")]
@@ -38,3 +39,17 @@ FAMILIES = {
 
 def model_of(overrides):
     return build_model(configuration(overrides.split()))
+
+
+def assert_builds(config):
+    """What is built is of the classes that the config names, and its spec builds it again."""
+    model, (dataset, preprocessing), protocol = (
+        build_model(config),
+        build_data(config),
+        build_protocol(config),
+    )
+    inner = model.model if config["calibration"] else model
+    assert to_spec(inner)["_target_"] == config["model"]["_target_"]
+    assert config["data"]["_target_"] in str(to_spec(dataset))
+    assert (protocol.folds, preprocessing.highpass) == (config["cv"]["folds"], config["data"]["highpass"])
+    assert to_spec(from_spec(to_spec(model), trusted=True)) == to_spec(model)

@@ -7,9 +7,8 @@ from pathlib import Path
 import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from szdl.cli.build import build_data, build_model, build_protocol
 from szdl.cli.compose import configuration
-from tests.recipes import ROOT
+from tests.recipes import ROOT, assert_builds
 from tests.writers import (
     simulated,
     write_bids,
@@ -55,8 +54,7 @@ def shrunk(words):
     own = [word for word in fixed + first if not word.startswith("hydra")]
     for key, values in swept.items():
         for value in values:
-            config = configuration([*own, f"{key}={value}"])
-            assert all([build_model(config), build_data(config), build_protocol(config)])
+            assert_builds(configuration([*own, f"{key}={value}"]))
 
     config = configuration(own)
     small = ["cv.folds=2", "trainer.max_epochs=1"]

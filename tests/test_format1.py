@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-
-from szdl.data.store.spreadsheet import read_csv
 from szdl.evaluation.predict import predict
 from szdl.evaluation.run import Run
+
+from szdl.data.store.spreadsheet import read_csv
 from szdl.models.base import load_model
 from szdl.reporting.report import write_report
 from tests.fixtures.make_format1 import HERE, leaves

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-
 from szdl.cli.build import build_data, build_model, build_protocol
-from szdl.cli.compose import configuration
-from szdl.data.store import prepare
-from szdl.data.store.spreadsheet import read_csv
 from szdl.evaluation.crossval import run_identity
 from szdl.evaluation.predict import predict
 from szdl.evaluation.run import Run
+
+from szdl.cli.compose import configuration
+from szdl.data.store import prepare
+from szdl.data.store.spreadsheet import read_csv
 from szdl.models.base import load_model
 from szdl.reporting.report import write_report
 from tests.fixtures.make_format1 import HERE

@@ -12,8 +12,9 @@ from scripts import install
 from szdl import frontends
 from szdl._hardware import fitting_build, installed_gpus, visible_gpus
 from szdl.cli._gpu_check import FRONTENDS, compare_frontends
-from szdl.evaluation._workers import worker_environment
-from szdl.models import _timing, devices, extraction
+from szdl.evaluation.runs.workers import worker_environment
+from szdl.models.training import devices, extraction
+from szdl.models.training import timing as _timing
 
 V100, A100 = "Tesla V100-SXM2-16GB, 580.65.06, 7.0", "NVIDIA A100-SXM4-40GB, 580.65.06, 8.0"
 CUDA = torch.device("cuda")

@@ -10,7 +10,7 @@ from importlib import import_module
 
 from rich.filesize import decimal
 
-from szdl import __version__
+from szdl.about import __version__
 from szdl.cli.output import say, table
 from szdl.errors import SzdlError, first_line
 
@@ -47,7 +47,7 @@ def _torch() -> Iterator[Line]:
             return
     import torch
 
-    from szdl.models.devices import gpu_problems, placement, torch_build, usable_gpus
+    from szdl.models.training.devices import gpu_problems, placement, torch_build, usable_gpus
 
     yield Line("torch", f"{torch.__version__}, the {torch_build()} build, {torch.get_num_threads()} threads")
     usable, problems = usable_gpus(), gpu_problems()
@@ -116,7 +116,7 @@ def _cache() -> Line:
 
 def _check_gpu() -> bool:
     from szdl.cli._gpu_check import compare_frontends
-    from szdl.models.devices import default_device
+    from szdl.models.training.devices import default_device
 
     device = default_device()
     if device.type == "cpu":

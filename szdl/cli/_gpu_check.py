@@ -10,7 +10,7 @@ from torch import nn
 
 from szdl import frontends as fe
 from szdl.errors import first_line
-from szdl.models._timing import CPU, timed
+from szdl.models.training.timing import CPU, timed
 from szdl.specs import supply
 
 _SFREQ = 128

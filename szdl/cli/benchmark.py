@@ -10,13 +10,13 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from szdl import DISCLAIMER
+from szdl.about import DISCLAIMER
 from szdl.cli.output import say, table, warn
 from szdl.errors import SzdlError, raise_all, some
 
 if TYPE_CHECKING:
-    from szdl.evaluation._scoreboard import Cell, Estimate
-    from szdl.evaluation.run import Run
+    from szdl.evaluation.runs.run import Run
+    from szdl.evaluation.scoring.scoreboard import Cell, Estimate
 
 __all__: list[str] = []
 
@@ -190,24 +190,24 @@ def _configuration(job: _Job, home: Path) -> dict:
     from hydra.errors import HydraException
     from omegaconf.errors import OmegaConfBaseException
 
-    from szdl.cli.compose import _worded, configuration
+    from szdl.jobs.compose import configuration, worded
 
     try:
         return configuration([*job.overrides, f"output_dir={job.folder(home)}"])
     except (HydraException, OmegaConfBaseException) as error:
-        raise SzdlError(_worded(error)) from error
+        raise SzdlError(worded(error)) from error
 
 
 def _finished(folder: Path) -> "Run | None":
-    from szdl.evaluation.run import Run
+    from szdl.evaluation.runs.run import Run
 
     done = (folder / "metrics.json").exists() and (folder / "report.html").exists()
     return Run(folder) if done and Run(folder).metrics["complete"] else None
 
 
 def _has_these_data(run: "Run", config: dict) -> bool:
-    from szdl.cli.build import build_data
     from szdl.data.store import prepare
+    from szdl.jobs.build import build_data
 
     return prepare(*build_data(config)).origin == run.record["cohort"]["origin"]
 
@@ -228,7 +228,7 @@ def _publish(
     baseline: str | None,
     home: Path,
 ) -> None:
-    from szdl.evaluation._scoreboard import MEAN, scoreboard
+    from szdl.evaluation.scoring.scoreboard import MEAN, scoreboard
     from szdl.files import write_json, write_text
 
     cells = scoreboard(runs, cohorts, baseline)

@@ -6,26 +6,26 @@ from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from szdl import DISCLAIMER
+from szdl.about import DISCLAIMER
 from szdl.cli.output import say, table, warn
 from szdl.errors import SzdlError, raise_all, some
 
 if TYPE_CHECKING:
     from szdl.data.recording import Dataset
-    from szdl.evaluation.predict import Prediction
-    from szdl.evaluation.run import Run
+    from szdl.evaluation.inference.predict import Prediction
+    from szdl.evaluation.runs.run import Run
 
 log = logging.getLogger(__name__)
 
 
 def _run(options: Namespace) -> "Run":
-    from szdl.evaluation.run import Run
+    from szdl.evaluation.runs.run import Run
 
     return Run(options.run, trusted=options.trust)
 
 
 def _update_report(run: "Run") -> int:
-    from szdl.evaluation.run import SIMULATED
+    from szdl.evaluation.runs.run import SIMULATED
     from szdl.reporting.report import write_report
 
     if run.metrics["simulated"]:
@@ -41,28 +41,16 @@ def inspect(options: Namespace) -> int:
 
 
 def show_confounds(dataset: "Dataset") -> None:
-    """The part of the audit that needs no model, for ``inspect``."""
-    from szdl.evaluation._confounding.folder import folder_findings
+    from szdl.cli.inspect import show_confounds
 
-    try:
-        findings = folder_findings(dataset)
-    except SzdlError:
-        say("The search for confounds needs readable recordings of two groups, with their diagnoses.")
-        return
-    for finding in findings:
-        if finding.worrying or finding.p is None:
-            say(f"{finding.topic}: {finding.text}", "yellow" if finding.worrying else None)
-    if calm := [
-        finding.cause or "" for finding in findings if not finding.worrying and finding.p is not None
-    ]:
-        say(f"  Also tested, and not worrying: {', '.join(calm)}.")
+    show_confounds(dataset)
 
 
 def predict(options: Namespace) -> int:
     import polars as pl
 
     from szdl.data.store.spreadsheet import to_csv
-    from szdl.evaluation.predict import predict
+    from szdl.evaluation.inference.predict import predict
 
     run = _run(options)
     settings = ["rate", "unit", "columns", "coverage", "variable", "time_column", "keep_constant"]
@@ -105,7 +93,7 @@ def _show_predictions(results: "list[Prediction]", run: "Run") -> None:
 
 def collect(options: Namespace) -> int:
     from szdl.cli.terminal import show_run
-    from szdl.evaluation.collect import find_runs, join
+    from szdl.evaluation.runs.collect import find_runs, join
     from szdl.reporting.report import write_report
     from szdl.reporting.tracking import log_collected
 
@@ -127,8 +115,8 @@ def collect(options: Namespace) -> int:
 
 def compare(options: Namespace) -> int:
     from szdl.cli.terminal import show_comparison
-    from szdl.evaluation.compare import compare
-    from szdl.evaluation.run import Run
+    from szdl.evaluation.runs.run import Run
+    from szdl.evaluation.scoring.compare import compare
     from szdl.reporting.report import write_comparison
 
     if Path(options.output, "run.json").exists():
@@ -142,7 +130,7 @@ def compare(options: Namespace) -> int:
 
 
 def audit(options: Namespace) -> int:
-    from szdl.evaluation.audit import audit, audit_cost
+    from szdl.evaluation.audit.checks import audit, audit_cost
 
     run = _run(options)
     fits, seconds = audit_cost(run, options.permutations)
@@ -160,7 +148,7 @@ def audit(options: Namespace) -> int:
 
 
 def explain(options: Namespace) -> int:
-    from szdl.evaluation.explain import explain
+    from szdl.evaluation.inference.explain import explain
 
     run = _run(options)
     for leak in run.record["leaks"]:
@@ -178,7 +166,7 @@ def explain(options: Namespace) -> int:
 
 
 def export(options: Namespace) -> int:
-    from szdl.evaluation.export import export
+    from szdl.evaluation.inference.export import export
 
     run = _run(options)
     path = Path(options.output or run.folder / "model.pt2")

@@ -13,7 +13,8 @@ from szdl.data.labels.groups import Groups
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.preprocessing.account import Account, tally
 from szdl.data.readers.base import ReadOptions
-from szdl.errors import condensed, some
+from szdl.data.recording import Dataset
+from szdl.errors import SzdlError, condensed, some
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -38,10 +39,26 @@ def command(options: Namespace) -> int:
     _show_totals(report, read)
     _show_worries(report)
     if report.dataset and any(finding.subject for finding in read):
-        from szdl.cli.commands import show_confounds
-
         show_confounds(report.dataset)
     return int(len(read) < len(report.findings) or report.lacks_content)
+
+
+def show_confounds(dataset: Dataset) -> None:
+    """The part of the audit that needs no model."""
+    from szdl.evaluation.audit.folder import folder_findings
+
+    try:
+        findings = folder_findings(dataset)
+    except SzdlError:
+        say("The search for confounds needs readable recordings of two groups, with their diagnoses.")
+        return
+    for finding in findings:
+        if finding.worrying or finding.p is None:
+            say(f"{finding.topic}: {finding.text}", "yellow" if finding.worrying else None)
+    if calm := [
+        finding.cause or "" for finding in findings if not finding.worrying and finding.p is not None
+    ]:
+        say(f"  Also tested, and not worrying: {', '.join(calm)}.")
 
 
 def _flags_of(kind: type, options: Namespace) -> dict[str, Any]:

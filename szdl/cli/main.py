@@ -5,8 +5,8 @@ import importlib
 import sys
 from collections.abc import Sequence
 
-from szdl import DISCLAIMER, __version__
 from szdl._memory import collect_less
+from szdl.about import DISCLAIMER, __version__
 from szdl.cli.process import explained, prepare_process, stoppable
 from szdl.data.store._claims import claims
 

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from szdl import DISCLAIMER
+from szdl.about import DISCLAIMER
 from szdl.cli.output import say, table, warn
-from szdl.evaluation.run import Run
+from szdl.evaluation.runs.run import Run
 from szdl.reporting import wording
 
 

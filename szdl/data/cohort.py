@@ -1,7 +1,10 @@
 """A prepared cohort: one array of segments and one table that describes them."""
 
+import copy
+import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,6 +15,9 @@ from szdl.data.preprocessing import Preprocessing, Segments
 from szdl.data.preprocessing.account import Account, tally
 from szdl.data.recording import Dataset, LeftOut
 from szdl.data.store.cache import CACHE_VERSION, cache_folder, cached_arrays, digest
+from szdl.design.folds import RowSplit, inner_folds
+from szdl.design.study import Design, Study
+from szdl.design.target import Target
 
 _COLUMNS = ["subject", "label", "recording", "onset", "condition"]
 
@@ -21,10 +27,11 @@ class Cohort:
     """``signals`` is float32 ``(segment, channel, time)`` in microvolts; ``table`` has a row per segment.
 
     The table's columns are subject, label, recording, onset and condition, then any covariates.
-    ``digest`` names the signals and keys cached features; it is None for a cohort made in memory.
+    ``digest`` names the signals and keys cached features; it is None for a cohort made or changed in memory.
     ``origin`` names the subjects and their files, whatever the preprocessing.
     ``accounts`` says what became of each recording, and ``left_out`` lists the files that gave no segment.
     ``event_start`` is the time of a segment's first sample, counted from its event; None if there is none.
+    ``links`` are sets of subjects that belong together. With ``study`` and the table they make ``design``.
     """
 
     signals: np.ndarray
@@ -43,7 +50,50 @@ class Cohort:
     left_out: list[LeftOut] = field(default_factory=list)
     accounts: list[Account] = field(default_factory=list)
     event_start: float | None = None
+    study: Study = field(default_factory=Study, kw_only=True)
+    links: list[tuple[str, ...]] = field(default_factory=list, kw_only=True)
+    _digested: tuple[Any, ...] = field(default=(), kw_only=True, repr=False, compare=False)
     _memo: dict[str, np.ndarray] = field(default_factory=dict, init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        self.review_digest()
+
+    def review_digest(self) -> None:
+        """Give up the digest if the signals, or what is said of them, are no longer those that it names."""
+        if self._digested[:1] == (self.digest,):
+            _, signals, (*facts, rows) = self._digested
+            if signals is not self.signals or facts != self.layout[:-1] or not rows.equals(self.layout[-1]):
+                self.digest = None
+        self._digested = (self.digest, self.signals, self.layout) if self.digest else ()
+
+    @property
+    def layout(self) -> list[Any]:
+        """All that features may depend on besides the signals' values."""
+        columns = [name for name in _COLUMNS if name != "label" and name in self.table.columns]
+        return [self.sfreq, list(self.channels), self.event_start, self.table.select(columns)]
+
+    @property
+    def stamp(self) -> int:
+        """A quick checksum of one sample from each segment and channel."""
+        return zlib.crc32(self.signals[..., self.signals.shape[-1] // 2].tobytes())
+
+    def moved(self, signals: np.ndarray) -> "Cohort":
+        """The same cohort, with its signals kept elsewhere, as a worker has it."""
+        cohort = copy.copy(self)
+        cohort.signals, cohort._digested, cohort._memo = signals, (), {}
+        return cohort
+
+    @cached_property
+    def design(self) -> Design:
+        return Design.of(self.table, self.study, Target(tuple(self.groups.names)), self.links)
+
+    @property
+    def units(self) -> np.ndarray:
+        return self.design.column("unit", self.subjects)
+
+    def inner_folds(self, rows: np.ndarray, n_folds: int, seed: int) -> list[RowSplit]:
+        """Folds within a training set, as places in ``rows``."""
+        return inner_folds(self.subjects[rows], self.labels[rows], n_folds, seed, self.units[rows])
 
     def __len__(self) -> int:
         return len(self.signals)
@@ -92,14 +142,20 @@ class Cohort:
 
     def cached(self, key: Any, compute: Callable[[], np.ndarray]) -> np.ndarray:
         """An array that depends on the signals and on ``key`` alone, computed once for all folds and runs."""
+        self.review_digest()
         name = digest(CACHE_VERSION, self.digest, key)
-        if name not in self._memo:
+        own = (
+            name
+            if self.digest
+            else digest(name, self.stamp, self.layout[:-1], self.layout[-1].hash_rows().sum())
+        )
+        if own not in self._memo:
             if self.digest is None:
-                self._memo[name] = compute()
+                self._memo[own] = compute()
             else:
                 path = cache_folder() / "features" / f"{name}.npz"
-                self._memo[name] = cached_arrays(path, lambda: {"values": compute()})["values"]
-        return self._memo[name]
+                self._memo[own] = cached_arrays(path, lambda: {"values": compute()}, self.stamp)["values"]
+        return self._memo[own]
 
 
 def segment_table(segments: Segments, subject: str, label: int, recording: str) -> pl.DataFrame:

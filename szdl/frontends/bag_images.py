@@ -1,6 +1,5 @@
 """Images of half a minute of EEG that do not depend on the amplifier."""
 
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -13,12 +12,12 @@ from szdl.errors import SzdlError
 from szdl.frontends.base import FrontEnd, constant
 from szdl.frontends.steady import Steady
 from szdl.specs import supply
+from szdl.spectrum import bands
 
 __all__: list[str] = []
 
 _RATE = 100  # The lowest round rate that holds 45 Hz; the cost of a map grows with its square.
 _COLUMNS_PER_SECOND = 2
-_EDGES = (1, 4, 8, 13, 20, 30, 45)
 _SHORTEST_SECONDS, _LOWEST_FMAX = 0.5, 8
 _FLOOR = 1e-4  # Of a channel's mean power. A smoothed Wigner-Ville map can dip below zero.
 _SHRINKAGE = 0.01  # The average reference and ICA leave eigenvalues of zero, which have no logarithm.
@@ -64,9 +63,7 @@ class BagImages(FrontEnd):
             n_times=max(2, round(_COLUMNS_PER_SECOND * seconds)),
             seconds=min(1, seconds / 2),
         )
-        self.bands = [
-            (low, min(high, self.fmax)) for low, high in itertools.pairwise(_EDGES) if low + 2 <= self.fmax
-        ]
+        self.bands = [(low, high) for low, high in bands(1, min(self.fmax, 45), 20) if low + 2 <= self.fmax]
 
     def footprint(self, signal: Tensor) -> int:
         return 16 * math.prod(signal.shape[1:])

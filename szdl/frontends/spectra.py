@@ -10,8 +10,9 @@ from torch.nn import functional
 
 from szdl.errors import SzdlError
 from szdl.frontends.base import FrontEnd, constant, require_band
+from szdl.spectrum import BANDS as BANDS
+from szdl.spectrum import power_of, short_time_spectra
 
-BANDS = {"delta": (1, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 45)}
 _FLOOR = 1e-10
 
 
@@ -35,11 +36,8 @@ class LogSpectrum(FrontEnd):
     def transform(self, signal: Tensor) -> Tensor:
         width = min(self.n_fft, signal.shape[-1])
         window = constant(_tukey, width, 1, like=signal)
-        frames = signal.unfold(-1, width, width - width // 2)
-        spectrum = torch.fft.rfft((frames - frames.mean(-1, keepdim=True)) * window, self.n_fft)[
-            ..., self.rows
-        ]
-        power = (spectrum.real.square() + spectrum.imag.square()).mean(1)
+        spectra = short_time_spectra(signal, window, width - width // 2, self.n_fft, trends=1)
+        power = power_of(spectra[..., self.rows]).mean(1)
         return (2 * power / (self.sfreq * window.square().sum()) + _FLOOR).log()
 
 

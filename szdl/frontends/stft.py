@@ -5,10 +5,10 @@ import math
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from szdl.errors import SzdlError, require_choice
 from szdl.frontends.base import FrontEnd, constant, require_band, require_positive
+from szdl.spectrum import short_time_spectra
 
 
 class STFT(FrontEnd):
@@ -41,24 +41,11 @@ class STFT(FrontEnd):
         return 4 * self.n_fft * (signal.shape[-1] // self.hop + 1)
 
     def transform(self, signal: Tensor) -> Tensor:
-        spectrum = self._spectrum(signal)
+        window = constant(np.hamming, self.window, like=signal)
+        spectrum = short_time_spectra(signal, window, self.hop, self.n_fft)
         if self.output == "power":
             return torch.addcmul(spectrum.real.square(), spectrum.imag, spectrum.imag).mT
         return (spectrum.abs() if self.output == "magnitude" else spectrum.angle()).mT
-
-    def _spectrum(self, signal: Tensor) -> Tensor:
-        """``(item, frame, freq)``, complex."""
-        from torchaudio.functional import spectrogram
-
-        # torchaudio would centre a short window in its frame, so the window and the signal get zeros after.
-        window = constant(_padded_hamming, self.window, self.n_fft, like=signal)
-        if self.n_fft > self.window:
-            signal = functional.pad(signal, (0, self.n_fft - self.window))
-        return spectrogram(signal, 0, window, self.n_fft, self.hop, self.n_fft, None, False, center=False).mT
-
-
-def _padded_hamming(length: int, n_fft: int) -> np.ndarray:
-    return np.pad(np.hamming(length), (0, n_fft - length))
 
 
 class Spectrogram(STFT):

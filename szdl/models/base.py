@@ -1,7 +1,7 @@
 """The one interface of every model, neural or classical."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
@@ -56,6 +56,24 @@ class Model(ABC):
     def frontends(self) -> "list[Callable[..., nn.Module]]":
         """Those that are built from a cohort's geometry alone, and so can be tried before it is read."""
         return []
+
+    @property
+    def ignores(self) -> tuple[str, ...]:
+        """What may differ in a new recording without changing the prediction, such as ``gain``."""
+        return ()
+
+    @property
+    def meets_sites(self) -> bool:
+        """Whether a prediction depends on the other recordings of its site; see ``meet_site``."""
+        return False
+
+    @property
+    def trainer_arguments(self) -> dict[str, Any] | None:
+        """Those of Lightning's Trainer, or None for a model that trains no network."""
+        return getattr(self, "trainer", None)
+
+    def meet_site(self, cohorts: Sequence[Cohort]) -> None:  # noqa: B027
+        """Take these recordings as the site of all that is predicted from now on."""
 
     def needs(self, sfreq: float) -> Needs:
         """What the model asks of a new recording, when it was trained at that rate."""

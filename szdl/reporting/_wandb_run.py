@@ -16,7 +16,7 @@ from szdl.errors import SzdlError, first_line
 from szdl.files import read_json, write_json
 
 if TYPE_CHECKING:
-    from szdl.evaluation.run import Run
+    from szdl.evaluation.runs.run import Run
 
 log = logging.getLogger(__name__)
 
@@ -101,7 +101,7 @@ class WandbRun:
     def log_fold(self, folder: Path) -> None:
         """Its scores, and what has not arrived of its curve."""
         from szdl.data.store.spreadsheet import read_csv
-        from szdl.evaluation.metrics import LEVELS, scores
+        from szdl.evaluation.scoring.metrics import LEVELS, scores
 
         facts = read_json(folder / "fold.json")
         if self.ledger.folds.get(folder.name) == facts["seconds"]:
@@ -122,7 +122,7 @@ class WandbRun:
         self._save()
 
     def log_run(self, run: "Run", share_predictions: bool) -> None:
-        from szdl.evaluation.metrics import LEVELS
+        from szdl.evaluation.scoring.metrics import LEVELS
 
         for folder in run.finished:
             self.log_fold(folder)
@@ -148,7 +148,7 @@ class WandbRun:
 
 
 def pooled_scores(run: "Run") -> dict[str, float]:
-    from szdl.evaluation.metrics import LEVELS, METRICS
+    from szdl.evaluation.scoring.metrics import LEVELS, METRICS
 
     metrics = run.metrics
     values = {f"{level}/{name}": metrics[level][name] for level in LEVELS for name in METRICS}
@@ -160,7 +160,7 @@ def _charts(run: "Run", share_predictions: bool) -> dict[str, Any]:
     import wandb
     from sklearn.metrics import roc_curve
 
-    from szdl.evaluation.metrics import THRESHOLD, by_subject
+    from szdl.evaluation.scoring.metrics import THRESHOLD, by_subject
 
     subjects = by_subject(run.predictions)
     charts: dict[str, Any] = {

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from szdl import __version__
+from szdl.about import __version__
 from szdl.data.labels.groups import Groups
 from szdl.reporting.wording import protocol_phrase
 from szdl.specs import TARGET

@@ -6,10 +6,10 @@ from typing import Any
 import jinja2
 import polars as pl
 
-from szdl import DISCLAIMER, __version__
+from szdl.about import DISCLAIMER, __version__
 from szdl.data.store.spreadsheet import write_csv
-from szdl.evaluation.metrics import by_subject
-from szdl.evaluation.run import Run
+from szdl.evaluation.runs.run import Run
+from szdl.evaluation.scoring.metrics import by_subject
 from szdl.files import read_json, write_json, write_text
 from szdl.reporting import _audit_figures, evoked_figures, figures, signal_figures, wording
 from szdl.reporting.methods import methods_paragraph

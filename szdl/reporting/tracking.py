@@ -18,12 +18,12 @@ import yaml
 from szdl.data.store.cache import digest
 from szdl.errors import SzdlError, first_line, require_choice
 from szdl.files import read_json, write_json
-from szdl.models._watching import Watch
+from szdl.models.training.fold_logging import Watch
 from szdl.reporting._wandb_login import Login, wandb_login
 from szdl.reporting._wandb_run import Ledger, WandbRun, pooled_scores
 
 if TYPE_CHECKING:
-    from szdl.evaluation.run import Run
+    from szdl.evaluation.runs.run import Run
 
 __all__ = ["WAIT_SECONDS", "Login", "Tracker", "check_logger", "log_collected", "wandb_login"]
 
@@ -191,7 +191,7 @@ class Tracker:
 
 def log_collected(run: "Run") -> None:
     """Log a run that ``szdl collect`` joined as its jobs were logged, and into their group."""
-    from szdl.evaluation.crossval import folder_name
+    from szdl.evaluation.runs.crossval import folder_name
 
     config, record = yaml.safe_load((run.folder / "config.yaml").read_bytes()), run.record
     if "logger" not in config:  # It was trained from Python.
@@ -234,7 +234,7 @@ def _tags(tags: object) -> list[str] | None:
 
 def _write_scores(name: str, run: "Run") -> None:
     """The pooled scores, which are all that a model without epochs has to log."""
-    from szdl.models._callbacks import FILE_LOGGERS, quiet
+    from szdl.models.training.callbacks import FILE_LOGGERS, quiet
 
     with quiet():
         logger = FILE_LOGGERS[name](run.folder, version="pooled")

@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING, Any
 
-from szdl.evaluation.metrics import METRICS, by_subject, intervals, scores
+from szdl.evaluation.scoring.metrics import METRICS, by_subject, intervals, scores
 
 if TYPE_CHECKING:
-    from szdl.evaluation.run import Run
+    from szdl.evaluation.runs.run import Run
 
 NAMES = {name: name.replace("_", " ").capitalize() for name in METRICS} | {
     "npv": "NPV",

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from szdl.evaluation.run import Run
+from szdl.evaluation.runs.run import Run
 from tests.recipes import FAMILIES, QUICK, TRAIN
 
 L1 = FAMILIES["l1"]

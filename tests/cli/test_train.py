@@ -4,10 +4,10 @@ from pathlib import Path
 
 import pytest
 
-from szdl.cli.build import build_data, build_model, build_protocol, published_figure
 from szdl.cli.compose import configuration
-from szdl.evaluation.run import Run
-from tests.recipes import FAMILIES, QUICK, ROOT, SMALL_CNN
+from szdl.evaluation.runs.run import Run
+from szdl.jobs.build import published_figure
+from tests.recipes import FAMILIES, QUICK, ROOT, SMALL_CNN, assert_builds
 from tests.writers import simulated, write_cohort, write_edf, write_eea, write_warsaw
 
 L1 = FAMILIES["l1"]
@@ -19,7 +19,7 @@ def test_every_config_builds(group):
     for path in (ROOT / "configs" / group).glob("*.yaml"):
         own = "data.root=lab" if path.stem in ("folder", "bids") else needs.get(group, "")
         config = configuration(f"{group}={path.stem} {own}".split())
-        assert all([build_model(config), build_data(config), build_protocol(config)])
+        assert_builds(config)
         assert group not in ("model", "data", "cv") or config[group]["name"] == path.stem
 
 

@@ -13,7 +13,7 @@ from szdl.data.preprocessing import Preprocessing
 from szdl.data.readers import eea
 from szdl.data.store import prepare
 from szdl.errors import SzdlError
-from szdl.evaluation.crossval import cross_validate
+from szdl.evaluation.runs.crossval import cross_validate
 from tests.recipes import model_of
 from tests.writers import simulated, write_any, write_bids, write_cohort, write_edf
 

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from szdl.evaluation.crossval import run_folds
-from szdl.evaluation.splits import Protocol
+from szdl.evaluation.runs.crossval import run_folds
+from szdl.evaluation.runs.splits import Protocol
 from szdl.models.base import load_model
 from tests.recipes import FAMILIES, model_of
 

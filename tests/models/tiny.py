@@ -6,8 +6,8 @@ from typing import ClassVar
 import torch
 from pytorch_lightning import Callback
 
+from szdl.models.families.neural import NeuralModel
 from szdl.models.networks.compact import CompactCNN
-from szdl.models.neural import NeuralModel
 
 
 def tiny(trainer=(), **settings):

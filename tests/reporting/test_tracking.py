@@ -9,7 +9,7 @@ import pytest
 import wandb
 from wandb.proto.wandb_internal_pb2 import Record
 
-from szdl.evaluation.run import Run
+from szdl.evaluation.runs.run import Run
 from szdl.reporting import tracking
 from tests.recipes import FAMILIES, QUICK, SMALL_CNN
 from tests.writers import write_cohort

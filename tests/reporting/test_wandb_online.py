@@ -18,10 +18,10 @@ from wandb.sdk.launch.sweeps.utils import create_sweep_command_args
 from wandb.sdk.lib.config_util import save_config_file_from_dict
 from wandb.sdk.lib.wbauth import unauthenticate_session
 
-from szdl.evaluation.collect import join
-from szdl.evaluation.crossval import cross_validate
-from szdl.evaluation.splits import Protocol
-from szdl.models._watching import Watch
+from szdl.evaluation.runs.collect import join
+from szdl.evaluation.runs.crossval import cross_validate
+from szdl.evaluation.runs.splits import Protocol
+from szdl.models.training.fold_logging import Watch
 from szdl.reporting import tracking
 from szdl.reporting.tracking import Tracker, log_collected, wandb_login
 from tests.models.tiny import Interrupt, tiny

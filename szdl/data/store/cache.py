@@ -15,6 +15,7 @@ import platformdirs
 
 from szdl.data.store._claims import claim
 from szdl.files import locked, whole, write_text
+from szdl.specs import to_spec
 
 log = logging.getLogger(__name__)
 
@@ -35,7 +36,7 @@ def cache_entry(kind: str, name: str) -> Path:
 
 def digest(*parts: Any) -> str:
     """A short name for plain data."""
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()[:20]
+    return hashlib.sha256(json.dumps(parts, sort_keys=True, default=to_spec).encode()).hexdigest()[:20]
 
 
 def file_digest(path: Path) -> str:
@@ -63,8 +64,8 @@ def crc32(path: Path) -> int:
     return value
 
 
-def cached_arrays(path: Path, compute: Callable[[], dict[str, Any]]) -> dict[str, np.ndarray]:
-    """What ``compute`` gives, kept at ``path``. If the archive's checksums show damage, it is rebuilt."""
+def cached_arrays(path: Path, compute: Callable[[], dict[str, Any]], stamp: int = 0) -> dict[str, np.ndarray]:
+    """What ``compute`` gives, kept at ``path``. It is made again if damaged or of another ``stamp``."""
     if path.parent == cache_folder() / "features":
         claim(cache_folder(), path)
     with locked(path.with_suffix(".lock")):
@@ -72,12 +73,14 @@ def cached_arrays(path: Path, compute: Callable[[], dict[str, Any]]) -> dict[str
             try:
                 with path.open("rb") as handle, np.load(handle) as archive:
                     arrays = dict(archive)
-                if sorted(arrays.pop("_names")) == sorted(arrays):
+                is_current = arrays.pop("_stamp", 0) == stamp
+                if sorted(arrays.pop("_names")) != sorted(arrays):
+                    raise KeyError("_names")
+                if is_current:
                     return arrays
             except (OSError, ValueError, EOFError, KeyError, RuntimeError, zipfile.BadZipFile):
-                pass
-            log.warning("The cache entry %s is damaged; making it again.", path)
+                log.warning("The cache entry %s is damaged; making it again.", path)
         arrays = {name: np.asarray(value) for name, value in compute().items()}
         with whole(path) as scratch:
-            np.savez(scratch, allow_pickle=False, _names=list(arrays), **arrays)
+            np.savez(scratch, allow_pickle=False, _names=list(arrays), _stamp=stamp, **arrays)
         return arrays

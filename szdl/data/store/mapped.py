@@ -82,6 +82,7 @@ def prepare(
         left_out=dataset.left_out(sources),
         accounts=accounts,
         event_start=facts["event_start"],
+        links=dataset.links(sources),
     )
 
 

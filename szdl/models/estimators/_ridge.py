@@ -3,12 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
+
+from szdl.models.estimators.platt import platt
 
 PENALTIES = np.geomspace(0.01, 100, 13)
-# Scores that look useless are flattened, but keep their order.
-_LEAST_SLOPE = 0.05
-_NEWTON_STEPS = 12
 
 
 @dataclass
@@ -39,22 +37,3 @@ def fit_ridges(rows: np.ndarray, labellings: np.ndarray) -> RidgeFits:
     scores = targets - errors[best] + targets / (size - 1)
     slopes, offsets = platt(scores, labellings)
     return RidgeFits(duals[best] * slopes[:, None], offsets, PENALTIES[best[0]])
-
-
-def platt(scores: np.ndarray, labellings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The slope and offset of a logistic curve for each row of ``scores``, with Platt's soft targets."""
-    patients = labellings.sum(1, keepdims=True)
-    controls = labellings.shape[1] - patients
-    targets = np.where(labellings == 1, (patients + 1) / (patients + 2), 1 / (controls + 2))
-    centres, spreads = scores.mean(1), np.maximum(scores.std(1), 1e-6)
-    z = (scores - centres[:, None]) / spreads[:, None]
-    slopes, offsets = np.zeros(len(z)), np.zeros(len(z))
-    for _ in range(_NEWTON_STEPS):
-        chances = expit(slopes[:, None] * z + offsets[:, None])
-        misses, weights = targets - chances, chances * (1 - chances)
-        total, moment = weights.sum(1), (weights * z).sum(1)
-        curvature = (weights * z * z).sum(1) - moment**2 / total + 1e-9
-        step = ((misses * z).sum(1) - moment / total * misses.sum(1)) / curvature
-        step = np.maximum(step, _LEAST_SLOPE - slopes)
-        slopes, offsets = slopes + step, offsets + (misses.sum(1) - moment * step) / total
-    return slopes / spreads, offsets - slopes * centres / spreads

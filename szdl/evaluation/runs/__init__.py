@@ -1,0 +1,1 @@
+"""Splits, the fold loop, its workers, and the run's folder and identity."""

@@ -1,0 +1,74 @@
+"""Joining the folds of a sweep into whole runs."""
+
+import os
+import shutil
+from collections import defaultdict
+from collections.abc import Sequence
+from pathlib import Path
+
+import yaml
+
+from szdl.errors import SzdlError, some
+from szdl.evaluation.runs.crossval import require_own_folder
+from szdl.evaluation.runs.run import Run, folder_name
+from szdl.files import locked, whole, write_text
+
+
+def find_runs(folders: Sequence[str | Path]) -> list[list[Run]]:
+    """The runs at or under ``folders``, in groups that belong to one configuration."""
+    groups = defaultdict(list)
+    for folder in map(Path, folders):
+        records = sorted(path for path in folder.rglob("run.json") if ".partial-" not in str(path))
+        if not records:
+            raise SzdlError(f"{folder} holds no run. Name the folder that the sweep wrote to.")
+        for run in (Run(path.parent) for path in records):
+            groups[run.record["identity"]].append(run)
+    return list(groups.values())
+
+
+def join(parts: Sequence[Run], parent: Path) -> Run:
+    """The whole run, in the folder under ``parent`` that training it in one go would have made."""
+    record = parts[0].record
+    for part in parts:
+        if len(part.finished) == len(record["splits"]):
+            part.write_results()
+            return part
+    folds = {fold.name: fold for part in parts for fold in part.finished}
+    name = folder_name(
+        record["cohort"]["name"], record["name"], record["protocol"]["name"], record["identity"]
+    )
+    if missing := [split for split in record["splits"] if split not in folds]:
+        numbers = sorted({int(split.rpartition("fold")[2]) for split in missing})
+        raise SzdlError(
+            f"{name} lacks fold {some(numbers, 20)}. Train those with cv.fold=..., then collect again."
+        )
+
+    folder = parent / name
+    with locked(folder / ".lock"):
+        require_own_folder(folder, record["identity"])
+        for file in ("run.json", "overview.npz"):
+            with whole(folder / file) as scratch:
+                shutil.copyfile(parts[0].folder / file, scratch)
+        config = yaml.safe_load((parts[0].folder / "config.yaml").read_bytes())
+        if "cv" in config:
+            config["cv"]["fold"], config["output_dir"] = None, str(folder)
+        write_text(folder / "config.yaml", yaml.safe_dump(config, sort_keys=False))
+        for shared in (file for part in parts for file in part.folder.glob("shared/[!.]*")):
+            if not (folder / "shared" / shared.name).exists():
+                with whole(folder / "shared" / shared.name) as scratch:
+                    _link(str(shared), str(scratch))
+        for split, fold in folds.items():
+            if not (folder / "folds" / split / "predictions.csv").exists():
+                with whole(folder / "folds" / split) as scratch:
+                    shutil.copytree(fold, scratch, copy_function=_link)
+        run = Run(folder)
+        run.write_results()
+    return run
+
+
+def _link(source: str, target: str) -> None:
+    """Saved networks are large and never change, so they are shared where the file system allows."""
+    try:
+        os.link(source, target)
+    except OSError:
+        shutil.copyfile(source, target)

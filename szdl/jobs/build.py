@@ -1,0 +1,137 @@
+"""From a resolved configuration to the objects that the layers below take."""
+
+import logging
+import re
+from dataclasses import fields
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from szdl.data.preprocessing import Preprocessing
+from szdl.data.recording import Dataset
+from szdl.design.study import Study
+from szdl.errors import SzdlError, require_choice, some
+from szdl.specs import TARGET, from_spec
+
+if TYPE_CHECKING:
+    from szdl.evaluation.runs.splits import Protocol
+    from szdl.models.base import Model
+
+log = logging.getLogger(__name__)
+
+Config = dict[str, Any]
+_PREPROCESSING = {field.name for field in fields(Preprocessing)}
+
+
+def build_model(config: Config) -> "Model":
+    if config.get("classifier") and "classifier" not in config["model"]:
+        raise SzdlError(
+            f"model={config['model']['name']} has no classifier to replace. Leave classifier= out."
+        )
+    require_choice("calibration", config["calibration"], [None, "sigmoid"])
+    spec = _without(config["model"], {"name"})
+    if config["calibration"]:
+        spec = {TARGET: "szdl.models.calibration.Calibrated", "model": spec}
+    return from_spec(spec, trusted=True)
+
+
+def build_data(config: Config) -> tuple[Dataset, Preprocessing]:
+    """A data config is flat, and holds the settings of both."""
+    dataset = _all_cohorts(config)
+    settings = {key: value for key, value in config["data"].items() if key in _PREPROCESSING}
+    if len(_cohort_keys(config)) > 1:
+        _warn_of_unused_preprocessing(config)
+        settings["scale"] = settings["scale"] or "recording"
+    return dataset, from_spec({TARGET: "szdl.data.preprocessing.Preprocessing", **settings})
+
+
+def _cohort_keys(config: Config) -> list[str]:
+    """``data``, then any of ``data2``, ``data3``, ... and ``test_data``."""
+    more = sorted((key for key in config if re.fullmatch(r"data\d+", key)), key=lambda key: int(key[4:]))
+    return [key for key in ["data", *more, "test_data"] if config.get(key)]
+
+
+def _warn_of_unused_preprocessing(config: Config) -> None:
+    unused = [
+        f"{key}.{field.name}"
+        for key in _cohort_keys(config)[1:]
+        for field in fields(Preprocessing)
+        if config[key].get(field.name, field.default) not in (field.default, config["data"].get(field.name))
+    ]
+    if unused:
+        log.warning("The preprocessing under data applies to all cohorts, in place of %s.", some(unused, 6))
+
+
+def _all_cohorts(config: Config) -> Dataset:
+    keys, model = _cohort_keys(config), config.get("model") or {}
+    if keys == ["data"]:
+        return _dataset(config["data"])
+    if keys == ["data", "test_data"] and not (model.get("any_montage") or model.get("per_site")):
+        from szdl.data.cohorts.pair import Pair
+
+        return Pair(_dataset(config["data"]), _dataset(config["test_data"]))
+    from szdl.data.cohorts.pooled import Pooled
+
+    given = [str(config[key]["name"]) for key in keys]
+    names = [name if given.count(name) == 1 else f"{name}{n}" for n, name in enumerate(given, 1)]
+    if len(set(names)) < len(names):
+        raise SzdlError("Two of the cohorts have one name. Give each its own, as in data2.name=berlin.")
+    return Pooled(
+        {name: _dataset(config[key]) for name, key in zip(names, keys, strict=True)},
+        test=names[-1] if "test_data" in keys else None,
+        any_montage=bool(model.get("any_montage")),
+    )
+
+
+def build_study(config: Config) -> Study:
+    return from_spec({TARGET: "szdl.design.study.Study", **config.get("design", {})})
+
+
+def build_protocol(config: Config) -> "Protocol":
+    settings = _without(config["cv"], {"fold", "jobs"})
+    if config.get("test_data"):
+        if settings["name"] != "subject":
+            raise SzdlError(
+                f"test_data= tests on the whole second cohort, so cv={settings['name']} does not apply."
+            )
+        settings["name"] = "transfer"
+    return from_spec({TARGET: "szdl.evaluation.splits.Protocol", **settings}, trusted=True)
+
+
+def published_figure(config: Config) -> dict[str, Any] | None:
+    """The paper's accuracy for this configuration, if it is on the paper's cohort and in its tables."""
+    published = config.get("published")
+    if not published or published["data"] != config["data"]["name"] or len(_cohort_keys(config)) > 1:
+        return None
+
+    def word(path: str) -> str:
+        value: Any = config
+        for key in path.split("."):
+            value = value.get(key) if isinstance(value, dict) else None
+        return (
+            ",".join(map(str, value))
+            if isinstance(value, list)
+            else str(value).rpartition("szdl.frontends.")[2]
+        )
+
+    for table in published["tables"]:
+        if all(word(path).lower() == str(value).lower() for path, value in table.get("when", {}).items()):
+            accuracy = table["accuracy"].get(" ".join(map(word, table["by"])))
+            if accuracy is not None:
+                return {
+                    "paper": published["paper"],
+                    "protocol": table.get("protocol", published["protocol"]),
+                    "accuracy": accuracy / 100,
+                }
+    return None
+
+
+def _dataset(settings: Config) -> Dataset:
+    spec = _without(settings, {"name", *_PREPROCESSING})
+    for key in ("root", "labels"):  # Absolute, so that audit and explain find the data from any folder.
+        if spec.get(key) is not None:
+            spec[key] = str(Path(str(spec[key])).expanduser().absolute())
+    return from_spec(spec, trusted=True)
+
+
+def _without(settings: Config, keys: set[str]) -> Config:
+    return {key: value for key, value in settings.items() if key not in keys}

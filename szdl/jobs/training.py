@@ -1,0 +1,128 @@
+"""One training job: from a resolved configuration to a run's folder.
+
+What can be refused cheaply is refused first: paths before torch is imported, settings before data are read.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+from szdl.data.cohort import Cohort
+from szdl.data.preprocessing import Preprocessing
+from szdl.data.recording import Dataset
+from szdl.data.store import prepare
+from szdl.data.store._claims import claims
+from szdl.errors import some
+from szdl.evaluation.runs.run import Run
+from szdl.jobs.build import Config, build_data, build_model, build_protocol, build_study, published_figure
+from szdl.jobs.folders import Place
+from szdl.progress import console
+from szdl.reporting.tracking import Tracker
+
+log = logging.getLogger(__name__)
+
+Show = Callable[[Run], None]
+_NOTES_SHOWN = 10
+
+
+def train_job(
+    config: Config, parent: Path | None = None, *, searching: bool = False, show: Show = lambda run: None
+) -> Run:
+    """A sweep names the ``parent`` of its runs. ``show`` gets the run before any wait for the tracker."""
+    dataset, preprocessing = build_data(config)
+    reference = preprocessing.reference if isinstance(preprocessing.reference, list) else None
+    dataset.check(preprocessing.channels_to_read or reference)
+    place = Place(config, parent)
+    with claims():
+        if not searching and (run := place.finished_run(dataset, preprocessing)):
+            return _show_again(run, place, show)
+        return _train(place, dataset, preprocessing, searching, show)
+
+
+def _train(place: Place, dataset: Dataset, preprocessing: Preprocessing, searching: bool, show: Show) -> Run:
+    from szdl.evaluation.runs.crossval import cross_validate
+    from szdl.evaluation.runs.identity import identity_among
+    from szdl.jobs.preflight import check_job
+    from szdl.models.training.devices import placed_on, placement
+    from szdl.reporting.report import write_report
+
+    config = place.config
+    model, protocol = build_model(config), build_protocol(config)
+    with placed_on(config["trainer"].get("accelerator", "auto")):
+        check_job(config, model, protocol, dataset, preprocessing, searching=searching)
+        log.info("Training on %s.", placement(model.trainer_arguments))
+        cohort = replace(prepare(dataset, preprocessing), study=build_study(config))
+        _describe(cohort)
+        identity = identity_among(place.candidates(), model, cohort, protocol, config["seed"])
+        group = place.group(cohort.name, identity)
+        folder, fold = place.folder(group), config["cv"]["fold"]
+        config = _as_stored(config, folder)
+
+        with Tracker.for_job(config, folder=folder, group=group, fold=fold) as tracker:
+
+            def fold_done(home: Path) -> None:
+                tracker.fold_done(home)
+                if not console.is_terminal:  # A log file gets no progress bar.
+                    log.info("Finished %s.", home.name.replace("_", ", "))
+
+            run = cross_validate(
+                model,
+                cohort,
+                folder,
+                protocol,
+                seed=config["seed"],
+                fold=fold,
+                name=config["model"]["name"],
+                config=config,
+                on_start=tracker.start,
+                on_fold=fold_done,
+                jobs=config["cv"].get("jobs", 1),
+                watch=tracker.watch,
+                identity=identity,
+            )
+            write_report(run)
+            tracker.run_done(run)
+            if searching:
+                log.info("Inner AUC %.3f", run.metrics["inner_auc"])
+            else:
+                show(run)
+    return run
+
+
+def _as_stored(config: Config, folder: Path) -> Config:
+    return {**config, "output_dir": str(folder), "published": published_figure(config)}
+
+
+def _show_again(run: Run, place: Place, show: Show) -> Run:
+    """A tracker still hears of it, for a user who has logged in since."""
+    record, config = run.record, _as_stored(place.config, run.folder)
+    log.info("Resuming %s: %d of %d folds are done.", run.folder, len(run.finished), len(record["splits"]))
+    group = place.group(record["cohort"]["name"], record["identity"])
+    with Tracker.for_job(config, folder=run.folder, group=group, fold=config["cv"]["fold"]) as tracker:
+        tracker.start()
+        for home in run.finished:
+            tracker.fold_done(home)
+        tracker.run_done(run)
+        show(run)
+    return run
+
+
+def _describe(cohort: Cohort) -> None:
+    log.info(
+        "%s: %d subjects, %d segments of %g s, %d channels at %g Hz.",
+        cohort.name,
+        len(set(cohort.subjects)),
+        len(cohort),
+        cohort.signals.shape[2] / cohort.sfreq,
+        len(cohort.channels),
+        cohort.sfreq,
+    )
+    recordings: dict[str, list[str]] = {}  # By note, so that a common one does not crowd out the others.
+    for account in cohort.accounts:
+        for note in account.notes:
+            recordings.setdefault(note, []).append(account.recording)
+    for note, names in list(recordings.items())[:_NOTES_SHOWN]:
+        log.warning("%s: %s.", some(names), note)
+    if len(recordings) > _NOTES_SHOWN:
+        log.warning("The report lists %d more notes on the recordings.", len(recordings) - _NOTES_SHOWN)

@@ -1,0 +1,178 @@
+"""Descriptors that the equipment leaves alone, into a calibrated ridge classifier."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from scipy.special import expit
+
+from szdl.data.cohort import Cohort
+from szdl.design.folds import group_means, sites_of
+from szdl.errors import SzdlError, require_choice
+from szdl.models.estimators._ridge import RidgeFits, fit_ridges
+from szdl.models.families.descriptor_model import DescribedModel, read_arrays
+from szdl.models.families.descriptors import ANY_MONTAGE, BLOCKS, frequencies
+
+PER_SITE = (
+    "Features were standardised within each site, the tested one included, without its labels. So each "
+    "probability depends on the other recordings of that site, and holds only if their mix of groups is like "
+    "that in training."
+)
+_LEAST_BATCH = 6
+_STATE = ("sites", "scalings", "weights", "offset")
+
+
+@dataclass(kw_only=True)
+class Invariant(DescribedModel):
+    """One row for each subject, standardised so that every block weighs the same, into a ridge.
+
+    The penalty and the calibration come from leaving out one training subject at a time.
+
+    Args:
+        blocks: the descriptors, by name.
+        any_montage: take each cohort's and each new file's own channels. Only some blocks allow it.
+        per_site: standardise each site by its own recordings. A new site then needs a batch of them.
+    """
+
+    blocks: list[str] = field(
+        default_factory=lambda: ["spectrum", "coupling", "lag", "comodulation", "patterns"]
+    )
+    any_montage: bool = False
+    per_site: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.blocks, list) or not self.blocks:
+            raise SzdlError(f"model.blocks must be a list of one or more of {', '.join(BLOCKS)}.")
+        for name in self.blocks:
+            require_choice("model.blocks", name, list(BLOCKS))
+            if self.any_montage and name not in ANY_MONTAGE:
+                raise SzdlError(
+                    f"The block {name} has features for each channel, so it needs one montage. "
+                    f"Choose among {', '.join(ANY_MONTAGE)}, or set model.any_montage=false."
+                )
+        self._met: np.ndarray | None = None
+
+    @property
+    def descriptors(self) -> list[str]:
+        return list(dict.fromkeys(self.blocks))
+
+    @property
+    def ignores(self) -> tuple[str, ...]:
+        return (*super().ignores, "montage") if self.any_montage else super().ignores
+
+    @property
+    def meets_sites(self) -> bool:
+        return self.per_site
+
+    @property
+    def caveats(self) -> list[str]:
+        return [PER_SITE] if self.per_site else []
+
+    def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
+        inputs, fits = self._fit(cohort, rows, cohort.labels[None])
+        self.weights, self.offset = fits.duals[0] @ inputs, fits.offsets[0]
+        self.chosen = {"penalty": float(fits.penalties[0]), "n_features": inputs.shape[1]}
+
+    def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+        inputs, unit = self._inputs(cohort, rows)
+        return expit(inputs @ self.weights + self.offset)[unit]
+
+    def predict_under(
+        self, cohort: Cohort, train: np.ndarray, test: np.ndarray, labellings: np.ndarray, seed: int = 0
+    ) -> np.ndarray:
+        """``(labelling, test row)``: what ``fit`` and ``predict`` give under each of ``labellings``.
+
+        Each has a label for every segment of the cohort. All that needs no label is done once.
+        """
+        model = self.fresh()
+        known, fits = model._fit(cohort, train, labellings)
+        inputs, unit = model._inputs(cohort, test)
+        return expit(fits.duals @ (known @ inputs.T) + fits.offsets[:, None])[:, unit]
+
+    def meet_site(self, cohorts: Sequence[Cohort]) -> None:
+        if self.per_site:
+            batch = [self.described(cohort, np.arange(len(cohort))).values for cohort in cohorts]
+            self._met = _batch_scaling(np.concatenate(batch), "this batch")
+
+    def _sites(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+        return sites_of(cohort)[rows] if self.per_site else np.full(len(rows), "")
+
+    def _fit(self, cohort: Cohort, rows: np.ndarray, labellings: np.ndarray) -> tuple[np.ndarray, RidgeFits]:
+        recordings = self.described(cohort, rows)
+        values, first, _ = group_means(_joined(recordings.values), cohort.subjects[recordings.first])
+        labels = np.asarray(labellings)[:, recordings.first[first]].astype(int)
+        if (smaller := min(labels.sum(1).min(), (1 - labels).sum(1).min())) < 2:
+            raise SzdlError(
+                "This model calibrates itself on its training subjects, so it needs two of each group, and "
+                f"a fold has {smaller} of one. Use more subjects, or more folds."
+            )
+        self.sites, site = np.unique(self._sites(cohort, recordings.first[first]), return_inverse=True)
+        widths = _widths(recordings.values)
+        self.scalings = np.array([_scaling(values[site == index], widths) for index in range(site.max() + 1)])
+        inputs = (values - self.scalings[site, 0]) / self.scalings[site, 1]
+        return inputs, fit_ridges(inputs, labels)
+
+    def _inputs(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """A standardised row for each recording, and each segment's row."""
+        recordings = self.described(cohort, rows)
+        values, sites = _joined(recordings.values), self._sites(cohort, recordings.first)
+        if values.shape[1] != self.scalings.shape[-1]:
+            raise SzdlError(
+                f"This model was fitted on other channels or at another rate than these "
+                f"{len(cohort.channels)} at {cohort.sfreq:g} Hz. Prepare the recordings as in its training."
+            )
+        scalings = dict(zip(self.sites.tolist(), self.scalings, strict=True))
+        for site in set(sites.tolist()):
+            here = sites == site
+            scaling = scalings.get(site) if self._met is None else self._met
+            centre, scale = _batch_scaling(recordings.values[here], site) if scaling is None else scaling
+            values[here] = (values[here] - centre) / scale
+        return values, recordings.unit
+
+    def write_state(self, folder: Path) -> None:
+        np.savez(folder / "ridge.npz", allow_pickle=False, **{name: getattr(self, name) for name in _STATE})
+
+    def read_state(self, folder: Path, trusted: bool) -> None:
+        self.sites, self.scalings, self.weights, self.offset = read_arrays(folder / "ridge.npz", *_STATE)
+
+    def named_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]] | None:
+        """The spectra, which a reader can place."""
+        places = {"spectrum": cohort.channels, "mean_spectrum": ["all channels"]}
+        block = next((name for name in places if name in self.blocks), None)
+        if block is None:
+            return None
+        recordings, freqs = (
+            self.described(cohort, np.arange(len(cohort))),
+            frequencies(self._steady(cohort).fmax),
+        )
+        names = [f"log relative power at {freq:g} Hz, {place}" for place in places[block] for freq in freqs]
+        return recordings.values[block][recordings.unit], names
+
+
+def _widths(records: np.ndarray) -> list[int]:
+    return [records[name].shape[1] for name in records.dtype.names or ()]
+
+
+def _joined(records: np.ndarray) -> np.ndarray:
+    return np.hstack([records[name] for name in records.dtype.names or ()], dtype=float)
+
+
+def _scaling(values: np.ndarray, widths: list[int]) -> np.ndarray:
+    """The centre and the scale that give each block the same share of a total variance of about one.
+
+    A feature that hardly varies is not blown up to the size of the others: it would be rounding.
+    """
+    variances = np.split(values.var(0), np.cumsum(widths)[:-1])
+    floored = [(own + 0.01 * own.mean() + 1e-6) * len(own) * len(widths) for own in variances]
+    return np.array([values.mean(0), np.sqrt(np.concatenate(floored))])
+
+
+def _batch_scaling(records: np.ndarray, site: str) -> np.ndarray:
+    if len(records) < _LEAST_BATCH:
+        raise SzdlError(
+            f"With model.per_site=true a new site is standardised by its own recordings, and {site} has "
+            f"{len(records)}. Give {_LEAST_BATCH} or more at once, of both groups, or train without it."
+        )
+    return _scaling(_joined(records), _widths(records))

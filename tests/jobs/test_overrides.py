@@ -1,0 +1,62 @@
+"""Names and paths reach the configuration as they were typed."""
+
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from szdl.cli.compose import configuration
+from szdl.jobs.overrides import for_hydra
+from tests.fixtures.make_format1 import leaves
+
+TYPED = {
+    "data.exclude=[1_2,007,1.10,1e3,12,true]": ["1_2", "007", "1.10", "1e3", "12", "true"],
+    "output_dir=2024_01": "2024_01",
+    "data.root=R&D #2/it's (new), final": "R&D #2/it's (new), final",
+    "data.labels=[old] table.csv": "[old] table.csv",
+    "data.controls=[здоровые, 対照]": ["здоровые", "対照"],
+    "data.patients=['a, b',first episode (FEP)]": ["a, b", "first episode (FEP)"],
+    "data.ignore_groups=a,b": ["a", "b"],
+    r"data.subject_from=-(s\d+)": r"-(s\d+)",
+    "data.events=[Stimulus/S  1,11]": ["Stimulus/S  1", "11"],
+    "data.label_column='dx (DSM)'": "dx (DSM)",
+    "data.subject_column=null": None,
+    "logger.entity=${model.name}": "spwvd_cnn",
+}
+
+
+def test_names_and_paths_stay_as_typed():
+    config = leaves(configuration(["data=folder", *TYPED]))
+    assert {typed: config[typed.partition("=")[0]] for typed in TYPED} == TYPED
+
+
+@given(st.text("aZ09_-. &#()[]=:;@!é я,", min_size=1, max_size=12).filter(lambda text: text != "null"))
+def test_any_folder_name_survives_hydras_grammar(name):
+    from hydra.core.override_parser.overrides_parser import OverridesParser
+
+    [override] = OverridesParser.create().parse_overrides(for_hydra([f"data.root={name}"]))
+    assert override.value() == name
+
+
+def test_a_sweep_parts_choices_at_commas_unless_the_path_exists():
+    Path("Smith, J").mkdir()
+    typed = ["-m", "data.root=lab 1 (a),2024_01", "data.channels=[Cz],[Pz,1_2]", "data.labels=Smith, J"]
+    assert for_hydra(typed)[1:] == [
+        "data.root='lab 1 (a)','2024_01'",
+        "data.channels=[Cz],[Pz,'1_2']",
+        "data.labels='Smith, J'",
+    ]
+
+
+@pytest.mark.parametrize(
+    ("dashed", "plain"),
+    [
+        ("--seed=1", "seed=1"),
+        ("--model.patience=None", "model.patience=null"),
+        ("--trainer.gradient_clip_val=1", "trainer.gradient_clip_val=1"),
+        ("--data.channels=['Cz', 'Fz']", "data.channels=['Cz','Fz']"),
+    ],
+)
+def test_two_dashes_before_a_key_change_nothing(dashed, plain):
+    assert for_hydra([dashed, "--cfg=job"]) == [*for_hydra([plain]), "--cfg=job"]
