@@ -114,19 +114,9 @@ def collect(options: Namespace) -> int:
 
 
 def compare(options: Namespace) -> int:
-    from szdl.cli.terminal import show_comparison
-    from szdl.evaluation.runs.run import Run
-    from szdl.evaluation.scoring.compare import compare
-    from szdl.reporting.report import write_comparison
+    from szdl.cli.compare import command
 
-    if Path(options.output, "run.json").exists():
-        raise SzdlError(
-            f"{options.output} is a run's folder, whose report would be lost. Choose another --output."
-        )
-    comparison = compare([Run(folder) for folder in options.runs])
-    show_comparison(comparison)
-    say(f"Open {write_comparison(comparison, Path(options.output))}", "bold")
-    return 0
+    return command(options)
 
 
 def audit(options: Namespace) -> int:

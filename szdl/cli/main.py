@@ -66,6 +66,10 @@ def parser() -> argparse.ArgumentParser:
         as_in_training.add_argument(flag, metavar="NAME", nargs="+")
     for flag in ("--subject-column", "--label-column"):
         as_in_training.add_argument(flag, metavar="NAME")
+    as_in_training.add_argument(
+        "--groups", dest="classes", metavar="NAME", nargs="+", help="as design.groups"
+    )
+    as_in_training.add_argument("--target", metavar="NAME", help="as design.target")
     as_in_training.add_argument("--subject-from", metavar="HOW", default="auto")
     as_in_training.add_argument("--date-order", metavar="ORDER")
     as_in_training.add_argument("--segment-seconds", metavar="S", type=float, default=5)
@@ -81,6 +85,18 @@ def parser() -> argparse.ArgumentParser:
         default=0.9,
         metavar="SHARE",
         help="the share of each group that must not get the wrong call (default: %(default)s)",
+    )
+    predict.add_argument(
+        "--prevalence", type=float, metavar="SHARE", help="the share of patients that probabilities assume"
+    )
+    predict.add_argument(
+        "--reference",
+        metavar="FILE",
+        nargs="+",
+        help="for a per_site model: recordings of the same site, with a mix of groups like that in training",
+    )
+    predict.add_argument(
+        "--site", metavar="NAME", help="for a per_site model: the training site of the files"
     )
     reading(predict)
 

@@ -1,8 +1,7 @@
 """Results, as the terminal shows them."""
 
-from typing import Any
-
 from szdl.about import DISCLAIMER
+from szdl.cli.compare import show_comparison as show_comparison
 from szdl.cli.output import say, table, warn
 from szdl.evaluation.runs.run import Run
 from szdl.reporting import wording
@@ -43,34 +42,3 @@ def show_run(run: Run) -> None:
         warn(warning)
     say(DISCLAIMER)
     say(f"Results are in {run.folder}; open {run.folder / 'report.html'}", "bold")
-
-
-def show_comparison(comparison: dict[str, Any]) -> None:
-    def scores(entry: dict[str, Any]) -> list[str]:
-        return [
-            entry["name"],
-            entry["protocol"],
-            *(wording.with_interval(name, entry["subject"]) for name in ("accuracy", "auc")),
-        ]
-
-    header = ["Run", "Protocol", "Subject accuracy (95 % interval)", "AUC"]
-    for board in comparison["boards"]:
-        say(wording.board_verdict(board), "bold")
-        table(["Rank", *header], ([rank, *scores(entry)] for rank, entry in enumerate(board["runs"], 1)))
-        if board["pairs"]:
-            rows = (
-                [
-                    f"{pair['first']} against {pair['second']}",
-                    wording.difference("accuracy", pair),
-                    f"{pair['p']:.3f}",
-                    f"{pair['p_holm']:.3f}",
-                ]
-                for pair in board["pairs"]
-            )
-            table(["Pair", "Accuracy, in points", "p", "p, Holm"], rows)
-    if len(comparison["boards"]) > 1:
-        warn(wording.DIFFERENT_COHORTS)
-    if comparison["unranked"]:
-        table(["Not ranked", *header[1:]], map(scores, comparison["unranked"]))
-    for entry in comparison["unranked"]:
-        warn(f"{entry['name']} is not ranked. {entry['reason']}")

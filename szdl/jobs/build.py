@@ -1,6 +1,7 @@
 """From a resolved configuration to the objects that the layers below take."""
 
 import logging
+import os
 import re
 from dataclasses import fields
 from pathlib import Path
@@ -128,8 +129,11 @@ def published_figure(config: Config) -> dict[str, Any] | None:
 def _dataset(settings: Config) -> Dataset:
     spec = _without(settings, {"name", *_PREPROCESSING})
     for key in ("root", "labels"):  # Absolute, so that audit and explain find the data from any folder.
-        if spec.get(key) is not None:
-            spec[key] = str(Path(str(spec[key])).expanduser().absolute())
+        path = Path(str(spec.get(key))).expanduser()
+        if spec.get(key) is not None and (
+            key == "root" or os.path.lexists(path)
+        ):  # Else it counts from root.
+            spec[key] = str(path.absolute())
     return from_spec(spec, trusted=True)
 
 

@@ -14,11 +14,12 @@ from hydra.errors import HydraException
 _TEXTS = {
     "root", "labels", "output_dir", "weights", "url", "subject_from", "subject_column", "label_column",
     "time_column", "variable", "task", "session", "unit", "encoding", "project", "entity", "group",
+    "target",
 }  # fmt: skip
 # Settings whose value is a list of names, or one name.
 _LISTS = {
     "exclude", "controls", "patients", "ignore_groups", "events", "spans", "channels", "columns",
-    "reference", "montage", "tags", "together",
+    "reference", "montage", "tags", "together", "adjust", "groups",
 }  # fmt: skip
 _OPEN = ["trainer", "model.optimizer", "model.scheduler", "model.loss"]
 _HYDRAS_FLAGS = {"cfg", "package", "info", "config-path", "config-name", "config-dir", "experimental-rerun"}
