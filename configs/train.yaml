@@ -19,6 +19,12 @@ calibration: null # or sigmoid, fitted on inner subjects
 
 design:
   together: [] # columns; subjects who share a value are never on both sides of a split
+  families: true # do the same for columns such as family_id and pair
+  site: auto # the column that names each subject's site; null ignores sites
+  adjust: [] # columns; the headline compares subjects who are alike in them
+  groups: null # the groups to tell apart, such as [C,A,F]
+  target: null # a column of numbers to predict
+  namesakes: auto # one name in two cohorts: the same person, a different one, or as the signals suggest
 
 hydra:
   # szdl writes the run's folder itself, so Hydra gets none of its own.

@@ -4,7 +4,6 @@ import copy
 import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, field, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,18 +14,19 @@ from szdl.data.preprocessing import Preprocessing, Segments
 from szdl.data.preprocessing.account import Account, tally
 from szdl.data.recording import Dataset, LeftOut
 from szdl.data.store.cache import CACHE_VERSION, cache_folder, cached_arrays, digest
-from szdl.design.folds import RowSplit, inner_folds
-from szdl.design.study import Design, Study
-from szdl.design.target import Target
-
-_COLUMNS = ["subject", "label", "recording", "onset", "condition"]
+from szdl.design.columns import OWN_COLUMNS, covariates
+from szdl.design.design import Design
+from szdl.design.folds import RowSplit, inner_folds, units_of
+from szdl.design.study import Study
+from szdl.design.target import Number, SeveralGroups, Target, TwoGroups
 
 
 @dataclass
 class Cohort:
     """``signals`` is float32 ``(segment, channel, time)`` in microvolts; ``table`` has a row per segment.
 
-    The table's columns are subject, label, recording, onset and condition, then any covariates.
+    The table's columns are subject, label, recording, onset and condition, then any covariates. A label is an
+    index into the names of ``groups``, or the number that is predicted.
     ``digest`` names the signals and keys cached features; it is None for a cohort made or changed in memory.
     ``origin`` names the subjects and their files, whatever the preprocessing.
     ``accounts`` says what became of each recording, and ``left_out`` lists the files that gave no segment.
@@ -69,7 +69,7 @@ class Cohort:
     @property
     def layout(self) -> list[Any]:
         """All that features may depend on besides the signals' values."""
-        columns = [name for name in _COLUMNS if name != "label" and name in self.table.columns]
+        columns = [name for name in OWN_COLUMNS if name != "label" and name in self.table.columns]
         return [self.sfreq, list(self.channels), self.event_start, self.table.select(columns)]
 
     @property
@@ -83,9 +83,21 @@ class Cohort:
         cohort.signals, cohort._digested, cohort._memo = signals, (), {}
         return cohort
 
-    @cached_property
+    @property
+    def target(self) -> Target:
+        if self.study.target:
+            return Number((self.study.target,))
+        return (SeveralGroups if self.groups.further else TwoGroups)(tuple(self.groups.names))
+
+    @property
     def design(self) -> Design:
-        return Design.of(self.table, self.study, Target(tuple(self.groups.names)), self.links)
+        """Made again only when one of its parts has been replaced."""
+        parts = self.table, self.study, self.groups, self.links
+        known, design = getattr(self, "_design", ((), None))
+        if design is None or any(now is not then for now, then in zip(parts, known, strict=True)):
+            design = Design.of(self.table, self.study, self.target, self.links)
+            self._design = parts, design
+        return design
 
     @property
     def units(self) -> np.ndarray:
@@ -93,7 +105,9 @@ class Cohort:
 
     def inner_folds(self, rows: np.ndarray, n_folds: int, seed: int) -> list[RowSplit]:
         """Folds within a training set, as places in ``rows``."""
-        return inner_folds(self.subjects[rows], self.labels[rows], n_folds, seed, self.units[rows])
+        subjects = self.subjects[rows]
+        subject, labels = units_of(subjects, self.labels[rows])
+        return inner_folds(subjects, self.target.classes(labels)[subject], n_folds, seed, self.units[rows])
 
     def __len__(self) -> int:
         return len(self.signals)
@@ -108,7 +122,7 @@ class Cohort:
 
     @property
     def covariates(self) -> list[str]:
-        return [name for name in self.table.columns if name not in _COLUMNS]
+        return covariates(self.table)
 
     @property
     def geometry(self) -> dict[str, Any]:
@@ -129,16 +143,27 @@ class Cohort:
             "tally": [[what, *totals] for what, totals in tally(self.accounts)],
         }
 
-    def relabelled(self, labels: Mapping[str, int]) -> "Cohort":
+    def relabelled(self, labels: Mapping[str, float]) -> "Cohort":
         """The same signals, and so the same cached features, with other diagnoses."""
-        column = pl.col("subject").replace_strict(dict(labels), return_dtype=pl.Int64)
+        column = pl.col("subject").replace_strict(dict(labels), return_dtype=self.table["label"].dtype)
         cohort = replace(self, table=self.table.with_columns(label=column))
-        cohort._memo = self._memo
+        cohort._memo, cohort._design = (
+            self._memo,
+            ((cohort.table, self.study, self.groups, self.links), self.design),
+        )
         return cohort
 
     def with_signals(self, signals: np.ndarray, rows: np.ndarray) -> "Cohort":
         """An uncached cohort in which ``signals`` stand for those rows."""
         return replace(self, signals=signals.astype(np.float32), table=self.table[rows], digest=None)
+
+    def among(self, rows: np.ndarray) -> "Cohort":
+        """The cohort of those rows alone, with a digest of its own."""
+        kept, own = set(self.table["recording"][rows]), self.digest and digest(self.digest, rows)
+        accounts = [account for account in self.accounts if account.recording in kept]
+        return replace(
+            self, signals=self.signals[rows], table=self.table[rows], digest=own, accounts=accounts
+        )
 
     def cached(self, key: Any, compute: Callable[[], np.ndarray]) -> np.ndarray:
         """An array that depends on the signals and on ``key`` alone, computed once for all folds and runs."""
@@ -162,4 +187,4 @@ def segment_table(segments: Segments, subject: str, label: int, recording: str) 
     """The rows of one recording."""
     table = pl.DataFrame({"onset": segments.onsets.astype(float), "condition": segments.conditions.tolist()})
     constants = {"subject": pl.lit(subject), "label": pl.lit(label, pl.Int64), "recording": pl.lit(recording)}
-    return table.with_columns(**constants).select(_COLUMNS)
+    return table.with_columns(**constants).select(OWN_COLUMNS)

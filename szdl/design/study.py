@@ -1,72 +1,55 @@
-"""The ``design.*`` settings, and the Design that they make of a cohort's table."""
+"""The ``design.*`` settings."""
 
-import re
-from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
-from typing import Any, Self
+from typing import Any
 
-import numpy as np
-import polars as pl
+from szdl.errors import SzdlError, require_choice
 
-from szdl.design.target import Target
-from szdl.design.units import sharing, units_among
-from szdl.errors import SzdlError, some
+LOOKALIKES = "lookalikes"
 
 
 @dataclass
 class Study:
-    """What the user says of a study. Subjects who share a value of a ``together`` column are one unit."""
+    """What the user says of a study. Names are those of columns in the table of subjects.
+
+    Args:
+        together: subjects who share a value are one unit. ``lookalikes`` links those whose EEG is alike.
+        families: do the same for columns that name a family or a pair.
+        site: ``auto`` looks for the usual names, and None ignores sites.
+        adjust: score the EEG among subjects who are alike in these.
+        groups: the groups to tell apart, by name.
+        target: the column whose numbers are predicted.
+        namesakes: whether one name in two cohorts is the ``same`` person or a ``different`` one.
+    """
 
     together: list[str] = field(default_factory=list)
+    families: bool = True
+    site: str | None = "auto"
+    adjust: list[str] = field(default_factory=list)
+    groups: list[str] | None = None
+    target: str | None = None
+    namesakes: str = "auto"
 
     def __post_init__(self) -> None:
-        self.together = _names(self.together)
-
-
-@dataclass
-class Design:
-    """``people`` has a row for each subject, sorted by name, with the ``unit`` that is never divided."""
-
-    target: Target
-    people: pl.DataFrame
-
-    @classmethod
-    def of(cls, table: pl.DataFrame, study: Study, target: Target, links: Iterable[Iterable[str]]) -> Self:
-        """``table`` is a cohort's, and ``links`` are sets of subjects that were found to belong together."""
-        subjects = table["subject"].unique().sort().to_list()
-        shared = [sharing(table, column_named(table, name, "together")) for name in study.together]
-        units = units_among(subjects, [*links, *(link for links in shared for link in links)])
-        return cls(target, pl.DataFrame({"subject": subjects, "unit": units}))
-
-    def column(self, name: str, subjects: Sequence[str] | np.ndarray) -> np.ndarray:
-        """Those subjects' values, in that order."""
-        known = self.people["subject"].to_numpy().astype(str)
-        return self.people[name].to_numpy()[np.searchsorted(known, np.asarray(subjects, str))]
+        self.together, self.adjust = _names(self.together), _names(self.adjust)
+        self.groups = _names(self.groups) or None
+        self.site = None if str(self.site).casefold() in ("none", "false", "off", "no") else str(self.site)
+        self.target = None if self.target is None else str(self.target)
+        require_choice("design.namesakes", self.namesakes, ["auto", "same", "different"])
+        if self.groups and len({name.casefold() for name in self.groups}) < len(self.groups):
+            raise SzdlError(f"design.groups=[{','.join(self.groups)}] names a group twice.")
+        if self.groups and len(self.groups) < 2 and not self.target:
+            raise SzdlError("design.groups needs two names or more, unless design.target names a number.")
+        if self.target and self.target.casefold() in map(str.casefold, self.adjust):
+            raise SzdlError(f"design.adjust names {self.target}, the target itself. Leave it out.")
 
     @property
-    def linked(self) -> dict[str, str]:
-        """Each subject whose unit is named after someone else."""
-        return dict(self.people.filter(pl.col("unit") != pl.col("subject")).select("subject", "unit").rows())
-
-    def facts(self) -> dict[str, Any]:
-        """As plain data for run.json."""
-        return {"names": list(self.target.names), "people": self.people.to_dict(as_series=False)}
-
-    @classmethod
-    def from_facts(cls, facts: dict[str, Any]) -> Self:
-        return cls(Target(tuple(facts["names"])), pl.DataFrame(facts["people"]))
-
-
-def column_named(table: pl.DataFrame, name: str, setting: str) -> str:
-    """The table's column of that name, whatever its capitals and spaces."""
-    plain = {re.sub(r"[\W_]", "", own.casefold()): own for own in table.columns}
-    if found := name if name in table.columns else plain.get(re.sub(r"[\W_]", "", name.casefold())):
-        return found
-    known = some(table.columns[5:], 12) or "none"
-    raise SzdlError(
-        f"design.{setting} names {name}, which is no column of the table of subjects (it has {known})."
-    )
+    def kind(self) -> str:
+        """Of the target, as far as the settings say before any data are read."""
+        return "a number" if self.target else "several groups" if len(self.groups or []) > 2 else "two groups"
 
 
 def _names(given: Any) -> list[str]:
-    return [str(name) for name in (given if isinstance(given, list | tuple) else filter(None, [given]))]
+    if given is None:
+        return []
+    return [str(name) for name in ([given] if isinstance(given, str | int | float) else given)]

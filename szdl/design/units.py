@@ -4,11 +4,12 @@ from collections.abc import Iterable, Sequence
 
 import polars as pl
 
+from szdl.design.columns import cells
+
 
 def sharing(table: pl.DataFrame, column: str) -> list[list[str]]:
     """The sets of subjects who share a value of that column. An empty cell links nobody."""
-    cells = table.select("subject", cell=pl.col(column).cast(pl.String).str.strip_chars()).unique()
-    filled = cells.filter(~pl.col("cell").str.to_lowercase().is_in(["", "nan", "n/a"]))
+    filled = table.select("subject", cell=cells(table, column)).drop_nulls().unique()
     return filled.group_by("cell").agg("subject")["subject"].to_list()
 
 

@@ -11,7 +11,7 @@ from szdl.data.preprocessing import Preprocessing
 from szdl.data.recording import Dataset
 from szdl.design.study import Study
 from szdl.errors import SzdlError, require_choice, some
-from szdl.specs import TARGET, from_spec
+from szdl.specs import TARGET, from_spec, imported
 
 if TYPE_CHECKING:
     from szdl.evaluation.runs.splits import Protocol
@@ -63,13 +63,14 @@ def _warn_of_unused_preprocessing(config: Config) -> None:
 
 
 def _all_cohorts(config: Config) -> Dataset:
-    keys, model = _cohort_keys(config), config.get("model") or {}
+    keys, model, study = _cohort_keys(config), config.get("model") or {}, build_study(config)
+    namesakes = {} if study.namesakes == "auto" else {"namesakes": study.namesakes}
     if keys == ["data"]:
-        return _dataset(config["data"])
+        return _dataset(config["data"], study)
     if keys == ["data", "test_data"] and not (model.get("any_montage") or model.get("per_site")):
         from szdl.data.cohorts.pair import Pair
 
-        return Pair(_dataset(config["data"]), _dataset(config["test_data"]))
+        return Pair(_dataset(config["data"], study), _dataset(config["test_data"], study), **namesakes)
     from szdl.data.cohorts.pooled import Pooled
 
     given = [str(config[key]["name"]) for key in keys]
@@ -77,9 +78,10 @@ def _all_cohorts(config: Config) -> Dataset:
     if len(set(names)) < len(names):
         raise SzdlError("Two of the cohorts have one name. Give each its own, as in data2.name=berlin.")
     return Pooled(
-        {name: _dataset(config[key]) for name, key in zip(names, keys, strict=True)},
+        {name: _dataset(config[key], study) for name, key in zip(names, keys, strict=True)},
         test=names[-1] if "test_data" in keys else None,
         any_montage=bool(model.get("any_montage")),
+        **namesakes,
     )
 
 
@@ -126,7 +128,7 @@ def published_figure(config: Config) -> dict[str, Any] | None:
     return None
 
 
-def _dataset(settings: Config) -> Dataset:
+def _dataset(settings: Config, study: Study) -> Dataset:
     spec = _without(settings, {"name", *_PREPROCESSING})
     for key in ("root", "labels"):  # Absolute, so that audit and explain find the data from any folder.
         path = Path(str(spec.get(key))).expanduser()
@@ -134,6 +136,12 @@ def _dataset(settings: Config) -> Dataset:
             key == "root" or os.path.lexists(path)
         ):  # Else it counts from root.
             spec[key] = str(path.absolute())
+    takes = {field.name for field in fields(imported(spec[TARGET]))}
+    spec |= {
+        key: value
+        for key, value in [("classes", study.groups), ("target", study.target)]
+        if value and key in takes
+    }
     return from_spec(spec, trusted=True)
 
 

@@ -9,7 +9,7 @@ from szdl.data.recording import Dataset
 from szdl.errors import SzdlError
 from szdl.evaluation.runs.splits import Protocol
 from szdl.evaluation.runs.workers import require_jobs
-from szdl.jobs.build import Config
+from szdl.jobs.build import Config, build_study
 from szdl.models.base import Model
 from szdl.models.training.devices import require_usable
 from szdl.reporting.tracking import check_logger
@@ -35,6 +35,7 @@ def check_job(
     _check_writable(Path(str(config["output_dir"] or "runs")).expanduser())
     require_usable(config["trainer"].get("accelerator", "auto"), refuses=trainer is not None)
     check_logger(config["logger"])
+    model.require_target(build_study(config).kind)
     model.check()
     _check_against_stated(model, protocol, dataset, preprocessing)
 

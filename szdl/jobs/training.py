@@ -5,7 +5,6 @@ What can be refused cheaply is refused first: paths before torch is imported, se
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 
 from szdl.data.cohort import Cohort
@@ -13,6 +12,7 @@ from szdl.data.preprocessing import Preprocessing
 from szdl.data.recording import Dataset
 from szdl.data.store import prepare
 from szdl.data.store._claims import claims
+from szdl.data.studies import studied
 from szdl.errors import some
 from szdl.evaluation.runs.run import Run
 from szdl.jobs.build import Config, build_data, build_model, build_protocol, build_study, published_figure
@@ -52,7 +52,7 @@ def _train(place: Place, dataset: Dataset, preprocessing: Preprocessing, searchi
     with placed_on(config["trainer"].get("accelerator", "auto")):
         check_job(config, model, protocol, dataset, preprocessing, searching=searching)
         log.info("Training on %s.", placement(model.trainer_arguments))
-        cohort = replace(prepare(dataset, preprocessing), study=build_study(config))
+        cohort = studied(prepare(dataset, preprocessing), build_study(config))
         _describe(cohort)
         identity = identity_among(place.candidates(), model, cohort, protocol, config["seed"])
         group = place.group(cohort.name, identity)

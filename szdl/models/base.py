@@ -38,6 +38,23 @@ class Model(ABC):
     curve: list[dict[str, Any]] = field(default_factory=list, init=False, repr=False)
     chosen: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
 
+    @property
+    def targets(self) -> tuple[str, ...]:
+        """The kinds of target that it takes, of ``szdl.design.target.KINDS``."""
+        return ("two groups",)
+
+    @property
+    def balances_groups(self) -> bool:
+        """Whether its probabilities assume equal groups, and not the shares that it was trained on."""
+        return False
+
+    def require_target(self, kind: str) -> None:
+        if kind not in self.targets:
+            raise SzdlError(
+                f"{type(self).__name__} with these settings cannot predict {kind}; it takes "
+                f"{' or '.join(self.targets)}. Choose another model, such as model=invariant."
+            )
+
     def fresh(self) -> Self:
         """An unfitted model with the same settings."""
         return replace(self)
@@ -91,7 +108,7 @@ class Model(ABC):
 
     @abstractmethod
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-        """The probability of label 1 for each of those rows."""
+        """For each of those rows, the probability of label 1, each group's probability, or the number."""
 
     @abstractmethod
     def write_state(self, folder: Path) -> None:

@@ -20,7 +20,7 @@ from szdl.data.recording import Dataset, Source
 from szdl.data.store._warnings import NOT_SHARED, cohort_warnings
 from szdl.data.store.cache import CACHE_VERSION, cache_entry, cached_arrays, crc32, digest, file_digest
 from szdl.errors import SzdlError, condensed, raise_all, some
-from szdl.files import locked, remove_partial, whole
+from szdl.files import locked, read_json, remove_partial, whole
 from szdl.progress import track
 from szdl.specs import to_spec
 
@@ -28,6 +28,8 @@ log = logging.getLogger(__name__)
 
 # Settings that say where the files are. The files count by content, so a cohort may move.
 LOCATION_SETTINGS = ("root", "url", "labels", "verify", "drop_downloads")
+# Raise this when some files come to be read otherwise. They are prepared again, and keep their digest.
+_READING = 1
 
 
 def prepare(
@@ -44,7 +46,9 @@ def prepare(
     dataset.check(preprocessing.channels_to_read or reference)
     sources = sorted(dataset.sources(), key=lambda source: (source.subject, source.name))
     groups = dataset.groups(sources)
-    if len({source.label for source in sources}) < (1 if one_class else 2):
+    if len({source.label for source in sources}) < (
+        1 if one_class or getattr(dataset, "target", None) else 2
+    ):
         found = f" of the group {groups.names[sources[0].label]}" if sources else ""
         raise SzdlError(f"The cohort has only one class ({len(sources)} recordings{found}). Check data.root.")
     contents = [dataset.digests(source) for source in track(sources, "Checking files")]
@@ -54,14 +58,14 @@ def prepare(
     key = digest(CACHE_VERSION, settings, to_spec(preprocessing), people, contents, extras)
     home = cache_entry("cohorts", key)
     with locked(home / "lock"):
-        if not _is_sound(home / "store"):
+        if not (_is_sound(home / "store") and _is_current(home / "store", dataset)):
             remove_partial(home)
             _build(home, dataset, sources, preprocessing)
         facts = json.loads((home / "store" / "cohort.json").read_bytes())
         table = pl.read_parquet(home / "store" / "table.parquet")
         signals = np.load(home / "store" / "signals.npy", mmap_mode="r")
     accounts = [Account.from_facts(account) for account in facts["accounts"]]
-    return Cohort(
+    cohort = Cohort(
         signals,
         table,
         facts["sfreq"],
@@ -84,6 +88,7 @@ def prepare(
         event_start=facts["event_start"],
         links=dataset.links(sources),
     )
+    return dataset.reviewed(cohort) if hasattr(dataset, "reviewed") else cohort
 
 
 def without_locations(spec: Any) -> Any:
@@ -114,6 +119,11 @@ def _is_sound(folder: Path) -> bool:
     return False
 
 
+def _is_current(folder: Path, dataset: Dataset) -> bool:
+    """A public cohort is read as it always was, and its files may be gone."""
+    return hasattr(dataset, "stated") or read_json(folder / "cohort.json").get("reading") == _READING
+
+
 def _build(home: Path, dataset: Dataset, sources: list[Source], preprocessing: Preprocessing) -> None:
     preprocessing.require_libraries()
     settled = replace(
@@ -131,6 +141,7 @@ def _build(home: Path, dataset: Dataset, sources: list[Source], preprocessing: P
         _table(sources, parts).write_parquet(folder / "table.parquet")
         facts = {
             "name": dataset.name,
+            "reading": _READING,
             "sfreq": settled.sfreq,
             "channels": settled.channels,
             "event_start": event_start,

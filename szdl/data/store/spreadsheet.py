@@ -9,13 +9,19 @@ from szdl.files import write_text
 
 # What makes a spreadsheet evaluate a cell, and the apostrophe itself, so that the guard can be undone.
 _FORMULA = r"^(\s*[=+\-@]|['\t\r\n])"
+# Where the list separator is a semicolon, an unquoted one would start a new cell.
+_NEEDS_QUOTES = r'(?s)^(.*[,;"\t\r\n].*)$'
 
 
 def to_csv(table: pl.DataFrame) -> str:
     guarded = table.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'${1}"))
-    # Where the list separator is a semicolon, an unquoted one would start a new cell.
-    text = pl.col(pl.String).str.replace_all('"', '""').str.replace(r'(?s)^(.*[,;"\t\r\n].*)$', '"${1}"')
-    return guarded.with_columns(text).write_csv(quote_style="never")
+    text = pl.col(pl.String).str.replace_all('"', '""').str.replace(_NEEDS_QUOTES, '"${1}"')
+    header = pl.DataFrame([table.columns], orient="row").with_columns(text).row(0)
+    return (
+        ",".join(header)
+        + "\n"
+        + guarded.with_columns(text).write_csv(include_header=False, quote_style="never")
+    )
 
 
 def write_csv(path: Path, table: pl.DataFrame) -> None:
@@ -25,8 +31,11 @@ def write_csv(path: Path, table: pl.DataFrame) -> None:
 def read_csv(path: Path) -> pl.DataFrame:
     """A table that ``write_csv`` wrote."""
     try:
+        content = path.read_bytes()
+        # Beside each group's probability, a label is a group's name, even if that is 01.
+        texts = ["subject", "label"] if b"probability_" in content.partition(b"\n")[0] else ["subject"]
         table = pl.read_csv(
-            path.read_bytes(), schema_overrides={"subject": pl.String}, infer_schema_length=None
+            content, schema_overrides=dict.fromkeys(texts, pl.String), infer_schema_length=None
         )
     except (FileNotFoundError, pl.exceptions.PolarsError) as error:
         raise SzdlError(

@@ -20,7 +20,7 @@ from szdl.about import __version__
 from szdl.data.cohort import Cohort
 from szdl.data.store.identity import require_distinct_subjects
 from szdl.data.store.spreadsheet import read_csv, write_csv
-from szdl.design.folds import derived_seed
+from szdl.design.folds import derived_seed, units_of
 from szdl.errors import SzdlError
 from szdl.evaluation.runs.identity import identity_among
 from szdl.evaluation.runs.identity import run_identity as run_identity
@@ -188,13 +188,15 @@ class _FoldFit:
         started, seed = time.perf_counter(), derived_seed(self.seed, split.repeat, split.fold)
         with self.watch(home):
             model.fit(cohort, split.train, seed=seed, workspace=home / "work")
-        predictions = _table(cohort, split, split.test, model.predict(cohort, split.test))
+        predictions = predictions_table(cohort, split, split.test, model.predict(cohort, split.test))
         if self.keep_model:
             facts = {"repeat": split.repeat, "fold": split.fold, "chosen": model.chosen}
             if self.inner_folds:
                 place = home / "work" / "objective"
                 inner = out_of_fold(model, cohort, split.train, self.inner_folds, seed, place)
-                facts["inner_auc"] = scores(by_subject(_table(cohort, split, split.train, inner)))["auc"]
+                facts["inner_auc"] = scores(by_subject(predictions_table(cohort, split, split.train, inner)))[
+                    "auc"
+                ]
             _write_fit(home, model, cohort, split)
             facts["device"] = placement(model.trainer_arguments)
             write_json(home / "fold.json", {**facts, "seconds": time.perf_counter() - started})
@@ -217,17 +219,23 @@ def _write_fit(home: Path, model: Model, cohort: Cohort, split: Split) -> None:
         write_csv(home / "curve.csv", pl.DataFrame(model.curve))
 
 
-def _table(cohort: Cohort, split: Split, rows: np.ndarray, probabilities: np.ndarray) -> pl.DataFrame:
-    if not np.isfinite(probabilities).all():
-        raise SzdlError(f"The model gave NaN probabilities in fold {split.fold}. Lower model.learning_rate.")
-    return cohort.table[rows].select(
-        repeat=pl.lit(split.repeat),
-        fold=pl.lit(split.fold),
-        subject="subject",
-        segment=pl.Series(rows),
-        label="label",
-        probability=pl.Series(probabilities, dtype=pl.Float64),
-    )
+def predictions_table(cohort: Cohort, split: Split, rows: np.ndarray, outputs: np.ndarray) -> pl.DataFrame:
+    """The rows of predictions.csv for what a model that was fitted on ``split`` gives for ``rows``."""
+    target, outputs = cohort.target, np.asarray(outputs, float)
+    if outputs.shape != (shape := target.ideal(cohort.labels[rows]).shape):
+        raise SzdlError(
+            f"The model's predictions have the shape {outputs.shape}; for {target.kind} it is {shape}."
+        )
+    if not np.isfinite(outputs).all():
+        raise SzdlError(f"The model gave NaN predictions in fold {split.fold}. Lower model.learning_rate.")
+    trained = units_of(cohort.subjects[split.train], cohort.labels[split.train])[1]
+    place = {
+        "repeat": split.repeat,
+        "fold": split.fold,
+        "subject": cohort.table["subject"][rows],
+        "segment": rows,
+    }
+    return pl.DataFrame(place | target.columns(cohort.labels[rows], outputs, trained))
 
 
 def require_own_folder(folder: Path, identity: str) -> None:

@@ -17,8 +17,9 @@ from szdl.data.preprocessing import Preprocessing
 from szdl.data.recording import Dataset
 from szdl.data.store import prepare
 from szdl.data.store.spreadsheet import read_csv, write_csv
-from szdl.design.study import Design, Study
-from szdl.design.target import Target
+from szdl.design.design import Design
+from szdl.design.study import Study
+from szdl.design.target import TwoGroups
 from szdl.errors import SzdlError
 from szdl.evaluation.runs.placement import without_placement
 from szdl.evaluation.runs.splits import Protocol, Split
@@ -89,7 +90,7 @@ class Run:
         """Formats 1 and 2 knew of no units."""
         if "design" in self.record:
             return Design.from_facts(self.record["design"])
-        return Design.of(self.predictions, Study(), Target(tuple(self.groups.names)), [])
+        return Design.of(self.predictions, Study(), TwoGroups(tuple(self.groups.names)), [])
 
     @property
     def published(self) -> dict[str, Any] | None:

@@ -79,7 +79,7 @@ class Protocol:
             draw = derived_seed(seed, repeat)
             rows = _balanced(cohort.labels, draw) if self.balance else np.arange(len(cohort))
             for fold, (train, test) in enumerate(self._divide(cohort, rows, draw)):
-                if len(set(cohort.labels[rows[train]])) < 2:
+                if len(set(cohort.labels[rows[train]])) < max(2, cohort.target.width):
                     need = "subjects at two sites" if self.name == "site" else "two subjects"
                     raise SzdlError(
                         f"Fold {fold} would train on one class only. Each class needs {need} or more."

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from szdl.design.study import Design
+from szdl.design.design import Design
 
 METRICS = (
     "accuracy", "balanced_accuracy", "sensitivity", "specificity", "precision", "npv",
