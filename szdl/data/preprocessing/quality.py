@@ -7,12 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from szdl.data.preprocessing._picking import good_rows, spans_of
-from szdl.data.readers.base import microvolts_per
+from szdl.data.readers.base import PLAUSIBLE_MICROVOLTS, microvolts_per
 from szdl.data.recording import Recording
 from szdl.errors import some
 
-# Scalp EEG is some tens of microvolts. Moscow's is 360, and a wrong prefix is a factor of a thousand.
-_PLAUSIBLE = 0.3, 2000
 _TYPICAL = 20
 _USUAL_REFERENCES = {name.upper(): name for name in ("Fz", "FCz", "Cz", "CPz", "Pz")}
 _UNITS = ("V", "mV", "uV", "nV")
@@ -44,7 +42,7 @@ def amplitude(recording: Recording) -> float:
 
 
 def is_plausible(microvolts: float) -> bool:
-    return microvolts == 0 or _PLAUSIBLE[0] <= microvolts <= _PLAUSIBLE[1]
+    return microvolts == 0 or PLAUSIBLE_MICROVOLTS[0] <= microvolts <= PLAUSIBLE_MICROVOLTS[1]
 
 
 def unit_doubt(recording: Recording) -> str | None:

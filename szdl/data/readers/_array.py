@@ -44,7 +44,10 @@ def header_of_array(
     labels = [str(name) for name in names] if names else [f"ch{n + 1}" for n in range(len(values))]
 
     def load(picks: list[int]) -> Signals:
-        flat = np.array(values[picks], np.float32, order="C").reshape(len(picks), -1)
+        copy = np.empty((len(picks), *values.shape[1:]), np.float32)
+        for row, pick in enumerate(picks):
+            copy[row] = values[pick]
+        flat = copy.reshape(len(picks), -1)
         if values.ndim == 2:
             return Signals(flat, rate)
         count, length = values.shape[1:]

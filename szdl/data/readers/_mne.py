@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 _KINDS = {"eeg": "eeg", "eog": "eog", "ecg": "ecg", "emg": "emg", "stim": "trigger"}
 _SUMMED_TRIGGERS = ("STI101", "STI 014")
-_BLOCK_VALUES = 2**24
+# A file is read in large blocks, since each costs a seek. What is in memory already is copied in small ones.
+_BLOCK_VALUES = {False: 2**24, True: 2**16}
 
 
 def require_installed(path: Path, *packages: str) -> None:
@@ -32,7 +33,7 @@ def require_installed(path: Path, *packages: str) -> None:
 def signals_of(raw: "mne.io.BaseRaw", picks: list[int], to_volts: list[float]) -> Signals:
     """Read in blocks, since MNE's float64 would double a long recording, and undo MNE's change of unit."""
     values = np.empty((len(picks), raw.n_times), np.float32)
-    step = max(1, _BLOCK_VALUES // len(raw.ch_names))
+    step = max(1, _BLOCK_VALUES[bool(raw.preload)] // len(raw.ch_names))
     for start in range(0, raw.n_times, step):
         block = raw.get_data(picks, start, min(start + step, raw.n_times), verbose="error")
         values[:, start : start + step] = block / np.array(to_volts)[:, None]
@@ -93,14 +94,14 @@ def header_of(
 
 
 def header_of_epochs(path: Path, epochs: "mne.BaseEpochs") -> Header:
-    sfreq, length, count = epochs.info["sfreq"], len(epochs.times), len(epochs.events)
-    require_within_limits(path, len(epochs.ch_names), length * count, sfreq)
+    sfreq, length = epochs.info["sfreq"], len(epochs.times)
+    require_within_limits(path, len(epochs.ch_names), length * len(epochs.events), sfreq)
     names = {code: name for name, code in epochs.event_id.items()}
 
     def load(picks: list[int]) -> Signals:
-        values = np.empty((len(picks), count, length), np.float32)
         epochs.drop_bad(verbose="error")
-        step = max(1, _BLOCK_VALUES // (length * len(epochs.ch_names)))
+        values = np.empty((len(picks), len(epochs), length), np.float32)
+        step = max(1, _BLOCK_VALUES[bool(epochs.preload)] // (length * len(epochs.ch_names)))
         for start in range(0, len(epochs), step):
             block = epochs.get_data(picks, item=slice(start, start + step), verbose="error")
             values[:, start : start + len(block)] = block.transpose(1, 0, 2)
@@ -112,7 +113,7 @@ def header_of_epochs(path: Path, epochs: "mne.BaseEpochs") -> Header:
             [0.0 - float(epochs.tmin)] * len(codes),
             [str(code) for code in codes],
         )
-        flat = values[:, : len(codes)].reshape(len(picks), -1)
+        flat = values.reshape(len(picks), -1)
         return Signals(flat, sfreq, [], in_years(epochs.info["meas_date"]), marks, trials)
 
     header = _described(epochs.info, load, None, typed=True)

@@ -16,6 +16,8 @@ MAX_CHANNELS = 1024
 MAX_HOURS = 7 * 24
 MAX_VALUES = 2**35  # A day of 64 channels at 2048 Hz is a third of this.
 MAX_TEXT_BYTES = 2**32  # Text is parsed whole, which takes several times its size.
+# Scalp EEG is some tens of microvolts. Moscow's is 360, and a wrong prefix is a factor of a thousand.
+PLAUSIBLE_MICROVOLTS = 0.3, 2000
 
 _MICROVOLTS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
 _MICRO = ["micro", "â\xb5", "î¼", "\xb5", "\u03bc", "\x83ê"]  # in the encodings that headers use
