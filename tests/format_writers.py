@@ -1,5 +1,6 @@
 """Files of the makers' formats, written byte by byte from their specifications. Signals are in microvolts."""
 
+import gzip
 import struct
 
 import h5py
@@ -215,6 +216,43 @@ def write_curry(path, signal, labels):
 def write_besa(path, signal, labels):
     head = f"Npts= {signal.shape[1]} TSB= 0 DI= 7.8125 SB= 1 SC= 200 Nchan= {len(labels)}\n{' '.join(labels)}"
     np.savetxt(path, signal, "%.3f", header=head, comments="")
+    return path
+
+
+def xdf_stream(name, kind, rate, values, stamps, labels=(), unit="microvolts", offset=0.0):
+    """``values`` are ``(time, channel)``, numbers or words. Its clock is ``offset`` behind the recorder's."""
+    values = np.asarray(values)
+    channels = "".join(f"<channel><label>{label}</label><unit>{unit}</unit></channel>" for label in labels)
+    header = (
+        f"<info><name>{name}</name><type>{kind}</type><channel_count>{values.shape[1]}</channel_count>"
+        f"<nominal_srate>{rate}</nominal_srate><desc><channels>{channels}</channels></desc>"
+        f"<channel_format>{'string' if values.dtype.kind == 'U' else 'float32'}</channel_format></info>"
+    )
+
+    def packed(row):
+        if values.dtype.kind == "U":
+            return b"".join(bytes([1, len(word)]) + word.encode() for word in row)
+        return row.astype("<f4").tobytes()
+
+    samples = [
+        b"\x08" + struct.pack("<d", at - offset) + packed(row) for at, row in zip(stamps, values, strict=True)
+    ]
+    packets = [samples[first : first + 64] for first in range(0, len(samples), 64)]
+    return [
+        (2, header.encode()),
+        *((3, bytes([1, len(packet)]) + b"".join(packet)) for packet in packets),
+        (4, struct.pack("<dd", 0, offset)),
+        (6, f"<info><sample_count>{len(samples)}</sample_count></info>".encode()),
+    ]
+
+
+def write_xdf(path, *streams):
+    chunks = [struct.pack("<H", 1) + b"<info><version>1.0</version></info>"]
+    chunks += [
+        struct.pack("<HI", tag, n + 1) + body for n, stream in enumerate(streams) for tag, body in stream
+    ]
+    content = b"XDF:" + b"".join(b"\x04" + struct.pack("<I", len(chunk)) + chunk for chunk in chunks)
+    path.write_bytes(content if path.suffix == ".xdf" else gzip.compress(content))
     return path
 
 

@@ -13,7 +13,7 @@ event_start: 0
 reject: null
 reject_flat: null
 scale: null # recording or segment
-spans: null # keep the segments inside annotations of these names
+spans: null # keep the segments inside annotations of these names, or from such markers to the next
 # Cleaning; all but line_noise need the cleaning extra.
 line_noise: null # the mains frequency
 find_bad_channels: false

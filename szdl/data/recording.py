@@ -1,5 +1,6 @@
 """One recording in memory, and where recordings come from."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -9,6 +10,8 @@ from typing import ClassVar
 import numpy as np
 
 from szdl.data.labels.groups import Groups
+
+_BETWEEN_WORDS = re.compile("(?<=[a-z])[_-](?=[a-z])")
 
 
 @dataclass(frozen=True)
@@ -36,13 +39,13 @@ class Mark:
     code: str | None = None
 
     def answers_to(self, wanted: object) -> bool:
-        """By name or by code, whatever the case and spacing. ``Stimulus/S  1`` is also ``S1``."""
+        """By name or by code, in any case and spacing: ``Stimulus/S  1`` is ``S1``; ``a_b`` is ``A B``."""
         known = {_key(text) for text in [self.name, *self.name.split("/"), self.code] if text}
         return _key(str(wanted) if "/" in self.name else str(wanted).rpartition("/")[2]) in known
 
 
 def _key(name: str) -> str:
-    key = "".join(name.split()).casefold()
+    key = _BETWEEN_WORDS.sub("", "".join(name.split()).casefold())
     return key.removesuffix(".0") if key.removesuffix(".0").isdecimal() else key
 
 
@@ -68,13 +71,17 @@ class Channel:
     reference: str | None = None
     position: tuple[float, float, float] | None = None
 
+    @property
+    def is_good_eeg(self) -> bool:
+        return self.kind == "eeg" and not self.bad
+
 
 @dataclass(frozen=True)
 class Omission:
     """``seconds`` from ``onset`` on the clock that are in no stretch.
 
     The ``reason`` is ``pause`` (nothing was recorded), ``join`` (of no length), ``marked bad``,
-    ``constant`` or ``not a number``; ``detail`` is the file's own word for it.
+    ``calibration``, ``constant`` or ``not a number``; ``detail`` is the file's own word, or the channel.
     """
 
     onset: float
@@ -88,6 +95,7 @@ class History:
     """How a recording came to be, as far as its file says. Frequencies are in hertz.
 
     ``sfreq`` is the file's own rate, ``started`` is in ISO 8601, and ``unused`` are the channels not read.
+    ``keep_constant`` is False if the times at which a channel stands still are to be left out.
     """
 
     format: str | None = None
@@ -100,6 +108,7 @@ class History:
     started: str | None = None
     omissions: list[Omission] = field(default_factory=list)
     unused: list[Channel] = field(default_factory=list)
+    keep_constant: bool = True
 
 
 @dataclass

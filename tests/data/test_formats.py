@@ -480,3 +480,27 @@ def test_too_many_channels_are_refused_on_opening():
     np.save("r.npy", np.zeros((1025, 1026), np.int8))
     with pytest.raises(SzdlError, match="the limits are 1024 channels"):
         open_recording(Path("r.npy"), ReadOptions(rate=128))
+
+
+@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
+@pytest.mark.parametrize("first", [0, 13, 50, 300, 1022])
+@pytest.mark.parametrize(("header", "others"), [(True, ["0"]), (True, []), (False, ["0"])])
+def test_rows_that_gain_a_markers_cell(delimiter, first, header, others):
+    first += not header
+    rows = [
+        [n / 128, *row, *([] if n < first else ["7"] if n == first else others)]
+        for n, row in enumerate(SIGNAL.T)
+    ]
+    lines = [delimiter.join(map(str, row)) for row in [["timestamps", *NAMES]] * header + rows]
+    Path("r.csv").write_text("\n".join(lines))
+    assert found_here().recordings == [Path("r.csv")]
+    recording = read_recording("r.csv", options=ReadOptions(columns=None if header else NAMES))
+    assert_is_the_signal(recording)
+    assert recording.events == [(first / 128, "7")]
+
+
+def test_a_row_that_a_stray_delimiter_has_shifted_is_refused():
+    path = table("time,Fp1,T3,Cz,O1", COUNT / 128, *SIGNAL)
+    path.write_text(path.read_text() + "8.0,1,234.5,2.5,3.5,4.5\n8.01,1.5,2.5,3.5,4.5\n")
+    with pytest.raises(SzdlError, match=r"different lengths.*8\.0,1,234"):
+        read_recording(path)

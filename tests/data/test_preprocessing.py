@@ -83,7 +83,7 @@ def test_rejection_reports_what_it_dropped():
         ({"events": ["x"]}, sine(10), "data.events"),
         ({"overlap": 1}, sine(10), "data.overlap"),
         ({"channels": ["T3", "T7"]}, sine(10), "each once"),
-        ({}, np.append(sine(10), np.nan), "NaN.*Cz"),
+        ({}, sine(10) * np.nan, "NaN.*Cz"),
     ],
 )
 def test_errors_name_the_setting(settings, signal, words):

@@ -196,3 +196,25 @@ def test_vendor_files_give_mnes_values(real_data, name, label):
     expected = mne.io.read_raw(real_data / "vendor" / name, verbose="error").get_data([label]) * 1e6
     recording = read_recording(real_data / "vendor" / name, ["Fp1" if label == "FP1" else "T3"])
     np.testing.assert_allclose(recording.signal, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        ("EEG F3-Ref,POL Fz,POL Cz,POL T1,POL E,POL X1,POL DC01,POL $A1,POL A2", "F3 Fz Cz"),
+        ("EEG F3-Ref,EEG O1-Ref,XLT Cz-Ref,XLT EKG", "F3 O1 Cz"),
+        ("amp_eeg1_Fp1,amp_eeg1_C3,amp_eeg1_O2", "Fp1 C3 O2"),
+        ("Ch1: Fp1,Ch2: C3,3-O2,Unipolar/Pz", "Fp1 C3 O2 Pz"),
+        ("F3,Cz,O1,POL Cz,CQ_F4,Alpha_P3,EMG C4,REF FCz,GND AFz,mean_P4,std_P4", "F3 Cz O1"),
+        ("F3-Cz,C3-Cz,O1-Cz,Nose-Cz,X1-Pz,E1-M2,LOC-Fpz", "F3 C3 O1"),
+        ("age,PANSS_P1,PANSS_P2,score_T3", ""),
+    ],
+)
+def test_a_makers_prefix_hides_no_electrode_and_makes_none(labels, expected):
+    assert [name for name in standard_names(labels.split(",")) if name] == expected.split()
+
+
+def test_a_prefixed_label_keeps_its_reference_and_its_kind():
+    labels = ["POL Fz-A1", "POL Cz-A1", "POL A2"]
+    recording = read_recording(write_edf(Path("r.edf"), simulated().signal[:3], labels), ["Cz", "A2"])
+    assert [(one.kind, one.reference) for one in recording.details] == [("eeg", "A1"), ("ear", None)]

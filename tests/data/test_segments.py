@@ -105,9 +105,10 @@ def test_segments_stay_inside_named_spans():
     ]
     both = Preprocessing(spans=["closed", "open"], segment_seconds=4)(ramp(20, marks=marks))
     assert both.onsets.tolist() == [0, 5, 9, 13]
-    for name, words in [("asleep", "its spans: closed, open"), ("tone", "without a duration")]:
-        with pytest.raises(SzdlError, match=words):
-            Preprocessing(spans=[name])(ramp(20, marks=marks))
+    with pytest.raises(SzdlError, match="its spans: closed, open"):
+        Preprocessing(spans=["asleep"])(ramp(20, marks=marks))
+    with pytest.raises(SzdlError, match="without a duration"):
+        Preprocessing(spans=["a"])(replace(trials(1), marks=[Mark(0.2, "a")]))
 
 
 @pytest.mark.parametrize(

@@ -10,8 +10,9 @@ import pytest
 import scipy.io
 
 from szdl.data.readers import read_recording
-from szdl.data.readers._stretches import is_bad, is_join, valid_stretches
+from szdl.data.readers._stretches import valid_stretches
 from szdl.data.readers.base import ReadOptions
+from szdl.data.readers.markers import is_bad, is_join
 from szdl.data.recording import Mark, Recording
 from tests import format_writers as write
 from tests.writers import simulated, write_any, write_edf

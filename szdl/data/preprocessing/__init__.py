@@ -1,7 +1,8 @@
 """From a recording to segments. Nothing here looks at a label or at another recording.
 
-A module for each step, in the order in which they run: ``_picking``, ``_offsets``, ``_line_noise``,
-``_bad_channels``, ``_ica``, ``_rebuilding``, ``_filtering``, ``_cutting``, ``_rejection`` and ``_scaling``.
+A module for each step, in the order in which they run: ``_picking``, ``_gains``, ``_gaps``, ``_offsets``,
+``_line_noise``, ``_bad_channels``, ``_ica``, ``_rebuilding``, ``_filtering``, ``_cutting`` (with ``_spans``),
+``_rejection`` and ``_scaling``.
 """
 
 import math
@@ -13,6 +14,8 @@ import numpy as np
 from szdl.data.preprocessing._bad_channels import with_bad_channels_found
 from szdl.data.preprocessing._cutting import DEFAULT_SECONDS, plan_cuts
 from szdl.data.preprocessing._filtering import filtered_segments, require_below_nyquist
+from szdl.data.preprocessing._gains import lacks_witnesses, odd_gains, with_even_gains
+from szdl.data.preprocessing._gaps import gaps_in, without_gaps
 from szdl.data.preprocessing._ica import ARTEFACTS, without_artefacts
 from szdl.data.preprocessing._libraries import require_cleaning_libraries
 from szdl.data.preprocessing._line_noise import without_line_noise
@@ -72,7 +75,7 @@ class Preprocessing:
         reject: drop segments whose peak-to-peak range exceeds this many microvolts on any channel.
         reject_flat: drop those whose range is below this on any channel.
         scale: ``recording`` divides by its median deviation; ``segment`` maps each series to 0..1.
-        spans: keep the segments inside annotations of these names.
+        spans: keep the segments inside annotations of these names, or from such markers to the next.
         line_noise: subtract the sinusoids at this mains frequency and its harmonics.
         find_bad_channels: rebuild the channels that PREP's criteria find, besides those marked in the file.
         ica: remove independent components that ICLabel takes for artefacts: all kinds, or those listed.
@@ -148,13 +151,23 @@ class Preprocessing:
     def picked(self, read: Callable[[Sequence[str] | None], Recording]) -> Recording:
         """What to call this with: ``channels_to_read``, then the file's others if they help to mend those."""
         recording = read(self.channels_to_read).laid_out()
-        mends = self.find_bad_channels or self.ica or any(channel.bad for channel in recording.details)
-        return with_other_channels(recording, read) if mends and self.channels else recording
+        mends = self.channels and (
+            self.find_bad_channels
+            or self.ica
+            or any(channel.bad for channel in recording.details)
+            or gaps_in(recording, len(recording.channels))
+            or odd_gains(recording)
+            or lacks_witnesses(recording)
+        )
+        return with_other_channels(recording, read) if mends else recording
 
     def __call__(self, recording: Recording) -> Segments:
         """``recording`` must start with ``channels_to_read``."""
         self.require_libraries()
-        recording = recording.laid_out()
+        count = len(self.channels_to_read or recording.channels)
+        recording = with_even_gains(recording.laid_out(), count)
+        # Whoever asks for bad channels to be found would rather have one rebuilt than lose a segment.
+        recording = without_gaps(recording, count, self.segment_seconds, 1 if self.find_bad_channels else 0.5)
         sfreq, account = self.sfreq or recording.sfreq, Account.opened(recording)
         require_below_nyquist(recording.sfreq, notch=self.notch)
         require_below_nyquist(sfreq, highpass=self.highpass, lowpass=self.lowpass)
@@ -163,7 +176,7 @@ class Preprocessing:
                 f"recorded at {recording.sfreq:g} Hz, so it holds nothing above {recording.sfreq / 2:g} Hz"
             )
         cuts = plan_cuts(recording, self, sfreq, account)
-        signals = filtered_segments(self._mended(recording, account), self, cuts)
+        signals = filtered_segments(self._mended(recording, count, account), self, cuts)
         keep = accepted(signals, self, sfreq, account)
         if not keep.all():
             signals = signals[keep]
@@ -175,9 +188,8 @@ class Preprocessing:
             scaled(signals, self.scale), onsets, conditions, account.notes, cuts.event_start, account
         )
 
-    def _mended(self, recording: Recording, account: Account) -> Recording:
+    def _mended(self, recording: Recording, count: int, account: Account) -> Recording:
         """``channels_to_read`` alone, cleaned and rebuilt, at the file's own rate and reference."""
-        count = len(self.channels_to_read or recording.channels)
         recording = require_finite(recording, 0 if self.find_bad_channels else count)
         account.amplitude = amplitude(recording)
         account.reference = reference_of(recording)

@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from szdl.data.preprocessing._spans import span_names, spans_named
 from szdl.data.preprocessing.account import Account
 from szdl.data.recording import Mark, Recording, Stretch
 from szdl.errors import SzdlError, some
 
 if TYPE_CHECKING:
     from szdl.data.preprocessing import Preprocessing
+
+__all__ = ["DEFAULT_SECONDS", "Cuts", "plan_cuts", "span_names"]
 
 DEFAULT_SECONDS = 5
 
@@ -63,7 +66,8 @@ def plan_cuts(recording: Recording, settings: "Preprocessing", sfreq: float, acc
     if settings.events and recording.epoched:
         windows = narrowed(_chosen_trials(recording, windows, settings.events), "trials of other events")
     if settings.spans:
-        windows = narrowed(_inside_spans(recording, windows, settings.spans, sfreq), "outside the spans")
+        spans = spans_named(recording, settings.spans, settings.segment_seconds, sfreq, account.notes)
+        windows = narrowed(_inside_spans(recording, windows, spans, sfreq), "outside the spans")
     if recording.epoched:
         segments, locked = _of_trials(recording, windows, settings, sfreq, account)
     else:
@@ -95,12 +99,6 @@ def _known(marks: list[Mark]) -> str:
     return some(sorted(names), 8) or "none"
 
 
-def span_names(recording: Recording) -> list[str]:
-    """Without those that mark a fault, and the markers to which a format gives the length of a sample."""
-    faults = {omission.detail for omission in recording.history.omissions}
-    return sorted({mark.name for mark in recording.marks if mark.duration > 2 / recording.sfreq} - faults)
-
-
 def _chosen_trials(recording: Recording, windows: list[_Window], events: list[str]) -> list[_Window]:
     """Those whose own event has one of these names or codes."""
     onsets = np.array([mark.onset for mark in recording.marked(events)])
@@ -124,19 +122,9 @@ def _chosen_trials(recording: Recording, windows: list[_Window], events: list[st
 
 
 def _inside_spans(
-    recording: Recording, windows: list[_Window], names: list[str], sfreq: float
+    recording: Recording, windows: list[_Window], spans: list[Mark], sfreq: float
 ) -> list[_Window]:
     """A segment's condition is its span's name, unless it is of a trial."""
-    marks = recording.marked(names)
-    spans = _disjoint([mark for mark in marks if mark.duration > 2 / recording.sfreq], 0.5 / sfreq)
-    if marks and not spans:
-        raise SzdlError(
-            f"{recording.name} marks {some(names)} without a duration, so it is an event and not a span. "
-            "Give the annotations durations, or cut from them with data.events."
-        )
-    if not spans:
-        known = some(span_names(recording), 8) or "none"
-        raise SzdlError(f"{recording.name} has no span {some(names)} (its spans: {known}). Check data.spans.")
     kept = []
     for window in windows:
         clock = (recording.stretches or [])[window.stretch].clock
@@ -146,21 +134,6 @@ def _inside_spans(
             if start < stop:
                 kept.append(_Window(window.stretch, start, stop, window.condition or span.name))
     return kept
-
-
-def _disjoint(spans: list[Mark], tolerance: float) -> list[Mark]:
-    """Spans of one name that touch become one; where two names overlap, the earlier keeps the time."""
-    merged: list[Mark] = []
-    for span in sorted(spans, key=lambda span: span.onset):
-        end = merged[-1].onset + merged[-1].duration if merged else -np.inf
-        if span.onset + span.duration <= end:
-            continue
-        if span.onset <= end + tolerance and span.name == merged[-1].name:
-            merged[-1] = replace(merged[-1], duration=span.onset + span.duration - merged[-1].onset)
-        else:
-            onset = max(span.onset, end)
-            merged.append(replace(span, onset=onset, duration=span.onset + span.duration - onset))
-    return merged
 
 
 def _tiled(windows: list[_Window], length: int, overlap: float) -> list[_Window]:

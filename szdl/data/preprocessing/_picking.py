@@ -60,7 +60,7 @@ def require_finite(recording: Recording, count: int) -> Recording:
     broken = [row for row in good_rows(recording) if not finite[row]]
     if needed := [recording.channels[row] for row in broken if row < count]:
         raise SzdlError(
-            f"{recording.name} has NaN or infinite values in {some(needed)}. Mend the file, leave those out "
-            "with data.channels=[...], or rebuild them with data.find_bad_channels=true."
+            f"{recording.name} has NaN or infinite values in {some(needed)}, which leave no signal and "
+            "cannot be rebuilt. Leave those out with data.channels=[...], or it with data.exclude=[...]."
         )
     return with_faults(recording, dict.fromkeys(broken, "not a number"))

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from szdl.data.preprocessing._libraries import placed_info, placed_rows
-from szdl.data.preprocessing._picking import FOUND, good_rows
+from szdl.data.preprocessing._picking import FOUND, good_rows, with_faults
 from szdl.data.preprocessing.account import Account
 from szdl.data.recording import Channel, Recording
 from szdl.errors import SzdlError, some
@@ -41,6 +41,13 @@ def beyond_repair(channels: Sequence[Channel]) -> list[str]:
     placed = placed_rows(channels)
     enough = sum(not channels[row].bad for row in placed) >= _FEWEST_GOOD
     return [own.name for row, own in enumerate(channels) if own.bad and not (enough and row in placed)]
+
+
+def can_rebuild(recording: Recording, rows: Sequence[int]) -> bool:
+    """Whether those channels could be rebuilt too, from good ones that outnumber them."""
+    lost = beyond_repair(with_faults(recording, dict.fromkeys(rows, "")).details)
+    is_placed = not any(recording.details[row].name in lost for row in rows)
+    return is_placed and 2 * len(rows) < len(good_rows(recording))
 
 
 def _weights(recording: Recording, bad: list[int]) -> tuple[list[int], np.ndarray]:

@@ -111,8 +111,9 @@ def _omission_notes(omissions: Sequence[Omission]) -> list[str]:
 
 
 def tally(accounts: Sequence[Account]) -> list[tuple[str, list[float]]]:
-    """Rows of what was counted, each with a total for label 0 and one for label 1."""
-    totals: list[Counter[str]] = [Counter(), Counter()]
+    """Rows of what was counted, each with a total for every label, and for two at least."""
+    highest = max((account.label or 0 for account in accounts), default=0)
+    totals: list[Counter[str]] = [Counter() for _ in range(max(2, highest + 1))]
     rows: list[str] = []
     for counts in _COUNTS:
         for account in accounts:

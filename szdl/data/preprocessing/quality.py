@@ -5,14 +5,16 @@ from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from szdl.data.preprocessing._picking import good_rows, spans_of
 from szdl.data.readers.base import PLAUSIBLE_MICROVOLTS, microvolts_per
 from szdl.data.recording import Recording
 from szdl.errors import some
 
-_TYPICAL = 20
+TYPICAL_MICROVOLTS = 20
 _USUAL_REFERENCES = {name.upper(): name for name in ("Fz", "FCz", "Cz", "CPz", "Pz")}
+_BLOCK_VALUES = 2**15
 _UNITS = ("V", "mV", "uV", "nV")
 
 
@@ -33,11 +35,25 @@ def _seconds(recording: Recording, most: int | None = None) -> Iterator[tuple[st
         yield recording.channels[row], recording.signal[row].take(samples)
 
 
+def deviations(recording: Recording, most: int) -> np.ndarray:
+    """Within each of at most so many seconds, as ``(good channel, second)``. It must be laid out."""
+    starts, width = _layout(recording, most)
+    rows = good_rows(recording)
+    found = np.empty((len(rows), len(starts)))
+    step = max(1, _BLOCK_VALUES // max(1, len(starts) * width))
+    for first in range(0, len(rows) if len(starts) else 0, step):
+        seconds = sliding_window_view(recording.signal, width, axis=1)[
+            np.ix_(rows[first : first + step], starts)
+        ]
+        with np.errstate(all="ignore"):
+            found[first : first + step] = seconds.std(-1, dtype=float)
+    return found
+
+
 def amplitude(recording: Recording) -> float:
     """The median deviation within a second, in microvolts, which offsets, drift and artefacts leave alone."""
-    with np.errstate(all="ignore"):
-        deviations = np.array([seconds.std(-1, dtype=float) for _, seconds in _seconds(recording, 600)])
-    live = deviations[np.isfinite(deviations) & (deviations > 0)]
+    found = deviations(recording.laid_out(), 600)
+    live = found[np.isfinite(found) & (found > 0)]
     return float(np.median(live)) if len(live) else 0.0
 
 
@@ -52,7 +68,7 @@ def unit_doubt(recording: Recording) -> str | None:
         return None
     taken = microvolts_per(recording.details[0].unit if recording.details else "uV") or 1
     sizes = {unit: typical / taken * (microvolts_per(unit) or 1) for unit in _UNITS}
-    likely = min(sizes, key=lambda unit: abs(math.log(sizes[unit] / _TYPICAL)))
+    likely = min(sizes, key=lambda unit: abs(math.log(sizes[unit] / TYPICAL_MICROVOLTS)))
     doubt = f"its amplitude, {typical:.3g} µV, is implausible for EEG"
     if not is_plausible(sizes[likely]):
         return f"{doubt}, and no unit that data.unit (--unit) could state mends that"

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from szdl.data.readers._calibration import ALL_CALIBRATION, calibrations, is_all_calibration
 from szdl.data.readers._discovery import Discovery, discover, files_of, is_recording_folder
 from szdl.data.readers._formats import FILES, identify, suffix_of
 from szdl.data.readers._opening import describe, open_recording, reading
@@ -31,7 +32,7 @@ __all__ = [
 
 # The formats that may lack a rate, a unit or names.
 ARRAYS: dict[str, Callable[[Path, ReadOptions], Header]] = {
-    suffix: known.opener for known in FILES if known.plain for suffix in known.suffixes
+    suffix: known.opener for known in FILES if known.takes_options for suffix in known.suffixes
 }
 
 
@@ -70,10 +71,17 @@ def read_recording(
     values, sfreq = signals.values, float(signals.sfreq)
     values *= np.array([microvolts_per(unit) or 1 for unit in units], np.float32)[:, None]
     marks = signals.marks or [Mark(onset, text) for onset, text in signals.events]
-    stretches, omissions = valid_stretches(values, sfreq, signals.stretches, marks, options.keep_constant)
+    eeg = [row for row, pick in enumerate(picks) if header.details[pick].is_good_eeg]
+    waves = calibrations(values, eeg, sfreq)
+    if not waves and is_all_calibration(values, eeg, sfreq):
+        notes.append(ALL_CALIBRATION)
+    stretches, omissions = valid_stretches(
+        values, sfreq, signals.stretches, marks, options.keep_constant, waves
+    )
     history = replace(
         header.history,
         sfreq=sfreq,
+        keep_constant=options.keep_constant,
         omissions=sorted([*signals.omissions, *omissions], key=lambda omission: omission.onset),
         unused=[channel for index, channel in enumerate(header.details) if index not in set(picks)],
     )

@@ -9,10 +9,11 @@ from typing import TYPE_CHECKING
 
 from szdl.data.readers._mne import header_of
 from szdl.data.readers._parts import beside, data_of, entries_of, named_in, part_of, require_content
-from szdl.data.readers._stretches import ChannelMarks, is_bad, is_join, trials_of
+from szdl.data.readers._stretches import ChannelMarks, trials_of
 from szdl.data.readers._triggers import merged
 from szdl.data.readers.base import Header, Signals, in_iso, in_years, require_within_limits
 from szdl.data.readers.channels import _reference_name
+from szdl.data.readers.markers import is_bad, is_fault
 from szdl.data.readers.text import read_text
 from szdl.data.recording import Mark, Stretch
 from szdl.errors import SzdlError
@@ -139,7 +140,7 @@ def _trials(marks: list[Mark], count: int, length: int, sfreq: float) -> tuple[l
     at = {
         round(mark.onset * sfreq): mark
         for mark in reversed(marks)
-        if not (mark.name.startswith("Time 0") or is_join(mark) or is_bad(mark))
+        if not (mark.name.startswith("Time 0") or is_fault(mark))
     }
     locked = [at.get(n * length + (offset or 0), Mark(0, "")) for n in range(count)]
     trials, events = trials_of(

@@ -59,6 +59,35 @@ def timing_of(times: np.ndarray, unit: float | None) -> Timing | None:
     )
 
 
+def stamped_timing(stamps: np.ndarray) -> Timing | None:
+    """For seconds that were stamped on arrival. A packet that is late is no gap, since the next catch up."""
+    timing = timing_of(stamps, 1)
+    if timing is None:
+        return None
+    step, reach = _fitted_step(stamps, timing.breaks), max(_FEWEST_ROWS, round(timing.rate))
+    delays, breaks = stamps - step * np.arange(len(stamps)), {}
+    # The largest first, so that a late packet beside a gap is not taken for it.
+    for row in sorted(timing.breaks, key=lambda row: -abs(timing.breaks[row])):
+        before, after = delays[max(0, row - reach) : row], delays[row : row + reach]
+        shift, jitter = np.median(after) - np.median(before), min(map(_spread, (before, after)))
+        if abs(shift) > max(0.6 * step, jitter) and 0.25 < shift / timing.breaks[row] < 4:
+            breaks[row] = float(shift)
+            delays[row:] -= shift
+    step = _fitted_step(stamps, breaks)
+    doubt = _spread(delays) / (step * len(stamps))
+    return Timing(_rounded(1 / step, doubt, jitters=True), doubt, 1, breaks) if step > 0 else None
+
+
+def _fitted_step(stamps: np.ndarray, breaks: dict[int, float]) -> float:
+    """The slope of parallel lines through the pieces between the breaks."""
+    pieces = [(np.arange(len(own)) - (len(own) - 1) / 2, own) for own in np.split(stamps, sorted(breaks))]
+    return float(sum(rows @ (own - own[0]) for rows, own in pieces) / sum(rows @ rows for rows, _ in pieces))
+
+
+def _spread(delays: np.ndarray) -> float:
+    return float(np.ptp(np.percentile(delays, [25, 75])))
+
+
 def _rounded(rate: float, doubt: float, jitters: bool) -> float:
     """The roundest rate that the times allow. A headset's clock is off by a few parts in a thousand."""
     common = _COMMON_RATES[np.abs(_COMMON_RATES - rate).argmin()]

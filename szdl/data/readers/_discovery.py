@@ -11,6 +11,7 @@ from szdl.data.readers._formats import (
     FOLDERS,
     MATLAB,
     TEXT,
+    XDF,
     Format,
     identify,
     suffix_of,
@@ -20,6 +21,7 @@ from szdl.data.readers._layout import holds_signal
 from szdl.data.readers._matlab import NoSignal
 from szdl.data.readers._opening import open_recording
 from szdl.data.readers._sidecars import sidecars_of
+from szdl.data.readers._xdf import why_no_signal
 from szdl.data.readers.base import MissingRate, ReadOptions
 from szdl.data.readers.text import read_opening
 from szdl.errors import SzdlError
@@ -148,6 +150,8 @@ def _obstacle(path: Path, known: Format, options: ReadOptions, described: bool) 
     """Why a file that holds a signal is not read. ``described``: others there state their own rates."""
     if path.name.lower().endswith(_BACKUPS):
         return "it is a backup or an unfinished copy; rename it if it is neither"
+    if known is XDF:
+        return why_no_signal(path)
     if known is TEXT and path.is_file() and _is_stray_channel(path):
         return "it holds one channel; put the channels of each recording into a folder of their own"
     # Beside real EEG files, numbers without a rate are more often results than recordings.

@@ -11,9 +11,10 @@ import numpy as np
 from szdl.data.readers._matfile import Struct, listed, number_in, read_variables, rows_of, text_in
 from szdl.data.readers._mne import position_of
 from szdl.data.readers._parts import data_of
-from szdl.data.readers._stretches import is_bad, is_join, trials_of
+from szdl.data.readers._stretches import trials_of
 from szdl.data.readers.base import Header, Signals, require_within_limits
 from szdl.data.readers.channels import _reference_name, kind_named
+from szdl.data.readers.markers import is_fault
 from szdl.data.recording import Channel, History, Mark, Stretch
 from szdl.errors import SzdlError
 
@@ -109,7 +110,7 @@ def _trials(
     """A trial may hold several events. Its condition is the one nearest to its time zero."""
     event, inside = 0.0 - (number_in(eeg.get("xmin")) or 0), defaultdict(list)
     for mark in marks:
-        if not (is_join(mark) or is_bad(mark)):
+        if not is_fault(mark):
             trial = round(mark.onset * sfreq) // length
             inside[trial].append((abs(mark.onset - trial * length / sfreq - event), mark.name))
     conditions = [min(inside[n], key=lambda pair: pair[0], default=(0, ""))[1] for n in range(count)]
@@ -121,4 +122,4 @@ def _trials(
         for trial, flag in zip(trials, flags, strict=False)
         if flag
     ]
-    return trials, [*events, *rejected, *(mark for mark in marks if is_join(mark) or is_bad(mark))]
+    return trials, [*events, *rejected, *(mark for mark in marks if is_fault(mark))]

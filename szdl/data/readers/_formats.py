@@ -10,6 +10,7 @@ from szdl.data.readers._channel_files import channel_files, open_channel_files
 from szdl.data.readers._eeglab import open_eeglab
 from szdl.data.readers._matlab import open_matlab
 from szdl.data.readers._parts import beside, named_in, part_of
+from szdl.data.readers._xdf import open_xdf
 from szdl.data.readers.arrays import open_csv, open_npy
 from szdl.data.readers.base import Header, ReadOptions
 from szdl.data.readers.edf import open_edf
@@ -35,6 +36,7 @@ class Format:
         begins: whether a file's first 256 bytes are this format's, whatever its name.
         fits: whether a file with one of the ``suffixes`` is of this format, if others use them too.
         parts: the other files that hold the recording.
+        streams: it may hold several signals and lack their rates or names, so it takes the options too.
     """
 
     name: str
@@ -44,9 +46,14 @@ class Format:
     fits: Callable[[Path], object] = lambda _: True
     parts: Callable[[Path], list[Path]] = lambda _: []
     plain: bool = False
+    streams: bool = False
+
+    @property
+    def takes_options(self) -> bool:
+        return self.plain or self.streams
 
     def open(self, path: Path, options: ReadOptions) -> Header:
-        return self.opener(path, options) if self.plain else self.opener(path)
+        return self.opener(path, options) if self.takes_options else self.opener(path)
 
 
 def _starts(*marks: bytes) -> Callable[[bytes], bool]:
@@ -102,6 +109,7 @@ def _inside(folder: Path) -> list[Path]:
 
 TEXT = Format("text", (".csv", ".tsv", ".txt", ".asc", ".dat"), open_csv, plain=True)
 MATLAB = Format("MATLAB", (".mat",), open_matlab, plain=True)
+XDF = Format("XDF", (".xdf", ".xdfz", ".xdf.gz"), open_xdf, _starts(b"XDF:"), streams=True)
 FILES = [
     Format("EDF", (".edf", ".bdf"), open_edf, _is_edf),
     Format("GDF", (".gdf",), open_gdf, _starts(b"GDF 1.", b"GDF 2.")),
@@ -149,6 +157,7 @@ FILES = [
         "Artemis 123", (".bin",), through("read_raw_artemis123"), fits=_beside(".txt"), parts=_beside(".txt")
     ),
     Format("BESA", (".avr", ".mul"), open_besa, parts=_beside(".elp")),
+    XDF,
     Format("NumPy", (".npy",), open_npy, _starts(b"\x93NUMPY"), plain=True),
     MATLAB,
     TEXT,
@@ -168,7 +177,6 @@ CHANNEL_FILES = Format(
 
 _EXPORT = "which szdl does not read; export it as EDF"
 _UNREAD = {
-    ".xdf .xdfz": f"a Lab Streaming Layer file, {_EXPORT}",
     ".trc": f"a Micromed file, {_EXPORT}",
     ".e .erd": f"a Natus file, {_EXPORT}",
     ".nwb .h5 .hdf5": f"an HDF5 file, {_EXPORT}",

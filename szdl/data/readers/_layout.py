@@ -19,7 +19,10 @@ _LONG_LINE = 2 * _MOST_COLUMNS
 
 @dataclass
 class Layout:
-    """``lines`` hold the numbers, ``width`` cells at most. ``by_rows`` if each begins with its name."""
+    """``lines`` hold the numbers, ``width`` cells at most. ``by_rows`` if each begins with its name.
+
+    ``regular`` is the number of cells that the header names, or else that the first row has.
+    """
 
     delimiter: str
     lines: list[str]
@@ -29,6 +32,7 @@ class Layout:
     by_rows: bool = False
     rate: float | None = None
     device: str | None = None
+    regular: int = 0
 
 
 def layout_of(text: str) -> Layout | None:
@@ -70,6 +74,7 @@ def layout_of(text: str) -> Layout | None:
     if top:
         layout.width = width = width if delimiter == " " else max(width, len(top))
         layout.names = [*top, *[""] * width][:width]
+    layout.regular = len(top or head[start])
     layout.units = units and [*map(_bare, units), *[""] * width][:width]
     return layout
 
@@ -215,7 +220,8 @@ def holds_signal(opening: str, whole: bool) -> bool:
         return False
     names = layout.names or []
     is_long = not whole or max(len(layout.lines), layout.width) >= _FEWEST_SAMPLES
-    if any(standard_names(names)) or layout.device:
+    # One by one, since a table of subjects may have MMN_Fz, MMN_Cz and MMN_Pz.
+    if any(standard_names([name])[0] for name in names) or layout.device:
         return is_long or not _LIST_WORDS & set(map(_squeezed, names))
     if _LIST_WORDS & set(map(_squeezed, names)) or (names and "eeg" not in map(_kind, filter(None, names))):
         return False

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from szdl.data.readers._stretches import ChannelMarks, is_bad, is_join, trials_of
+from szdl.data.readers._stretches import ChannelMarks, trials_of
 from szdl.data.readers._triggers import merged, trigger_marks
 from szdl.data.readers.base import Header, Signals, in_iso, in_years, require_within_limits
+from szdl.data.readers.markers import is_fault
 from szdl.data.recording import Channel, History, Mark
 from szdl.errors import SzdlError
 
@@ -84,7 +85,7 @@ def header_of(
 
     def load(picks: list[int]) -> Signals:
         signals = signals_of(raw, picks, [to_volts[pick] if to_volts else 1 for pick in picks])
-        annotated = any(not (is_bad(mark) or is_join(mark)) for mark in signals.marks)
+        annotated = any(not is_fault(mark) for mark in signals.marks)
         marks = merged(signals.marks, _triggers(raw, annotated), signals.sfreq)
         return Signals(signals.values, signals.sfreq, [], signals.date, marks)
 

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from szdl.data.readers._parts import is_there, require_content
-from szdl.data.readers._stretches import is_bad, is_join
 from szdl.data.readers.base import Header, Signals, microvolts_per
 from szdl.data.readers.channels import _reference_name, kind_named, site, standard_names
+from szdl.data.readers.markers import is_fault
 from szdl.data.readers.text import read_text
 from szdl.data.recording import Channel, Mark
 from szdl.errors import SzdlError, first_line, some
@@ -212,7 +212,7 @@ def apply_events(header: Header, path: Path, encoding: str | None) -> None:
             is_span = mark.code is None and mark.duration > 1.5 / signals.sfreq
             return (first < last and not is_span) or is_known(mark.name, mark.code)
 
-        own = [mark for mark in signals.marks if is_bad(mark) or is_join(mark) or not is_listed(mark)]
+        own = [mark for mark in signals.marks if is_fault(mark) or not is_listed(mark)]
         merged = dict.fromkeys(sorted([*marks, *own], key=lambda mark: mark.onset))
         return replace(signals, events=[], marks=list(merged))
 
@@ -228,6 +228,8 @@ def _marks(rows: list[_Row]) -> list[Mark]:
         code = row.get("value") or row.get("event_value")
         if onset is not None and math.isfinite(onset) and math.isfinite(duration):
             name = row.get("trial_type") or code or row.get("event_type") or row.get("type", "")
-            # EEGLAB's export puts "boundary" under value, and STATUS under trial_type.
-            marks.append(Mark(onset, code if code == "boundary" else name, duration, code))
+            # EEGLAB's export puts "boundary" under value or type, and STATUS under trial_type.
+            words = (row.get(key, "") for key in ("value", "event_value", "event_type", "type"))
+            faults = (word for word in words if is_fault(Mark(onset, word, duration)))
+            marks.append(Mark(onset, next(faults, name), duration, code))
     return sorted(marks, key=lambda mark: mark.onset)

@@ -9,31 +9,21 @@ from itertools import pairwise
 
 import numpy as np
 
+from szdl.data.readers.markers import is_bad, is_join, is_switch, paired_spans
 from szdl.data.recording import Channel, Mark, Omission, Stretch
 
-# EEGLAB's, MNE's and BrainVision's words for a place where the signal jumps.
-_JOINS = ("boundary", "bad boundary", "edge boundary", "edge", "new segment", "dc correction")
+# A marker of the recorder's start or stop this near to an end of the signal is no join.
+_MARGIN_SECONDS = 2
 
 
 @dataclass(frozen=True, order=True)
-class _Cut:
+class Cut:
+    """The samples ``start:stop``, and why they are left out."""
+
     start: int
     stop: int
     reason: str
     detail: str = ""
-
-
-def is_join(mark: Mark) -> bool:
-    words = mark.name.lower().replace("_", " ")
-    return any(part.strip() in _JOINS for part in words.split("/")[:2]) and (
-        words.strip() != "edge" or mark.name.isupper()
-    )
-
-
-def is_bad(mark: Mark) -> bool:
-    """``BAD_blink``, ``bad`` and BrainVision's ``Bad Interval``, also as a comment. Not ``badge``."""
-    name = mark.name.removeprefix("Comment/").strip()
-    return name.startswith("BAD") or (name[:3].lower() == "bad" and not name[3:4].islower())
 
 
 @dataclass
@@ -105,27 +95,35 @@ def trials_of(
 
 
 def valid_stretches(
-    values: np.ndarray, sfreq: float, pieces: list[Stretch] | None, marks: Iterable[Mark], keep_constant: bool
+    values: np.ndarray,
+    sfreq: float,
+    pieces: list[Stretch] | None,
+    marks: Iterable[Mark],
+    keep_constant: bool,
+    calibrations: Iterable[tuple[int, int]] = (),
 ) -> tuple[list[Stretch], list[Omission]]:
-    """What is left of ``pieces``, or of the whole signal, and what was taken out. A trial goes whole."""
+    """What is left of ``pieces``, or of the whole signal, and what was taken out."""
     pieces = pieces or [Stretch(0, values.shape[1], 0.0)]
-    starts, clocks = [piece.start for piece in pieces], [piece.clock for piece in pieces]
-
-    def sample_at(seconds: float) -> float:
-        piece = pieces[max(0, bisect_right(clocks, seconds) - 1)]
-        return min(max(piece.start + (seconds - piece.clock) * sfreq, piece.start), piece.stop)
-
-    cuts: list[list[_Cut]] = [[] for _ in pieces]
-    found = [
-        _marked_cut(mark, sample_at(mark.onset), sample_at(mark.onset + mark.duration)) for mark in marks
+    waves = [Cut(start, stop, "calibration") for start, stop in calibrations]
+    dropouts = [
+        cut
+        for cut in _dropouts(values, sfreq, keep_constant)
+        if not any(wave.start <= cut.start and cut.stop <= wave.stop for wave in waves)
     ]
-    for cut in sorted([*filter(None, found), *_dropouts(values, sfreq, keep_constant)]):
+    return divided(pieces, [*_marked_cuts(list(marks), pieces, sfreq), *waves, *dropouts], sfreq)
+
+
+def divided(pieces: list[Stretch], found: list[Cut], sfreq: float) -> tuple[list[Stretch], list[Omission]]:
+    """The pieces less the cuts, and what those took out. A trial goes whole."""
+    starts = [piece.start for piece in pieces]
+    cuts: list[list[Cut]] = [[] for _ in pieces]
+    for cut in sorted(found):
         first = max(0, bisect_right(starts, cut.start) - 1)
         for index in range(first, max(first + 1, bisect_right(starts, cut.stop - 1))):
             cuts[index].append(cut)
     stretches, omissions = [], []
     for piece, own in zip(pieces, cuts, strict=True):
-        for part in _divided(piece, own):
+        for part in _parts_of(piece, own):
             clock = piece.clock + (part.start - piece.start) / sfreq
             if part.reason:
                 omissions.append(Omission(clock, (part.stop - part.start) / sfreq, part.reason, part.detail))
@@ -134,35 +132,45 @@ def valid_stretches(
     return stretches, omissions
 
 
-def _marked_cut(mark: Mark, start: float, stop: float) -> _Cut | None:
-    if is_join(mark):
-        # EEGLAB puts a join halfway between two samples, and its duration is of what is gone already.
-        return _Cut(math.floor(start + 0.75), math.floor(start + 0.75), "join", mark.name)
-    if is_bad(mark):
-        return _Cut(math.floor(start + 0.25), math.floor(stop + 0.75), "marked bad", mark.name)
-    return None
+def _marked_cuts(marks: list[Mark], pieces: list[Stretch], sfreq: float) -> Iterator[Cut]:
+    clocks, last, margin = [piece.clock for piece in pieces], pieces[-1], _MARGIN_SECONDS * sfreq
+
+    def sample_at(seconds: float) -> float:
+        piece = pieces[max(0, bisect_right(clocks, seconds) - 1)]
+        return min(max(piece.start + (seconds - piece.clock) * sfreq, piece.start), piece.stop)
+
+    spans = paired_spans(marks, last.clock + (last.stop - last.start) / sfreq)
+    for mark in [*marks, *filter(is_bad, spans)]:
+        start = sample_at(mark.onset)
+        if is_join(mark):
+            # EEGLAB puts a join halfway between two samples, and its duration is of what is gone already.
+            if not is_switch(mark) or margin < start < last.stop - margin:
+                yield Cut(math.floor(start + 0.75), math.floor(start + 0.75), "join", mark.name)
+        elif is_bad(mark):
+            stop = sample_at(mark.onset + mark.duration)
+            yield Cut(math.floor(start + 0.25), math.floor(stop + 0.75), "marked bad", mark.name)
 
 
-def _divided(piece: Stretch, cuts: list[_Cut]) -> Iterator[_Cut]:
+def _parts_of(piece: Stretch, cuts: list[Cut]) -> Iterator[Cut]:
     """The piece in parts that do not overlap. Those without a reason are valid."""
     cuts = [cut for cut in cuts if cut.start < piece.stop and cut.stop > piece.start]
     if cuts and piece.condition is not None:
-        yield _Cut(piece.start, piece.stop, cuts[0].reason, cuts[0].detail)
+        yield Cut(piece.start, piece.stop, cuts[0].reason, cuts[0].detail)
         return
     position, seen = piece.start, False
     for cut in cuts:
         if cut.start > position:
-            yield _Cut(position, cut.start, "")
+            yield Cut(position, cut.start, "")
         elif cut.stop <= position and seen:
             continue
         stop = min(cut.stop, piece.stop)
-        yield _Cut(max(cut.start, position), stop, cut.reason, cut.detail)
+        yield Cut(max(cut.start, position), stop, cut.reason, cut.detail)
         position, seen = stop, True
     if position < piece.stop:
-        yield _Cut(position, piece.stop, "")
+        yield Cut(position, piece.stop, "")
 
 
-def _dropouts(values: np.ndarray, sfreq: float, keep_constant: bool) -> list[_Cut]:
+def _dropouts(values: np.ndarray, sfreq: float, keep_constant: bool) -> list[Cut]:
     """Where every channel is missing or stands still. A signal that is nothing else is left to be refused."""
     missing, still = ~np.isfinite(values[0]), values[0, 1:] == values[0, :-1]
     still |= missing[1:]
@@ -174,12 +182,12 @@ def _dropouts(values: np.ndarray, sfreq: float, keep_constant: bool) -> list[_Cu
         still &= (series[1:] == series[:-1]) | absent[1:]
     if missing.all() or still.all():
         return []
-    cuts = [_Cut(start, stop, "not a number") for start, stop in runs(missing)]
+    cuts = [Cut(start, stop, "not a number") for start, stop in runs(missing)]
     # A few coarsely digitised channels may rest together by chance.
     shortest = max(8, (0.1 if len(values) >= 4 else 0.5) * sfreq)
     for start, stop in [] if keep_constant else runs(still & ~missing[1:]):
         if stop + 1 - start >= shortest:
-            cuts.append(_Cut(_first_unreal(values, start), stop + 1, "constant"))
+            cuts.append(Cut(_first_unreal(values, start), stop + 1, "constant"))
     return cuts
 
 

@@ -28,6 +28,8 @@ _TIME_UNITS = {"S": 1, "SEC": 1, "SECONDS": 1, "MS": 1e-3, "MSEC": 1e-3, "MILLIS
 _COUNTERS = {"COUNTER", "EEGCOUNTER", "SAMPLEINDEX", "SAMPLE", "SAMPLES", "SAMPLENUM", "INDEX", "TIME"}
 _TRIALS = {"EPOCH", "TRIAL", "TRIALNUMBER"}
 _CONDITIONS = {"CONDITION", "LABEL", "ELEMENTS", "ANNOTATION", "ANNOTATIONS"}
+_LATE = "unnamed markers"
+_MOST_LATE_CELLS = 4
 
 
 @dataclass
@@ -48,6 +50,7 @@ def open_csv(path: Path, options: ReadOptions, text: str | None = None) -> Heade
         raise SzdlError(f"{path.name} holds no table of numbers. Save one column for each channel.")
     notes = _drop_broken_end(layout)
     columns, named = _columns(path, layout, options)
+    notes += _late_notes(columns[-1]) if columns else []
     time = _time_column(path, columns, options.time_column)
     kinds = [
         "other" if column is time else kind
@@ -96,7 +99,8 @@ def _drop_broken_end(layout: Layout) -> list[str]:
         return []
     before, last = csv.reader(layout.lines[-2:], delimiter=layout.delimiter, skipinitialspace=True)
     is_worded = number(last[0]) is None and last[0].strip().lower() not in MISSING and last[0][:1] != "#"
-    is_short = len(last) < max(n + 1 for n, cell in enumerate(before) if cell.strip() or not n)
+    filled = max(n + 1 for n, cell in enumerate(before) if cell.strip() or not n)
+    is_short = len(last) < min(filled, layout.regular)
     if is_short or (is_worded and number(before[0]) is not None):
         return [f"its last line is no row of samples and is left out ({layout.lines.pop()[:40].strip()})"]
     return []
@@ -106,7 +110,7 @@ def _columns(path: Path, layout: Layout, options: ReadOptions) -> tuple[list[_Co
     """The table with time running down, and whether its names are real."""
     from szdl.data.labels.tables import tidy
 
-    cells, names = _cells(path, layout), layout.names
+    (cells, markers), names = _cells_and_markers(path, layout), layout.names
     if layout.by_rows:
         names, cells = [tidy(name or "") for name in cells.to_series()], cells[:, 1:].transpose()
     elif names is None and cells.width > cells.height:
@@ -120,11 +124,12 @@ def _columns(path: Path, layout: Layout, options: ReadOptions) -> tuple[list[_Co
     ):
         columns = [_Column("", column.text[:-1], column.values[:-1]) for column in columns]
     if names is None:
-        return _named(path, [column for column in columns if not np.isnan(column.values).all()], options)
+        columns, named = _named(path, [one for one in columns if not np.isnan(one.values).all()], options)
+        return columns + markers, named
     for column, name, unit in zip(columns, names, layout.units or names, strict=False):
         column.name, column.unit = name, _unit_in(unit) or _unit_in(name) or "uV"
     # Empty columns come of a trailing delimiter, and a nameless one under a header is a row index.
-    return [column for column in columns if column.name and not column.name.startswith("Unnamed: ")], True
+    return [one for one in columns if one.name and not one.name.startswith("Unnamed: ")] + markers, True
 
 
 def _named(path: Path, columns: list[_Column], options: ReadOptions) -> tuple[list[_Column], bool]:
@@ -141,24 +146,64 @@ def _named(path: Path, columns: list[_Column], options: ReadOptions) -> tuple[li
     return [replace(column, name=name) for column, name in zip(columns, names, strict=True)], bool(given)
 
 
-def _cells(path: Path, layout: Layout) -> "pl.DataFrame":
+def _cells_and_markers(path: Path, layout: Layout) -> tuple["pl.DataFrame", list[_Column]]:
+    """A recorder may add a marker's cell to some rows, or to all from the first marker on, and name none."""
+    import polars as pl
+
+    regular, is_long = layout.regular, not layout.by_rows and len(layout.lines) > layout.width
+    cells = _cells(layout, layout.width)
+    if grows := cells is None:
+        widest = max(line.count(layout.delimiter) for line in layout.lines) + 1
+        cells = _cells(layout, widest) if is_long and widest <= layout.width + _MOST_LATE_CELLS else None
+    if cells is not None and is_long and cells.width > regular:
+        extra = cells[:, regular:].select(pl.all().str.strip_chars(" \"[]'").replace("", None))
+        if _are_markers(extra):
+            text = extra.to_series()
+            return cells[:, :regular], [
+                _Column(_LATE, text, _numbers(text.to_frame()).to_series().to_numpy())
+            ]
+        grows = grows and any(column.count() for column in extra)
+    if cells is None or grows:
+        rows = (line for line in layout.lines if line.count(layout.delimiter) >= layout.width)
+        raise SzdlError(
+            f"{path.name} has rows of different lengths, such as '{next(rows, '')[:60]}'. "
+            "Save one column for each channel."
+        )
+    return cells[:, : layout.width], []
+
+
+def _late_notes(column: _Column) -> list[str]:
+    if column.name != _LATE or not column.text.null_count():
+        return []
+    first = column.text.is_not_null().arg_max() or 0
+    return [f"{column.text.count()} rows have one more cell, taken as a marker, from sample {first + 1} on"]
+
+
+def _are_markers(extra: "pl.DataFrame") -> bool:
+    """Words, or a few whole numbers. A fraction is a sample, pushed there by a stray delimiter."""
+    text = extra.to_series().drop_nulls()
+    numbers = _numbers(text.to_frame()).to_series().drop_nulls().drop_nans()
+    changes = (numbers.diff() != 0).sum()
+    return len(text) > 0 and bool((numbers % 1 == 0).all()) and changes <= max(20, len(extra) / 4)
+
+
+def _cells(layout: Layout, width: int) -> "pl.DataFrame | None":
+    """None if a row has more than ``width``."""
     import polars as pl
 
     # polars takes a quote for one only at the very start of a cell.
     text = "\n".join(layout.lines).replace(f'{layout.delimiter} "', f'{layout.delimiter}"')
     # It also takes the width from the first row, so that one is full and is dropped again.
-    padding = layout.delimiter.join("0" * layout.width) + "\n"
+    padding = layout.delimiter.join("0" * width) + "\n"
     try:
         return pl.read_csv(
             io.StringIO(padding + text),
             has_header=False,
             separator=layout.delimiter,
-            schema={str(n): pl.String for n in range(layout.width)},
+            schema={str(n): pl.String for n in range(width)},
         )[1:]
-    except pl.exceptions.PolarsError as error:
-        raise SzdlError(
-            f"{path.name} has rows of different lengths. Save one column for each channel."
-        ) from error
+    except pl.exceptions.PolarsError:
+        return None
 
 
 def _numbers(cells: "pl.DataFrame") -> "pl.DataFrame":

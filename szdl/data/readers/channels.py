@@ -15,6 +15,23 @@ _EARS = {"A1", "A2", "M1", "M2"}
 # Scalp electrodes in their own right, and the mastoids of many caps.
 _BEHIND_EARS = {"TP9", "TP10"}
 _PREFIXES = ("EEG", "RAW")
+# Other words before an electrode count only among labels that make a montage; see ``_all_parts``.
+_MAKERS_PREFIXES = {"POL", "EXG"}
+_NO_PREFIXES = {
+    "REF",
+    "REFERENCE",
+    "GND",
+    "GROUND",
+    "CMS",
+    "DRL",
+    "BIP",
+    "DC",
+    "LOC",
+    "ROC",
+    "CHIN",
+    "SEEG",
+    "ECOG",
+}
 _GLUED_REFERENCES = (*sorted(_EARS), "REF", "AVG", "LE")
 _REFERENCES = {
     "average": "AVG AV AR AVE AVR CAR AVERAGE AVEREF AVGREF COMMONAVERAGE",
@@ -114,6 +131,42 @@ def _parts(label: str) -> tuple[str, str]:
     return electrode, _squeezed(reference.removeprefix("EEG"))
 
 
+@lru_cache(2**14)
+def _prefixed(label: str) -> tuple[str, str] | None:
+    """``POL Fz-Ref`` as ``("POL", "FZ-REF")``: words that name no electrode and no other kind, then one."""
+    text = _without_brackets(label.upper()).strip("'\"")
+    if _parts(label)[0] in _spellings():
+        return None
+    for gap in re.finditer(r"[\s_:./|-]+", text):
+        prefix, rest = text[: gap.start()], text[gap.end() :]
+        if _parts(rest)[0] in _spellings():
+            is_input = re.search(r"(^|[\W_])([A-Z]|PG|SP)\d+$", prefix)  # X1-Cz is X1, against Cz.
+            is_other = _kind(prefix) != "eeg" or not _NO_PREFIXES.isdisjoint(_words(prefix))
+            return None if is_input or is_other else ("".join(_words(prefix)), rest)
+    return None
+
+
+def _all_parts(labels: Sequence[str]) -> list[tuple[str, str]]:
+    """``_parts`` of each label, after any maker's prefix.
+
+    A prefix gives way where another label has the site, as an electrode or as its reference: ``mean_F3``
+    and ``std_F3`` are no channels. An unknown one also needs sites in three rows, as ``PANSS_P1`` has not.
+    """
+    parts = [_parts(label) for label in labels]
+    found = {n: split for n, label in enumerate(labels) if (split := _prefixed(label))}
+    if not found:
+        return parts
+    own = {n: _parts(rest) for n, (_, rest) in found.items()}
+    claims = Counter(site(first) for first, _ in [*parts, *own.values()])
+    claims.update(site(second) for first, second in parts if first in _spellings() and second not in _EARS)
+    scalp = {n for n, (first, _) in own.items() if claims[site(first)] == 1 and first not in _EARS}
+    electrodes = [own[n][0] if n in scalp else first for n, (first, _) in enumerate(parts)]
+    rows = {name.rstrip(digits + "ZH") for name in electrodes if name in _spellings() and name not in _EARS}
+    known = _MAKERS_PREFIXES | ({found[n][0] for n in scalp} if len(rows) >= 3 else set())
+    taken = {n for n, (prefix, _) in found.items() if prefix in known and claims[site(own[n][0])] == 1}
+    return [own[n] if n in taken else plain for n, plain in enumerate(parts)]
+
+
 def site(name: str) -> str:
     """What two names of one electrode have in common: ``T3`` and ``t7`` both give ``T7``."""
     name = name.strip().upper()
@@ -167,7 +220,7 @@ def _net_montage(labels: Sequence[str]) -> str | None:
 def standard_names(labels: Sequence[str]) -> list[str | None]:
     """Each label's 10-05 name, or None where it is not a scalp electrode against a common reference."""
     foreign = set(filter(_in_biosemi_bank, labels) if _is_biosemi_net(labels) else bipolar_labels(labels))
-    electrodes = [_parts(label)[0] for label in labels]
+    electrodes = [electrode for electrode, _ in _all_parts(labels)]
     return [
         None if label in foreign or electrode in _EARS else _spellings().get(electrode)
         for label, electrode in zip(labels, electrodes, strict=True)
@@ -176,7 +229,9 @@ def standard_names(labels: Sequence[str]) -> list[str | None]:
 
 def bipolar_labels(labels: Sequence[str]) -> list[str]:
     """Labels such as ``Fp1-F7``, unless that second electrode is an ear or the reference of most."""
-    parts = {label: _parts(label) for label in labels if _parts(label)[0] in _spellings()}
+    parts = {
+        label: own for label, own in zip(labels, _all_parts(labels), strict=True) if own[0] in _spellings()
+    }
     seconds = Counter(second for _, second in parts.values())
     shared = {second for second, count in seconds.items() if count > len(parts) / 2 and len(parts) > 1}
     if sum(seconds[name] for name in _EARS | _BEHIND_EARS) > len(parts) / 2:
@@ -191,7 +246,10 @@ def bipolar_labels(labels: Sequence[str]) -> list[str]:
 def _kinds(labels: Sequence[str]) -> list[str]:
     """What each label says of its channel. One that says nothing is taken for EEG."""
     net = _net_labels(labels)
-    return ["eeg" if label in net else _kind(label) for label in labels]
+    return [
+        "eeg" if label in net else _kind(electrode if electrode in _spellings() else label)
+        for label, (electrode, _) in zip(labels, _all_parts(labels), strict=True)
+    ]
 
 
 def _kind(label: str) -> str:
@@ -218,7 +276,10 @@ def _reference_name(text: str) -> str | None:
 
 def _references(labels: Sequence[str]) -> list[str | None]:
     """What each label says of its reference. Each side against its own ear, or the other's, is ``ears``."""
-    seconds = [_parts(label)[1] if _kind(label) == "eeg" else "" for label in labels]
+    seconds = [
+        second if _kind(first if first in _spellings() else label) == "eeg" else ""
+        for label, (first, second) in zip(labels, _all_parts(labels), strict=True)
+    ]
     ears = set(seconds) & (_EARS | _BEHIND_EARS)
     names = [
         "ears"
@@ -229,7 +290,7 @@ def _references(labels: Sequence[str]) -> list[str | None]:
         for second in seconds
     ]
     known = {"ears", *_REFERENCES, *electrode_positions()}
-    electrodes = [_parts(label)[0] for label in labels]
+    electrodes = [electrode for electrode, _ in _all_parts(labels)]
     return [
         name if name in known or electrode in _spellings() else None
         for name, electrode in zip(names, electrodes, strict=True)
@@ -274,7 +335,7 @@ def find_channels(name: str, labels: Sequence[str], wanted: Sequence[str]) -> li
         matches = [i for i, found in enumerate(sites) if found == key]
         matches = matches or [i for i, found in enumerate(own) if found == key]
         if not matches and key in _EARS:
-            matches = [i for i, label in enumerate(labels) if _parts(label)[0] == key]
+            matches = [i for i, (electrode, _) in enumerate(_all_parts(labels)) if electrode == key]
         if len(matches) > 1:
             raise SzdlError(
                 f"{name} has more than one channel for {channel}: {some(labels[i] for i in matches)}. "

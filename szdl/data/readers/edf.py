@@ -165,8 +165,14 @@ def _triggers(records: _Records, signal: int) -> list[Mark]:
     content = records.whole(signal)
     is_biosemi = records.width == 3 and records.ranges[2][signal].startswith("-838860")
     is_biosemi &= abs(float(records.ranges[0][signal].replace(",", "."))) > 2**16
-    codes = records.digital(content) & 0xFFFF if is_biosemi else records.physical(signal, content)
-    return trigger_marks(codes, records.sizes[signal] / records.seconds)
+    sfreq = records.sizes[signal] / records.seconds
+    if not is_biosemi:
+        return trigger_marks(records.physical(signal, content), sfreq)
+    status = records.digital(content)
+    # The seventeenth bit goes up when the recording starts, and again after each pause.
+    restarts = np.flatnonzero(np.diff(status >> 16 & 1) > 0) + 1
+    joins = [Mark(sample / sfreq, "Recording resumed") for sample in restarts.tolist() if sample > sfreq]
+    return trigger_marks(status & 0xFFFF, sfreq) + (joins if len(joins) < len(status) / sfreq else [])
 
 
 def _annotations(records: _Records, signals: list[int]) -> tuple[list[float], list[Mark]]:

@@ -5,12 +5,18 @@ from collections.abc import Sequence
 
 from szdl.data.labels.groups import Groups
 from szdl.data.preprocessing import Preprocessing
+from szdl.data.preprocessing._gains import OUT_OF_SCALE
 from szdl.data.preprocessing.account import Account
 from szdl.data.preprocessing.quality import is_plausible
+from szdl.data.readers._calibration import ALL_CALIBRATION
 from szdl.errors import some
 
 NOT_SHARED = "not in every recording"
 _EACH_SIDE = "ears"
+_WAYS_OUT = {
+    OUT_OF_SCALE: "Check the file's units, or choose other channels with data.channels=[...].",
+    ALL_CALIBRATION: "Leave out what is no EEG with data.exclude=[...].",
+}
 
 
 def cohort_warnings(accounts: Sequence[Account], settings: Preprocessing, groups: Groups) -> list[str]:
@@ -18,6 +24,7 @@ def cohort_warnings(accounts: Sequence[Account], settings: Preprocessing, groups
     return [
         *reference_warnings(accounts, settings, groups),
         *_amplitudes(accounts),
+        *_unmended(accounts),
         *_lost_channels(accounts),
     ]
 
@@ -53,6 +60,18 @@ def _amplitudes(accounts: Sequence[Account]) -> list[str]:
     )
     others = f" The amplitude of {some(account.recording for account in odd[1:])} is implausible too."
     return [f"{first.recording}: {doubt}.{others * (len(odd) > 1)}"]
+
+
+def _unmended(accounts: Sequence[Account]) -> list[str]:
+    """What is no EEG, and went into the segments all the same."""
+    warnings = []
+    for opening, advice in _WAYS_OUT.items():
+        notes = {own.recording: note for own in accounts for note in own.notes if note.startswith(opening)}
+        if notes:
+            first, *others = notes
+            more = f" Likewise {some(others)}." if others else ""
+            warnings.append(f"{first}: {notes[first]}.{more} {advice}")
+    return warnings
 
 
 def _lost_channels(accounts: Sequence[Account]) -> list[str]:
