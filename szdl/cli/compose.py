@@ -1,11 +1,14 @@
 """From command-line overrides to jobs, through Hydra."""
 
+import argparse
 import importlib.util
 import logging
 import os
 import sys
-from contextlib import nullcontext
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from typing import Any
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -32,7 +35,7 @@ def train(arguments: list[str]) -> int:
     argv, sys.argv = sys.argv, [sys.argv[0], *for_hydra(arguments)]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, and szdl words them.
     try:
-        with launching() if is_sweep(arguments) else nullcontext():
+        with launching() if is_sweep(arguments) else nullcontext(), _unchecked_help():
             hydra.main(str(CONFIGS), "train", version_base="1.3")(job)()
     except (HydraException, OmegaConfBaseException) as error:
         raise SzdlError(worded(error)) from error
@@ -43,6 +46,21 @@ def train(arguments: list[str]) -> int:
     finally:
         sys.argv = argv
     return 0
+
+
+@contextmanager
+def _unchecked_help() -> Iterator[None]:
+    """From Python 3.14 argparse refuses a help that is not text, and Hydra gives one (its issue 3121)."""
+    parser: Any = argparse.ArgumentParser
+    check = getattr(parser, "_check_help", None)
+    if check is None:
+        yield
+        return
+    parser._check_help = lambda self, action: check(self, action) if isinstance(action.help, str) else None
+    try:
+        yield
+    finally:
+        parser._check_help = check
 
 
 def job(config: DictConfig) -> float | None:

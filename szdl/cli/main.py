@@ -4,6 +4,7 @@ import argparse
 import importlib
 import sys
 from collections.abc import Sequence
+from typing import Any
 
 from szdl._memory import collect_less
 from szdl.about import DISCLAIMER, __version__
@@ -13,12 +14,27 @@ from szdl.data.store._claims import claims
 _OWN_MODULES = {"benchmark": "szdl.cli.benchmark", "doctor": "szdl.cli._doctor", "cache": "szdl.cli._cache"}
 
 
+class _Subcommand(argparse.ArgumentParser):
+    """Takes its flags anywhere among its other arguments."""
+
+    _mixing = False
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        if self._mixing or self._subparsers:
+            return super().parse_known_args(args, namespace)
+        self._mixing = True  # Before Python 3.13 the call below comes back here.
+        try:
+            return self.parse_known_intermixed_args(args, namespace)
+        finally:
+            self._mixing = False
+
+
 def parser() -> argparse.ArgumentParser:
     root = argparse.ArgumentParser(
         prog="szdl", description="Train and evaluate schizophrenia detectors on EEG.", epilog=DISCLAIMER
     )
     root.add_argument("--version", action="version", version=f"szdl {__version__}")
-    commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    commands = root.add_subparsers(dest="command", required=True, metavar="COMMAND", parser_class=_Subcommand)
 
     def command(name: str, summary: str, *, run: bool = False, data: bool = False) -> argparse.ArgumentParser:
         added = commands.add_parser(name, help=summary, description=summary[0].upper() + summary[1:] + ".")

@@ -23,22 +23,44 @@ _LISTS = {
 }  # fmt: skip
 _OPEN = ["trainer", "model.optimizer", "model.scheduler", "model.loss"]
 _HYDRAS_FLAGS = {"cfg", "package", "info", "config-path", "config-name", "config-dir", "experimental-rerun"}
+_SHORT_FLAGS = {"-c", "-p", "-cp", "-cn", "-cd"}  # Those that take a value.
+_INFO_TOPICS = {"all", "config", "defaults", "defaults-tree", "plugins", "searchpath"}
 _SWEEPS = ("range(", "choice(", "glob(", "sort(", "shuffle(", "tag(", "interval(")
 _BRACKETS = {"[": "]", "(": ")", "{": "}"}
 _UNPARSED = object()
 
 
 def is_sweep(arguments: Sequence[str]) -> bool:
-    return bool({"-m", "--multirun", "hydra.mode=MULTIRUN"} & set(arguments))
+    return any(word in ("-m", "hydra.mode=MULTIRUN") or _abbreviates(word, "multirun") for word in arguments)
+
+
+def _abbreviates(word: str, flag: str) -> bool:
+    return len(word) > 2 and f"--{flag}".startswith(word)
+
+
+def _parted(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    """The overrides, and the flags with their values. Hydra's parser takes overrides only in one stretch."""
+    overrides: list[str] = []
+    flags: list[str] = []
+    words = [word for word in arguments if word != "--"]
+    while words:
+        word = _without_dashes(words.pop(0))
+        (flags if word.startswith("-") else overrides).append(word)
+        if word == "-i" or _abbreviates(word, "info"):
+            flags.append(words.pop(0) if words and words[0] in _INFO_TOPICS else "all")
+        elif words and (word in _SHORT_FLAGS or any(_abbreviates(word, flag) for flag in _HYDRAS_FLAGS)):
+            flags.append(words.pop(0))
+    return overrides, flags
 
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
     sweeping = is_sweep(arguments)
-    spelled = [_as_typed(_cohort_as_group(_without_dashes(argument)), sweeping) for argument in arguments]
+    overrides, flags = _parted(arguments)
+    spelled = [_as_typed(_cohort_as_group(override), sweeping) for override in overrides]
     unchecked = tuple(f"{group}." for group in [*_OPEN, *_swept_groups(spelled)])
     # Hydra cannot check Lightning's and torch's arguments, and would try a swept group's settings
     # on its default. So those are passed as additions, and the class that gets them checks them.
-    return ["++" * ("=" in argument and argument.startswith(unchecked)) + argument for argument in spelled]
+    return flags + [f"++{word}" if "=" in word and word.startswith(unchecked) else word for word in spelled]
 
 
 def _without_dashes(argument: str) -> str:

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from szdl.cli.compose import configuration
+from szdl.cli.main import parser
 from szdl.jobs.overrides import for_hydra
 from tests.fixtures.make_format1 import leaves
 
@@ -60,3 +61,25 @@ def test_a_sweep_parts_choices_at_commas_unless_the_path_exists():
 )
 def test_two_dashes_before_a_key_change_nothing(dashed, plain):
     assert for_hydra([dashed, "--cfg=job"]) == [*for_hydra([plain]), "--cfg=job"]
+
+
+@pytest.mark.parametrize(
+    ("typed", "passed"),
+    [
+        ("seed=1 -m fmax=30,40", "-m seed=1 fmax=30,40"),
+        ("seed=1 --cfg job fmax=30 --resolve ~logger", "--cfg job --resolve seed=1 fmax=30 ~logger"),
+        ("seed=1 -cd a=b fmax=30 --package=model", "-cd a=b --package=model seed=1 fmax=30"),
+        ("--info seed=1 --fmax=30", "--info all seed=1 fmax=30"),
+        ("seed=1 --info defaults fmax=30", "--info defaults seed=1 fmax=30"),
+        ("data.root=a,b --multi seed=1", "--multi data.root=a,b seed=1"),
+    ],
+)
+def test_flags_may_stand_anywhere_among_the_overrides(typed, passed):
+    assert for_hydra(typed.split()) == passed.split()
+
+
+def test_every_command_takes_flags_between_its_arguments(szdl):
+    assert "seed: 7" in szdl("train model=fusion --cfg job seed=7").out
+    assert parser().parse_args(["compare", "a", "--output", "x", "b"]).runs == ["a", "b"]
+    assert parser().parse_args(["predict", "run", "a", "--csv", "b"]).files == ["a", "b"]
+    assert parser().parse_args(["cache", "clear", "a", "b"]).names == ["a", "b"]
