@@ -38,29 +38,32 @@ def _abbreviates(word: str, flag: str) -> bool:
     return len(word) > 2 and f"--{flag}".startswith(word)
 
 
-def _parted(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
-    """The overrides, and the flags with their values. Hydra's parser takes overrides only in one stretch."""
+def _parted(arguments: Sequence[str]) -> tuple[list[str], list[str], list[str]]:
+    """Leading flags, overrides, and the other flags. Hydra's parser takes overrides only in one stretch."""
     overrides: list[str] = []
-    flags: list[str] = []
+    before: list[str] = []
+    after: list[str] = []
     words = [word for word in arguments if word != "--"]
     while words:
         word = _without_dashes(words.pop(0))
+        flags = after if overrides else before
         (flags if word.startswith("-") else overrides).append(word)
         if word == "-i" or _abbreviates(word, "info"):
             flags.append(words.pop(0) if words and words[0] in _INFO_TOPICS else "all")
         elif words and (word in _SHORT_FLAGS or any(_abbreviates(word, flag) for flag in _HYDRAS_FLAGS)):
             flags.append(words.pop(0))
-    return overrides, flags
+    return before, overrides, after
 
 
 def for_hydra(arguments: Sequence[str]) -> list[str]:
     sweeping = is_sweep(arguments)
-    overrides, flags = _parted(arguments)
+    before, overrides, after = _parted(arguments)
     spelled = [_as_typed(_cohort_as_group(override), sweeping) for override in overrides]
     unchecked = tuple(f"{group}." for group in [*_OPEN, *_swept_groups(spelled)])
     # Hydra cannot check Lightning's and torch's arguments, and would try a swept group's settings
     # on its default. So those are passed as additions, and the class that gets them checks them.
-    return flags + [f"++{word}" if "=" in word and word.startswith(unchecked) else word for word in spelled]
+    spelled = [f"++{word}" if "=" in word and word.startswith(unchecked) else word for word in spelled]
+    return [*before, *spelled, *after]
 
 
 def _without_dashes(argument: str) -> str:

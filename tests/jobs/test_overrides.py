@@ -66,12 +66,12 @@ def test_two_dashes_before_a_key_change_nothing(dashed, plain):
 @pytest.mark.parametrize(
     ("typed", "passed"),
     [
-        ("seed=1 -m fmax=30,40", "-m seed=1 fmax=30,40"),
-        ("seed=1 --cfg job fmax=30 --resolve ~logger", "--cfg job --resolve seed=1 fmax=30 ~logger"),
-        ("seed=1 -cd a=b fmax=30 --package=model", "-cd a=b --package=model seed=1 fmax=30"),
+        ("seed=1 -m fmax=30,40", "seed=1 fmax=30,40 -m"),
+        ("seed=1 --cfg job fmax=30 --resolve ~logger", "seed=1 fmax=30 ~logger --cfg job --resolve"),
+        ("seed=1 -cd a=b fmax=30 --package=model", "seed=1 fmax=30 -cd a=b --package=model"),
         ("--info seed=1 --fmax=30", "--info all seed=1 fmax=30"),
-        ("seed=1 --info defaults fmax=30", "--info defaults seed=1 fmax=30"),
-        ("data.root=a,b --multi seed=1", "--multi data.root=a,b seed=1"),
+        ("seed=1 --info defaults fmax=30", "seed=1 fmax=30 --info defaults"),
+        ("data.root=a,b --multi seed=1", "data.root=a,b seed=1 --multi"),
     ],
 )
 def test_flags_may_stand_anywhere_among_the_overrides(typed, passed):
