@@ -38,7 +38,7 @@ def _seconds(recording: Recording, most: int | None = None) -> Iterator[tuple[st
 def deviations(recording: Recording, most: int) -> np.ndarray:
     """Within each of at most so many seconds, as ``(good channel, second)``. It must be laid out."""
     starts, width = _layout(recording, most)
-    rows = good_rows(recording)
+    rows = np.array(good_rows(recording), int)
     found = np.empty((len(rows), len(starts)))
     step = max(1, _BLOCK_VALUES // max(1, len(starts) * width))
     for first in range(0, len(rows) if len(starts) else 0, step):

@@ -80,8 +80,13 @@ def _opened(path: Path) -> BinaryIO:
 def _complaints() -> Iterator[list[logging.LogRecord]]:
     """pyxdf passes over damage, and only logs it."""
     records: list[logging.LogRecord] = []
-    logger, keep = logging.getLogger("pyxdf.pyxdf"), records.append
-    logger.addFilter(keep)  # It returns None, so nothing is shown.
+
+    def keep(record: logging.LogRecord) -> bool:
+        records.append(record)
+        return False
+
+    logger = logging.getLogger("pyxdf.pyxdf")
+    logger.addFilter(keep)
     try:
         yield records
     finally:
@@ -243,7 +248,7 @@ def _marks(stream: _Stream) -> list[Mark]:
         names = ["/".join(filter(None, map(str.strip, row))) for row in stream.values.tolist()]
         # A stream with a rate repeats its word for as long as that holds.
         is_new = [not stream.rate or name != before for before, name in pairwise(["", *names])]
-        return [Mark(*mark) for *mark, new in zip(stamps, names, is_new, strict=True) if new and mark[1]]
+        return [Mark(at, name) for at, name, new in zip(stamps, names, is_new, strict=True) if new and name]
     if not (_holds_markers(kind) or (not kind and not stream.rate and stream.values.shape[1] == 1)):
         return []
     codes = stream.values[:, 0]

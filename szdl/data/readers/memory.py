@@ -154,7 +154,7 @@ def _header_of_numbers(
 
 def _numbers(data: Any, name: str) -> np.ndarray:
     if np.ma.isMaskedArray(data) and data.dtype.kind in "fiu":
-        return data.astype(np.float32).filled(np.nan)
+        return np.ma.filled(data.astype(np.float32), np.nan)
     try:
         values = np.asarray(data)
     except (ValueError, TypeError, RuntimeError) as error:
