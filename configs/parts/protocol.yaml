@@ -6,3 +6,4 @@ jobs: 1 # folds side by side, over the visible GPUs or the cores
 test_fraction: null
 balance: false
 inner_folds: null
+rebalance: true # with sites or loso, every fold trains on equally many subjects of each site and group

@@ -1,18 +1,16 @@
 """The subcommands other than ``train``. Each imports what it needs, and returns an exit code."""
 
 import logging
-import sys
 from argparse import Namespace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from szdl.about import DISCLAIMER
 from szdl.cli.output import say, table, warn
-from szdl.errors import SzdlError, raise_all, some
+from szdl.errors import SzdlError, raise_all
 
 if TYPE_CHECKING:
     from szdl.data.recording import Dataset
-    from szdl.evaluation.inference.predict import Prediction
     from szdl.evaluation.runs.run import Run
 
 log = logging.getLogger(__name__)
@@ -47,48 +45,9 @@ def show_confounds(dataset: "Dataset") -> None:
 
 
 def predict(options: Namespace) -> int:
-    import polars as pl
+    from szdl.cli.predict import command
 
-    from szdl.data.store.spreadsheet import to_csv
-    from szdl.evaluation.inference.predict import predict
-
-    run = _run(options)
-    settings = ["rate", "unit", "columns", "coverage", "variable", "time_column", "keep_constant"]
-    results = predict(
-        run, options.files, **{name: getattr(options, name) for name in settings if name in options}
-    )
-    done = [result for result in results if not result.error]
-    if options.csv:
-        schema = {"file": str, "probability": float, "spread": float, "segments": int, "warnings": str}
-        schema |= {"call": str, "reason": str, "unlike": str}
-        rows = [[getattr(result, name) for name in schema] for result in done]
-        rows = [["; ".join(cell) if isinstance(cell, list) else cell for cell in row] for row in rows]
-        sys.stdout.write(to_csv(pl.DataFrame(rows, schema, orient="row")))
-    elif done:
-        _show_predictions(done, run)
-    if done and "traits" not in run.overview:
-        log.info(
-            "This run did not record its recordings' reference, gain, mains, filters or rank, so only band "
-            "powers are compared. Train it again for the rest."
-        )
-    for result in results:
-        for warning in [] if result.error else result.warnings:
-            log.warning("%s: %s.", result.file, warning)
-        if result.error:
-            log.info("Error: %s", result.error)
-    print(DISCLAIMER, file=sys.stderr if options.csv else sys.stdout)
-    return int(len(done) < len(results))
-
-
-def _show_predictions(results: "list[Prediction]", run: "Run") -> None:
-    header = ["File", f"Probability of {run.groups.condition}", "Spread between folds", "Segments"]
-    rows = []
-    for row in results:
-        causes = "; ".join(text.partition(":")[0] for text in row.unlike) or "-"
-        rows.append([row.file, f"{row.probability:.3f}", f"{row.spread:.3f}", row.segments, row.call, causes])
-    table([*header, "Call", "Unlike training in"], rows)
-    for reason in dict.fromkeys(row.reason for row in results if row.reason):
-        say(f"Undecided ({some(row.file for row in results if row.reason == reason)}): {reason}.")
+    return command(options)
 
 
 def collect(options: Namespace) -> int:
@@ -131,7 +90,9 @@ def audit(options: Namespace) -> int:
     )
     if options.estimate:
         return 0
-    for finding in audit(run, run.cohort(options.data_root), options.permutations)["findings"]:
+    findings = audit(run, run.cohort(options.data_root), options.permutations)["findings"]
+    say(f"\n{run.headline}.", "bold")
+    for finding in findings:
         say(f"\n{finding['topic']}: {finding['text']}", "yellow" if finding["worrying"] else None)
     say()
     return _update_report(run)

@@ -8,34 +8,20 @@ from szdl.reporting import wording
 
 
 def show_run(run: Run) -> None:
-    metrics, published = run.metrics, run.published
+    metrics, published = run.current_metrics, run.published
     say(
         f"\n{metrics['model']} on {metrics['data']}: {wording.protocol_phrase(run.record['protocol'])}",
         "bold",
     )
-    rows = [
-        [title, *(wording.with_interval(name, metrics[level]) for level in ("subject", "segment"))]
-        for name, title in wording.NAMES.items()
-    ]
-    header = [
-        "Metric (95 % interval)",
-        f"{metrics['n_subjects']} subjects",
-        f"{metrics['n_segments']} segments",
-    ]
+    say(f"{run.headline}.", "bold")
+    scores = wording.metric_table(run)
     if published:
-        header.append("Published")
-        rows[0].append(f"{100 * published['accuracy']:.2f} %")
-    table(header, rows)
-    if sites := wording.site_rows(run):
-        table(wording.SITE_HEADER, sites)
-    groups, patients = run.groups, metrics["n_patients"]
-    say(
-        f"Sensitivity is of {groups.patients} ({patients} subjects), "
-        f"and specificity of {groups.controls} ({metrics['n_subjects'] - patients})."
-    )
-    say(
-        f"Always guessing the larger class scores {wording.figure('accuracy', metrics['larger_class_rate'])}."
-    )
+        scores.header.append("Published")
+        scores.rows[0].append(f"{100 * published['accuracy']:.2f} %")
+    for own in [*wording.tables_beside_headline(run), scores]:
+        table(own.header, own.rows)
+    for note in wording.notes_on_metrics(run):
+        say(note)
     if published:
         say(wording.published_phrase(published))
     for warning in metrics["warnings"]:

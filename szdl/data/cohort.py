@@ -100,6 +100,12 @@ class Cohort:
         return design
 
     @property
+    def classes(self) -> np.ndarray:
+        """Each segment's index into the target's ``class_names``."""
+        subject, labels = units_of(self.subjects, self.labels)
+        return self.target.classes(labels)[subject]
+
+    @property
     def units(self) -> np.ndarray:
         return self.design.column("unit", self.subjects)
 

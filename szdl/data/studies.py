@@ -1,5 +1,6 @@
 """Applying the ``design.*`` settings to a prepared cohort."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -8,8 +9,12 @@ import polars as pl
 from szdl.data.cohort import Cohort
 from szdl.data.labels.groups import Groups
 from szdl.data.labels.tables import is_missing, number
+from szdl.data.likeness import lookalike_warning, lookalikes, untold_lookalikes
+from szdl.data.store.identity import require_distinct_subjects
+from szdl.data.survey.examination import TRAITS_VERSION, prepared_recordings
+from szdl.data.survey.overlap import overlaps, signature
 from szdl.design.columns import cells, column_named
-from szdl.design.study import Study
+from szdl.design.study import LOOKALIKES, Study
 from szdl.errors import SzdlError, some
 
 
@@ -78,3 +83,29 @@ def _with_labels(cohort: Cohort, labels: pl.Series, reason: str) -> Cohort:
     absent = cohort.table["subject"].filter(labels.is_null()).unique().sort()
     caveat = f"{len(absent)} subjects {reason}, and are left out: {some(absent, 10)}."
     return replace(cohort.among(np.flatnonzero(labels.is_not_null())), caveats=[*cohort.caveats, caveat])
+
+
+def with_copies_linked(cohort: Cohort) -> Cohort:
+    """With the links and the warnings that the signals themselves give."""
+    require_distinct_subjects(cohort)
+    copies = [(str(a), str(b)) for a, b in cohort.cached(["copies", TRAITS_VERSION], lambda: _copies(cohort))]
+    alike = lookalikes(cohort) if LOOKALIKES in cohort.study.together else []
+    cohort = copy.copy(cohort)  # With the features that it holds.
+    cohort.links = list(dict.fromkeys([*map(tuple, cohort.links), *copies, *alike]))
+    warnings = [
+        f"{first} and {second} are copies: they hold some of the same signal. They are kept in one fold."
+        for first, second in copies
+    ]
+    if apart := [
+        pair for pair in untold_lookalikes(cohort) if len(set(cohort.design.column("unit", pair))) > 1
+    ]:
+        warnings.append(lookalike_warning(apart))
+    cohort.caveats = list(dict.fromkeys([*cohort.caveats, *warnings]))
+    return cohort
+
+
+def _copies(cohort: Cohort) -> np.ndarray:
+    """Pairs of subjects."""
+    found = [(source.subject, signature(recording)) for source, recording in prepared_recordings(cohort)]
+    pairs = {(found[one.first][0], found[one.second][0]) for one in overlaps([own for _, own in found])}
+    return np.array(sorted({tuple(sorted(pair)) for pair in pairs if pair[0] != pair[1]}), str).reshape(-1, 2)

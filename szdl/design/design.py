@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from szdl.design.columns import cells, column_named, family_columns, site_column
+from szdl.design.columns import cells, column_named, family_columns
 from szdl.design.strata import Strata
 from szdl.design.study import LOOKALIKES, Study
-from szdl.design.target import KINDS, Target
+from szdl.design.target import KINDS, Target, target_of
 from szdl.design.units import sharing, units_among
 
 UNKNOWN_SITE = "(unknown)"
@@ -37,11 +37,7 @@ class Design:
         together = [column_named(table, name, "together") for name in study.together if name != LOOKALIKES]
         together += family_columns(table) if study.families else []
         units = units_among(subjects, [*links, *(link for name in together for link in sharing(table, name))])
-        site = (
-            site_column(table)
-            if study.site == "auto"
-            else study.site and column_named(table, study.site, "site")
-        )
+        site = study.site_column(table)
         sites = _of_each(table, cells(table, site)).fill_null(UNKNOWN_SITE) if site else ""
         adjusted = [column_named(table, name, "adjust") for name in study.adjust]
         return cls(
@@ -51,6 +47,23 @@ class Design:
                 {name: _of_each(table, _typed(cells(table, name), name == site)) for name in adjusted}
             ),
         )
+
+    @classmethod
+    def plain(cls, predictions: pl.DataFrame) -> Self:
+        """Of unrelated subjects from one site."""
+        return cls.of(predictions.select("subject"), Study(), target_of(predictions), [])
+
+    def without_strata(self, *, sites: bool = False) -> "Design":
+        """Adjusted for nothing, and with its ``sites`` only if asked."""
+        return Design(self.target, self.people if sites else self.people.with_columns(site=pl.lit("")))
+
+    @property
+    def qualifier(self) -> str:
+        """Such as `` within sites, adjusted for age``, to follow a metric's name."""
+        parts = [" within sites"] if self.sites else []
+        if self.adjusted.width:
+            parts.append(f" adjusted for {' and '.join(self.adjusted.columns)}")
+        return ",".join(parts)
 
     @cached_property
     def _places(self) -> dict[str, int]:
@@ -97,6 +110,17 @@ class Design:
         if len(self.people) >= _SUBJECTS_FOR_A_CURVE * numbers.shape[1]:
             numbers = np.hstack([numbers, _standardised(numbers**2)])
         return Strata(index, numbers)
+
+    @property
+    def blocks(self) -> np.ndarray:
+        """For shuffles: each subject's site and categories, with numbers in ranges of about 20 subjects."""
+        numeric = [own.name for own in self.adjusted if own.dtype.is_float()]
+        ranges = max(2, round((len(self.people) / 20) ** (1 / max(len(numeric), 1))))
+        binned = self.adjusted.with_columns(
+            (pl.col(numeric).rank() * ranges / (len(self.people) + 1)).floor()
+        )
+        keys = zip(self.people["site"], *binned, strict=True)
+        return np.unique([repr(key) for key in keys], return_inverse=True)[1]
 
     def facts(self) -> dict[str, Any]:
         """As plain data for run.json."""

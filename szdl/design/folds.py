@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from szdl.design.columns import cells
 from szdl.errors import SzdlError, some
 
 if TYPE_CHECKING:
@@ -26,13 +27,16 @@ def units_of(groups: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def sites_of(cohort: "Cohort") -> np.ndarray:
     """Each segment's site. A cohort without that column is one site."""
-    if "site" not in cohort.table.columns:
+    column = cohort.study.site_column(cohort.table)
+    if column is None:
         return np.full(len(cohort), cohort.name)
-    if unknown := cohort.table.filter(cohort.table["site"].is_null())["subject"].unique().sort().to_list():
+    sites = cells(cohort.table, column)
+    if unknown := cohort.table.filter(sites.is_null())["subject"].unique().sort().to_list():
         raise SzdlError(
-            f"The column site is blank for {some(unknown)}. Fill it in, or leave them out with data.exclude."
+            f"The column {column} is blank for {some(unknown)}. "
+            "Fill it in, or leave them out with data.exclude."
         )
-    return cohort.table["site"].to_numpy().astype(str)
+    return sites.to_numpy().astype(str)
 
 
 def stratified_folds(
@@ -70,7 +74,9 @@ def held_out_share(unit: np.ndarray, labels: np.ndarray, fraction: float, seed: 
         return _dealt(unit, labels, np.array([1 - fraction, fraction]), seed) == 1
     random = np.random.default_rng(seed)
     classes = [random.permutation(np.flatnonzero(labels == label)) for label in np.unique(labels)]
-    chosen = [own[: max(1, round(fraction * len(own)))] for own in classes]
+    # A small site's only patient is trained on, unless nobody else is left to test.
+    least = [len(own) > 1 or len(classes) <= 2 for own in classes]
+    chosen = [own[: max(few, round(fraction * len(own)))] for own, few in zip(classes, least, strict=True)]
     return np.isin(np.arange(len(unit)), np.concatenate(chosen))
 
 

@@ -7,6 +7,7 @@ from typing import ClassVar
 import numpy as np
 import polars as pl
 
+from szdl.design.intervals import auc_interval, r2_interval
 from szdl.design.strata import Strata
 
 
@@ -23,6 +24,7 @@ class Target(ABC):
     kind: ClassVar[str]
     metric: ClassVar[str]
     chance: ClassVar[float] = 0.5
+    has_groups: ClassVar[bool] = True
 
     @property
     def width(self) -> int:
@@ -49,6 +51,18 @@ class Target(ABC):
     def contrasts(self) -> dict[int, str]:
         """The classes that are set against all others, each with a name for those others."""
         return {1: self.class_names[0]}
+
+    def leaning(self, table: pl.DataFrame, label: int) -> np.ndarray:
+        """From 0 to 1: how far each prediction in a table with ``columns`` points to that class."""
+        outputs = self.read(table)[1]
+        return outputs[:, label] if outputs.ndim > 1 else outputs
+
+    def interval(
+        self, value: float, variance: float, labels: np.ndarray, shares: np.ndarray, crossed: bool
+    ) -> tuple[float, float]:
+        """Of the score. ``labels`` are the tested subjects', and ``shares`` their parts of their units."""
+        sizes = np.bincount(labels, shares)
+        return auc_interval(value, variance, sizes[sizes > 0], crossed)
 
     @abstractmethod
     def columns(self, labels: np.ndarray, outputs: np.ndarray, trained: np.ndarray) -> dict[str, np.ndarray]:
@@ -101,13 +115,15 @@ class SeveralGroups(Target):
 
     def score(self, table: pl.DataFrame, strata: Strata, weights: np.ndarray) -> np.ndarray:
         labels, chances = self.read(table)
-        return np.mean([strata.auc(labels == own, chances[:, own], weights) for own in np.unique(labels)], 0)
+        each = np.array([strata.auc(labels == own, chances[:, own], weights) for own in np.unique(labels)])
+        scored = np.isfinite(each).any(1)  # Not a group that has a site to itself.
+        return each[scored].mean(0) if scored.any() else each[0]
 
 
 class Number(Target):
     """A model gives the number, ``(row,)``, in the column's units."""
 
-    kind, metric, chance = "a number", "R2", 0.0
+    kind, metric, chance, has_groups = "a number", "R2", 0.0, False
 
     def cells(self, labels: np.ndarray, n_folds: int) -> np.ndarray:
         """Neighbours by rank, as many as there are folds."""
@@ -120,6 +136,15 @@ class Number(Target):
     def classes(self, labels: np.ndarray) -> np.ndarray:
         middle = np.median(labels)
         return (labels > middle if labels.max() > middle else labels >= middle).astype(int)
+
+    def leaning(self, table: pl.DataFrame, label: int) -> np.ndarray:
+        labels, predictions = self.read(table)
+        return (1 + np.tanh((predictions - table["baseline"].to_numpy()) / labels.std())) / 2
+
+    def interval(
+        self, value: float, variance: float, labels: np.ndarray, shares: np.ndarray, crossed: bool
+    ) -> tuple[float, float]:
+        return r2_interval(value, variance, shares.sum(), crossed)
 
     def columns(self, labels: np.ndarray, outputs: np.ndarray, trained: np.ndarray) -> dict[str, np.ndarray]:
         return {"label": labels, "prediction": outputs, "baseline": np.full(len(labels), trained.mean())}
@@ -135,3 +160,10 @@ class Number(Target):
 
 
 KINDS: dict[str, type[Target]] = {target.kind: target for target in (TwoGroups, SeveralGroups, Number)}  # type: ignore[type-abstract]
+
+
+def target_of(predictions: pl.DataFrame) -> Target:
+    """As far as the columns of a predictions table tell."""
+    if names := [name.partition("_")[2] for name in predictions.columns if name.startswith("probability_")]:
+        return SeveralGroups(tuple(names))
+    return Number(("the number",)) if "prediction" in predictions.columns else TwoGroups(("0", "1"))

@@ -4,19 +4,29 @@ What can be refused cheaply is refused first: paths before torch is imported, se
 """
 
 import logging
-from collections.abc import Callable
+import shutil
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+import yaml
 
 from szdl.data.cohort import Cohort
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.recording import Dataset
 from szdl.data.store import prepare
 from szdl.data.store._claims import claims
-from szdl.data.studies import studied
+from szdl.data.studies import studied, with_copies_linked
+from szdl.design.folds import derived_seed
 from szdl.errors import some
-from szdl.evaluation.runs.run import Run
+from szdl.evaluation.runs.run import RUN_FORMAT, Run
+from szdl.evaluation.runs.splits import Protocol
+from szdl.files import locked, read_json, write_json, write_text
 from szdl.jobs.build import Config, build_data, build_model, build_protocol, build_study, published_figure
 from szdl.jobs.folders import Place
+from szdl.models.base import Model
 from szdl.progress import console
 from szdl.reporting.tracking import Tracker
 
@@ -26,67 +36,110 @@ Show = Callable[[Run], None]
 _NOTES_SHOWN = 10
 
 
+@dataclass
+class Trial:
+    """One setting of a search. Its ``metrics`` hold the score within the training subjects, and no other."""
+
+    folder: Path
+    metrics: dict[str, Any]
+
+
 def train_job(
     config: Config, parent: Path | None = None, *, searching: bool = False, show: Show = lambda run: None
-) -> Run:
-    """A sweep names the ``parent`` of its runs. ``show`` gets the run before any wait for the tracker."""
+) -> Any:
+    """A Run, or a Trial when ``searching``. A sweep names the ``parent`` of its runs.
+
+    ``show`` gets the run before any wait for the tracker.
+    """
+    if searching:
+        return _trial(config, parent)
+    data, place = _checked_data(config), Place(config, parent)
+    with claims():
+        if run := place.finished_run(*data):
+            return _show_again(run, place, show)
+        with _prepared(config, *data) as (model, cohort, protocol):
+            return _train(place, model, cohort, protocol, show)
+
+
+def _trial(config: Config, parent: Path | None) -> Trial:
+    """No test subject is predicted, so no test score is written."""
+    from szdl.evaluation.runs.crossval import inner_score, of_fold, run_identity
+
+    place, seed = Place(config, parent), config["seed"]
+    with claims(), _prepared(config, *_checked_data(config), searching=True) as (model, cohort, protocol):
+        [split] = of_fold(protocol.splits(cohort, seed), config["cv"]["fold"])
+        identity = run_identity(model, cohort, protocol, seed)
+        folder = (parent or Path("runs")) / f"{place.group(cohort.name, identity)}-trial{split.fold}"
+        with locked(folder / ".lock"):
+            if not (folder / "metrics.json").exists():
+                model.prepare(cohort)
+                own = derived_seed(seed, split.repeat, split.fold)
+                score = inner_score(model, cohort, split, protocol.inner_folds or 5, own, folder / "work")
+                write_text(folder / "config.yaml", yaml.safe_dump(config, sort_keys=False))
+                write_json(folder / "metrics.json", {"format_version": RUN_FORMAT, "inner_auc": score})
+                shutil.rmtree(folder / "work", ignore_errors=True)
+        trial = Trial(folder, read_json(folder / "metrics.json"))
+        log.info("Inner %s %.3f", cohort.target.metric, trial.metrics["inner_auc"])
+    return trial
+
+
+def _checked_data(config: Config) -> tuple[Dataset, Preprocessing]:
     dataset, preprocessing = build_data(config)
     reference = preprocessing.reference if isinstance(preprocessing.reference, list) else None
     dataset.check(preprocessing.channels_to_read or reference)
-    place = Place(config, parent)
-    with claims():
-        if not searching and (run := place.finished_run(dataset, preprocessing)):
-            return _show_again(run, place, show)
-        return _train(place, dataset, preprocessing, searching, show)
+    return dataset, preprocessing
 
 
-def _train(place: Place, dataset: Dataset, preprocessing: Preprocessing, searching: bool, show: Show) -> Run:
-    from szdl.evaluation.runs.crossval import cross_validate
-    from szdl.evaluation.runs.identity import identity_among
+@contextmanager
+def _prepared(
+    config: Config, dataset: Dataset, preprocessing: Preprocessing, *, searching: bool = False
+) -> Iterator[tuple[Model, Cohort, Protocol]]:
     from szdl.jobs.preflight import check_job
     from szdl.models.training.devices import placed_on, placement
-    from szdl.reporting.report import write_report
 
-    config = place.config
     model, protocol = build_model(config), build_protocol(config)
     with placed_on(config["trainer"].get("accelerator", "auto")):
         check_job(config, model, protocol, dataset, preprocessing, searching=searching)
         log.info("Training on %s.", placement(model.trainer_arguments))
         cohort = studied(prepare(dataset, preprocessing), build_study(config))
         _describe(cohort)
-        identity = identity_among(place.candidates(), model, cohort, protocol, config["seed"])
-        group = place.group(cohort.name, identity)
-        folder, fold = place.folder(group), config["cv"]["fold"]
-        config = _as_stored(config, folder)
+        yield model, with_copies_linked(cohort), protocol
 
-        with Tracker.for_job(config, folder=folder, group=group, fold=fold) as tracker:
 
-            def fold_done(home: Path) -> None:
-                tracker.fold_done(home)
-                if not console.is_terminal:  # A log file gets no progress bar.
-                    log.info("Finished %s.", home.name.replace("_", ", "))
+def _train(place: Place, model: Model, cohort: Cohort, protocol: Protocol, show: Show) -> Run:
+    from szdl.evaluation.runs.crossval import cross_validate
+    from szdl.evaluation.runs.identity import identity_among
+    from szdl.reporting.report import write_report
 
-            run = cross_validate(
-                model,
-                cohort,
-                folder,
-                protocol,
-                seed=config["seed"],
-                fold=fold,
-                name=config["model"]["name"],
-                config=config,
-                on_start=tracker.start,
-                on_fold=fold_done,
-                jobs=config["cv"].get("jobs", 1),
-                watch=tracker.watch,
-                identity=identity,
-            )
-            write_report(run)
-            tracker.run_done(run)
-            if searching:
-                log.info("Inner AUC %.3f", run.metrics["inner_auc"])
-            else:
-                show(run)
+    identity = identity_among(place.candidates(), model, cohort, protocol, place.config["seed"])
+    group = place.group(cohort.name, identity)
+    folder, fold = place.folder(group), place.config["cv"]["fold"]
+    config = _as_stored(place.config, folder)
+    with Tracker.for_job(config, folder=folder, group=group, fold=fold) as tracker:
+
+        def fold_done(home: Path) -> None:
+            tracker.fold_done(home)
+            if not console.is_terminal:  # A log file gets no progress bar.
+                log.info("Finished %s.", home.name.replace("_", ", "))
+
+        run = cross_validate(
+            model,
+            cohort,
+            folder,
+            protocol,
+            seed=config["seed"],
+            fold=fold,
+            name=config["model"]["name"],
+            config=config,
+            on_start=tracker.start,
+            on_fold=fold_done,
+            jobs=config["cv"].get("jobs", 1),
+            watch=tracker.watch,
+            identity=identity,
+        )
+        write_report(run)
+        tracker.run_done(run)
+        show(run)
     return run
 
 

@@ -17,6 +17,7 @@ _MOST_VALUES = 6
 def per_group(plot: dict[str, Any], groups: Groups) -> Figure:
     """A finding's values in each group: a point for each subject, or for text the count of each value."""
     figure, [axes] = canvas(3.4, 1.7)
+    groups = Groups.of(plot["groups"]) if plot.get("groups") else groups
     if isinstance(plot["values"][0][0], str):
         _counts(axes, plot["values"], group_names(groups))
         figure.legend(loc="outside upper center", ncols=2, fontsize=8, borderpad=0)

@@ -18,7 +18,7 @@ from matplotlib.figure import Figure
 from szdl.data.labels.groups import Groups
 
 CLASSES = Groups().names
-COLOURS = ["#2166ac", "#c8501e"]
+COLOURS = ["#2166ac", "#c8501e", "#1b8a5a", "#7b4fa8", "#b8860b", "#c2407e", "#178f9e", "#6b6b6b"]
 INK, FAINT = "#24303f", "#9aa5b1"
 _STYLE: Any = {
     "font.size": 10,
@@ -58,9 +58,18 @@ def _drawable(name: str, otherwise: str, most: int = 20) -> str:
 
 
 def group_names(groups: Groups | None) -> list[str]:
-    """The names of label 0 and label 1, fit for an axis or a legend."""
+    """By label, and fit for an axis or a legend."""
     groups = groups or Groups()
-    return [_drawable(groups.controls, "Controls"), _drawable(groups.patients, "Patients")]
+    plain = (
+        [f"Group {number}" for number in range(1, len(groups.names) + 1)]
+        if groups.further
+        else ["Controls", "Patients"]
+    )
+    return list(map(_drawable, groups.names, plain))
+
+
+def colour(label: int) -> str:
+    return COLOURS[label % len(COLOURS)]
 
 
 def embedded(draw: Callable[..., Figure]) -> Callable[..., str]:
@@ -92,7 +101,7 @@ def roc(tables: dict[str, pl.DataFrame]) -> Figure:
     figure, [axes] = canvas()
     axes.plot([0, 1], [0, 1], ":", color=FAINT)
     for name, table in tables.items():
-        if table["label"].n_unique() == 2:
+        if "probability" in table.columns and table["label"].n_unique() == 2:
             axes.plot(*roc_curve(table["label"], table["probability"])[:2], label=name.lstrip("_")[:30])
     axes.set(xlabel="1 - specificity", ylabel="Sensitivity")
     if len(axes.lines) > 1:
@@ -101,15 +110,18 @@ def roc(tables: dict[str, pl.DataFrame]) -> Figure:
 
 
 @embedded
-def confusion(counts: dict[str, int], repeats: int, groups: Groups | None = None) -> Figure:
+def confusion(counts: dict[str, int] | list[list[int]], repeats: int, groups: Groups | None = None) -> Figure:
     figure, [axes] = canvas()
-    matrix = np.array([[counts["tn"], counts["fp"]], [counts["fn"], counts["tp"]]]) / repeats
+    rows = (
+        [[counts["tn"], counts["fp"]], [counts["fn"], counts["tp"]]] if isinstance(counts, dict) else counts
+    )
+    matrix = np.array(rows) / repeats
     axes.imshow(matrix, cmap="Blues", vmin=0)
     for (row, column), value in np.ndenumerate(matrix):
-        colour = "white" if value > matrix.max() / 2 else INK
-        axes.text(column, row, f"{round(value, 1):g}", ha="center", va="center", fontsize=15, color=colour)
-    axes.set_xticks([0, 1], group_names(groups))
-    axes.set_yticks([0, 1], group_names(groups), rotation=90, va="center")
+        ink = "white" if value > matrix.max() / 2 else INK
+        axes.text(column, row, f"{round(value, 1):g}", ha="center", va="center", fontsize=15, color=ink)
+    axes.set_xticks(range(len(matrix)), group_names(groups))
+    axes.set_yticks(range(len(matrix)), group_names(groups), rotation=90, va="center")
     axes.set(xlabel="Predicted", ylabel="Diagnosis")
     return figure
 
@@ -132,13 +144,13 @@ def calibration(subjects: pl.DataFrame, groups: Groups | None = None) -> Figure:
 @embedded
 def per_fold(metrics: dict[str, Any]) -> Figure:
     figure, [axes] = canvas()
-    for level, shift, colour in [("subject", -0.12, INK), ("segment", 0.12, FAINT)]:
+    for level, shift, ink in [("subject", -0.12, INK), ("segment", 0.12, FAINT)]:
         folds = metrics[level]["per_fold"]
         axes.plot(
             [fold["fold"] + shift for fold in folds],
             [fold["accuracy"] for fold in folds],
             "o",
-            color=colour,
+            color=ink,
             label=f"{level}s",
             markersize=5,
         )
@@ -173,18 +185,42 @@ def per_subject(predictions: pl.DataFrame, groups: Groups | None = None) -> Figu
 
 
 @embedded
+def predicted(subjects: pl.DataFrame, name: str) -> Figure:
+    """Each subject's prediction against their number."""
+    figure, [axes] = canvas()
+    people = subjects.group_by("subject").agg(pl.mean("label", "prediction", "baseline"))
+    ends = [people["label"].to_numpy().min(), people["label"].to_numpy().max()]
+    axes.plot(ends, ends, ":", color=FAINT)
+    axes.plot(people["label"], people["baseline"], "_", color=FAINT, label="training mean")
+    axes.plot(people["label"], people["prediction"], "o", color=COLOURS[0], markersize=4, label="prediction")
+    axes.set(xlabel=_drawable(name, "Target", 30), ylabel="Predicted")
+    figure.legend(loc="outside upper center", ncols=2, fontsize=8)
+    return figure
+
+
+@embedded
+def errors(subjects: pl.DataFrame) -> Figure:
+    figure, [axes] = canvas()
+    misses = [(subjects[name] - subjects["label"]).to_numpy() for name in ("baseline", "prediction")]
+    axes.hist(misses, 12, color=[FAINT, COLOURS[0]], label=["training mean", "prediction"])
+    axes.set(xlabel="Error", ylabel="Subjects")
+    figure.legend(loc="outside upper center", ncols=2, fontsize=8)
+    return figure
+
+
+@embedded
 def curves(tables: dict[str, pl.DataFrame]) -> Figure:
     figure, [axes] = canvas()
     first = next(iter(tables.values()))
     step, names = first.columns[0], [name for name in first.columns if name.endswith(("loss", "brier"))]
-    for name, colour in zip(names, COLOURS, strict=False):
+    for name, ink in zip(names, COLOURS, strict=False):
         for index, table in enumerate(tables.values()):
             label = None if index else name.replace("_", " ")
             axes.plot(
                 table[step],
                 table[name],
                 ".-",
-                color=colour,
+                color=ink,
                 alpha=0.5,
                 linewidth=1,
                 markersize=3,
@@ -199,9 +235,11 @@ def curves(tables: dict[str, pl.DataFrame]) -> Figure:
 @embedded
 def null_distribution(chance: dict[str, Any]) -> Figure:
     figure, [axes] = canvas()
-    axes.hist(chance["null_auc"], np.linspace(0, 1, 31).tolist(), color=FAINT, label="shuffled diagnoses")
-    axes.axvline(chance["observed"]["auc"], color=COLOURS[1], label="real diagnoses")
-    axes.set(xlabel="Subject AUC", ylabel="Permutations")
+    observed = chance["observed"].get("headline") or {"metric": "AUC", "value": chance["observed"]["auc"]}
+    bins = np.linspace(min(0, observed["value"], *chance["null_auc"]), 1, 31).tolist()
+    axes.hist(chance["null_auc"], bins, color=FAINT, label="shuffled labels")
+    axes.axvline(observed["value"], color=COLOURS[1], label="real labels")
+    axes.set(xlabel=f"Subject {observed['metric']}", ylabel="Permutations")
     figure.legend(loc="outside upper center", ncols=2, fontsize=8)
     return figure
 

@@ -4,6 +4,7 @@ from typing import Any
 
 from szdl.about import __version__
 from szdl.data.labels.groups import Groups
+from szdl.design.design import Design
 from szdl.reporting.wording import protocol_phrase
 from szdl.specs import TARGET
 
@@ -29,14 +30,33 @@ def methods_paragraph(record: dict[str, Any], metrics: dict[str, Any]) -> str:
             f"Performance was estimated by {protocol_phrase(record['protocol'])} "
             f"(seed {record['seed']}).{honest}",
             *record["leaks"],
-            "A subject's probability was the mean over their segments, "
-            f"with 0.5 and above counted as {called}. "
-            "Metrics were pooled over folds and averaged over repeats. "
-            "95 % intervals came from 2000 bootstrap "
-            "resamples of subjects within each class, widened to Wilson's interval for shares and the AUC. "
+            *_design(record, metrics, called),
+            "Metrics were pooled over folds and averaged over repeats. The headline's 95 % interval came "
+            "from a jackknife over subjects, and the others from 2000 bootstrap resamples; under "
+            "cross-validation their variance was raised by a factor of 1.4 to 2.2, since folds share "
+            "training subjects. "
             f"The analysis used szdl {__version__}.",
         ]
     )
+
+
+def _design(record: dict[str, Any], metrics: dict[str, Any], called: str) -> list[str]:
+    design = Design.from_facts(record["design"]) if "design" in record else None
+    said = ["A subject's prediction was the mean over their segments."]
+    if "n_patients" in metrics:
+        said.append(f"For accuracy, a probability of 0.5 and above counted as {called}.")
+    if design and design.linked:
+        count = len({*design.linked, *design.linked.values()})
+        said.append(
+            f"{count} subjects were related or shared a recording, and were split and resampled as units."
+        )
+    if design:
+        names = ", ".join(design.target.names)
+        said.append(
+            f"The target was {design.target.kind} ({names}), "
+            f"and the headline the {design.target.metric}{design.qualifier}."
+        )
+    return said
 
 
 def _preprocessing(settings: dict[str, Any], cohort: dict[str, Any]) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 import polars as pl
 
+from szdl.data.labels.groups import Groups
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.scoring.metrics import by_subject
 from szdl.files import read_json, write_text
@@ -20,15 +21,24 @@ def published_figure(run: Run) -> dict[str, Any] | None:
 
 def write_report(run: Run) -> Path:
     """With the audit and the explanation too, if the run has them."""
-    predictions, metrics = run.predictions, run.metrics
+    predictions, metrics, target = run.predictions, run.current_metrics, run.design.target
     extras = {name: run.folder / f"{name}.json" for name in ("audit", "explanation")}
+    subjects = by_subject(predictions)
+    labels, outputs = target.read(subjects)
     page = pages.get_template("run.html").render(
         run=run,
         record=run.record,
         metrics=metrics,
+        headline=run.headline,
+        target=target,
+        classes=run.groups if target.has_groups else Groups.of(target.class_names),
         predictions=predictions,
-        subjects=by_subject(predictions),
-        people=predictions.group_by("subject", "label").agg(pl.mean("probability")).sort("subject").rows(),
+        subjects=subjects,
+        each_against_rest=lambda: {
+            name: pl.DataFrame({"label": labels == label, "probability": outputs[:, label]})
+            for label, name in enumerate(target.names)
+        },
+        people=subjects.drop("repeat").group_by("subject", "label").mean().sort("subject"),
         curves=run.curves,
         overview=run.overview,
         published=published_figure(run),

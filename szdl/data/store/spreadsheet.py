@@ -1,5 +1,6 @@
 """CSV output in which names from users' files stay text when a spreadsheet opens it."""
 
+import re
 from pathlib import Path
 
 import polars as pl
@@ -14,14 +15,10 @@ _NEEDS_QUOTES = r'(?s)^(.*[,;"\t\r\n].*)$'
 
 
 def to_csv(table: pl.DataFrame) -> str:
-    guarded = table.with_columns(pl.col(pl.String).str.replace(_FORMULA, "'${1}"))
-    text = pl.col(pl.String).str.replace_all('"', '""').str.replace(_NEEDS_QUOTES, '"${1}"')
-    header = pl.DataFrame([table.columns], orient="row").with_columns(text).row(0)
-    return (
-        ",".join(header)
-        + "\n"
-        + guarded.with_columns(text).write_csv(include_header=False, quote_style="never")
-    )
+    text = pl.col(pl.String).str.replace(_FORMULA, "'${1}").str.replace_all('"', '""')
+    guarded = table.with_columns(text.str.replace(_NEEDS_QUOTES, '"${1}"'))
+    header = (re.sub(_NEEDS_QUOTES, r'"\1"', name.replace('"', '""')) for name in table.columns)
+    return ",".join(header) + "\n" + guarded.write_csv(include_header=False, quote_style="never")
 
 
 def write_csv(path: Path, table: pl.DataFrame) -> None:

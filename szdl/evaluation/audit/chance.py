@@ -11,12 +11,14 @@ import polars as pl
 
 from szdl.data.cohort import Cohort
 from szdl.data.store.spreadsheet import read_csv, write_csv
+from szdl.design.design import Design
 from szdl.design.folds import dealt_afresh, derived_seed, units_of
+from szdl.design.target import TwoGroups
 from szdl.errors import SzdlError
 from szdl.evaluation.audit.statistics import auc
-from szdl.evaluation.runs.crossval import run_folds
+from szdl.evaluation.runs.crossval import predictions_table, run_folds
 from szdl.evaluation.runs.splits import Protocol, Split
-from szdl.evaluation.scoring.metrics import THRESHOLD, by_subject, scores
+from szdl.evaluation.scoring.metrics import THRESHOLD, by_subject, jackknife, scores
 from szdl.files import read_json, write_json
 from szdl.models.base import Model
 from szdl.progress import bar, track
@@ -29,34 +31,29 @@ _FEWEST_ARRANGEMENTS = 10**6
 Score = tuple[float, float]
 
 
-def shuffled(cohort: Cohort, seed: int, index: int, within: Sequence[str] = ("role",)) -> Cohort:
-    """Diagnoses dealt out afresh among the subjects who agree in the columns ``within``."""
-    people = cohort.table.unique("subject").sort("subject")
-    units, draw = cohort.design.people["unit"].to_numpy(), derived_seed(seed, index, 0, 0)
-    labels = dealt_afresh(people["label"].to_numpy(), units, _blocks(people, within), draw)
+def shuffled(
+    cohort: Cohort, seed: int, index: int, within: Sequence[str] = ("role",), design: Design | None = None
+) -> Cohort:
+    """Labels dealt out afresh among the units that agree in their strata and in the columns ``within``."""
+    people, design = cohort.table.unique("subject").sort("subject"), design or cohort.design
+    units, draw = design.people["unit"].to_numpy(), derived_seed(seed, index, 0, 0)
+    labels = dealt_afresh(people["label"].to_numpy(), units, _blocks(people, within, design), draw)
     return cohort.relabelled(dict(zip(people["subject"], labels.tolist(), strict=True)))
 
 
-def _blocks(people: pl.DataFrame, within: Sequence[str]) -> np.ndarray:
+def _blocks(people: pl.DataFrame, within: Sequence[str], design: Design) -> np.ndarray:
     columns = [people[name].fill_null("").to_list() for name in within if name in people.columns]
-    cells = [repr(cell) for cell in zip(*columns, strict=True)] or [""] * len(people)
-    return np.unique(cells, return_inverse=True)[1]
+    return np.unique([repr(cell) for cell in zip(*columns, design.blocks, strict=True)], return_inverse=True)[
+        1
+    ]
 
 
 def finished_permutations(home: Path) -> list[Score]:
-    """The AUC and accuracy of each so far. They can be made again, so a damaged list counts as empty."""
+    """Each one's headline, and accuracy or error. A damaged list counts as empty, and is made again."""
     try:
         return [(float(area), float(accuracy)) for area, accuracy in read_json(home / "permutations.json")]
     except (SzdlError, TypeError, ValueError):
         return []
-
-
-def _table(cohort: Cohort, split: Split, probabilities: np.ndarray) -> pl.DataFrame:
-    if not np.isfinite(probabilities).all():
-        raise SzdlError("The model gave NaN probabilities in the audit. Lower model.learning_rate.")
-    columns = {"segment": pl.Series(split.test), "probability": pl.Series(probabilities, dtype=pl.Float64)}
-    place = {"repeat": pl.lit(split.repeat), "fold": pl.lit(split.fold)}
-    return cohort.table[split.test].select("subject", "label", **place, **columns)
 
 
 def refitted_together(
@@ -70,8 +67,15 @@ def refitted_together(
             own = derived_seed(seed, split.repeat, split.fold)
             chances = model.predict_under(first, split.train, split.test, labellings, own)
             for path, cohort, row in zip(paths, cohorts.values(), chances, strict=True):
-                write_csv(path, _table(cohort, split, row))
+                write_csv(path, predictions_table(cohort, split, split.test, row))
     return [pl.concat(map(read_csv, paths), how="vertical_relaxed") for paths in files]
+
+
+def refits_at_once(model: Model, protocol: Protocol, design: Design) -> bool:
+    """Whether one pass over a split serves many labellings. Its rows must not follow the labels."""
+    is_plain = design.target.kind == TwoGroups.kind and not design.qualifier
+    follows = protocol.balance or (protocol.rebalance and protocol.name == "loso")
+    return hasattr(model, "predict_under") and is_plain and not follows
 
 
 @dataclass
@@ -86,11 +90,12 @@ class Permutations:
     home: Path
     within: Sequence[str]
     cheap: bool
+    design: Design
 
     def null(self, count: int) -> list[Score]:
         """A permutation depends on its number alone, so more of them extend fewer."""
         done = finished_permutations(self.home)
-        blocks = self._fixed_blocks() if hasattr(self.model, "predict_under") else None
+        blocks = self._fixed_blocks() if refits_at_once(self.model, self.protocol, self.design) else None
         wanted = range(len(done), count)
         with bar("Permutations", len(wanted)) as advance:
             for batch in self._one_by_one(wanted) if blocks is None else self._at_once(wanted, blocks):
@@ -103,7 +108,7 @@ class Permutations:
         """Each gets folds of its own, drawn as those of the real diagnoses were."""
         for index in wanted:
             cohort, folder = (
-                shuffled(self.cohort, self.seed, index, self.within),
+                shuffled(self.cohort, self.seed, index, self.within, self.design),
                 self.home / f"shuffled{index}",
             )
             splits = self.protocol.splits(cohort, self.seed)
@@ -112,12 +117,18 @@ class Permutations:
             else:
                 table = run_folds(self.model, cohort, splits, folder, self.seed, keep_models=False)
             values = scores(by_subject(table))
-            yield [(values["auc"], values["accuracy"])]
+            found = jackknife(table, self.design).value
+            yield [
+                (
+                    self.design.target.chance if found is None else found,
+                    values["accuracy" if "accuracy" in values else "mae"],
+                )
+            ]
 
     def _refitted(self, cohort: Cohort, split: Split) -> pl.DataFrame:
         model = self.model.fresh()
         model.fit(cohort, split.train, seed=derived_seed(self.seed, split.repeat, split.fold))
-        return _table(cohort, split, model.predict(cohort, split.test))
+        return predictions_table(cohort, split, split.test, model.predict(cohort, split.test))
 
     def _fixed_blocks(self) -> np.ndarray | None:
         """The subjects among whom diagnoses may move while the splits stay; None if they cannot stay.
@@ -126,9 +137,7 @@ class Permutations:
         likely to have had these folds as the real diagnoses were, so the test stays exact.
         """
         people = self.cohort.table.unique("subject").sort("subject")
-        blocks = _blocks(people, self.within)
-        if self.protocol.balance or self.cohort.design.linked:
-            return None
+        blocks = _blocks(people, self.within, self.design)
         if self.protocol.name not in ("subject", "holdout"):
             return blocks
         unit, labels = units_of(self.cohort.subjects, self.cohort.labels)
@@ -145,9 +154,10 @@ class Permutations:
     def _at_once(self, wanted: range, blocks: np.ndarray) -> Iterator[list[Score]]:
         model: Any = self.model
         unit, labels = units_of(self.cohort.subjects, self.cohort.labels)
+        units = self.design.people["unit"].to_numpy()
         for start in range(0, len(wanted), _BATCH):
             draws = [derived_seed(self.seed, index, 0, 0) for index in wanted[start : start + _BATCH]]
-            dealt = np.array([dealt_afresh(labels, np.arange(len(labels)), blocks, draw) for draw in draws])
+            dealt = np.array([dealt_afresh(labels, units, blocks, draw) for draw in draws])
             by_segment, means = dealt.astype(np.int8)[:, unit], np.full(dealt.shape, np.nan)
             for split in self.splits:
                 seed = derived_seed(self.seed, split.repeat, split.fold)

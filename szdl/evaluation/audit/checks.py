@@ -13,10 +13,11 @@ from szdl.evaluation.audit.chance import (
     CHEAP_SECONDS,
     Permutations,
     finished_permutations,
+    refits_at_once,
     refitted_together,
     shuffled,
 )
-from szdl.evaluation.audit.confound_audit import ConfoundAudit, headline, scored_alone
+from szdl.evaluation.audit.confound_audit import confounds_of, scored, scored_alone
 from szdl.evaluation.audit.confounds import OUT_OF_BAND_HZ
 from szdl.evaluation.audit.wording import Finding
 from szdl.evaluation.runs.crossval import run_folds
@@ -53,7 +54,7 @@ def audit_cost(run: Run, permutations: int) -> tuple[int, float]:
     fits, refits = missing(passes), missing({f"shuffled{index}": per_pass for index in wanted})
     # With about three subjects to a fold, a shuffle can keep the run's own splits.
     keeps_splits = honest.name != "subject" or cohort["subjects"] >= max(30, 3 * per_pass)
-    at_once = hasattr(run.model, "predict_under") and keeps_splits and not honest.balance
+    at_once = keeps_splits and refits_at_once(run.model, honest, run.design)
     return fits + refits, (fits + refits * (_SHARED_FIT if at_once else 1)) * _seconds_per_fit(run)
 
 
@@ -80,6 +81,9 @@ def audit(run: Run, cohort: Cohort, permutations: int = 99) -> dict[str, Any]:
     by_site = honest.name == "site" or (honest.name == "transfer" and run.record["format_version"] > 1)
     within = ["role", "site"] if by_site else ["role"]
 
+    # The permutations that an earlier format has stored knew of no strata.
+    design = cohort.design if "design" in run.record else cohort.design.without_strata()
+
     def refit(name: str, data: Cohort, protocol: Protocol) -> pl.DataFrame:
         return run_folds(model, data, protocol.splits(data, seed), home / name, seed, keep_models=False)
 
@@ -90,12 +94,17 @@ def audit(run: Run, cohort: Cohort, permutations: int = 99) -> dict[str, Any]:
         splits = (
             honest.splits(cohort, seed) if own_leaks else [split for split in run.splits if split.repeat == 0]
         )
-        larger_class_rate, observed = run.metrics["larger_class_rate"], headline(subject, "subject")
-        alone, searched = ConfoundAudit(cohort, splits, subject, within, larger_class_rate)()
+        alone, searched = confounds_of(cohort, splits, subject, within)
 
-        leakage, meaningless = {"subject": headline(subject, "segment")}, shuffled(cohort, seed, 0, within)
+        def headline(table: pl.DataFrame, level: str) -> dict[str, Any]:
+            return scored(table, level, design)
+
+        leakage, meaningless = (
+            {"subject": headline(subject, "segment")},
+            shuffled(cohort, seed, 0, within, design),
+        )
         if len(cohort) > len(set(cohort.subjects)):
-            if hasattr(model, "predict_under") and not own_leaks:
+            if refits_at_once(model, leaky, design) and not own_leaks:
                 both = {home / "segment": cohort, home / "segment_shuffled": meaningless}
                 real, fake = refitted_together(model, both, leaky.splits(cohort, seed), seed)
             else:
@@ -105,17 +114,28 @@ def audit(run: Run, cohort: Cohort, permutations: int = 99) -> dict[str, Any]:
         leakage["subject_shuffled"] = headline(refit("shuffled0", meaningless, honest), "segment")
 
         cheap = _seconds_per_fit(run) < CHEAP_SECONDS
-        null = Permutations(model, cohort, honest, splits, seed, home, within, cheap).null(permutations)
+        null = Permutations(model, cohort, honest, splits, seed, home, within, cheap, design).null(
+            permutations
+        )
+        observed, second = headline(subject, "subject"), "accuracy" if design.target.has_groups else "mae"
         chance = {
             "observed": observed,
             "null_auc": [auc for auc, _ in null],
-            "null_accuracy": [accuracy for _, accuracy in null],
-            "p": (1 + sum(auc >= observed["auc"] - 1e-12 for auc, _ in null)) / (permutations + 1),
+            f"null_{second}": [accuracy for _, accuracy in null],
+            "p": (1 + sum(auc >= observed["headline"]["value"] - 1e-12 for auc, _ in null))
+            / (permutations + 1),
         }
-        result: dict[str, Any] = {"leakage": leakage, "chance": chance, "confounds": alone}
+        result: dict[str, Any] = {
+            "headline": run.headline.facts(),
+            "leakage": leakage,
+            "chance": chance,
+            "confounds": alone,
+        }
         if run.record["format_version"] == 1:
             searched.append(Finding("Record", _FORMAT_1))
-        result["findings"] = findings(result, larger_class_rate, bool(model.leak), searched)
+        result["findings"] = findings(
+            result, run.metrics.get("larger_class_rate", 1), bool(model.leak), searched
+        )
         write_json(run.folder / "audit.json", result)
     return result
 
@@ -140,21 +160,23 @@ def findings(
     ``searched`` is what the search for confounds found. Without it, each confound is judged by its interval.
     """
     leakage, chance = result["leakage"], result["chance"]
-    said = []
+    said, labels = [], "diagnoses" if "accuracy" in chance["observed"] else "targets"
 
     def say(topic: str, text: str, worrying: bool = False) -> None:
         said.append({"topic": topic, "text": text, "worrying": bool(worrying)})
 
     if "segment" in leakage:
-        recognises = leakage["segment_shuffled"]["intervals"]["auc"][0] > 0.6
-        right = {name: f"{value['accuracy']:.1%}" for name, value in leakage.items()}
+        fake = _main(leakage["segment_shuffled"])
+        recognises = fake["interval"][0] > fake["chance"] + 0.1
+        right = {name: _beside(score) for name, score in leakage.items()}
+        what = "of segments right" if "accuracy" in leakage["segment"] else "as the R2 of segments"
         meaning = "It shows little sign of recognising people; still, report the score over subjects."
         if recognises:
             meaning = "So it recognises people, and only its score over subjects means anything."
         say(
             "Leakage",
-            f"This model gets {right['subject']} of segments right with folds over subjects, and "
-            f"{right['segment']} with folds over segments. With diagnoses shuffled among subjects, folds "
+            f"This model gets {right['subject']} {what} with folds over subjects, and "
+            f"{right['segment']} with folds over segments. With {labels} shuffled among subjects, folds "
             f"over segments give {right['segment_shuffled']} and folds over subjects "
             f"{right['subject_shuffled']}. {meaning}",
             recognises,
@@ -168,12 +190,18 @@ def findings(
     )
     if count < 19:
         verdict = "At least 19 permutations are needed to reach p = 0.05."
+    main, beside = _main(observed), ["", ""]
+    if "accuracy" in observed:
+        beside = [
+            f" and the accuracy {observed['accuracy']:.1%}",
+            f" and {np.mean(chance['null_accuracy']):.1%}",
+        ]
     say(
         "Chance",
-        f"On unseen subjects the AUC is {observed['auc']:.2f} and the accuracy "
-        f"{observed['accuracy']:.1%}. Refitted on "
-        f"{count} shuffles of the diagnoses, they average {np.mean(chance['null_auc']):.2f} and "
-        f"{np.mean(chance['null_accuracy']):.1%} (p = {chance['p']:.3g}). {verdict}",
+        f"On unseen subjects the {main['metric']} {main['among']}".rstrip()
+        + f" is {main['value']:.2f}{beside[0]}. Refitted on "
+        f"{count} shuffles of the {labels}, the model averages {np.mean(chance['null_auc']):.2f}{beside[1]} "
+        f"(p = {chance['p']:.3g}). {verdict}",
         chance["p"] > 0.05,
     )
     if model_leaks:
@@ -191,3 +219,13 @@ def findings(
     if not any(name.startswith("power") for name in result["confounds"]):
         say("Confounds", f"The rate is too low to test the power at {OUT_OF_BAND_HZ} Hz and above.")
     return said
+
+
+def _main(score: dict[str, Any]) -> dict[str, Any]:
+    """Its headline. An audit of format 1 or 2 has the pooled AUC in its place."""
+    pooled = {"metric": "AUC", "among": "", "chance": 0.5}
+    return score.get("headline") or pooled | {"value": score["auc"], "interval": score["intervals"]["auc"]}
+
+
+def _beside(score: dict[str, Any]) -> str:
+    return f"{score['accuracy']:.1%}" if "accuracy" in score else f"{score['r2']:.2f}"

@@ -8,7 +8,9 @@ import numpy as np
 import polars as pl
 
 from szdl.data.cohort import Cohort
+from szdl.data.labels.groups import Groups
 from szdl.data.survey.examination import Examined, survey_cohort
+from szdl.design.design import Design
 from szdl.errors import SzdlError
 from szdl.evaluation.audit import wording
 from szdl.evaluation.audit.confounds import Confound, confound_predictions, signal_confounds, table_confounds
@@ -17,21 +19,60 @@ from szdl.evaluation.audit.statistics import ALPHA, dependence, matched
 from szdl.evaluation.audit.suspects import Suspect
 from szdl.evaluation.audit.wording import Finding
 from szdl.evaluation.runs.splits import Split
-from szdl.evaluation.scoring.metrics import LEVELS, by_subject, intervals, scores
+from szdl.evaluation.scoring.headline import is_crossed
+from szdl.evaluation.scoring.metrics import LEVELS, by_subject, intervals, jackknife, scores, subject_labels
 
 _FEWEST_PAIRS = 5
 
 
-def headline(predictions: pl.DataFrame, level: str) -> dict[str, Any]:
-    table = LEVELS[level](predictions)
-    values, bounds = scores(table), intervals(table, binomial=level == "subject")
-    if values["auc"] is None:
-        raise SzdlError("The tested subjects are all of one class, so there is nothing to audit.")
+def scored(predictions: pl.DataFrame, level: str, design: Design | None = None) -> dict[str, Any]:
+    """The ``headline`` at that level, and beside it the pooled accuracy and AUC, or R2 and the error."""
+    table, headline = LEVELS[level](predictions), jackknife(predictions, design, level).headline()
+    values = scores(table)
+    bounds = intervals(table, binomial=level == "subject", design=design, crossed=is_crossed(predictions))
+    if headline.value is None:
+        raise SzdlError(
+            "The tested subjects are all of one class, at each site, so there is nothing to audit."
+        )
+    names = [name for name in ("accuracy", "auc", "r2", "mae") if name in values]
     return {
-        "accuracy": values["accuracy"],
-        "auc": values["auc"],
-        "intervals": {key: bounds[key] for key in ("accuracy", "auc")},
+        **{name: values[name] for name in names},
+        "intervals": {name: bounds[name] for name in names},
+        "headline": headline.facts(),
     }
+
+
+def confounds_of(
+    cohort: Cohort, splits: Sequence[Split], predictions: pl.DataFrame, within: Sequence[str]
+) -> tuple[dict[str, Any], list[Finding]]:
+    """The search, once for each of the target's contrasts: a group against the rest, or high against low."""
+    target = cohort.target
+    alone: dict[str, Any] = {}
+    said: dict[str, Finding] = {}
+    classes = dict(zip(cohort.subjects, cohort.classes, strict=True))
+    for label, others in target.contrasts.items():
+        two, own = cohort, predictions
+        if "probability" not in predictions.columns:
+            is_one = {name: int(known == label) for name, known in classes.items()}
+            column = pl.col("subject").replace_strict(is_one, return_dtype=pl.Int64)
+            study = replace(cohort.study, target=None, groups=None)
+            groups = Groups.of([others, target.class_names[label]])
+            two = replace(cohort, table=cohort.table.with_columns(label=column), groups=groups, study=study)
+            own = predictions.with_columns(label=column, probability=target.leaning(predictions, label))
+            own = own.select("repeat", "fold", "subject", "segment", "label", "probability")
+        rate = float(np.bincount(subject_labels(own)).max() / own["subject"].n_unique())
+        each, findings = ConfoundAudit(two, splits, own, within, rate, len(target.contrasts))()
+        mark = f", for {target.class_names[label]}" if len(target.contrasts) > 1 else ""
+        alone |= {f"{name}{mark}": score for name, score in each.items()}
+        for finding in findings:
+            is_general = finding.p is None and finding.topic == wording.TOPIC
+            text = (
+                finding.text
+                if is_general or not mark
+                else f"{target.class_names[label]} against the rest: {finding.text}"
+            )
+            said.setdefault(text.partition(" Among the ")[0], replace(finding, text=text))
+    return alone, sorted(said.values(), key=lambda finding: not finding.worrying)
 
 
 def scored_alone(name: str, score: dict[str, Any], larger_class_rate: float) -> str:
@@ -51,18 +92,21 @@ class ConfoundAudit:
     predictions: pl.DataFrame
     within: Sequence[str]
     larger_class_rate: float
+    searches: int = 1
 
     def __call__(self) -> tuple[dict[str, Any], list[Finding]]:
-        """The ``confounds`` of audit.json, and the findings with the worrying ones first."""
+        """The ``confounds`` of audit.json, and the findings."""
         examined, unread = survey_cohort(self.cohort)
         examined = self._with_preparation(examined)
         names = sorted({one.source.subject for one in examined})
         alone, further = {}, []
         for confound in signal_confounds(self.cohort):
             table = confound_predictions(confound, self.cohort, self.splits)
-            alone[confound.name] = headline(table, "subject")
+            alone[confound.name] = scored(table, "subject")
             further.append(self._suspect(confound, table, names))
-        found = search(examined, self.cohort.groups, within=self.within, further=further)
+        found = search(
+            examined, self.cohort.groups, within=self.within, further=further, searches=self.searches
+        )
         found.shared = shared_signal(examined)
 
         said = [self._without_duplicates(finding, found) for finding in wording.duplicates(found)]
@@ -76,8 +120,8 @@ class ConfoundAudit:
         skipped = {*self.within, *(column.suspect.cause for column in found.untested)}
         for confound in table_confounds(self.cohort, skipped):
             table = confound_predictions(confound, self.cohort, self.splits)
-            alone.setdefault(confound.name, headline(table, "subject"))
-        return alone, sorted(said, key=lambda finding: not finding.worrying)
+            alone.setdefault(confound.name, scored(table, "subject"))
+        return alone, said
 
     def _with_preparation(self, examined: list[Examined]) -> list[Examined]:
         """With the cohort's own columns and diagnoses, and with what was rebuilt and rejected."""
@@ -149,7 +193,7 @@ class ConfoundAudit:
 
     def _among(self, subjects: list[str]) -> dict[str, Any]:
         own = self.predictions.filter(pl.col("subject").is_in(subjects))
-        return {"subjects": len(subjects), **headline(own, "subject")}
+        return {"subjects": len(subjects), **scored(own, "subject")}
 
 
 def _of_each(predictions: pl.DataFrame, names: list[str]) -> np.ndarray:

@@ -6,10 +6,6 @@ from functools import partial
 
 import numpy as np
 import polars as pl
-from sklearn.impute import SimpleImputer
-from sklearn.linear_model import LogisticRegression
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 from torch import nn
 
 from szdl.data.cohort import Cohort
@@ -17,6 +13,7 @@ from szdl.data.cohorts.pooled import own_channels
 from szdl.data.labels.tables import number
 from szdl.data.store import prepare
 from szdl.design.folds import group_means, units_of
+from szdl.evaluation.runs.covariates import linear_outputs
 from szdl.evaluation.runs.splits import Split
 from szdl.frontends import LogAmplitude, LogSpectrum
 from szdl.models.training.extraction import extract
@@ -96,25 +93,14 @@ def confound_predictions(confound: Confound, cohort: Cohort, splits: Sequence[Sp
     """Standardised values into logistic regression, a row for each subject, on the run's own folds."""
     unit, labels = units_of(cohort.subjects, cohort.labels)
     names, tables = np.unique(cohort.subjects), []
-    # Hundreds of spectral values need shrinking; a single value would be shrunk to the larger class.
-    strength = 0.1 if confound.values.shape[1] > 10 else 10
     for split in splits:
         train, test = np.unique(unit[split.train]), np.unique(unit[split.test])
-        steps = (
-            SimpleImputer(keep_empty_features=True),
-            StandardScaler(),
-            LogisticRegression(C=strength, max_iter=2000),
-        )
-        chances = (
-            make_pipeline(*steps)
-            .fit(confound.values[train], labels[train])
-            .predict_proba(confound.values[test])
-        )
+        chances = linear_outputs(cohort, confound.values[train], labels[train], confound.values[test])
         columns = {
             "subject": names[test].tolist(),
             "segment": test,
             "label": labels[test],
-            "probability": chances[:, 1],
+            "probability": chances,
         }
         tables.append(pl.DataFrame(columns).with_columns(repeat=split.repeat, fold=split.fold))
     return pl.concat(tables)

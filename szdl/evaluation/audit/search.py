@@ -79,8 +79,12 @@ def search(
     *,
     within: Sequence[str] = (),
     further: Sequence[Suspect] = (),
+    searches: int = 1,
 ) -> Search:
-    """Groups are compared ``within`` the values of those columns. ``further`` join the one correction."""
+    """Groups are compared ``within`` the values of those columns. ``further`` join the one correction.
+
+    It is also corrected for the number of ``searches``, one for each of several groups.
+    """
     people, groups = People(examined), groups or Groups()
     places = people.usual(lambda one: repr([one.source.covariates.get(name) for name in within]))
     strata, labels = np.unique(places, return_inverse=True)[1], people.labels
@@ -89,7 +93,12 @@ def search(
     suspects += [variant for column in table if not column.flaw for variant in variants(column.suspect)]
     suspects = [suspect for suspect in suspects if testable(suspect, labels, strata)]
     results = [
-        Result(suspect, float(p), separation(suspect, labels, strata), *_size(suspect, labels, strata))
+        Result(
+            suspect,
+            min(1.0, searches * float(p)),
+            separation(suspect, labels, strata),
+            *_size(suspect, labels, strata),
+        )
         for suspect, p in zip(suspects, corrected_p(suspects, labels, strata), strict=True)
     ]
     _explain(results)

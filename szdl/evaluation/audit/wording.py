@@ -71,6 +71,7 @@ class Plot:
     title: str
     unit: str
     values: list[list[Any]]
+    groups: list[str]
 
 
 @dataclass
@@ -115,7 +116,7 @@ def finding(result: Result, search: Search) -> Finding:
             "It is the diagnosis under another name. If that is all it means, ignore this; if it says how or "
             "where people were recorded, no analysis of these data can tell the two apart."
         )
-    found.plot = Plot(title(suspect), suspect.unit, values)
+    found.plot = Plot(title(suspect), suspect.unit, values, search.groups.names[:2])
     found.text = (
         f"{title(suspect)} alone tells the groups apart ({strength}): "
         f"{_contrast(suspect, values, search.groups)}. {advice}"
@@ -156,12 +157,12 @@ def duplicates(search: Search) -> list[Finding]:
     for first, second, seconds in search.shared[:_MOST_PAIRS]:
         whole = seconds >= 0.9 * max(first.stated.seconds, second.stated.seconds)
         kind = "are duplicates" if whole else "overlap, as partial duplicates"
-        across = " They are even in different groups." * (first.source.label != second.source.label)
+        across = "" if first.source.label == second.source.label else " They are even in different groups."
         text = (
             f"{first.source.name} and {second.source.name} {kind}: they hold the same signal for about "
             f"{seconds:.0f} s, under the subjects {first.source.subject} and {second.source.subject}."
-            f"{across} One person can then be on both sides of a split. Remove one file, or give both one "
-            "subject."
+            f"{across} They stay in one fold, but one person may count twice. Remove one file, or give both "
+            "one subject."
         )
         found.append(Finding(TOPIC, text, True, "duplicates"))
     if rest := search.shared[_MOST_PAIRS:]:

@@ -1,4 +1,4 @@
-"""Calls that may be undecided: cross-conformal prediction (Vovk 2015), for each group by itself."""
+"""Calls that may be undecided, and intervals for a number, by cross-conformal prediction (Vovk 2015)."""
 
 import math
 from dataclasses import dataclass
@@ -7,18 +7,22 @@ from typing import Self
 import numpy as np
 import polars as pl
 
+from szdl.design.target import target_of
 from szdl.errors import SzdlError
-from szdl.evaluation.scoring.metrics import THRESHOLD
 
 
 @dataclass
 class HeldOut:
-    """A row for each subject and repeat: the fold model that did not see them, and what it gave them."""
+    """A row for each subject and repeat: the fold model that did not see them, and what it gave them.
+
+    A new recording comes as ``by_model``, what each fold model gives it. A held-out subject is compared with
+    it under the one model that saw neither. The mean of the models is narrower, and was never held out.
+    """
 
     models: np.ndarray
     subjects: np.ndarray
     labels: np.ndarray
-    probabilities: np.ndarray
+    outputs: np.ndarray
 
     @classmethod
     def of(cls, predictions: pl.DataFrame) -> Self:
@@ -26,38 +30,55 @@ class HeldOut:
         rows = (
             predictions.with_columns(model=pl.struct("repeat", "fold").rle_id())
             .group_by("model", "subject", "label", maintain_order=True)
-            .agg(pl.mean("probability"))
+            .mean()
         )
-        return cls(*(rows[name].to_numpy() for name in ("model", "subject", "label", "probability")))
+        return cls(rows["model"].to_numpy(), rows["subject"].to_numpy(), *target_of(rows).read(rows))
 
     @property
     def sizes(self) -> list[int]:
         """The subjects of each group."""
-        return [len(set(self.subjects[self.labels == label])) for label in (0, 1)]
+        groups = range(of_each_group(self.outputs).shape[1])
+        return [len(set(self.subjects[self.labels == label])) for label in groups]
 
     def p_values(self, by_model: np.ndarray) -> np.ndarray:
-        """For each group, the share of its members that look at most as much like it as a new recording.
+        """For each group, the share of its members that look at most as much like it as a new recording."""
+        stranger = of_each_group(self.outputs) <= of_each_group(by_model)[self.models]
+        sizes = np.array(self.sizes)
+        shares = [
+            stranger[self.labels == label, label].mean() if size else 1 for label, size in enumerate(sizes)
+        ]
+        return (1 + sizes * shares) / (1 + sizes)
 
-        ``by_model`` has each fold model's probability for that recording. A member is compared under the one
-        model that saw neither of them. The mean of the models is narrower, and was never held out.
-        """
-        new, values = by_model[self.models], []
-        for label, size in enumerate(self.sizes):
-            stranger = self.probabilities <= new if label else self.probabilities >= new
-            share = stranger[self.labels == label].mean() if size else 1
-            values.append((1 + size * share) / (1 + size))
-        return np.array(values)
+    def possible(self, by_model: np.ndarray, coverage: float) -> tuple[list[int], str]:
+        """The labels that are not ruled out, or none and why."""
+        possible = self.p_values(by_model) > 1 - coverage + 1e-9
+        both, either = ("both", "either") if len(possible) == 2 else ("all", "any")
+        if possible.all():
+            return [], f"held-out subjects of {both} groups scored like this"
+        if not possible.any():
+            return [], f"it lies between the groups, where few held-out subjects of {either} scored"
+        chances = of_each_group(by_model).mean(0)
+        if chances[possible].max() < chances.max():
+            return [], "the held-out subjects and the probability point to different groups"
+        return np.flatnonzero(possible).tolist(), ""
 
     def call(self, by_model: np.ndarray, coverage: float) -> tuple[int | None, str]:
-        """The one label that is not ruled out, or None and why."""
-        possible = self.p_values(by_model) > 1 - coverage + 1e-9
-        if possible.all():
-            return None, "held-out subjects of both groups scored like this"
-        if not possible.any():
-            return None, "it lies between the groups, where few held-out subjects of either scored"
-        if possible.argmax() != (by_model.mean() >= THRESHOLD):
-            return None, "the held-out subjects and the probability point to different groups"
-        return int(possible.argmax()), ""
+        """Of two groups, the one label that is not ruled out, or None and why."""
+        labels, reason = self.possible(by_model, coverage)
+        return next(iter(labels), None), reason
+
+    def interval(self, by_model: np.ndarray, coverage: float) -> tuple[float, float]:
+        """For a number: CV+ (Barber, Candès, Ramdas and Tibshirani 2021). It needs ``subjects_needed``."""
+        size, errors = len(set(self.subjects)), np.abs(self.labels - self.outputs)
+        rank = min(1, math.ceil(coverage * (size + 1) - 1e-9) / size)
+        new = by_model[self.models]
+        low, high = (np.quantile(own + errors, rank, method="inverted_cdf") for own in (-new, new))
+        return float(-low), float(high)
+
+
+def of_each_group(chances: np.ndarray) -> np.ndarray:
+    """``(row, group)``, also from the probabilities of label 1 alone."""
+    return chances if chances.ndim > 1 else np.column_stack([1 - chances, chances])
 
 
 def subjects_needed(coverage: float) -> int:

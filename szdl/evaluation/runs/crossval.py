@@ -18,18 +18,20 @@ import yaml
 
 from szdl.about import __version__
 from szdl.data.cohort import Cohort
-from szdl.data.store.identity import require_distinct_subjects
 from szdl.data.store.spreadsheet import read_csv, write_csv
+from szdl.data.studies import with_copies_linked
 from szdl.design.folds import derived_seed, units_of
+from szdl.design.review import reviewed
 from szdl.errors import SzdlError
-from szdl.evaluation.runs.identity import identity_among
+from szdl.evaluation.runs.covariates import from_columns
+from szdl.evaluation.runs.identity import as_stored, identity_among
 from szdl.evaluation.runs.identity import run_identity as run_identity
 from szdl.evaluation.runs.overview import write_overview
 from szdl.evaluation.runs.run import RUN_FORMAT, SIMULATED, Run
 from szdl.evaluation.runs.run import folder_name as folder_name
 from szdl.evaluation.runs.splits import SEGMENT_LEAK, Protocol, Split
 from szdl.evaluation.runs.workers import require_jobs, side_by_side
-from szdl.evaluation.scoring.metrics import by_subject, scores
+from szdl.evaluation.scoring.metrics import headline
 from szdl.files import locked, remove_partial, whole, write_json, write_text
 from szdl.models.base import Model
 from szdl.models.families.inner import out_of_fold
@@ -42,6 +44,7 @@ log = logging.getLogger(__name__)
 
 _RESULTS = ["config.yaml", "predictions.csv", "metrics.json", "report.html", "overview.npz", "folds"]
 _Watch = Callable[[Path], AbstractContextManager[Any]]
+_COVARIATE_FOLDS = 3
 _LIBRARIES = ["torch", "pytorch-lightning", "scikit-learn", "mne", "numpy"]
 
 
@@ -69,20 +72,23 @@ def cross_validate(
     ``identity`` is that of a run in another folder, of which these folds are a part.
     """
     protocol, folder = protocol or Protocol(), Path(output_dir)
-    splits = protocol.splits(cohort, seed)
+    model.require_target(cohort.target.kind)
     require_jobs(jobs, model.trainer_arguments)
-    chosen = [split for split in splits if fold in (None, split.fold)]
-    if not chosen:
-        raise SzdlError(f"cv.fold={fold} does not exist: the folds are numbered 0 to {splits[-1].fold}.")
+    cohort = with_copies_linked(cohort)
     identity = identity or identity_among([folder], model, cohort, protocol, seed)
+    cohort, protocol = as_stored(identity, model, cohort, protocol, seed)
+    splits = protocol.splits(cohort, seed)
+    chosen = of_fold(splits, fold)
     require_own_folder(folder, identity)
     dataset = cohort.dataset if cohort.digest else None  # Or else its files do not hold these signals.
     leaks = [text for text in (SEGMENT_LEAK if protocol.name == "segment" else None, model.leak) if text]
-    for warning in [SIMULATED, *leaks] if cohort.simulated else leaks:
+    doubts = reviewed(
+        cohort.design, cohort.table[np.unique(np.concatenate([split.test for split in splits]))]
+    )
+    for warning in [*([SIMULATED] if cohort.simulated else []), *leaks, *doubts]:
         log.warning(warning)
 
     started = time.perf_counter()
-    require_distinct_subjects(cohort)
     model.prepare(cohort)
     record = {
         "format_version": RUN_FORMAT,
@@ -95,7 +101,7 @@ def cross_validate(
         "preparation_seconds": time.perf_counter() - started,
         "device": placement(model.trainer_arguments),
         "design": cohort.design.facts(),
-        "cohort": cohort.facts() | {"caveats": [*cohort.caveats, *model.caveats]},
+        "cohort": cohort.facts() | {"caveats": [*doubts, *cohort.caveats, *model.caveats]},
         **to_spec(
             {"model": model, "dataset": dataset, "study": cohort.study, "preprocessing": cohort.preprocessing}
         ),
@@ -112,6 +118,7 @@ def cross_validate(
         if not (folder / "overview.npz").exists():
             write_overview(folder / "overview.npz", model, cohort)
         run = Run(folder, trusted=True)
+        run.design = cohort.design  # Which a run of an earlier format has not stored.
         if on_start:
             on_start()
         if run.finished:
@@ -129,6 +136,21 @@ def cross_validate(
         )
         run.write_results()
     return run
+
+
+def of_fold(splits: Sequence[Split], fold: int | None) -> list[Split]:
+    if chosen := [split for split in splits if fold in (None, split.fold)]:
+        return chosen
+    raise SzdlError(f"cv.fold={fold} does not exist: the folds are numbered 0 to {splits[-1].fold}.")
+
+
+def inner_score(
+    model: Model, cohort: Cohort, split: Split, n_folds: int, seed: int, workspace: Path
+) -> float:
+    """The headline within the training subjects of ``split``, or chance if they cannot be compared."""
+    inner = out_of_fold(model, cohort, split.train, n_folds, seed, workspace)
+    found = headline(predictions_table(cohort, split, split.train, inner), cohort.design)
+    return found.chance if found.value is None else found.value
 
 
 def run_folds(
@@ -188,15 +210,19 @@ class _FoldFit:
         started, seed = time.perf_counter(), derived_seed(self.seed, split.repeat, split.fold)
         with self.watch(home):
             model.fit(cohort, split.train, seed=seed, workspace=home / "work")
-        predictions = predictions_table(cohort, split, split.test, model.predict(cohort, split.test))
+        outputs = model.predict(cohort, split.test)
+        predictions = predictions_table(cohort, split, split.test, outputs)
         if self.keep_model:
             facts = {"repeat": split.repeat, "fold": split.fold, "chosen": model.chosen}
             if self.inner_folds:
                 place = home / "work" / "objective"
-                inner = out_of_fold(model, cohort, split.train, self.inner_folds, seed, place)
-                facts["inner_auc"] = scores(by_subject(predictions_table(cohort, split, split.train, inner)))[
-                    "auc"
-                ]
+                facts["inner_auc"] = inner_score(model, cohort, split, self.inner_folds, seed, place)
+            if cohort.target.has_groups:
+                trained = units_of(cohort.subjects[split.train], cohort.labels[split.train])[1]
+                counts = np.ones(cohort.target.width) if model.balances_groups else np.bincount(trained)
+                facts["assumed_shares"] = (counts / counts.sum()).tolist()
+            if cohort.design.adjusted.width:
+                _write_covariates(home, model, cohort, split, outputs, seed)
             _write_fit(home, model, cohort, split)
             facts["device"] = placement(model.trainer_arguments)
             write_json(home / "fold.json", {**facts, "seconds": time.perf_counter() - started})
@@ -204,6 +230,15 @@ class _FoldFit:
         if default_device().type == "cuda":  # Lightning's objects form cycles, which hold the GPU's memory.
             del model
             gc.collect()
+
+
+def _write_covariates(
+    home: Path, model: Model, cohort: Cohort, split: Split, outputs: np.ndarray, seed: int
+) -> None:
+    inner = out_of_fold(model, cohort, split.train, _COVARIATE_FOLDS, seed, home / "work" / "covariates")
+    for name, eeg in [("columns", None), ("both", (inner, outputs))]:
+        own = from_columns(cohort, split.train, split.test, eeg)
+        write_csv(home / f"{name}.csv", predictions_table(cohort, split, split.test, own))
 
 
 def _write_fit(home: Path, model: Model, cohort: Cohort, split: Split) -> None:
@@ -229,12 +264,8 @@ def predictions_table(cohort: Cohort, split: Split, rows: np.ndarray, outputs: n
     if not np.isfinite(outputs).all():
         raise SzdlError(f"The model gave NaN predictions in fold {split.fold}. Lower model.learning_rate.")
     trained = units_of(cohort.subjects[split.train], cohort.labels[split.train])[1]
-    place = {
-        "repeat": split.repeat,
-        "fold": split.fold,
-        "subject": cohort.table["subject"][rows],
-        "segment": rows,
-    }
+    place: dict[str, Any] = {name: np.full(len(rows), getattr(split, name)) for name in ("repeat", "fold")}
+    place |= {"subject": cohort.table["subject"][rows], "segment": rows}
     return pl.DataFrame(place | target.columns(cohort.labels[rows], outputs, trained))
 
 

@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -29,14 +30,31 @@ def run_identity(model: "Model", cohort: Cohort, protocol: Protocol, seed: int) 
     """
     released = _released_identity(model, cohort, protocol, seed)
     layout = None if cohort.digest else [*cohort.layout[:-1], cohort.signals.shape, cohort.table.rows()]
-    later = {name: facts for name, facts in [("layout", layout), ("units", cohort.design.linked)] if facts}
+    design, study = cohort.design, cohort.study
+    later = {
+        "layout": layout,
+        "units": design.linked,
+        "rebalanced": protocol.rebalances(cohort),
+        "study": study != Study() and to_spec(study),
+    }
+    later = {name: facts for name, facts in later.items() if facts}
     return digest(released, later) if later else released
+
+
+def as_stored(
+    identity: str, model: "Model", cohort: Cohort, protocol: Protocol, seed: int
+) -> tuple[Cohort, Protocol]:
+    """For a run of that identity. One of format 1 or 2 goes on with the folds that it began with."""
+    own = run_identity(model, cohort, protocol, seed)
+    if identity in (own, digest(own, cohort.stamp)):
+        return cohort, protocol
+    return replace(cohort, study=Study(families=False), links=[]), replace(protocol, rebalance=False)
 
 
 def _released_identity(model: "Model", cohort: Cohort, protocol: Protocol, seed: int) -> str:
     cohort.review_digest()
     data = cohort.digest or hashlib.sha256(np.ascontiguousarray(cohort.signals).data).hexdigest()
-    settings = {key: value for key, value in to_spec(protocol).items() if key != TARGET}
+    settings = {key: value for key, value in to_spec(protocol).items() if key not in (TARGET, "rebalance")}
     people = cohort.subjects.tolist(), cohort.labels.tolist()
     return digest(without_placement(to_spec(model)), settings, seed, data, *people)
 
@@ -62,7 +80,7 @@ def _continues(run: Run, model: "Model", cohort: Cohort, protocol: Protocol, see
         same = (record["seed"], facts["origin"]) == (seed, cohort.origin) and all(
             _describes(record[key], value)
             for key, value in [
-                ("protocol", protocol),
+                ("protocol", replace(protocol, rebalance=True)),
                 ("preprocessing", cohort.preprocessing),
                 ("model", model),
             ]

@@ -3,6 +3,7 @@
 It is descriptive only: nothing here enters a fit or a score.
 """
 
+import itertools
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +13,18 @@ from szdl.data.cohort import Cohort
 from szdl.data.cohorts.pooled import PooledCohort, own_channels
 from szdl.data.store.identity import cohort_fingerprints
 from szdl.data.survey.familiar import training_traits
+from szdl.design.columns import cells
 from szdl.design.folds import group_means
+from szdl.design.strata import ratio
 from szdl.files import whole
 from szdl.frontends import Spectrogram
 from szdl.models.base import Model
 from szdl.models.families.evoked import group_waveforms
+from szdl.models.families.summaries import rows_by
 from szdl.spectrum import BANDS, hann, power_of, short_time_spectra
 
 _TOP_FEATURES = 6
+_SPECTRUM_SEGMENTS = 12
 
 
 def band_powers(cohort: Cohort) -> np.ndarray:
@@ -54,6 +59,7 @@ def write_overview(path: Path, model: Model, cohort: Cohort) -> None:
         **training_traits(cohort),
         **group_waveforms(cohort),
         **_sites(cohort),
+        **_group_spectra(cohort, powers),
         **_examples(model, cohort),
         **_top_features(model, cohort, powers),
     }
@@ -63,9 +69,35 @@ def write_overview(path: Path, model: Model, cohort: Cohort) -> None:
 
 def _sites(cohort: Cohort) -> dict[str, np.ndarray]:
     """Sorted, as the folds of ``cv=site`` are."""
-    if "site" not in cohort.table.columns:
-        return {}
-    return {"sites": np.unique(cohort.table["site"].drop_nulls().to_numpy().astype(str))}
+    column = cohort.study.site_column(cohort.table)
+    return (
+        {"sites": np.unique(cells(cohort.table, column).drop_nulls().to_numpy().astype(str))}
+        if column
+        else {}
+    )
+
+
+def _group_spectra(cohort: Cohort, powers: np.ndarray) -> dict[str, np.ndarray]:
+    """In decibels: each class's spectrum with its standard error, and each channel's relative band power."""
+    subjects = rows_by(cohort, np.arange(len(cohort)), "subject")
+    spectra, maps = [], np.full((len(subjects), *powers.shape[1:]), np.nan)
+    for own, rows in zip(maps, subjects, strict=True):
+        channels, few = own_channels(cohort, rows[0]), rows[:: -(-len(rows) // _SPECTRUM_SEGMENTS)]
+        freqs, power = _welch(cohort.signals[few][:, channels], cohort.sfreq)
+        spectra.append(10 * np.log10(power.mean((0, 1)) + 1e-12))
+        levels = 10 * powers[rows].mean(0)[channels]
+        own[channels] = levels - levels[:, [low < freqs[-1] for low, _ in BANDS.values()]].mean(
+            1, keepdims=True
+        )
+    classes = cohort.classes[[rows[0] for rows in subjects]]
+    members = [classes == label for label in range(len(cohort.target.class_names))]
+    levels = np.array(spectra)
+    return {
+        "spectrum_freqs": freqs,
+        "spectrum_means": np.array([levels[own].mean(0) for own in members]),
+        "spectrum_errors": np.array([levels[own].std(0) / np.sqrt(own.sum()) for own in members]),
+        "band_maps": np.array([np.ma.masked_invalid(maps[own]).mean(0).filled(np.nan) for own in members]),
+    }
 
 
 def _examples(model: Model, cohort: Cohort) -> dict[str, np.ndarray]:
@@ -77,7 +109,7 @@ def _examples(model: Model, cohort: Cohort) -> dict[str, np.ndarray]:
         sfreq=cohort.sfreq, seconds=min(1, duration / 2), overlap=0.9, fmax=min(45, cohort.sfreq / 2)
     )
     loudness = band_powers(cohort)[:, channel].mean(-1)
-    classes = [np.flatnonzero(cohort.labels == label) for label in (0, 1)]
+    classes = [np.flatnonzero(cohort.classes == label) for label in range(len(cohort.target.class_names))]
     if isinstance(cohort, PooledCohort):
         recorded = np.array([channel in own_channels(cohort, row) for row in range(len(cohort))])
         classes = [rows[recorded[rows]] if recorded[rows].any() else rows for rows in classes]
@@ -94,17 +126,18 @@ def _examples(model: Model, cohort: Cohort) -> dict[str, np.ndarray]:
 
 
 def _top_features(model: Model, cohort: Cohort, powers: np.ndarray) -> dict[str, np.ndarray]:
-    """The features whose means per subject differ most between the classes, by Welch's t."""
+    """The features whose means per subject differ most between two classes, by Welch's t."""
     values, names = model.named_features(cohort) or (
         powers.reshape(len(powers), -1),
         [f"log {band} power, {channel}" for channel in cohort.channels for band in BANDS],
     )
     means, first, _ = group_means(values, cohort.subjects)
-    labels = cohort.labels[first]
-    controls, patients = means[labels == 0], means[labels == 1]
-    error = np.sqrt(controls.var(0) / len(controls) + patients.var(0) / len(patients))
-    gap = np.abs(patients.mean(0) - controls.mean(0))
-    order = np.argsort(-np.divide(gap, error, out=np.zeros_like(gap), where=error > 0), kind="stable")
+    labels = cohort.classes[first]
+    strength = np.zeros(means.shape[1])
+    for one, other in itertools.combinations([means[labels == label] for label in np.unique(labels)], 2):
+        error = np.sqrt(one.var(0) / len(one) + other.var(0) / len(other))
+        strength = np.maximum(strength, ratio(np.abs(one.mean(0) - other.mean(0)), error))
+    order = np.argsort(-strength, kind="stable")
     # A symmetric matrix holds each of its features twice.
     leaders = order[: 2 * _TOP_FEATURES]
     distinct = np.unique(means[:, leaders], axis=1, return_index=True)[1]

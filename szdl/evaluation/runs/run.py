@@ -17,19 +17,21 @@ from szdl.data.preprocessing import Preprocessing
 from szdl.data.recording import Dataset
 from szdl.data.store import prepare
 from szdl.data.store.spreadsheet import read_csv, write_csv
+from szdl.data.studies import studied
 from szdl.design.design import Design
 from szdl.design.study import Study
 from szdl.design.target import TwoGroups
 from szdl.errors import SzdlError
 from szdl.evaluation.runs.placement import without_placement
+from szdl.evaluation.runs.results import SIMULATED as SIMULATED
+from szdl.evaluation.runs.results import run_metrics
 from szdl.evaluation.runs.splits import Protocol, Split
-from szdl.evaluation.scoring.metrics import subject_labels, summarise
+from szdl.evaluation.scoring.headline import Headline
 from szdl.files import read_json, write_json
 from szdl.models.base import Model, load_model, require_format
 from szdl.specs import from_spec
 
 RUN_FORMAT = 3
-SIMULATED = "The data are simulated. These figures say nothing about real patients."
 
 
 def folder_name(data: str, model: str, protocol: str, identity: str) -> str:
@@ -87,10 +89,15 @@ class Run:
 
     @cached_property
     def design(self) -> Design:
-        """Formats 1 and 2 knew of no units."""
+        """Formats 1 and 2 knew of no units, and show a subject's site only by their name or their fold."""
         if "design" in self.record:
             return Design.from_facts(self.record["design"])
-        return Design.of(self.predictions, Study(), TwoGroups(tuple(self.groups.names)), [])
+        table = self.predictions.select("subject", "fold", recording="subject")
+        if self.record["protocol"]["name"] == "site":
+            table = table.with_columns(site=self.overview["sites"][table["fold"].to_numpy()])
+        elif "cohorts" in (self.record.get("dataset") or {}):
+            table = table.with_columns(site=pl.col("subject").str.split("/").list.first())
+        return Design.of(table, Study(), TwoGroups(tuple(self.groups.names)), [])
 
     @property
     def published(self) -> dict[str, Any] | None:
@@ -101,15 +108,34 @@ class Run:
 
     @property
     def protocol(self) -> Protocol:
-        return Protocol(**self.record["protocol"])
+        return Protocol(**{"rebalance": False} | self.record["protocol"])
 
-    @property
-    def metrics(self) -> dict[str, Any]:
+    def _stored_metrics(self) -> dict[str, Any]:
         if not (self.folder / "metrics.json").exists():
             raise SzdlError(
                 f"{self.folder} has not finished. Run the same szdl train command again to resume it."
             )
         return read_json(self.folder / "metrics.json")
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """metrics.json. Formats 1 and 2 had no headline, and get theirs from their predictions."""
+        stored = self._stored_metrics()
+        return stored if "headline" in stored else stored | {"headline": self._rescored["headline"]}
+
+    @property
+    def current_metrics(self) -> dict[str, Any]:
+        """``metrics``, with the too narrow intervals of formats 1 and 2 worked out again."""
+        stored = self._stored_metrics()
+        return stored if "headline" in stored else self._rescored
+
+    @cached_property
+    def _rescored(self) -> dict[str, Any]:
+        return run_metrics(self)
+
+    @property
+    def headline(self) -> Headline:
+        return Headline.from_facts(self.metrics["headline"])
 
     @property
     def finished(self) -> list[Path]:
@@ -126,8 +152,11 @@ class Run:
 
     @property
     def predictions(self) -> pl.DataFrame:
-        tables = [read_csv(fold / "predictions.csv") for fold in self._require_folds()]
-        return pl.concat(tables, how="vertical_relaxed")
+        return self.joined("predictions.csv")
+
+    def joined(self, name: str) -> pl.DataFrame:
+        """The table of that name in each finished fold."""
+        return pl.concat([read_csv(fold / name) for fold in self._require_folds()], how="vertical_relaxed")
 
     @property
     def curves(self) -> dict[str, pl.DataFrame]:
@@ -168,7 +197,8 @@ class Run:
             if not hasattr(dataset, "root"):
                 raise SzdlError(f"The data of {self.folder} ({dataset.name}) have no single root to replace.")
             dataset.root = root
-        cohort = prepare(dataset, self._built("preprocessing", Preprocessing))
+        study = self._built("study", Study) if "study" in self.record else Study(families=False)
+        cohort = studied(prepare(dataset, self._built("preprocessing", Preprocessing)), study)
         if (cohort.origin, len(cohort)) != (
             self.record["cohort"]["origin"],
             self.record["cohort"]["segments"],
@@ -179,42 +209,10 @@ class Run:
                 else f"{self.folder} was trained on other segments of these files than szdl cuts now, "
                 "since pauses and marked spans are left out. Train again, into a new folder."
             )
-        study = self._built("study", Study) if "study" in self.record else Study()
-        return replace(cohort, study=study, links=list(self.design.linked.items()))
+        return replace(cohort, links=list(self.design.linked.items()))
 
     def write_results(self) -> None:
         """Pool every finished fold into predictions.csv and metrics.json."""
-        predictions, record = self.predictions, self.record
-        folds = [read_json(fold / "fold.json") for fold in self.finished]
-        complete, cohort = len(folds) == len(record["splits"]), record["cohort"]
-        partial = (
-            f"Only {len(folds)} of {len(record['splits'])} folds are in these figures. "
-            "Join them with szdl collect."
-        )
-        labels = subject_labels(predictions)
-        metrics = {
-            "format_version": RUN_FORMAT,
-            "protocol": record["protocol"]["name"],
-            "model": record["name"],
-            "data": cohort["name"],
-            "simulated": cohort["simulated"],
-            "leaks": bool(record["leaks"]),
-            "complete": complete,
-            "warnings": [SIMULATED] * cohort["simulated"]
-            + record["leaks"]
-            + [partial] * (not complete)
-            + cohort["caveats"],
-            "n_subjects": len(labels),
-            "n_patients": int(labels.sum()),
-            "n_segments": predictions["segment"].n_unique(),
-            "n_folds": len({fold["fold"] for fold in folds}),
-            "n_repeats": predictions["repeat"].n_unique(),
-            "larger_class_rate": float(np.bincount(labels).max() / len(labels)),
-            "seconds": record["preparation_seconds"] + sum(fold["seconds"] for fold in folds),
-            "devices": list(dict.fromkeys(fold["device"] for fold in folds if "device" in fold)),
-            **summarise(predictions, self.design),
-        }
-        if "inner_auc" in folds[0]:
-            metrics["inner_auc"] = float(np.mean([fold["inner_auc"] for fold in folds]))
-        write_csv(self.folder / "predictions.csv", predictions)
+        metrics = {"format_version": RUN_FORMAT, **run_metrics(self)}
+        write_csv(self.folder / "predictions.csv", self.predictions)
         write_json(self.folder / "metrics.json", metrics)

@@ -1,27 +1,31 @@
 """A leaderboard with paired tests over subjects."""
 
 import itertools
+import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import polars as pl
-from scipy.stats import permutation_test
 
+from szdl.design.design import Design
+from szdl.design.intervals import inflation
 from szdl.errors import SzdlError
+from szdl.evaluation.scoring.headline import Estimate, Jackknife
 from szdl.evaluation.scoring.metrics import (
-    THRESHOLD,
-    bootstrap_weights,
     by_subject,
-    subject_labels,
+    jackknife,
+    resamples,
+    scores,
     weighted_metrics,
 )
 
 if TYPE_CHECKING:
     from szdl.evaluation.runs.run import Run
 
-_SHOWN = ["data", "protocol", "simulated", "n_subjects", "larger_class_rate", "subject"]
+_SHOWN = ["data", "protocol", "simulated", "n_subjects", "larger_class_rate", "subject", "headline"]
 
 
 def compare(runs: Sequence["Run"]) -> dict[str, Any]:
@@ -38,8 +42,8 @@ def compare(runs: Sequence["Run"]) -> dict[str, Any]:
 
     groups, unranked = defaultdict(list), []
     for name, run in zip(names, runs, strict=True):
-        metrics = run.metrics
-        entry = {"name": name, "folder": str(run.folder), **{key: metrics[key] for key in _SHOWN}}
+        metrics = run.current_metrics
+        entry = {"name": name, "folder": str(run.folder), **{key: metrics.get(key) for key in _SHOWN}}
         if metrics["leaks"] or not metrics["complete"]:
             reason = (
                 f"It leaks. {run.record['leaks'][0]}"
@@ -48,10 +52,8 @@ def compare(runs: Sequence["Run"]) -> dict[str, Any]:
             )
             unranked.append({**entry, "reason": reason})
         else:
-            table = by_subject(run.predictions)
-            groups[run.record["cohort"]["origin"], frozenset(table.select("subject", "label").rows())].append(
-                (entry, table)
-            )
+            tested = frozenset(run.predictions.select("subject", "label").rows())
+            groups[run.record["cohort"]["origin"], tested, run.headline.title].append((entry, run))
 
     boards = [_board(members) for members in groups.values()]
     pairs = [pair for board in boards for pair in board["pairs"]]
@@ -60,34 +62,59 @@ def compare(runs: Sequence["Run"]) -> dict[str, Any]:
     return {"boards": boards, "unranked": unranked}
 
 
-def _board(members: list[tuple[dict[str, Any], pl.DataFrame]]) -> dict[str, Any]:
-    members.sort(key=lambda member: -member[0]["subject"]["accuracy"])
-    weights = bootstrap_weights(subject_labels(members[0][1]))
-    draws = [weighted_metrics(table, weights) for _, table in members]
-    right = [_share_right(table) for _, table in members]
-    pairs = []
-    for a, b in itertools.combinations(range(len(members)), 2):
-        first, second = members[a][0], members[b][0]
-        pair = {"first": first["name"], "second": second["name"], "p": sign_flip_p(right[a] - right[b])}
-        for metric in ("accuracy", "auc"):
-            if first["subject"][metric] is not None:
-                interval = np.nanquantile(draws[a][metric] - draws[b][metric], [0.025, 0.975]).tolist()
-                pair[metric] = {
-                    "difference": first["subject"][metric] - second["subject"][metric],
-                    "interval": interval,
-                }
-        pairs.append(pair)
+def _board(members: list[tuple[dict[str, Any], "Run"]]) -> dict[str, Any]:
+    members.sort(
+        key=lambda member: math.inf if member[1].headline.value is None else -member[1].headline.value
+    )
+    # The units of whichever run knows of most links, so that all are resampled alike.
+    design = max((run.design for _, run in members), key=lambda design: len(design.linked))
+    scored = [Scored.of(run.predictions, design) for _, run in members]
+    pairs = [
+        {"first": members[a][0]["name"], "second": members[b][0]["name"], **_pair(scored[a], scored[b])}
+        for a, b in itertools.combinations(range(len(members)), 2)
+    ]
     return {"runs": [entry for entry, _ in members], "pairs": pairs}
 
 
-def _share_right(table: pl.DataFrame) -> np.ndarray:
-    """For each subject, the share of repeats that got them right."""
-    right = (pl.col("probability") >= THRESHOLD) == (pl.col("label") == 1)
-    return table.group_by("subject").agg(right=right.mean()).sort("subject")["right"].to_numpy()
+@dataclass
+class Scored:
+    """What a paired difference needs of one run: the headline's resamples, and those of the other metrics."""
+
+    headline: Jackknife
+    pooled: Jackknife
+    values: dict[str, Any]
+    draws: dict[str, np.ndarray]
+
+    @classmethod
+    def of(cls, predictions: pl.DataFrame, design: Design) -> Self:
+        table, own = by_subject(predictions), jackknife(predictions, design)
+        pooled = jackknife(predictions, design.without_strata()) if design.qualifier else own
+        return cls(own, pooled, scores(table), weighted_metrics(table, resamples(table, design), main=False))
+
+
+def _pair(first: Scored, second: Scored) -> dict[str, Any]:
+    """``p`` is that of the headlines' difference."""
+    gaps, p = {}, 1.0
+    if first.headline.value is not None and second.headline.value is not None:
+        gap = gaps["headline"] = first.headline.less(second.headline)
+        p = math.erfc(abs(gap.value) / gap.deviation / math.sqrt(2))
+    if first.values.get("auc") is not None and second.values["auc"] is not None:
+        gaps["auc"] = first.pooled.less(second.pooled)
+    if "accuracy" in first.values:
+        variance = np.nanvar(first.draws["accuracy"] - second.draws["accuracy"])
+        gaps["accuracy"] = Estimate.normal(
+            first.values["accuracy"] - second.values["accuracy"],
+            variance * inflation(0, first.pooled.crossed),
+        )
+    return {"p": p} | {
+        name: {"difference": gap.value, "interval": [gap.low, gap.high]} for name, gap in gaps.items()
+    }
 
 
 def sign_flip_p(differences: np.ndarray) -> float:
     """Two-sided paired permutation test. With one repeat it is McNemar's exact test."""
+    from scipy.stats import permutation_test
+
     differences = differences[np.abs(differences) > 1e-12]
     if len(differences) < 2:
         return 1.0

@@ -1,12 +1,16 @@
 """Many models' scores on many cohorts, with each one's difference from a baseline on the same subjects."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from szdl.evaluation.scoring.metrics import bootstrap_weights, by_subject, subject_labels, weighted_metrics
+from szdl.evaluation.scoring.headline import Estimate as Estimate
+from szdl.evaluation.scoring.headline import Jackknife
+from szdl.evaluation.scoring.metrics import (
+    jackknife,
+)
 
 if TYPE_CHECKING:
     from szdl.evaluation.runs.run import Run
@@ -15,33 +19,28 @@ MEAN = "mean"
 
 
 @dataclass
-class Estimate:
-    """With its 95 % interval."""
-
-    value: float
-    low: float
-    high: float
-
-
-@dataclass
 class Cell:
-    """One model's subject-wise scores on one cohort, on one pair of cohorts, or as a ``MEAN`` of cohorts."""
+    """One model's subject-wise scores on one cohort, on one pair of cohorts, or as a ``MEAN`` of cohorts.
+
+    ``auc`` is the headline, whose name is ``metric``. A number has no balanced accuracy.
+    """
 
     model: str
     column: str
     auc: Estimate
-    balanced_accuracy: Estimate
+    balanced_accuracy: Estimate | None
     auc_difference: Estimate | None = None
     repeats: int = 1
     leaks: bool = False
     simulated: bool = False
     folder: str | None = None
+    metric: str = "AUC"
 
 
 @dataclass
 class _Scored:
     cell: Cell
-    draws: dict[str, np.ndarray]
+    parts: list[Jackknife]
     tested: object
 
 
@@ -49,9 +48,7 @@ def scoreboard(
     runs: Mapping[tuple[str, str], "Run"], cohorts: Sequence[str], baseline: str | None
 ) -> list[Cell]:
     """``runs`` are by (model, column). A model that has all of several ``cohorts`` also gets their mean."""
-    scored = {
-        key: _scored(*key, run) for key, run in runs.items() if run.metrics["subject"]["auc"] is not None
-    }
+    scored = {key: _scored(*key, run) for key, run in runs.items() if run.headline.value is not None}
     for model in dict.fromkeys(model for model, _ in runs):
         if len(cohorts) > 1 and all((model, cohort) in scored for cohort in cohorts):
             scored[model, MEAN] = _mean([scored[model, cohort] for cohort in cohorts])
@@ -63,42 +60,43 @@ def scoreboard(
             and base.tested == own.tested
             and not (own.cell.leaks or base.cell.leaks)
         ):
-            gap = own.cell.auc.value - base.cell.auc.value
-            own.cell.auc_difference = _percentiles(gap, own.draws["auc"] - base.draws["auc"])
+            gaps = [mine.less(theirs) for mine, theirs in zip(own.parts, base.parts, strict=True)]
+            own.cell.auc_difference = _mean_of(gaps)
     return [own.cell for own in scored.values()]
 
 
 def _scored(model: str, column: str, run: "Run") -> _Scored:
-    metrics, table = run.metrics, by_subject(run.predictions)
-    scores = metrics["subject"]
-    auc, balanced = (
-        Estimate(scores[name], *scores["intervals"][name]) for name in ("auc", "balanced_accuracy")
-    )
-    facts = metrics["n_repeats"], metrics["leaks"], metrics["simulated"], str(run.folder)
+    metrics, headline = run.current_metrics, run.headline
+    scores, balanced = metrics["subject"], None
+    if scores.get("balanced_accuracy") is not None:
+        balanced = Estimate(scores["balanced_accuracy"], *scores["intervals"]["balanced_accuracy"])
+    facts = metrics["n_repeats"], metrics["leaks"], metrics["simulated"], str(run.folder), headline.title
     # Across cohorts a subject's name begins with its role or its site, which keeps the order.
-    people = table.select("subject", "label").unique().sort("subject").rows()
+    people = run.predictions.select("subject", "label").unique().sort("subject").rows()
     return _Scored(
-        Cell(model, column, auc, balanced, None, *facts),
-        weighted_metrics(table, bootstrap_weights(subject_labels(table))),
+        Cell(model, column, Estimate(headline.value or 0, *headline.interval), balanced, None, *facts),
+        [jackknife(run.predictions, run.design)],
         [(name.rpartition("/")[2], label) for name, label in people],
     )
 
 
 def _mean(parts: list[_Scored]) -> _Scored:
-    """Cohorts are resampled independently, so each one's draws are put in an order of their own."""
-    orders = [np.random.default_rng(n).permutation(len(part.draws["auc"])) for n, part in enumerate(parts)]
-    draws = {
-        name: np.mean([part.draws[name][order] for part, order in zip(parts, orders, strict=True)], 0)
-        for name in ("auc", "balanced_accuracy")
-    }
     cells = [part.cell for part in parts]
-    auc, balanced = (
-        _percentiles(np.mean([getattr(cell, name).value for cell in cells]), draws[name]) for name in draws
+    balanced = [cell.balanced_accuracy for cell in cells if cell.balanced_accuracy]
+    cell = replace(
+        cells[0],
+        column=MEAN,
+        auc=_mean_of([cell.auc for cell in cells]),
+        balanced_accuracy=_mean_of(balanced) if balanced else None,
+        leaks=any(cell.leaks for cell in cells),
+        simulated=any(cell.simulated for cell in cells),
+        folder=None,
     )
-    flags = any(cell.leaks for cell in cells), any(cell.simulated for cell in cells)
-    cell = Cell(cells[0].model, MEAN, auc, balanced, None, cells[0].repeats, *flags)
-    return _Scored(cell, draws, [part.tested for part in parts])
+    return _Scored(cell, [part.parts[0] for part in parts], [part.tested for part in parts])
 
 
-def _percentiles(value: float, draws: np.ndarray) -> Estimate:
-    return Estimate(float(value), *np.nanquantile(draws, [0.025, 0.975]).tolist())
+def _mean_of(estimates: list[Estimate]) -> Estimate:
+    """Cohorts are independent, so the distances to each end add in squares (Zou and Donner 2008)."""
+    values, lows, highs = np.array([astuple(estimate) for estimate in estimates]).T
+    down, up = (float(np.linalg.norm(ends - values)) / len(values) for ends in (lows, highs))
+    return Estimate(float(values.mean()), float(values.mean()) - down, float(values.mean()) + up)
