@@ -8,48 +8,53 @@ import torch
 from torch import Tensor
 
 from szdl.errors import SzdlError
-from szdl.frontends.base import FrontEnd, constant, items_per_tile, recomputed, require_positive
-from szdl.frontends.smooth import at_least, at_least_logit, standardised
+from szdl.frontends.base import constant, items_per_tile, recomputed, require_positive
+from szdl.frontends.smooth import Relaxed, at_least, at_least_logit, standardised
 
 
-class PermutationEntropy(FrontEnd):
+class PermutationEntropy(Relaxed):
     """Bandt and Pompe's Shannon entropy of ordinal patterns: ``(..., time)`` to ``(...)``, in nats.
 
     Equal samples rank in order of time, so a flat series gives 0. With a temperature, in deviations of
     the series, each window spreads its weight over the patterns that nearly fit it.
     """
 
-    def __init__(self, *, order: int = 3, delay: int = 1, temperature: float | None = None) -> None:
-        super().__init__()
-        require_positive(self, delay=delay, temperature=temperature)
+    def __init__(
+        self,
+        *,
+        order: int = 3,
+        delay: int = 1,
+        temperature: float | None = None,
+        straight_through: bool = False,
+    ) -> None:
+        super().__init__(temperature, straight_through)
+        require_positive(self, delay=delay)
         if not 2 <= order <= 8:
             raise SzdlError(f"PermutationEntropy takes an order from 2 to 8, not {order}.")
-        self.order, self.delay, self.temperature = order, delay, temperature
+        self.order, self.delay = order, delay
         self.min_length = (order - 1) * delay + 1
 
-    def footprint(self, signal: Tensor) -> int:
+    def footprint_at(self, signal: Tensor, temperature: float | None) -> int:
         patterns = math.factorial(self.order)
-        return 8 * signal.shape[-1] + patterns * (1 if self.temperature is None else 3 * signal.shape[-1])
+        return 8 * signal.shape[-1] + patterns * (1 if temperature is None else 3 * signal.shape[-1])
 
-    def transform(self, signal: Tensor) -> Tensor:
-        series = signal if self.temperature is None else standardised(signal)
+    def at(self, signal: Tensor, temperature: float | None) -> Tensor:
+        series = signal if temperature is None else standardised(signal)
         windows = series.shape[1] - self.min_length + 1
         samples = [series.narrow(1, place * self.delay, windows) for place in range(self.order)]
         pairs = list(itertools.combinations(range(self.order), 2))
-        if self.temperature is None:
+        if temperature is None:
             lehmer_code = torch.zeros_like(samples[0], dtype=torch.long)
             for early, late in pairs:
                 lehmer_code += (samples[late] < samples[early]) * math.factorial(self.order - 1 - early)
             shares = _shares(lehmer_code, math.factorial(self.order))
         else:
-            rises = torch.stack(
-                [at_least_logit(samples[b] - samples[a], self.temperature) for a, b in pairs], 1
-            )
+            rises = torch.stack([at_least_logit(samples[b] - samples[a], temperature) for a, b in pairs], 1)
             shares = (constant(_rises_of_patterns, self.order, like=rises) @ rises).softmax(1).mean(2)
         return _renyi(shares, 1).to(signal.dtype)
 
 
-class RenyiEntropy(FrontEnd):
+class RenyiEntropy(Relaxed):
     """``ln(sum p^order) / (1 - order)`` over equal bins that span the series: ``(..., time)`` to ``(...)``.
 
     In nats; order 1 is Shannon's. ``bins=None`` takes as many as there are samples, as Yadav does. A flat
@@ -57,23 +62,28 @@ class RenyiEntropy(FrontEnd):
     """
 
     def __init__(
-        self, *, order: float = 2, bins: int | None = None, temperature: float | None = None
+        self,
+        *,
+        order: float = 2,
+        bins: int | None = None,
+        temperature: float | None = None,
+        straight_through: bool = False,
     ) -> None:
-        super().__init__()
-        require_positive(self, order=order, bins=bins, temperature=temperature)
-        self.order, self.bins, self.temperature = order, bins, temperature
+        super().__init__(temperature, straight_through)
+        require_positive(self, order=order, bins=bins)
+        self.order, self.bins = order, bins
 
-    def footprint(self, signal: Tensor) -> int:
+    def footprint_at(self, signal: Tensor, temperature: float | None) -> int:
         length, bins = signal.shape[-1], self.bins or signal.shape[-1]
-        return 8 * (length + bins) if self.temperature is None else 3 * length * bins
+        return 8 * (length + bins) if temperature is None else 3 * length * bins
 
-    def transform(self, signal: Tensor) -> Tensor:
+    def at(self, signal: Tensor, temperature: float | None) -> Tensor:
         length, bins = signal.shape[-1], self.bins or signal.shape[-1]
-        series = signal.double() if self.temperature is None else signal
+        series = signal.double() if temperature is None else signal
         series = series - series.amin(1, keepdim=True)
         span = series.amax(1, keepdim=True)
         span = torch.where(span > 0, span, 1)
-        if self.temperature is None:
+        if temperature is None:
             shares = _shares((series * bins / span).long().clamp(0, bins - 1), bins)
         else:
             edges = torch.arange(1, bins, dtype=series.dtype, device=series.device) / bins

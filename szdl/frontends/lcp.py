@@ -10,11 +10,11 @@ from torch.nn import functional
 
 from szdl.errors import SzdlError
 from szdl.frontends.base import FrontEnd, constant, items_per_tile, recomputed, require_positive, takes_kernel
-from szdl.frontends.smooth import at_least, at_least_logit, check_temperature, learned
+from szdl.frontends.smooth import Relaxed, at_least, at_least_logit, check_temperature, learned
 from szdl.frontends.stft import STFT
 
 
-class LCP(FrontEnd):
+class LCP(Relaxed):
     """For each uniform binary pattern, how the centre pixel follows from its circle of neighbours.
 
     Maps ``(..., height, width)`` to ``(..., (points + 1)^2)``. Label ``k`` holds the pixels with ``k``
@@ -28,14 +28,20 @@ class LCP(FrontEnd):
     signal_dims = 2
 
     def __init__(
-        self, *, radius: float, points: int, temperature: float | None = None, trainable: bool = False
+        self,
+        *,
+        radius: float,
+        points: int,
+        temperature: float | None = None,
+        trainable: bool = False,
+        straight_through: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(temperature, straight_through)
         require_positive(self, radius=radius)
         check_temperature(self, temperature, trainable)
         if not 2 <= points <= 30:
             raise SzdlError(f"LCP takes 2 to 30 points, not {points}.")
-        self.radius, self.points, self.temperature = radius, points, temperature
+        self.radius, self.points = radius, points
         self.border = math.ceil(radius - 1e-6)
         self.threshold = learned(trainable)
         parts = [*(f"DFT {index}" for index in range(points)), "count"]
@@ -43,43 +49,49 @@ class LCP(FrontEnd):
             f"LCP({radius:g},{points}) label {label} {part}" for label in range(points + 1) for part in parts
         ]
 
-    def footprint(self, signal: Tensor) -> int:
+    def footprint_at(self, signal: Tensor, temperature: float | None) -> int:
         pixels = signal.shape[1] * signal.shape[2]
-        if self.temperature is None and takes_kernel(signal):
+        if temperature is None and takes_kernel(signal):
             return pixels + 8 * (self.points + 1) ** 3
         return 3 * pixels * (self.points + 1) ** 2
 
     def labels(self, image: Tensor) -> Tensor:
         """The exact label of each pixel inside the border; ``points + 1`` if it is not uniform."""
-        bits = self._neighbours(image.double()) >= self._shifted(image, 0, 0).unsqueeze(-3)
+        image = image.double()
+        centre = self._shifted(image, 0, 0).unsqueeze(-3)
+        bits = self._neighbours(image) >= (centre if self.threshold is None else centre + self.threshold)
         transitions = (bits != bits.roll(1, -3)).sum(-3)
         return torch.where(transitions <= 2, bits.sum(-3), self.points + 1)
 
-    def transform(self, signal: Tensor) -> Tensor:
+    def at(self, signal: Tensor, temperature: float | None) -> Tensor:
         if min(signal.shape[1:]) <= 2 * self.border:
             raise SzdlError(
                 f"An image of {signal.shape[1]} x {signal.shape[2]} has no pixel inside a border of "
                 f"{self.border}. Use longer segments or a smaller radius."
             )
-        if self.temperature is None and takes_kernel(signal):
+        if temperature is None and takes_kernel(signal):
             from szdl.frontends.kernels import lcp, run
 
-            moments, counts = run(lcp.moments, signal, _circle(self.radius, self.points), self.border)
+            threshold = 0.0 if self.threshold is None else self.threshold.item()
+            circle = _circle(self.radius, self.points)
+            moments, counts = run(lcp.moments, signal, circle, self.border, threshold)
         else:
             # Strips of rows, so that memory does not grow with the image.
-            rows = items_per_tile(signal, len(signal) * self.footprint(signal) // signal.shape[1])
+            rows = items_per_tile(
+                signal, len(signal) * self.footprint_at(signal, temperature) // signal.shape[1]
+            )
             height, edge = signal.shape[1], 2 * self.border
             strips = [
                 signal.narrow(1, top, min(rows + edge, height - top)) for top in range(0, height - edge, rows)
             ]
             parts = (
-                [self._moments(signal)]
+                [self._moments(signal, temperature)]
                 if len(strips) == 1
-                else [recomputed(self._moments, strip) for strip in strips]
+                else [recomputed(self._moments, strip, temperature) for strip in strips]
             )
             moments, counts = (torch.stack(part).sum(0) for part in zip(*parts, strict=True))
-        coefficients = _minimum_norm_fit(moments, 1e-12 + (self.temperature or 0) ** 2 / 10)
-        enough = at_least(counts - (self.points - 0.5), self.temperature and 10 * self.temperature)
+        coefficients = _minimum_norm_fit(moments, 1e-12 + (temperature or 0) ** 2 / 10)
+        enough = at_least(counts - (self.points - 0.5), temperature and 10 * temperature)
         magnitudes = torch.fft.fft(coefficients).abs() * enough.unsqueeze(-1)
         return torch.cat([magnitudes, counts.unsqueeze(-1)], -1).flatten(1).to(signal.dtype)
 
@@ -100,22 +112,22 @@ class LCP(FrontEnd):
             values.append(upper + (row - top) * (lower - upper))
         return torch.stack(values, -3)
 
-    def _moments(self, image: Tensor) -> tuple[Tensor, Tensor]:
+    def _moments(self, image: Tensor, temperature: float | None) -> tuple[Tensor, Tensor]:
         """For each label, the summed outer products of (neighbours, centre), and the count."""
-        if self.temperature is None:
+        if temperature is None:
             image = image.double()
         centre, neighbours = (
             self._shifted(image, 0, 0).flatten(1).unsqueeze(1),
             self._neighbours(image).flatten(2),
         )
-        if self.temperature is None:
+        if temperature is None:
             every = torch.arange(self.points + 1, device=image.device).unsqueeze(1)
             weights = (self.labels(image).flatten(1).unsqueeze(1) == every).double()
         else:
             difference = (
                 neighbours - centre if self.threshold is None else neighbours - centre - self.threshold
             )
-            logits = at_least_logit(difference, self.temperature)
+            logits = at_least_logit(difference, temperature)
             patterns, label_of = constant(_uniform_patterns, self.points, like=image)
             log_chances = patterns @ logits + functional.logsigmoid(-logits).sum(1, keepdim=True)
             # The floor keeps out denormal numbers, which are slow.
@@ -141,12 +153,22 @@ class SpectrogramLCP(FrontEnd):
         images: Sequence[str] = ("magnitude", "angle"),
         temperature: float | None = None,
         trainable: bool = False,
+        straight_through: bool = False,
     ) -> None:
         super().__init__()
         self.images = torch.nn.ModuleList(
             STFT(sfreq=1, window=window, n_fft=n_fft, output=kind) for kind in images
         )
-        patterns = [LCP(radius=r, points=p, temperature=temperature, trainable=trainable) for r, p in circles]
+        patterns = [
+            LCP(
+                radius=r,
+                points=p,
+                temperature=temperature,
+                trainable=trainable,
+                straight_through=straight_through,
+            )
+            for r, p in circles
+        ]
         self.patterns = torch.nn.ModuleList(patterns)
         self.names = [f"{kind} {name}" for kind in images for pattern in patterns for name in pattern.names]
         self.pixels_per_sample, self.min_length = n_fft / (2 * window), window

@@ -5,11 +5,11 @@ import torch
 from torch import Tensor
 
 from szdl.errors import SzdlError
-from szdl.frontends.base import FrontEnd, constant
-from szdl.frontends.smooth import at_least, check_temperature, learned, standardised
+from szdl.frontends.base import constant
+from szdl.frontends.smooth import Relaxed, at_least, check_temperature, learned, standardised
 
 
-class SLBP(FrontEnd):
+class SLBP(Relaxed):
     """Histogram of the code that adds ``2^(d-1)`` for each neighbour at distance ``d`` not below the sample.
 
     Maps ``(..., time)`` to ``(..., 2^(neighbours+1) - 1)`` counts: 31 for four neighbours on each side.
@@ -27,33 +27,37 @@ class SLBP(FrontEnd):
         tolerance: float = 0,
         temperature: float | None = None,
         trainable: bool = False,
+        straight_through: bool = False,
     ) -> None:
-        super().__init__()
+        super().__init__(temperature, straight_through)
         check_temperature(self, temperature, trainable)
         if not 1 <= neighbours <= 8:
             raise SzdlError(f"SLBP takes 1 to 8 neighbours on each side, not {neighbours}.")
-        self.neighbours, self.tolerance, self.temperature = neighbours, tolerance, temperature
+        self.neighbours, self.tolerance = neighbours, tolerance
         self.min_length = 2 * neighbours + 1
         self.thresholds = learned(trainable, neighbours)
         self.names = [f"SLBP code {code}" for code in range(2 ** (neighbours + 1) - 1)]
 
-    def footprint(self, signal: Tensor) -> int:
-        return signal.shape[-1] * (8 if self.temperature is None else 6 * 2**self.neighbours)
+    def footprint_at(self, signal: Tensor, temperature: float | None) -> int:
+        return signal.shape[-1] * (8 if temperature is None else 6 * 2**self.neighbours)
 
-    def transform(self, signal: Tensor) -> Tensor:
+    def at(self, signal: Tensor, temperature: float | None) -> Tensor:
         reach, length = self.neighbours, signal.shape[-1]
-        if self.temperature is not None or self.tolerance:
+        thresholds: Tensor | None = self.thresholds
+        if temperature is not None or self.tolerance:
             signal = standardised(signal)
+        elif thresholds is not None:  # Standardising would round close samples into ties.
+            thresholds = thresholds.reshape(-1, 1, 1) * signal.std(1, correction=0, keepdim=True)
         centre = signal[:, reach : length - reach]
 
         def bit(offset: int) -> Tensor:
             difference = signal[:, reach + offset : length - reach + offset] - centre + self.tolerance
-            if self.thresholds is not None:
-                difference = difference - self.thresholds[abs(offset) - 1]
-            return at_least(difference, self.temperature)
+            if thresholds is not None:
+                difference = difference - thresholds[abs(offset) - 1]
+            return at_least(difference, temperature)
 
         sides = [[bit(side * distance) for distance in range(1, reach + 1)] for side in (-1, 1)]
-        if self.temperature is None:
+        if temperature is None:
             code = torch.zeros_like(centre)
             for power, (left_bit, right_bit) in enumerate(zip(*sides, strict=True)):
                 code += (left_bit + right_bit) * 2**power

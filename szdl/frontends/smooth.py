@@ -6,7 +6,53 @@ import torch
 from torch import Tensor, nn
 
 from szdl.errors import SzdlError
-from szdl.frontends.base import require_positive
+from szdl.frontends.base import FrontEnd, require_positive
+
+
+class Relaxed(FrontEnd):
+    """A feature that is exact without a temperature, and smooth with one.
+
+    With ``straight_through`` (Bengio, Leonard and Courville 2013) it has the exact value, at whatever has
+    been learned, and the smooth one's gradient. For counts and norms that is the same as passing the gradient
+    through each comparison. An entropy or a fit of the counts has its slope taken at the smooth counts too,
+    since at the exact ones it is infinite for an empty bin, a series with no match or a singular label.
+
+    A subclass gives ``at`` and ``footprint_at``.
+    """
+
+    def __init__(self, temperature: float | None, straight_through: bool) -> None:
+        super().__init__()
+        require_positive(self, temperature=temperature)
+        if straight_through and temperature is None:
+            raise SzdlError(
+                f"A straight-through {type(self).__name__} needs a temperature, which shapes its gradient."
+            )
+        self.temperature, self.straight_through = temperature, straight_through
+
+    def at(self, signal: Tensor, temperature: float | None) -> Tensor:
+        raise NotImplementedError
+
+    def footprint_at(self, signal: Tensor, temperature: float | None) -> int:
+        raise NotImplementedError
+
+    def footprint(self, signal: Tensor) -> int:
+        return self.footprint_at(signal, self._needed_temperature(signal))
+
+    def transform(self, signal: Tensor) -> Tensor:
+        temperature = self._needed_temperature(signal)
+        value = self.at(signal, temperature)
+        if temperature is None or not self.straight_through:
+            return value
+        with torch.no_grad():
+            exact = self.at(signal.detach(), None)
+        return exact + (value - value.detach())
+
+    def _needed_temperature(self, signal: Tensor) -> float | None:
+        """None where the smooth value would serve only a gradient that nobody takes."""
+        learns = signal.requires_grad or any(parameter.requires_grad for parameter in self.parameters())
+        return (
+            None if self.straight_through and not (learns and torch.is_grad_enabled()) else self.temperature
+        )
 
 
 def at_least(difference: Tensor, temperature: float | None) -> Tensor:
@@ -38,6 +84,5 @@ def learned(trainable: bool, *shape: int) -> nn.Parameter | None:
 
 
 def check_temperature(owner: nn.Module, temperature: float | None, trainable: bool) -> None:
-    require_positive(owner, temperature=temperature)
     if trainable and temperature is None:
         raise SzdlError(f"A trainable {type(owner).__name__} needs a temperature: counts have no gradient.")

@@ -8,12 +8,12 @@ from torch import Tensor
 from torch.nn import functional
 
 from szdl.errors import SzdlError
-from szdl.frontends.base import FrontEnd, constant, require_positive, takes_kernel
+from szdl.frontends.base import constant, require_positive, takes_kernel
 from szdl.frontends.filter_design import lattice_angles, scaling_filter
-from szdl.frontends.smooth import learned
+from szdl.frontends.smooth import Relaxed, learned
 
 
-class WaveletL1(FrontEnd):
+class WaveletL1(Relaxed):
     """Sum of absolute coefficients in each sub-band, with half-point symmetric extension.
 
     Maps ``(..., time)`` to ``(..., levels + 1)``: the approximation, then the details from coarse to fine.
@@ -29,40 +29,41 @@ class WaveletL1(FrontEnd):
         wavelet: str | Sequence[float] = "db6",
         temperature: float | None = None,
         trainable: bool = False,
+        straight_through: bool = False,
     ) -> None:
-        super().__init__()
-        require_positive(self, levels=levels, temperature=temperature)
+        super().__init__(temperature, straight_through)
+        require_positive(self, levels=levels)
         taps = scaling_filter(wavelet) if isinstance(wavelet, str) else np.asarray(wavelet, float)
         shifts = np.correlate(taps, taps, "full")[len(taps) - 1 :: 2]
         if len(taps) % 2 or not np.allclose(shifts, np.eye(len(shifts))[0], atol=1e-3):
             raise SzdlError(
                 "The wavelet's taps are not those of an orthogonal filter of even length and unit norm."
             )
-        self.levels, self.taps, self.temperature = levels, tuple(taps.tolist()), temperature
+        self.levels, self.taps = levels, tuple(taps.tolist())
         self.rotations = learned(trainable, len(taps) // 2)
         self.names = [f"l1 of A{levels}", *(f"l1 of D{level}" for level in range(levels, 0, -1))]
 
     def low_pass(self, like: Tensor) -> Tensor:
         """The filter as it stands, learned or not."""
+        taps = constant(np.array, self.taps, like=like)
         if self.rotations is None:
-            return constant(np.array, self.taps, like=like)
-        angles = constant(lattice_angles, self.taps, like=like) + self.rotations - self.rotations.mean()
-        cos, sin = angles.cos(), angles.sin()
-        low = torch.stack([cos[0], sin[0]])
-        for stage in range(1, len(angles)):
-            low = cos[stage] * functional.pad(low, (0, 2)) + sin[stage] * functional.pad(_mirror(low), (2, 0))
-        return low
+            return taps
+        start = constant(lattice_angles, self.taps, like=like)
+        low = _lattice(start + self.rotations - self.rotations.mean())
+        # The lattice's rounding would let a signal's offset into the details.
+        return taps + (low - _lattice(start)) if self.straight_through else low
 
-    def footprint(self, signal: Tensor) -> int:
-        return signal.shape[-1] * (1 if self._is_classical(signal) else len(self.taps))
+    def footprint_at(self, signal: Tensor, temperature: float | None) -> int:
+        return signal.shape[-1] * (1 if self._takes_kernel(signal, temperature) else len(self.taps))
 
-    def _is_classical(self, signal: Tensor) -> bool:
-        return self.temperature is None and self.rotations is None and takes_kernel(signal)
+    def _takes_kernel(self, signal: Tensor, temperature: float | None) -> bool:
+        is_fixed = self.rotations is None or self.straight_through
+        return temperature is None and is_fixed and takes_kernel(signal)
 
-    def transform(self, signal: Tensor) -> Tensor:
+    def at(self, signal: Tensor, temperature: float | None) -> Tensor:
         low = self.low_pass(signal)
         bank = torch.stack([low, _mirror(low)])
-        if self._is_classical(signal):
+        if self._takes_kernel(signal, temperature):
             from szdl.frontends.kernels import run, wavelet
 
             return run(wavelet.l1_norms, signal, bank, self.levels)
@@ -71,13 +72,23 @@ class WaveletL1(FrontEnd):
             extended = signal.index_select(1, constant(_extension, signal.shape[-1], len(low), like=signal))
             # A product, since a GPU may run a convolution at reduced precision.
             signal, detail = (extended.unfold(1, len(low), 2) @ bank.T).unbind(-1)
-            norms.append(self._norm(detail))
-        return torch.stack([self._norm(signal), *reversed(norms)], -1)
+            norms.append(_norm(detail, temperature))
+        return torch.stack([_norm(signal, temperature), *reversed(norms)], -1)
 
-    def _norm(self, band: Tensor) -> Tensor:
-        if self.temperature is None:
-            return band.abs().sum(-1)
-        return ((band.square() + self.temperature**2).sqrt() - self.temperature).sum(-1)
+
+def _norm(band: Tensor, temperature: float | None) -> Tensor:
+    if temperature is None:
+        return band.abs().sum(-1)
+    return ((band.square() + temperature**2).sqrt() - temperature).sum(-1)
+
+
+def _lattice(angles: Tensor) -> Tensor:
+    """The orthogonal filter that these rotations build."""
+    cos, sin = angles.cos(), angles.sin()
+    low = torch.stack([cos[0], sin[0]])
+    for stage in range(1, len(angles)):
+        low = cos[stage] * functional.pad(low, (0, 2)) + sin[stage] * functional.pad(_mirror(low), (2, 0))
+    return low
 
 
 def _mirror(low: Tensor) -> Tensor:

@@ -5,12 +5,14 @@ from numba import njit, prange, uint64
 
 
 @njit(cache=True, parallel=True)
-def moments(images: np.ndarray, circle: np.ndarray, border: int) -> tuple[np.ndarray, np.ndarray]:
+def moments(
+    images: np.ndarray, circle: np.ndarray, border: int, threshold: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Per image and label: summed outer products of (neighbours, centre), and the pixel count."""
     size = len(circle) + 1
     sums, counts = np.zeros((len(images), size, size, size)), np.zeros((len(images), size))
     for item in prange(len(images)):
-        _image_moments(images[item].astype(np.float64), circle, border, sums[item], counts[item])
+        _image_moments(images[item].astype(np.float64), circle, border, threshold, sums[item], counts[item])
     return sums, counts
 
 
@@ -19,7 +21,7 @@ _BATCH = 256
 
 @njit(cache=True)
 def _image_moments(
-    image: np.ndarray, circle: np.ndarray, border: int, sums: np.ndarray, counts: np.ndarray
+    image: np.ndarray, circle: np.ndarray, border: int, threshold: float, sums: np.ndarray, counts: np.ndarray
 ) -> None:
     points, width = len(circle), image.shape[1] - 2 * border
     values = np.empty((points + 1, width))
@@ -37,8 +39,9 @@ def _image_moments(
         for point in range(points):
             here, before = values[point], values[(point + points - 1) % points]
             for n in range(uint64(width)):
-                ones[n] += here[n] >= centre[n]
-                transitions[n] += (here[n] >= centre[n]) != (before[n] >= centre[n])
+                level = centre[n] + threshold
+                ones[n] += here[n] >= level
+                transitions[n] += (here[n] >= level) != (before[n] >= level)
         for n in range(uint64(width)):
             if transitions[n] <= 2:
                 label = uint64(ones[n])
