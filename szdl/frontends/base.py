@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from szdl.errors import SzdlError
+from szdl.frontends.precision import full_precision
 
 # On a CPU small tiles stay in the cache; a GPU needs large ones to stay busy.
 _CPU_TILE_MB, _GPU_TILE_MB = 16, 1024
@@ -43,7 +44,7 @@ class FrontEnd(nn.Module):
         items = signal.reshape(-1, *shape)
         if items.dtype != torch.float64:
             items = items.float()
-        with torch.autocast(items.device.type, enabled=False):
+        with full_precision(items.device):
             size = items_per_tile(items, self.footprint(items))
             if torch.compiler.is_exporting() or size >= len(items):  # An exported batch has no fixed size.
                 output = self.transform(items)

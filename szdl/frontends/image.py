@@ -9,6 +9,7 @@ from torch.nn import functional
 
 from szdl.errors import require_choice
 from szdl.frontends.base import FrontEnd, constant, require_positive, takes_kernel
+from szdl.frontends.precision import full_precision
 from szdl.specs import supply
 
 _FLOOR = 1e-20
@@ -115,7 +116,7 @@ class Image(FrontEnd):
         small = super().forward(signal)
         image = small.reshape(-1, *small.shape[-3:]).contiguous(memory_format=torch.channels_last)
         if self.size:
-            with torch.autocast(image.device.type, enabled=False):
+            with full_precision(image.device):
                 image = _resized(image, self.size)
         return image.reshape(small.shape[:-3] + image.shape[1:]) if small.ndim != 4 else image
 
