@@ -53,30 +53,51 @@ class CWT(FrontEnd):
         length = signal.shape[-1]
         is_short = self._is_short(length)
         bins = min(length, _envelope_size(self.centres[-1], length)) if is_short else length
-        # The spectrum of a mirrored signal is real once its half-sample delay is taken out.
-        cos, sin = constant(_half_sample_delay, length, like=signal)
-        spectrum = torch.fft.rfft(torch.cat([signal, signal.flip(-1)], -1))[:, :bins]
-        cosines = (spectrum.real * cos[:bins] + spectrum.imag * sin[:bins])[:, None]
+        cosines = _cosines(signal, bins)[:, None]
+        if is_short and takes_kernel(signal):
+            return self._folded_columns(cosines, length)
         if is_short:
             groups = constant(_short_kernels, self.centres, length, self.n_times, like=signal)
-            return torch.cat([_columns(cosines, *group) for group in groups], 1).relu_()
+            rows = [_envelopes(cosines, gains).abs() @ to_columns for gains, to_columns in groups]
+            return torch.cat(rows, 1).relu_()
+        cos, sin = constant(_half_sample_delay, length, like=signal)
         bands = cosines * constant(_gains, self.centres, length, like=signal)
         magnitude = torch.fft.ifft(torch.complex(bands * cos, bands * sin), 2 * length, norm="forward")
         magnitude = magnitude[..., :length].abs()
         return functional.adaptive_avg_pool1d(magnitude, self.n_times) if self.n_times else magnitude
 
+    def _folded_columns(self, cosines: Tensor, length: int) -> Tensor:
+        from szdl.frontends.kernels import cwt, share_threads
 
-def _columns(cosines: Tensor, gains: Tensor, to_columns: Tensor) -> Tensor:
+        share_threads()
+        spectra = cosines.detach().contiguous().numpy()
+        maps, row = np.empty((len(spectra), len(self.centres), self.n_times or length), spectra.dtype), 0
+        for gains, halves in constant(_folded_kernels, self.centres, length, self.n_times, like=cosines):
+            envelopes = torch.fft.rfft(torch.from_numpy(cwt.bands(spectra, gains.numpy()))).contiguous()
+            parts = cwt.folded_magnitudes(envelopes.numpy().view(spectra.dtype))
+            cwt.unfold_into(maps, row, torch.bmm(torch.from_numpy(parts), halves).numpy())
+            row += len(gains)
+        return torch.from_numpy(maps)
+
+
+def _cosines(signal: Tensor, bins: int) -> Tensor:
+    """The spectrum of the mirrored signal, which is real once its half-sample delay is taken out.
+
+    The mirrored signal's even samples are enough to find it (Makhoul 1980).
+    """
+    length = signal.shape[-1]
+    cos, sin = constant(_half_sample_delay, length, like=signal)
+    even = torch.cat([signal[:, ::2], signal[:, 1::2].flip(-1)], -1)
+    spectrum = (torch.fft.rfft(even) if bins <= length // 2 else torch.fft.fft(even))[:, :bins]
+    return 2 * (spectrum.real * cos[:bins] + spectrum.imag * sin[:bins])
+
+
+def _envelopes(cosines: Tensor, gains: Tensor) -> Tensor:
     """The mirror makes each envelope even, so a real FFT gives just the half that is needed."""
     size = gains.shape[-1]
     missing = size - cosines.shape[-1]
     bins = functional.pad(cosines, (0, missing)) if missing > 0 else cosines[..., :size]
-    envelope = torch.fft.rfft(bins * gains)
-    # NumPy's complex magnitude is vectorised, and torch's is not.
-    magnitude = (
-        torch.from_numpy(np.abs(envelope.detach().numpy())) if takes_kernel(envelope) else envelope.abs()
-    )
-    return magnitude @ to_columns
+    return torch.fft.rfft(bins * gains)
 
 
 def _half_sample_delay(length: int) -> tuple[np.ndarray, np.ndarray]:
@@ -112,4 +133,15 @@ def _short_kernels(centres: tuple[float, ...], length: int, n_times: int) -> lis
         to_columns[[0, -1]] /= 2
         gains = np.pad(_gains(tuple(group), length), [(0, 0), (0, size)])[:, :size]
         kernels.append([gains, to_columns])
+    return kernels
+
+
+def _folded_kernels(centres: tuple[float, ...], length: int, n_times: int) -> list[list[np.ndarray]]:
+    """The same, with each map as the two that take an envelope's even and odd parts to the columns'."""
+    kernels = []
+    for gains, to_columns in _short_kernels(centres, length, n_times):
+        halves = np.stack([to_columns + to_columns[::-1], to_columns - to_columns[::-1]]) / 2
+        halves = halves[:, : len(to_columns) // 2 + 1, : (n_times + 1) // 2]
+        halves[:, -1] /= 2  # The envelope's middle is its own mirror image.
+        kernels.append([gains, halves])
     return kernels

@@ -62,12 +62,11 @@ class WaveletL1(Relaxed):
 
     def at(self, signal: Tensor, temperature: float | None) -> Tensor:
         low = self.low_pass(signal)
-        bank = torch.stack([low, _mirror(low)])
         if self._takes_kernel(signal, temperature):
             from szdl.frontends.kernels import run, wavelet
 
-            return run(wavelet.l1_norms, signal, bank, self.levels)
-        norms = []
+            return run(wavelet.l1_norms, signal, tuple(low.detach().numpy()), self.levels)
+        bank, norms = torch.stack([low, _mirror(low)]), []
         for _ in range(self.levels):
             extended = signal.index_select(1, constant(_extension, signal.shape[-1], len(low), like=signal))
             # A product, since a GPU may run a convolution at reduced precision.
