@@ -4,9 +4,10 @@ import json
 import logging
 import os
 import shutil
+import time
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,31 +17,53 @@ from szdl.errors import SzdlError
 
 log = logging.getLogger(__name__)
 
+_HELD_SECONDS = 3.0
+
 
 @contextmanager
 def whole(path: Path) -> Iterator[Path]:
     """Yield a scratch path for a file or folder; it becomes ``path`` if the block succeeds."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}")
+    scratch, outdated = (path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}") for _ in range(2))
     try:
         yield scratch
         for file in scratch.rglob("*") if scratch.is_dir() else [scratch]:
-            if file.is_file():
-                # Without this a full disk or a power cut can surface after the rename.
-                with file.open("rb") as handle:
+            # Without this a full disk or a power cut can surface after the rename. Windows syncs only a
+            # writable handle, and a file that may not be written to is a link to a finished one.
+            if file.is_file() and os.access(file, os.W_OK):
+                with file.open("r+b") as handle:
                     os.fsync(handle.fileno())
-        if path.is_dir():
-            shutil.rmtree(path)
-        scratch.replace(path)
+        if path.is_dir():  # Moved first: deleting would stop halfway at a file that is open.
+            _when_free(path, lambda: path.replace(outdated))
+        _when_free(path, lambda: scratch.replace(path))
     finally:
+        if outdated.exists() and not path.exists():
+            outdated.replace(path)
         _remove(scratch)
+        _remove(outdated)
+
+
+def _when_free(path: Path, move: Callable[[], Path]) -> Path:
+    """Windows moves nothing that is open, and a virus scanner opens each new file for a moment."""
+    deadline = time.monotonic() + _HELD_SECONDS
+    while True:
+        try:
+            return move()
+        except PermissionError as error:
+            if time.monotonic() > deadline:
+                raise SzdlError(
+                    f"{path} cannot be replaced ({error.strerror}). Close the program that has it open, "
+                    "such as a spreadsheet, or check its permissions. Then run the same command again."
+                ) from error
+            time.sleep(0.05)
 
 
 def _remove(path: Path) -> None:
     if path.is_dir():
         shutil.rmtree(path, ignore_errors=True)
     else:
-        path.unlink(missing_ok=True)
+        with suppress(PermissionError):  # Still open, on Windows. The next job removes it.
+            path.unlink(missing_ok=True)
 
 
 def remove_partial(folder: Path) -> None:
@@ -67,7 +90,7 @@ def locked(path: Path) -> Iterator[None]:
 
 def write_text(path: Path, text: str) -> None:
     with whole(path) as scratch:
-        scratch.write_text(text, encoding="utf-8")
+        scratch.write_text(text, encoding="utf-8", newline="")
 
 
 def write_json(path: Path, content: Any) -> None:
