@@ -1,26 +1,20 @@
-"""A job's W&B run: opening it, continuing it, and what is logged to it."""
+"""A job's W&B run: continuing it, and what is logged to it."""
 
 import json
 import logging
-import shlex
-import ssl
-import urllib.error
-import urllib.request
-import uuid
 from contextlib import suppress
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from szdl.errors import SzdlError, first_line
+from szdl.errors import SzdlError
 from szdl.files import read_json, write_json
+from szdl.reporting._wandb_opening import new_id, open_run, sync_command
 
 if TYPE_CHECKING:
     from szdl.evaluation.runs.run import Run
 
 log = logging.getLogger(__name__)
-
-_PROBE_SECONDS = 5
 
 
 @dataclass
@@ -30,7 +24,7 @@ class Ledger:
     ``folds`` has the duration of each fold that was logged, which tells it from one trained again.
     """
 
-    id: str = field(default_factory=lambda: uuid.uuid4().hex[:12])
+    id: str = field(default_factory=new_id)
     online: bool = False
     step: int = 0
     epochs: dict[str, list[float]] = field(default_factory=dict)
@@ -50,9 +44,12 @@ class WandbRun:
 
     def __init__(self, settings: dict[str, Any], host: str, ledger: Path, patience: float) -> None:
         self.path, self.ledger = ledger, Ledger.read(ledger)
-        self.client = _open({"id": self.ledger.id} | settings, host, patience)
-        self.ledger.id, self.online = self.client.id, not self.client.offline
-        if self.online and not self.ledger.online:  # The server has seen nothing of an offline start.
+        self.client = open_run({"id": self.ledger.id} | settings, host, patience, self.ledger.online)
+        if self.client.id != self.ledger.id:
+            self.ledger = Ledger(self.client.id)
+        self.online = not self.client.offline
+        # The server has seen nothing of an offline start, and may have lost an online one.
+        if self.online and not (self.ledger.online and self.client.resumed):
             self.ledger.epochs, self.ledger.folds = {}, {}
         self.ledger.online, self.ledger.done = self.online, False
         self.ledger.step = max(self.ledger.step, self.client.starting_step or 0)
@@ -143,7 +140,7 @@ class WandbRun:
         try:
             self.client.finish(exit_code)
         except TimeoutError:
-            log.warning("W&B has not received all of this run. Send the rest with: %s", _sync_command(folder))
+            log.warning("W&B has not received all of this run. Send the rest with: %s", sync_command(folder))
         self._save()
 
 
@@ -178,75 +175,3 @@ def _charts(run: "Run", share_predictions: bool) -> dict[str, Any]:
     if share_predictions:
         charts["predictions"] = wandb.Table([*subjects.columns], subjects.rows())
     return charts
-
-
-def _open(settings: dict[str, Any], host: str, patience: float) -> Any:
-    if settings["mode"] == "offline":
-        return _init(settings, patience)
-    trouble = _unreachable(host)
-    if trouble is None:
-        try:
-            client = _init(settings, patience)
-            log.info("W&B: %s", client.url)
-            return client
-        except Exception as error:  # A refused key, a project that is not the user's, a server that is down.
-            trouble = f"did not open the run ({first_line(error)})"
-            settings = settings | {"id": _freed(settings["id"])}
-    client = _init({**settings, "mode": "offline"}, patience)
-    log.warning(
-        "W&B %s, so this job logs offline. Send it later with: %s",
-        trouble,
-        _sync_command(Path(client.dir).parent),
-    )
-    return client
-
-
-def _freed(run_id: str) -> str:
-    """After a failed start wandb's service holds the id until it ends, and the user's runs with it."""
-    import wandb
-    from wandb.sdk import wandb_setup
-
-    if wandb_setup.singleton().most_recent_active_run:
-        return Ledger().id
-    with suppress(SystemExit):
-        wandb.teardown()
-    return run_id
-
-
-def _sync_command(folder: Path) -> str:
-    return shlex.join(["wandb", "sync", str(folder)])
-
-
-def _unreachable(host: str) -> str | None:
-    """wandb itself would keep trying until its time is up. Any answer shows that the host is there."""
-    try:
-        urllib.request.urlopen(urllib.request.Request(host, method="HEAD"), timeout=_PROBE_SECONDS).close()
-    except urllib.error.HTTPError:
-        pass
-    except OSError as error:
-        # wandb may trust a certificate that Python does not.
-        if not isinstance(getattr(error, "reason", None), ssl.SSLCertVerificationError):
-            return "cannot be reached"
-    return None
-
-
-def _init(settings: dict[str, Any], patience: float) -> Any:
-    import wandb
-    from wandb.sdk import wandb_setup
-
-    # The console, the command line and the checkout can all hold subjects' names.
-    private = wandb.Settings(
-        console="off",
-        silent=True,
-        disable_git=True,
-        disable_code=True,
-        save_code=False,
-        x_disable_meta=True,
-        x_save_requirements=False,
-        init_timeout=patience / 3,
-        finish_timeout=patience * 0.6,
-        finish_timeout_raises=True,
-    )
-    settings = settings.copy()
-    settings["project"] = settings["project"] or wandb_setup.singleton().settings.project or "szdl"
-    return wandb.init(**settings, resume="allow", reinit="create_new", settings=private)

@@ -22,7 +22,7 @@ from szdl.evaluation.runs.collect import join
 from szdl.evaluation.runs.crossval import cross_validate
 from szdl.evaluation.runs.splits import Protocol
 from szdl.models.training.fold_logging import Watch
-from szdl.reporting import tracking
+from szdl.reporting import _wandb_opening, tracking
 from szdl.reporting.tracking import Tracker, log_collected, wandb_login
 from tests.models.tiny import Interrupt, tiny
 from tests.recipes import QUICK, ROOT
@@ -181,6 +181,49 @@ def test_without_a_network_a_run_is_kept_and_wandb_sync_sends_both_its_parts(
         assert CliRunner().invoke(cli, shlex.split(command)).exit_code == 0
     [rows] = map(account.rows, account.runs)
     assert column(rows, "repeat0_fold0/train_loss") == run.curves["repeat0_fold0"]["train_loss"].to_list()
+    assert column(rows, "subject/auc") == [run.metrics["subject"]["auc"]]
+
+
+@pytest.mark.parametrize("remembered", [True, False])
+def test_a_run_that_the_server_has_lost_is_logged_anew(account, cohort, monkeypatch, caplog, remembered):
+    monkeypatch.setattr(_wandb_opening, "_PROBE_SECONDS", 1)
+    run = cross_validate(tiny(), cohort, "run", Protocol(folds=2))
+    with Tracker.for_job({"logger": {}}, folder=Path("run"), group="group") as tracker:
+        tracker.fold_done(run.finished[0])
+    [old] = account.runs
+    account.runs, account.history, account.deleted = {}, {}, {old} if remembered else set()
+    with Tracker.for_job({"logger": {}}, folder=Path("run"), group="group") as tracker:
+        tracker.run_done(run)
+    [new] = account.runs
+    assert (new != old, f"{old} was deleted" in caplog.text) == (remembered, remembered)
+    assert column(account.rows(new), "fold/number") == [0, 1]
+    assert len(column(account.rows(new), "repeat0_fold0/train_loss")) == 2
+
+
+@pytest.mark.parametrize(("timeout", "online"), [("", True), ("0.2", False)])
+def test_a_slow_server_is_waited_for_as_long_as_the_user_says(account, monkeypatch, caplog, timeout, online):
+    monkeypatch.setattr(_wandb_opening, "_PROBE_SECONDS", 0.1)
+    if timeout:
+        monkeypatch.setenv("WANDB_INIT_TIMEOUT", timeout)
+    account.delay = 0.6
+    opened()
+    assert (bool(account.runs), "logs offline" in caplog.text) == (online, not online)
+
+
+def test_the_command_printed_after_a_time_out_sends_the_run(account, cohort, monkeypatch, caplog):
+    real = wandb.Run.finish
+
+    def late(self, exit_code):
+        real(self, exit_code)
+        raise TimeoutError
+
+    monkeypatch.setattr(wandb.Run, "finish", late)
+    run = job(cohort)
+    wandb.teardown()
+    account.runs, account.history = {}, {}
+    [command] = re.findall(r"Send the rest with: wandb (sync .*)", caplog.text)
+    assert CliRunner().invoke(cli, shlex.split(command)).exit_code == 0
+    [rows] = map(account.rows, account.runs)
     assert column(rows, "subject/auc") == [run.metrics["subject"]["auc"]]
 
 

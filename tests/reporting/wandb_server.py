@@ -6,17 +6,23 @@ import http.server
 import json
 import re
 import threading
+import time
+from contextlib import suppress
 
 KEY = "0123456789" * 4
 
 
 class StandIn(http.server.ThreadingHTTPServer):
-    """``runs`` has what each run was opened with, and ``history`` its rows by their line numbers."""
+    """``runs`` has what each run was opened with, and ``history`` its rows by their line numbers.
+
+    It refuses the ids in ``deleted`` as W&B does, and takes ``delay`` seconds over a probe or an opening.
+    """
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.runs, self.history, self.requests = {}, {}, []
+        self.deleted, self.delay = set(), 0
         threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
 
     def rows(self, run):
@@ -81,14 +87,23 @@ class _Handler(http.server.BaseHTTPRequestHandler):
             self.server.stream(self.path.split("/")[-2], content.get("files") or {})
             return self._reply({})
         operation = re.search(r"(?:query|mutation) (\w+)", content["query"])[1]
-        self._reply({"data": self.server.answer(operation, content.get("variables") or {})})
+        variables = content.get("variables") or {}
+        if operation == "RunResumeStatus":
+            time.sleep(self.server.delay)
+        if operation == "UpsertBucket" and variables.get("name") in self.server.deleted:
+            message = f"run {variables['name']} was previously created and deleted; try a new run id"
+            return self._reply({"errors": [{"message": message}]}, 409)
+        self._reply({"data": self.server.answer(operation, variables)})
 
     def do_PUT(self):
         self.rfile.read(int(self.headers.get("Content-Length", 0)))
         self.server.requests.append(self.path)
         self._reply({})
 
-    do_HEAD = do_PUT
+    def do_HEAD(self):
+        time.sleep(self.server.delay)
+        with suppress(ConnectionError):
+            self.do_PUT()
 
     def _reply(self, content, status=200):
         body = json.dumps(content).encode()
