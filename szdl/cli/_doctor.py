@@ -3,16 +3,22 @@
 import os
 import platform
 import shutil
+import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from dataclasses import dataclass
 from importlib import import_module
+from typing import TYPE_CHECKING
 
 from rich.filesize import decimal
 
+from szdl._hardware import set_up_command
 from szdl.about import __version__
-from szdl.cli.output import say, table
+from szdl.cli.output import say, table, warn
 from szdl.errors import SzdlError, first_line
+
+if TYPE_CHECKING:
+    from szdl.cli._gpu_check import Comparison
 
 _LEAST_SPACE = 2 * 10**9
 _KAGGLE_SPACE = 39 * 2**30
@@ -32,7 +38,10 @@ def command(options: Namespace) -> int:
     lines = [Line("szdl", f"{__version__} on Python {platform.python_version()}")]
     lines += [*_torch(), _wandb(), _kaggle(), _cache()]
     for line in lines:
-        say(f"{line.topic:<8}{'Problem: ' * line.problem}{line.text}", "red" if line.problem else None)
+        if line.problem:
+            say(f"{line.topic:<8}Problem: {line.text}", "red")
+        else:
+            say(f"{line.topic:<8}{line.text}")
     agrees = not options.gpu or _check_gpu()
     return int(not agrees or any(line.problem for line in lines))
 
@@ -42,7 +51,7 @@ def _torch() -> Iterator[Line]:
         try:
             import_module(name)
         except (ImportError, OSError, RuntimeError) as error:  # Builds for different CUDAs refuse each other.
-            text = f"{name} does not load ({first_line(error)}). Install again: rm -r .venv && scripts/run.sh"
+            text = f"{name} does not load ({first_line(error)}). Delete .venv, and run {set_up_command()}"
             yield Line("torch", text, problem=True)
             return
     import torch
@@ -56,7 +65,9 @@ def _torch() -> Iterator[Line]:
     yield from (Line("GPU", problem, problem=True) for problem in problems)
     if not usable and not problems:
         hidden = os.environ.get("CUDA_VISIBLE_DEVICES") is not None
-        yield Line("GPU", "none found" + "; CUDA_VISIBLE_DEVICES is set, and may hide some" * hidden)
+        yield Line(
+            "GPU", "none found; CUDA_VISIBLE_DEVICES is set, and may hide some" if hidden else "none found"
+        )
     yield Line("Device", placement({}))
 
 
@@ -102,7 +113,7 @@ def _cache() -> Line:
 
     cache = cache_folder().absolute()
     nearest = next(path for path in [cache, *cache.parents] if path.exists())
-    elsewhere = "export SZDL_CACHE=FOLDER"
+    elsewhere = "$env:SZDL_CACHE='FOLDER'" if sys.platform == "win32" else "export SZDL_CACHE=FOLDER"
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):
         return Line("Cache", f"{cache} cannot be written to. Move it: {elsewhere}", problem=True)
     free = shutil.disk_usage(nearest).free
@@ -115,25 +126,34 @@ def _cache() -> Line:
 
 
 def _check_gpu() -> bool:
-    from szdl.cli._gpu_check import compare_frontends
     from szdl.models.training.devices import default_device
 
     device = default_device()
     if device.type == "cpu":
         raise SzdlError("--gpu needs a GPU that torch can use, and there is none here.")
-    results = list(compare_frontends(device))
-    rows = (
-        [
-            result.name,
-            f"{1000 * result.cpu_seconds:.1f}",
-            "" if result.device_seconds is None else f"{1000 * result.device_seconds:.1f}",
-            result.error or f"{result.difference:.0e}{', too large' * (not result.agrees)}",
-        ]
-        for result in results
-    )
-    table(["Front-end", "CPU, ms", "GPU, ms", "Difference"], rows)
-    if wrong := [result.name for result in results if not result.agrees]:
-        say(
-            f"Problem: the GPU disagrees on {', '.join(wrong)}. Add trainer.accelerator=cpu for those.", "red"
-        )
+
+    from szdl.cli._gpu_check import compare_frontends, compare_training
+
+    columns = ["CPU, ms", "GPU, ms", "Difference"]
+    frontends = list(compare_frontends(device))
+    table(["Front-end", *columns], map(_cells, frontends))
+    steps = list(compare_training(device))
+    rows = ([*_cells(step), "" if step.waits is None else f"{step.waits:.2g}"] for step in steps)
+    table(["A training step of", *columns, "Waits for the GPU"], rows)
+    if waiting := [step.name for step in steps if step.waits]:
+        warn(f"A step of {', '.join(waiting)} waits for the GPU. That costs time, and changes no result.")
+    if wrong := [result.name for result in [*frontends, *steps] if not result.agrees]:
+        say(f"Problem: the GPU fails on {', '.join(wrong)}. Add trainer.accelerator=cpu for those.", "red")
     return not wrong
+
+
+def _cells(result: "Comparison") -> list[str]:
+    if result.device_seconds is None:
+        return [result.name, f"{1000 * result.cpu_seconds:.1f}", "", str(result.error)]
+    difference = f"{result.difference:.0e}" if result.agrees else f"{result.difference:.0e}, too large"
+    return [
+        result.name,
+        f"{1000 * result.cpu_seconds:.1f}",
+        f"{1000 * result.device_seconds:.1f}",
+        difference,
+    ]
