@@ -3,8 +3,10 @@
 python scripts/install.py [TARGET]    # "." or ".[extras]"
 
 uv does the work, and pip if uv cannot. SZDL_TORCH names a build (cu130, cu126, cpu), and SZDL_INSTALLER=pip
-skips uv.
+skips uv. It runs on Linux, macOS and Windows.
 """
+
+from __future__ import annotations  # So that an old Python gets as far as the message below.
 
 import hashlib
 import os
@@ -15,11 +17,21 @@ import tempfile
 import time
 from pathlib import Path
 
+OLDEST, NEWEST = "3.11", "3.14"
+if not (3, 11) <= sys.version_info[:2] <= (3, 14):
+    sys.exit(
+        f"Error: szdl needs Python {OLDEST} to {NEWEST}, and this is {sys.version.split()[0]}. Run this with "
+        f"another, such as python{NEWEST} or py -{NEWEST}; the shell scripts take PYTHON=python{NEWEST}."
+    )
+
 ROOT = Path(__file__).resolve().parents[1]
 VENV = ROOT / ".venv"
-PYTHON = str(VENV / "bin" / "python")
+WINDOWS = sys.platform == "win32"
+PROGRAMS = "Scripts" if WINDOWS else "bin"
+PYTHON = str(VENV / PROGRAMS / ("python.exe" if WINDOWS else "python"))
 HARDWARE = runpy.run_path(str(ROOT / "szdl" / "_hardware.py"))
-DEFAULT = HARDWARE["DEFAULT_BUILD"]
+# What asking for plain torch gives. Only on Linux does that have CUDA.
+DEFAULT = HARDWARE["DEFAULT_BUILD"] if sys.platform == "linux" else "cpu"
 TORCH = ("torch", "torchvision", "torchaudio")
 
 
@@ -45,16 +57,17 @@ def chosen_build() -> str:
     gpus, installed = HARDWARE["installed_gpus"](), installed_build()
     if installed == "cpu" or (installed and all(gpu.fits(installed) for gpu in gpus)):
         return installed
-    build = HARDWARE["fitting_build"](gpus)
+    build = HARDWARE["fitting_build"](gpus) if gpus else DEFAULT
     if build is None and not installed:
         say(f"Warning: torch cannot use {gpus[0]}. {HARDWARE['remedy'](gpus[0], DEFAULT)}")
     return build or installed or DEFAULT
 
 
 def constraints_for(build: str) -> str:
-    """The pins of CUDA's libraries are those of the default build. Another brings its own."""
-    lines = (ROOT / "constraints.txt").read_text().splitlines(keepends=True)
-    return "".join(line for line in lines if build == DEFAULT or not line.startswith(("nvidia-", "cuda-")))
+    """The pins of CUDA's libraries and of torchaudio, which links them, hold for one build alone."""
+    lines = (ROOT / "constraints.txt").read_text("utf-8").splitlines(keepends=True)
+    loose = () if build == HARDWARE["DEFAULT_BUILD"] and not WINDOWS else ("nvidia-", "cuda-", "torchaudio")
+    return "".join(line for line in lines if not line.startswith(loose))
 
 
 def pips_index() -> dict[str, str]:
@@ -71,7 +84,8 @@ def with_uv(target: str, build: str, constraints: str) -> bool:
     if installed_build() not in (None, build):
         options += [f"--reinstall-package={name}" for name in TORCH]
     # Python compiles only what is imported, on first use, unless it is told not to keep the result.
-    options += ["--compile-bytecode"] * bool(os.environ.get("PYTHONDONTWRITEBYTECODE"))
+    if os.environ.get("PYTHONDONTWRITEBYTECODE"):
+        options.append("--compile-bytecode")
     command = [PYTHON, "-m", "uv", "pip", "install", "--python", PYTHON, "--constraint", constraints]
     return run(*command, *options, "--editable", target, UV_SYSTEM_CERTS="1", **pips_index())
 
@@ -94,19 +108,20 @@ def with_pip(target: str, build: str, constraints: str) -> bool:
 
 def main(target: str = ".") -> None:
     build = chosen_build()
-    wanted = f"{(ROOT / 'pyproject.toml').read_text()}{constraints_for(build)}{ROOT}{target}"
+    wanted = f"{(ROOT / 'pyproject.toml').read_text('utf-8')}{constraints_for(build)}{ROOT}{target}"
     stamp = VENV / f".installed-{hashlib.sha256(wanted.encode()).hexdigest()[:12]}"
     if stamp.exists() and installed_build() == build:
         return
     say(f"Installing szdl into {VENV}, with torch's {build} build. The first time takes about 7 GB.")
     started = time.monotonic()
-    if not (VENV / "bin" / "pip").exists() and not run(sys.executable, "-m", "venv", str(VENV)):
+    if not any((VENV / PROGRAMS).glob("pip*")) and not run(sys.executable, "-m", "venv", str(VENV)):
         sys.exit("Error: this Python cannot make an environment. On Debian and Ubuntu, install python3-venv.")
-    with tempfile.NamedTemporaryFile("w", suffix=".txt") as constraints:
-        print(constraints_for(build), file=constraints, flush=True)
-        if os.environ.get("SZDL_INSTALLER") == "pip" or not with_uv(target, build, constraints.name):
+    with tempfile.TemporaryDirectory() as folder:
+        constraints = Path(folder, "constraints.txt")
+        constraints.write_text(constraints_for(build), "utf-8")
+        if os.environ.get("SZDL_INSTALLER") == "pip" or not with_uv(target, build, str(constraints)):
             say("Installing with pip, which takes 5 to 7 minutes.")
-            if not with_pip(target, build, constraints.name):
+            if not with_pip(target, build, str(constraints)):
                 sys.exit(
                     "Error: the installation failed; pip's message is above. Running this again resumes."
                 )

@@ -5,6 +5,7 @@ The installer reads this before anything is installed, so it uses the standard l
 
 import os
 import subprocess
+import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -24,6 +25,8 @@ class Gpu:
     capability: float | None
 
     def fits(self, build: str) -> bool:
+        if build not in BUILDS:
+            return False
         driver, least, most = BUILDS[build]
         return self.driver >= driver and least <= (self.capability or 0) <= most
 
@@ -82,22 +85,31 @@ def remedy(gpu: Gpu, installed: str) -> str:
         ]
         if not drivers:
             return "No build of torch 2.14 supports it."
-        return f"Update NVIDIA's driver to {min(drivers)} or later, then run scripts/run.sh."
+        return f"Update NVIDIA's driver to {min(drivers)} or later, then run {set_up_command()}."
     if build == installed:
         return (
             "This build of torch should fit it, so check the driver with nvidia-smi, or restart the machine."
         )
     return (
-        f"Install torch's {build} build with SZDL_TORCH={build} scripts/run.sh "
+        f"Install torch's {build} build with {set_up_command(build)} "
         f"(in an environment of your own: uv pip install --torch-backend {build} --reinstall "
-        "'torch==2.14.*' torchvision torchaudio)."
+        "torch torchvision torchaudio)."
     )
+
+
+def set_up_command(build: str | None = None) -> str:
+    """What installs szdl on this system; on Windows, in PowerShell."""
+    if sys.platform == "win32":
+        return (f"$env:SZDL_TORCH='{build}'; " if build else "") + "python scripts/install.py"
+    return (f"SZDL_TORCH={build} " if build else "") + "scripts/run.sh"
 
 
 def _query(fields: str) -> list[list[str]]:
     command = ["nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader"]
     try:
-        done = subprocess.run(command, capture_output=True, text=True, timeout=20, check=True)
+        done = subprocess.run(
+            command, capture_output=True, text=True, errors="replace", timeout=20, check=True
+        )
     except (OSError, subprocess.SubprocessError):
         return []
     return [[cell.strip() for cell in line.split(",")] for line in done.stdout.splitlines()]

@@ -2,17 +2,24 @@
 
 import importlib
 import os
+import pkgutil
+import sys
+import tomllib
+import warnings
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from packaging.specifiers import SpecifierSet
 
 from scripts import install
 from szdl import frontends
 from szdl._hardware import fitting_build, installed_gpus, visible_gpus
 from szdl.cli._gpu_check import FRONTENDS, compare_frontends
 from szdl.evaluation.runs.workers import worker_environment
+from szdl.frontends.base import FrontEnd
 from szdl.models.training import devices, extraction
 from szdl.models.training import timing as _timing
 
@@ -93,10 +100,49 @@ def test_the_doctor_names_logins_and_prints_no_key(gpus, szdl, cold_cache, monke
     assert "needs a GPU" in szdl("doctor --gpu", fails=True).err
 
 
+def kinds_of(kind):
+    return [each for child in kind.__subclasses__() for each in [child, *kinds_of(child)]]
+
+
+def test_the_gpu_check_trains_and_counts_what_a_step_waits_for(szdl, monkeypatch):
+    """The CPU stands in for the GPU, and a front-end warns as torch does of a wait."""
+    from szdl.cli import _gpu_check
+
+    real = frontends.WaveletL1.forward
+
+    def waiting(self, signal):
+        warnings.warn("called a synchronizing CUDA operation", stacklevel=1)
+        return real(self, signal)
+
+    monkeypatch.setattr(frontends.WaveletL1, "forward", waiting)
+    steps = list(_gpu_check.compare_training(torch.device("cpu"), ["l1_net", "slbp_net"], (2, 128)))
+    assert [(step.agrees, step.waits, step.device_seconds > 0) for step in steps] == [
+        (True, 1, True),
+        (True, 0, True),
+    ]
+
+    monkeypatch.setattr(devices, "default_device", lambda *_: CUDA)
+    monkeypatch.setattr(devices, "placement", lambda _: "cuda")
+    monkeypatch.setattr(_gpu_check, "compare_training", lambda _: steps)
+    monkeypatch.setattr(
+        _gpu_check, "compare_frontends", lambda _: [_gpu_check.Comparison("CWT", 1, error="no cuFFT")]
+    )
+    text = szdl("doctor --gpu", fails=True).out
+    assert all(words in text for words in ["A step of l1_net waits", "no cuFFT", "fails on CWT."])
+
+
 def test_the_gpu_check_covers_every_front_end_and_finds_a_wrong_one(monkeypatch):
     from szdl.cli import _gpu_check
 
-    assert {getattr(make, "func", make).__name__ for make in FRONTENDS} == set(frontends.__all__)
+    for module in pkgutil.iter_modules(frontends.__path__, "szdl.frontends."):
+        importlib.import_module(module.name)
+    concrete = {
+        kind
+        for kind in kinds_of(FrontEnd)
+        if kind.__module__.startswith("szdl.frontends.") and not kind.__subclasses__()
+    }
+    checked = {getattr(make, "func", make) for make in FRONTENDS}
+    assert checked >= concrete | {getattr(frontends, name) for name in frontends.__all__}
     real, device = _gpu_check.timed, torch.device("cpu", 0)
 
     def wrong_in_slbp(frontend, signals, where):
@@ -148,10 +194,12 @@ def test_workers_and_a_sweeps_jobs_spread_over_the_visible_gpus(tmp_path, monkey
 
 
 @pytest.fixture
-def installer(gpus, tmp_path, monkeypatch):
+def installer(gpus, tmp_path, monkeypatch, request):
     """Records the commands in place of running them. Those that hold a word of ``failing`` fail."""
-    importlib.reload(install)
-    Path("venv/bin").mkdir(parents=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "platform", getattr(request, "param", "linux"))
+        importlib.reload(install)
+    Path("venv", install.PROGRAMS).mkdir(parents=True)
     for name in ("SZDL_TORCH", "SZDL_INSTALLER", "SZDL_TORCH_INDEX"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr(install, "VENV", tmp_path / "venv")
@@ -177,7 +225,26 @@ def test_set_up_installs_once_and_again_when_the_gpu_needs_another_build(gpus, i
     gpus()  # A login node, whose environment the nodes share.
     assert installer() is None
     assert "nvidia-" in install.constraints_for("cu130")
-    assert "nvidia-" not in install.constraints_for("cu126")
+    assert not any(pin in install.constraints_for("cu126") for pin in ("nvidia-", "torchaudio"))
+
+
+@pytest.mark.parametrize("installer", ["win32"], indirect=True)
+@pytest.mark.parametrize(("rows", "backend"), [([A100], "cu130"), ([V100], "cu126"), ([], None)])
+def test_on_windows_set_up_asks_for_cuda_since_plain_torch_has_none(gpus, installer, rows, backend):
+    gpus(*rows)
+    words = installer().split()
+    assert words[0].endswith("Scripts/python.exe")
+    assert dict(pairwise(words)).get("--torch-backend") == backend
+
+
+@pytest.mark.parametrize("version", [(3, 10, 9), (3, 15, 0)])
+def test_set_up_refuses_the_pythons_that_the_package_does(version, monkeypatch):
+    admitted = tomllib.loads((install.ROOT / "pyproject.toml").read_text())["project"]["requires-python"]
+    assert ".".join(map(str, version)) not in SpecifierSet(admitted)
+    assert {install.OLDEST, install.NEWEST} == set(SpecifierSet(admitted).filter(["3.11", "3.14"]))
+    with monkeypatch.context() as patch, pytest.raises(SystemExit, match=r"3\.11 to 3\.14"):
+        patch.setattr(sys, "version_info", version)
+        importlib.reload(install)
 
 
 def test_set_up_falls_back_to_pip_and_never_to_another_build(gpus, installer):
