@@ -7,7 +7,6 @@ Python that is not on the PATH comes from conda-forge, through micromamba, mamba
 """
 
 import argparse
-import hashlib
 import os
 import shutil
 import subprocess
@@ -104,16 +103,20 @@ def interpreter(version: str) -> str | Path:
 def installed(name: str) -> Path:
     """The Python of an environment that has szdl's dependencies. szdl itself comes from this checkout."""
     environment, folder = ENVIRONMENTS[name], HOME / name
-    wanted = f"{environment}{environment.constraints()}".encode() + (ROOT / "pyproject.toml").read_bytes()
-    stamp = folder / f"installed-{hashlib.sha256(wanted).hexdigest()[:12]}"
-    if not (stamp.exists() and python_in(folder).exists()):
-        uv = [sys.executable, "-m", "uv"]
-        base = interpreter(environment.python)
-        prepare(*uv, "venv", "--clear", "--no-python-downloads", "--python", base, folder)
-        (folder / "constraints.txt").write_text(environment.constraints(), "utf-8")
-        requirements = ["-r", ROOT / "pyproject.toml", "-c", folder / "constraints.txt"]
-        prepare(*uv, "pip", "install", "--python", python_in(folder), *requirements)
-        stamp.touch()
+    uv = [sys.executable, "-m", "uv"]
+    if not python_in(folder).exists():
+        prepare(
+            *uv,
+            "venv",
+            "--clear",
+            "--no-python-downloads",
+            "--python",
+            interpreter(environment.python),
+            folder,
+        )
+    (folder / "constraints.txt").write_text(environment.constraints(), "utf-8")
+    requirements = ["-r", ROOT / "pyproject.toml", "-c", folder / "constraints.txt"]
+    prepare(*uv, "pip", "install", "--exact", "--python", python_in(folder), *requirements)
     return python_in(folder)
 
 
