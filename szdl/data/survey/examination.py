@@ -20,7 +20,7 @@ from szdl.progress import track
 from szdl.specs import to_spec
 
 # Raise this when a trait or the signature comes to be measured in another way.
-TRAITS_VERSION = 1
+TRAITS_VERSION = 2
 
 
 @dataclass
@@ -117,9 +117,9 @@ def _year(started: str | None) -> float | None:
 
 def prepared_recordings(cohort: Cohort, most: int | None = None) -> Iterator[tuple[Source, Recording]]:
     """Each recording as the model sees it: its segments, or ``most`` of them, as trials."""
-    names = cohort.table["recording"].to_numpy()
-    for name in dict.fromkeys(names):
-        rows = np.flatnonzero(names == name)
+    places = cohort.table.select("recording").with_row_index().group_by("recording", maintain_order=True)
+    for name, own in places.agg("index").rows():
+        rows = np.array(own)
         rows = rows[:: -(-len(rows) // most)] if most else rows
         first = cohort.table.row(int(rows[0]), named=True)
         covariates = {key: str(first[key]) for key in cohort.covariates if first[key] is not None}

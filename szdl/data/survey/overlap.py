@@ -1,5 +1,10 @@
-"""Recordings that share signal, whatever their gain, polarity, reference, rate and first sample."""
+"""Recordings that share signal, whatever their gain, polarity, reference, rate and first sample.
 
+Each peak of a recording's envelope is a landmark, coded by the signs of the signal around it. Sorting by some
+of those bits brings like landmarks together, so the work grows with the signal and not with the pairs.
+"""
+
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -7,15 +12,21 @@ import numpy as np
 
 from szdl.data.readers.channels import site
 from szdl.data.recording import Recording
-from szdl.progress import track
 
 _RATE = 32
 _BAND = 4, 20
 _MOST_SECONDS = 3600
 _LEAST_SECONDS = 5
 _PREFERRED = ["C3", "O2", "F4", "P3", "C4", "O1", "F3", "P4"]
-# Unrelated signals reach this at about one lag in 10**8. What does is then checked second by second.
-_CANDIDATE = 18
+# Landmarks are placed on a finer grid, since two copies' samples need not coincide.
+_FINER = 4
+# The band fills half of the rate, so every other sample is independent: 64 of them, nearest first, in 4 s.
+_AROUND = 2 * _FINER * (np.arange(1, 33)[:, None] * [1, -1]).ravel()
+_SORTS = 16
+_NEIGHBOURS = 6
+# Of 128 bits. Unrelated landmarks that sort together come this near about once in 10**5.
+_MOST_DIFFERENT = 34
+_LAGS_TRIED = 3
 
 
 @dataclass
@@ -28,9 +39,7 @@ class Overlap:
 
 
 def signature(recording: Recording) -> np.ndarray:
-    """The phase of one bipolar derivation, whitened within ``_BAND``, as unit phasors at ``_RATE``."""
-    from scipy.ndimage import uniform_filter1d
-
+    """One bipolar derivation, whitened within ``_BAND``, as an analytic signal at ``_RATE``."""
     recording = recording.laid_out()
     rows = _derivation([site(name) for name in recording.channels])
     pair = recording.signal[rows, : round(_MOST_SECONDS * recording.sfreq)].astype(float)
@@ -44,10 +53,15 @@ def signature(recording: Recording) -> np.ndarray:
     fourier = fourier[_BAND[0] * seconds : _BAND[1] * seconds]
     if not fourier.size:
         return np.zeros(0, np.complex64)
-    fourier /= np.sqrt(np.maximum(uniform_filter1d(np.abs(fourier) ** 2, seconds), 1e-30))
+    fourier /= np.sqrt(np.maximum(_smoothed(np.abs(fourier) ** 2, seconds), 1e-30))
     analytic = np.fft.ifft(fourier, seconds * _RATE)
     moving = np.interp(np.arange(len(analytic)) * recording.sfreq / _RATE, np.arange(len(steps)), steps != 0)
-    return (np.exp(1j * np.angle(analytic)) * (uniform_filter1d(moving, _RATE) > 0.1)).astype(np.complex64)
+    return (analytic * (_smoothed(moving, _RATE) > 0.1)).astype(np.complex64)
+
+
+def _smoothed(values: np.ndarray, width: int) -> np.ndarray:
+    sums = np.cumsum(np.pad(values, (width // 2 + 1, (width - 1) // 2), "symmetric"))
+    return (sums[width:] - sums[:-width]) / width
 
 
 def _derivation(sites: list[str]) -> list[int]:
@@ -57,34 +71,61 @@ def _derivation(sites: list[str]) -> list[int]:
 
 
 def overlaps(signatures: Sequence[np.ndarray]) -> list[Overlap]:
-    """Every pair is correlated at every lag."""
+    """Those that share five seconds or more, at any lag."""
     found = []
-    for first, second, lag in _candidates(signatures):
-        seconds = _shared_seconds(signatures[first], signatures[second], lag)
+    for (first, second), lags in sorted(_candidates(signatures).items()):
+        tried = [lag for lag, _ in lags.most_common(_LAGS_TRIED)]
+        seconds = max(_shared_seconds(signatures[first], signatures[second], lag) for lag in tried)
         if seconds >= _LEAST_SECONDS:
-            found.append(Overlap(min(first, second), max(first, second), seconds))
-    return sorted(found, key=lambda overlap: (overlap.first, overlap.second))
+            found.append(Overlap(first, second, seconds))
+    return found
 
 
-def _candidates(signatures: Sequence[np.ndarray]) -> Iterator[tuple[int, int, int]]:
-    """Pairs with their best lag: the sample of the first at which the second begins."""
-    from scipy import fft
+def _landmarks(signature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Their places on the finer grid, and their codes as ``(landmark, 2)`` words, the nearer signal first."""
+    fine = np.fft.ifft(np.fft.fft(signature)[: len(signature) // 2], _FINER * len(signature))
+    envelope = highest = np.abs(fine)
+    for step in (1, 2, 4, 8, 16):  # The highest within a quarter of a second to each side.
+        padded = np.pad(highest, step)
+        highest = np.maximum(highest, np.maximum(padded[: -2 * step], padded[2 * step :]))
+    places = np.flatnonzero((envelope == highest) & (signature != 0).repeat(_FINER))
+    around = fine.take(places[:, None] + _AROUND, mode="wrap") * fine[places, None].conj()
+    signs = np.stack([around.real > 0, around.imag > 0], -1).reshape(len(places), 128)
+    return places, np.packbits(signs, axis=1).view(np.uint64)
 
-    order = sorted((n for n, own in enumerate(signatures) if len(own)), key=lambda n: -len(signatures[n]))
-    size, transforms = 0, {}
-    for place, first in enumerate(track(order, "Looking for duplicates")):
-        length = len(signatures[first])
-        if not size or 2 * length < 0.7 * size:
-            size = fft.next_fast_len(2 * length)
-            transforms = {n: fft.fft(signatures[n], size).conj() for n in order[place:]}
-        own, lags = transforms[first].conj(), np.arange(size, dtype=np.float32)
-        lags[length:] -= size
-        for second in order[place + 1 :]:
-            shared = np.minimum(length, lags + len(signatures[second])) - np.maximum(lags, 0)
-            # The band fills half of the rate, so two samples are one independent value.
-            evidence = np.abs(fft.ifft(own * transforms[second])) ** 2 / (2 * np.maximum(shared, _RATE))
-            if evidence.max() > _CANDIDATE:
-                yield first, second, int(lags[evidence.argmax()])
+
+def _candidates(signatures: Sequence[np.ndarray]) -> dict[tuple[int, int], Counter[int]]:
+    """Pairs with their landmarks' votes for a lag: the sample of the first at which the second begins."""
+    marks = {index: _landmarks(own) for index, own in enumerate(signatures) if len(own)}
+    votes: dict[tuple[int, int], Counter[int]] = defaultdict(Counter)
+    if len(marks) < 2:
+        return votes
+    owners = np.repeat(list(marks), [len(places) for places, _ in marks.values()])
+    places, codes = (np.concatenate(parts) for parts in zip(*marks.values(), strict=True))
+    for one, other in _alike(codes, owners):
+        lags = np.round((places[one] - places[other]) / _FINER).astype(int)
+        for first, second, lag in zip(
+            owners[one].tolist(), owners[other].tolist(), lags.tolist(), strict=True
+        ):
+            votes[first, second][lag] += 1
+    return votes
+
+
+def _alike(codes: np.ndarray, owners: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Landmarks of different recordings whose codes nearly agree, the earlier of each pair first."""
+    random, width = np.random.default_rng(0), max(len(codes).bit_length() - 1, 4)
+    for _ in range(_SORTS):
+        mask = np.bitwise_or.reduce(np.uint64(1) << random.choice(64, width, replace=False).astype(np.uint64))
+        order = np.argsort(codes[:, 0] & mask)
+        near, far = codes[order, 0], codes[order, 1]
+        for step in range(1, _NEIGHBOURS + 1):
+            differing = np.bitwise_count(near[step:] ^ near[:-step]) + np.bitwise_count(
+                far[step:] ^ far[:-step]
+            )
+            hits = np.flatnonzero(differing <= _MOST_DIFFERENT)
+            one, other = np.sort([order[hits], order[hits + step]], axis=0)
+            apart = owners[one] != owners[other]
+            yield one[apart], other[apart]
 
 
 def _shared_seconds(first: np.ndarray, second: np.ndarray, lag: int) -> int:
@@ -93,6 +134,7 @@ def _shared_seconds(first: np.ndarray, second: np.ndarray, lag: int) -> int:
     seconds = min(len(first), len(second)) // _RATE
     if seconds < _LEAST_SECONDS:
         return 0
-    products = (first[: seconds * _RATE] * second[: seconds * _RATE].conj()).reshape(seconds, _RATE).mean(1)
+    products = first[: seconds * _RATE] * second[: seconds * _RATE].conj()
+    products = (products / np.maximum(np.abs(products), 1e-30)).reshape(seconds, _RATE).mean(1)
     locked = np.abs(np.convolve(products, np.ones(3) / 3, "valid")) > 0.6
     return int((np.convolve(locked, np.ones(3)) > 0).sum())
