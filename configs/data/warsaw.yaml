@@ -9,3 +9,4 @@ url: https://repod.icm.edu.pl/api/access/datafile
 verify: true
 keep_constant: true # the zeros that pad most files stay, as in the papers
 segment_seconds: 25
+labels: null # a table with the column of design.target, if none lies beside the files

@@ -65,7 +65,7 @@ def lookalikes(cohort: Cohort) -> list[tuple[str, str]]:
         }
         return np.searchsorted(names, np.array(sorted(pairs), object).reshape(-1, 2))
 
-    found = cohort.cached(["lookalikes", _VERSION, zlib.crc32(owners.astype("<i8"))], compute)
+    found = cohort.cached(["lookalikes", _VERSION, zlib.crc32(owners.astype("<i8").tobytes())], compute)
     return [(str(names[first]), str(names[second])) for first, second in found]
 
 

@@ -11,21 +11,29 @@ from szdl.data.cohorts._stated import Stated
 from szdl.data.cohorts.archives import checked_root, files_under, unpacked, zips_holding
 from szdl.data.cohorts.download import Published, download_all, require_room
 from szdl.data.cohorts.files import FileDataset
+from szdl.data.cohorts.study import target_beside
 from szdl.data.readers.channels import find_channels
 from szdl.data.recording import Source
 from szdl.data.store.cache import cache_entry, cache_folder, file_digest
 from szdl.errors import SzdlError, some
+from szdl.specs import added
 
 log = logging.getLogger(__name__)
 
 
 @dataclass
 class PublishedFiles(FileDataset):
-    """From ``root`` if it is given, and else downloaded from ``url``. ``verify`` compares the checksums."""
+    """From ``root`` if it is given, and else downloaded from ``url``. ``verify`` compares the checksums.
+
+    A ``target`` that szdl does not know of these subjects comes from the table ``labels``, or one beside
+    the files.
+    """
 
     root: str | None = None
     url: str = ""
     verify: bool = True
+    target: str | None = added(None)
+    labels: str | None = added(None)
 
     page: ClassVar[str]
     stated: ClassVar[Stated]
@@ -60,10 +68,21 @@ class PublishedFiles(FileDataset):
         sources = [self._source(name, path) for name, path in sorted(paths.items())]
         for shortfall in self._shortfalls(sources):
             log.warning(shortfall)
+        for source, values in zip(sources, self._target(sources)[0], strict=True):
+            source.covariates = source.covariates | values
         return sources
 
+    def _target(self, sources: Sequence[Source]) -> tuple[list[dict[str, str]], list[str]]:
+        """Each source's value, and warnings about them."""
+        known = self._source(sources[0].name, sources[0].files[0]).covariates
+        if not self.target or (self.target.casefold() in known and not self.labels):
+            return [{} for _ in sources], []
+        root = Path(self.root).expanduser().absolute() if self.root else None
+        places = [place for place in (root, root.parent) if place.is_dir()] if root else []
+        return target_beside(sources, self.target, self.labels, places, list(known))
+
     def warnings(self, sources: Sequence[Source]) -> list[str]:
-        return [*self.caveats, *self._shortfalls(sources)]
+        return [*self.caveats, *self._shortfalls(sources), *(self._target(sources)[1] if sources else [])]
 
     def _shortfalls(self, sources: Sequence[Source]) -> list[str]:
         files, paths, found = self._files, {source.name: source.files[0] for source in sources}, []

@@ -6,7 +6,9 @@ from typing import ClassVar, Self
 
 from szdl.data.cohorts._inventory import Inventory, entity, take_inventory
 from szdl.data.cohorts.folder import Folder
+from szdl.data.cohorts.study import Study
 from szdl.data.labels.diagnoses import subject_key
+from szdl.data.labels.roster import BIDS_SUBJECT
 from szdl.errors import SzdlError, some
 
 
@@ -16,7 +18,7 @@ class Bids(Folder):
 
     task: str | None = None
     session: str | None = None
-    subject_from: str = "^(sub-[^/]+)"
+    subject_from: str = BIDS_SUBJECT
 
     name = "bids"
     _identifying: ClassVar[tuple[str, ...]] = ("channels.tsv", "events.tsv")
@@ -33,11 +35,14 @@ class Bids(Folder):
     def table(self, folder: Path) -> Path:
         return self._named_table(folder) or folder / "participants.tsv"
 
-    def _table(self, inventory: Inventory) -> Path:
-        table = self.table(inventory.folder)
-        if not (table.exists() or table.is_symlink()):
+    def _first_table(self, study: Study) -> Path | None:
+        """Without participants.tsv, the diagnoses may be in phenotype/ or in the tables of sessions."""
+        table = self.table(study.inventory.folder)
+        if table.exists() or table.is_symlink():
+            return table
+        if not study.tables(None)[0] and not self.target:
             raise SzdlError(f"The table {table} does not exist. Name the diagnoses with data.labels=FILE.")
-        return table
+        return None
 
     def _inventory(self, folder: Path) -> Inventory:
         inventory = take_inventory(_top(folder), self.options, self._named_table(folder))

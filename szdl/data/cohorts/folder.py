@@ -1,30 +1,33 @@
 """A lab's own recordings, with diagnoses from class folders or from a table."""
 
-import contextlib
 import logging
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path, PurePosixPath
 from typing import ClassVar
 
-from szdl.data.cohorts._inventory import Inventory, how_to_fetch, is_dangling, is_label_table, take_inventory
+from szdl.data.cohorts._inventory import Inventory, how_to_fetch, is_dangling, take_inventory
 from szdl.data.cohorts.archives import folder_at
 from szdl.data.cohorts.files import FileDataset
+from szdl.data.cohorts.one_table import holds_people
+from szdl.data.cohorts.study import Study
 from szdl.data.labels._dates import ORDERS
-from szdl.data.labels._paths import filing, mentions, stated_subject, subject_pattern
-from szdl.data.labels.diagnoses import Classes, Diagnoses, read_diagnoses, subject_key
+from szdl.data.labels._paths import mentions, stated_subject, subject_pattern
+from szdl.data.labels._spellings import word
+from szdl.data.labels.diagnoses import Classes, Reading, subject_key
 from szdl.data.labels.groups import Groups
+from szdl.data.labels.kin import named_relatives
+from szdl.data.labels.occasions import without_marks
 from szdl.data.labels.roster import Roster, draw_up
-from szdl.data.labels.tables import read_rows
 from szdl.data.readers import files_of
 from szdl.data.readers.base import ReadOptions
 from szdl.data.recording import LeftOut, Source
 from szdl.errors import SzdlError, condensed, raise_all, require_choice, some
+from szdl.specs import added
 
 log = logging.getLogger(__name__)
 
 _SIDECARS = ("channels.tsv", "events.tsv", "electrodes.tsv", "eeg.json", "coordsystem.json", "events.json")
-_MOST_TABLES_TRIED = 10
 
 
 @dataclass
@@ -39,7 +42,7 @@ class _Survey:
 
 @dataclass
 class Folder(FileDataset):
-    """Every recording under ``root``, at any depth.
+    """Every recording under ``root``, at any depth. ``root`` may also be one table of everyone's samples.
 
     Args:
         labels: the table of diagnoses; by default a ``participants.*`` or ``labels.*`` under ``root``.
@@ -51,10 +54,12 @@ class Folder(FileDataset):
         exclude: subjects or files to leave out.
         date_order: ``dmy``, ``mdy`` or ``ymd``, for a table whose dates do not show it.
         rate, unit, columns, encoding, variable, time_column, keep_constant: see ``ReadOptions``.
+        classes: the groups to tell apart, in the order of their labels. Any other is left out.
+        target: a column of numbers to predict. With it, nobody needs a diagnosis.
     """
 
     # These are no settings, so they are kept out of vars().
-    __slots__ = ("_latest", "_said")
+    __slots__ = ("_latest", "_said", "may_lack_groups")
 
     root: str
     labels: str | None = None
@@ -74,6 +79,8 @@ class Folder(FileDataset):
     variable: str | None = None
     time_column: str | None = None
     keep_constant: bool = False
+    classes: list[str] | None = added(None)
+    target: str | None = added(None)
 
     name = "folder"
     # The sidecars that count among a source's files, and so in the identity of a cohort.
@@ -84,9 +91,19 @@ class Folder(FileDataset):
             value = getattr(self, setting)
             items = value if isinstance(value, list | tuple) else [value] * (value is not None)
             setattr(self, setting, [str(item) for item in items])
-        for setting in ("subject_column", "label_column", "subject_from", "variable", "time_column"):
+        for setting in (
+            "subject_column",
+            "label_column",
+            "subject_from",
+            "variable",
+            "time_column",
+            "target",
+        ):
             if (value := getattr(self, setting)) is not None:
                 setattr(self, setting, str(value))
+        if self.classes is not None:
+            self.classes = [str(name) for name in self.classes]
+        self.may_lack_groups = False  # As one of several cohorts.
         self._latest: _Survey | None = None
         self._said: set[str] = set()
 
@@ -105,13 +122,23 @@ class Folder(FileDataset):
     def check(self, channels: Sequence[str] | None) -> None:
         root = Path(str(self.root)).expanduser()
         if not (root.is_file() and root.suffix.lower() == ".zip"):  # A zip file is unpacked later.
-            self._named_table(folder_at(root))
+            self._named_table(self._place())
         self._check_settings()
+
+    def _place(self) -> Path:
+        root = Path(str(self.root)).expanduser()
+        return root if holds_people(root, self.encoding, self.subject_column) else folder_at(root)
 
     def _check_settings(self) -> None:
         subject_pattern(self.subject_from)
         if self.date_order is not None:
             require_choice("data.date_order", self.date_order, ORDERS)
+        if self.classes and (self.controls or self.patients):
+            raise SzdlError("design.groups names the groups, so leave out data.controls and data.patients.")
+        if self.classes and len(set(map(word, self.classes))) < len(self.classes):
+            raise SzdlError(
+                f"design.groups names one group twice ({some(self.classes, 10)}). Name each once."
+            )
         _ = self.options
 
     def _named_table(self, folder: Path) -> Path | None:
@@ -119,76 +146,44 @@ class Folder(FileDataset):
         if not self.labels:
             return None
         path = Path(str(self.labels)).expanduser()
-        for place in (path, folder / path):
+        for place in (path, (folder.parent if folder.is_file() else folder) / path):
             if place.is_file() or is_dangling(place):
                 return place
         fault = "is a folder" if path.is_dir() else "does not exist"
         raise SzdlError(f"The table {path} {fault}. Check data.labels.")
 
     def table(self, folder: Path) -> Path | None:
-        return self._table(self._inventory(folder))
-
-    def _table(self, inventory: Inventory) -> Path | None:
-        if self.labels:
-            return self._named_table(inventory.folder)
-        tables = [path for path in inventory.tables if is_label_table(path)]
-        depth = min((len(table.parts) for table in tables), default=0)
-        found = [path for path in tables if len(path.parts) == depth]
-        paths = [PurePosixPath(inventory.name(path)) for path in inventory.recordings]
-        if inventory.tables and filing(paths, self._classes).plain:
-            # Beside class folders, a labels.txt may as well list channels, or each recording's events.
-            if len(found) > 1 or (found and self._is_list(found[0])):
-                unused = some(map(inventory.name, found))
-                inventory.notes.append(f"the folders give the diagnoses, and {unused} is not used")
-                return None
-        elif not found:
-            found = self._fitting_tables(inventory, paths)
-        if len(found) > 1:
-            raise SzdlError(
-                f"There is more than one table of diagnoses ({some(found)}). Choose with data.labels=FILE."
-            )
-        return next(iter(found), None)
-
-    def _is_list(self, table: Path) -> bool:
-        rows = read_rows(table, self.encoding) if table.exists() else []
-        return len(rows) == 1 or {len(row) for row in rows} == {1}
-
-    def _fitting_tables(self, inventory: Inventory, paths: list[PurePosixPath]) -> list[Path]:
-        """The tables, of any name, that give these subjects a diagnosis."""
-        mentioned, fitting = self._mentioned(paths), []
-        for table in sorted(inventory.tables, key=lambda path: len(path.parts))[:_MOST_TABLES_TRIED]:
-            with contextlib.suppress(SzdlError, OSError):
-                rows = self._diagnoses(table, paths).rows
-                known = [row for row in rows if {subject_key(row.subject), subject_key(row.file)} & mentioned]
-                if {row.label for row in known} >= {0, 1}:
-                    fitting.append(table)
-        return fitting
+        return self._study(self._inventory(folder), self._classes).first()
 
     @property
     def _classes(self) -> Classes:
-        return Classes(self.controls, self.patients, self.ignore_groups)
+        return Classes(
+            self.controls, self.patients, self.ignore_groups, self.classes or [], self.may_lack_groups
+        )
 
-    def _mentioned(self, paths: list[PurePosixPath]) -> set[str]:
+    def _study(self, inventory: Inventory, classes: Classes) -> Study:
+        paths = [PurePosixPath(inventory.name(path)) for path in inventory.recordings]
         names = {
             name for path in paths for name in [*mentions(path), stated_subject(path, self.subject_from)]
         }
-        return {subject_key(name) for name in names if name}
-
-    def _diagnoses(self, table: Path, paths: list[PurePosixPath]) -> Diagnoses:
-        return read_diagnoses(
-            table,
-            self._classes,
+        names |= {without_marks(name) for name in names if name}
+        reading = Reading(
+            classes,
             self.subject_column,
             self.label_column,
             self.encoding,
-            date_order=self.date_order,
-            mentioned=self._mentioned(paths),
-            exclude=self.exclude,
-            filed=filing(paths, self._classes).plain,
+            self.date_order,
+            {subject_key(name) for name in names if name},
+            self.exclude,
+            self.target,
         )
+        named = self._named_table(inventory.folder)
+        is_divided = named and named.resolve() in {path.resolve() for path in set(inventory.parts.values())}
+        return Study(inventory, reading, None if is_divided else named)
 
     def _inventory(self, folder: Path) -> Inventory:
         inventory = take_inventory(folder, self.options, self._named_table(folder))
+        inventory.divide(self.encoding, self.subject_column, self.label_column)
         if len(tasks := inventory.entities("task")) > 1 and "none" not in tasks:
             inventory.notes.append(
                 f"the tasks {some(tasks, 10)} are all used; data=bids data.task=NAME picks one"
@@ -209,7 +204,7 @@ class Folder(FileDataset):
 
     def _survey(self) -> _Survey:
         self._check_settings()
-        inventory = self._inventory(folder_at(str(self.root)))
+        inventory = self._inventory(self._place())
         paths = {inventory.name(path): path for path in inventory.recordings}
         if not paths:
             unread = f" ({'; '.join(inventory.notes[:3])})" if inventory.notes else ""
@@ -233,19 +228,27 @@ class Folder(FileDataset):
         return self._latest
 
     def _roster(self, inventory: Inventory, names: list[str]) -> Roster:
+        """A study of a number keeps its diagnoses if they are plain, and does without them otherwise."""
+        notes = list(inventory.notes)
+        roster = self._drawn_up(inventory, names, self._classes)
+        if roster.problems and self.target and not (self.classes or self.controls or self.patients):
+            inventory.notes[:] = notes
+            return self._drawn_up(inventory, names, replace(self._classes, pooled=True))
+        return roster
+
+    def _drawn_up(self, inventory: Inventory, names: list[str], classes: Classes) -> Roster:
         try:
-            table, diagnoses = self._table(inventory), None
-            if table and is_dangling(table):
-                raise SzdlError(how_to_fetch(table.parent, [table.name]))
-            if table:
-                diagnoses = self._diagnoses(table, list(map(PurePosixPath, names)))
-                own = [path for path in inventory.tables if path.resolve() == table.resolve()]
-                inventory.reasons |= dict.fromkeys(own, "it is the table of subjects")
-                if not (self.labels or is_label_table(table)):
-                    inventory.notes.append(f"the diagnoses are taken from {inventory.name(table)}")
-            return draw_up(names, diagnoses, self._classes, self.subject_from, self.exclude)
+            study = self._study(inventory, classes)
+            table, others = study.tables(self._first_table(study))
+            used = {path.resolve() for path in study.used}
+            own = [path for path in inventory.tables if path.resolve() in used]
+            inventory.reasons |= dict.fromkeys(own, "it is a table of subjects")
+            return draw_up(names, table, classes, self.subject_from, self.exclude, others)
         except SzdlError as error:
             return Roster(problems=[str(error)])
+
+    def _first_table(self, study: Study) -> Path | None:
+        return study.first()
 
     def sources(self) -> list[Source]:
         survey = self._survey()
@@ -282,6 +285,9 @@ class Folder(FileDataset):
     def groups(self, sources: Sequence[Source]) -> Groups:
         return self._known.roster.groups
 
+    def links(self, sources: Sequence[Source]) -> list[tuple[str, ...]]:
+        return named_relatives([(source.subject, source.covariates) for source in sources])
+
     def left_out(self, sources: Sequence[Source]) -> list[LeftOut]:
         return list(self._known.roster.left_out)
 
@@ -291,7 +297,7 @@ class Folder(FileDataset):
             "file that looks like a recording was" if count == 1 else "files that look like recordings were"
         )
         unread = f"{count} {files} not read; szdl inspect names each, with the reason."
-        return [*super().warnings(sources), *[unread] * bool(count)]
+        return [*super().warnings(sources), *([unread] if count else []), *self._known.roster.warnings]
 
     def _unreadable(self, paths: dict[str, Path], roster: Roster) -> list[str]:
         """So that the files' problems are listed along with the table's."""
@@ -323,6 +329,8 @@ def _all_left_out(inventory: Inventory, roster: Roster, files: dict[str, list[Pa
         stated = (reasons[place] for place in (path, *path.parents) if place in reasons)
         return next(stated, "it belongs to a recording that is not read")
 
+    used |= set(inventory.parts.values())
     folders = {path for path in used if path.is_dir()}
     unused = [path for path in inventory.files if path not in used and folders.isdisjoint(path.parents)]
+    unused += [path for path in inventory.parts if path not in used]
     return [LeftOut(inventory.name(path), reason(path)) for path in unused]

@@ -4,20 +4,31 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
+from szdl.data.cohort import Cohort
+from szdl.data.cohorts.namesakes import CHOICES, with_namesakes
+from szdl.data.cohorts.pooled import allow_absent_groups
 from szdl.data.labels.groups import Groups
 from szdl.data.readers.channels import common_channels
 from szdl.data.recording import Dataset, LeftOut, Recording, Source
-from szdl.errors import SzdlError
+from szdl.errors import SzdlError, require_choice
+from szdl.specs import added
 
 
 @dataclass
 class Pair(Dataset):
-    """On their common channels and the lower of their rates. The column ``role`` tells them apart."""
+    """On their common channels and the lower of their rates. The column ``role`` tells them apart.
+
+    ``namesakes`` says whether subjects of one name in both are the ``same`` person, ``different``, or
+    ``auto``.
+    """
 
     train: Dataset
     test: Dataset
+    namesakes: str = added("auto")
 
     def __post_init__(self) -> None:
+        require_choice("design.namesakes", self.namesakes, CHOICES)
+        allow_absent_groups(self.test)
         self.sides = {"train": self.train, "test": self.test}
         self.name = f"{self.train.name}_to_{self.test.name}"  # type: ignore[misc]
         self.caveats = tuple(dict.fromkeys(self.train.caveats + self.test.caveats))  # type: ignore[misc]
@@ -61,6 +72,21 @@ class Pair(Dataset):
 
     def groups(self, sources: Sequence[Source]) -> Groups:
         return self.train.groups(self._of("train", sources))
+
+    @property
+    def target(self) -> str | None:
+        return getattr(self.train, "target", None)
+
+    def links(self, sources: Sequence[Source]) -> list[tuple[str, ...]]:
+        return [
+            tuple(f"{role}/{subject}" for subject in link)
+            for role, dataset in self.sides.items()
+            for link in dataset.links(self._of(role, sources))
+        ]
+
+    def reviewed(self, cohort: Cohort) -> Cohort:
+        """``prepare`` ends with this, since it takes the signals to tell who is in both."""
+        return with_namesakes(cohort, self.sides, self.namesakes)
 
     def left_out(self, sources: Sequence[Source]) -> list[LeftOut]:
         return [

@@ -8,12 +8,14 @@ import numpy as np
 import polars as pl
 
 from szdl.data.cohort import Cohort
+from szdl.data.cohorts.namesakes import CHOICES, with_namesakes
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.readers.channels import common_channels, site
 from szdl.data.recording import Dataset, LeftOut, Recording, Source
 from szdl.data.store.cache import cache_entry, crc32, digest
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, require_choice, some
 from szdl.files import locked, remove_partial, whole, write_text
+from szdl.specs import added
 
 _BATCH = 256
 
@@ -32,6 +34,12 @@ def own_channels(cohort: Cohort, row: int) -> list[int]:
     return list(range(len(cohort.channels)))
 
 
+def allow_absent_groups(dataset: Dataset) -> None:
+    """One of several cohorts need not have every group that the study names."""
+    if hasattr(dataset, "may_lack_groups"):
+        dataset.may_lack_groups = True
+
+
 @dataclass
 class Pooled(Dataset):
     """At their lowest rate. Each name goes before its cohort's subjects, and into the column ``site``.
@@ -39,13 +47,18 @@ class Pooled(Dataset):
     Args:
         test: the cohort to test on, after training on the others. The column ``role`` tells them apart.
         any_montage: each keeps its own channels. Otherwise those in common are used.
+        namesakes: subjects of one name in two cohorts are the ``same`` person, ``different``, or ``auto``.
     """
 
     cohorts: dict[str, Dataset]
     test: str | None = None
     any_montage: bool = False
+    namesakes: str = added("auto")
 
     def __post_init__(self) -> None:
+        require_choice("design.namesakes", self.namesakes, CHOICES)
+        for dataset in self.cohorts.values():
+            allow_absent_groups(dataset)
         if wrong := [name for name in self.cohorts if not name or "/" in name]:
             raise SzdlError(f"'{wrong[0]}' cannot name a cohort. Choose a name without a slash.")
         trained = "+".join(name for name in self.cohorts if name != self.test)
@@ -80,9 +93,15 @@ class Pooled(Dataset):
             for name, own in sorted(self._settings(preprocessing).items())
         }
         table = pl.concat([self._table(name, part) for name, part in parts.items()], how="diagonal_relaxed")
-        if table["label"].n_unique() < 2:
+        first, is_of_numbers = (
+            parts[next(iter(self.cohorts))],
+            any(getattr(own, "target", None) for own in self.cohorts.values()),
+        )
+        if table["label"].n_unique() < 2 and not is_of_numbers:
             raise SzdlError(f"The cohorts {some(parts)} hold only one class between them. Check their roots.")
-        first = parts[next(iter(self.cohorts))]
+        named = getattr(first.dataset, "classes", None) or []
+        if absent := [name for label, name in enumerate(named) if label not in table["label"]]:
+            raise SzdlError(f"design.groups names {some(absent)}, which none of {some(parts)} has. Check it.")
         spellings = {site(name): name for part in [*parts.values(), first] for name in part.channels}
         places = list(
             dict.fromkeys(site(name) for part in [first, *parts.values()] for name in part.channels)
@@ -90,7 +109,7 @@ class Pooled(Dataset):
         montages = {name: [places.index(site(own)) for own in part.channels] for name, part in parts.items()}
         key = digest([(name, part.digest) for name, part in parts.items()], places)
         starts = {part.event_start for part in parts.values()}
-        return PooledCohort(
+        cohort = PooledCohort(
             _stacked(cache_entry("cohorts", key), parts, montages, len(places)),
             table,
             first.sfreq,
@@ -102,7 +121,7 @@ class Pooled(Dataset):
             origin=digest([(name, part.origin) for name, part in parts.items()], self.test),
             simulated=self.simulated,
             notes=[f"{name}/{note}" for name, part in parts.items() for note in part.notes],
-            caveats=_caveats(parts, table, self.test),
+            caveats=_caveats(parts, table, bool(self.test) or is_of_numbers),
             groups=first.groups,
             left_out=[
                 LeftOut(f"{name}/{file.name}", file.reason)
@@ -116,7 +135,11 @@ class Pooled(Dataset):
             ],
             event_start=starts.pop() if len(starts) == 1 else None,
             montages=montages,
+            links=[
+                tuple(f"{name}/{own}" for own in link) for name, part in parts.items() for link in part.links
+            ],
         )
+        return with_namesakes(cohort, self.cohorts, self.namesakes)
 
     def _settings(self, preprocessing: Preprocessing) -> dict[str, Preprocessing]:
         """Each cohort's preprocessing, with the rate and the channels that they must share."""
@@ -149,18 +172,24 @@ class Pooled(Dataset):
         )
 
 
-def _caveats(parts: dict[str, Cohort], table: pl.DataFrame, test: str | None) -> list[str]:
+def _caveats(parts: dict[str, Cohort], table: pl.DataFrame, any_shares: bool) -> list[str]:
     caveats = list(dict.fromkeys(caveat for part in parts.values() for caveat in part.caveats))
     if len({part.groups.condition for part in parts.values()}) > 1:
         named = some((f"{part.groups.patients} in {name}" for name, part in parts.items()), 8)
         caveats.append(f"The cohorts name their patients differently ({named}), and are taken for one group.")
-    shares = dict(table.unique("subject").group_by("site").agg(pl.col("label").mean()).sort("site").rows())
-    if not test and np.ptp(list(shares.values())) > 0.2:
-        listed = some((f"{share:.0%} in {name}" for name, share in shares.items()), 8)
-        caveats.append(
-            f"The sites differ in their share of patients ({listed}), so a model can score by telling "
-            "sites apart. Read each site's own score, from cv=site."
-        )
+    people, groups = table.unique("subject"), next(iter(parts.values())).groups
+    kinds = dict(enumerate(groups.names)) if groups.further else {1: "patients"}
+    if any_shares:
+        return caveats
+    for label, kind in kinds.items():
+        shares = dict(people.group_by("site").agg((pl.col("label") == label).mean()).sort("site").rows())
+        if np.ptp(list(shares.values())) > 0.2:
+            listed = some((f"{share:.0%} in {name}" for name, share in shares.items()), 8)
+            caveats.append(
+                f"The sites differ in their share of {kind} ({listed}), so a model can score by telling "
+                "sites apart. Read each site's own score, from cv=site."
+            )
+            break
     return caveats
 
 
@@ -176,8 +205,13 @@ def _stacked(home: Path, parts: dict[str, Cohort], montages: dict[str, list[int]
         )
     path, checksum = home / "signals.npy", home / "checksum"
     shape = (sum(map(len, parts.values())), width, next(iter(lengths)))
+    stamps = " ".join(f"{part.stamp:08x}" for part in parts.values())  # A part may be prepared anew.
     with locked(home / "lock"):
-        if not (path.exists() and checksum.exists() and checksum.read_bytes() == b"%08x" % crc32(path)):
+        if not (
+            path.exists()
+            and checksum.exists()
+            and checksum.read_bytes() == f"{crc32(path):08x} {stamps}".encode()
+        ):
             remove_partial(home)
             # Written, not mapped: a full disk is then an error and not a bus error.
             with whole(path) as scratch, scratch.open("wb") as handle:
@@ -190,5 +224,5 @@ def _stacked(home: Path, parts: dict[str, Cohort], montages: dict[str, list[int]
                         padded = np.zeros((len(signals), *shape[1:]), "<f4")
                         padded[:, montages[name]] = signals
                         handle.write(padded.data)
-            write_text(checksum, f"{crc32(path):08x}")
+            write_text(checksum, f"{crc32(path):08x} {stamps}")
         return np.load(path, mmap_mode="r")

@@ -13,21 +13,34 @@ _ANSWER_WORDS = {answer for pair in ANSWERS for answer in pair}
 
 @dataclass
 class Classes:
-    """Which words mean which class. The user's own lists come before the usual spellings."""
+    """Which words mean which class. The user's own lists come before the usual spellings.
+
+    ``named`` lists the groups by label, in place of controls and patients. If it is ``partial``, as one of
+    several cohorts is, some may be absent. ``pooled`` gives everybody the label 0, for a study of a number.
+    """
 
     controls: list[str] = field(default_factory=list)
     patients: list[str] = field(default_factory=list)
     ignored: list[str] = field(default_factory=list)
+    named: list[str] = field(default_factory=list)
+    partial: bool = False
+    pooled: bool = False
 
     def label(self, text: str) -> int | None:
         if (listed := self.listed_as(text)) is not None:
             return listed
+        if self.named:
+            alike = [label for label, name in enumerate(self.named) if _identity(name) == _identity(text)]
+            return alike[0] if len(alike) == 1 and not self.ignores(text) else None
         kind = kind_of_group(text)
         return None if kind is None or self.ignores(text) else int(kind != "control")
 
     def listed_as(self, text: str) -> int | None:
-        lists = enumerate([self.controls, self.patients])
+        lists = enumerate([[name] for name in self.named] or [self.controls, self.patients])
         return next((label for label, own in lists if word(text) in map(word, own)), None)
+
+    def mentions(self, text: str) -> bool:
+        return self.listed_as(text) is not None or self.ignores(text)
 
     def ignores(self, text: str) -> bool:
         return word(text) in map(word, self.ignored)
@@ -49,6 +62,8 @@ def assign(where: str, members: dict[str, list[str]], classes: Classes, column: 
 
     ``column`` is the header above them, if it says more than "diagnosis".
     """
+    if classes.named:
+        return _assign_named(where, members, classes)
     result = Assignment()
     for group in members:
         if (label := _stated_label(group, classes)) is not None:
@@ -61,7 +76,7 @@ def assign(where: str, members: dict[str, list[str]], classes: Classes, column: 
     def undecided() -> list[str]:
         return [group for group in members if group not in result.labels and group not in result.left_out]
 
-    if inferred := _inferred(undecided(), result.labels, classes):
+    if inferred := _inferred(undecided(), result.labels, classes, column):
         result.labels |= inferred
         controls, patients = (some(_spelled_once(_of(result.labels, label))) for label in (0, 1))
         result.notes.append(
@@ -85,14 +100,31 @@ def assign(where: str, members: dict[str, list[str]], classes: Classes, column: 
     return result
 
 
+def _assign_named(where: str, members: dict[str, list[str]], classes: Classes) -> Assignment:
+    result = Assignment({group: label for group in members if (label := classes.label(group)) is not None})
+    result.left_out = {
+        group: f"its group, {group}, is not in design.groups"
+        for group in members
+        if group not in result.labels
+    }
+    result.groups = Groups.of(classes.named)
+    absent = [name for label, name in enumerate(classes.named) if label not in result.labels.values()]
+    if absent and not (classes.partial and result.labels):
+        result.problems.append(
+            f"design.groups names {some(absent, 10)}, but {where.replace('The ', 'the ')} has the groups "
+            f"{some(_spelled_once(list(members)), 20) or 'of no name'}. Choose among those."
+        )
+    return result
+
+
 def unknown_groups(where: str, groups: dict[str, list[str]], known: list[str] | None = None) -> str:
     listed = "; ".join(f"'{group}' ({some(members)})" for group, members in list(groups.items())[:20])
     listed += f"; and {len(groups) - 20} more" * (len(groups) > 20)
     beside = ", beside " + some((f"'{group}'" for group in _spelled_once(known)), 10) if known else ""
     return (
         f"{where} has groups that are neither controls nor patients by their names: {listed}{beside}. "
-        "szdl compares two: pick them with data.controls=[...] and data.patients=[...], each of which may "
-        "list several, or leave some out with data.ignore_groups=[...]."
+        "Pick two with data.controls=[...] and data.patients=[...], each of which may list several, leave "
+        "some out with data.ignore_groups=[...], or compare more than two with design.groups=[...]."
     )
 
 
@@ -121,11 +153,13 @@ def _stated_label(group: str, classes: Classes) -> int | None:
     return alike[0] if len(alike) == 1 and not classes.ignores(group) else None
 
 
-def _inferred(unknown: list[str], known: dict[str, int], classes: Classes) -> dict[str, int]:
+def _inferred(unknown: list[str], known: dict[str, int], classes: Classes, column: str) -> dict[str, int]:
     """The labels that follow without being told: the one group beside the controls is the patients."""
     words = {word(group) for group in unknown}
     if not (known or classes.controls or classes.patients):
-        for pair in ANSWERS:
+        # Under a header such as is_control, "yes" is the controls' answer.
+        asks_for_controls = kind_of_group(word(column).removeprefix("is")) == "control"
+        for pair in (answers[::-1] if asks_for_controls else answers for answers in ANSWERS):
             if words == set(pair):
                 return {group: pair.index(word(group)) for group in unknown}
     labels = {}
@@ -148,7 +182,9 @@ def _remarks(found: list[str], labels: dict[str, int], classes: Classes) -> list
         if len(pooled) > 1
     ]
     present = set(map(_identity, found))
-    lists = zip([*_SETTINGS, "data.ignore_groups"], vars(classes).values(), strict=True)
+    lists = zip(
+        [*_SETTINGS, "data.ignore_groups"], [classes.controls, classes.patients, classes.ignored], strict=True
+    )
     for setting, names in lists:
         if absent := [name for name in names if _identity(name) not in present]:
             notes.append(f"{setting} names {some(absent)}, but the groups are {some(found, 10)}")
@@ -159,7 +195,14 @@ def _named(labels: dict[str, int], column: str) -> Groups:
     """Codes such as 0 and 1 name nothing, so the column's header stands in where it can."""
     controls, patients = (_spelled_once(_of(labels, label)) for label in (0, 1))
     if all(word(group) in _ANSWER_WORDS for group in labels):
-        controls, patients = ["Control"], [column or "Patient"]
+        controls, patients = (
+            ["Control"],
+            [
+                column
+                if column and "control" not in word(column) and kind_of_group(column) != "control"
+                else "Patient"
+            ],
+        )
     names = [
         " + ".join(
             tidy(name) if number(name) is None else f"{column or 'Group'} {word(name)}" for name in own

@@ -1,13 +1,16 @@
 """The columns of a table of subjects, and which of them hold the subject, the file and the diagnosis."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from szdl.data.labels._classes import Classes
 from szdl.data.labels._spellings import (
     COVARIATE_COLUMNS,
     DIAGNOSIS_COLUMNS,
     FILE_COLUMNS,
+    IDENTIFIER_ENDINGS,
+    KIN_WORDS,
+    RECORD_COLUMNS,
     SUBJECT_COLUMNS,
     SUMMARY_ROWS,
     kind_of_group,
@@ -15,24 +18,38 @@ from szdl.data.labels._spellings import (
     subject_key,
     word,
 )
-from szdl.data.labels.tables import is_missing
+from szdl.data.labels.tables import is_missing, number
 from szdl.errors import SzdlError, some
 
 _SUBJECTS, _DIAGNOSES = set().union(*SUBJECT_COLUMNS), set().union(*DIAGNOSIS_COLUMNS)
-_ROLES = [_SUBJECTS, _DIAGNOSES, FILE_COLUMNS]
+_ROLES = [_SUBJECTS | RECORD_COLUMNS, _DIAGNOSES, FILE_COLUMNS]
 _TITLE_LINES = 20
 
 
 @dataclass(eq=False)
 class Column:
-    """``name`` is the ``header``, made unique: ``age (2)``, or ``column 5`` where there is none."""
+    """``name`` is the ``header``, made unique: ``age (2)``, or ``column 5`` where there is none.
+
+    ``levels`` describes its codes, by their ``word``.
+    """
 
     name: str
     header: str
     cells: list[str]
+    levels: dict[str, str] = field(default_factory=dict)
 
     def is_named(self, spellings: set[str]) -> bool:
-        return word(self.header).rstrip("+-") in spellings
+        """A header may go on to list its codes: ``group (0=patient, 1=control)``."""
+        name = self.header.partition("(")[0] if self.levels else self.header
+        return bool({word(name).rstrip("+-"), word(self.header)} & spellings)
+
+    @property
+    def names_kin(self) -> bool:
+        return any(part in word(self.header) for part in KIN_WORDS) or word(self.header) == "fid"
+
+    @property
+    def is_identifier(self) -> bool:
+        return word(self.header).endswith(IDENTIFIER_ENDINGS) or self.is_named(RECORD_COLUMNS)
 
     @property
     def groups(self) -> list[str]:
@@ -137,6 +154,10 @@ def subject_column(
 ) -> Column | None:
     """The one with the surest name, of those that name the recordings. A file column can do without."""
     named = [column for column in columns if column.is_named(_SUBJECTS)]
+    if not (named if has_files else _tied(named, mentioned)) and (
+        other := _record_column(columns, mentioned, has_files)
+    ):
+        return other
     named = named if has_files else _tied(named, mentioned) or named
     ranks = ([column for column in named if column.is_named(names)] for names in SUBJECT_COLUMNS)
     found = next(filter(None, ranks), [])
@@ -145,8 +166,50 @@ def subject_column(
     return next(iter(found), None)
 
 
+def _record_column(columns: list[Column], mentioned: set[str] | None, has_files: bool) -> Column | None:
+    """Such as REDCap's ``record_id``: the identifier that names most recordings, or that groups the files."""
+    usual = [own for own in columns if own.is_named(RECORD_COLUMNS) and len(own.groups) > 1]
+    if has_files or mentioned is None:
+        return next((own for own in usual if not has_files or 2 < len(own.groups) < len(own.cells)), None)
+    others = ("session", "visit", "site", "cent", "group", "run", "event", "device")
+    candidates = [
+        own
+        for own in columns
+        if own.is_identifier and not own.names_kin and not word(own.header).startswith(others)
+    ]
+    counts = {own: len(mentioned.intersection(map(file_key, own.groups))) for own in candidates}
+    best = max(candidates, key=lambda own: (counts[own], own in usual), default=None)
+    return best if best and counts[best] > 1 else None
+
+
+def _column_of_named(table: str, columns: list[Column], classes: Classes) -> Column | None:
+    """The one with most of the groups that the user has named, and then with the surest header."""
+
+    def fit(column: Column) -> tuple[bool, int, bool, bool]:
+        count = len({classes.label(group) for group in column.groups} - {None})
+        are_words = any(
+            number(group) is None and len(group) > 1
+            for group in column.groups
+            if classes.label(group) is not None
+        )
+        is_named = column.is_named(_DIAGNOSES)
+        return bool(count) and (are_words or is_named), count, column.is_named(DIAGNOSIS_COLUMNS[0]), is_named
+
+    best = max(map(fit, columns), default=(False, 0))
+    found = [own for own in columns if fit(own) == best]
+    # Codes such as 1 and 2 fit many a column, which beside a sure header are no diagnoses.
+    if not best[0] and (best[1] < len(classes.named) or any(own.is_named(_DIAGNOSES) for own in columns)):
+        return None
+    if len({tuple(map(classes.label, own.cells)) for own in found}) > 1:
+        raise _unclear(table, "holds the diagnosis", found, "data.label_column")
+    return found[0]
+
+
 def label_column(table: str, columns: list[Column], classes: Classes, optional: bool) -> Column | None:
     """By its values, if they name both classes; else by its header. None only if it is ``optional``."""
+    if classes.named and (found_by_names := _column_of_named(table, columns, classes)):
+        return found_by_names
+    classes = Classes() if classes.named else classes
     named = [column for column in columns if column.is_named(_DIAGNOSES)]
     sure = [column for column in named if column.is_named(DIAGNOSIS_COLUMNS[0])]
     if telling := [column for column in columns if {0, 1} <= set(_labels(column, classes))]:

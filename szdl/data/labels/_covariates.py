@@ -2,13 +2,14 @@
 
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from szdl.data.labels._columns import Column
 from szdl.data.labels._dates import Date, read_dates
 from szdl.data.labels._spellings import COVARIATE_COLUMNS, word
+from szdl.data.labels.levels import means_unknown
 from szdl.data.labels.tables import is_missing, number
-from szdl.errors import some
+from szdl.errors import SzdlError, some
 
 # The cohort table's own columns. "date" is filled from the recordings' headers too.
 _RESERVED = {"subject", "label", "recording", "onset", "condition", "role", "date"}
@@ -16,6 +17,11 @@ _SEXES = {"male": "m", "female": "f"}
 _DATE_WORDS = ("date", "datum", "dob", "birth", "born")
 _FIRST_DIGITAL_EEG = 1970
 _FEW_MONTHS = 4
+_KIN = ("family", "fam", "pair", "twinpair", "household", "pedigree", "sibship")
+
+
+class NotNumbers(SzdlError):
+    """The target's column is there, and holds something else."""
 
 
 @dataclass
@@ -24,6 +30,7 @@ class Covariates:
 
     values: dict[str, list[str]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
 
     def of_row(self, index: int) -> dict[str, str]:
         return {name: cells[index] for name, cells in self.values.items() if cells[index]}
@@ -38,12 +45,19 @@ class _Reading:
     days: dict[str, str] = field(default_factory=dict)
 
 
-def read_covariates(table: str, columns: list[Column], date_order: str | None = None) -> Covariates:
-    """Age, sex, site and date get those names; any other column keeps its header."""
+def read_covariates(
+    table: str, columns: list[Column], date_order: str | None = None, target: str | None = None
+) -> Covariates:
+    """Age, sex, site and date get those names; any other column keeps its header, and the target its name."""
     covariates, usual = Covariates(), _usual_names(columns)
+    if target and (aim := target_column(columns, target)):
+        covariates.values[target_name(target)] = _target_values(table, aim, covariates.warnings)
+        columns = [column for column in columns if column is not aim]
     for column in columns:
-        cells = [cell for cell in column.cells if not is_missing(cell)]
         name = usual.get(column.name, "")
+        if name in ("sex", "site"):
+            column = replace(column, cells=[_described(cell, column.levels) for cell in column.cells])
+        cells = [cell for cell in column.cells if not is_missing(cell)]
         reading = _usual_reading(name, cells, date_order) if name else None
         if reading is None:
             name, reading = _free_name(column.name), _any_reading(column, cells, date_order)
@@ -59,6 +73,49 @@ def read_covariates(table: str, columns: list[Column], date_order: str | None = 
     if empty := [name for name, cells in covariates.values.items() if not any(cells)]:
         covariates.notes.append(f"{table} has no values under {some(empty, 10)}: empty for every subject")
     return covariates
+
+
+def target_column(columns: list[Column], target: str | None) -> Column | None:
+    """By its header, whatever the case and punctuation, or by its usual name."""
+    usual = _usual_names(columns)
+    exact = [own for own in columns if own.name == target]
+    alike = [own for own in columns if target and word(target) in (word(own.name), usual.get(own.name))]
+    return next(iter(exact or alike), None)
+
+
+def target_name(target: str) -> str:
+    """Its name in the cohort's table."""
+    return _free_name(target)
+
+
+def _target_values(table: str, column: Column, warnings: list[str]) -> list[str]:
+    """A cell that is no number, such as ``<5``, is counted and left empty."""
+    cells = [
+        own
+        for own in column.cells
+        if not (is_missing(own) or means_unknown(column.levels.get(word(own), "")))
+    ]
+    reading = _numbers(cells)
+    unread = [cell for cell in cells if cell not in reading.values]
+    if len(unread) > len(cells) / 2:
+        raise NotNumbers(
+            f"design.target needs numbers, and {column.name} in {table} has {some(dict.fromkeys(unread))}. "
+            "Choose another column; groups are predicted with data.label_column and design.groups."
+        )
+    if unread:
+        warnings.append(
+            f"{column.name} in {table} is no number in {len(unread)} of {len(cells)} rows "
+            f"({some(dict.fromkeys(unread), 10)}), which count as without a value. Write a number to keep "
+            "them."
+        )
+    if reading.doubt:
+        warnings.append(f"{column.name} in {table} {reading.doubt}.")
+    return [reading.values.get(cell, "") for cell in column.cells]
+
+
+def _described(cell: str, levels: dict[str, str]) -> str:
+    description = levels.get(word(cell), cell) if number(cell) is not None else cell
+    return "" if description != cell and means_unknown(description) else description
 
 
 def _usual_names(columns: list[Column]) -> dict[str, str]:
@@ -89,6 +146,12 @@ def _any_reading(column: Column, cells: list[str], date_order: str | None) -> _R
     numbers = _numbers(cells)
     # A few words among measurements are remarks; among a few codes they are codes too.
     share = _share(numbers, cells)
+    # Families 1.1 and 1.10 are two, and 12a is one more.
+    are_distinct = share == 1 and len(set(numbers.values.values())) == len(
+        {cell.lstrip("0") for cell in cells}
+    )
+    if column.names_kin and (column.is_identifier or word(column.header) in _KIN) and not are_distinct:
+        return _text(column.cells)
     if cells and (share == 1 or (share >= 0.75 and len(set(numbers.values.values())) > 2)):
         return numbers
     if cells and _may_be_dates(column.header, cells):

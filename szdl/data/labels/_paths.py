@@ -6,11 +6,10 @@ from dataclasses import dataclass
 from pathlib import PurePosixPath
 
 from szdl.data.labels._classes import Classes
-from szdl.data.labels._spellings import likely_controls, without_repeat
+from szdl.data.labels._spellings import likely_controls
 from szdl.errors import SzdlError
 
 _WAYS = ("auto", "stem", "folder", "path")
-_NOT_SUBJECTS = ("eeg", "raw", "data")
 
 
 def stem(path: PurePosixPath) -> str:
@@ -50,12 +49,6 @@ def stated_subject(path: PurePosixPath, subject_from: str) -> str | None:
     if subject_from == "folder" and path.suffix:  # Without a suffix, the recording is that folder.
         return path.parent.name or stem(path)
     return str(path.parent / stem(path)) if subject_from == "path" else stem(path)
-
-
-def guessed_subject(path: PurePosixPath, group_depth: int) -> str:
-    """The folder within the group's, or else the file's name up to its run or session."""
-    within = [part for part in path.parent.parts[group_depth + 1 :] if part.lower() not in _NOT_SUBJECTS]
-    return within[0] if within else without_repeat(stem(path))
 
 
 def first_numbered_word(name: str, start: int = 0) -> str | None:

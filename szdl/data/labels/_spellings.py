@@ -39,7 +39,14 @@ _LIKELY_CONTROLS = _words(
 _NEGATIONS = ("no", "non", "not", "without")
 _UNNAMED_ILLNESS = _words("case pat pt patienten paciente пациент пациенты больные 患者")
 # Pairs that answer "has the condition?", the controls' answer first.
-ANSWERS = [("0", "1"), ("no", "yes"), ("n", "y"), ("false", "true"), ("negative", "positive")]
+ANSWERS = [
+    ("0", "1"),
+    ("no", "yes"),
+    ("n", "y"),
+    ("false", "true"),
+    ("negative", "positive"),
+    ("absent", "present"),
+]
 
 # From the surest names to the least sure.
 SUBJECT_COLUMNS = [
@@ -47,6 +54,22 @@ SUBJECT_COLUMNS = [
     _joined("participant subject subj sub patient person case", "- id code name no nr number"),
     {"id", "name", "code", "sn"},
 ]
+# These name the subjects only if their cells name the recordings, as does any other header that ends so.
+RECORD_COLUMNS = _joined("record study", "id") | _words("record pid eid usubjid subjectkey srcsubjectid mrn")
+IDENTIFIER_ENDINGS = ("id", "code", "key", "number", "nr")
+KIN_WORDS = (
+    "fam",
+    "twin",
+    "pair",
+    "sib",
+    "household",
+    "pedigree",
+    "relative",
+    "proband",
+    "couple",
+    "dyad",
+    "match",
+)
 DIAGNOSIS_COLUMNS = [
     {"diagnosis", "diagnoses", "dx", "group"},
     {"label", "class", "type", "category", "status", "condition"},
@@ -60,6 +83,7 @@ COVARIATE_COLUMNS = {
 }
 SUMMARY_ROWS = {"total", "totals", "grandtotal", "sum", "mean", "average"}
 
+PERSON = re.compile(r"(s|p|pt|px|pat|patient|id|h|hc|c|ctl|control|sz|vp)[-_ ]?\d{2,}", re.IGNORECASE)
 _SUBJECT_PREFIXES = ("participant", "subject", "subj", "sub")
 # What follows the subject in names such as s01_run2 or sub-01_task-rest_eeg.
 _REPEATS = _words("run ses session rec recording trial part task visit day block rest raw eeg eo ec")

@@ -89,7 +89,7 @@ def _landmarks(signature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         padded = np.pad(highest, step)
         highest = np.maximum(highest, np.maximum(padded[: -2 * step], padded[2 * step :]))
     places = np.flatnonzero((envelope == highest) & (signature != 0).repeat(_FINER))
-    around = fine.take(places[:, None] + _AROUND, mode="wrap") * fine[places, None].conj()
+    around = fine[(places[:, None] + _AROUND) % len(fine)] * fine[places, None].conj()
     signs = np.stack([around.real > 0, around.imag > 0], -1).reshape(len(places), 128)
     return places, np.packbits(signs, axis=1).view(np.uint64)
 
