@@ -16,7 +16,7 @@ from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from types import NoneType, UnionType
-from typing import Any, TypeVar, get_args
+from typing import Any, Self, TypeVar, get_args
 
 from szdl._moved import MOVED
 from szdl.errors import SzdlError, first_line
@@ -24,13 +24,33 @@ from szdl.errors import SzdlError, first_line
 T = TypeVar("T")
 TARGET = "_target_"
 AS_DATA = {"as_data": True}
+# A field that is stored, and does not tell one object from another.
+STORED_ONLY = {"stored_only": True}
+# An instance's attribute of this name is a digest of the user's own code in it, and is kept in its spec.
+CODE = "_code_"
 # Specs, identities and cache keys name a model's class by the module in which it was released.
 _STORED_MODULES = {now: then for then, now in MOVED.items() if then.startswith("szdl.models.")}
+_OWN_ROOMS = ("szdl.frontends.", "szdl.models.", "szdl.data.", "szdl.design.", "szdl.own_code.")
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number"}
 
 
 class Untrusted(dict[str, Any]):
     """A spec that was kept as data, from a file that the user has not vouched for."""
+
+
+class NeedsTrust:
+    """A dataclass that holds code. It is built from any spec, and told whether it may run that code."""
+
+    trusted = False
+
+    @classmethod
+    def of_spec(cls, arguments: dict[str, Any], trusted: bool) -> Self:
+        try:
+            made = cls(**arguments)
+        except TypeError as error:
+            raise SzdlError(f"{cls.__name__} cannot take these settings: {first_line(error)}.") from error
+        made.trusted = trusted
+        return made
 
 
 def added(default: Any, **metadata: Any) -> Any:
@@ -41,12 +61,13 @@ def added(default: Any, **metadata: Any) -> Any:
     return dataclasses.field(default_factory=lambda: copy.copy(default), metadata=marks)
 
 
-def to_spec(value: Any, *, anything: bool = False) -> Any:
+def to_spec(value: Any, *, anything: bool = False, storing: bool = True) -> Any:
     """Describe ``value`` with lists, dicts, strings and numbers alone.
 
     With ``anything``, an object such as a callback is its class and the arguments that it keeps by name.
+    Unless ``storing``, fields marked ``STORED_ONLY`` are left out.
     """
-    spec = partial(to_spec, anything=anything)
+    spec = partial(to_spec, anything=anything, storing=storing)
     if isinstance(value, type | partial):
         value = partial(value)
         positional = {"_args_": spec(value.args)} if value.args else {}
@@ -54,11 +75,14 @@ def to_spec(value: Any, *, anything: bool = False) -> Any:
     if inspect.isroutine(value):
         return {**_named(value), "_partial_": True}
     if dataclasses.is_dataclass(value):
-        return _named(type(value)) | {
-            field.name: to_spec(getattr(value, field.name), anything=anything or _is_data(field))
+        fields = {
+            field.name: spec(getattr(value, field.name), anything=anything or _is_data(field))
             for field in dataclasses.fields(value)
-            if field.init and not _is_left_out(field, getattr(value, field.name))
+            if field.init
+            and (storing or "stored_only" not in field.metadata)
+            and not _is_left_out(field, getattr(value, field.name))
         }
+        return _named(type(value)) | fields | ({CODE: getattr(value, CODE)} if hasattr(value, CODE) else {})
     if isinstance(value, Mapping):
         return {key: spec(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
@@ -95,9 +119,11 @@ def from_spec(spec: Any, *, trusted: bool = False) -> Any:
         arguments = {
             key: _as_data(item, trusted) if key in kept else built(item, make)
             for key, item in part.items()
-            if key != TARGET
+            if key not in (TARGET, CODE)
         }
         positional = arguments.pop("_args_", [])
+        if issubclass(target, NeedsTrust):
+            return target.of_spec(arguments, trusted)
         _require_types(target, arguments)
         try:
             if _is_torch_module(target):
@@ -179,7 +205,7 @@ def _locate(name: str, trusted: bool) -> type:
         f"{name} is not one of szdl's own components, so it is not loaded. "
         "If you wrote it yourself, pass --trust (in Python, trusted=True)."
     )
-    if not trusted and not name.startswith(("szdl.frontends.", "szdl.models.", "szdl.data.", "szdl.design.")):
+    if not trusted and not name.startswith(_OWN_ROOMS):
         raise refusal
     # Only what a module holds itself: an attribute of an attribute could be anything.
     target = imported(":".join(name.rsplit(".", 1)))

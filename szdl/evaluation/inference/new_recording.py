@@ -1,7 +1,9 @@
 """A new recording, taken along the path that a run's own recordings took."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +18,7 @@ from szdl.data.preprocessing.quality import amplitude, concerns, is_plausible, u
 from szdl.data.readers import ARRAYS, format_of, open_recording, read_recording
 from szdl.data.readers.base import Header, ReadOptions
 from szdl.data.readers.channels import site
+from szdl.data.readers.memory import open_memory
 from szdl.data.recording import Recording
 from szdl.errors import SzdlError, some
 from szdl.evaluation.runs.run import Run
@@ -23,15 +26,33 @@ from szdl.evaluation.runs.run import Run
 _STATED = ("rate", "unit", "columns", "encoding", "variable", "time_column")
 
 
-def incoming(run: Run, path: Path, options: ReadOptions) -> Cohort:
-    """The file as a cohort of one subject, whose ``notes`` are the warnings for the user."""
+def sources_of(given: Any) -> list[Any]:
+    """One path, ``Raw``, ``Epochs`` or array, or several, as a list. Iterating an array would part it."""
+    is_one = isinstance(given, str | PathLike) or (hasattr(given, "info") and hasattr(given, "ch_names"))
+    return (
+        [given] if is_one or getattr(given, "ndim", 0) > 1 or not isinstance(given, Iterable) else list(given)
+    )
+
+
+def name_of(source: Any, index: int) -> str:
+    """A path as it was given. What is in memory is called by its place among the others."""
+    return str(source) if isinstance(source, str | PathLike) else f"recording {index}"
+
+
+def incoming(run: Run, source: Any, options: ReadOptions, index: int = 0) -> Cohort:
+    """A path, ``Raw``, ``Epochs`` or array as a cohort of one, whose ``notes`` are warnings for the user."""
     facts, dataset = run.record["cohort"], run.record["dataset"] or {}
-    settings, needs = run.preprocessing, run.model.needs(facts["sfreq"])
+    settings, needs = _preprocessing(run), run.model.needs(facts["sfreq"])
     warnings = ["the models were trained on simulated data"] if facts["simulated"] else []
-    options = _options_for(path, options, dataset, warnings)
-    header = open_recording(path, options)
+    path = Path(name_of(source, index))
+    options = replace(options, keep_constant=options.keep_constant or bool(dataset.get("keep_constant")))
+    if isinstance(source, str | PathLike):
+        options = _options_for(path, options, dataset, warnings)
+        header = open_recording(path, options)
+    else:
+        header = _opened_in_memory(source, path.name, options, dataset, warnings)
     if not needs.montage:
-        named = bool(run.record["preprocessing"].get("channels"))
+        named = bool((run.record["preprocessing"] or {}).get("channels"))
         settings = replace(settings, channels=_own_channels(path.name, header, facts["channels"], named))
 
     def picked(options: ReadOptions) -> Recording:
@@ -63,9 +84,36 @@ def incoming(run: Run, path: Path, options: ReadOptions) -> Cohort:
     )
 
 
+def _preprocessing(run: Run) -> Preprocessing:
+    """A cohort that was made by hand states none, so only its channels and rate are matched."""
+    facts = run.record["cohort"]
+    if run.record["preprocessing"]:
+        return run.preprocessing
+    return Preprocessing(channels=facts["channels"], sfreq=facts["sfreq"])
+
+
+def _opened_in_memory(
+    source: Any, name: str, options: ReadOptions, dataset: dict, warnings: list[str]
+) -> Header:
+    """An array is taken to be laid out as the training arrays were, unless the caller says otherwise."""
+    rate, columns = options.rate, options.columns
+    if not hasattr(source, "info"):
+        if not rate and (rate := dataset.get("rate")):
+            warnings.append(f"its rate is taken to be that of the training data, {rate:g} Hz")
+        if not columns and (columns := dataset.get("columns")):
+            warnings.append(f"its channels are taken to be those of the training data, {some(columns)}")
+    opened = partial(open_memory, source, name=name, sfreq=rate, channels=columns)
+    try:
+        return opened(unit=options.unit)
+    except SzdlError:  # Its size may not tell its unit.
+        if options.unit or not dataset.get("unit"):
+            raise
+        warnings.append(f"its unit is taken to be that of the training data, {dataset['unit']}")
+        return opened(unit=dataset["unit"])
+
+
 def _options_for(path: Path, options: ReadOptions, dataset: dict, warnings: list[str]) -> ReadOptions:
     """An array says little of itself, so what was stated for the training arrays stands in for the rest."""
-    options = replace(options, keep_constant=options.keep_constant or bool(dataset.get("keep_constant")))
     taken = {name: dataset[name] for name in _STATED if dataset.get(name) and not getattr(options, name)}
     if not taken or format_of(path) not in ARRAYS:
         return options
