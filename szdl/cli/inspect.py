@@ -27,7 +27,7 @@ _WITHHELD_DATE = 1985.0
 def command(options: Namespace) -> int:
     """Exits with 1 only if a file cannot be read. What would stop training is listed as a problem."""
     path, preprocessing = Path(options.path), Preprocessing(**_flags_of(Preprocessing, options))
-    if is_one_recording(path):
+    if is_one_recording(path, subject_column=options.subject_column):
         report = inspect_file(path, ReadOptions(**_flags_of(ReadOptions, options)), preprocessing)
     else:
         from szdl.data.cohorts.folder import Folder
@@ -39,6 +39,7 @@ def command(options: Namespace) -> int:
     _show_totals(report, read)
     _show_worries(report)
     if report.dataset and any(finding.subject for finding in read):
+        _show_covariates(report)
         show_confounds(report.dataset)
     return int(len(read) < len(report.findings) or report.lacks_content)
 
@@ -77,6 +78,11 @@ def _grouped(pairs: Iterable[tuple[Key, str]]) -> dict[Key, list[str]]:
 def _headline(report: Inspection) -> str:
     people = {finding.subject: finding.label for finding in report.findings if finding.subject}
     counts, groups = Counter(people.values()), report.groups
+    target = report.dataset and report.dataset.target
+    if groups.further or (target and len(counts) < 2):
+        listed = ", ".join(f"{counts[label]} {name}" for label, name in enumerate(groups.names))
+        what = f" ({listed})" if len(counts) > 1 else ""
+        return f"{len(people)} subjects{what} in {len(report.findings)} recordings."
     usual = groups.condition == Groups().condition
     controls, patients = ("controls", "patients") if usual else groups.names
     return (
@@ -89,17 +95,27 @@ def _show_recordings(report: Inspection, read: list[Finding]) -> None:
     if any(finding.subject for finding in report.findings):
         say(_headline(report), "bold")
     if read:
-        table([*_COLUMNS, "Left out"], (_row(finding, report.groups) for finding in read))
+        table([*_COLUMNS, "Left out"], (_row(finding, _names(report)) for finding in read))
     for history, names in _grouped((_history(own.account), own.name) for own in read if own.account).items():
         say(f"{some(names)}: {history}")
 
 
-def _row(finding: Finding, groups: Groups) -> list[str]:
+def _names(report: Inspection) -> list[str]:
+    """By label. A study of a number may have no groups."""
+    dataset, labels = report.dataset, {finding.label for finding in report.findings}
+    return (
+        ["all"]
+        if dataset and dataset.target and not dataset.classes and not any(labels)
+        else report.groups.names
+    )
+
+
+def _row(finding: Finding, names: list[str]) -> list[str]:
     account = finding.account or Account(finding.name)
     return [
         finding.name,
         finding.subject or "?",
-        "?" if finding.label is None else groups.names[finding.label],
+        "?" if finding.label is None else names[finding.label],
         f"{sum(bool(name) for _, name in finding.mapping)} of {len(finding.mapping)}",
         f"{finding.sfreq:g} Hz",
         f"{finding.seconds:g} s",
@@ -144,10 +160,17 @@ def _show_channels(read: list[Finding]) -> None:
 
 def _show_totals(report: Inspection, read: list[Finding]) -> None:
     if accounts := [finding.account for finding in read if finding.account and finding.label is not None]:
-        rows = ([what, *(f"{total:.10g}" for total in totals)] for what, totals in tally(accounts))
-        table(["In all", *report.groups.names], rows)
-    for reason, names in _grouped((file.reason, file.name) for file in report.left_out).items():
-        say(f"Left out ({reason}): {some(names, _MOST_NAMED)}")
+        names = _names(report)
+        totals = ((what, [*own, *[0] * len(names)][: len(names)]) for what, own in tally(accounts))
+        table(["In all", *names], ([what, *(f"{total:.10g}" for total in own)] for what, own in totals))
+    for reason, files in _grouped((file.reason, file.name) for file in report.left_out).items():
+        say(f"Left out ({reason}): {some(files, _MOST_NAMED)}")
+
+
+def _show_covariates(report: Inspection) -> None:
+    counted = (f"{name} ({count})" for name, count in report.covariates.items())
+    if report.covariates:
+        say(f"Covariates, with the recordings that have each: {some(counted, _MOST_NAMED)}")
 
 
 def _show_worries(report: Inspection) -> None:

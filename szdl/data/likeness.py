@@ -5,7 +5,8 @@ correlations in three bands, all under an average reference. No diagnosis is loo
 """
 
 import zlib
-from collections.abc import Iterator, Sequence
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations, combinations_with_replacement
 
@@ -139,16 +140,27 @@ def _circles(found: Likeness) -> Iterator[_Circle]:
 
 
 def likeness(cohort: Cohort, subjects: Sequence[str], channels: Sequence[int]) -> Likeness:
-    """On channels that all of these subjects have. Those with too little signal are passed over."""
-    picks = np.array(channels)[
-        np.linspace(0, len(channels) - 1, min(len(channels), _MOST_CHANNELS), dtype=int)
-    ]
-    rows = dict(cohort.table.with_row_index("\0").group_by("subject").agg("\0").rows())
-    described = {name: _described(cohort, np.array(rows[name]), picks) for name in subjects}
-    names = [name for name, own in described.items() if own]
+    """On channels that all of these subjects have."""
+    places = cohort.table.select("subject").with_row_index().group_by("subject").agg("index")
+    rows = dict(places.rows())
+    described = {name: describe(cohort.signals, cohort.sfreq, rows[name], channels) for name in subjects}
+    is_joined = isinstance(cohort, PooledCohort) or "role" in cohort.table.columns
+    return _compared(described, is_joined)
+
+
+def lookalikes_among(described: Mapping[str, list[np.ndarray]], channels: int) -> list[tuple[str, str]]:
+    """As ``lookalikes``, from what ``describe`` gave for each subject on that many channels."""
+    return sorted(_pairs(_compared(described, False), channels))
+
+
+def _compared(described: Mapping[str, list[np.ndarray]], is_joined: bool) -> Likeness:
+    """Those with too little signal are passed over."""
+    shapes = {name: tuple(block.shape for block in own) for name, own in described.items() if own}
+    usual = max(Counter(shapes.values()).items(), key=lambda item: item[1], default=[None])[0]
+    names = [name for name, shape in shapes.items() if shape == usual]
     wholes, halves = np.zeros((2, len(names), len(names)), np.float32)
     blocks = list(zip(*(described[name] for name in names), strict=True))
-    sites = _sites(cohort, names)
+    sites = _sites(names) if is_joined else []
     for block in blocks:
         values = np.array(block, np.float32)  # (subject, half, feature)
         values -= values.mean((0, 1))
@@ -162,10 +174,8 @@ def likeness(cohort: Cohort, subjects: Sequence[str], channels: Sequence[int]) -
     return Likeness(np.array(names, object), wholes, halves)
 
 
-def _sites(cohort: Cohort, subjects: list[str]) -> list[np.ndarray]:
+def _sites(subjects: list[str]) -> list[np.ndarray]:
     """Who belongs to each of the cohorts that were joined, whose amplifiers would else hide a likeness."""
-    if not (isinstance(cohort, PooledCohort) or "role" in cohort.table.columns):
-        return []
     prefixes = np.array([name.partition("/")[0] for name in subjects])
     names, counts = np.unique(prefixes, return_counts=True)
     return [prefixes == name for name in names] if (counts >= _ENOUGH_TO_CENTRE).all() else []
@@ -176,16 +186,24 @@ def _unit(values: np.ndarray) -> np.ndarray:
     return centred / (np.linalg.norm(centred, axis=-1, keepdims=True) + 1e-12)
 
 
-def _described(cohort: Cohort, rows: np.ndarray, picks: np.ndarray) -> list[np.ndarray]:
-    """The spectra and the correlations, each ``(half, feature)``, from windows of a second."""
-    samples = cohort.signals.shape[2]
-    length = min(round(cohort.sfreq), samples)
-    each = samples // length
-    rows = rows[np.linspace(0, len(rows) - 1, min(len(rows), -(-_MOST_WINDOWS // each)), dtype=int)]
-    signals = cohort.signals[rows[:, None], picks, : min(each, _MOST_WINDOWS) * length]
+def describe(
+    signals: np.ndarray,
+    sfreq: float,
+    rows: Sequence[int],
+    channels: Sequence[int],
+    lowest_sfreq: float = np.inf,
+) -> list[np.ndarray]:
+    """The spectra and the correlations of one subject's segments, each ``(half, feature)``.
+
+    Subjects at several rates can be compared if each is described up to what the ``lowest_sfreq`` holds.
+    """
+    length = min(max(round(sfreq), 1), signals.shape[2])
+    each = min(signals.shape[2] // length, _MOST_WINDOWS)
+    picks = _spread(channels, _MOST_CHANNELS)
+    signals = signals[_spread(rows, -(-_MOST_WINDOWS // each))[:, None], picks, : each * length]
     windows = signals.transpose(1, 0, 2).reshape(len(picks), -1, length)
-    count, freqs = windows.shape[1] // 2, np.fft.rfftfreq(length, 1 / cohort.sfreq)
-    kept = (freqs >= _BANDS[0][0]) & (freqs < min(_BANDS[-1][1], 0.4 * cohort.sfreq))
+    count, freqs = windows.shape[1] // 2, np.arange(length // 2 + 1) * (round(sfreq) / length)
+    kept = (freqs >= _BANDS[0][0]) & (freqs < min(_BANDS[-1][1], 0.4 * min(sfreq, lowest_sfreq)))
     if 2 * count < _LEAST_WINDOWS or kept.sum() < 4 or not windows.any():
         return []
     windows = windows - windows.mean(-1, keepdims=True)
@@ -202,6 +220,10 @@ def _described(cohort: Cohort, rows: np.ndarray, picks: np.ndarray) -> list[np.n
         bands = [white[..., (freqs >= low) & (freqs < high)] for low, high in _BANDS]
         described.append(np.hstack([_log_correlations(band) for band in bands if band.size]))
     return described
+
+
+def _spread(items: Sequence[int], most: int) -> np.ndarray:
+    return np.array(items)[np.linspace(0, len(items) - 1, min(len(items), most), dtype=int)]
 
 
 def _log_correlations(fourier: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ import mne
 import numpy as np
 import pytest
 
+from tests.data.test_likeness import visits
 from tests.writers import simulated, write_any, write_cohort, write_edf
 
 
@@ -46,6 +47,24 @@ def test_every_file_channel_and_second_is_accounted_for_in_the_studys_words(szdl
     for words in ["1 Control, 2 ADHD", "consent.pdf", "2 s marked bad", "3 s too short", "Channels rebuilt"]:
         assert words in text
     assert "schizophrenia" not in text.lower()
+
+
+def test_two_visits_under_other_names_are_shown(szdl):
+    cohort = visits([*range(9), 0])
+    for n, signal in enumerate(cohort.signals.reshape(10, 5, 8, -1)):
+        write_edf(Path(f"lab/{['hc', 'sz'][n % 3 > 0]}/p{n}.edf"), np.hstack(signal), simulated().channels)
+    assert "may be the same person: p0 and p9." in " ".join(szdl("inspect lab").text.split())
+
+
+def test_several_groups_and_a_number(szdl):
+    write_cohort(Path("lab"), [f"s{n}.edf" for n in range(6)])
+    Path("lab/labels.csv").write_text(
+        "\n".join(["id,group,dose", *(f"s{n},{'CAF'[n % 3]},{n}" for n in range(6))])
+    )
+    text = szdl("inspect lab --groups C A F").out
+    assert all(words in text for words in ["6 subjects (2 C, 2 A, 2 F)", "F against the rest", "dose (6)"])
+    text = szdl("inspect lab --target dose").out
+    assert all(words in text for words in ["6 subjects in 6 recordings", "Search:"])
 
 
 def test_a_clone_without_its_content_is_told_in_two_lines(szdl):

@@ -1,7 +1,6 @@
 """Every file of a lab's folder: a recording, a part of one, or left out for a reason."""
 
 import os
-import shlex
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
@@ -12,6 +11,7 @@ from szdl.data.labels.diagnoses import Table
 from szdl.data.readers import ARRAYS, discover, format_of
 from szdl.data.readers.base import ReadOptions
 from szdl.errors import some
+from szdl.shell import command_line
 
 TABLES = {".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods"}
 # BIDS's folders of other versions of the recordings, from the nearest to the raw ones to the farthest.
@@ -147,5 +147,5 @@ def how_to_fetch(folder: Path, names: list[str]) -> str:
     links = "is a link" if len(names) == 1 else "are links"
     return (
         f"{some(names, 1)} {links} to content that is not there. In a DataLad or git-annex clone, fetch it: "
-        f"cd {shlex.quote(str(folder))} && datalad get ."
+        f"{command_line(['cd', str(folder)])} && datalad get ."
     )

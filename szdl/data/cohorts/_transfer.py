@@ -175,7 +175,8 @@ def _receive(reply: requests.Response, part: Path, limit: int) -> None:
         handle.truncate(start)
         if not start:
             tag = reply.headers.get("ETag", "W/")
-            _tag_of(part).write_text(reply.headers.get("Last-Modified", "") if tag.startswith("W/") else tag)
+            known_by = reply.headers.get("Last-Modified", "") if tag.startswith("W/") else tag
+            _tag_of(part).write_text(known_by, encoding="utf-8")
         advance(start)
         while block:
             start += handle.write(block)

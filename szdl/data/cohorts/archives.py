@@ -136,7 +136,7 @@ def remember_digest(memo: Path, value: str) -> None:
 
 def recalled_digest(memo: Path) -> str | None:
     """None if the memo is absent or damaged."""
-    value, _, check = (memo.read_text(errors="replace") if memo.is_file() else "").partition(" ")
+    value, _, check = (memo.read_text("utf-8", "replace") if memo.is_file() else "").partition(" ")
     return value if check == digest(value) else None
 
 

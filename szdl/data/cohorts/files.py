@@ -41,7 +41,7 @@ class FileDataset(Dataset):
         )
         return vetted(recording, unit_stated=self.options.unit is not None)
 
-    def _montages(self, sources: Sequence[Source]) -> dict[str, tuple[list[str], float]]:
+    def montages(self, sources: Sequence[Source]) -> dict[str, tuple[list[str], float]]:
         """Each readable recording's EEG channels and their rate. Reading the others reports them."""
         montages, problems = {}, []
         for source in sources:
@@ -60,7 +60,7 @@ class FileDataset(Dataset):
 
     def channels(self, sources: Sequence[Source]) -> list[str]:
         """Those that all recordings have, in an order that does not depend on any file's own."""
-        montages = {name: channels for name, (channels, _) in self._montages(sources).items()}
+        montages = {name: channels for name, (channels, _) in self.montages(sources).items()}
         shared = common_channels(list(montages.values()))
         poorest = min(montages, key=lambda name: len(montages[name]))
         if not shared:
@@ -79,4 +79,4 @@ class FileDataset(Dataset):
         return front_to_back(shared)
 
     def sfreq(self, sources: Sequence[Source]) -> float:
-        return min(rate for _, rate in self._montages(sources).values())
+        return min(rate for _, rate in self.montages(sources).values())

@@ -122,10 +122,11 @@ class Folder(FileDataset):
     def check(self, channels: Sequence[str] | None) -> None:
         root = Path(str(self.root)).expanduser()
         if not (root.is_file() and root.suffix.lower() == ".zip"):  # A zip file is unpacked later.
-            self._named_table(self._place())
+            self._named_table(self.place())
         self._check_settings()
 
-    def _place(self) -> Path:
+    def place(self) -> Path:
+        """The folder of ``root``, unpacked if need be, or the table of everyone that it names."""
         root = Path(str(self.root)).expanduser()
         return root if holds_people(root, self.encoding, self.subject_column) else folder_at(root)
 
@@ -204,7 +205,7 @@ class Folder(FileDataset):
 
     def _survey(self) -> _Survey:
         self._check_settings()
-        inventory = self._inventory(self._place())
+        inventory = self._inventory(self.place())
         paths = {inventory.name(path): path for path in inventory.recordings}
         if not paths:
             unread = f" ({'; '.join(inventory.notes[:3])})" if inventory.notes else ""

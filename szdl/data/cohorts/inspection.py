@@ -1,12 +1,16 @@
 """What szdl reads in a file or a folder, and what worries it."""
 
+from collections import Counter
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from szdl.data.cohorts.one_table import holds_people
 from szdl.data.labels.groups import Groups
+from szdl.data.likeness import describe, lookalike_warning, lookalikes_among
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.preprocessing._cutting import span_names
 from szdl.data.preprocessing._rebuilding import beyond_repair
@@ -14,8 +18,8 @@ from szdl.data.preprocessing.account import Account
 from szdl.data.preprocessing.quality import amplitude, concerns, reference_of, unit_doubt
 from szdl.data.readers import is_recording_folder, open_recording, read_recording
 from szdl.data.readers.base import Header, ReadOptions
-from szdl.data.readers.channels import find_channels, site
-from szdl.data.recording import LeftOut, Recording
+from szdl.data.readers.channels import common_channels, find_channels, front_to_back, site
+from szdl.data.recording import LeftOut, Recording, Source
 from szdl.data.store._warnings import reference_warnings
 from szdl.errors import SzdlError, condensed, some
 
@@ -56,11 +60,14 @@ class Inspection:
     left_out: list[LeftOut] = field(default_factory=list)
     dataset: "Folder | None" = None
     lacks_content: bool = False
+    covariates: dict[str, int] = field(default_factory=dict)
 
 
-def is_one_recording(path: Path) -> bool:
+def is_one_recording(path: Path, encoding: str | None = None, subject_column: str | None = None) -> bool:
     if path.is_dir():
         return is_recording_folder(path)
+    if holds_people(path, encoding, subject_column):
+        return False
     return path.suffix.lower() != ".zip" and (path.is_file() or path.is_symlink())
 
 
@@ -72,41 +79,92 @@ def inspect_file(path: Path, options: ReadOptions, preprocessing: Preprocessing 
 
 def inspect(dataset: "Folder", preprocessing: Preprocessing | None = None) -> Inspection:
     """``dataset.root`` may also be a single file. What is found in the files is listed, not raised."""
-    from szdl.data.cohorts.archives import folder_at
     from szdl.data.cohorts.bids import Bids
     from szdl.progress import track
 
     root, preprocessing = Path(dataset.root), preprocessing or Preprocessing()
-    if is_one_recording(root):
+    if is_one_recording(root, dataset.encoding, dataset.subject_column):
         return inspect_file(root, dataset.options, preprocessing)
-    folder = folder_at(root)
+    folder = dataset.place()
     if (folder / "dataset_description.json").exists() and not isinstance(dataset, Bids):
         dataset = Bids.like(dataset, task="*")
     paths, roster = dataset.survey()
     report = Inspection(
-        [], list(roster.problems), list(roster.notes), roster.groups, roster.left_out, dataset
+        [], list(roster.problems), [*roster.notes, *roster.warnings], roster.groups, roster.left_out, dataset
     )
     report.lacks_content = bool(roster.problems) and not all(path.exists() for path in folder.rglob("*"))
     known, unwanted = {own.name: own for own in roster.entries}, {file.name for file in roster.left_out}
-    openings = {}
-    for name in track([name for name in paths if name not in unwanted], "Reading"):
-        finding = Finding(name, *((known[name].subject, known[name].label) if name in known else ()))
-        report.findings.append(finding)
-        if recording := _examine(paths[name], dataset.options, preprocessing, finding):
-            openings[name] = _opening(recording)
+    report.covariates = Counter(name for entry in roster.entries for name in entry.covariates)
+    report.findings = [
+        Finding(name, *((known[name].subject, known[name].label) if name in known else ()))
+        for name in paths
+        if name not in unwanted
+    ]
+    openings, witness = {}, _Witness.of(dataset, [Source("", 0, name, [paths[name]]) for name in known])
+    in_turn = track(sorted(report.findings, key=lambda finding: finding.subject or ""), "Reading")
+    for subject, findings in groupby(in_turn, lambda finding: finding.subject):
+        for finding in findings:
+            if examined := _examine(paths[finding.name], dataset.options, preprocessing, finding):
+                openings[finding.name] = _opening(examined[0])
+                witness.see(*examined)
+        witness.describe(subject)
     read = [finding for finding in report.findings if not finding.error]
     report.problems += condensed([own.problem for own in read if own.problem], [own.name for own in read])
     for first, second in _duplicates(openings):
         report.problems.append(f"{first} and {second} are duplicates: they hold the same recording.")
     accounts = [finding.account for finding in read if finding.account and finding.label is not None]
     report.notes += [*reference_warnings(accounts, preprocessing, roster.groups), *_disagreements(read)]
+    if pairs := lookalikes_among(witness.described, len(witness.channels)):
+        report.notes.append(lookalike_warning(pairs))
     return report
+
+
+@dataclass
+class _Witness:
+    """Describes one subject after another on the cohort's channels, so that no signal need be kept."""
+
+    channels: list[str] = field(default_factory=list)
+    sfreq: float = 0
+    described: dict[str, list[np.ndarray]] = field(default_factory=dict)
+    seen: list[tuple[float, np.ndarray]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, dataset: "Folder", sources: list[Source]) -> "_Witness":
+        try:
+            montages, rates = zip(*dataset.montages(sources).values(), strict=True) if sources else ((), ())
+        except SzdlError:
+            return cls()
+        return cls(front_to_back(common_channels(list(montages))), min(rates)) if montages else cls()
+
+    def see(self, recording: Recording, signals: np.ndarray | None) -> None:
+        sites = list(map(site, recording.channels))
+        if (
+            signals is None
+            or signals.shape[1] != len(sites)
+            or not set(map(site, self.channels)) <= set(sites)
+        ):
+            return
+        if not self.seen or (self.seen[0][0], self.seen[0][1].shape[2]) == (
+            recording.sfreq,
+            signals.shape[2],
+        ):
+            self.seen.append(
+                (recording.sfreq, signals[:, [sites.index(site(name)) for name in self.channels]])
+            )
+
+    def describe(self, subject: str | None) -> None:
+        if subject and self.seen and self.channels:
+            sfreq, signals = self.seen[0][0], np.concatenate([signals for _, signals in self.seen])
+            self.described[subject] = describe(
+                signals, sfreq, range(len(signals)), range(len(self.channels)), self.sfreq
+            )
+        self.seen.clear()
 
 
 def _examine(
     path: Path, options: ReadOptions, preprocessing: Preprocessing, finding: Finding
-) -> Recording | None:
-    """Fills in ``finding``, by the steps that training would take."""
+) -> tuple[Recording, np.ndarray | None] | None:
+    """Fills in ``finding``, by the steps that training would take. Gives the recording and its segments."""
     try:
         header = open_recording(path, options)
         channels = _mapped(header, finding)
@@ -116,9 +174,10 @@ def _examine(
         return None
     recording.notes += [*filter(None, [unit_doubt(recording)]), *concerns(recording)]
     try:
-        account = preprocessing(recording).account or Account(finding.name)
+        segments = preprocessing(recording)
+        signals, account = segments.signals, segments.account or Account(finding.name)
     except SzdlError as error:
-        finding.problem, account = str(error), Account.opened(recording)
+        finding.problem, signals, account = str(error), None, Account.opened(recording)
         account.amplitude, account.reference = amplitude(recording), reference_of(recording)
         account.leave_out(account.seconds - sum(account.seconds_left_out.values()), "in no segment")
     finding.account = replace(account, subject=finding.subject, label=finding.label)
@@ -128,7 +187,7 @@ def _examine(
     )
     finding.spans = span_names(recording)
     finding.flags += account.notes
-    return recording
+    return recording, signals
 
 
 def _mapped(header: Header, finding: Finding) -> list[str]:

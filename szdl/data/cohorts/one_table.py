@@ -3,13 +3,15 @@
 It is divided into a file for each recording, in the cache, and a table of who they are.
 """
 
+import contextlib
 import io
 import json
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from szdl.data.labels._columns import Column
 from szdl.data.labels._spellings import (
@@ -83,6 +85,19 @@ def holds_people(path: Path, encoding: str | None = None, subject_column: str | 
     return bool(divided([path], encoding, subject_column))
 
 
+def named_recordings(sources: Sequence[Any], subject_column: str | None = None) -> list[tuple[str, Any]]:
+    """Each source with its name, for ``predict``. A table of everyone gives ``all.csv/s01`` and so on."""
+    named: list[tuple[str, Any]] = []
+    for source in sources:
+        parts = []
+        if isinstance(source, str | Path):
+            with contextlib.suppress(OSError):  # Reading it will say why.
+                found = divided([Path(source)], None, subject_column) or divided([Path(source)], None)
+                parts = found.get(Path(source), [])
+        named += [(f"{source}/{part.name}", part.path) for part in parts] or [(str(source), source)]
+    return named
+
+
 def table_of(named: dict[str, Part], sources: list[Path], encoding: str | None) -> Table:
     """Who the recordings of these names are."""
     levels = {name: own for path in sources for name, own in levels_beside(path, encoding).items()}
@@ -123,9 +138,8 @@ def _parts(path: Path, key: str, label_column: str | None, encoding: str | None)
             remove_partial(home)
             with whole(home / "files") as folder:
                 folder.mkdir()
-                (folder / "parts.json").write_text(
-                    json.dumps(_write_parts(path, key, label_column, encoding, folder))
-                )
+                parts = _write_parts(path, key, label_column, encoding, folder)
+                (folder / "parts.json").write_text(json.dumps(parts), encoding="utf-8")
             listing = _listing(home / "files") or []
     return [
         Part(home / "files" / f"{own['name']}.csv", own["name"], own["subject"], own["cells"])

@@ -96,7 +96,7 @@ class Semmelweis(PublishedFiles):
     stated = Stated(256.0, _CHANNELS.split(), 30, (31, 30))
     caveats = (
         "Semmelweis's patients sch_002 and sch_021 appear to be one recording, a second apart. "
-        "szdl follows the source and counts two; szdl audit names the pair.",
+        "szdl follows the source and counts two.",
     )
 
     def _listing(self, folder: Path) -> list[Published]:
