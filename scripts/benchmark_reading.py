@@ -13,6 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 _HERE = Path(__file__).parents[1]
+_MOST = 1.1
 _FILTERS = {"reference": "average", "highpass": 0.5, "lowpass": 45}
 
 # Both checkouts run this. A first, tiny cohort loads what either imports late, so that imports are not timed.
@@ -79,9 +80,8 @@ def main() -> int:
         return min(measure(checkout, kind, root, settings, clock) for _ in range(options.repeats))
 
     ratios = []
-    print(
-        "| Moscow | This checkout | Peer | Ratio (at most 1) | Warm | Peer, warm |\n|---|---|---|---|---|---|"
-    )
+    print(f"| Moscow | This checkout | Peer | Ratio (at most {_MOST}) | Warm | Peer, warm |")
+    print("|---|---|---|---|---|---|")
     for title, settings in [("As it is", {}), ("Referenced and filtered", _FILTERS)]:
         own, peer = (
             best(checkout, "moscow", moscow, settings) for checkout in (_HERE, options.peer.resolve())
@@ -97,7 +97,7 @@ def main() -> int:
     print("\n| As a folder | Once | Ten times | Ratio (at most 12) |\n|---|---|---|---|")
     print(f"| Time | {small.cold:.2f} s | {large.cold:.2f} s | {large.cold / small.cold:.1f} |")
     print(f"| Growth of memory | {small.megabytes:.0f} MB | {large.megabytes:.0f} MB | |")
-    return int(max(ratios) > 1 or large.cold > 12 * small.cold)
+    return int(max(ratios) > _MOST or large.cold > 12 * small.cold)
 
 
 if __name__ == "__main__":

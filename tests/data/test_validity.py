@@ -148,6 +148,17 @@ def test_a_gap_costs_a_trial_and_one_in_most_channels_costs_time():
     assert (most.onsets.tolist(), most.account.channels_rebuilt) == ([1800 / 128], {})
 
 
+def test_what_can_be_neither_cut_nor_rebuilt_is_kept_if_flat_and_refused_if_missing():
+    assert len(Preprocessing()(in_memory(changed(filled(0, slice(2400)), [0])[:2])).onsets) == 4
+    with pytest.raises(SzdlError, match=f"NaN or infinite values in {NAMES[0]}"):
+        Preprocessing()(in_memory(changed(filled(np.nan, slice(2400)), [0])[:2]))
+
+
+def test_a_stimulus_that_is_the_word_bad_is_no_bad_span():
+    Path("r_events.tsv").write_text("onset\tduration\ttrial_type\tvalue\n3\t1\tword\tbad\n5\t1\treject\t2\n")
+    assert len(read_recording(write_edf(Path("r.edf"), SIGNAL, NAMES)).stretches) == 1
+
+
 def test_keep_constant_keeps_a_channel_that_stands_still():
     path = write_edf(Path("r.edf"), changed(filled(0, slice(900))), NAMES)
     assert len(Preprocessing()(read_recording(path, options=ReadOptions(keep_constant=True))).onsets) == 4

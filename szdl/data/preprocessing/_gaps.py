@@ -9,7 +9,6 @@ from szdl.data.preprocessing._rebuilding import can_rebuild
 from szdl.data.readers._stretches import Cut, divided, runs
 from szdl.data.recording import Recording
 
-MISSING, STILL = "not a number", "constant"
 # An amplifier that clips on an artefact holds a channel for up to a second or so.
 _STILL_SECONDS = 1.5
 
@@ -34,7 +33,7 @@ def gaps_in(recording: Recording, count: int) -> dict[int, list[Cut]]:
 
 def _missing(recording: Recording, row: int) -> list[Cut]:
     return [
-        Cut(span.start + start, span.start + stop, MISSING, recording.channels[row])
+        Cut(span.start + start, span.start + stop, "not a number", recording.channels[row])
         for span in spans_of(recording)
         for start, stop in runs(~np.isfinite(recording.signal[row, span]))
     ]
@@ -47,7 +46,7 @@ def _still(recording: Recording, row: int, shortest: int) -> list[Cut]:
     if recording.details[row].kind not in ("eeg", "ear") or all(mask.all() for _, mask in held):
         return []
     return [
-        Cut(first + start, first + stop + 1, STILL, recording.channels[row])
+        Cut(first + start, first + stop + 1, "constant", recording.channels[row])
         for first, mask in held
         for start, stop in runs(mask)
         if stop + 1 - start >= shortest and np.isfinite(series[first + start])
@@ -71,9 +70,9 @@ def without_gaps(recording: Recording, count: int, seconds: float | None, share:
     choices = (worst[:n] for n in range(len(worst) + 1) if not n or can_rebuild(recording, worst[:n]))
     lost = next((rows for rows in choices if segments_around(worst[len(rows) :]) >= enough), [])
     cuts = [cut for row in worst[len(lost) :] for cut in gaps[row]]
+    if not _segments_around(recording, cuts, length):
+        return recording  # A channel that stands still is then named as flat, and one with NaN is refused.
     stretches, omissions = divided(recording.stretches or [], cuts, recording.sfreq)
-    if not stretches and any(cut.reason == MISSING for cut in cuts):
-        return recording  # To be refused, with the channels' names.
     omissions = sorted([*recording.history.omissions, *omissions], key=lambda omission: omission.onset)
     return replace(
         with_faults(recording, {row: gaps[row][0].reason for row in lost}),

@@ -75,6 +75,7 @@ def _found(pairs: list[_Pair], sfreq: float) -> list[tuple[int, int]]:
     # The EEG's own level is the median, unless calibration takes up most of the time.
     levels = [live[int(share * len(live))] for share in (0.5, 0.75, 0.95)] if len(live) else []
     quiet = {run for level in levels for run in runs(residuals < _OF_THE_REST * level)}
+    quiet |= {(start + 1, stop - 1) for start, stop in quiet}  # The outermost windows may hold some EEG.
     waves = {
         (start, stop): _within(pairs, start * width, stop * width)
         for start, stop in quiet
@@ -87,7 +88,7 @@ def _found(pairs: list[_Pair], sfreq: float) -> list[tuple[int, int]]:
         return []
     usual, is_most, found = float(np.median(residuals[rest])), 2 * rest.sum() < len(live), []
     for (start, stop), wave in sorted(waves.items()):
-        noise = float(np.median(residuals[start:stop]))
+        noise = float(np.quantile(residuals[start:stop], 0.9))
         if noise < _OF_THE_REST * usual and (not is_most or _is_beyond_doubt(wave, sfreq)):
             found.append(_edges(pairs, start * width, stop * width, width, max(2.5 * noise, usual / 10)))
     return found
@@ -161,7 +162,7 @@ def _end(pairs: list[_Pair], start: int, stop: int, width: int, limit: float) ->
     known = slice(max(start, inner - round(_LONG_WINDOW_SECONDS / _WINDOW_SECONDS) * width), inner)
     errors = []
     for pair in pairs:
-        first, second = (one[known.start : stop + width] - one[known].mean(dtype=float) for one in pair)
+        first, second = (one[known.start : stop + 2 * width] - one[known].mean(dtype=float) for one in pair)
         count = inner - known.start
         slope = first[:count] @ second[:count] / (second[:count] @ second[:count])
         errors.append(np.abs(first - slope * second)[count:])

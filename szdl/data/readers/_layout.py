@@ -74,7 +74,7 @@ def layout_of(text: str) -> Layout | None:
     if top:
         layout.width = width = width if delimiter == " " else max(width, len(top))
         layout.names = [*top, *[""] * width][:width]
-    layout.regular = len(top or head[start])
+    layout.regular = max(n + 1 for n, name in enumerate(top) if name or not n) if top else len(head[start])
     layout.units = units and [*map(_bare, units), *[""] * width][:width]
     return layout
 

@@ -13,7 +13,7 @@ from typing import Any
 from szdl.data.readers._parts import is_there, require_content
 from szdl.data.readers.base import Header, Signals, microvolts_per
 from szdl.data.readers.channels import _reference_name, kind_named, site, standard_names
-from szdl.data.readers.markers import is_fault
+from szdl.data.readers.markers import is_fault, is_join
 from szdl.data.readers.text import read_text
 from szdl.data.recording import Channel, Mark
 from szdl.errors import SzdlError, first_line, some
@@ -230,6 +230,6 @@ def _marks(rows: list[_Row]) -> list[Mark]:
             name = row.get("trial_type") or code or row.get("event_type") or row.get("type", "")
             # EEGLAB's export puts "boundary" under value or type, and STATUS under trial_type.
             words = (row.get(key, "") for key in ("value", "event_value", "event_type", "type"))
-            faults = (word for word in words if is_fault(Mark(onset, word, duration)))
+            faults = (word for word in words if is_join(Mark(onset, word)) or word.startswith("BAD_"))
             marks.append(Mark(onset, next(faults, name), duration, code))
     return sorted(marks, key=lambda mark: mark.onset)

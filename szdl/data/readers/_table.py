@@ -157,12 +157,12 @@ def _cells_and_markers(path: Path, layout: Layout) -> tuple["pl.DataFrame", list
         cells = _cells(layout, widest) if is_long and widest <= layout.width + _MOST_LATE_CELLS else None
     if cells is not None and is_long and cells.width > regular:
         extra = cells[:, regular:].select(pl.all().str.strip_chars(" \"[]'").replace("", None))
-        if _are_markers(extra):
-            text = extra.to_series()
+        text = next((column for column in extra if column.count()), None)
+        if text is not None and _are_markers(text):
             return cells[:, :regular], [
                 _Column(_LATE, text, _numbers(text.to_frame()).to_series().to_numpy())
             ]
-        grows = grows and any(column.count() for column in extra)
+        grows = grows and text is not None
     if cells is None or grows:
         rows = (line for line in layout.lines if line.count(layout.delimiter) >= layout.width)
         raise SzdlError(
@@ -179,12 +179,11 @@ def _late_notes(column: _Column) -> list[str]:
     return [f"{column.text.count()} rows have one more cell, taken as a marker, from sample {first + 1} on"]
 
 
-def _are_markers(extra: "pl.DataFrame") -> bool:
+def _are_markers(cells: "pl.Series") -> bool:
     """Words, or a few whole numbers. A fraction is a sample, pushed there by a stray delimiter."""
-    text = extra.to_series().drop_nulls()
-    numbers = _numbers(text.to_frame()).to_series().drop_nulls().drop_nans()
+    numbers = _numbers(cells.to_frame()).to_series().drop_nulls().drop_nans()
     changes = (numbers.diff() != 0).sum()
-    return len(text) > 0 and bool((numbers % 1 == 0).all()) and changes <= max(20, len(extra) / 4)
+    return bool((numbers % 1 == 0).all()) and changes <= max(20, len(cells) / 4)
 
 
 def _cells(layout: Layout, width: int) -> "pl.DataFrame | None":

@@ -18,7 +18,7 @@ _ACTION = "((re)?start|resume?|pause?|stopp?|end|interrupt)(s|ed)?"
 _SWITCH = re.compile(f"{_RECORDER}{_ACTION}|{_ACTION}{_RECORDER}|paused|resumed?")
 # Nihon Kohden adds the montage's name.
 _NEW_BLOCK = ("REC START", "Segment: ")
-_ARTEFACTS = {"artifact", "artifacts", "artefact", "artefacts", "reject", "rejected"}
+_ARTEFACTS = {"artifact", "artifacts", "artefact", "artefacts"}
 _NEGATIONS = {"no", "non", "not", "without", "free", "removed", "corrected", "correct"}
 _OPENING = {"start", "starts", "begin", "begins", "onset", "on"}
 _CLOSING = {"end", "ends", "stop", "stops", "offset", "off"}
