@@ -1,9 +1,15 @@
 """Small configurations that many tests share."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+import polars as pl
+
 from szdl.cli.compose import configuration
+from szdl.data.labels.groups import Groups
+from szdl.design.study import Study
 from szdl.jobs.build import build_data, build_model, build_protocol
 from szdl.specs import from_spec, to_spec
 
@@ -39,6 +45,29 @@ FAMILIES = {
 
 def model_of(overrides):
     return build_model(configuration(overrides.split()))
+
+
+def with_target(cohort, kind, *, unit=1.0):
+    """The same subjects, with an effect of that kind planted in the signals, which are not cached.
+
+    Three groups: none, theta raised, and beta raised. A number: a dose that scales beta one- to sevenfold.
+    """
+    if kind == "two groups":
+        return cohort
+    names, subject = np.unique(cohort.subjects, return_inverse=True)
+    place = np.random.default_rng(0).permutation(len(names))[subject]
+    freqs = np.fft.rfftfreq(cohort.signals.shape[-1], 1 / cohort.sfreq)
+    theta, beta = (freqs >= 4) & (freqs < 8), (freqs >= 13) & (freqs < 30)
+    if kind == "several groups":
+        labels, described = place % 3, {"groups": Groups.of(["plain", "theta", "beta"])}
+        gains = 1 + np.array([0 * theta, theta, beta])[labels]
+    else:
+        dose = place / (len(names) - 1)
+        labels, described = unit * (200 + 600 * dose), {"study": Study(target="dose")}
+        gains = 1 + 6 * dose[:, None] * beta
+    signals = np.fft.irfft(np.fft.rfft(cohort.signals) * gains[:, None], cohort.signals.shape[-1])
+    table = cohort.table.with_columns(label=pl.Series(labels))
+    return replace(cohort, signals=signals.astype(np.float32), table=table, digest=None, **described)
 
 
 def assert_builds(config):

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 
 from szdl.data.cohort import Cohort
+from szdl.data.labels.groups import Groups
+from szdl.design.target import KINDS, Target, TwoGroups
 from szdl.errors import SzdlError
 from szdl.files import read_json, write_json
 from szdl.specs import from_spec, to_spec
@@ -16,7 +18,7 @@ from szdl.specs import from_spec, to_spec
 if TYPE_CHECKING:
     from torch import nn
 
-MODEL_FORMAT = 2
+MODEL_FORMAT = 3
 
 
 @dataclass(frozen=True)
@@ -33,10 +35,14 @@ class Model(ABC):
     """A model's fields are its settings; what ``fit`` learns is kept outside them.
 
     After ``fit``, ``curve`` has a row for each epoch or tuning step, and ``chosen`` what the fit decided.
+    A ``fit`` that takes several groups or a number sets ``fitted_target``, which is saved with the model.
     """
 
     curve: list[dict[str, Any]] = field(default_factory=list, init=False, repr=False)
     chosen: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
+    fitted_target: Target = field(
+        default=TwoGroups(tuple(Groups().names)), init=False, repr=False, compare=False
+    )
 
     @property
     def targets(self) -> tuple[str, ...]:
@@ -49,6 +55,7 @@ class Model(ABC):
         return False
 
     def require_target(self, kind: str) -> None:
+        """A model whose ``targets`` depend on a setting names that setting first."""
         if kind not in self.targets:
             raise SzdlError(
                 f"{type(self).__name__} with these settings cannot predict {kind}; it takes "
@@ -92,6 +99,9 @@ class Model(ABC):
     def meet_site(self, cohorts: Sequence[Cohort]) -> None:  # noqa: B027
         """Take these recordings as the site of all that is predicted from now on."""
 
+    def join_site(self, name: str) -> None:  # noqa: B027
+        """Take that training site as the site of all that is predicted from now on."""
+
     def needs(self, sfreq: float) -> Needs:
         """What the model asks of a new recording, when it was trained at that rate."""
         return Needs()
@@ -120,10 +130,12 @@ class Model(ABC):
     def save(self, folder: Path) -> None:
         folder.mkdir(parents=True, exist_ok=True)
         self.write_state(folder)
-        write_json(folder / "model.json", {"format_version": MODEL_FORMAT, "model": to_spec(self)})
+        target = {"kind": self.fitted_target.kind, "names": list(self.fitted_target.names)}
+        record = {"format_version": MODEL_FORMAT, "model": to_spec(self), "target": target}
+        write_json(folder / "model.json", record)
 
     def differentiable(self) -> "nn.Module | None":
-        """The fitted model as a module from ``(batch, channel, time)`` to probabilities, if it is one."""
+        """The fitted model as a module from ``(batch, channel, time)`` to predictions, if it is one."""
         return None
 
     def imager(self, cohort: Cohort) -> "nn.Module | None":
@@ -143,6 +155,11 @@ def load_model(folder: str | Path, *, trusted: bool = False) -> Model:
     model = from_spec(record.get("model"), trusted=trusted)
     if not isinstance(model, Model):
         raise SzdlError(f"{folder / 'model.json'} does not describe a model.")
+    if record["format_version"] >= 3:  # Before that, every model was of two groups.
+        try:
+            model.fitted_target = KINDS[record["target"]["kind"]](tuple(record["target"]["names"]))
+        except (KeyError, TypeError) as error:
+            raise SzdlError(f"{folder / 'model.json'} does not say what is predicted. Restore it.") from error
     model.read_state(folder, trusted)
     return model
 

@@ -1,39 +1,75 @@
-"""Ridge regression as a calibrated classifier, fitted to many labellings of the same rows at once."""
+"""Ridge regression that chooses its own penalty, and as a classifier calibrates itself."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from szdl.models.estimators.platt import platt
+from szdl.models.estimators.platt import platt, platt_of_several
 
 PENALTIES = np.geomspace(0.01, 100, 13)
 
 
 @dataclass
 class RidgeFits:
-    """For each labelling, the log odds of a row ``x`` are ``x @ rows.T @ duals + offset``."""
+    """For each labelling or group, the score of a row ``x`` is ``x @ rows.T @ duals + offset``."""
 
     duals: np.ndarray
     offsets: np.ndarray
     penalties: np.ndarray
 
 
-def fit_ridges(rows: np.ndarray, labellings: np.ndarray) -> RidgeFits:
+def fit_ridges(rows: np.ndarray, labellings: np.ndarray, units: np.ndarray | None = None) -> RidgeFits:
     """``rows`` is ``(n, feature)`` with columns of mean zero, and ``labellings`` is ``(labelling, n)``.
 
-    Leaving one row out has a closed form (Rifkin and Lippert 2007). Its squared error chooses the penalty,
-    and its scores, which no row had a part in, are what the probabilities are calibrated on.
+    The squared error of rows that are left out chooses the penalty, and their scores, which no row had a part
+    in, are what the probabilities are calibrated on. Rows of one of the ``units`` are left out together.
+    """
+    duals, scores, penalties = _left_out(rows, 2.0 * labellings - 1, units, jointly=False)
+    slopes, offsets = platt(scores, labellings)
+    return RidgeFits(duals * slopes[:, None], offsets, penalties)
+
+
+def fit_groups(rows: np.ndarray, labels: np.ndarray, units: np.ndarray | None = None) -> RidgeFits:
+    """A ridge for each group against the rest, with one penalty and one slope, for a softmax."""
+    duals, scores, penalties = _left_out(rows, np.eye(labels.max() + 1)[:, labels], units, jointly=True)
+    slope, offsets = platt_of_several(scores.T, labels)
+    return RidgeFits(duals * slope, offsets, penalties)
+
+
+def fit_number(rows: np.ndarray, numbers: np.ndarray, units: np.ndarray | None = None) -> RidgeFits:
+    duals, _, penalties = _left_out(rows, numbers[None], units, jointly=True)
+    return RidgeFits(duals, numbers.mean(keepdims=True), penalties)
+
+
+def _left_out(
+    rows: np.ndarray, targets: np.ndarray, units: np.ndarray | None, *, jointly: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The duals, the left-out scores and the penalty for each row of ``targets``.
+
+    Leaving out a row has a closed form (Rifkin and Lippert 2007), and so has leaving out a block of rows.
     """
     size = len(rows)
     values, vectors = np.linalg.eigh(rows @ rows.T)
-    targets = 2.0 * labellings - 1
-    targets -= targets.mean(1, keepdims=True)
+    targets = targets - targets.mean(1, keepdims=True)
     # The last term is the intercept, which is not penalised.
     inverses = np.array([vectors / (values + p) @ vectors.T - 1 / (size * p) for p in PENALTIES])
     duals = targets @ inverses
     errors = duals / np.einsum("pii->pi", inverses)[:, None]
-    best = np.square(errors).mean(-1).argmin(0), np.arange(len(targets))
-    # Leaving a row out moves the intercept against it; a new row meets no such shift.
-    scores = targets - errors[best] + targets / (size - 1)
-    slopes, offsets = platt(scores, labellings)
-    return RidgeFits(duals[best] * slopes[:, None], offsets, PENALTIES[best[0]])
+    # Leaving rows out moves the intercept against them; a new row meets no such shift.
+    shifts = targets / (size - 1)
+    for own in _blocks(units):
+        block = inverses[:, own[:, None], own]
+        errors[..., own] = np.linalg.solve(block, duals[..., own].swapaxes(1, 2)).swapaxes(1, 2)
+        shifts[:, own] = targets[:, own].sum(1, keepdims=True) / (size - len(own))
+    losses = np.square(errors).mean(-1)
+    choices = np.full(len(targets), losses.sum(1).argmin()) if jointly else losses.argmin(0)
+    best = choices, np.arange(len(targets))
+    return duals[best], targets - errors[best] + shifts, PENALTIES[choices]
+
+
+def _blocks(units: np.ndarray | None) -> list[np.ndarray]:
+    """The rows of each unit that has several."""
+    if units is None:
+        return []
+    _, unit, sizes = np.unique(units, return_inverse=True, return_counts=True)
+    return [np.flatnonzero(unit == index) for index in np.flatnonzero(sizes > 1)]

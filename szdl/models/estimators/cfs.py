@@ -12,6 +12,9 @@ from sklearn.feature_selection import SelectorMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+# The features that can be chosen, their correlations with the target, and those of any one with them all.
+Correlations = tuple[np.ndarray, np.ndarray, Callable[[int], np.ndarray]]
+
 
 class CFS(SelectorMixin, BaseEstimator):
     """The subset that correlates most with the class and least within itself, by best-first search.
@@ -25,21 +28,10 @@ class CFS(SelectorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: Any) -> Self:
         X, y = validate_data(self, X, y)
-        check_classification_targets(y)
-        classes = np.unique(y, return_inverse=True)[1]
-        codes = np.array([np.searchsorted(mdl_cuts(column, classes), column) for column in X.T])
-        # A feature without a cut has no relevance and full redundancy, so it can never be chosen.
-        useful = np.flatnonzero(codes.any(1))
+        useful, relevance, redundancy = self._correlations(X, y)
         self.support_, self.merit_ = np.arange(X.shape[1]) == 0, 0.0
         if len(useful):
-            codes = codes[useful]
-            relevance = symmetric_uncertainty(codes, classes)
-
-            @cache
-            def redundancy(feature: int) -> np.ndarray:
-                values = symmetric_uncertainty(codes, codes[feature])
-                return np.where(np.abs(values) < 1e-6, 1, values)
-
+            redundancy = cache(redundancy)
             chosen, self.merit_ = _best_first(relevance, redundancy, self.patience)
             for feature in np.argsort(-relevance, kind="stable").tolist():
                 if feature not in chosen and all(
@@ -49,6 +41,20 @@ class CFS(SelectorMixin, BaseEstimator):
             self.support_ = np.isin(np.arange(X.shape[1]), useful[chosen])
         return self
 
+    def _correlations(self, X: np.ndarray, y: np.ndarray) -> Correlations:
+        check_classification_targets(y)
+        classes = np.unique(y, return_inverse=True)[1]
+        codes = np.array([np.searchsorted(mdl_cuts(column, classes), column) for column in X.T])
+        # A feature without a cut has no relevance and full redundancy, so it can never be chosen.
+        useful = np.flatnonzero(codes.any(1))
+        codes = codes[useful]
+
+        def redundancy(feature: int) -> np.ndarray:
+            values = symmetric_uncertainty(codes, codes[feature])
+            return np.where(np.abs(values) < 1e-6, 1, values)
+
+        return useful, symmetric_uncertainty(codes, classes) if len(useful) else np.zeros(0), redundancy
+
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
         return self.support_
@@ -57,6 +63,21 @@ class CFS(SelectorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
+
+
+class NumericCFS(CFS):
+    """Hall's form for a number, in which correlation is the size of Pearson's."""
+
+    def _correlations(self, X: np.ndarray, y: np.ndarray) -> Correlations:
+        useful = np.flatnonzero((np.ptp(X, axis=0) > 0) & (np.ptp(y) > 0))
+        columns = np.vstack([X.T[useful], y]).astype(float)
+        columns -= columns.mean(1, keepdims=True)
+        columns /= np.linalg.norm(columns, axis=1, keepdims=True).clip(1e-300)
+
+        def sizes(feature: int) -> np.ndarray:
+            return np.abs(columns[:-1] @ columns[feature])
+
+        return useful, sizes(-1), sizes
 
 
 def _bits(counts: np.ndarray) -> np.ndarray:

@@ -3,18 +3,20 @@
 from typing import Any, Self
 
 import numpy as np
-from scipy.special import expit, logit
+from scipy.special import expit, logit, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.svm import SVC
 from sklearn.utils import check_random_state
-from sklearn.utils.multiclass import check_classification_targets, type_of_target
+from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from szdl.models.outputs import squeezed
 
-class _Binary(ClassifierMixin, BaseEstimator):
-    """A subclass fits to targets of 0 and 1, and gives the log-odds of 1."""
+
+class _Scoring(ClassifierMixin, BaseEstimator):
+    """A subclass fits to targets from 0 up. It gives the log-odds of 1, or a column for each of several."""
 
     def _fit(self, X: np.ndarray, target: np.ndarray) -> None:
         raise NotImplementedError
@@ -25,8 +27,6 @@ class _Binary(ClassifierMixin, BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         X, y = validate_data(self, X, y, dtype=float)
         check_classification_targets(y)
-        if type_of_target(y) != "binary":
-            raise ValueError("Only binary classification is supported.")
         self.classes_, target = np.unique(y, return_inverse=True)
         if len(self.classes_) < 2:
             raise ValueError("Two classes are needed, but the data have only one class.")
@@ -38,32 +38,32 @@ class _Binary(ClassifierMixin, BaseEstimator):
         return self._log_odds(validate_data(self, X, dtype=float, reset=False))
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        chance = expit(self.decision_function(X))
-        return np.column_stack([1 - chance, chance])
+        scores = self.decision_function(X)
+        if scores.ndim == 2:
+            return softmax(scores, 1)
+        return np.column_stack([1 - expit(scores), expit(scores)])
 
     def predict(self, X: Any) -> np.ndarray:
-        is_second = self.decision_function(X) > 0
-        return self.classes_[is_second.astype(int)]
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+        scores = self.decision_function(X)
+        return self.classes_[scores.argmax(1) if scores.ndim == 2 else (scores > 0).astype(int)]
 
 
-class LogitBoost(_Binary):
-    """Friedman, Hastie and Tibshirani's LogitBoost over regression forests, with Weka's clipping."""
+class LogitBoost(_Scoring):
+    """Friedman, Hastie and Tibshirani's LogitBoost over regression forests, with Weka's clipping.
+
+    Several classes share each round's forest, and so each row's weight: the mean of those of the classes.
+    """
 
     def __init__(self, n_rounds: int = 10, n_trees: int = 100, random_state: int | None = None) -> None:
         self.n_rounds, self.n_trees, self.random_state = n_rounds, n_trees, random_state
 
     def _fit(self, X: np.ndarray, target: np.ndarray) -> None:
         random = check_random_state(self.random_state)
-        log_odds, self.forests_ = np.zeros(len(X)), []  # The log-odds are 2 F, so each round adds f.
+        width = len(self.classes_)
+        # Of two classes the log-odds are 2 F, so each round adds f.
+        log_odds, self.forests_ = np.zeros(len(X) if width == 2 else (len(X), width)), []
         for _ in range(self.n_rounds):
-            chance = expit(log_odds).clip(1e-12, 1 - 1e-12)
-            response = np.where(target == 1, 1 / chance, -1 / (1 - chance)).clip(-3, 3)
-            weights = (target - chance) / response
+            response, weights = (_working_of_two if width == 2 else _working_of_several)(log_odds, target)
             forest = RandomForestRegressor(
                 self.n_trees, max_features=int(np.log2(X.shape[1])) + 1, random_state=random.randint(2**31)
             )
@@ -74,10 +74,24 @@ class LogitBoost(_Binary):
         return np.sum([forest.predict(X) for forest in self.forests_], 0)
 
 
-class MarginSVM(_Binary):
+def _working_of_two(log_odds: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    chance = expit(log_odds).clip(1e-12, 1 - 1e-12)
+    response = np.where(target == 1, 1 / chance, -1 / (1 - chance)).clip(-3, 3)
+    return response, (target - chance) / response
+
+
+def _working_of_several(scores: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    width, chances = scores.shape[1], softmax(scores, 1)
+    misses = np.eye(width)[target] - chances
+    weights = np.maximum((chances * (1 - chances)).mean(1), np.abs(misses).max(1) / 3).clip(1e-12)
+    return misses / weights[:, None] * (width - 1) / width, weights
+
+
+class MarginSVM(_Scoring):
     """An SVM whose probability is the logistic of its margin, so that 0.5 is the SVM's own boundary.
 
     scikit-learn's probabilities come from inner folds over rows, which would mix a subject's segments.
+    Of several classes, the scores are those whose differences best fit the margins of all pairs.
     """
 
     def __init__(self, kernel: str = "rbf", degree: int = 3, C: float = 1, gamma: float = 1) -> None:
@@ -85,13 +99,17 @@ class MarginSVM(_Binary):
 
     def _fit(self, X: np.ndarray, target: np.ndarray) -> None:
         svm = SVC(kernel=self.kernel, degree=self.degree, C=self.C, gamma=self.gamma / X.shape[1], coef0=1)
-        self.svm_ = svm.fit(X, target)
+        self.svm_ = svm.set_params(decision_function_shape="ovo").fit(X, target)
 
     def _log_odds(self, X: np.ndarray) -> np.ndarray:
-        return self.svm_.decision_function(X)
+        margins, width = self.svm_.decision_function(X), len(self.classes_)
+        if width == 2:
+            return margins
+        first, second = np.eye(width)[np.array(np.triu_indices(width, 1))]
+        return margins @ (first - second) / width
 
 
-class ShrunkQDA(_Binary):
+class ShrunkQDA(_Scoring):
     """Quadratic discriminant with covariances ``(1 - shrinkage) S + shrinkage I``, for standardised features.
 
     It works from each class's thin SVD, so thousands of features on a hundred rows cost little.
@@ -102,7 +120,7 @@ class ShrunkQDA(_Binary):
 
     def _fit(self, X: np.ndarray, target: np.ndarray) -> None:
         self.gaussians_ = []
-        for rows in (X[target == 0], X[target == 1]):
+        for rows in (X[target == label] for label in range(len(self.classes_))):
             _, spread, axes = np.linalg.svd(rows - rows.mean(0), full_matrices=False)
             variances = (1 - self.shrinkage) * spread**2 / max(len(rows) - 1, 1) + self.shrinkage
             self.gaussians_.append((len(rows), rows.mean(0), axes, variances))
@@ -115,10 +133,10 @@ class ShrunkQDA(_Binary):
             distance = (along**2 / variances).sum(1) + outside / self.shrinkage
             log_volume = np.log(variances).sum() + (X.shape[1] - len(variances)) * np.log(self.shrinkage)
             scores.append(np.log(size) - (distance + log_volume) / 2)
-        return scores[1] - scores[0]
+        return scores[1] - scores[0] if len(scores) == 2 else np.column_stack(scores)
 
 
-class SubspaceKNN(_Binary):
+class SubspaceKNN(_Scoring):
     """The share of votes of ``n_learners`` nearest-neighbour classifiers, each on random features.
 
     BaggingClassifier would store a copy of the training rows for each learner; this keeps one.
@@ -146,10 +164,11 @@ class SubspaceKNN(_Binary):
     def _log_odds(self, X: np.ndarray) -> np.ndarray:
         learner = KNeighborsClassifier(min(self.n_neighbors, len(self.rows_)), algorithm="brute")
         votes = [
-            learner.fit(self.rows_[:, part], self.target_).predict_proba(X[:, part])[:, 1]
+            learner.fit(self.rows_[:, part], self.target_).predict_proba(X[:, part])
             for part in self.subspaces_
         ]
-        return logit(np.mean(votes, 0).clip(1e-9, 1 - 1e-9))
+        shares = np.mean([squeezed(own) for own in votes], 0).clip(1e-9, 1 - 1e-9)
+        return logit(shares) if shares.ndim == 1 else np.log(shares)
 
 
 def inverse_square(distances: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Platt's sigmoid: from scores that no subject had a part in to probabilities."""
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 # Scores that look useless are flattened, but keep their order.
 _LEAST_SLOPE = 0.05
@@ -34,6 +34,41 @@ def platt(
         return -np.mean(targets * np.log(mean) + (1 - targets) * np.log1p(-mean))
 
     return tuple(minimize(loss, [0.5, 0], bounds=[(0, None), (None, None)]).x)
+
+
+def platt_of_several(
+    scores: np.ndarray, labels: np.ndarray, *, unit: np.ndarray | None = None, balanced: bool = False
+) -> tuple[float, np.ndarray]:
+    """One slope, and an offset for each group, for ``softmax(slope * scores + offsets)``.
+
+    ``scores`` is ``(row, group)``. Platt's targets become Laplace's rule: of a group of n, each member counts
+    ``1 / (n + groups)`` towards every other group.
+
+    Args:
+        unit: each row's index into ``labels``. A subject's mean probability is then fitted.
+        balanced: no offsets, and all groups weigh alike.
+    """
+    from scipy.optimize import minimize
+
+    width, unit = scores.shape[1], np.arange(len(scores)) if unit is None else unit
+    sizes = np.bincount(labels, minlength=width)[labels, None]
+    targets = (np.eye(width)[labels] * sizes + 1) / (sizes + width)
+    targets = targets / (sizes * width if balanced else len(labels))
+    spread = max(np.sqrt(2 * scores.var(0).mean()), 1e-6)
+    centres = np.zeros(width) if balanced else scores.mean(0)
+    z, shares = (scores - centres) / spread, 1 / np.bincount(unit)[unit, None]
+
+    def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        chances = softmax(parameters[0] * z + parameters[1:], 1)
+        means = np.full(targets.shape, 1e-300)
+        np.add.at(means, unit, shares * chances)
+        pulls = (targets / means)[unit] * shares * chances
+        slopes = chances * pulls.sum(1, keepdims=True) - pulls
+        return -(targets * np.log(means)).sum(), np.r_[(slopes * z).sum(), slopes.sum(0)]
+
+    bounds = [(_LEAST_SLOPE, None), *[(0, 0) if balanced else (None, None)] * width]
+    found = minimize(loss, np.r_[1.0, np.zeros(width)], jac=True, method="L-BFGS-B", bounds=bounds).x
+    return float(found[0] / spread), found[1:] - found[0] * centres / spread
 
 
 def _newton(scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

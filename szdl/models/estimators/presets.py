@@ -35,8 +35,8 @@ _svm = partial(_new, f"{_OWN}.MarginSVM")
 _bagged = partial(_new, "sklearn.ensemble.BaggingClassifier")
 
 
-def _boosted(name: str) -> Any:
-    return _new(name, _tree(max_leaf_nodes=21), n_estimators=30, learning_rate=0.1)
+def _boosted(name: str, tree: Callable[..., Any] = _tree) -> Any:
+    return _new(name, tree(max_leaf_nodes=21), n_estimators=30, learning_rate=0.1)
 
 
 PRESETS: dict[str, tuple[Callable[[], Any], Space]] = {
@@ -63,13 +63,42 @@ PRESETS: dict[str, tuple[Callable[[], Any], Space]] = {
     "logitboost": (partial(_new, f"{_OWN}.LogitBoost"), {"n_rounds": (1, 20)}),
 }
 
+_REGRESSORS = "szdl.models.estimators.regressors"
+_regression_tree = partial(_new, "sklearn.tree.DecisionTreeRegressor")
+_least_squares = partial(_new, f"{_REGRESSORS}.LeastSquares")
+_neighbours = partial(_new, "sklearn.neighbors.KNeighborsRegressor", algorithm="brute")
+_svr = partial(_new, f"{_REGRESSORS}.ScaledSVR")
+_averaged = partial(_new, "sklearn.ensemble.BaggingRegressor")
+
+# What stands for a preset when the target is a number. Each takes the names that its preset tunes.
+# qda and rusboost have none: one is a covariance for each group, the other evens out the groups' sizes.
+COUNTERPARTS: dict[str, Callable[[], Any]] = {
+    "logistic": partial(_new, f"{_REGRESSORS}.RidgeByC"),
+    "lda": _least_squares,
+    "tree": _regression_tree,
+    "svm_linear": lambda: _svr("linear"),
+    "svm_quadratic": lambda: _svr("poly", 2),
+    "svm_cubic": lambda: _svr("poly", 3),
+    "svm_gaussian": lambda: _svr("rbf"),
+    "knn_fine": lambda: _neighbours(1),
+    "knn5": lambda: _neighbours(5),
+    "knn_cubic": lambda: _neighbours(10, p=3),
+    "knn_weighted": lambda: _neighbours(10, weights=import_module(_OWN).inverse_square),
+    "subspace_knn": partial(_new, f"{_REGRESSORS}.SubspaceKNNRegressor"),
+    "subspace_discriminant": lambda: _averaged(_least_squares(), 30, max_features=0.5, bootstrap=False),
+    "bagged_trees": lambda: _averaged(_regression_tree(), 30),
+    "boosted_trees": lambda: _boosted("sklearn.ensemble.AdaBoostRegressor", _regression_tree),
+    "logitboost": partial(_new, f"{_REGRESSORS}.L2Boost"),
+}
+
 
 @dataclass
 class Classifier:
     """One of ``PRESETS``, with ``params`` passed to the estimator's ``set_params``.
 
     ``tune`` is ``bayes`` (``trials`` steps of Optuna's TPE) or ``grid`` (``trials`` points along the
-    preset's first range). Either minimises the Brier score of subjects over ``inner_folds`` inner folds.
+    preset's first range). Either minimises the squared error of subjects (for groups, the Brier score)
+    over ``inner_folds`` inner folds.
     """
 
     name: str = "logistic"
@@ -89,8 +118,35 @@ class Classifier:
         except ValueError as error:
             raise SzdlError(f"classifier.params do not suit {self.name}: {first_line(error)}.") from error
 
-    def build(self, seed: int, n_rows: int, tuned: dict[str, Any] | None = None) -> Any:
-        estimator = PRESETS[self.name][0]().set_params(**{**self.params, **(tuned or {})})
+    @property
+    def balances_groups(self) -> bool:
+        settings = {name.rpartition("__")[2]: value for name, value in self.params.items()}
+        if settings.get("priors") is not None:
+            return len(set(settings["priors"])) == 1
+        if self.name == "rusboost":
+            return settings.get("sampling_strategy", "auto") in ("auto", "all", "not minority", 1)
+        return settings.get("class_weight") == "balanced"
+
+    def require_counterpart(self) -> None:
+        """Refuse what cannot predict a number."""
+        if self.name not in COUNTERPARTS:
+            raise SzdlError(
+                f"classifier={self.name} tells groups apart, and has no counterpart for a number. "
+                "Choose another, such as classifier=logistic or classifier=boosted_trees."
+            )
+        try:
+            if self.params:
+                self.build(0, 2, number=True)
+        except ValueError as error:
+            raise SzdlError(
+                f"classifier.params do not suit a number: {first_line(error).rstrip('.')}. Take that one out."
+            ) from error
+
+    def build(
+        self, seed: int, n_rows: int, tuned: dict[str, Any] | None = None, *, number: bool = False
+    ) -> Any:
+        estimator = COUNTERPARTS[self.name]() if number else PRESETS[self.name][0]()
+        estimator.set_params(**{**self.params, **(tuned or {})})
         settings = estimator.get_params(deep=False)
         if "random_state" in settings:
             estimator.set_params(random_state=seed)

@@ -24,8 +24,10 @@ class Selection:
         if (self.k is not None and self.k < 1) or not 0 < self.alpha <= 1:
             raise SzdlError("model.selection.k must be 1 or more, and model.selection.alpha between 0 and 1.")
 
-    def build(self) -> Any:
-        from szdl.models.estimators.cfs import CFS
-        from szdl.models.estimators.univariate import SelectByTest
+    def build(self, *, number: bool = False) -> Any:
+        from szdl.models.estimators.cfs import CFS, NumericCFS
+        from szdl.models.estimators.univariate import SelectByCorrelation, SelectByTest
 
-        return CFS() if self.method == "cfs" else SelectByTest(self.method or "ttest", self.k, self.alpha)
+        if self.method == "cfs":
+            return NumericCFS() if number else CFS()
+        return (SelectByCorrelation if number else SelectByTest)(self.method or "ttest", self.k, self.alpha)

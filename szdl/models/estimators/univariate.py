@@ -4,9 +4,9 @@ import warnings
 from typing import Any, Self
 
 import numpy as np
-from scipy.stats import kruskal
+from scipy.stats import kruskal, rankdata
 from sklearn.base import BaseEstimator
-from sklearn.feature_selection import SelectorMixin, f_classif
+from sklearn.feature_selection import SelectorMixin, f_classif, f_regression
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 
@@ -26,12 +26,14 @@ class SelectByTest(SelectorMixin, BaseEstimator):
         self.scores_, self.pvalues_ = np.zeros(X.shape[1]), np.ones(X.shape[1])
         if varies.any() and len(np.unique(y)) > 1:
             with warnings.catch_warnings(action="ignore"):  # A feature may be constant within each class.
-                if self.test == "kruskal":
-                    scores, pvalues = kruskal(*(X[y == label][:, varies] for label in np.unique(y)))
-                else:
-                    scores, pvalues = f_classif(X[:, varies], y)
+                scores, pvalues = self._tested(X[:, varies], y)
             self.scores_[varies], self.pvalues_[varies] = np.nan_to_num(scores), np.nan_to_num(pvalues, nan=1)
         return self
+
+    def _tested(self, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.test == "kruskal":
+            return kruskal(*(X[y == label] for label in np.unique(y)))
+        return f_classif(X, y)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
@@ -42,3 +44,12 @@ class SelectByTest(SelectorMixin, BaseEstimator):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
+
+
+class SelectByCorrelation(SelectByTest):
+    """For a number: the test of Pearson's correlation, or with ``kruskal`` of Spearman's."""
+
+    def _tested(self, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        if self.test == "kruskal":
+            X, y = rankdata(X, axis=0), rankdata(y)
+        return f_regression(X - X.mean(0), y.astype(float))

@@ -13,14 +13,16 @@ from szdl.files import read_json, write_json
 from szdl.models.base import Model, load_model
 from szdl.models.families.inner import out_of_fold
 from szdl.models.families.wrapper import Wrapper
+from szdl.models.outputs import is_number
 
 
 @dataclass(kw_only=True)
 class Auto(Wrapper):
     """The choice is made again in every fold, so the score includes the cost of choosing.
 
-    ``best`` takes the candidate with the lowest Brier score on inner subjects. ``stack`` takes the
-    weighted mean of candidates that has the lowest. A candidate set to None is left out.
+    ``best`` takes the candidate with the lowest squared error on inner subjects, which for groups is the
+    Brier score. ``stack`` takes the weighted mean of candidates that has the lowest.
+    A candidate set to None is left out.
     """
 
     candidates: dict[str, Model | None]
@@ -47,7 +49,11 @@ class Auto(Wrapper):
             out_of_fold(model, cohort, rows, self.inner_folds, seed, place)
             for model, place in zip(self.models.values(), places, strict=True)
         ]
-        errors = group_means((np.array(inner) - cohort.labels[rows]).T, cohort.subjects[rows])[0]
+        self.fitted_target, ideal = cohort.target, cohort.target.ideal(cohort.labels[rows])
+        errors = group_means(np.moveaxis(np.array(inner) - ideal, 0, -1), cohort.subjects[rows])[0]
+        errors = errors.reshape(-1, len(inner))
+        if is_number(cohort.target):
+            errors = errors / (ideal.std() or 1)
         if self.combine == "best":
             weights = np.eye(len(inner))[np.argmin((errors**2).mean(0))]
         else:  # The last row asks for a positive sum; scaled to one, that is the simplex's best point.
@@ -60,7 +66,8 @@ class Auto(Wrapper):
                 self.fitted[-1][1].fit(cohort, rows, seed=seed, workspace=place)
 
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-        return np.sum([weight * model.predict(cohort, rows) for weight, model in self.fitted], 0).clip(0, 1)
+        mean = np.sum([weight * model.predict(cohort, rows) for weight, model in self.fitted], 0)
+        return mean if is_number(self.fitted_target) else mean.clip(0, 1)
 
     def write_state(self, folder: Path) -> None:
         write_json(folder / "weights.json", [weight for weight, _ in self.fitted])

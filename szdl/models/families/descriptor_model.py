@@ -14,6 +14,7 @@ from szdl.errors import SzdlError, raise_all
 from szdl.frontends.steady import USABLE, Steady
 from szdl.models.base import Model, Needs
 from szdl.models.families import descriptors
+from szdl.models.outputs import EVERY_KIND
 from szdl.progress import track
 
 _LEAST_HZ = 8
@@ -47,6 +48,10 @@ class DescribedModel(Model):
     @abstractmethod
     def descriptors(self) -> list[str]:
         """Names from ``descriptors.BLOCKS``."""
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return EVERY_KIND
 
     @property
     def ignores(self) -> tuple[str, ...]:

@@ -18,8 +18,9 @@ from szdl.errors import SzdlError, first_line
 from szdl.frontends import BandCovariance
 from szdl.models.base import Model
 from szdl.models.estimators._linear import LinearPipeline
-from szdl.models.estimators.presets import Classifier
+from szdl.models.estimators.presets import COUNTERPARTS, Classifier
 from szdl.models.estimators.selection import Selection
+from szdl.models.outputs import EVERY_KIND, GROUPS, is_number, outputs_of, require_every_group
 from szdl.models.training.extraction import extract
 from szdl.specs import supply
 
@@ -57,6 +58,18 @@ class FeatureModel(Model):
             )
         if not self.blocks:
             raise SzdlError("model.features is empty. Keep at least one front-end.")
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return EVERY_KIND if self.classifier.name in COUNTERPARTS else GROUPS
+
+    def require_target(self, kind: str) -> None:
+        if kind not in GROUPS:
+            self.classifier.require_counterpart()
+
+    @property
+    def balances_groups(self) -> bool:
+        return self.classifier.balances_groups
 
     @property
     def leak(self) -> str | None:
@@ -102,14 +115,15 @@ class FeatureModel(Model):
                     make_pipeline(*steps).transform(seen) if steps else seen,
                     cohort.labels[everyone],
                 )
-            steps.append(self.selection.build().fit(seen, seen_labels))
+            steps.append(self.selection.build(number=is_number(cohort.target)).fit(seen, seen_labels))
             values = steps[-1].transform(values)
         steps.append(StandardScaler())
         return make_pipeline(*steps), steps[-1].fit_transform(values)
 
     def _fitted(self, values: np.ndarray, labels: np.ndarray, seed: int, tuned: dict[str, Any]) -> Any:
+        number = is_number(self.fitted_target)
         try:
-            return self.classifier.build(seed, len(values), tuned).fit(values, labels)
+            return self.classifier.build(seed, len(values), tuned, number=number).fit(values, labels)
         except (ValueError, IndexError) as error:
             raise SzdlError(
                 f"classifier={self.classifier.name} cannot be fitted to "
@@ -121,7 +135,9 @@ class FeatureModel(Model):
         from sklearn.pipeline import Pipeline
 
         values, rows, _ = self._rows(cohort, rows)
-        labels = cohort.labels[rows]
+        labels, self.fitted_target = cohort.labels[rows], cohort.target
+        self.require_target(cohort.target.kind)
+        require_every_group(cohort.target, labels)
         # The matrices are small, and BLAS threads would cost more than they give.
         small = values.size < 10**6
         with _thread_pools().limit(limits=1 if small else None, user_api="blas"):
@@ -141,43 +157,44 @@ class FeatureModel(Model):
         from szdl.models.estimators._wide_logistic import WideLogistic
 
         subjects, labels = cohort.subjects[rows], cohort.labels[rows]
+        target, ideal = cohort.target, cohort.target.ideal(labels)
         splits = cohort.inner_folds(rows, self.classifier.inner_folds, seed)
         # With params it may be liblinear, which like libsvm has one generator for the whole process.
         plain = self.classifier.name == "logistic" and not self.classifier.params
 
         def predictor(split: RowSplit) -> Callable[[dict[str, Any]], np.ndarray]:
-            """From settings to the probabilities of that inner fold's held-out rows."""
+            """From settings to the predictions for that inner fold's held-out rows."""
             train, test = split
             transformer, inputs = self._transformer(cohort, values[train], labels[train])
             targets, held_out = labels[train], transformer.transform(values[test])
-            suits = plain and WideLogistic.suits(inputs, targets, held_out)
+            suits = plain and target.width == 2 and WideLogistic.suits(inputs, targets, held_out)
             wide = WideLogistic(inputs, targets, held_out) if suits else None
 
             def predicted(settings: dict[str, Any]) -> np.ndarray:
                 if wide and (chances := wide.probabilities(**settings)) is not None:
                     return chances
-                return self._fitted(inputs, targets, seed, settings).predict_proba(held_out)[:, 1]
+                return outputs_of(self._fitted(inputs, targets, seed, settings), held_out, target)
 
             return predicted
 
-        def brier(settings: dict[str, Any]) -> float:
-            chances = np.empty(len(rows))
+        def squared_error(settings: dict[str, Any]) -> float:
+            chances = np.empty(ideal.shape)
             for (_, test), own in zip(splits, pool.map(lambda fold: fold(settings), folds), strict=True):
                 chances[test] = own
-            return float(np.mean(group_means(chances - labels, subjects)[0] ** 2))
+            return float(np.mean(group_means(chances - ideal, subjects)[0] ** 2))
 
         with ThreadPoolExecutor(threads if plain else 1) as pool:
             folds = list(pool.map(predictor, splits))
-            trials = self.classifier.search(brier, seed)
+            trials = self.classifier.search(squared_error, seed)
+        name = "inner_squared_error" if is_number(target) else "inner_brier"
         self.curve = [
-            {"trial": n + 1, "inner_brier": trial["loss"], **trial["settings"]}
-            for n, trial in enumerate(trials)
+            {"trial": n + 1, name: trial["loss"], **trial["settings"]} for n, trial in enumerate(trials)
         ]
         return min(trials, key=lambda trial: trial["loss"])["settings"]
 
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
         values, _, unit = self._rows(cohort, rows)
-        return self._predictor.predict_proba(values)[unit, 1]
+        return outputs_of(self._predictor, values, self.fitted_target)[unit]
 
     @property
     def pipeline(self) -> Any:

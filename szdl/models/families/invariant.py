@@ -1,18 +1,20 @@
-"""Descriptors that the equipment leaves alone, into a calibrated ridge classifier."""
+"""Descriptors that the equipment leaves alone, into a ridge that calibrates itself."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 from szdl.data.cohort import Cohort
-from szdl.design.folds import group_means, sites_of
-from szdl.errors import SzdlError, require_choice
-from szdl.models.estimators._ridge import RidgeFits, fit_ridges
+from szdl.design.design import UNKNOWN_SITE
+from szdl.design.folds import group_means
+from szdl.errors import SzdlError, require_choice, some
+from szdl.models.estimators._ridge import fit_groups, fit_number, fit_ridges
 from szdl.models.families.descriptor_model import DescribedModel, read_arrays
 from szdl.models.families.descriptors import ANY_MONTAGE, BLOCKS, frequencies
+from szdl.models.outputs import is_number
 
 PER_SITE = (
     "Features were standardised within each site, the tested one included, without its labels. So each "
@@ -27,7 +29,8 @@ _STATE = ("sites", "scalings", "weights", "offset")
 class Invariant(DescribedModel):
     """One row for each subject, standardised so that every block weighs the same, into a ridge.
 
-    The penalty and the calibration come from leaving out one training subject at a time.
+    The penalty and the calibration come from leaving out one training subject at a time, with all who
+    belong to them. A number is predicted within the range that training saw.
 
     Args:
         blocks: the descriptors, by name.
@@ -71,23 +74,39 @@ class Invariant(DescribedModel):
         return [PER_SITE] if self.per_site else []
 
     def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
-        inputs, fits = self._fit(cohort, rows, cohort.labels[None])
-        self.weights, self.offset = fits.duals[0] @ inputs, fits.offsets[0]
+        target = self.fitted_target = cohort.target
+        inputs, first, units = self._training_rows(cohort, rows)
+        labels = cohort.labels[first]
+        if is_number(target):
+            fits = fit_number(inputs, labels, units)
+            self.limits = np.array([labels.min(), labels.max()])
+        else:
+            _require_two_of_each(labels[None], target.width)
+            several = target.width > 2
+            fits = fit_groups(inputs, labels, units) if several else fit_ridges(inputs, labels[None], units)
+        own = 0 if len(fits.duals) == 1 else slice(None)
+        self.weights, self.offset = (fits.duals[own] @ inputs).T, fits.offsets[own]
         self.chosen = {"penalty": float(fits.penalties[0]), "n_features": inputs.shape[1]}
 
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
         inputs, unit = self._inputs(cohort, rows)
-        return expit(inputs @ self.weights + self.offset)[unit]
+        scores = inputs @ self.weights + self.offset
+        if is_number(self.fitted_target):
+            return scores.clip(*self.limits)[unit]
+        return (expit(scores) if scores.ndim == 1 else softmax(scores, 1))[unit]
 
     def predict_under(
         self, cohort: Cohort, train: np.ndarray, test: np.ndarray, labellings: np.ndarray, seed: int = 0
     ) -> np.ndarray:
         """``(labelling, test row)``: what ``fit`` and ``predict`` give under each of ``labellings``.
 
-        Each has a label for every segment of the cohort. All that needs no label is done once.
+        Each has a label of 0 or 1 for every segment of the cohort. All that needs no label is done once.
         """
         model = self.fresh()
-        known, fits = model._fit(cohort, train, labellings)
+        known, first, units = model._training_rows(cohort, train)
+        labels = np.asarray(labellings)[:, first].astype(int)
+        _require_two_of_each(labels, 2)
+        fits = fit_ridges(known, labels, units)
         inputs, unit = model._inputs(cohort, test)
         return expit(fits.duals @ (known @ inputs.T) + fits.offsets[:, None])[:, unit]
 
@@ -96,23 +115,47 @@ class Invariant(DescribedModel):
             batch = [self.described(cohort, np.arange(len(cohort))).values for cohort in cohorts]
             self._met = _batch_scaling(np.concatenate(batch), "this batch")
 
-    def _sites(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-        return sites_of(cohort)[rows] if self.per_site else np.full(len(rows), "")
+    def join_site(self, name: str) -> None:
+        if self.per_site:
+            sites = self.sites.tolist()
+            if name not in sites:
+                raise SzdlError(
+                    f"This model was not trained on a site named {name}. Name one of {some(sites, 20)}, or "
+                    "give recordings of the new site to standardise by."
+                )
+            self._met = self.scalings[sites.index(name)]
 
-    def _fit(self, cohort: Cohort, rows: np.ndarray, labellings: np.ndarray) -> tuple[np.ndarray, RidgeFits]:
+    def _sites(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+        if not self.per_site:
+            return np.full(len(rows), "")
+        subjects = cohort.subjects[rows]
+        sites = cohort.design.column("site", subjects).astype(str)
+        if unknown := sorted(set(subjects[sites == UNKNOWN_SITE])):
+            raise SzdlError(
+                f"The column site is blank for {some(unknown)}. "
+                "Fill it in, or leave them out with data.exclude."
+            )
+        return np.where(sites == "", cohort.name, sites)
+
+    def _training_rows(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Fit the scalings. For each subject: the standardised row, a segment, and the unit."""
         recordings = self.described(cohort, rows)
         values, first, _ = group_means(_joined(recordings.values), cohort.subjects[recordings.first])
-        labels = np.asarray(labellings)[:, recordings.first[first]].astype(int)
-        if (smaller := min(labels.sum(1).min(), (1 - labels).sum(1).min())) < 2:
+        first = recordings.first[first]
+        units = cohort.design.column("unit", cohort.subjects[first])
+        if len(set(units)) < 2:
             raise SzdlError(
-                "This model calibrates itself on its training subjects, so it needs two of each group, and "
-                f"a fold has {smaller} of one. Use more subjects, or more folds."
+                "This model leaves out training subjects to choose its penalty, so it needs two who do not "
+                "belong together, and a fold has no such two. Use more subjects, or more folds."
             )
-        self.sites, site = np.unique(self._sites(cohort, recordings.first[first]), return_inverse=True)
+        self.sites, site = np.unique(self._sites(cohort, first), return_inverse=True)
         widths = _widths(recordings.values)
         self.scalings = np.array([_scaling(values[site == index], widths) for index in range(site.max() + 1)])
         inputs = (values - self.scalings[site, 0]) / self.scalings[site, 1]
-        return inputs, fit_ridges(inputs, labels)
+        if self.per_site and not cohort.design.sites and cohort.name not in self.sites:
+            # A cohort of one site is known by its own name too.
+            self.sites, self.scalings = np.append(self.sites, cohort.name), self.scalings[[0, 0]]
+        return inputs, first, units
 
     def _inputs(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """A standardised row for each recording, and each segment's row."""
@@ -131,11 +174,16 @@ class Invariant(DescribedModel):
             values[here] = (values[here] - centre) / scale
         return values, recordings.unit
 
+    @property
+    def _state(self) -> tuple[str, ...]:
+        return (*_STATE, "limits") if is_number(self.fitted_target) else _STATE
+
     def write_state(self, folder: Path) -> None:
-        np.savez(folder / "ridge.npz", allow_pickle=False, **{name: getattr(self, name) for name in _STATE})
+        arrays = {name: getattr(self, name) for name in self._state}
+        np.savez(folder / "ridge.npz", allow_pickle=False, **arrays)
 
     def read_state(self, folder: Path, trusted: bool) -> None:
-        self.sites, self.scalings, self.weights, self.offset = read_arrays(folder / "ridge.npz", *_STATE)
+        vars(self).update(zip(self._state, read_arrays(folder / "ridge.npz", *self._state), strict=True))
 
     def named_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]] | None:
         """The spectra, which a reader can place."""
@@ -149,6 +197,14 @@ class Invariant(DescribedModel):
         )
         names = [f"log relative power at {freq:g} Hz, {place}" for place in places[block] for freq in freqs]
         return recordings.values[block][recordings.unit], names
+
+
+def _require_two_of_each(labellings: np.ndarray, n_groups: int) -> None:
+    if (smaller := min((labellings == label).sum(1).min() for label in range(n_groups))) < 2:
+        raise SzdlError(
+            "This model calibrates itself on its training subjects, so it needs two of each group, and "
+            f"a fold has {smaller} of one. Use more subjects, or more folds."
+        )
 
 
 def _widths(records: np.ndarray) -> list[int]:

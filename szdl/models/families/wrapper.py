@@ -23,6 +23,19 @@ class Wrapper(Model):
     def fitted_members(self) -> list[Model]: ...
 
     @property
+    def targets(self) -> tuple[str, ...]:
+        first, *others = self.members
+        return tuple(kind for kind in first.targets if all(kind in model.targets for model in others))
+
+    def require_target(self, kind: str) -> None:
+        for model in self.members:
+            model.require_target(kind)
+
+    @property
+    def balances_groups(self) -> bool:
+        return all(model.balances_groups for model in self.members)
+
+    @property
     def leak(self) -> str | None:
         return next((model.leak for model in self.members if model.leak), None)
 
@@ -61,3 +74,7 @@ class Wrapper(Model):
     def meet_site(self, cohorts: Sequence[Cohort]) -> None:
         for model in self.fitted_members:
             model.meet_site(cohorts)
+
+    def join_site(self, name: str) -> None:
+        for model in self.fitted_members:
+            model.join_site(name)
