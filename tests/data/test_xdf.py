@@ -70,6 +70,12 @@ def test_uneven_stamps_are_no_gap_and_lost_samples_are(kind, rate, seed):
     assert later.start + (broken.marks[1].onset - later.clock) * 128 == pytest.approx(15 * 128 - 64, abs=1.5)
 
 
+@pytest.mark.parametrize("rows", [[1000, 1040], list(range(100, 2500, 100))])
+def test_frequent_losses_are_gaps_and_no_lower_rate(rows):
+    recording = read(eeg(stamps=STAMPS + np.searchsorted(rows, np.arange(2560), "right") * 12 / 128))
+    assert (recording.sfreq, [part.start for part in recording.stretches]) == (128, [0, *rows])
+
+
 def test_markers_follow_an_amplifier_whose_clock_drifts_and_a_wrong_rate_is_named():
     slow = read(TONES, eeg(stamps=5000 + np.arange(2560) / 127))
     assert (slow.sfreq, slow.marks[1].onset * 128) == (128, pytest.approx(15 * 127))

@@ -59,33 +59,49 @@ def timing_of(times: np.ndarray, unit: float | None) -> Timing | None:
     )
 
 
-def stamped_timing(stamps: np.ndarray) -> Timing | None:
-    """For seconds that were stamped on arrival. A packet that is late is no gap, since the next catch up."""
+def stamped_timing(stamps: np.ndarray, declared: float) -> Timing | None:
+    """For seconds that were stamped on arrival. The ``declared`` rate, if any, is the first guess."""
     timing = timing_of(stamps, 1)
     if timing is None:
         return None
-    step, reach = _fitted_step(stamps, timing.breaks), max(_FEWEST_ROWS, round(timing.rate))
-    delays, breaks = stamps - step * np.arange(len(stamps)), {}
-    # The largest first, so that a late packet beside a gap is not taken for it.
-    for row in sorted(timing.breaks, key=lambda row: -abs(timing.breaks[row])):
-        before, after = delays[max(0, row - reach) : row], delays[row : row + reach]
-        shift, jitter = np.median(after) - np.median(before), min(map(_spread, (before, after)))
-        if abs(shift) > max(0.6 * step, jitter) and 0.25 < shift / timing.breaks[row] < 4:
-            breaks[row] = float(shift)
-            delays[row:] -= shift
+    measured = _fitted_step(stamps, timing.breaks) or 1 / timing.rate
+    for guess in [1 / declared, measured] if declared > 0 else [measured]:
+        breaks = _lasting_shifts(stamps, guess)
+        lengths = np.diff([0, *sorted(breaks), len(stamps)])
+        if lengths[lengths * guess > 0.5].sum() > len(stamps) / 2:
+            break
     step = _fitted_step(stamps, breaks)
-    doubt = _spread(delays) / (step * len(stamps))
-    return Timing(_rounded(1 / step, doubt, jitters=True), doubt, 1, breaks) if step > 0 else None
+    if not step > 0:
+        return None
+    delays = np.split(stamps - step * np.arange(len(stamps)), sorted(breaks))
+    doubt = float(np.ptp(np.percentile(max(delays, key=len), [2, 98])) / (step * lengths.max()))
+    return Timing(_rounded(1 / step, doubt, jitters=True), doubt, 1, breaks)
+
+
+def _lasting_shifts(stamps: np.ndarray, step: float) -> dict[int, float]:
+    """The seconds missing before some rows. After a late packet the next catch up, and after a loss none do,
+    so a loss is where the least delay of the coming second rises."""
+    from scipy.ndimage import minimum_filter1d
+
+    delays, reach = stamps - step * np.arange(len(stamps)), 2 * int(min(0.5 / step, len(stamps))) + 1
+    coming = minimum_filter1d(delays, reach, mode="nearest", origin=-(reach // 2))
+    past = minimum_filter1d(delays, reach, mode="nearest", origin=reach // 2)
+    # Losses only add to the delay, so its falls measure the jitter: of packets up to a second long.
+    least = np.minimum.reduceat(delays, np.arange(0, len(delays), max(1, reach // 4)))
+    jitter = max(np.percentile(np.r_[0, least[:-lag] - least[lag:]], 87) for lag in (1, 4))
+    limit = max(0.6 * step, 6 * jitter)
+    rises, falls = np.diff(coming), np.maximum(np.diff(delays), coming[1:] - past[:-1])
+    # The last packet has none after it to catch up.
+    rises[-(reach // 4) - 1 :] *= rises[-(reach // 4) - 1 :] > 0.5
+    rows = np.flatnonzero((rises > limit) | (falls < -max(limit, 0.5))).tolist()
+    return {row + 1: max(0.0, float(rises[row])) for row in rows}
 
 
 def _fitted_step(stamps: np.ndarray, breaks: dict[int, float]) -> float:
     """The slope of parallel lines through the pieces between the breaks."""
     pieces = [(np.arange(len(own)) - (len(own) - 1) / 2, own) for own in np.split(stamps, sorted(breaks))]
-    return float(sum(rows @ (own - own[0]) for rows, own in pieces) / sum(rows @ rows for rows, _ in pieces))
-
-
-def _spread(delays: np.ndarray) -> float:
-    return float(np.ptp(np.percentile(delays, [25, 75])))
+    spread = sum(rows @ rows for rows, _ in pieces)
+    return float(sum(rows @ (own - own[0]) for rows, own in pieces) / spread) if spread else 0.0
 
 
 def _rounded(rate: float, doubt: float, jitters: bool) -> float:

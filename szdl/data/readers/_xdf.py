@@ -128,7 +128,7 @@ def open_xdf(path: Path, options: ReadOptions) -> Header:
     eeg, notes = _eeg_stream(path, _rejoined(streams), options.variable), []
     if not eeg.is_closed or any(record.levelno >= logging.ERROR for record in complaints):
         notes.append("the file is cut short or damaged; the samples that are whole were read")
-    timing = stamped_timing(eeg.stamps) if options.trusts_times else None
+    timing = stamped_timing(eeg.stamps, options.rate or eeg.rate) if options.trusts_times else None
     rate = _rate(path, eeg, timing, options, notes)
     pieces, pauses = pieces_between(timing.breaks if timing else {}, len(eeg.stamps), rate)
     header = _described(path, eeg, rate)
