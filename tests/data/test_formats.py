@@ -504,3 +504,12 @@ def test_a_row_that_a_stray_delimiter_has_shifted_is_refused():
     path.write_text(path.read_text() + "8.0,1,234.5,2.5,3.5,4.5\n8.01,1.5,2.5,3.5,4.5\n")
     with pytest.raises(SzdlError, match=r"different lengths.*8\.0,1,234"):
         read_recording(path)
+
+
+@pytest.mark.parametrize("spelling", ["({})", "{}-"])
+def test_negative_numbers_as_accountants_write_them_open_and_end_a_table(spelling):
+    negative = ",".join([spelling.format(38)] * 2)
+    Path("r.csv").write_text("\n".join(["Fp1,Cz", negative, *["1,2", "3,4"] * 60, negative]))
+    assert found_here(rate=128).recordings == [Path("r.csv")]
+    signal = read_recording("r.csv", options=ReadOptions(rate=128)).signal
+    assert signal[0].tolist() == [-38, *[1, 3] * 60, -38]

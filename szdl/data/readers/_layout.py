@@ -58,7 +58,7 @@ def layout_of(text: str) -> Layout | None:
     width = max(len(row) for row in head[start:])
     preamble = text[: max(0, text.find(opening or lines[start][:40]))] if delimiter != " " else text[:2000]
     layout = Layout(delimiter, lines[start:], width, rate=_stated_rate(preamble), device=_device(preamble))
-    if len(lines) < width and number(head[start][0]) is None and _names_rows(head, start):
+    if len(lines) < width and number(_unsigned(head[start][0])) is None and _names_rows(head, start):
         layout.by_rows = True
         return layout
     # The header is the line above the numbers, unless one further up names more electrodes.
@@ -135,9 +135,14 @@ def _first_numbers(head: list[list[str]]) -> int | None:
 def _is_data(row: list[str], width: int) -> bool:
     from szdl.data.labels.tables import MISSING, number
 
-    numbers = sum(number(cell) is not None for cell in row)
-    words = [cell for cell in row if number(cell) is None and cell.lower() not in MISSING]
+    words = [cell for cell in row if number(_unsigned(cell)) is None]
+    numbers, words = len(row) - len(words), [cell for cell in words if cell.lower() not in MISSING]
     return numbers > 0 and numbers >= len(words) and len(row) > width / 2 and not any(standard_names(row[1:]))
+
+
+def _unsigned(cell: str) -> str:
+    """Accountants write a negative number as ``(38)`` or ``38-``."""
+    return cell[1:-1] if cell.startswith("(") and cell.endswith(")") else cell.removesuffix("-")
 
 
 def _names_rows(head: list[list[str]], start: int) -> bool:
@@ -226,5 +231,5 @@ def holds_signal(opening: str, whole: bool) -> bool:
     if _LIST_WORDS & set(map(_squeezed, names)) or (names and "eeg" not in map(_kind, filter(None, names))):
         return False
     cells = layout.lines[-1].split(layout.delimiter)[layout.by_rows :][:200]
-    numbers = sum(number(cell.strip(' "')) is not None for cell in cells)
+    numbers = sum(number(_unsigned(cell.strip(' "'))) is not None for cell in cells)
     return is_long and numbers > len(cells) / 2

@@ -11,7 +11,7 @@ import numpy as np
 
 from szdl.data.readers._array import header_of_array
 from szdl.data.readers._clock import Timing, counter_breaks, settled_rate, timing_of
-from szdl.data.readers._layout import Layout, layout_of
+from szdl.data.readers._layout import Layout, _unsigned, layout_of
 from szdl.data.readers._stretches import pieces_between, trials_of
 from szdl.data.readers._triggers import on_the_clock, trigger_marks
 from szdl.data.readers.base import Header, ReadOptions, Signals, microvolts_per
@@ -98,7 +98,9 @@ def _drop_broken_end(layout: Layout) -> list[str]:
     if layout.by_rows or len(layout.lines) <= max(2, layout.width):
         return []
     before, last = csv.reader(layout.lines[-2:], delimiter=layout.delimiter, skipinitialspace=True)
-    is_worded = number(last[0]) is None and last[0].strip().lower() not in MISSING and last[0][:1] != "#"
+    is_worded = (
+        number(_unsigned(last[0])) is None and last[0].strip().lower() not in MISSING and last[0][:1] != "#"
+    )
     filled = max(n + 1 for n, cell in enumerate(before) if cell.strip() or not n)
     is_short = len(last) < min(filled, layout.regular)
     if is_short or (is_worded and number(before[0]) is not None):
