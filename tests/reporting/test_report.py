@@ -41,7 +41,7 @@ def test_the_reports_of_a_run_and_of_a_comparison(page, trained, szdl):
     verdict = page.inner_text("#verdict")
     assert all(
         words in verdict
-        for words in ["over subjects", "95 % interval", "Larger class", "simulated", "not a diagnostic"]
+        for words in ["over subjects", "95 % interval", "chance", "simulated", "not a diagnostic"]
     )
     assert page.evaluate("[...document.images].map(image => image.alt)") == [
         "ROC",
@@ -50,13 +50,15 @@ def test_the_reports_of_a_run_and_of_a_comparison(page, trained, szdl):
         "Accuracy per fold",
         "Probability per subject",
         "Training curves",
+        "Each group's spectrum",
+        "Scalp maps of the bands",
         "Example images",
         "Top features",
     ]
     assert all(words in page.inner_text("#methods") for words in ["12 subjects", "SPWVD", "2 epochs"])
     szdl(f"compare {trained(SMALL_CNN)} {trained(FAMILIES['l1'])}")
     check(page, Path("runs/comparison/report.html"))
-    assert "highest accuracy" in page.inner_text("#verdict")
+    assert "highest AUC" in page.inner_text("#verdict")
 
 
 def test_names_from_users_files_stay_text(page, szdl):
