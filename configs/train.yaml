@@ -16,6 +16,8 @@ seed: 0
 fmax: 45 # Hz; the top of the band for the image models, compact_cnn, tangent_logreg, fusion and auto
 output_dir: null # null: runs/<data>-<model>-<cv>-<digest of the settings>
 calibration: null # or sigmoid, fitted on inner subjects
+start_from: null # an earlier run's folder, whose weights the network starts from
+start_overlap: refuse # or allow test subjects that it was trained on, which marks the run as leaking
 
 design:
   together: [] # columns; subjects who share a value are never on both sides of a split

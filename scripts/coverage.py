@@ -35,6 +35,7 @@ WORLDS = {
     "three groups": World((15, 15, 15), 2),
     "a number, no effect": World((40,)),
     "a number": World((60,), 1.2),
+    "a number that the sites differ in, no effect": World((60,), sites=True),
 }
 COMPARED = {"equal models, no effect": World((30, 30)), "equal models": World((30, 30), 2)}
 

@@ -42,7 +42,7 @@ def auc_interval(value: float, variance: float, sizes: np.ndarray, crossed: bool
 def r2_interval(value: float, variance: float, size: float, crossed: bool) -> tuple[float, float]:
     """Symmetric in the logarithm of the share that is not explained."""
     rest = max(1 - value, 1e-12)
-    spread = np.sqrt(inflation(value, crossed) * (np.nan_to_num(variance / rest**2, nan=1) + 1 / size**2))
+    spread = np.sqrt(inflation(2 * value, crossed) * (np.nan_to_num(variance / rest**2, nan=1) + 1 / size**2))
     # Squared errors are skewed, so few subjects understate their variance.
     reach = min(Z * spread * (1 + 3 / size), 10)
     return float(1 - rest * np.exp(reach)), float(1 - rest * np.exp(-reach))

@@ -1,5 +1,6 @@
 """A methods paragraph, written from what a run recorded."""
 
+from pathlib import Path
 from typing import Any
 
 from szdl.about import __version__
@@ -88,6 +89,8 @@ def _plain(value: Any) -> str:
         return ", ".join(f"({_plain(item)})" if isinstance(item, list) else _plain(item) for item in value)
     if not isinstance(value, dict):
         return str(value)
+    if "pickled" in value:
+        return value["name"]
     name = str(value.get(TARGET, "")).rpartition(".")[2]
     settings = ", ".join(
         f"{key.replace('_', ' ')} {_plain(item)}" for key, item in value.items() if key != TARGET and item
@@ -144,7 +147,14 @@ def _bags(spec: dict[str, Any]) -> str:
     )
 
 
-_BY_CLASS = {"Invariant": _invariant, "BandForest": _forest, "EvokedModel": _evoked, "BagNetwork": _bags}
+_BY_CLASS = {
+    "Invariant": _invariant,
+    "BandForest": _forest,
+    "EvokedModel": _evoked,
+    "BagNetwork": _bags,
+    "OwnEstimator": lambda spec: f"Segments were passed to {_plain(spec['code'])}, fitted anew in each fold.",
+    "Continued": lambda spec: f"{_model(spec['model'])} It started from the run {Path(spec['run']).name}.",
+}
 
 
 def _model(spec: dict[str, Any]) -> str:

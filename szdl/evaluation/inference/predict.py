@@ -1,6 +1,6 @@
 """Applying a run's fold models to new recordings."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,7 @@ from szdl.data.readers.base import ReadOptions
 from szdl.errors import SzdlError
 from szdl.evaluation.inference.calls import HeldOut
 from szdl.evaluation.inference.familiarity import compare_with_training
-from szdl.evaluation.inference.new_recording import incoming
+from szdl.evaluation.inference.new_recording import incoming, name_of, sources_of
 from szdl.evaluation.inference.prediction import JUDGES
 from szdl.evaluation.inference.prediction import UNDECIDED as UNDECIDED
 from szdl.evaluation.inference.prediction import Prediction as Prediction
@@ -34,7 +34,7 @@ Batch = list[tuple[Prediction, Cohort]]
 
 def predict(
     run: Run | str | Path,
-    files: Sequence[Any] | str | Path,
+    files: Any,
     *,
     rate: float | None = None,
     unit: str | None = None,
@@ -44,10 +44,12 @@ def predict(
     time_column: str | None = None,
     keep_constant: bool = False,
     prevalence: float | None = None,
-    reference: Sequence[Any] | None = None,
+    reference: Any = None,
     site: str | None = None,
 ) -> list[Prediction]:
-    """A prediction for each file, after the run's own preprocessing. See ``ReadOptions`` for the rest.
+    """A prediction for each path, Raw, Epochs or array, after the run's own preprocessing.
+
+    See ``ReadOptions`` for the arguments that are not listed.
 
     Args:
         coverage: of new subjects like those of training, this share of each group does not get the wrong
@@ -64,14 +66,15 @@ def predict(
     options = ReadOptions(
         rate, unit, columns, variable=variable, time_column=time_column, keep_constant=keep_constant
     )
-    if (reference or site) and (not model.meets_sites or (reference and site)):
+    references = [] if reference is None else sources_of(reference)
+    if (references or site) and (not model.meets_sites or (references and site)):
         raise SzdlError(
             "--reference and --site are for a run with model.per_site=true, which takes one of them."
         )
-    known = [incoming(run, Path(file), options) for file in reference or []]
+    known = [incoming(run, source, options, index) for index, source in enumerate(references)]
     own_batch = model.meets_sites and not (known or site)
-    sources = [files] if isinstance(files, str | Path) else list(files)
-    results = [Prediction(str(file)) for file in sources]
+    sources = sources_of(files)
+    results = [Prediction(name_of(source, index)) for index, source in enumerate(sources)]
     for batch in _batches(
         run, model, list(zip(results, sources, strict=True)), options, np.inf if own_batch else _GROUP_BYTES
     ):
@@ -130,9 +133,9 @@ def _batches(
     run: Run, model: Model, wanted: list[tuple[Prediction, Any]], options: ReadOptions, most: float
 ) -> Iterator[Batch]:
     batch = []
-    for result, source in track(wanted, "Recordings"):
+    for index, (result, source) in enumerate(track(wanted, "Recordings")):
         try:
-            cohort = incoming(run, Path(source), options)
+            cohort = incoming(run, source, options, index)
         except (SzdlError, OSError) as error:
             result.error = str(error)
             continue

@@ -29,6 +29,7 @@ from szdl.evaluation.runs.identity import run_identity as run_identity
 from szdl.evaluation.runs.overview import write_overview
 from szdl.evaluation.runs.run import RUN_FORMAT, SIMULATED, Run
 from szdl.evaluation.runs.run import folder_name as folder_name
+from szdl.evaluation.runs.size import parameter_count
 from szdl.evaluation.runs.splits import SEGMENT_LEAK, Protocol, Split
 from szdl.evaluation.runs.workers import require_jobs, side_by_side
 from szdl.evaluation.scoring.metrics import headline
@@ -210,10 +211,13 @@ class _FoldFit:
         started, seed = time.perf_counter(), derived_seed(self.seed, split.repeat, split.fold)
         with self.watch(home):
             model.fit(cohort, split.train, seed=seed, workspace=home / "work")
+        fitted = time.perf_counter()
         outputs = model.predict(cohort, split.test)
+        times = {"train_seconds": fitted - started, "test_seconds": time.perf_counter() - fitted}
         predictions = predictions_table(cohort, split, split.test, outputs)
         if self.keep_model:
             facts = {"repeat": split.repeat, "fold": split.fold, "chosen": model.chosen}
+            facts |= {**times, "parameters": parameter_count(model)}
             if self.inner_folds:
                 place = home / "work" / "objective"
                 facts["inner_auc"] = inner_score(model, cohort, split, self.inner_folds, seed, place)

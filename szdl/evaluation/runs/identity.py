@@ -56,7 +56,7 @@ def _released_identity(model: "Model", cohort: Cohort, protocol: Protocol, seed:
     data = cohort.digest or hashlib.sha256(np.ascontiguousarray(cohort.signals).data).hexdigest()
     settings = {key: value for key, value in to_spec(protocol).items() if key not in (TARGET, "rebalance")}
     people = cohort.subjects.tolist(), cohort.labels.tolist()
-    return digest(without_placement(to_spec(model)), settings, seed, data, *people)
+    return digest(without_placement(to_spec(model, storing=False)), settings, seed, data, *people)
 
 
 def identity_among(folders: list[Path], model: "Model", cohort: Cohort, protocol: Protocol, seed: int) -> str:

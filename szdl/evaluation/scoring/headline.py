@@ -10,6 +10,8 @@ from szdl.design.design import Design
 from szdl.design.intervals import Z, inflation
 
 _MOST_PARTS = 200
+# The jackknife understates the variance where few subjects of a group share a stratum.
+_IN_STRATA = 1.25
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,8 @@ class Jackknife:
         variance = (count - 1) * without.mean(0).var()
         if self.whole_repeats:
             variance = (variance + (count - 1) * without.var(1).mean()) / 2
+        if self.design.qualifier:
+            variance *= _IN_STRATA
         if 1 < count < len(self.labels):  # Few, large units tell their variance poorly.
             from scipy.special import stdtrit
 
