@@ -18,6 +18,8 @@ CHOICES = ("auto", "same", "different")
 # How seldom strangers would be as alike: below the first they are one person, and below the second they
 # may be.
 _SURE, _POSSIBLE = 0.001, 0.02
+# A few namesakes can never be that unlikely, so less is asked of them.
+_FEW, _HINTED = 5, 0.08
 
 
 @dataclass
@@ -55,7 +57,7 @@ def with_namesakes(cohort: Cohort, members: Mapping[str, Dataset], namesakes: st
                     "split. "
                     "design.namesakes=different takes them for two."
                 )
-        elif chance < _POSSIBLE or not are_coincidence:
+        elif chance < (_POSSIBLE if len(pairs) > _FEW else _HINTED) or not are_coincidence:
             caveats.append(
                 f"{where}, and each may be the same person, though the signals do not settle it. "
                 "design.namesakes=same keeps each on one side of every split; design.namesakes=different "
@@ -85,19 +87,21 @@ def _share_a_root(first: Dataset, second: Dataset) -> bool:
 
 
 def _count_alike(first: Mapping[str, _Person], second: Mapping[str, _Person]) -> bool:
-    """Each series of names that both have, such as s01, s02, begins at the start in both."""
-    starts: list[dict[str, int]] = [{}, {}]
-    for own, people in zip(starts, (first, second), strict=True):
+    """Each series of names that both have, such as s01, s02, runs from the start in both."""
+    numbers: list[dict[str, set[int]]] = [defaultdict(set), defaultdict(set)]
+    for own, people in zip(numbers, (first, second), strict=True):
         for key in people:
             match = re.fullmatch(r"(.*?)(\d{1,9})\D?", key)
             if match:
-                own[match[1]] = min(int(match[2]), own.get(match[1], 10**9))
+                own[match[1]].add(int(match[2]))
             elif key in first and key in second:
                 return False
-    series = starts[0].keys() & starts[1].keys()
     return all(
-        starts[0][name] // 100 == starts[1][name] // 100 < 100 and max(own[name] % 100 for own in starts) <= 2
-        for name in series
+        max(min(one) % 100, min(other) % 100) <= 3 and len(one & other) > 0.6 * min(len(one), len(other))
+        for one, other in (
+            (numbers[0][series], numbers[1][series]) for series in set(numbers[0]) & set(numbers[1])
+        )
+        if one & other
     )
 
 

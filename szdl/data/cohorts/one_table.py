@@ -37,7 +37,7 @@ if TYPE_CHECKING:
     import polars as pl
 
 # Raise this when the same table comes to be divided in another way.
-_VERSION = 1
+_VERSION = 2
 _SUFFIXES = (".csv", ".tsv", ".txt")
 _SURE = SUBJECT_COLUMNS[0] | SUBJECT_COLUMNS[1] | RECORD_COLUMNS
 _DIAGNOSES = set().union(*DIAGNOSIS_COLUMNS)
@@ -249,11 +249,17 @@ def _blocks(
     """
     import polars as pl
 
-    plain = (
-        pl.col(key).str.strip_chars().str.to_lowercase().replace("", None).forward_fill().backward_fill()
-        for key in keys
-    )
-    keyed = frame.select(key=pl.struct(plain)).to_series()
+    def plain(key: str) -> "pl.Expr":
+        spelled = tidy if key == keys[0] else word
+        cells = {cell: spelled(cell) or None for cell in frame[key].drop_nulls().unique()}
+        return (
+            pl.col(key)
+            .replace_strict(cells, default=None, return_dtype=pl.String)
+            .forward_fill()
+            .backward_fill()
+        )
+
+    keyed = frame.select(key=pl.struct(*map(plain, keys))).to_series()
     runs = keyed.rle_id()
     if frame[keys[0]].null_count() or frame.height < _FEWEST_ROWS * keyed.n_unique():
         return []

@@ -201,6 +201,10 @@ class Study:
         except NotNumbers:
             raise
         except SzdlError:
+            if any(path.parent.name.lower() == "phenotype" for path in paths):
+                self.inventory.notes.append(
+                    f"{table.name} is not used, since no column of it names the subjects"
+                )
             return None
         if not any(self._mentions(row.subject) or self._mentions(row.file) for row in found.rows):
             return None

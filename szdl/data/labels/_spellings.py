@@ -131,6 +131,7 @@ def without_subject_prefix(name: str) -> str:
     return name
 
 
+@functools.lru_cache(2**16)
 def subject_key(name: str) -> str:
     """What ``sub-007``, ``007``, ``7`` and ``7.0`` have in common."""
     key = without_subject_prefix(tidy(name).lstrip("'").casefold())

@@ -159,7 +159,12 @@ class Reading:
         )
         # A column that nobody filled in is common in these, and no mistake.
         filled = [own for own in others if own.groups or own is target_column(others, self.target)]
-        return self._rows(table, files, subjects, labels, filled)
+        found = self._rows(table, files, subjects, labels, filled)
+        keys = {own.name for own in filled if any(map(own.is_named, OCCASION_COLUMNS.values()))}
+        found.columns = [name for name in found.columns if name not in keys]
+        for row in found.rows:
+            row.covariates = {name: value for name, value in row.covariates.items() if name not in keys}
+        return found
 
     def _roles(self, table: Table, stated: str | None) -> tuple[Column | None, Column | None, list[Column]]:
         files = _columns.file_column(table.columns, self.mentioned)

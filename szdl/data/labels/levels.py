@@ -40,6 +40,7 @@ def _of_sidecar(path: Path) -> dict[str, Levels]:
     from szdl.data.readers.text import read_text  # The readers import this package.
 
     text = read_text(path)
+    text = text[max(text.find("{"), 0) :].rstrip("`\n ")
     try:
         columns = json.loads(re.sub(r",(\s*[}\]])", r"\1", text), strict=False)
     except (ValueError, RecursionError) as error:

@@ -1,5 +1,6 @@
 """The marks that tell one person's recordings apart: runs, sessions, visits and states."""
 
+import functools
 import re
 from collections import defaultdict
 from pathlib import PurePosixPath
@@ -53,6 +54,7 @@ OCCASION_COLUMNS = {
 }
 
 
+@functools.lru_cache(2**14)
 def without_marks(name: str) -> str:
     """``S01`` of ``S01R2``, ``ses-1_S01`` and ``S01eyesClosed``; nothing of ``rest_run2``."""
     for mark in _MARKS:

@@ -17,19 +17,28 @@ class Rows:
         self.all, self.subject_from = rows, subject_from
         self.by_subject: dict[str, list[Row]] = {}
         self.by_file: dict[str, list[Row]] = {}
+        self._listed: dict[PurePosixPath, list[Row]] = {}
         for row in rows:
             if row.subject:
                 self.by_subject.setdefault(subject_key(row.subject), []).append(row)
             if row.file:
                 self.by_file.setdefault(file_key(row.file), []).append(row)
         self.varying = {name for own in self.by_subject.values() for name in differences(own)}
+        if any(
+            len({row.occasion.get("session") for row in own} - {None}) > 1 for own in self.by_subject.values()
+        ):
+            self.varying |= {"age", "date", "day of recording"}
 
     def stated_subject(self, path: PurePosixPath) -> str | None:
         return _paths.stated_subject(path, self.subject_from)
 
     def of_file(self, path: PurePosixPath) -> list[Row]:
-        names = (str(path), str(path.parent / _paths.stem(path)), path.name, _paths.stem(path))
-        return next(filter(None, (self.by_file.get(subject_key(name)) for name in names)), [])
+        if self.by_file and path not in self._listed:
+            names = (str(path), str(path.parent / _paths.stem(path)), path.name, _paths.stem(path))
+            self._listed[path] = next(
+                filter(None, (self.by_file.get(subject_key(name)) for name in names)), []
+            )
+        return self._listed.get(path, [])
 
     def of(self, path: PurePosixPath) -> dict[str, list[Row]]:
         """The rows of each subject that the recording could belong to; the file's own row comes first."""
