@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from szdl.errors import SzdlError
 from szdl.frontends.base import FrontEnd, constant
+from szdl.frontends.correlation import log_correlation, upper
 from szdl.frontends.steady import Steady
 from szdl.specs import supply
 from szdl.spectrum import bands
@@ -20,7 +21,6 @@ _RATE = 100  # The lowest round rate that holds 45 Hz; the cost of a map grows w
 _COLUMNS_PER_SECOND = 2
 _SHORTEST_SECONDS, _LOWEST_FMAX = 0.5, 8
 _FLOOR = 1e-4  # Of a channel's mean power. A smoothed Wigner-Ville map can dip below zero.
-_SHRINKAGE = 0.01  # The average reference and ICA leave eigenvalues of zero, which have no logarithm.
 _TINY = 1e-12
 
 
@@ -88,13 +88,13 @@ class BagImages(FrontEnd):
         level = (power / (power.mean((1, 3, 4), keepdim=True) + _TINY) + _FLOOR).log()
         spectrum = level.mean((1, 4), keepdim=True)
         rows = (level - spectrum).movedim(3, 1).flatten(2)
-        coherency = _log_correlation(self._cross_spectra(signal))
+        coherency = log_correlation(self._cross_spectra(signal))
         return {
             "maps": level.mean(2),
             "spectrum": spectrum[:, 0, :, :, 0],
-            "comodulation": _upper(_log_correlation(rows @ rows.mT), 0),
-            "coupling": _upper(coherency.real, 0),
-            "lag": _upper(coherency.imag, 1),
+            "comodulation": upper(log_correlation(rows @ rows.mT), 0),
+            "coupling": upper(coherency.real, 0),
+            "lag": upper(coherency.imag, 1),
         }
 
     def _cross_spectra(self, signal: Tensor) -> Tensor:
@@ -136,37 +136,3 @@ def _taper(length: int) -> np.ndarray:
     from scipy.signal import get_window
 
     return get_window(("tukey", 0.2), length)
-
-
-def _upper(matrices: Tensor, offset: int) -> Tensor:
-    size = matrices.shape[-1]
-    rows, columns = torch.triu_indices(size, size, offset, device=matrices.device)
-    return matrices.flatten(-2).index_select(-1, rows * size + columns)
-
-
-def _log_correlation(products: Tensor) -> Tensor:
-    scale = (products.diagonal(dim1=-2, dim2=-1).real + _TINY).rsqrt()
-    return _ShrunkLog.apply(products * scale.unsqueeze(-1) * scale.unsqueeze(-2))
-
-
-class _ShrunkLog(torch.autograd.Function):
-    """``log(A + shrinkage I)`` of a Hermitian matrix.
-
-    The gradient of ``eigh`` is infinite where eigenvalues coincide. That of the logarithm is not: it is
-    Daleckii and Krein's, from the divided differences of log between the eigenvalues.
-    """
-
-    @staticmethod
-    def forward(ctx: Any, matrices: Tensor) -> Tensor:
-        values, vectors = torch.linalg.eigh(matrices)
-        values = values.clamp(min=0) + _SHRINKAGE
-        ctx.save_for_backward(values, vectors)
-        return (vectors * values.log().unsqueeze(-2)) @ vectors.mH
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> Tensor:
-        values, vectors = ctx.saved_tensors
-        base = values.unsqueeze(-2)
-        step = values.unsqueeze(-1) / base - 1
-        slopes = torch.where(step == 0, 1, step.log1p() / step) / base
-        return vectors @ (slopes * (vectors.mH @ gradient @ vectors)) @ vectors.mH

@@ -1,121 +1,110 @@
 """What the fold models use, measured on the subjects that each did not see.
 
-Both measures rest on levelling: scaling a channel's spectrum so that, at some frequencies, every subject
-has the same power there. What the right diagnosis then loses in probability is the importance of those
-frequencies at that channel. Levelling keeps phases, so it does not show a use of connectivity alone.
-For a model of evoked responses, it is the subjects' averages and phase locking that are made the same.
+Every measure rests on levelling (see ``levelling.py``). What the prediction then loses is the importance of
+those frequencies at that channel: the right group's probability, or a number's closeness, in its own units.
+Levelling keeps phases, so it does not show a use of connectivity alone. For a model of evoked responses, it
+is the subjects' averages and phase locking that are made the same.
 """
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
-from captum.attr import IntegratedGradients
 from scipy.fft import dct, idct
+from scipy.special import expit, logit, softmax
 from torch import Tensor
 
 from szdl.data.cohort import Cohort
-from szdl.design.folds import group_means
+from szdl.data.cohorts.pooled import own_channels
+from szdl.design.target import Number, Target
 from szdl.errors import SzdlError
+from szdl.evaluation.inference.levelling import Levelling
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Split
 from szdl.files import write_json
+from szdl.frontends.steady import Steady
 from szdl.models.base import Model
 from szdl.models.families.bags import bag_size, bags_of
+from szdl.models.families.descriptor_tensors import described
 from szdl.models.families.evoked import EvokedModel
+from szdl.models.families.invariant import Invariant
 from szdl.models.families.responses import Responses, responses
 from szdl.models.families.summaries import rows_by
+from szdl.models.families.wrapper import Wrapper
 from szdl.models.training.devices import default_device
-from szdl.models.training.extraction import apply_in_batches
 from szdl.progress import track
 from szdl.spectrum import BANDS
 
 _STEPS = 8
+# A prediction for each channel costs the square of their number. These are the 10-20 system's.
+_MOST_CHANNELS_IN_TURN = 21
 
 
-class _Levelling:
-    """An invertible short-time transform, and the log gains that bring each subject to the training mean."""
+@dataclass
+class _Sample:
+    """Held-out ``rows`` of ``cohort``, their signals, and the log gains that level them."""
 
-    def __init__(self, cohort: Cohort) -> None:
-        self.length = cohort.signals.shape[-1]
-        self.width = max(4, min(round(cohort.sfreq), self.length // 2))
-        self.freqs = np.fft.rfftfreq(self.width, 1 / cohort.sfreq)
-        self.times = np.arange(self.length // (self.width // 2) + 1) * (self.width // 2) / cohort.sfreq
-        powers = apply_in_batches(
-            lambda x: self.forward(x).abs().square().mean(-1),
-            cohort.signals,
-            torch.device("cpu"),
-            64,
-            "Spectra",
-        )
-        means, _, self.unit = group_means(powers, cohort.subjects)
-        self.levels = np.log(means + 1e-12) / 2
+    cohort: Cohort
+    rows: np.ndarray
+    levelling: Levelling
+    signal: Tensor
+    gains: Tensor
 
-    def log_gains(self, rows: np.ndarray, train: np.ndarray) -> Tensor:
-        """``(row, channel, freq, 1)``."""
-        target = self.levels[np.unique(self.unit[train])].mean(0)
-        return torch.from_numpy((target - self.levels[self.unit[rows]]).clip(-5, 5)).float()[..., None]
+    @property
+    def ideal(self) -> np.ndarray:
+        return self.cohort.target.ideal(self.cohort.labels[self.rows])
 
-    def _settings(self, like: Tensor) -> dict[str, Any]:
-        return {
-            "n_fft": self.width,
-            "hop_length": self.width // 2,
-            "window": torch.hann_window(self.width, device=like.device),
-        }
-
-    def forward(self, signal: Tensor) -> Tensor:
-        return torch.stft(signal.flatten(0, 1), **self._settings(signal), return_complex=True).unflatten(
-            0, signal.shape[:2]
-        )
-
-    def apply(self, signal: Tensor, log_gains: Tensor) -> Tensor:
-        spectrum = (self.forward(signal) * log_gains.exp()).flatten(0, 1)
-        return torch.istft(spectrum, **self._settings(signal), length=self.length).reshape(signal.shape)
+    def predicted(self, model: Model, signal: Tensor) -> np.ndarray:
+        return model.predict(self.cohort.with_signals(signal.numpy(), self.rows), np.arange(len(self.rows)))
 
 
-def explain(run: Run, cohort: Cohort, segments: int = 2) -> dict[str, Any]:
+def explain(run: Run, cohort: Cohort, segments: int = 2, *, exact: bool = False) -> dict[str, Any]:
     """Write explanation.json and return it, from ``segments`` of each subject held out in the first repeat.
 
     ``importance`` is ``[channel][band]``. For a network, ``attribution`` is ``[freq][frame]`` and
     ``spectrum`` is ``[channel][freq]``, both from integrated gradients. A network of bags is shown one bag of
-    each subject, and a model of evoked responses all their trials.
+    each subject, and a model of evoked responses all their trials. Any other model predicts anew for each
+    channel and band; but on more than 21 channels ``invariant`` takes one gradient, unless ``exact``.
     """
     if segments < 1:
         raise SzdlError(f"--segments {segments} must be 1 or more.")
-    levelling = _Levelling(cohort)
+    levelling = Levelling(cohort)
     edges = {"slow": (0, 1), **BANDS, "above 45 Hz": (45, np.inf)}
     edges = {name: band for name, band in edges.items() if _within(levelling.freqs, band).any()}
     members = {name: _within(levelling.freqs, band) for name, band in edges.items()}
     bands = np.array(list(members.values()), float)
+    in_turn = exact or len(cohort.channels) <= _MOST_CHANNELS_IN_TURN
 
-    total, count, is_network, levelled = np.zeros(()), 0, False, "power"
+    total, count, method, levelled = np.zeros(()), 0, "in turn", "power"
+    maps = []
     for split in track([split for split in run.splits if split.repeat == 0], "Explaining"):
         model = run.fold_model(split.name)
-        if isinstance(evoked := getattr(model, "fitted", model), EvokedModel):
-            total = total + _evoked_losses(evoked, cohort, split, list(edges.values()))
+        if isinstance(core := _unwrapped(model), EvokedModel):
+            total = total + _evoked_losses(core, cohort, split, list(edges.values()))
             count, levelled = count + len(split.test), "response"
             continue
         detector = model.differentiable()
         size = bag_size(detector)
         rows = _middle_bags(cohort, split.test, size) if size else _spread(cohort, split.test, segments)
-        signal, gains = (
-            torch.from_numpy(np.asarray(cohort.signals[rows])),
-            levelling.log_gains(rows, split.train),
-        )
-        signs = 2.0 * cohort.labels[rows] - 1
-        if is_network := detector is not None:
-            total = total + _attributions(detector, levelling, signal, gains, signs, size or 8)
+        signal = torch.from_numpy(np.asarray(cohort.signals[rows]))
+        sample = _Sample(cohort, rows, levelling, signal, levelling.log_gains(rows, split.train))
+        if detector is not None:
+            maps.append(_attributions(detector, sample, size or 8))
+            total, method = total + maps[-1].sum(2) @ bands.T, "integrated gradients"
+        elif isinstance(core, Invariant) and not in_turn:
+            total, method = total + _estimated_losses(core, sample, bands), "one gradient"
         else:
-            total = total + _losses(model, cohort, rows, levelling, signal, gains, signs, bands)
+            total = total + _losses(model, sample, bands)
         count += len(rows)
 
     mean = total / count
     result: dict[str, Any] = {"channels": cohort.channels, "bands": list(members), "segments": count}
-    result["levelled"] = levelled
-    if is_network:
+    result |= {"levelled": levelled, "method": method}
+    if maps:
+        shares = np.sum(maps, 0) / count
         result |= {"freqs": levelling.freqs.tolist(), "times": levelling.times.tolist()}
-        result |= {"attribution": mean.sum(0).tolist(), "spectrum": mean.sum(2).tolist()}
-        mean = mean.sum(2) @ bands.T
+        result |= {"attribution": shares.sum(0).tolist(), "spectrum": shares.sum(2).tolist()}
     result["importance"] = mean.tolist()
     result["ranking"] = [
         {
@@ -147,28 +136,42 @@ def _within(freqs: np.ndarray, band: tuple[float, float]) -> np.ndarray:
     return (freqs >= band[0]) & (freqs < band[1])
 
 
-def _attributions(
-    detector: Any, levelling: _Levelling, signal: Tensor, gains: Tensor, signs: np.ndarray, batch_size: int
-) -> np.ndarray:
+def _unwrapped(model: Model) -> Model:
+    """The one model within a calibration or a choice."""
+    while isinstance(model, Wrapper) and len(model.fitted_members) == 1:
+        [model] = model.fitted_members
+    return model
+
+
+def _errors(outputs: Any, ideal: Any) -> Any:
+    """For each row, the probability that the right group lacks, or how far the number is off."""
+    distance = abs(outputs - ideal)
+    return distance if distance.ndim == 1 else distance.sum(1) / 2
+
+
+def _attributions(detector: Any, sample: _Sample, batch_size: int) -> np.ndarray:
     """``(channel, freq, frame)``, summed over rows: integrated gradients from the levelled signal."""
-    device = default_device()
+    from captum.attr import IntegratedGradients  # It takes a second to import.
+
+    device, levelling = default_device(), sample.levelling
     detector = detector.to(device).requires_grad_(False)
 
-    def support(log_gains: Tensor, signal: Tensor, sign: Tensor) -> Tensor:
-        return sign * detector(levelling.apply(signal, log_gains))
+    def support(log_gains: Tensor, signal: Tensor, ideal: Tensor) -> Tensor:
+        return -_errors(detector(levelling.apply(signal, log_gains)), ideal)
 
     total = 0
-    for part, start, sign in zip(
-        signal.to(device).split(batch_size),
-        gains.to(device).split(batch_size),
-        torch.tensor(signs).to(device).split(batch_size),
+    for part, start, ideal in zip(
+        *(
+            whole.to(device).split(batch_size)
+            for whole in (sample.signal, sample.gains, torch.tensor(sample.ideal))
+        ),
         strict=True,
     ):
         start = start.expand(-1, -1, -1, len(levelling.times))
         shares = IntegratedGradients(support).attribute(
             torch.zeros_like(start),
             start,
-            additional_forward_args=(part, sign),
+            additional_forward_args=(part, ideal),
             n_steps=_STEPS,
             internal_batch_size=len(part),
         )
@@ -176,28 +179,48 @@ def _attributions(
     return np.asarray(total)
 
 
-def _losses(
-    model: Model,
-    cohort: Cohort,
-    rows: np.ndarray,
-    levelling: _Levelling,
-    signal: Tensor,
-    gains: Tensor,
-    signs: np.ndarray,
-    bands: np.ndarray,
-) -> np.ndarray:
-    """``(channel, band)``, summed over rows: the probability that levelling takes from the truth."""
-
-    def support(log_gains: Tensor) -> float:
-        changed = cohort.with_signals(levelling.apply(signal, log_gains).numpy(), rows)
-        return float(signs @ model.predict(changed, np.arange(len(rows))))
-
-    losses = np.full((signal.shape[1], len(bands)), support(torch.zeros_like(gains)))
+def _losses(model: Model, sample: _Sample, bands: np.ndarray) -> np.ndarray:
+    """``(channel, band)``, summed over rows: what levelling each, in turn, adds to the error."""
+    signal, gains, ideal = sample.signal, sample.gains, sample.ideal
+    plain = sample.levelling.apply(signal, torch.zeros_like(gains))
+    losses = np.full((signal.shape[1], len(bands)), -_errors(sample.predicted(model, plain), ideal).sum())
     for channel, band in track(list(np.ndindex(losses.shape)), "Channels and bands"):
-        only = torch.zeros_like(gains)
-        only[:, channel] = gains[:, channel] * torch.from_numpy(bands[band]).float()[:, None]
-        losses[channel, band] -= support(only)
+        changed, own = plain.clone(), slice(channel, channel + 1)
+        only = gains[:, own] * torch.from_numpy(bands[band]).float()[:, None]
+        changed[:, own] = sample.levelling.apply(signal[:, own], only)
+        losses[channel, band] += _errors(sample.predicted(model, changed), ideal).sum()
     return losses
+
+
+def _estimated_losses(model: Invariant, sample: _Sample, bands: np.ndarray) -> np.ndarray:
+    """As ``_losses``, but the ridge's scores move along their gradient, taken with all half levelled."""
+    cohort, rows, members = sample.cohort, sample.rows, torch.from_numpy(bands).float()
+    steady, sites = (
+        Steady(sfreq=cohort.sfreq, fmax=model.fmax),
+        cohort.design.column("site", cohort.subjects[rows]),
+    )
+    outputs, ideal = sample.predicted(model, sample.signal), sample.ideal
+    scales = dict(zip(model.sites.tolist(), model.scalings[:, 1], strict=True))
+    recordings = cohort.table["recording"].to_numpy()[rows]
+    losses = np.zeros((sample.signal.shape[1], len(bands)))
+    for own in (np.flatnonzero(recordings == name) for name in np.unique(recordings)):
+        first, shares = own[0], torch.full(losses.shape, 0.5, requires_grad=True)
+        signal = sample.levelling.apply(sample.signal[own], sample.gains[own] * (shares @ members)[..., None])
+        features = described(signal[:, own_channels(cohort, rows[first])], steady, model.descriptors)
+        scale = scales.get(sites[first], model.scalings[:, 1].mean(0))
+        scores = features @ torch.from_numpy(model.weights.reshape(len(scale), -1) / scale[:, None]).float()
+        steps = [torch.autograd.grad(score, shares, retain_graph=True)[0].flatten() for score in scores]
+        moved = _moved(cohort.target, outputs[first], torch.stack(steps, 1).double().numpy())
+        gained = _errors(moved, ideal[first]) - _errors(outputs[own[:1]], ideal[first])
+        losses += len(own) * gained.reshape(losses.shape)
+    return losses
+
+
+def _moved(target: Target, output: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """A ridge's output after each of ``steps``, ``(step, score)``, in the scores that gave it."""
+    if steps.shape[1] > 1:
+        return softmax(np.log(output + 1e-300) + steps, 1)
+    return output + steps[:, 0] if isinstance(target, Number) else expit(logit(output) + steps[:, 0])
 
 
 def _evoked_losses(
@@ -207,7 +230,8 @@ def _evoked_losses(
     own, seen = (
         responses(cohort, rows, model.conditions, model.window) for rows in (split.test, split.train)
     )
-    signs = np.array([(2.0 * cohort.labels[rows] - 1).sum() for rows in own.subjects])
+    sizes = np.array([len(rows) for rows in own.subjects])
+    ideal = cohort.target.ideal(cohort.labels[[rows[0] for rows in own.subjects]])
     wave_gap, locking_gap = (
         np.ma.masked_invalid(theirs).mean(0).filled(0) - np.nan_to_num(ours)
         for theirs, ours in [(seen.averages, own.averages), (seen.locking, own.locking)]
@@ -216,12 +240,14 @@ def _evoked_losses(
     wave_freqs = np.arange(len(times)) / (2 * len(times) * (times[1] - times[0]))
     locking_freqs = np.array([freq for freq, _ in model.window.cells])
 
-    losses = np.full((len(cohort.channels), len(bands)), signs @ model.judge(own))
+    losses = np.full((len(cohort.channels), len(bands)), -sizes @ _errors(model.judge(own), ideal))
     for channel, band in np.ndindex(losses.shape):
         averages, locking = own.averages.copy(), own.locking.copy()
         averages[:, :, channel] += idct(
             cosines[:, :, channel] * _within(wave_freqs, bands[band]), norm="ortho"
         )
         locking[:, :, channel] += locking_gap[:, :, channel] * _within(locking_freqs, bands[band])
-        losses[channel, band] -= signs @ model.judge(Responses(own.subjects, averages, locking))
+        losses[channel, band] += sizes @ _errors(
+            model.judge(Responses(own.subjects, averages, locking)), ideal
+        )
     return losses
