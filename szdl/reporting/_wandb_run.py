@@ -123,16 +123,21 @@ class WandbRun:
 
         for folder in run.finished:
             self.log_fold(folder)
-        metrics = run.metrics
+        metrics = run.current_metrics
         bounds = {
-            f"{level}/{name}_interval": metrics[level]["intervals"][name]
+            f"{level}/{name}_interval": interval
             for level in LEVELS
-            for name in ("accuracy", "auc")
+            for name, interval in metrics[level]["intervals"].items()
+            if name in ("accuracy", "auc", "r2", "mae")
         }
+        headline = metrics["headline"]
+        bounds |= {f"headline_{key}": headline[key] for key in ("interval", "metric")}
+        bounds["above_chance"] = headline["above_chance"]
         facts = {key: metrics[key] for key in ("protocol", "leaks", "simulated", "complete", "n_subjects")}
         self.client.summary.update(bounds | facts)
         self._log(pooled_scores(run))
-        self._log(_charts(run, share_predictions))
+        if charts := _charts(run, share_predictions):
+            self._log(charts)
         self.ledger.done = True
 
     def finish(self, exit_code: int) -> None:
@@ -145,12 +150,14 @@ class WandbRun:
 
 
 def pooled_scores(run: "Run") -> dict[str, float]:
-    from szdl.evaluation.scoring.metrics import LEVELS, METRICS
+    from szdl.evaluation.scoring.measures import measures_of
+    from szdl.evaluation.scoring.metrics import LEVELS
 
-    metrics = run.metrics
-    values = {f"{level}/{name}": metrics[level][name] for level in LEVELS for name in METRICS}
-    values["inner_auc"] = metrics.get("inner_auc")
-    return {key: value for key, value in values.items() if value is not None}
+    metrics, names = run.current_metrics, measures_of(run.design.target).names
+    values = {f"{level}/{name}": metrics[level][name] for level in LEVELS for name in names}
+    values |= {key: value for key, value in metrics.items() if key.startswith("inner_")}
+    values["headline"] = metrics["headline"]["value"]
+    return {key: value for key, value in values.items() if isinstance(value, int | float)}
 
 
 def _charts(run: "Run", share_predictions: bool) -> dict[str, Any]:
@@ -159,16 +166,15 @@ def _charts(run: "Run", share_predictions: bool) -> dict[str, Any]:
 
     from szdl.evaluation.scoring.metrics import THRESHOLD, by_subject
 
-    subjects = by_subject(run.predictions)
-    charts: dict[str, Any] = {
-        "confusion_matrix": wandb.plot.confusion_matrix(
-            y_true=subjects["label"].to_list(),
-            preds=(subjects["probability"] >= THRESHOLD).cast(int).to_list(),
-            class_names=list(run.groups.names),
+    subjects, target, charts = by_subject(run.predictions), run.design.target, {}
+    labels, outputs = target.read(subjects)
+    if target.has_groups:
+        calls = outputs.argmax(1) if outputs.ndim > 1 else (outputs >= THRESHOLD).astype(int)
+        charts["confusion_matrix"] = wandb.plot.confusion_matrix(
+            y_true=labels.tolist(), preds=calls.tolist(), class_names=list(target.names)
         )
-    }
-    if subjects["label"].n_unique() == 2:
-        false_positives, true_positives, _ = roc_curve(subjects["label"], subjects["probability"])
+    if target.width == len(set(labels)) == 2:
+        false_positives, true_positives, _ = roc_curve(labels, outputs)
         points = list(zip(false_positives.tolist(), true_positives.tolist(), strict=True))
         table = wandb.Table(["1 - specificity", "sensitivity"], points)
         charts["roc"] = wandb.plot.line(table, "1 - specificity", "sensitivity", title="ROC")

@@ -7,8 +7,10 @@ then starts none.
 import logging
 import math
 import mmap
+import multiprocessing
 import os
 import signal
+import sys
 import tempfile
 import threading
 import time
@@ -57,8 +59,27 @@ def require_jobs(jobs: object, trainer: dict[str, Any] | None) -> None:
         )
 
 
-def side_by_side(fit: Fit, cohort: "Cohort", splits: Sequence["Split"], jobs: int) -> Iterator["Split"]:
-    """Call ``fit`` for each split, in up to ``jobs`` processes, and yield each split once it is done."""
+def side_by_side(
+    fit: Fit, cohort: "Cohort", splits: Sequence["Split"], jobs: int, planned: Sequence["Split"] | None = None
+) -> Iterator["Split"]:
+    """Call ``fit`` for each split, in up to ``jobs`` processes, and yield each split once it is done.
+
+    One fold that is left over would leave the other jobs' cores idle, so on a CPU it gets them all. It is the
+    last of those ``planned``, the finished ones included, so that a resumed run rounds as it did before.
+    """
+    from szdl.models.training.devices import default_device
+
+    planned = planned or splits
+    is_left_over = len(planned) % jobs == 1 and default_device().type == "cpu"
+    alone = [split for split in splits if is_left_over and split.name == planned[-1].name]
+    if shared := splits[: len(splits) - len(alone)]:
+        yield from _sharing_cores(fit, cohort, shared, jobs)
+    for split in alone:
+        fit(cohort, split)
+        yield split
+
+
+def _sharing_cores(fit: Fit, cohort: "Cohort", splits: Sequence["Split"], jobs: int) -> Iterator["Split"]:
     import torch
 
     from szdl.models.training.devices import current_accelerator, default_device, gpu_names
@@ -183,8 +204,11 @@ def _begin(parent: int) -> None:
     from szdl._memory import collect_less, keep_freed_memory
 
     def die_with_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.1)
+        if sys.platform == "win32":  # Where an orphan keeps its parent's number.
+            multiprocessing.parent_process().join()
+        else:
+            while os.getppid() == parent:
+                time.sleep(0.1)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which ends its workers.
