@@ -9,7 +9,6 @@ import gc
 import math
 import re
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -20,6 +19,7 @@ import numpy as np
 import torch
 
 from scripts.benchmark_cases import CASES
+from scripts.timing import clock
 from szdl.cli.process import keep_freed_memory
 
 
@@ -32,10 +32,10 @@ def measure(work: Callable[[], Any], on_gpu: bool) -> tuple[Any, float, float]:
     """The result, the median seconds after a first call, and the most megabytes that a call adds."""
 
     def timed() -> tuple[Any, float]:
-        started, result = time.perf_counter(), work()
+        started, result = clock(), work()
         if on_gpu:
             torch.cuda.synchronize()
-        return result, time.perf_counter() - started
+        return result, clock() - started
 
     timed()  # Compiles kernels and fills caches.
     gc.collect()
@@ -86,10 +86,12 @@ def main() -> int:
             ratio, difference = their_seconds / seconds, case.error(ours, theirs)
             agrees = difference <= case.tolerance
             disagreements += not agrees
+            target = f"{case.target:.3g}x, missed" if ratio < case.target else f"{case.target:.3g}x"
+            verdict = f"{difference:.0e}" if agrees else f"{difference:.0e}, too large"
             print(
                 f"| {case.title} | {peer} | {1000 * seconds:.1f} | {1000 * their_seconds:.1f} | {ratio:.4g}x "
-                f"| {case.target:g}x{', missed' * (ratio < case.target)} | {memory:.0f} | {their_memory:.0f} "
-                f"| {difference:.0e}{', too large' * (not agrees)} |",
+                f"| {target} | {memory:.0f} | {their_memory:.0f} "
+                f"| {verdict} |",
                 flush=True,
             )
     return int(disagreements > 0)

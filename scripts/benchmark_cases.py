@@ -211,7 +211,7 @@ def wavelet(device: str) -> Case:
 
     return Case(
         "Wavelet l1, 1142 x 6250",
-        1,
+        10,
         applied(frontends.WaveletL1(), signals, device),
         {"PyWavelets": with_pywavelets},
     )
@@ -278,7 +278,7 @@ def epoch(device: str) -> Case:
     # The two draw other weights and orders, so their last losses are near but not equal.
     return Case(
         "`spwvd_cnn`, 7 epochs of 500 x 16 x 640",
-        0.8,
+        1 / 1.05,
         ours,
         {"the bare network": bare},
         lambda a, b: float(abs(a - b)),

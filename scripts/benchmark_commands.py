@@ -5,73 +5,76 @@ python -m scripts.benchmark_commands MOSCOW_FOLDER [--jobs MODEL... | --audit | 
 
 import argparse
 import itertools
-import os
 import shlex
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 from statistics import median
 
 import numpy as np
 
+from scripts.timing import ROOT, SZDL, TRAIN, at_most, cost, seconds
 from szdl.evaluation.runs.run import Run
 from szdl.models.base import load_model
-
-ROOT = Path(__file__).resolve().parents[1]
-TRAIN = [sys.executable, str(ROOT / "train.py")]
-SZDL = [sys.executable, "-m", "szdl"]
-
-
-def seconds(command: list[str], code: int = 0, /, **variables: str) -> float:
-    started = time.perf_counter()
-    done = subprocess.run(command, capture_output=True, text=True, env=os.environ | variables)
-    if done.returncode != code:
-        sys.exit(f"{shlex.join(command)} ended with {done.returncode}:\n{done.stderr}")
-    return time.perf_counter() - started
 
 
 def everyday(root: Path, scratch: str, repeats: int) -> None:
     fusion, numbers = [*TRAIN, "model=fusion", "data=moscow"], itertools.count()
     finished = [*fusion, f"data.root={root}", f"output_dir={scratch}/finished"]
     file = str(min(root.rglob("*.eea")))
+
+    def new(model: str) -> list[str]:
+        return [
+            *TRAIN,
+            f"model={model}",
+            "data=moscow",
+            f"data.root={root}",
+            f"output_dir={scratch}/{next(numbers)}",
+        ]
+
     cases = {
-        ("Importing torch", None): lambda: seconds([sys.executable, "-c", "import torch"]),
-        ("`train.py` with a wrong `data.root`", 0.6): lambda: seconds([*fusion, "data.root=nowhere"], 1),
-        ("`szdl inspect` of one file", 0.6): lambda: seconds([*SZDL, "inspect", file]),
-        ("`train.py` on a run that has finished", 2): lambda: seconds(finished),
-        ("`szdl predict` of one file with `fusion`", 2): lambda: seconds(
+        ("Importing torch", None): lambda: cost([sys.executable, "-c", "import torch"]),
+        ("`train.py` with a wrong `data.root`", 0.6): lambda: cost([*fusion, "data.root=nowhere"], 1),
+        ("`szdl inspect` of one file", 0.6): lambda: cost([*SZDL, "inspect", file]),
+        ("`train.py` on a run that has finished", 2): lambda: cost(finished),
+        ("`szdl predict` of one file with `fusion`", 2): lambda: cost(
             [*SZDL, "predict", f"{scratch}/finished", file]
         ),
-        ("A new run of `fusion`", 4): lambda: seconds(
-            [*finished[:-1], f"output_dir={scratch}/{next(numbers)}"]
-        ),
+        ("A new run of `invariant`", 2): lambda: cost(new("invariant")),
+        ("A new run of `fusion`", 2): lambda: cost(new("fusion")),
     }
     # The first round warms the caches. The commands take turns, so that a slow spell hits them all.
     rounds = [[case() for case in cases.values()] for _ in range(repeats + 1)][1:]
-    times = [median(column) for column in zip(*rounds, strict=True)]
-    print("| Command | Seconds | Times `import torch` | At most |\n|---|---|---|---|")
-    for (title, target), own in zip(cases, times, strict=True):
-        verdict = f"{target}{', missed' * (own / times[0] > target)}" if target else ""
-        print(f"| {title} | {own:.2f} | {own / times[0]:.2f} | {verdict} |", flush=True)
+    times = [median(own.seconds for own in column) for column in zip(*rounds, strict=True)]
+    print("| Command | Seconds | Peak MB | Times `import torch` | At most |\n|---|---|---|---|---|")
+    for (title, target), own, last in zip(cases, times, rounds[-1], strict=True):
+        verdict = at_most(own / times[0], target) if target else ""
+        print(
+            f"| {title} | {own:.2f} | {last.megabytes:.0f} | {own / times[0]:.2f} | {verdict} |", flush=True
+        )
 
 
 def side_by_side(root: Path, scratch: str, models: list[str]) -> None:
-    print("| Model | One job, two threads | Two jobs | Ratio | Largest difference |\n|---|---|---|---|---|")
+    print(
+        "| Model | One job, two threads | Two jobs | Ratio | At most | Largest difference |\n|---|---|---|---|---|---|"
+    )
     for number, model in enumerate(models):
         command = [*TRAIN, *shlex.split(f"model={model}"), "data=moscow", f"data.root={root}", "logger=none"]
         folders = [f"{scratch}/{number}-{name}" for name in ("reference", "one", "two")]
         # It warms the caches, and shows what one thread gives.
         seconds([*command, "cv.fold=1", f"output_dir={folders[0]}"], OMP_NUM_THREADS="1")
         one, two = (
-            seconds([*command, f"cv.jobs={jobs}", f"output_dir={folders[jobs]}"], OMP_NUM_THREADS="2")
+            cost([*command, f"cv.jobs={jobs}", f"output_dir={folders[jobs]}"], OMP_NUM_THREADS="2")
             for jobs in (1, 2)
         )
         reference, both = (Run(Path(folders[n])).predictions.filter(fold=1)["probability"] for n in (0, 2))
         difference = np.abs(reference.to_numpy() - both.to_numpy()).max()
-        print(f"| `{model}` | {one:.1f} s | {two:.1f} s | {two / one:.2f} | {difference:.0e} |", flush=True)
+        ratio = two.seconds / one.seconds
+        print(
+            f"| `{model}` | {one} | {two} | {ratio:.2f} | {at_most(ratio, 1)} | {difference:.0e} |",
+            flush=True,
+        )
 
 
 def permutations(root: Path, scratch: str) -> None:

@@ -1,6 +1,6 @@
 """Time and memory on large simulated cohorts, for docs/performance.md.
 
-python -m scripts.scaling warsaw|tenfold
+python -m scripts.scaling warsaw|tenfold|training|explain|headline
 """
 
 import argparse
@@ -14,14 +14,17 @@ from itertools import product
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from scripts.benchmark import megabytes
 from scripts.benchmark_cases import simulated
+from scripts.timing import SZDL, TRAIN, at_most, clock, cost
 from szdl.cli.compose import configuration
 from szdl.cli.process import keep_freed_memory
 from szdl.data.cohorts.demo import Demo
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.store import prepare
+from szdl.evaluation.scoring import metrics
 from szdl.jobs.build import build_model
 
 ENTROPIES = [
@@ -50,9 +53,9 @@ def work(demo: Demo, seconds: float, overrides: list[str]) -> tuple[float, float
     rows = np.array([0, len(cohort) - 1])
     run(cohort.with_signals(cohort.signals[rows], rows))  # Loading kernels would flatter the ratio.
     threading.Thread(target=watch, daemon=True).start()
-    started = time.perf_counter()
+    started = clock()
     run(cohort)
-    return time.perf_counter() - started, peak[0]
+    return clock() - started, peak[0]
 
 
 def in_own_process(demo: Demo, seconds: float, overrides: list[str]) -> tuple[float, float]:
@@ -82,8 +85,57 @@ def tenfold() -> None:
         print(f"| {' | '.join([title, *cells, *ratios])} |", flush=True)
 
 
+def invariant(folder: str, subjects: int = 84, seconds: int = 60, channels: int = 16) -> list[str]:
+    """The command of a run on a simulated cohort, whose folder lies in the cache's."""
+    montage = ",".join(simulated(channels).montage)
+    sizes = [f"data.subjects={subjects}", f"data.seconds={seconds}", f"++data.montage=[{montage}]"]
+    return [*TRAIN, "model=invariant", *sizes, "logger=none", f"output_dir={scratch(folder)}"]
+
+
+def scratch(name: str) -> str:
+    return f"{os.environ['SZDL_CACHE']}/{name}"
+
+
+def training() -> None:
+    cost(invariant("kernels", subjects=20, seconds=10))
+    base = cost(invariant("base"))
+    print("| A first run of `invariant` | Takes | Times | At most |\n|---|---|---|---|")
+    print(f"| 84 subjects, 60 s, 16 channels | {base} | | |", flush=True)
+    for name, size, target in [("subjects", 840, 7), ("seconds", 600, 3.5), ("channels", 64, 4)]:
+        own = cost(invariant(name, **{name: size}))
+        ratio = own.seconds / base.seconds
+        print(f"| {size} {name} | {own} | {ratio:.2f} | {at_most(ratio, target)} |", flush=True)
+
+
+def explain() -> None:
+    first, again = (cost(invariant(name, channels=64)) for name in ("first", "again"))
+    own = cost([*SZDL, "explain", scratch("again")])
+    print(f"`explain` of 84 subjects and 64 channels takes {own} (at most {at_most(own.megabytes, 3000)}).")
+    for title, run in [("The first run", first), ("A run on cached features", again)]:
+        ratio = own.seconds / run.seconds
+        print(f"{title} takes {run}, and `explain` {ratio:.2f} times that (at most {at_most(ratio, 2)}).")
+
+
+def headline() -> None:
+    def seconds(subjects: int) -> float:
+        person = np.arange(subjects).repeat(12)
+        chances = np.random.default_rng(0).random(len(person))
+        columns = {"fold": person % 10, "subject": person.astype(str), "segment": np.arange(len(person))}
+        table = pl.DataFrame({"repeat": 0, **columns, "label": person // 10 % 2, "probability": chances})
+        metrics.headline(table)
+        started = clock()
+        metrics.headline(table)
+        return clock() - started
+
+    cost(invariant("first"))
+    run, (few, many) = cost(invariant("again")).seconds, map(seconds, (84, 8400))
+    print(f"The headline of 84 subjects takes {few / run:.4f} of a run (at most {at_most(few / run, 0.1)}).")
+    limit = round(100 * np.log(8400) / np.log(84))
+    print(f"That of 8400 takes {many / few:.0f} times as long (at most {at_most(many / few, limit)}).")
+
+
 if __name__ == "__main__":
-    parts = {"warsaw": warsaw, "tenfold": tenfold}
+    parts = {part.__name__: part for part in (warsaw, tenfold, training, explain, headline)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts)
     with tempfile.TemporaryDirectory() as os.environ["SZDL_CACHE"]:

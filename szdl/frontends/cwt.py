@@ -4,8 +4,6 @@ import itertools
 import math
 
 import numpy as np
-import scipy.fft
-import scipy.special
 import torch
 from torch import Tensor
 from torch.nn import functional
@@ -122,6 +120,9 @@ def _envelope_size(centre: float, length: int) -> int:
 
 def _short_kernels(centres: tuple[float, ...], length: int, n_times: int) -> list[list[np.ndarray]]:
     """For each run of rows with one envelope size: their gains, and the map from envelope to columns."""
+    import scipy.fft  # Here, since it takes longer to import than all the front-ends.
+    import scipy.special
+
     starts, stops = column_bounds(length, n_times)
     kernels = []
     for size, group in itertools.groupby(centres, lambda centre: _envelope_size(centre, length)):
