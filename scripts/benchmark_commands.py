@@ -56,9 +56,8 @@ def everyday(root: Path, scratch: str, repeats: int) -> None:
 
 
 def side_by_side(root: Path, scratch: str, models: list[str]) -> None:
-    print(
-        "| Model | One job, two threads | Two jobs | Ratio | At most | Largest difference |\n|---|---|---|---|---|---|"
-    )
+    print("| Model | One job, two threads | Two jobs | Ratio | At most | Largest difference |")
+    print("|---|---|---|---|---|---|")
     for number, model in enumerate(models):
         command = [*TRAIN, *shlex.split(f"model={model}"), "data=moscow", f"data.root={root}", "logger=none"]
         folders = [f"{scratch}/{number}-{name}" for name in ("reference", "one", "two")]

@@ -10,7 +10,8 @@ from torch import Tensor, nn
 
 from szdl.errors import SzdlError
 from szdl.frontends.base import FrontEnd, constant
-from szdl.frontends.correlation import log_correlation, upper
+from szdl.frontends.correlation import log_correlation as _log_correlation
+from szdl.frontends.correlation import upper
 from szdl.frontends.steady import Steady
 from szdl.specs import supply
 from szdl.spectrum import bands
@@ -88,11 +89,11 @@ class BagImages(FrontEnd):
         level = (power / (power.mean((1, 3, 4), keepdim=True) + _TINY) + _FLOOR).log()
         spectrum = level.mean((1, 4), keepdim=True)
         rows = (level - spectrum).movedim(3, 1).flatten(2)
-        coherency = log_correlation(self._cross_spectra(signal))
+        coherency = _log_correlation(self._cross_spectra(signal))
         return {
             "maps": level.mean(2),
             "spectrum": spectrum[:, 0, :, :, 0],
-            "comodulation": upper(log_correlation(rows @ rows.mT), 0),
+            "comodulation": upper(_log_correlation(rows @ rows.mT), 0),
             "coupling": upper(coherency.real, 0),
             "lag": upper(coherency.imag, 1),
         }

@@ -21,9 +21,11 @@ from wandb.sdk.lib.wbauth import unauthenticate_session
 from szdl.evaluation.runs.collect import join
 from szdl.evaluation.runs.crossval import cross_validate
 from szdl.evaluation.runs.splits import Protocol
+from szdl.models.families.invariant import Invariant
 from szdl.models.training.fold_logging import Watch
 from szdl.reporting import _wandb_opening, tracking
 from szdl.reporting.tracking import Tracker, log_collected, wandb_login
+from tests.evaluation.inference.planted import planted
 from tests.models.tiny import Interrupt, tiny
 from tests.recipes import QUICK, ROOT
 from tests.reporting.wandb_server import KEY, StandIn
@@ -225,6 +227,19 @@ def test_the_command_printed_after_a_time_out_sends_the_run(account, cohort, mon
     assert CliRunner().invoke(cli, shlex.split(command)).exit_code == 0
     [rows] = map(account.rows, account.runs)
     assert column(rows, "subject/auc") == [run.metrics["subject"]["auc"]]
+
+
+@pytest.mark.parametrize(
+    ("labels", "study", "metric"), [([0, 1, 2] * 4, None, "auc"), (range(12), "age", "r2")]
+)
+def test_any_target_is_logged_with_its_headline(account, labels, study, metric):
+    run = cross_validate(Invariant(), planted(labels, labels, target=study), "run", Protocol(folds=2))
+    with Tracker.for_job({"logger": {"share_predictions": True}}, folder=Path("run"), group="g") as tracker:
+        tracker.run_done(run)
+    [rows] = map(account.rows, account.runs)
+    assert column(rows, "headline") == [run.headline.value]
+    assert column(rows, f"subject/{metric}") == [run.metrics["subject"][metric]]
+    assert len(column(rows, "predictions")) == 1
 
 
 def test_a_refused_key_leaves_an_offline_run(host, monkeypatch, caplog):
