@@ -127,6 +127,8 @@ def test_a_diagnosis_that_changes_between_marked_runs_stops_the_run():
     names = ["hc/S01R1.edf", "sz/S01R2.edf", "hc/S02R1.edf", "hc/S02R2.edf", "sz/S03R1.edf"]
     [problem] = draw_up(names, None, Classes(), "auto", []).problems
     assert all(words in problem for words in [*names[:2], "data.exclude"])
+    everyone = [f"{group}/S0{n}R{run}.edf" for n in (1, 2, 3) for run, group in enumerate(["hc", "sz"])]
+    assert "S01R0 and S01R1" in draw_up(everyone, None, Classes(), "auto", []).warnings[0]
 
 
 def test_families_arrive_whole_and_are_never_the_subject(tmp_path):

@@ -136,6 +136,7 @@ def test_phenotype_sessions_and_scans_add_to_the_participants(study, caplog):
     "other",
     [
         {"phenotype/clinic.tsv": "participant_id,diagnosis\nsub-a,schizophrenia"},
+        {"phenotype/clinic.tsv": "participant_id,dx\nsub-a,bipolar\nsub-z,healthy"},
         {"export.csv": "record_id,cohort\na,patient\nb,control"},
         {"sub-a/sub-a_sessions.tsv": "session_id,group\nses-1,HC\nses-2,SZ"},
         {"sub-a/ses-1/sub-a_ses-1_scans.tsv": f"filename,diagnosis\n{SESSIONS[0][12:]},SZ"},

@@ -195,7 +195,7 @@ class Study:
             return None
 
     def _heard(self, table: Table, paths: list[Path], main: Diagnoses | None) -> Diagnoses | None:
-        """Once the user names a table, the loose ones beside it are only compared with it."""
+        """Once the user names a table, the loose ones beside it give only a target and who is related."""
         try:
             found = self.reading.further(table, main.header if main else "")
         except NotNumbers:
@@ -216,7 +216,7 @@ class Study:
         found.of_recordings = any(map(_bids_kind, paths))
         aim = target_name(self.reading.target or "")
         if self.named and is_loose and main and paths != [self.named]:
-            kept = {aim} - set(main.columns)
+            kept = {aim, *(own.name for own in table.columns if own.names_kin)} - set(main.columns)
             found.notes, found.columns = [], [name for name in found.columns if name in kept]
             found.warnings = found.warnings if found.columns else []
             for row in found.rows:

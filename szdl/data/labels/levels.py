@@ -102,6 +102,12 @@ def means_unknown(description: str) -> bool:
     return bool(_UNKNOWN.fullmatch(description.strip(" .")))
 
 
+def names_an_illness(text: str) -> bool:
+    """Of a cell under the header "diagnosis"."""
+    is_well = _DENIAL.match(text) or _speaks_of_controls(text) or _RELATIVES.search(text)
+    return len(text) > 1 and not (is_well or means_unknown(text))
+
+
 def decoded(cells: list[str], levels: Levels, classes: Classes) -> list[str]:
     """Each code as the group that it stands for.
 

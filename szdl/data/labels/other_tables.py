@@ -8,6 +8,7 @@ from pathlib import PurePosixPath
 from szdl.data.labels._classes import Classes
 from szdl.data.labels._spellings import DIAGNOSIS_COLUMNS, subject_key, word
 from szdl.data.labels.diagnoses import Diagnoses, Row
+from szdl.data.labels.levels import names_an_illness
 from szdl.data.labels.people import Entry
 from szdl.data.labels.rows import Rows
 from szdl.data.labels.tables import number
@@ -43,6 +44,9 @@ def claims(table: Diagnoses, known: Known, classes: Classes, header: str = "") -
     has_codes = any(number(group) is not None for group in groups)
     if word(table.header) in DIAGNOSIS_COLUMNS[0]:
         says_diagnosis = word(table.header) != "group" and not has_codes
+        if says_diagnosis and 0 in labels.values() and not classes.named:
+            # Beside controls, whatever else it names is an illness.
+            labels = {word(group): 1 for group in groups if names_an_illness(group)} | labels
         if are_all_known or says_diagnosis:
             return labels
     return labels if len(set(labels.values())) > 1 and (are_all_known or not has_codes) else {}
@@ -62,6 +66,7 @@ def lacking_rows(main: Diagnoses, others: Sequence[Diagnoses], classes: Classes)
             if row.subject
             and subject_key(row.subject) not in diagnosed
             and labels.get(word(row.group)) is not None
+            and (word(row.group) in main.known or classes.label(row.group) is not None)
         ]
     return found
 

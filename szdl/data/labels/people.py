@@ -91,6 +91,13 @@ def join_marked(entries: Sequence[Entry], remarks: Remarks) -> None:
         for entry in entries:
             entry.subject = without_marks(entry.subject) or entry.subject
         _join(alike, "names that differ only by a run or a session", remarks)
+        return
+    alike = _shared(_grouped(entries, without_marks))
+    sizes = [len({entry.subject for entry in own}) for own in alike.values()]
+    if len(alike) > 1 and max(sizes) <= len(alike) and all(map(_disagree, alike.values())):
+        remarks.doubts.append(
+            _may_be_one(alike, "They differ in diagnosis; to choose one, use data.exclude=[...]")
+        )
 
 
 def doubt_repeats(entries: Sequence[Entry], remarks: Remarks) -> None:
