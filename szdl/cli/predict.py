@@ -40,7 +40,14 @@ def command(options: Namespace) -> int:
             log.warning("%s: %s.", result.file, warning)
         if result.error:
             log.info("Error: %s", result.error)
-    print(DISCLAIMER, file=sys.stderr if options.csv else sys.stdout)
+    notes = sys.stderr if options.csv else sys.stdout
+    if done and (share := done[0].prevalence):
+        print(
+            f"The probabilities assume that {100 * share:.3g} % of those recorded are patients; "
+            "--prevalence changes that.",
+            file=notes,
+        )
+    print(DISCLAIMER, file=notes)
     return int(len(done) < len(results))
 
 
@@ -48,7 +55,7 @@ def _rows(results: list[Prediction], run: Run) -> pl.DataFrame:
     target = run.design.target
 
     def row(result: Prediction) -> dict[str, object]:
-        rest = ["segments", "warnings", "call", "reason", "unlike", "prevalence"]
+        rest = ["segments", "warnings", "call", "reason", "unlike"]
         cells = {"file": result.file, **JUDGES[target.kind].columns(result)} | {
             name: getattr(result, name) for name in rest
         }
@@ -83,11 +90,6 @@ def _show(results: list[Prediction], run: Run, coverage: float) -> None:
     for reason in dict.fromkeys(row.reason for row in results if row.reason):
         files = some(row.file for row in results if row.reason == reason)
         say(f"{'Undecided' if target.has_groups else 'No interval that holds'} ({files}): {reason}.")
-    if share := results[0].prevalence:
-        say(
-            f"The probabilities assume that {100 * share:.3g} % of those recorded are patients; "
-            "--prevalence changes that."
-        )
 
 
 def _cell(value: object) -> str:

@@ -117,13 +117,9 @@ def test_a_per_site_model_calls_nobody_without_a_reference(szdl):
 
 def test_another_prevalence_moves_the_odds_by_bayes_rule(szdl):
     szdl(f"{TRAIN} model=invariant design.groups=[01,SZ] cv=holdout")
-    usual, rare = (
-        read(szdl(f"predict run lab/p01.edf --csv {flag}").out) for flag in ("", "--prevalence 0.1")
-    )
-    [before, share], [after, told] = (
-        own.select("probability", "prevalence").cast(float).row(0) for own in (usual, rare)
-    )
-    assert (share, told) == (0.5, 0.1)
+    usual, rare = (szdl(f"predict run lab/p01.edf --csv {flag}") for flag in ("", "--prevalence 0.1"))
+    before, after = (float(read(own.out)["probability"][0]) for own in (usual, rare))
+    assert "assume that 50 %" in usual.err and "assume that 10 %" in rare.err
     assert after / (1 - after) == pytest.approx(before / (1 - before) / 9)
     assert "between 0 and 1" in szdl("predict run lab/p01.edf --prevalence 10", fails=True).err
 

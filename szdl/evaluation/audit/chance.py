@@ -90,7 +90,12 @@ class Permutations:
     home: Path
     within: Sequence[str]
     cheap: bool
-    design: Design
+    stated: Design | None = None
+
+    @property
+    def design(self) -> Design:
+        """The cohort's, unless another is ``stated``."""
+        return self.stated or self.cohort.design
 
     def null(self, count: int) -> list[Score]:
         """A permutation depends on its number alone, so more of them extend fewer."""

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from szdl.data.cohort import Cohort
+from szdl.data.cohorts.one_table import named_recordings
 from szdl.data.readers.base import ReadOptions
 from szdl.errors import SzdlError
 from szdl.evaluation.inference.calls import HeldOut
@@ -66,18 +67,21 @@ def predict(
     options = ReadOptions(
         rate, unit, columns, variable=variable, time_column=time_column, keep_constant=keep_constant
     )
-    references = [] if reference is None else sources_of(reference)
+    column = (run.record["dataset"] or {}).get("subject_column")
+    named, references = (
+        named_recordings([] if own is None else sources_of(own), column) for own in (files, reference)
+    )
     if (references or site) and (not model.meets_sites or (references and site)):
         raise SzdlError(
             "--reference and --site are for a run with model.per_site=true, which takes one of them."
         )
-    known = [incoming(run, source, options, index) for index, source in enumerate(references)]
+    known = [incoming(run, source, options, index) for index, (_, source) in enumerate(references)]
     own_batch = model.meets_sites and not (known or site)
-    sources = sources_of(files)
-    results = [Prediction(name_of(source, index)) for index, source in enumerate(sources)]
-    for batch in _batches(
-        run, model, list(zip(results, sources, strict=True)), options, np.inf if own_batch else _GROUP_BYTES
-    ):
+    wanted = [
+        (Prediction(name if isinstance(source, str | Path) else name_of(source, index)), source)
+        for index, (name, source) in enumerate(named)
+    ]
+    for batch in _batches(run, model, wanted, options, np.inf if own_batch else _GROUP_BYTES):
         for (result, cohort), by_model in zip(batch, _outputs(run, batch, known, site), strict=True):
             if not result.error and not np.isfinite(by_model).all():
                 result.error = (
@@ -94,7 +98,7 @@ def predict(
                         None,
                         None,
                     )
-    return results
+    return [result for result, _ in wanted]
 
 
 def _shares(run: Run, model: Model) -> np.ndarray:
