@@ -108,10 +108,6 @@ def _target_values(table: str, column: Column, warnings: list[str]) -> list[str]
             f"({some(dict.fromkeys(unread), 10)}), which count as without a value. Write a number to keep "
             "them."
         )
-    grouped = [cell for cell in reading.values if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell)]
-    is_large = any(re.fullmatch(r"\d{3}", cell) for cell in cells)
-    if grouped and is_large and not any(map(_decimal_mark, cells)):
-        reading.doubt = f"has {some(grouped)}, read with a decimal point; if it marks thousands, take it out"
     if reading.doubt:
         warnings.append(f"{column.name} in {table} {reading.doubt}.")
     return [reading.values.get(cell, "") for cell in column.cells]
@@ -186,7 +182,10 @@ def _numbers(cells: list[str]) -> _Reading:
         if value is not None and math.isfinite(value):
             values[cell] = f"{value:.15g}"
     unclear = [cell for cell in values if "," in cell and not _decimal_mark(cell) and len(marks) != 1]
-    doubt = f"has {some(unclear)}, read with a decimal comma; if it marks thousands, take it out"
+    mark = "comma"
+    if not (unclear or marks) and any(re.fullmatch(r"\d{3}", cell) for cell in cells):  # 1.325 beside 475.
+        unclear, mark = [cell for cell in values if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell)], "point"
+    doubt = f"has {some(unclear)}, read with a decimal {mark}; if it marks thousands, take it out"
     return _Reading(values, doubt if unclear else "")
 
 

@@ -20,7 +20,9 @@ from szdl.progress import track
 from szdl.specs import to_spec
 
 # Raise this when a trait or the signature comes to be measured in another way.
-TRAITS_VERSION = 2
+TRAITS_VERSION = 1
+# Raise this instead to have recordings examined again under the keys that they have.
+_STAMP = 1
 
 
 @dataclass
@@ -79,7 +81,7 @@ def _remembered(dataset: Dataset, settings: Any, source: Source, channels: Seque
     sidecars = dataset.sidecars(source) if hasattr(dataset, "sidecars") else []
     contents = [*dataset.digests(source), *map(file_digest, sidecars)]
     key = digest(CACHE_VERSION, TRAITS_VERSION, settings, source.name, contents, channels and list(channels))
-    arrays: dict[str, Any] = cached_arrays(cache_folder() / "features" / f"{key}.npz", compute)
+    arrays: dict[str, Any] = cached_arrays(cache_folder() / "features" / f"{key}.npz", compute, _STAMP)
     traits = None
     if "spectrum" in arrays:
         traits = Traits(**{trait.name: arrays[trait.name][()] for trait in fields(Traits)})

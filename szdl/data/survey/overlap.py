@@ -21,7 +21,7 @@ _PREFERRED = ["C3", "O2", "F4", "P3", "C4", "O1", "F3", "P4"]
 # Landmarks are placed on a finer grid, since two copies' samples need not coincide.
 _FINER = 4
 # The band fills half of the rate, so every other sample is independent: 64 of them, nearest first, in 4 s.
-_AROUND = 2 * _FINER * (np.arange(1, 33)[:, None] * [1, -1]).ravel()
+_AROUND = 2 * _FINER * np.outer(np.arange(1, 33), [1, -1]).ravel().astype(np.intp)
 _SORTS = 16
 _NEIGHBOURS = 6
 # Of 128 bits. Unrelated landmarks that sort together come this near about once in 10**5.
