@@ -15,7 +15,7 @@ RUN apt-get update \
 WORKDIR /src
 COPY pyproject.toml constraints.txt LICENSE ./
 COPY scripts/install.py scripts/
-COPY szdl/__init__.py szdl/_hardware.py szdl/
+COPY szdl/about.py szdl/_hardware.py szdl/
 RUN mkdir configs && touch README.md && python scripts/install.py ".[braindecode]"
 ENV PATH=/src/.venv/bin:$PATH
 

@@ -1,6 +1,7 @@
 """Install szdl into .venv, with the build of torch that fits this machine. It needs nothing but Python.
 
-python scripts/install.py [TARGET]    # "." or ".[extras]"
+python scripts/install.py [TARGET]           # "." or ".[extras]"
+python scripts/install.py --here [TARGET]    # into this Python's own environment, beside its torch
 
 uv does the work, and pip if uv cannot. SZDL_TORCH names a build (cu130, cu126, cpu), and SZDL_INSTALLER=pip
 skips uv. It runs on Linux, macOS and Windows.
@@ -8,7 +9,9 @@ skips uv. It runs on Linux, macOS and Windows.
 
 from __future__ import annotations  # So that an old Python gets as far as the message below.
 
+import argparse
 import hashlib
+import importlib.metadata
 import os
 import runpy
 import subprocess
@@ -70,9 +73,9 @@ def constraints_for(build: str) -> str:
     return "".join(line for line in lines if not line.startswith(loose))
 
 
-def pips_index() -> dict[str, str]:
+def pips_index(python: str = PYTHON) -> dict[str, str]:
     """uv does not read pip's settings, and a cluster often has a mirror there."""
-    command = [PYTHON, "-m", "pip", "config", "get", "global.index-url"]
+    command = [python, "-m", "pip", "config", "get", "global.index-url"]
     index = os.environ.get("PIP_INDEX_URL") or subprocess.run(command, capture_output=True, text=True).stdout
     return {"UV_DEFAULT_INDEX": index.strip()} if index.strip() else {}
 
@@ -106,6 +109,43 @@ def with_pip(target: str, build: str, constraints: str) -> bool:
     return run(*install, "--editable", target)
 
 
+def beside_own_torch(target: str) -> None:
+    """Unasked, an installer replaces torch to suit torchvision, or adds a torchaudio that cannot load."""
+    try:
+        version, _, build = importlib.metadata.version("torch").partition("+")
+    except importlib.metadata.PackageNotFoundError:
+        sys.exit(f"Error: {sys.executable} has no torch to keep. Install one, or leave out --here.")
+    release = tuple(map(int, version.split(".")[:2]))
+    if release < (2, 8):
+        sys.exit(f"Error: szdl needs torch 2.8 or later, and this is {version}. Leave out --here to keep it.")
+    # From 2.11 on, one torchaudio serves every later torch.
+    wanted = [
+        f"torch=={version}",
+        f"torchaudio==2.{release[1]}.*" if release < (2, 11) else "torchaudio>=2.11",
+    ]
+    wanted += ["--editable", target]
+    pip = [sys.executable, "-m", "pip", "install"]
+    if not build.startswith(("cu", "cpu", "rocm", "xpu")):
+        done = run(*pip, *wanted)
+    else:  # uv knows where that build's torchvision and torchaudio are.
+        uv = [
+            sys.executable,
+            "-m",
+            "uv",
+            "pip",
+            "install",
+            "--python",
+            sys.executable,
+            "--torch-backend",
+            build,
+        ]
+        done = run(*pip, "--quiet", "uv") and run(
+            *uv, *wanted, UV_SYSTEM_CERTS="1", **pips_index(sys.executable)
+        )
+    if not done:
+        sys.exit("Error: the installation failed; the installer's message is above.")
+
+
 def main(target: str = ".") -> None:
     build = chosen_build()
     wanted = f"{(ROOT / 'pyproject.toml').read_text('utf-8')}{constraints_for(build)}{ROOT}{target}"
@@ -131,4 +171,8 @@ def main(target: str = ".") -> None:
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("target", nargs="?", default=".")
+    parser.add_argument("--here", dest="install", action="store_const", const=beside_own_torch, default=main)
+    options = parser.parse_args()
+    options.install(options.target)

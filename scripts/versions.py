@@ -115,7 +115,7 @@ def installed(name: str) -> Path:
             folder,
         )
     (folder / "constraints.txt").write_text(environment.constraints(), "utf-8")
-    requirements = ["-r", ROOT / "pyproject.toml", "-c", folder / "constraints.txt"]
+    requirements: list[str | Path] = ["-r", ROOT / "pyproject.toml", "-c", folder / "constraints.txt"]
     prepare(*uv, "pip", "install", "--exact", "--python", python_in(folder), *requirements)
     return python_in(folder)
 

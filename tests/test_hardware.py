@@ -237,6 +237,23 @@ def test_on_windows_set_up_asks_for_cuda_since_plain_torch_has_none(gpus, instal
     assert dict(pairwise(words)).get("--torch-backend") == backend
 
 
+@pytest.mark.parametrize(
+    ("own", "words"),
+    [
+        ("2.8.0", "pip install torch==2.8.0 torchaudio==2.8.* "),
+        ("2.10.0+cu126", "--torch-backend cu126 torch==2.10.0 torchaudio==2.10.* "),
+        ("2.13.1+cpu", "--torch-backend cpu torch==2.13.1 torchaudio>=2.11 "),
+    ],
+)
+def test_a_labs_own_torch_is_kept_and_gets_its_torchaudio(monkeypatch, own, words):
+    commands = []
+    monkeypatch.setattr(install.importlib.metadata, "version", lambda name: own)
+    monkeypatch.setattr(install, "pips_index", lambda python: {})
+    monkeypatch.setattr(install, "run", lambda *given, **_: commands.append(" ".join(given)) or True)
+    install.beside_own_torch(".")
+    assert words in commands[-1]
+
+
 @pytest.mark.parametrize("version", [(3, 10, 9), (3, 15, 0)])
 def test_set_up_refuses_the_pythons_that_the_package_does(version, monkeypatch):
     admitted = tomllib.loads((install.ROOT / "pyproject.toml").read_text())["project"]["requires-python"]

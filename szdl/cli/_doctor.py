@@ -51,7 +51,10 @@ def _torch() -> Iterator[Line]:
         try:
             import_module(name)
         except (ImportError, OSError, RuntimeError) as error:  # Builds for different CUDAs refuse each other.
-            text = f"{name} does not load ({first_line(error)}). Delete .venv, and run {set_up_command()}"
+            text = (
+                f"{name} does not load ({first_line(error)}). Delete .venv and run {set_up_command()}, or in "
+                "an environment of your own, run python scripts/install.py --here"
+            )
             yield Line("torch", text, problem=True)
             return
     import torch

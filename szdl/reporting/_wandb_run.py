@@ -166,7 +166,7 @@ def _charts(run: "Run", share_predictions: bool) -> dict[str, Any]:
 
     from szdl.evaluation.scoring.metrics import THRESHOLD, by_subject
 
-    subjects, target, charts = by_subject(run.predictions), run.design.target, {}
+    subjects, target, charts = by_subject(run.predictions), run.design.target, dict[str, Any]()
     labels, outputs = target.read(subjects)
     if target.has_groups:
         calls = outputs.argmax(1) if outputs.ndim > 1 else (outputs >= THRESHOLD).astype(int)

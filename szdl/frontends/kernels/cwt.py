@@ -59,7 +59,7 @@ def unfold_into(maps: np.ndarray, first_row: int, parts: np.ndarray) -> None:
 
 @njit(cache=True)
 def _unfold(even: np.ndarray, odd: np.ndarray, rows: np.ndarray) -> None:
-    last, half, zero = uint64(rows.shape[1] - 1), uint64((rows.shape[1] + 1) // 2), rows.dtype.type(0)
+    last, half, zero = uint64(rows.shape[1] - 1), np.uint64((rows.shape[1] + 1) // 2), rows.dtype.type(0)
     for row in range(len(even)):
         for n in range(half):
             value = even[row, n] + odd[row, n]
