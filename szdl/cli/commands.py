@@ -104,11 +104,15 @@ def explain(options: Namespace) -> int:
     run = _run(options)
     for leak in run.record["leaks"]:
         warn(leak)
-    ranking = explain(run, run.cohort(options.data_root), options.segments)["ranking"]
-    say(
-        "The probability that the right diagnosis loses when all subjects "
-        "get the same power at a channel and band:"
+    ranking = explain(
+        run, run.cohort(options.data_root), options.segments, exact=getattr(options, "exact", False)
+    )["ranking"]
+    lost = (
+        "The probability that the right diagnosis loses"
+        if run.design.target.has_groups
+        else "What the absolute error gains"
     )
+    say(f"{lost} when all subjects get the same power at a channel and band:")
     table(
         ["Channel", "Band", "Importance"],
         ([row["channel"], row["band"], f"{row['importance']:.4f}"] for row in ranking),

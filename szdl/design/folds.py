@@ -1,6 +1,5 @@
 """Dividing subjects into folds. Outer protocols and inner searches both start here."""
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -39,6 +38,16 @@ def sites_of(cohort: "Cohort") -> np.ndarray:
     return sites.to_numpy().astype(str)
 
 
+def _stratified(labels: np.ndarray, n_folds: int, seed: int) -> np.ndarray:
+    """The folds of scikit-learn's shuffled StratifiedKFold, whose import takes half as long as torch's."""
+    random, folds, dealt = np.random.RandomState(seed), np.empty(len(labels), int), 0
+    for label in dict.fromkeys(labels.tolist()):
+        own = np.flatnonzero(labels == label)
+        folds[own] = random.permutation(np.sort((dealt + np.arange(len(own))) % n_folds))
+        dealt += len(own)
+    return folds
+
+
 def stratified_folds(
     groups: np.ndarray, labels: np.ndarray, n_folds: int, seed: int, units: np.ndarray | None = None
 ) -> list[RowSplit]:
@@ -55,12 +64,8 @@ def stratified_folds(
         order = order[np.argsort(group_labels[order], kind="stable")]
         tests = [order[fold::n_folds] for fold in range(n_folds)]
     else:
-        from sklearn.model_selection import StratifiedKFold
-
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The least populated class")
-            splitter = StratifiedKFold(n_folds, shuffle=True, random_state=seed)
-            tests = [test for _, test in splitter.split(group_labels, group_labels)]
+        folds = _stratified(group_labels, n_folds, seed)
+        tests = [np.flatnonzero(folds == fold) for fold in range(n_folds)]
     return [parted(np.isin(group, test)) for test in tests]
 
 

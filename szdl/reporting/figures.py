@@ -94,15 +94,20 @@ def canvas(
     return figure, list(figure.subplots(rows, columns, squeeze=False, **shared).flat)
 
 
+def _roc_points(table: pl.DataFrame) -> list[np.ndarray]:
+    """The shares of controls and of patients at or above each probability, from the highest down."""
+    counts = table.group_by("probability").agg(controls=(1 - pl.col("label")).sum(), patients=pl.sum("label"))
+    totals = counts.sort("probability", descending=True).select(pl.col("controls", "patients").cum_sum())
+    return [np.append(0, own.to_numpy() / own[-1]) for own in totals]
+
+
 @embedded
 def roc(tables: dict[str, pl.DataFrame]) -> Figure:
-    from sklearn.metrics import roc_curve
-
     figure, [axes] = canvas()
     axes.plot([0, 1], [0, 1], ":", color=FAINT)
     for name, table in tables.items():
         if "probability" in table.columns and table["label"].n_unique() == 2:
-            axes.plot(*roc_curve(table["label"], table["probability"])[:2], label=name.lstrip("_")[:30])
+            axes.plot(*_roc_points(table), label=name.lstrip("_")[:30])
     axes.set(xlabel="1 - specificity", ylabel="Sensitivity")
     if len(axes.lines) > 1:
         axes.legend(loc="lower right", fontsize=8)

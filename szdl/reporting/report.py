@@ -35,7 +35,7 @@ def write_report(run: Run) -> Path:
         predictions=predictions,
         subjects=subjects,
         each_against_rest=lambda: {
-            name: pl.DataFrame({"label": labels == label, "probability": outputs[:, label]})
+            name: pl.DataFrame({"label": (labels == label).astype(int), "probability": outputs[:, label]})
             for label, name in enumerate(target.names)
         },
         people=subjects.drop("repeat").group_by("subject", "label").mean().sort("subject"),

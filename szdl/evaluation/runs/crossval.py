@@ -22,7 +22,7 @@ from szdl.data.store.spreadsheet import read_csv, write_csv
 from szdl.data.studies import with_copies_linked
 from szdl.design.folds import derived_seed, units_of
 from szdl.design.review import reviewed
-from szdl.errors import SzdlError
+from szdl.errors import SzdlError, some
 from szdl.evaluation.runs.covariates import from_columns
 from szdl.evaluation.runs.identity import as_stored, identity_among
 from szdl.evaluation.runs.identity import run_identity as run_identity
@@ -86,6 +86,7 @@ def cross_validate(
     doubts = reviewed(
         cohort.design, cohort.table[np.unique(np.concatenate([split.test for split in splits]))]
     )
+    doubts += _unused(cohort, splits) if protocol.name == "transfer" and not protocol.balance else []
     for warning in [*([SIMULATED] if cohort.simulated else []), *leaks, *doubts]:
         log.warning(warning)
 
@@ -139,6 +140,13 @@ def cross_validate(
     return run
 
 
+def _unused(cohort: Cohort, splits: Sequence[Split]) -> list[str]:
+    used = np.concatenate([splits[0].train, splits[0].test])
+    if names := sorted(set(cohort.subjects) - set(cohort.subjects[used])):
+        return [f"{len(names)} subjects belong with a tested one, and are not trained on: {some(names, 10)}."]
+    return []
+
+
 def of_fold(splits: Sequence[Split], fold: int | None) -> list[Split]:
     if chosen := [split for split in splits if fold in (None, split.fold)]:
         return chosen
@@ -188,7 +196,7 @@ def _fitted(fit: "_FoldFit", cohort: Cohort, splits: Sequence[Split], jobs: int)
         else:
             waiting.append(split)
     if jobs > 1:
-        yield from side_by_side(fit, cohort, waiting, jobs)
+        yield from side_by_side(fit, cohort, waiting, jobs, splits)
     else:
         for split in waiting:
             fit(cohort, split)

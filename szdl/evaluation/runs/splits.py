@@ -109,7 +109,7 @@ class Protocol:
         sites = np.zeros(len(labels), int)
         if self.rebalances(cohort):
             sites = np.unique(cohort.design.column("site", np.unique(groups)), return_inverse=True)[1]
-        size = round(1 / self.test_fraction) if self.test_fraction else self.folds
+        size = 10 if self.test_fraction else self.folds
         cells, count = np.empty(len(labels), int), unit.max() + 1
         for site in np.unique(sites):
             cells[sites == site] = cohort.target.cells(labels[sites == site], size) * (sites.max() + 1) + site
@@ -168,7 +168,8 @@ def _evened(cohort: Cohort, rows: np.ndarray, folds: list[RowSplit], seed: int) 
     for cells, least in [(sites * (labels.max() + 1) + labels, 0.7), (labels, 0.5)]:
         counts = np.array([np.bincount(cells[own], minlength=cells.max() + 1) for own in trained])
         quota, random = counts.min(0), np.random.default_rng(seed)
-        if quota.sum() >= least * counts.sum(1).mean():
+        group = np.arange(len(quota)) % (labels.max() + 1)
+        if (np.bincount(group, quota) >= least * np.bincount(group, counts.mean(0))).all():
             spare = [
                 [
                     name

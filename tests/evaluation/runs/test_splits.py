@@ -3,8 +3,10 @@ import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from sklearn.model_selection import StratifiedKFold
 
 from szdl.data.cohort import Cohort
+from szdl.design.folds import stratified_folds
 from szdl.evaluation.runs.splits import Protocol
 
 
@@ -50,3 +52,11 @@ def test_the_other_protocols():
         assert cohort.labels[[*split.train, *split.test]].mean() == 0.5
     [split] = Protocol("segment", test_fraction=0.3).splits(cohort, 0)
     assert len(split.test) == pytest.approx(0.3 * len(cohort), abs=1)
+
+
+@given(st.lists(st.integers(0, 2), min_size=20, max_size=40), st.integers(2, 6), st.integers(0, 2**31))
+def test_plain_folds_are_scikit_learns(labels, n_folds, seed):
+    labels = np.array([*labels, *[0, 1, 2] * n_folds])
+    theirs = StratifiedKFold(n_folds, shuffle=True, random_state=seed).split(labels, labels)
+    ours = stratified_folds(np.arange(len(labels)), labels, n_folds, seed)
+    assert [test.tolist() for _, test in ours] == [test.tolist() for _, test in theirs]
