@@ -1,9 +1,59 @@
-"""Train and evaluate schizophrenia detectors on EEG."""
+"""Train and evaluate schizophrenia detectors on EEG.
 
+cohort = szdl.load(raws, labels=people["diagnosis"], subjects=people["id"])
+run = szdl.train("invariant", cohort, "cv.folds=5")
+print(run.headline)
+"""
+
+import importlib
 import sys
+from typing import TYPE_CHECKING, Any
 
 from szdl._moved import MovedModules
-from szdl.about import DISCLAIMER as DISCLAIMER
-from szdl.about import __version__ as __version__
+from szdl.about import DISCLAIMER, __version__
+from szdl.errors import SzdlError
+
+if TYPE_CHECKING:
+    from szdl.api.estimators import EEGClassifier, EEGRegressor
+    from szdl.api.features import EEGFeatures
+    from szdl.api.loading import load
+    from szdl.api.results import Result, open_run
+    from szdl.api.training import train
+    from szdl.data.cohort import Cohort
+
+__all__ = [
+    "DISCLAIMER",
+    "Cohort",
+    "EEGClassifier",
+    "EEGFeatures",
+    "EEGRegressor",
+    "Result",
+    "SzdlError",
+    "__version__",
+    "load",
+    "open_run",
+    "train",
+]
+# Each is imported when it is first named, so that the command line starts quickly.
+_HOMES = {
+    "Cohort": "szdl.data.cohort",
+    "EEGClassifier": "szdl.api.estimators",
+    "EEGFeatures": "szdl.api.features",
+    "EEGRegressor": "szdl.api.estimators",
+    "Result": "szdl.api.results",
+    "load": "szdl.api.loading",
+    "open_run": "szdl.api.results",
+    "train": "szdl.api.training",
+}
 
 sys.meta_path.append(MovedModules())
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'szdl' has no attribute {name!r}")
+    return getattr(importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,24 +1,30 @@
-"""Progress bars on standard error; nothing is drawn unless it is a terminal."""
+"""Progress bars, on standard error if that is a terminal, or in a notebook's cell."""
 
 from collections.abc import Callable, Collection, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+from szdl.notebook_bars import NotebookBars
+
 T = TypeVar("T")
 
 console = Console(stderr=True, highlight=False, markup=False, emoji=False, soft_wrap=True)
-_bars = Progress(
-    TextColumn("{task.description}", markup=False),
-    BarColumn(),
-    TaskProgressColumn(),
-    TimeRemainingColumn(),
-    console=console,
-    transient=True,
-    redirect_stdout=False,
-    disable=not console.is_terminal,
+_bars: Any = (
+    NotebookBars()
+    if console.is_jupyter
+    else Progress(
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeRemainingColumn(),
+        console=console,
+        transient=True,
+        redirect_stdout=False,
+        disable=not console.is_terminal,
+    )
 )
 
 

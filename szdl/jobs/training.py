@@ -45,20 +45,36 @@ class Trial:
 
 
 def train_job(
-    config: Config, parent: Path | None = None, *, searching: bool = False, show: Show = lambda run: None
+    config: Config,
+    parent: Path | None = None,
+    *,
+    searching: bool = False,
+    show: Show = lambda run: None,
+    report: bool = True,
+    model: Model | None = None,
+    cohort: Cohort | None = None,
 ) -> Any:
     """A Run, or a Trial when ``searching``. A sweep names the ``parent`` of its runs.
 
-    ``show`` gets the run before any wait for the tracker.
+    ``show`` gets the run before any wait for the tracker. A ``model`` or a ``cohort`` that is built already
+    takes the place of the one that ``config`` describes.
     """
     if searching:
         return _trial(config, parent)
-    data, place = _checked_data(config), Place(config, parent)
+    data, place = _checked_data(config) if cohort is None else cohort, Place(config, parent)
     with claims():
-        if run := place.finished_run(*data):
+        # Only then does the configuration say all that there is to say of the run.
+        is_described = model is None and not config.get("start_from")
+        if is_described and isinstance(data, tuple) and (run := place.finished_run(*data)):
             return _show_again(run, place, show)
-        with _prepared(config, *data) as (model, cohort, protocol):
-            return _train(place, model, cohort, protocol, show)
+        with _prepared(config, data, model) as (model, cohort, protocol):
+            return _train(place, model, cohort, protocol, show, report)
+
+
+def job_cohort(config: Config) -> Cohort:
+    """The cohort that this configuration trains on."""
+    with claims():
+        return studied(prepare(*_checked_data(config)), build_study(config))
 
 
 def _trial(config: Config, parent: Path | None) -> Trial:
@@ -66,7 +82,7 @@ def _trial(config: Config, parent: Path | None) -> Trial:
     from szdl.evaluation.runs.crossval import inner_score, of_fold, run_identity
 
     place, seed = Place(config, parent), config["seed"]
-    with claims(), _prepared(config, *_checked_data(config), searching=True) as (model, cohort, protocol):
+    with claims(), _prepared(config, _checked_data(config), searching=True) as (model, cohort, protocol):
         [split] = of_fold(protocol.splits(cohort, seed), config["cv"]["fold"])
         identity = run_identity(model, cohort, protocol, seed)
         folder = (parent or Path("runs")) / f"{place.group(cohort.name, identity)}-trial{split.fold}"
@@ -92,21 +108,31 @@ def _checked_data(config: Config) -> tuple[Dataset, Preprocessing]:
 
 @contextmanager
 def _prepared(
-    config: Config, dataset: Dataset, preprocessing: Preprocessing, *, searching: bool = False
+    config: Config,
+    data: tuple[Dataset, Preprocessing] | Cohort,
+    model: Model | None = None,
+    *,
+    searching: bool = False,
 ) -> Iterator[tuple[Model, Cohort, Protocol]]:
     from szdl.jobs.preflight import check_job
     from szdl.models.training.devices import placed_on, placement
 
-    model, protocol = build_model(config), build_protocol(config)
+    model, protocol = model or build_model(config), build_protocol(config)
+    files: Any = data if isinstance(data, tuple) else (None, None)
     with placed_on(config["trainer"].get("accelerator", "auto")):
-        check_job(config, model, protocol, dataset, preprocessing, searching=searching)
+        check_job(config, model, protocol, files[0], files[1], searching=searching)
         log.info("Training on %s.", placement(model.trainer_arguments))
-        cohort = studied(prepare(dataset, preprocessing), build_study(config))
+        cohort = studied(prepare(*data) if isinstance(data, tuple) else data, build_study(config))
         _describe(cohort)
-        yield model, with_copies_linked(cohort), protocol
+        cohort = with_copies_linked(cohort)
+        if config.get("start_from"):
+            from szdl.jobs.starting import started
+
+            model = started(model, config, cohort, protocol)
+        yield model, cohort, protocol
 
 
-def _train(place: Place, model: Model, cohort: Cohort, protocol: Protocol, show: Show) -> Run:
+def _train(place: Place, model: Model, cohort: Cohort, protocol: Protocol, show: Show, report: bool) -> Run:
     from szdl.evaluation.runs.crossval import cross_validate
     from szdl.evaluation.runs.identity import identity_among
     from szdl.reporting.report import write_report
@@ -137,7 +163,8 @@ def _train(place: Place, model: Model, cohort: Cohort, protocol: Protocol, show:
             watch=tracker.watch,
             identity=identity,
         )
-        write_report(run)
+        if report:
+            write_report(run)
         tracker.run_done(run)
         show(run)
     return run

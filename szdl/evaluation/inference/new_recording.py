@@ -100,7 +100,8 @@ def _opened_in_memory(
     if not hasattr(source, "info"):
         if not rate and (rate := dataset.get("rate")):
             warnings.append(f"its rate is taken to be that of the training data, {rate:g} Hz")
-        if not columns and (columns := dataset.get("columns")):
+        if not columns and dataset.get("columns"):
+            columns = list(dataset["columns"])
             warnings.append(f"its channels are taken to be those of the training data, {some(columns)}")
     opened = partial(open_memory, source, name=name, sfreq=rate, channels=columns)
     try:

@@ -14,6 +14,10 @@ from torch import Tensor
 from szdl.errors import SzdlError, first_line
 
 _SUFFIXES = {".pt", ".pth", ".bin", ".ckpt", ".safetensors"}
+_FOLDER = (
+    "Set model.network.weights to a name on the Hugging Face hub, or to a folder with its config.json and "
+    "model.safetensors"
+)
 _WAY_OUT = "Set model.network.weights to a local file or a Hugging Face name, such as timm/resnet50.a1_in1k"
 
 
@@ -75,3 +79,29 @@ def _from_hugging_face(name: str) -> Path:
         return Path(hf_hub_download(name, "model.safetensors"))
     except EntryNotFoundError:
         return Path(hf_hub_download(name, "pytorch_model.bin"))
+
+
+@cache
+def _hub_checkpoint(name: str) -> tuple[Path, Path]:
+    from huggingface_hub import hf_hub_download
+
+    try:
+        return Path(hf_hub_download(name, "config.json")), _from_hugging_face(name)
+    except Exception as error:  # The client has its own family of network errors.
+        raise SzdlError(
+            f"The weights {name} could not be downloaded ({first_line(error)}). {_FOLDER}."
+        ) from error
+
+
+def checkpoint_files(source: str) -> tuple[Path, Path]:
+    """The settings and weights that braindecode's ``save_pretrained`` wrote, in a folder or on the hub."""
+    folder = Path(source).expanduser()
+    if not folder.exists():
+        if not re.fullmatch(r"\w[\w.-]*/[\w.-]+", source):
+            raise SzdlError(f"The folder of weights {source} does not exist. {_FOLDER}.")
+        return _hub_checkpoint(source)
+    names = [folder] if folder.is_file() else [folder / "model.safetensors", folder / "pytorch_model.bin"]
+    weights = next((path for path in names if path.is_file()), None)
+    if weights is None or not (weights.parent / "config.json").is_file():
+        raise SzdlError(f"{source} lacks config.json or the weights. {_FOLDER}.")
+    return weights.parent / "config.json", weights

@@ -1,0 +1,10 @@
+# @package _global_
+defaults:
+  - /parts/encoder
+  - _self_
+
+model:
+  name: biot
+  network:
+    architecture: BIOT
+    weights: braindecode/biot-pretrained-six-datasets-18chs # or a folder

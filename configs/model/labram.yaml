@@ -1,0 +1,10 @@
+# @package _global_
+defaults:
+  - /parts/encoder
+  - _self_
+
+model:
+  name: labram
+  network:
+    architecture: Labram
+    weights: braindecode/labram-pretrained # or a folder
