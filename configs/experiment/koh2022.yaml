@@ -9,7 +9,11 @@ defaults:
 data:
   scale: segment
 
+cv:
+  rebalance: false # as in the paper
+
 published:
+  experiment: koh2022 # szdl/jobs/papers holds its tables
   paper: Koh et al. (2022)
   data: warsaw
   protocol: 10 folds over segments

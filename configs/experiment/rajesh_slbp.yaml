@@ -13,7 +13,11 @@ model:
   selection:
     subjects: all
 
+cv:
+  rebalance: false # as in the paper
+
 published:
+  experiment: rajesh_slbp # szdl/jobs/papers holds its tables
   paper: Rajesh and Sunil Kumar
   data: moscow
   protocol: 10 folds over subjects

@@ -12,7 +12,11 @@ data:
   lowpass: 45
   filter_order: 6
 
+cv:
+  rebalance: false # as in the paper
+
 published:
+  experiment: sharma2021 # szdl/jobs/papers holds its tables
   paper: Sharma and Acharya (2021)
   data: warsaw
   protocol: 10 folds over segments

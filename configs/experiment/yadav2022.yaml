@@ -9,7 +9,11 @@ defaults:
 data:
   notch: 50
 
+cv:
+  rebalance: false # as in the paper
+
 published:
+  experiment: yadav2022 # szdl/jobs/papers holds its tables
   paper: Yadav (2022)
   data: warsaw
   protocol: 10 folds over segments

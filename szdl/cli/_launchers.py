@@ -1,19 +1,14 @@
-"""What Hydra's launchers leave undone: a GPU for each parallel job, and a word about submitted jobs."""
+"""What Hydra's launchers leave undone: a GPU for each parallel job."""
 
 import itertools
-import logging
 import os
-import shlex
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from szdl._hardware import visible_gpus, visible_names
-from szdl.errors import some
-
-log = logging.getLogger(__name__)
 
 SWEEP_FOLDER = "SZDL_SWEEP_FOLDER"
 _held: list[Any] = []  # The lock on this process's GPU, for as long as the process lives.
@@ -22,7 +17,7 @@ _held: list[Any] = []  # The lock on this process's GPU, for as long as the proc
 @contextmanager
 def launching() -> Iterator[None]:
     """Around a sweep, in the process that launches its jobs."""
-    with tempfile.TemporaryDirectory(prefix="szdl-") as folder, _announcing():
+    with tempfile.TemporaryDirectory(prefix="szdl-") as folder:
         os.environ[SWEEP_FOLDER] = f"{os.getpid()}:{folder}"
         try:
             yield
@@ -50,35 +45,3 @@ def take_gpu() -> None:
             _held.append(lock)
             os.environ["CUDA_VISIBLE_DEVICES"] = names[slot % len(names)]
             return
-
-
-@contextmanager
-def _announcing() -> Iterator[None]:
-    """Hydra's launcher submits and then waits, with no hook between. So submitit's own method is wrapped."""
-    try:
-        from submitit import Executor
-    except ImportError:
-        yield
-        return
-    submit = Executor.map_array
-
-    def submit_and_tell(executor: Executor, *arguments: Any) -> Any:
-        jobs = submit(executor, *arguments)
-        _tell(jobs)
-        return jobs
-
-    Executor.map_array = submit_and_tell  # type: ignore[method-assign, assignment]
-    try:
-        yield
-    finally:
-        Executor.map_array = submit  # type: ignore[method-assign]
-
-
-def _tell(jobs: Sequence[Any]) -> None:
-    logs = jobs[0].paths.stdout.parent.parent
-    log.info("Submitted %d jobs: %s.", len(jobs), some([job.job_id for job in jobs], 12))
-    log.info("Their logs are in %s, such as %s.", logs, jobs[0].paths.stderr)
-    sweep = logs.parent if logs.name == ".submitit" else "OUTPUT_DIR"
-    log.info(
-        "This command waits for them. When they have ended, run: szdl collect %s", shlex.quote(str(sweep))
-    )

@@ -4,52 +4,45 @@ from argparse import Namespace
 from pathlib import Path
 from typing import Any
 
-from szdl.cli.output import say, table, warn
+from szdl.cli.output import say, show, table, warn
 from szdl.errors import SzdlError
 from szdl.reporting import wording
 
 
 def command(options: Namespace) -> int:
-    from szdl.evaluation.runs.run import Run
+    from szdl.evaluation.runs.collect import runs_in
     from szdl.evaluation.scoring.compare import compare
+    from szdl.jobs.summaries import summarise_runs, unscored
     from szdl.reporting.report import write_comparison
 
-    if Path(options.output, "run.json").exists():
+    home = Path(options.output).expanduser()
+    if (home / "run.json").exists():
         raise SzdlError(
             f"{options.output} is a run's folder, whose report would be lost. Choose another --output."
         )
-    comparison = compare([Run(folder) for folder in options.runs])
+    runs = runs_in(options.runs)
+    scored = [run for run in runs if not unscored(run)]
+    comparison = compare(scored if len(scored) > 1 else runs)
+    summary = summarise_runs(runs, home)
+    show(summary.table())
+    say()
     show_comparison(comparison)
-    say(f"Open {write_comparison(comparison, Path(options.output))}", "bold")
+    say(f"The table is in {summary.write()}, and as .md and .tex.")
+    say(f"Open {write_comparison(comparison, home, summary.table())}", "bold")
     return 0
 
 
 def show_comparison(comparison: dict[str, Any]) -> None:
-    def scores(entry: dict[str, Any]) -> list[str]:
-        return [
-            entry["name"],
-            entry["protocol"],
-            *(wording.with_interval(name, entry["subject"]) for name in ("accuracy", "auc")),
-        ]
+    from szdl.reporting.comparison import leaderboard, pair_table
 
-    header = ["Run", "Protocol", "Subject accuracy (95 % interval)", "AUC"]
     for board in comparison["boards"]:
         say(wording.board_verdict(board), "bold")
-        table(["Rank", *header], ([rank, *scores(entry)] for rank, entry in enumerate(board["runs"], 1)))
-        if board["pairs"]:
-            rows = (
-                [
-                    f"{pair['first']} against {pair['second']}",
-                    wording.difference("accuracy", pair),
-                    f"{pair['p']:.3f}",
-                    f"{pair['p_holm']:.3f}",
-                ]
-                for pair in board["pairs"]
-            )
-            table(["Pair", "Accuracy, in points", "p", "p, Holm"], rows)
+        for own in filter(None, [leaderboard(board["runs"]), pair_table(board)]):
+            table(own.header, own.rows)
     if len(comparison["boards"]) > 1:
         warn(wording.DIFFERENT_COHORTS)
     if comparison["unranked"]:
-        table(["Not ranked", *header[1:]], map(scores, comparison["unranked"]))
+        own = leaderboard(comparison["unranked"], ranked=False)
+        table(own.header, own.rows)
     for entry in comparison["unranked"]:
         warn(f"{entry['name']} is not ranked. {entry['reason']}")

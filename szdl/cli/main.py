@@ -11,7 +11,14 @@ from szdl.about import DISCLAIMER, __version__
 from szdl.cli.process import explained, prepare_process, stoppable
 from szdl.data.store._claims import claims
 
-_OWN_MODULES = {"benchmark": "szdl.cli.benchmark", "doctor": "szdl.cli._doctor", "cache": "szdl.cli._cache"}
+_OWN_MODULES = {
+    "learning-curve": "szdl.cli.learning_curve",
+    "reproduce": "szdl.cli.reproduce",
+    "figures": "szdl.cli.figures",
+    "benchmark": "szdl.cli.benchmark",
+    "doctor": "szdl.cli._doctor",
+    "cache": "szdl.cli._cache",
+}
 
 
 class _Subcommand(argparse.ArgumentParser):
@@ -60,7 +67,9 @@ def parser() -> argparse.ArgumentParser:
             type=lambda text: text.split(","),
             help="channel names of arrays without any",
         )
-        added.add_argument("--variable", metavar="NAME", help="the array to read from a .mat file")
+        added.add_argument(
+            "--variable", metavar="NAME", help="the array of a .mat file, or the stream of an XDF file"
+        )
         added.add_argument(
             "--time-column", metavar="NAME", help="the column of a CSV file that holds the time"
         )
@@ -121,16 +130,26 @@ def parser() -> argparse.ArgumentParser:
     collect.add_argument("--output", metavar="DIR", help="where to put the runs (default: the first DIR)")
 
     compare = command("compare", "rank runs, with intervals and paired tests over subjects")
-    compare.add_argument("runs", metavar="RUN", nargs="+")
+    compare.add_argument("runs", metavar="RUN", nargs="+", help="a run's folder, or a folder of runs")
     compare.add_argument("--output", metavar="DIR", default="runs/comparison", help="default: %(default)s")
 
     audit = command("audit", "test a run for leakage, chance and confounds", run=True, data=True)
     audit.add_argument("--permutations", type=int, default=99, metavar="N", help="default: %(default)s")
     audit.add_argument("--estimate", action="store_true", help="print the expected time and stop")
 
+    curve = command("learning-curve", "show whether more training subjects would help", run=True, data=True)
+    curve.add_argument("--sizes", type=int, nargs="+", metavar="N", help="numbers of training subjects")
+    curve.add_argument(
+        "--draws", type=int, default=3, metavar="N", help="subsets of each size (default: %(default)s)"
+    )
+
     explain = command("explain", "show what a run's models use, on held-out subjects", run=True, data=True)
     explain.add_argument(
         "--segments", type=int, default=2, metavar="N", help="per subject (default: %(default)s)"
+    )
+
+    explain.add_argument(
+        "--exact", action="store_true", help="level each channel in turn, however many there are (slow)"
     )
 
     export = command("export", "write a time-frequency model as a torch.export program", run=True)
@@ -173,6 +192,40 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--output", metavar="DIR", default="runs/benchmark", help="default: %(default)s")
     add("--no-train", action="store_true", help="only tabulate the runs that are finished")
+
+    reproduce = command("reproduce", "run a paper's tables, under its protocol and on new subjects")
+    add = reproduce.add_argument
+    add("name", metavar="NAME", help="khare2021, koh2022, rajesh_slbp, sharma2021 or yadav2022")
+    add(
+        "overrides",
+        metavar="KEY=VALUE",
+        nargs="*",
+        default=[],
+        help="as for szdl train; one of what a table varies, such as classifier=knn5,tree, picks its rows",
+    )
+    add("--output", metavar="DIR", help="default: runs/NAME")
+    add(
+        "--list",
+        "--estimate",
+        "--dry-run",
+        action="store_true",
+        help="list the runs and their likely cost, and stop",
+    )
+    add(
+        "--only",
+        metavar="PART",
+        action="append",
+        default=[],
+        help="run only this table or label, such as levels or cnn,spwvd; may be given again",
+    )
+    add("--no-train", action="store_true", help="only tabulate the runs that are finished")
+
+    figures = command(
+        "figures", "draw the papers' figures for a run, and list its features", run=True, data=True
+    )
+    figures.add_argument("--output", metavar="DIR", help="default: RUN/figures")
+    figures.add_argument("--format", choices=["pdf", "svg"], default="pdf", help="beside PNG (default: pdf)")
+    figures.add_argument("--only", metavar="NAME", action="append", help="such as maps; may be given again")
 
     doctor = command("doctor", "say what a run would use, and how to mend what is amiss")
     doctor.add_argument("--gpu", action="store_true", help="also check and time every front-end on the GPU")

@@ -2,10 +2,14 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
 from rich.table import Table
+
+if TYPE_CHECKING:
+    from szdl.reporting import tables
 
 
 def _console() -> Console:
@@ -34,3 +38,10 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
     for row in rows:
         drawn.add_row(*(_printable(str(cell)) for cell in row))
     _console().print(drawn)
+
+
+def show(drawn: "tables.Table") -> None:
+    say(drawn.title, "bold")
+    table(drawn.header, drawn.rows)
+    for note in drawn.notes:
+        say(note)

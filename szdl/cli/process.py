@@ -1,6 +1,5 @@
 """What every command's process needs: messages, signals, memory settings and plain errors."""
 
-import errno
 import logging
 import os
 import signal
@@ -10,7 +9,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from szdl._memory import keep_freed_memory
-from szdl.errors import SzdlError
+from szdl.jobs.outcomes import explanation as explanation
+from szdl.shell import write_any_name
+
+STOPPED = "Stopped. Run the same command again to go on from here."
 
 
 class Stopped(SystemExit):
@@ -21,8 +23,12 @@ class _Messages(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         from szdl.progress import console
 
-        is_warning = record.levelno >= logging.WARNING
-        console.print("Warning: " * is_warning + record.getMessage(), style="yellow" if is_warning else None)
+        if record.levelno >= logging.ERROR:
+            console.print(f"Error: {record.getMessage()}", style="red")
+        elif record.levelno >= logging.WARNING:
+            console.print(f"Warning: {record.getMessage()}", style="yellow")
+        else:
+            console.print(record.getMessage())
 
 
 def prepare_process() -> None:
@@ -34,8 +40,9 @@ def prepare_process() -> None:
         threading.current_thread() is threading.main_thread()
         and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
     ):
-        signal.signal(signal.SIGTERM, _stop)
+        signal.signal(signal.SIGTERM, stop)
     keep_freed_memory()
+    write_any_name()
 
 
 @contextmanager
@@ -44,14 +51,11 @@ def stoppable() -> Iterator[None]:
     try:
         yield
     finally:
-        if (
-            signal.getsignal(signal.SIGTERM) is _stop
-            and threading.current_thread() is threading.main_thread()
-        ):
+        if signal.getsignal(signal.SIGTERM) is stop and threading.current_thread() is threading.main_thread():
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-def _stop(number: int, frame: object) -> None:
+def stop(number: int, frame: object) -> None:
     raise Stopped(128 + number)
 
 
@@ -59,30 +63,12 @@ def explained(action: Callable[[], int]) -> int:
     """``action``'s exit code, with errors as messages. ``SZDL_DEBUG=1`` keeps the traceback."""
     try:
         return action()
-    except (Stopped, KeyboardInterrupt) as stop:
-        print("Stopped. Run the same command again to go on from here.", file=sys.stderr)
-        return int(getattr(stop, "code", 128 + signal.SIGINT))
+    except (Stopped, KeyboardInterrupt) as stopped:
+        print(STOPPED, file=sys.stderr)
+        return int(getattr(stopped, "code", 128 + signal.SIGINT))
     except Exception as error:
         message = explanation(error)
         if message is None or os.environ.get("SZDL_DEBUG"):
             raise
         print(f"Error: {message}", file=sys.stderr)
         return 1
-
-
-def explanation(error: BaseException) -> str | None:
-    if isinstance(error, SzdlError):
-        return str(error)
-    # Libraries written in Rust or C++ pass the system's message on without its number.
-    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG) or "No space left" in str(
-        error
-    ):
-        return (
-            "The disk is full. Free some space, or move SZDL_CACHE or output_dir, "
-            "and run the same command again."
-        )
-    if isinstance(error, OSError) and error.filename:
-        return f"{error.filename}: {error.strerror}."
-    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
-        return "Out of memory. Lower model.batch_size, or set SZDL_TILE_MB to a smaller number."
-    return None

@@ -152,3 +152,21 @@ def _split(text: str) -> list[str]:
             continue
         items[-1] += letter
     return items
+
+
+def key_of(override: str) -> str:
+    """The key as a user types it: ``test_data`` for ``+data@test_data=moscow``."""
+    return override.partition("=")[0].lstrip("+~").rpartition("@")[2]
+
+
+def value_of(override: str) -> str:
+    """The value, without the quotes that Hydra needs."""
+    typed = override.partition("=")[2]
+    parsed = _parsed(typed) if typed else None
+    return parsed if isinstance(parsed, str) else typed
+
+
+def choices_of(override: str) -> list[str]:
+    """``a=1,2`` as ``a=1`` and ``a=2``."""
+    key, _, value = override.partition("=")
+    return [f"{key}={choice}" for choice in _split(value)]

@@ -20,12 +20,14 @@ from szdl.errors import SzdlError, first_line, require_choice
 from szdl.files import read_json, write_json
 from szdl.models.training.fold_logging import Watch
 from szdl.reporting._wandb_login import Login, wandb_login
+from szdl.reporting._wandb_opening import opening_seconds
 from szdl.reporting._wandb_run import Ledger, WandbRun, pooled_scores
 
 if TYPE_CHECKING:
     from szdl.evaluation.runs.run import Run
+    from szdl.reporting.summary import Summary
 
-__all__ = ["WAIT_SECONDS", "Login", "Tracker", "check_logger", "log_collected", "wandb_login"]
+__all__ = ["WAIT_SECONDS", "Login", "Tracker", "check_logger", "log_collected", "log_summary", "wandb_login"]
 
 log = logging.getLogger(__name__)
 
@@ -108,6 +110,7 @@ class Tracker:
         self._spool = self.folder.absolute() / f".partial-{uuid.uuid4().hex[:8]}-metrics"
         self.watch = Watch(name if name in _FILE_LOGGERS else None, self._spool if self.enabled else None)
         self._tasks: queue.SimpleQueue[Callable[[WandbRun], None] | int] = queue.SimpleQueue()
+        self._opened = threading.Event()
         self._worker = threading.Thread(target=self._work, daemon=True)
 
     @classmethod
@@ -124,10 +127,13 @@ class Tracker:
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         if self._worker.ident is not None:
             self._tasks.put(int(error is not None))
+            if error is None:
+                self._opened.wait(opening_seconds(WAIT_SECONDS))
             self._worker.join(WAIT_SECONDS)
         if self._worker.is_alive():
             log.warning(
-                "W&B did not finish within %g s. The results are on disk; wandb sync sends them later.",
+                "W&B did not finish within %g s. The results are on disk; "
+                "wandb sync --no-skip-online sends them later.",
                 WAIT_SECONDS,
             )
         shutil.rmtree(self._spool, ignore_errors=True)
@@ -149,6 +155,14 @@ class Tracker:
         if self.watch.logger:
             _write_scores(self.watch.logger, run)
 
+    def table_done(self, name: str, header: list[str], rows: list[list[Any]]) -> None:
+        def log_table(run: WandbRun) -> None:
+            import wandb
+
+            run.client.log({name: wandb.Table([*header], rows)})
+
+        self._submit(log_table)
+
     def _submit(self, task: Callable[[WandbRun], None]) -> None:
         if not self.enabled or (self._worker.ident is None and self._is_logged()):
             return
@@ -167,7 +181,10 @@ class Tracker:
     def _work(self) -> None:
         run, exit_code = None, 1
         try:
-            run = WandbRun(self.settings, self._login.host, self._ledger, WAIT_SECONDS)
+            try:
+                run = WandbRun(self.settings, self._login.host, self._ledger, WAIT_SECONDS)
+            finally:
+                self._opened.set()
             exit_code = self._serve(run)
         except Exception as error:  # Whatever W&B does must not cost the user their results.
             log.warning("W&B failed (%s). The results are on disk all the same.", first_line(error))
@@ -204,6 +221,25 @@ def log_collected(run: "Run") -> None:
     )
     with Tracker.for_job(config, folder=run.folder, group=group) as tracker:
         tracker.run_done(run)
+
+
+def log_summary(summary: "Summary", settings: dict[str, Any], group: str | None, runs: "list[Run]") -> None:
+    """A sweep's table, as one more run of its group. Folders, causes and paths can name people: they stay."""
+    if settings.get("name") not in ("auto", "wandb") or not any(
+        record["folder"] for record in summary.records
+    ):
+        return
+    sent = [path for run in runs[:1] for fold in run.finished if (path := fold / _DESTINATION).exists()]
+    if runs and not sent:  # Its jobs were not tracked.
+        return
+    private = {"folder", "cause", *(key for key in summary.keys if key.rpartition(".")[2] in _PRIVATE)}
+    header = [name for name in summary.records[0] if name not in private]
+    rows = [[*(record[name] for name in header), bool(record["cause"])] for record in summary.records]
+    settings = settings | (read_json(sent[0]) if sent else {"group": group or settings["group"]})
+    with Tracker.for_job(
+        {"logger": settings}, folder=summary.home, group=f"{settings['group'] or 'sweep'}-summary"
+    ) as tracker:
+        tracker.table_done("summary", [*header, "failed"], rows)
 
 
 def _tracks(name: str, login: Login) -> bool:

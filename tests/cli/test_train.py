@@ -6,9 +6,8 @@ import pytest
 
 from szdl.cli.compose import configuration
 from szdl.evaluation.runs.run import Run
-from szdl.jobs.build import published_figure
 from tests.recipes import FAMILIES, QUICK, ROOT, SMALL_CNN, assert_builds
-from tests.writers import simulated, write_cohort, write_edf, write_eea, write_warsaw
+from tests.writers import simulated, write_cohort, write_edf, write_eea
 
 L1 = FAMILIES["l1"]
 
@@ -120,29 +119,6 @@ def test_help_and_typos_load_no_heavy_library(arguments):
 
 
 @pytest.mark.parametrize(
-    ("overrides", "percent"),
-    [
-        ("khare2021", 93.36),
-        ("khare2021 model=cwt_cnn data.conditions=[3]", 54.63),
-        ("koh2022 classifier=svm_cubic", 96.23),
-        ("rajesh_slbp", 91.66),
-        ("rajesh_slbp model.selection.method=null", 86.90),
-        ("sharma2021", 99.21),
-        ("sharma2021 cv=loso", 97.2),
-        ("sharma2021 data.channels=[Pz]", 99.0),
-        ("sharma2021 cv.test_fraction=0.3", 99.42),
-        ("yadav2022", 97.1),
-        ("yadav2022 entropy=renyi", 84.8),
-        ("yadav2022 model.features.entropy.direction=fine_to_coarse classifier=svm_cubic", 96.8),
-        ("koh2022 data=moscow", None),
-    ],
-)
-def test_the_published_figure_is_that_of_the_papers_table(overrides, percent):
-    published = published_figure(configuration(f"experiment={overrides}".split()))
-    assert (published and round(100 * published["accuracy"], 2)) == percent
-
-
-@pytest.mark.parametrize(
     "experiment",
     [
         "khare2021 model.frontend.size=40",
@@ -159,23 +135,6 @@ def test_each_experiment_runs_on_other_data_and_folds(szdl, experiment):
         "holdout",
         "rajesh" in experiment,
     )
-
-
-def test_a_sweep_over_classifiers_computes_features_once_and_shows_the_papers_figures(
-    szdl, cold_cache, monkeypatch
-):
-    from szdl.frontends import WaveletL1
-
-    write_warsaw(Path("warsaw"))
-    transform, seen = WaveletL1.transform, []
-    monkeypatch.setattr(
-        WaveletL1, "transform", lambda self, signal: seen.append(len(signal)) or transform(self, signal)
-    )
-    text = szdl(
-        "train -m experiment=sharma2021 data.root=warsaw cv.folds=2 classifier=knn_fine,svm_gaussian"
-    ).out
-    assert sum(seen) == 12
-    assert all(words in text for words in ["98.77 %", "98.42 %", "both sides"])
 
 
 def test_a_note_that_recordings_share_is_shown_once(szdl, tmp_path):

@@ -26,11 +26,25 @@ def find_runs(folders: Sequence[str | Path]) -> list[list[Run]]:
     return list(groups.values())
 
 
+def runs_in(folders: Sequence[str | Path]) -> list[Run]:
+    """Each of ``folders`` that is a run, and the runs under any other, without the parts of a joined one."""
+    runs = []
+    for folder in map(Path, folders):
+        if (folder / "run.json").exists() or not any(folder.rglob("run.json")):
+            runs.append(Run(folder))
+            continue
+        for parts in find_runs([folder]):
+            runs += [run for run in parts if len(run.finished) == len(run.record["splits"])][:1] or parts
+    return list({run.folder.resolve(): run for run in runs}.values())
+
+
 def join(parts: Sequence[Run], parent: Path) -> Run:
     """The whole run, in the folder under ``parent`` that training it in one go would have made."""
     record = parts[0].record
     for part in parts:
-        if len(part.finished) == len(record["splits"]):
+        # A sweep joins its own folds, and they may be wanted elsewhere too.
+        is_in_place = len(parts) == 1 or part.folder.resolve().is_relative_to(parent.resolve())
+        if len(part.finished) == len(record["splits"]) and is_in_place:
             part.write_results()
             return part
     folds = {fold.name: fold for part in parts for fold in part.finished}

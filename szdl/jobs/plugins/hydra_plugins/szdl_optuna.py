@@ -4,7 +4,7 @@ Hydra's own plugin would hold Optuna at version 2.
 """
 
 import logging
-import shlex
+import math
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +16,7 @@ from hydra.plugins.sweeper import Sweeper
 
 from szdl.errors import SzdlError
 from szdl.files import write_text
+from szdl.shell import command_line
 
 log = logging.getLogger("szdl.search")
 
@@ -57,13 +58,18 @@ class OptunaSweeper(Sweeper):
                 for trial in trials
             ]
             for trial, job in zip(trials, self.launcher.launch(batch, initial_job_idx=done), strict=True):
-                study.tell(trial, job.return_value)
+                if math.isnan(job.return_value):
+                    study.tell(trial, state=optuna.trial.TrialState.FAIL)
+                else:
+                    study.tell(trial, job.return_value)
+        if not study.get_trials(states=[optuna.trial.TrialState.COMPLETE]):
+            return
 
         best = {"best_params": study.best_params, "inner_auc": study.best_value}
         write_text(Path(self.config.hydra.sweep.dir, "search.yaml"), yaml.safe_dump(best))
         chosen = [f"{key}={value}" for key, value in study.best_params.items()]
-        command = shlex.join([*(item for item in fixed if not item.startswith("output_dir=")), *chosen])
-        log.info("Best inner AUC: %.3f. For its test score, run: szdl train %s", study.best_value, command)
+        command = command_line([*(item for item in fixed if not item.startswith("output_dir=")), *chosen])
+        log.info("Best inner score: %.3f. For its test score, run: szdl train %s", study.best_value, command)
 
 
 def _suggest(trial: Any, key: str, override: Override) -> Any:

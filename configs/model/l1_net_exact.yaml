@@ -1,0 +1,20 @@
+# @package _global_
+# Before training, its features are those of l1_subspace_knn. Only their gradient is smooth.
+defaults:
+  - /parts/feature_net@model
+  - _self_
+
+trainer:
+  max_epochs: 10
+  precision: 32-true
+model:
+  name: l1_net_exact
+  network:
+    log: true
+    features:
+      _target_: szdl.frontends.WaveletL1
+      levels: 6
+      wavelet: db6
+      temperature: 0.001
+      straight_through: true
+      trainable: true

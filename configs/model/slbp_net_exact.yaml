@@ -1,0 +1,19 @@
+# @package _global_
+# Before training, its features are those of slbp_logitboost. Only their gradient is smooth.
+defaults:
+  - /parts/feature_net@model
+  - _self_
+
+trainer:
+  max_epochs: 5
+  precision: 32-true
+model:
+  name: slbp_net_exact
+  network:
+    features:
+      _target_: szdl.frontends.SLBP
+      neighbours: 4
+      tolerance: 0.005
+      temperature: 0.05
+      straight_through: true
+      trainable: true

@@ -1,0 +1,1 @@
+"""The five papers: their tables as data, and the jobs that reproduce them."""

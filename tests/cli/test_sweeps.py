@@ -1,0 +1,134 @@
+import gc
+import json
+import weakref
+from pathlib import Path
+
+import polars as pl
+import pytest
+
+from szdl.evaluation.runs.run import Run
+from szdl.jobs.compose import configuration
+from szdl.jobs.outcomes import attempt
+from szdl.jobs.settings import differing, settings_of
+from szdl.reporting.tables import Table
+from tests.recipes import FAMILIES, QUICK
+
+L1 = FAMILIES["l1"]
+
+
+@pytest.fixture(autouse=True)
+def without_pages(monkeypatch):
+    monkeypatch.setattr(
+        "szdl.reporting.report.write_report", lambda run: (run.folder / "report.html").touch()
+    )
+
+
+def test_a_sweep_joins_its_folds_ranks_its_runs_and_names_every_failure(szdl):
+    swept = "cv.fold=0,1 model.features.l1.levels=0,1,4,-1 classifier=lda data.effect=0.4"
+    done = szdl(f"train -m {QUICK} {L1} {swept} output_dir=sweep", fails=True)
+    summary = pl.read_csv("sweep/summary.csv")
+    good, bad = summary[:2], summary[2:]
+    runs = [Run(Path("sweep", folder)) for folder in good["folder"]]
+
+    assert [run.record["model"]["features"]["l1"]["levels"] for run in runs] == good[
+        "model.features.l1.levels"
+    ].to_list()
+    assert all(run.metrics["complete"] for run in runs)
+    assert good["headline"].to_list() == sorted((run.headline.value for run in runs), reverse=True)
+    assert good.select("headline_low", "headline_high").rows() == [run.headline.interval for run in runs]
+    assert good["segment_accuracy"].to_list() == [run.metrics["segment"]["accuracy"] for run in runs]
+    # A weight for each of 8 channels' sub-bands, and the intercept.
+    assert good["parameters"].to_list() == [8 * (own + 1) + 1 for own in good["model.features.l1.levels"]]
+    assert (good["train_seconds"] > 0).all() and (good["test_seconds"] > 0).all()
+    assert bad["model.features.l1.levels"].to_list() == [0, -1]
+    assert bad["cause"].str.contains("levels").all() and bad["headline"].is_null().all()
+    assert done.err.index("Error: Job 0") < done.err.index("Job 1")
+    assert "4 problems" in done.err and "optimistic" in done.out
+
+    szdl("compare sweep --output both")
+    compared = pl.read_csv("both/summary.csv")
+    assert compared.columns[:3] == ["rank", "model.features.l1.levels", "headline"]
+    assert compared["headline"].to_list() == good["headline"].to_list()
+    assert [Path("both", own).resolve() for own in compared["folder"]] == [
+        run.folder.resolve() for run in runs
+    ]
+    assert all(
+        f"{good['headline'][0]:.3f}" in Path(f"both/summary.{form}").read_text() for form in ("md", "tex")
+    )
+
+
+def test_a_choice_that_only_some_models_take_is_noted(szdl):
+    swept = "model=band_forest,l1_subspace_knn classifier=lda,knn5 model.trees=3 fmax=30"
+    done = szdl(f"train -m {QUICK} {swept} output_dir=sweep")
+    summary = pl.read_csv("sweep/summary.csv").sort("model", "classifier")
+    assert summary.select("model", "classifier").rows() == [
+        ("band_forest", None),
+        ("l1_subspace_knn", "knn5"),
+        ("l1_subspace_knn", "lda"),
+    ]
+    forest = Run(Path("sweep", summary["folder"][0])).record["model"]
+    assert (forest["trees"], forest["fmax"]) == (3, 30)
+    assert "model=band_forest takes no classifier" in done.err
+    assert "takes no model.trees; takes no fmax" in summary["note"][1]
+    refused = szdl(f"train -m {QUICK} model=band_forest,invariant classifier=lda", fails=True)
+    assert "no classifier to replace" in refused.err
+
+
+def test_a_sweep_is_one_group_in_wandb_with_its_table(szdl, monkeypatch):
+    import wandb
+
+    from tests.reporting.test_tracking import records
+
+    monkeypatch.setenv("WANDB_MODE", "offline")
+    szdl(f"train -m {QUICK} {L1} logger=auto classifier=lda,knn5 output_dir=sweep")
+    wandb.teardown()
+    paths = list(Path("sweep").rglob("offline-run-*/*.wandb"))
+    runs = [next(record.run for record in records(path) if record.HasField("run")) for path in paths]
+    assert (len(runs), len({run.run_group for run in runs})) == (3, 1)
+    [table] = [
+        json.loads(path.read_bytes()) for path in Path("sweep/wandb").glob("offline*/**/summary*.table.json")
+    ]
+    sent = pl.DataFrame(table["data"], table["columns"], orient="row")
+    assert sent["headline"].to_list() == pl.read_csv("sweep/summary.csv")["headline"].to_list()
+    assert not {"folder", "cause"} & set(sent.columns)
+
+
+def test_what_a_failed_job_held_is_freed():
+    class Network:
+        pass
+
+    held = []
+
+    def train():
+        network = Network()
+        network.trainer = network
+        held.append(weakref.ref(network))
+        raise MemoryError
+
+    gc.disable()
+    try:
+        assert "Out of memory" in attempt("Job 0", train).cause
+        assert held[0]() is None
+    finally:
+        gc.enable()
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "keys"),
+    [
+        ("model=fusion", "model=fusion fmax=30 cv.jobs=2 logger=none", ["fmax"]),
+        ("model=invariant", "model=stft_cnn", ["model"]),
+        (L1, f"{L1} +classifier.params.n_neighbors=3", ["classifier.params.n_neighbors"]),
+        ("model=entropy_subspace_knn", "model=entropy_subspace_knn entropy=renyi", ["entropy"]),
+        ("model=stft_cnn", "model=cwt_cnn data.lowpass=30 trainer.devices=2", ["model", "data.lowpass"]),
+    ],
+)
+def test_runs_differ_in_what_was_typed(first, second, keys):
+    found = differing([settings_of(configuration(line.split())) for line in (first, second)])
+    assert [key for key in found if not key.startswith("model.frontend.transform.")] == keys
+
+
+def test_a_cell_stays_one_cell_of_text():
+    table = Table("T", ["a_b"], [["[1] 5 % & a|b\n<i>"]])
+    assert r"| [1] 5 % & a\|b \<i> |" in table.markdown()
+    assert r"{[}1{]} 5 \% \& a\textbar{}b \textless{}i\textgreater{} \\" in table.latex()
