@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from szdl.design.target import KINDS, Number, Target
+from szdl.design.target import KINDS, Target
 from szdl.errors import SzdlError
 
 if TYPE_CHECKING:
@@ -13,11 +13,11 @@ if TYPE_CHECKING:
 Table = TypeVar("Table", np.ndarray, "Tensor")
 
 EVERY_KIND = tuple(KINDS)
-GROUPS = tuple(kind for kind in KINDS if kind != Number.kind)
+GROUPS = tuple(kind for kind, target in KINDS.items() if target.has_groups)
 
 
 def is_number(target: Target) -> bool:
-    return isinstance(target, Number)
+    return not target.has_groups
 
 
 def squeezed(table: Table) -> Table:

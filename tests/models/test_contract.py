@@ -4,11 +4,27 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 
+from szdl.data.labels.groups import Groups
+from szdl.design.study import Study
+from szdl.design.target import KINDS
+from szdl.errors import SzdlError
 from szdl.evaluation.runs.crossval import run_folds
 from szdl.evaluation.runs.splits import Protocol
 from szdl.models.base import load_model
-from tests.recipes import FAMILIES, model_of
+from szdl.models.estimators.presets import COUNTERPARTS, PRESETS
+from szdl.models.families.bags import bag_size
+from tests.recipes import FAMILIES, ROOT, model_of, with_target
+
+NEW_KINDS = ["several groups", "a number"]
+# The families whose training is slow even on a tiny cohort, at their smallest.
+SMALLER = {
+    "frozen": "model=stft_alexnet model.frozen=true model.network.weights=null model.frontend.size=64",
+    "entropy": f"{FAMILIES['entropy']} model.features.entropy.decomposition.max_sweeps=3",
+    "slbp": f"{FAMILIES['slbp']} +classifier.params.n_rounds=2",
+    "erp": "model=erp model.components=3",
+}
 
 
 @pytest.mark.parametrize("family", FAMILIES)
@@ -47,3 +63,134 @@ def test_the_same_check_catches_the_leak_that_a_paper_asks_for(cohort):
         answers.append(model.predict(cohort, everyone))
     assert not np.array_equal(*answers)
     assert "test subjects included" in model.leak
+
+
+@pytest.fixture(scope="module")
+def studies(cohort):
+    """Half of each subject's segments, as trials."""
+    half = replace(cohort.among(np.arange(0, len(cohort), 2)), event_start=-0.2)
+    return {kind: with_target(half, kind) for kind in NEW_KINDS}
+
+
+def parts(cohort):
+    tested = np.isin(cohort.subjects, cohort.subjects[cohort.inner_folds(np.arange(len(cohort)), 4, 0)[0][1]])
+    return np.flatnonzero(~tested), np.flatnonzero(tested)
+
+
+def assert_suits(outputs, cohort):
+    assert outputs.shape == cohort.target.ideal(cohort.labels).shape
+    assert np.ptp(outputs, axis=0).all()
+    if cohort.target.has_groups:
+        assert outputs.min() >= 0
+        np.testing.assert_allclose(outputs.sum(1), 1, atol=1e-5)
+    else:
+        assert abs(outputs.mean() - cohort.labels.mean()) < cohort.labels.std()
+
+
+@pytest.mark.parametrize("kind", NEW_KINDS)
+@pytest.mark.parametrize("family", FAMILIES | SMALLER)
+def test_each_target_is_fitted_without_the_tested_labels_and_needs_none_to_predict(
+    family, kind, studies, tmp_path
+):
+    model, cohort = model_of(f"{(FAMILIES | SMALLER)[family]} trainer.max_epochs=1"), studies[kind]
+    (train, test), everyone = parts(cohort), np.arange(len(cohort))
+    model.require_target(kind)
+    # A fit that read a tested label would fail on these, or give NaN.
+    labels = dict(zip(cohort.subjects, cohort.labels, strict=True))
+    hidden = dict.fromkeys(cohort.subjects[test], 99 if cohort.target.has_groups else np.nan)
+    model.fit(cohort.relabelled(labels | hidden), train)
+    outputs = model.predict(cohort, everyone)
+    assert_suits(outputs, cohort)
+
+    model.save(tmp_path)
+    loaded = load_model(tmp_path)
+    table = cohort.table.with_columns(label=0)
+    unknown = replace(cohort, table=table, study=Study(), groups=Groups())
+    assert loaded.fitted_target == cohort.target
+    np.testing.assert_allclose(loaded.predict(unknown, everyone), outputs, rtol=1e-4, atol=1e-5)
+    if detector := loaded.differentiable():
+        rows = np.resize([0, 1], bag_size(detector) or 2)
+        own = detector(torch.from_numpy(cohort.signals[rows])).detach()
+        np.testing.assert_allclose(own, outputs[rows], rtol=1e-3, atol=1e-4)
+    if features := loaded.named_features(cohort):
+        assert features[0].shape == (len(cohort), len(features[1]))
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "configs" / "model").glob("*.yaml")))
+def test_every_model_takes_every_target_with_its_default_settings(name):
+    assert model_of(f"model={name}").targets == tuple(KINDS)
+
+
+@pytest.mark.parametrize(
+    "family", ["invariant", "forest", "tuned", "auto", "calibrated", "compact", "bags", "erp"]
+)
+def test_the_unit_of_a_number_changes_only_the_unit_of_its_prediction(family, studies):
+    cohort, outputs = studies["a number"], []
+    labels = dict(zip(cohort.subjects, cohort.labels, strict=True))
+    for unit in (1, 2.0**-30):
+        model = model_of(f"{(FAMILIES | SMALLER)[family]} trainer.max_epochs=1")
+        model.fit(cohort.relabelled({name: unit * value for name, value in labels.items()}), parts(cohort)[0])
+        outputs.append(model.predict(cohort, parts(cohort)[1]) / unit)
+    np.testing.assert_allclose(*outputs, rtol=1e-4)
+
+
+@pytest.mark.parametrize("kind", NEW_KINDS)
+@pytest.mark.parametrize("name", PRESETS)
+def test_each_classifier_is_tuned_and_saved_for_each_target(name, kind, studies, tmp_path):
+    tuning = "classifier.tune=bayes classifier.trials=1 classifier.inner_folds=2"
+    few = {"logitboost": "n_trees=2", "rusboost": "n_estimators=2"}
+    few |= dict.fromkeys(["boosted_trees", "bagged_trees", "subspace_discriminant"], "n_estimators=2")
+    fixed = f"+classifier.params.{few[name]}" if name in few else ""
+    model, cohort = model_of(f"model=l1_subspace_knn classifier={name} {tuning} {fixed}"), studies[kind]
+    if kind == "a number" and name not in COUNTERPARTS:
+        assert name in ("qda", "rusboost")
+        with pytest.raises(SzdlError, match=f"classifier={name}.*no counterpart"):
+            model.require_target(kind)
+        return
+    everyone = np.arange(len(cohort))
+    model.fit(cohort, everyone)
+    model.save(tmp_path)
+    outputs = load_model(tmp_path).predict(cohort, everyone)
+    assert outputs.shape == cohort.target.ideal(cohort.labels).shape
+    np.testing.assert_array_equal(outputs, model.predict(cohort, everyone))
+
+
+@pytest.mark.parametrize(
+    ("overrides", "setting"),
+    [
+        ("model=tangent_logreg classifier=qda calibration=sigmoid", "classifier=qda"),
+        ("model=tangent_logreg +classifier.params.class_weight=balanced", "classifier.params"),
+        (
+            "model=auto model.candidates.spectrum.classifier.name=qda "
+            "~model.candidates.spectrum.classifier.params",
+            "qda",
+        ),
+        ("model=l1_net model.loss={_target_:torch.nn.CrossEntropyLoss}", "model.loss"),
+    ],
+)
+def test_what_has_no_counterpart_for_a_number_names_its_setting(overrides, setting):
+    model = model_of(overrides)
+    model.require_target("several groups")
+    with pytest.raises(SzdlError, match=setting):
+        model.require_target("a number")
+
+
+@pytest.mark.parametrize(
+    ("overrides", "balances"),
+    [
+        ("model=invariant", False),
+        ("model=invariant_balanced", True),
+        ("model=band_forest", False),
+        ("model=erp", True),
+        ("model=erp calibration=sigmoid", False),
+        ("model=spwvd_invariant", True),
+        ("model=spwvd_cnn", False),
+        ("model=spwvd_cnn model.class_weights=true", True),
+        ("model=fusion", False),
+        ("model=fusion classifier=rusboost", True),
+        ("model=fusion +classifier.params.class_weight=balanced", True),
+        ("model=auto", False),
+    ],
+)
+def test_a_model_says_whether_it_assumes_equal_groups(overrides, balances):
+    assert model_of(overrides).balances_groups is balances

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from szdl.design.folds import group_means
 from szdl.models.estimators.platt import platt, platt_of_several
 
 PENALTIES = np.geomspace(0.01, 100, 13)
@@ -29,16 +30,37 @@ def fit_ridges(rows: np.ndarray, labellings: np.ndarray, units: np.ndarray | Non
     return RidgeFits(duals * slopes[:, None], offsets, penalties)
 
 
-def fit_groups(rows: np.ndarray, labels: np.ndarray, units: np.ndarray | None = None) -> RidgeFits:
-    """A ridge for each group against the rest, with one penalty and one slope, for a softmax."""
-    duals, scores, penalties = _left_out(rows, np.eye(labels.max() + 1)[:, labels], units, jointly=True)
-    slope, offsets = platt_of_several(scores.T, labels)
+def fit_groups(
+    rows: np.ndarray, labels: np.ndarray, units: np.ndarray | None = None, sites: np.ndarray | None = None
+) -> RidgeFits:
+    """A ridge for each group against the rest, with one penalty and one slope, for a softmax.
+
+    With ``sites``, each site's groups weigh alike, and so do all groups. Two give one row, of log odds.
+    """
+    targets = _within(np.eye(labels.max() + 1)[:, labels], sites)
+    duals, scores, penalties = _left_out(rows, targets, units, jointly=True)
+    slope, offsets = platt_of_several(_within(scores, sites).T, labels, balanced=sites is not None)
+    if len(duals) == 2:
+        duals, offsets = np.diff(duals, axis=0), np.diff(offsets)
     return RidgeFits(duals * slope, offsets, penalties)
 
 
-def fit_number(rows: np.ndarray, numbers: np.ndarray, units: np.ndarray | None = None) -> RidgeFits:
-    duals, _, penalties = _left_out(rows, numbers[None], units, jointly=True)
+def fit_number(
+    rows: np.ndarray, numbers: np.ndarray, units: np.ndarray | None = None, sites: np.ndarray | None = None
+) -> RidgeFits:
+    duals, _, penalties = _left_out(rows, _within(numbers[None], sites), units, jointly=True)
     return RidgeFits(duals, numbers.mean(keepdims=True), penalties)
+
+
+def _within(targets: np.ndarray, sites: np.ndarray | None) -> np.ndarray:
+    """Less each site's mean, so that a group and the rest of its site pull equally hard.
+
+    Weights on the rows would not do that: with more features than rows, a ridge fits them all anyway.
+    """
+    if sites is None:
+        return targets
+    means, _, site = group_means(targets.T, sites)
+    return targets - means[site].T
 
 
 def _left_out(

@@ -18,8 +18,12 @@ from szdl.files import read_json, write_json
 from szdl.frontends.steady import USABLE
 from szdl.models.base import Model, Needs
 from szdl.models.families.summaries import rows_by, summaries
+from szdl.models.networks.detector import Readout
 from szdl.models.networks.weights import read_weights
-from szdl.models.training.devices import default_device
+from szdl.models.outputs import EVERY_KIND, GROUPS, is_number, require_every_group
+from szdl.models.training.devices import device_of
+from szdl.models.training.instantiation import takes
+from szdl.models.training.targets import NO_OUTPUTS, class_weights, line_through, taught
 from szdl.specs import AS_DATA, supply, to_spec
 
 _SHORTEST_SECONDS = 4
@@ -27,17 +31,18 @@ _INNER_FOLDS = 5  # One is set aside if a callback monitors validation.
 
 
 class BagDetector(nn.Module):
-    """Front-end and network together. A batch is one bag, and each of its segments gets its probability."""
+    """Front-end and network together. A batch is one bag, and each of its segments gets its prediction."""
 
-    def __init__(self, frontend: nn.Module, network: nn.Module, bag_size: int) -> None:
+    def __init__(self, frontend: nn.Module, network: nn.Module, bag_size: int, n_outputs: int = 2) -> None:
         super().__init__()
         self.frontend, self.network, self.bag_size = frontend, network, bag_size
+        self.readout = Readout(n_outputs)
 
     def judge(self, images: Tensor) -> Tensor:
-        return self.network(images).softmax(-1)[:, 1]
+        return self.readout(self.network(images)[:, None])
 
     def forward(self, segments: Tensor) -> Tensor:
-        return self.judge(self.frontend(segments[None])).repeat(len(segments))
+        return self.judge(self.frontend(segments[None])).repeat_interleave(len(segments), 0)
 
 
 def bag_size(detector: nn.Module | None) -> int | None:
@@ -50,13 +55,14 @@ def bag_size(detector: nn.Module | None) -> int | None:
 class BagNetwork(Model):
     """``frontend`` makes images of each bag, once for all folds, and ``network`` learns from them.
 
-    A recording's probability is the mean over its bags. An epoch draws one bag of each subject, so that a
+    A recording's prediction is the mean over its bags. An epoch draws one bag of each subject, so that a
     long recording counts no more than a short one.
 
     Args:
         bag_seconds: all bags are equally long, so their images say nothing of a recording's length.
         batch_size: subjects in a step.
         label_smoothing: keeps the logits finite, although so few subjects can always be separated.
+            A number needs none.
         trainer: arguments of Lightning's Trainer.
     """
 
@@ -72,6 +78,8 @@ class BagNetwork(Model):
     )
 
     ignores: ClassVar = ("gain", "reference", "offset", "drift", "mains")
+    # Called with the new network before it is trained, by a model that starts from earlier weights.
+    start = None
 
     def __post_init__(self) -> None:
         if not (self.batch_size > 1 and self.learning_rate > 0 and self.bag_seconds > 0):
@@ -82,15 +90,32 @@ class BagNetwork(Model):
             raise SzdlError(
                 "model.label_smoothing must be from 0 to below 1, and model.weight_decay 0 or more."
             )
-        self.device = default_device("cpu" if self.trainer.get("accelerator") == "cpu" else "auto")
+        self.device = device_of(self.trainer)
 
     def _build(self, geometry: dict[str, Any], seed: int) -> None:
         torch.manual_seed(seed)
         frontend: Any = supply(self.frontend, **geometry)
         size = max(1, round(self.bag_seconds * geometry["sfreq"] / geometry["n_samples"]))
         shapes = frontend.shapes(size, geometry["n_channels"], geometry["n_samples"])
-        self.geometry = geometry
-        self.detector = BagDetector(frontend, supply(self.network, shapes=shapes), size)
+        self.geometry, width = geometry, self.fitted_target.width
+        network = supply(self.network, shapes=shapes, n_outputs=width)
+        self.detector = BagDetector(frontend, network, size, width)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return EVERY_KIND if takes(self.network, "n_outputs") else super().targets
+
+    def require_target(self, kind: str) -> None:
+        if kind not in self.targets:
+            raise SzdlError(NO_OUTPUTS.format(kind=kind))
+        if kind not in GROUPS:
+            from szdl.models.training.fitting import require_no_accuracy
+
+            require_no_accuracy(self.trainer)
+
+    @property
+    def balances_groups(self) -> bool:
+        return True
 
     @property
     def frontends(self) -> list[Callable[..., nn.Module]]:
@@ -131,21 +156,28 @@ class BagNetwork(Model):
         from szdl.models.training.fitting import monitors_validation, train
         from szdl.models.training.module import TrainingModule
 
+        target = self.fitted_target = cohort.target
+        self.require_target(target.kind)
+        require_every_group(target, cohort.labels[rows])
         self._build(cohort.geometry, seed)
+        if self.start:
+            self.start(self.detector.network)
         bags, images = self._images(cohort, rows)
         labels, subjects = cohort.labels[bags[:, 0]], cohort.subjects[bags[:, 0]]
-        taught, validation = np.arange(len(bags)), None
+        seen, validation = np.arange(len(bags)), None
         if monitors_validation(self.trainer):
-            taught, validation = cohort.inner_folds(bags[:, 0], _INNER_FOLDS, seed)[0]
-        by_subject = [taught[subjects[taught] == name] for name in np.unique(subjects[taught])]
-        data = BagDataModule(images, labels, by_subject, validation, self.batch_size, seed)
-        counts = np.bincount([labels[own[0]] for own in by_subject], minlength=2)
+            seen, validation = cohort.inner_folds(bags[:, 0], _INNER_FOLDS, seed)[0]
+        by_subject = [seen[subjects[seen] == name] for name in np.unique(subjects[seen])]
+        first = np.array([own[0] for own in by_subject])
+        data = BagDataModule(
+            images, taught(target, labels, first), by_subject, validation, self.batch_size, seed
+        )
         network: Any = self.detector.network
-        network.calibrate(torch.from_numpy(images[taught]))
+        network.calibrate(torch.from_numpy(images[seen]))
         module = TrainingModule(
             network.train(),
             item_dims=1,
-            class_weights=torch.tensor(counts.mean() / counts.clip(1), dtype=torch.float32),
+            class_weights=class_weights(target, labels[first], balanced=True),
             learning_rate=self.learning_rate,
             weight_decay=self.weight_decay,
             schedule="cosine",
@@ -155,15 +187,21 @@ class BagNetwork(Model):
         with tempfile.TemporaryDirectory() as scratch:
             train(module, data, self.trainer, workspace or Path(scratch))
         self.detector.eval()
+        if is_number(target):
+            line = line_through(self._judged(images[seen]), labels[seen], subjects[seen])
+            self.detector.readout.set_line(*line)
         self.curve = module.curve
 
     @torch.no_grad()
+    def _judged(self, images: np.ndarray) -> np.ndarray:
+        return self.detector.to(self.device).judge(torch.from_numpy(images).to(self.device)).cpu().numpy()
+
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
         bags, images = self._images(cohort, rows)
-        chances = self.detector.to(self.device).judge(torch.from_numpy(images).to(self.device)).cpu().numpy()
-        by_row = np.empty(len(cohort))
+        outputs = self._judged(images)
+        by_row = np.empty((len(cohort), *outputs.shape[1:]))
         for own in rows_by(cohort, rows, "subject", "recording"):
-            by_row[own] = chances[np.isin(bags[:, 0], own)].mean(dtype=float)
+            by_row[own] = outputs[np.isin(bags[:, 0], own)].mean(0, dtype=float)
         return by_row[rows]
 
     def write_state(self, folder: Path) -> None:

@@ -1,4 +1,4 @@
-"""A classifier of evoked responses, which finds their latency and their channels itself."""
+"""A model of evoked responses, which finds their latency and their channels itself."""
 
 import itertools
 import logging
@@ -8,14 +8,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.special import softmax
 
 from szdl.data.cohort import Cohort
+from szdl.design.target import Target
 from szdl.errors import SzdlError, some
 from szdl.files import read_json, write_json
 from szdl.models.base import Model, Needs
 from szdl.models.estimators._components import Component, strongest
-from szdl.models.estimators.platt import platt
+from szdl.models.estimators.platt import platt, platt_of_several
 from szdl.models.families.responses import Responses, Window, responses
+from szdl.models.outputs import EVERY_KIND, is_number
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +30,9 @@ _TEMPERING = 0.3  # A vote weighs as this power of 1 / p. At 1, the best would v
 _INNER_FOLDS = 5
 _SLOPES = np.geomspace(0.05, 8, 60)
 _BASELINE_SECONDS = 0.2
+
+# Components, each with the index of its view, the strongest first.
+_Voters = list[tuple[int, Component]]
 
 
 @dataclass
@@ -45,6 +51,8 @@ class EvokedModel(Model):
 
     Components are sought in each subject's average of each condition, in the mean of those and their
     differences, and in the trials' phase locking. The sum is scaled to a probability on inner subjects.
+    Each of several groups has its own voters, against the rest. For a number they are the components that
+    follow it most.
 
     Args:
         baseline_seconds: how much of the time before the event is the baseline. What is earlier is not used.
@@ -57,6 +65,18 @@ class EvokedModel(Model):
     def __post_init__(self) -> None:
         if not (self.baseline_seconds >= 0 and self.components > 0):
             raise SzdlError("model.baseline_seconds must be 0 or more, and model.components 1 or more.")
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return EVERY_KIND
+
+    @property
+    def balances_groups(self) -> bool:
+        return True
+
+    @property
+    def voters(self) -> _Voters:
+        return sorted(itertools.chain(*self.panels), key=lambda voter: -voter[1].evidence)
 
     def needs(self, sfreq: float) -> Needs:
         return Needs(sfreq=min(sfreq, _ENOUGH_SFREQ))
@@ -76,19 +96,19 @@ class EvokedModel(Model):
         self.conditions = sorted(set(cohort.table["condition"][rows]))
         found = responses(cohort, rows, self.conditions, self.window)
         views, labels = self._views(found), cohort.labels[[own[0] for own in found.subjects]]
-        everyone = np.arange(len(labels))
-        self.voters = self._voters(views, labels, everyone)
-        if not self.voters:
+        target = self.fitted_target = cohort.target
+        labellings = np.atleast_2d(target.ideal(labels).T).astype(float if is_number(target) else int)
+        self.panels = self._panels(views, labellings, np.arange(len(labels)))
+        if not all(self.panels):
+            who = "four training subjects" if is_number(target) else "two training subjects of each group"
             raise SzdlError(
-                "This model needs a condition that two training subjects of each group have, with averages "
+                f"This model needs a condition that {who} have, with averages "
                 f"that are not all alike. None of {some(self.conditions)} is one. Check data.events."
             )
-        inner = np.zeros(len(labels))
-        for train, test in cohort.inner_folds(
-            np.array([own[0] for own in found.subjects]), _INNER_FOLDS, seed
-        ):
-            inner[test] = _tally(self._voters(views, labels, train), views, self.components)[test]
-        self.slope = float(platt(inner, labels, grid=_SLOPES)[0])
+        inner, first = np.zeros(labellings.T.shape), np.array([own[0] for own in found.subjects])
+        for train, test in cohort.inner_folds(first, _INNER_FOLDS, seed):
+            inner[test] = self._tallies(self._panels(views, labellings, train), views)[test]
+        self.slope, self.offset = _scale(inner, labels, target)
         view, best = self.voters[0]
         self.chosen = {
             "measure": views[view].name,
@@ -98,15 +118,17 @@ class EvokedModel(Model):
             "calibration_slope": self.slope,
         }
 
-    def _voters(
-        self, views: list[_View], labels: np.ndarray, train: np.ndarray
-    ) -> list[tuple[int, Component]]:
-        found = [
-            (index, component)
-            for index, view in enumerate(views)
-            for component in strongest(view.values[train], labels[train], view.shapes, self.components)
-        ]
-        return sorted(found, key=lambda voter: -voter[1].evidence)
+    def _panels(self, views: list[_View], labellings: np.ndarray, train: np.ndarray) -> list[_Voters]:
+        """The voters of each labelling."""
+        panels: list[_Voters] = [[] for _ in labellings]
+        for index, view in enumerate(views):
+            found = strongest(view.values[train], labellings[:, train], view.shapes, self.components)
+            for panel, components in zip(panels, found, strict=True):
+                panel += [(index, component) for component in components]
+        return [sorted(panel, key=lambda voter: -voter[1].evidence) for panel in panels]
+
+    def _tallies(self, panels: list[_Voters], views: list[_View]) -> np.ndarray:
+        return np.column_stack([_tally(voters, views, self.components) for voters in panels])
 
     def _views(self, found: Responses) -> list[_View]:
         times, cells = self.window.times, self.window.cells
@@ -126,14 +148,18 @@ class EvokedModel(Model):
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
         self._require_like_training(cohort)
         found = responses(cohort, rows, self.conditions, self.window)
-        by_row = np.empty(len(cohort))
-        for own, chance in zip(found.subjects, self.judge(found), strict=True):
-            by_row[own] = chance
+        outputs = self.judge(found)
+        by_row = np.empty((len(cohort), *outputs.shape[1:]))
+        for own, output in zip(found.subjects, outputs, strict=True):
+            by_row[own] = output
         return by_row[rows]
 
     def judge(self, found: Responses) -> np.ndarray:
-        """A probability for each subject."""
-        return 1 / (1 + np.exp(-self.slope * _tally(self.voters, self._views(found), self.components)))
+        """A prediction for each subject."""
+        scores = self.slope * self._tallies(self.panels, self._views(found))
+        if is_number(self.fitted_target):
+            return scores[:, 0] + self.offset
+        return softmax(scores, 1) if len(self.panels) > 1 else 1 / (1 + np.exp(-scores[:, 0]))
 
     def _require_like_training(self, cohort: Cohort) -> None:
         _require_trials(cohort)
@@ -150,20 +176,36 @@ class EvokedModel(Model):
             )
 
     def write_state(self, folder: Path) -> None:
-        voters = [[view, _converted(vars(part), np.ndarray, np.ndarray.tolist)] for view, part in self.voters]
-        state = {"window": asdict(self.window), "conditions": self.conditions, "slope": self.slope}
-        write_json(folder / "components.json", {**state, "voters": voters})
+        panels = [
+            [[view, _converted(vars(part), np.ndarray, np.ndarray.tolist)] for view, part in voters]
+            for voters in self.panels
+        ]
+        state = {"window": asdict(self.window), "conditions": self.conditions, "panels": panels}
+        write_json(folder / "components.json", {**state, "slope": self.slope, "offset": self.offset})
 
     def read_state(self, folder: Path, trusted: bool) -> None:
         state = read_json(folder / "components.json")
         try:
             self.window, self.conditions = Window(**state["window"]), state["conditions"]
-            self.voters = [
-                (view, Component(**_converted(part, list, np.array))) for view, part in state["voters"]
+            panels = state["panels"] if "panels" in state else [state["voters"]]  # The latter in format 2.
+            self.panels = [
+                [(view, Component(**_converted(part, list, np.array))) for view, part in voters]
+                for voters in panels
             ]
-            self.slope = float(state["slope"])
+            self.slope, self.offset = float(state["slope"]), float(state.get("offset", 0))
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise SzdlError(f"The components in {folder} do not fit the model that it describes.") from error
+
+
+def _scale(tallies: np.ndarray, labels: np.ndarray, target: Target) -> tuple[float, float]:
+    """The slope and offset from inner subjects' tallies. Groups weigh alike, and so need no offset."""
+    if is_number(target):
+        own, centred = tallies[:, 0], labels - labels.mean()
+        slope = max(own @ centred / (own @ own + 1e-12), _SLOPES[0] * labels.std())
+        return float(slope), float(labels.mean())
+    if target.width > 2:
+        return platt_of_several(tallies, labels, balanced=True)[0], 0
+    return float(platt(tallies[:, 0], labels, grid=_SLOPES)[0]), 0
 
 
 def _converted(fields: dict[str, Any], kind: type, convert: Callable[[Any], Any]) -> dict[str, Any]:
@@ -203,7 +245,7 @@ def _contrasts(averages: np.ndarray, conditions: list[str]) -> dict[str, np.ndar
     return {**contrasts, "mean of the conditions": mean, **differences}
 
 
-def _tally(voters: list[tuple[int, Component]], views: list[_View], count: int) -> np.ndarray:
+def _tally(voters: _Voters, views: list[_View], count: int) -> np.ndarray:
     """Each subject's mean vote from the first ``count`` components that they have, or 0 if they have none.
 
     Votes weigh more with their evidence, so that chance findings do not dilute a clear one.
@@ -225,8 +267,11 @@ def group_waveforms(cohort: Cohort) -> dict[str, np.ndarray]:
         return {}
     window, conditions = Window.of(cohort, _BASELINE_SECONDS), _conditions(cohort)
     found = responses(cohort, np.arange(len(cohort)), conditions, window)
-    labels = cohort.labels[[own[0] for own in found.subjects]]
-    groups = [np.ma.masked_invalid(found.averages[labels == label]) for label in (0, 1)]
+    target = cohort.target
+    labels = target.classes(cohort.labels[[own[0] for own in found.subjects]])
+    groups = [
+        np.ma.masked_invalid(found.averages[labels == label]) for label in range(len(target.class_names))
+    ]
     return {
         "evoked_means": np.array([group.mean(0).filled(np.nan) for group in groups], np.float32),
         "evoked_errors": np.array(

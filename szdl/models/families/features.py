@@ -167,7 +167,7 @@ class FeatureModel(Model):
             train, test = split
             transformer, inputs = self._transformer(cohort, values[train], labels[train])
             targets, held_out = labels[train], transformer.transform(values[test])
-            suits = plain and target.width == 2 and WideLogistic.suits(inputs, targets, held_out)
+            suits = plain and target.has_groups and WideLogistic.suits(inputs, targets, held_out)
             wide = WideLogistic(inputs, targets, held_out) if suits else None
 
             def predicted(settings: dict[str, Any]) -> np.ndarray:
@@ -186,7 +186,7 @@ class FeatureModel(Model):
         with ThreadPoolExecutor(threads if plain else 1) as pool:
             folds = list(pool.map(predictor, splits))
             trials = self.classifier.search(squared_error, seed)
-        name = "inner_squared_error" if is_number(target) else "inner_brier"
+        name = "inner_loss" if is_number(target) else "inner_brier"
         self.curve = [
             {"trial": n + 1, name: trial["loss"], **trial["settings"]} for n, trial in enumerate(trials)
         ]

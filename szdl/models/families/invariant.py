@@ -1,7 +1,7 @@
 """Descriptors that the equipment leaves alone, into a ridge that calibrates itself."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import astuple, dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +11,11 @@ from szdl.data.cohort import Cohort
 from szdl.design.design import UNKNOWN_SITE
 from szdl.design.folds import group_means
 from szdl.errors import SzdlError, require_choice, some
-from szdl.models.estimators._ridge import fit_groups, fit_number, fit_ridges
+from szdl.models.estimators._ridge import RidgeFits, fit_groups, fit_number, fit_ridges
 from szdl.models.families.descriptor_model import DescribedModel, read_arrays
 from szdl.models.families.descriptors import ANY_MONTAGE, BLOCKS, frequencies
 from szdl.models.outputs import is_number
+from szdl.specs import added
 
 PER_SITE = (
     "Features were standardised within each site, the tested one included, without its labels. So each "
@@ -36,6 +37,7 @@ class Invariant(DescribedModel):
         blocks: the descriptors, by name.
         any_montage: take each cohort's and each new file's own channels. Only some blocks allow it.
         per_site: standardise each site by its own recordings. A new site then needs a batch of them.
+        balance_sites: learn each label less its site's mean, so that telling sites apart gains nothing.
     """
 
     blocks: list[str] = field(
@@ -43,6 +45,7 @@ class Invariant(DescribedModel):
     )
     any_montage: bool = False
     per_site: bool = False
+    balance_sites: bool = added(False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -66,6 +69,10 @@ class Invariant(DescribedModel):
         return (*super().ignores, "montage") if self.any_montage else super().ignores
 
     @property
+    def balances_groups(self) -> bool:
+        return self.balance_sites
+
+    @property
     def meets_sites(self) -> bool:
         return self.per_site
 
@@ -78,15 +85,26 @@ class Invariant(DescribedModel):
         inputs, first, units = self._training_rows(cohort, rows)
         labels = cohort.labels[first]
         if is_number(target):
-            fits = fit_number(inputs, labels, units)
+            fits = fit_number(inputs, labels, units, self._balanced(cohort, first))
             self.limits = np.array([labels.min(), labels.max()])
         else:
-            _require_two_of_each(labels[None], target.width)
-            several = target.width > 2
-            fits = fit_groups(inputs, labels, units) if several else fit_ridges(inputs, labels[None], units)
+            fits = self._group_fits(cohort, inputs, first, labels[None], units)
         own = 0 if len(fits.duals) == 1 else slice(None)
         self.weights, self.offset = (fits.duals[own] @ inputs).T, fits.offsets[own]
         self.chosen = {"penalty": float(fits.penalties[0]), "n_features": inputs.shape[1]}
+
+    def _group_fits(
+        self, cohort: Cohort, inputs: np.ndarray, first: np.ndarray, labellings: np.ndarray, units: np.ndarray
+    ) -> RidgeFits:
+        """Of two groups under each of ``labellings``, or of several under the only one."""
+        _require_two_of_each(labellings, cohort.target.width)
+        if cohort.target.width == 2 and not self.balance_sites:
+            return fit_ridges(inputs, labellings, units)
+        fits = [fit_groups(inputs, labels, units, self._balanced(cohort, first)) for labels in labellings]
+        return RidgeFits(*map(np.concatenate, zip(*map(astuple, fits), strict=True)))
+
+    def _balanced(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray | None:
+        return cohort.design.column("site", cohort.subjects[rows]) if self.balance_sites else None
 
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
         inputs, unit = self._inputs(cohort, rows)
@@ -105,8 +123,7 @@ class Invariant(DescribedModel):
         model = self.fresh()
         known, first, units = model._training_rows(cohort, train)
         labels = np.asarray(labellings)[:, first].astype(int)
-        _require_two_of_each(labels, 2)
-        fits = fit_ridges(known, labels, units)
+        fits = model._group_fits(cohort, known, first, labels, units)
         inputs, unit = model._inputs(cohort, test)
         return expit(fits.duals @ (known @ inputs.T) + fits.offsets[:, None])[:, unit]
 

@@ -1,6 +1,7 @@
 """A front-end and a network, trained under Lightning."""
 
 import logging
+import math
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -16,16 +17,21 @@ from torch import Tensor, nn
 from szdl.data.augmentation import Augmentation
 from szdl.data.cohort import Cohort
 from szdl.design.folds import inner_rows
+from szdl.design.target import Number, SeveralGroups, TwoGroups
 from szdl.errors import SzdlError, require_choice
 from szdl.files import read_json, write_json
 from szdl.frontends import Waveform
 from szdl.models.base import Model
-from szdl.models.networks.detector import Detector, per_view, probability
+from szdl.models.families.summaries import rows_by
+from szdl.models.networks.detector import Detector, per_view
 from szdl.models.networks.weights import read_weights
-from szdl.models.training.devices import default_device
+from szdl.models.outputs import EVERY_KIND, GROUPS, is_number, require_every_group
+from szdl.models.training.devices import device_of
 from szdl.models.training.extraction import apply_in_batches
 from szdl.models.training.frozen import HeadTraining, share_body, shared_body
-from szdl.models.training.optimisation import Loss, rehearse, scheduler_monitor
+from szdl.models.training.instantiation import takes
+from szdl.models.training.optimisation import Loss, loss_problem, rehearse, scheduler_monitor
+from szdl.models.training.targets import NO_OUTPUTS, class_weights, line_through, settle_norms, taught
 from szdl.specs import AS_DATA, supply, to_spec
 
 if TYPE_CHECKING:
@@ -34,6 +40,10 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 
 _CALIBRATION_SEGMENTS = 128
+_SETTLING_SEGMENTS = 512
+_LINE_SEGMENTS = 16  # Of each training subject, for the line that scales a number.
+# The outputs that a named loss is tried with, before the cohort says how many groups there are.
+_WIDTHS = {TwoGroups.kind: [2], SeveralGroups.kind: list(range(3, 21)), Number.kind: [1]}
 # A front-end that is refused in the same words for both of these is refused for any cohort.
 _UNLIKE_COHORTS = [
     {"sfreq": 250, "n_channels": 19, "n_samples": 1000},
@@ -59,9 +69,12 @@ class _WholeTraining:
 class NeuralModel(Model):
     """``frontend`` and ``network`` are classes or partials; each is told what it asks of the cohort.
 
+    For several groups or a number, ``network`` takes ``n_outputs``: the number of groups, or 1.
+
     Args:
         schedule: ``constant``, or ``cosine`` decay to zero.
         class_weights: weigh each class by the inverse of its share of the training segments.
+            Like ``label_smoothing``, it does nothing for a number.
         patience: stop after this many epochs without progress on inner subjects, and keep the best epoch.
         validation_fraction: the share of training subjects that early stopping sets aside.
         frozen: train only the network's ``head``, at ``head_learning_rate``, on embeddings computed once.
@@ -89,6 +102,9 @@ class NeuralModel(Model):
     scheduler: Any = field(default=None, metadata=AS_DATA)
     loss: Any = field(default=None, metadata=AS_DATA)
 
+    # Called with the new network before it is trained, by a model that starts from earlier weights.
+    start = None
+
     def __post_init__(self) -> None:
         require_choice("model.schedule", self.schedule, ["constant", "cosine"])
         if not (isinstance(self.batch_size, int) and self.batch_size > 1 and self.learning_rate > 0):
@@ -107,11 +123,38 @@ class NeuralModel(Model):
     @cached_property
     def device(self) -> torch.device:
         """For predicting, which a model that was trained on a GPU also does without one."""
-        return default_device("cpu" if self.trainer.get("accelerator") == "cpu" else "auto")
+        return device_of(self.trainer)
 
     @property
     def frontends(self) -> list[Callable[..., nn.Module]]:
         return [self.frontend]
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return tuple(kind for kind in EVERY_KIND if not self._obstacle(kind))
+
+    def require_target(self, kind: str) -> None:
+        if obstacle := self._obstacle(kind):
+            raise SzdlError(obstacle)
+        if kind not in GROUPS:
+            from szdl.models.training.fitting import require_no_accuracy
+
+            require_no_accuracy(self.trainer, [scheduler_monitor(self.scheduler)])
+
+    def _obstacle(self, kind: str) -> str | None:
+        """The setting that has no counterpart for that kind of target."""
+        if kind != TwoGroups.kind and not takes(self.network, "n_outputs"):
+            return NO_OUTPUTS.format(kind=kind)
+        problems = [self._loss_problem(width) for width in _WIDTHS[kind]]
+        return problems[0] if all(problems) else None
+
+    def _loss_problem(self, width: int) -> str | None:
+        loss = self._loss(torch.ones(width))
+        return None if loss is None else loss_problem(loss, width)
+
+    @property
+    def balances_groups(self) -> bool:
+        return self.class_weights
 
     def check(self) -> None:
         """Refuse the settings that no cohort could make work."""
@@ -139,19 +182,21 @@ class NeuralModel(Model):
         check_trainer_arguments(self.trainer)
         make_trainer(self.trainer, [])
         self._validates()
-        rehearse(
-            self.optimizer, self.scheduler, self._loss(torch.ones(2)), self.learning_rate, self.weight_decay
-        )
+        if not self.targets:
+            self.require_target(TwoGroups.kind)
+        rehearse(self.optimizer, self.scheduler, self.learning_rate, self.weight_decay)
 
     def _validates(self) -> bool:
         from szdl.models.training.fitting import monitors_validation
 
         return monitors_validation(self.trainer, [scheduler_monitor(self.scheduler)]) or bool(self.patience)
 
-    def _loss(self, class_weights: Tensor) -> Loss | None:
+    def _loss(self, weights: Tensor) -> Loss | None:
         if self.loss is None:
             return None
-        return Loss(self.loss, class_weights if self.class_weights else None, self.label_smoothing)
+        if len(weights) == 1:
+            return Loss(self.loss)
+        return Loss(self.loss, weights if self.class_weights else None, self.label_smoothing)
 
     def _build(self, geometry: dict[str, Any], seed: int, pretrained: bool = True) -> None:
         # A frozen body is the same in every fold, even when it is random.
@@ -164,14 +209,15 @@ class NeuralModel(Model):
         seen = dict(geometry)
         if isinstance(frontend, Waveform) and frontend.rate:
             seen |= {"sfreq": frontend.rate, "n_samples": shape[-1]}
-        network = supply(self.network, **seen, input_shape=shape, pretrained=pretrained)
+        width = self.fitted_target.width
+        network = supply(self.network, **seen, input_shape=shape, pretrained=pretrained, n_outputs=width)
         if self.frozen and not hasattr(network, "body"):
             raise SzdlError("model.frozen=true needs a pretrained network: alexnet, vgg16 or resnet50.")
         if self.frozen and getattr(frontend, "needs_calibration", False):
             raise SzdlError("Embeddings that all folds share need model.frontend.scaling=image.")
         if len(shape) == 3:
             network = network.to(memory_format=torch.channels_last)
-        self.geometry, self.detector = geometry, Detector(frontend, network, len(shape))
+        self.geometry, self.detector = geometry, Detector(frontend, network, len(shape), width)
 
     def prepare(self, cohort: Cohort) -> None:
         self._check_training()
@@ -181,9 +227,21 @@ class NeuralModel(Model):
                 100 * self.validation_fraction,
             )
         probe = self.fresh()
+        probe._take_target(cohort)
         probe._build(cohort.geometry, 0)
         if self.frozen:
             probe._embeddings(cohort)
+
+    def _take_target(self, cohort: Cohort) -> None:
+        target = self.fitted_target = cohort.target
+        self.require_target(target.kind)
+        given = getattr(self.network, "keywords", {}).get("n_outputs", target.width)
+        if given != target.width:
+            raise SzdlError(
+                f"model.network.n_outputs={given}, and this target needs {target.width}. Leave it out."
+            )
+        if problem := self._loss_problem(target.width):
+            raise SzdlError(problem)
 
     def _embeddings(self, cohort: Cohort) -> np.ndarray:
         """``(segment, view, feature)`` from the frozen body."""
@@ -204,14 +262,18 @@ class NeuralModel(Model):
         from szdl.data.datamodule import SegmentDataModule
         from szdl.models.training.fitting import train
 
+        self._take_target(cohort)
+        require_every_group(cohort.target, cohort.labels[rows])
         rows, validation = self._set_aside(cohort, rows, seed)
         self._build(cohort.geometry, seed)
+        if self.start:
+            self.start(self.detector.network)
         self._calibrate(cohort, rows, seed)
         training = self._training(cohort, rows)
         module = self._module(training, cohort.labels[rows], seed)
         data = SegmentDataModule(
             training.inputs,
-            cohort.labels,
+            taught(cohort.target, cohort.labels, rows),
             train=rows,
             validation=validation,
             frontend=training.frontend,
@@ -223,7 +285,23 @@ class NeuralModel(Model):
             train(module, data, self.trainer, workspace or Path(scratch))
         training.finish()
         self.detector.eval()
+        if cohort.target.width != 2 and not self.frozen:  # Two groups keep the papers' recipe.
+            self._settle(cohort, rows, seed)
+        if is_number(cohort.target):
+            self._fit_line(cohort, rows)
         self.curve, self.chosen = module.curve, {"epoch": module.best["epoch"]} if module.best else {}
+
+    def _settle(self, cohort: Cohort, rows: np.ndarray, seed: int) -> None:
+        sample = np.random.default_rng(seed).permutation(rows)[:_SETTLING_SEGMENTS]
+        parts = np.array_split(sample, max(1, len(sample) // self.batch_size))
+        batches = (torch.from_numpy(np.asarray(cohort.signals[part])).to(self.device) for part in parts)
+        settle_norms(self.detector.to(self.device), batches)
+
+    def _fit_line(self, cohort: Cohort, rows: np.ndarray) -> None:
+        subjects = rows_by(cohort, rows, "subject")
+        rows = np.concatenate([own[:: math.ceil(len(own) / _LINE_SEGMENTS)] for own in subjects])
+        line = line_through(self.predict(cohort, rows), cohort.labels[rows], cohort.subjects[rows])
+        self.detector.readout.set_line(*line)
 
     def _set_aside(self, cohort: Cohort, rows: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray | None]:
         """The rows to train on, and those of the inner subjects to validate on."""
@@ -252,8 +330,7 @@ class NeuralModel(Model):
     ) -> "TrainingModule":
         from szdl.models.training.module import TrainingModule
 
-        shares = np.bincount(labels, minlength=2) / len(labels)
-        weights = torch.tensor(0.5 / shares if self.class_weights else np.ones(2), dtype=torch.float32)
+        weights = class_weights(self.fitted_target, labels, balanced=self.class_weights)
         return TrainingModule(
             training.network.train(),
             item_dims=training.item_dims,
@@ -276,7 +353,7 @@ class NeuralModel(Model):
         if self.frozen and cohort.digest and detector.network.weights_digest:
             with torch.no_grad():
                 embeddings = torch.from_numpy(self._embeddings(cohort)[rows]).to(self.device)
-                return probability(detector.network.head(embeddings)).double().cpu().numpy()
+                return detector.readout(detector.network.head(embeddings)).double().cpu().numpy()
         return apply_in_batches(detector, cohort.signals, self.device, self.batch_size, rows=rows).astype(
             float
         )

@@ -17,7 +17,7 @@ _ENDS = {
 
 
 class Backbone(nn.Module):
-    """``body`` maps images to embeddings, and ``head`` maps those to two logits.
+    """``body`` maps images to embeddings, and ``head`` maps those to ``n_outputs`` logits.
 
     Args:
         weights: ``imagenet``, a local file, a Hugging Face name, or None to ask for random weights.
@@ -31,6 +31,7 @@ class Backbone(nn.Module):
         architecture: str,
         weights: str | None = "imagenet",
         pretrained: bool = True,
+        n_outputs: int = 2,
     ) -> None:
         super().__init__()
         require_choice("model.network.architecture", architecture, _ENDS)
@@ -55,7 +56,7 @@ class Backbone(nn.Module):
                     "Set model.network.weights to a state_dict of that network."
                 ) from error
         _widen(self.body.get_submodule(first), input_shape[0])
-        self.head = nn.Linear(self.body.get_submodule(last).in_features, 2)
+        self.head = nn.Linear(self.body.get_submodule(last).in_features, n_outputs)
         self.body.set_submodule(last, nn.Identity())
 
     @staticmethod

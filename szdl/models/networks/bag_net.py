@@ -16,14 +16,14 @@ _LEAST_DEVIATION = 0.01
 class BagNet(nn.Module):
     """One convolution over the time-frequency maps, and a linear read-out of that and of each other image.
 
-    Maps the ``(bag, feature)`` of ``BagImages`` to two logits. Each read-out is a mean over its image and
-    starts at zero, so every image has the same say, however many values the montage gives it.
+    Maps the ``(bag, feature)`` of ``BagImages`` to logits. Each read-out is a mean over its image
+    and starts at zero, so every image has the same say, however many values the montage gives it.
     """
 
     mean: Tensor
     deviation: Tensor
 
-    def __init__(self, *, shapes: dict[str, tuple[int, ...]], n_filters: int = 8) -> None:
+    def __init__(self, *, shapes: dict[str, tuple[int, ...]], n_filters: int = 8, n_outputs: int = 2) -> None:
         super().__init__()
         self.maps = shapes["maps"]
         self.sizes = [math.prod(shape) for shape in shapes.values()]
@@ -32,8 +32,11 @@ class BagNet(nn.Module):
         self.convolution = nn.Conv2d(1, n_filters, (5, 3), stride=(2, 1), padding=(2, 1))
         width = n_filters * math.ceil(self.maps[1] / 2)
         self.norm = nn.BatchNorm1d(width, affine=False)
-        self.read_outs = nn.ParameterList(torch.zeros(size) for size in [width, *self.sizes[1:]])
-        self.bias = nn.Parameter(torch.zeros(()))
+        outputs = (
+            () if n_outputs == 2 else (n_outputs,)
+        )  # Two groups need only the difference of their logits.
+        self.read_outs = nn.ParameterList(torch.zeros(*outputs, size) for size in [width, *self.sizes[1:]])
+        self.bias = nn.Parameter(torch.zeros(outputs))
 
     @torch.no_grad()
     def calibrate(self, inputs: Tensor) -> None:
@@ -52,8 +55,8 @@ class BagNet(nn.Module):
         patterns = self.convolution(maps.reshape(-1, 1, *self.maps[1:])).relu().mean(-1)
         patterns = self.norm(patterns.reshape(-1, self.maps[0], self.norm.num_features).mean(1))
         votes = [
-            (values * weights).mean(1)
+            values @ weights.T / values.shape[1] if self.bias.ndim else (values * weights).mean(1)
             for values, weights in zip([patterns, *others], self.read_outs, strict=True)
         ]
         logit = _GAIN * torch.stack(votes).mean(0) + self.bias
-        return torch.stack([torch.zeros_like(logit), logit], 1)
+        return logit if self.bias.ndim else torch.stack([torch.zeros_like(logit), logit], 1)

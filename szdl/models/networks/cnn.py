@@ -9,11 +9,16 @@ from szdl.errors import SzdlError
 class FourLayerCNN(nn.Sequential):
     """32@7x7/2, pool 3/2, 64@5x5/2, 64@3x3, 64@3x3, pool 2, dense 64, dropout, dense 2.
 
-    Maps ``(batch, *input_shape)`` to two logits; 0.93 M parameters on three planes of 227 x 227.
+    Maps ``(batch, *input_shape)`` to ``n_outputs`` logits; 0.93 M parameters on three planes of 227 x 227.
     """
 
     def __init__(
-        self, *, input_shape: tuple[int, ...], batch_norm: bool = True, dropout: float = 0.5
+        self,
+        *,
+        input_shape: tuple[int, ...],
+        batch_norm: bool = True,
+        dropout: float = 0.5,
+        n_outputs: int = 2,
     ) -> None:
         if len(input_shape) != 3 or min(input_shape[1:]) < 19:
             raise SzdlError(
@@ -35,4 +40,6 @@ class FourLayerCNN(nn.Sequential):
         )
         with torch.no_grad():
             width = body.eval()(torch.zeros(1, *input_shape)).shape[1]
-        super().__init__(body.train(), nn.Linear(width, 64), nn.ReLU(), nn.Dropout(dropout), nn.Linear(64, 2))
+        super().__init__(
+            body.train(), nn.Linear(width, 64), nn.ReLU(), nn.Dropout(dropout), nn.Linear(64, n_outputs)
+        )

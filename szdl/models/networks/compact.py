@@ -9,7 +9,7 @@ from szdl.frontends import Spectrogram
 class CompactCNN(nn.Module):
     """Spatial filters, small log spectrograms, one convolution, then a mean over time.
 
-    Maps ``(batch, channel, time)`` to two logits. The filters start as the channels themselves and as random
+    Maps ``(batch, channel, time)`` to logits. The filters start as the channels themselves and as random
     differences between them, whose power shows how channels covary. Frequency keeps its place up to the
     last layer, since an EEG rhythm means something else at another frequency; time does not.
     """
@@ -25,6 +25,7 @@ class CompactCNN(nn.Module):
         fmin: float = 1,
         fmax: float = 45,
         dropout: float = 0.5,
+        n_outputs: int = 2,
     ) -> None:
         super().__init__()
         channels = input_shape[0]
@@ -41,7 +42,7 @@ class CompactCNN(nn.Module):
         self.convolution = nn.Sequential(
             nn.Conv2d(planes, width, 3, padding=1, bias=False), nn.BatchNorm2d(width), nn.ELU()
         )
-        self.head = nn.Sequential(nn.Dropout(dropout), nn.Linear((planes + width) * rows, 2))
+        self.head = nn.Sequential(nn.Dropout(dropout), nn.Linear((planes + width) * rows, n_outputs))
         nn.init.zeros_(self.head[1].weight)  # type: ignore[arg-type]
 
     def forward(self, signal: Tensor) -> Tensor:

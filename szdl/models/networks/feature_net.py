@@ -23,9 +23,10 @@ class SpatialFilter(nn.Module):
 
 
 class FeatureNet(nn.Module):
-    """Maps ``(batch, channel, time)`` to two logits through ``features`` of ``n_filters`` mixtures.
+    """Maps ``(batch, channel, time)`` to logits through ``features`` of ``n_filters`` mixtures.
 
-    ``log`` takes ``log(1 + x)`` of features that are counts or norms.
+    ``log`` takes ``log(1 + x)`` of features that are counts or norms. Without ``learn_filters`` the
+    mixtures stay single channels.
     """
 
     def __init__(
@@ -37,6 +38,8 @@ class FeatureNet(nn.Module):
         n_filters: int | None = None,
         log: bool = False,
         dropout: float = 0.25,
+        learn_filters: bool = True,
+        n_outputs: int = 2,
     ) -> None:
         super().__init__()
         self.spatial, self.features, self.log = (
@@ -44,9 +47,10 @@ class FeatureNet(nn.Module):
             supply(features, sfreq=sfreq),
             log,
         )
+        self.spatial.weight.requires_grad_(learn_filters)
         with torch.no_grad():
             width = self._features(torch.zeros(1, *input_shape)).shape[1]
-        linear = nn.Linear(width, 2)
+        linear = nn.Linear(width, n_outputs)
         nn.init.zeros_(linear.weight)
         self.head = nn.Sequential(
             nn.BatchNorm1d(width, affine=False, momentum=0.3), nn.Dropout(dropout), linear

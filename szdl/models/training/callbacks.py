@@ -11,11 +11,9 @@ from typing import Any
 
 import torch
 from pytorch_lightning import Callback, LightningModule, Trainer
-from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
 from pytorch_lightning.utilities import rank_zero_only
 
-from szdl.files import whole
 from szdl.progress import bar
 
 # Lightning announces the hardware and gives the same advice for every fold. Callbacks and profilers speak.
@@ -32,7 +30,7 @@ FILE_LOGGERS = {"csv": CSVLogger, "tensorboard": TensorBoardLogger}
 def quiet() -> Iterator[None]:
     before = {name: logging.getLogger(name).level for name in _LEVELS}
     with warnings.catch_warnings():
-        _silence()
+        silence()
         try:
             yield
         finally:
@@ -40,28 +38,10 @@ def quiet() -> Iterator[None]:
                 logging.getLogger(name).setLevel(level)
 
 
-def _silence() -> None:
+def silence() -> None:
     for name, level in _LEVELS.items():
         logging.getLogger(name).setLevel(level)
         warnings.filterwarnings("ignore", module=name)
-
-
-class Resumable(Checkpoint):
-    """Saves after each epoch. Lightning runs checkpoint callbacks after the module's own hook."""
-
-    def __init__(self, path: Path) -> None:
-        self.path = path
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        _silence()  # A spawned worker starts with the default settings, and this is the first that it runs.
-
-    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        with ExitStack() as stack:
-            trainer.save_checkpoint(
-                stack.enter_context(whole(self.path)) if trainer.is_global_zero else self.path,
-                weights_only=False,
-            )
 
 
 class Progress(Callback):
@@ -84,11 +64,13 @@ class Progress(Callback):
 class Curves(Callback):
     """Gives the loggers each epoch's scores, rate and throughput, and a batch's loss every so many steps.
 
-    It comes first among the callbacks, so that the others find the epoch's scores when it ends.
+    It comes first among the callbacks, so that the others find the epoch's scores when it ends. A loss on a
+    GPU is read only then, since reading it would make its step wait.
     """
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self.started, self.rate = time.perf_counter(), float(trainer.optimizers[0].param_groups[0]["lr"])
+        self.unread: dict[int, torch.Tensor] = {}
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
@@ -99,17 +81,25 @@ class Curves(Callback):
             and trainer.global_step % every == 0
             and (batch_idx + 1) % trainer.accumulate_grad_batches == 0
         ):
-            _log(trainer, {"train_loss_step": float(outputs["loss"]) * trainer.accumulate_grad_batches})
+            self.unread[trainer.global_step] = outputs["loss"].detach()
+            if pl_module.device.type == "cpu":
+                self._read(trainer)
+
+    def _read(self, trainer: Trainer) -> None:
+        for step, loss in self.unread.items():
+            _log(trainer, {"train_loss_step": float(loss) * trainer.accumulate_grad_batches}, step)
+        self.unread = {}
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: Any) -> None:
+        self._read(trainer)
         scores = pl_module.epoch_scores()
         throughput = pl_module.segments_seen / (time.perf_counter() - self.started)
-        _log(trainer, scores | {"learning_rate": self.rate, "throughput": throughput})
+        _log(trainer, scores | {"learning_rate": self.rate, "throughput": throughput}, trainer.global_step)
 
 
-def _log(trainer: Trainer, metrics: dict[str, float]) -> None:
+def _log(trainer: Trainer, metrics: dict[str, float], step: int) -> None:
     for logger in trainer.loggers:
-        logger.log_metrics(metrics, trainer.global_step)
+        logger.log_metrics(metrics, step)
         logger.save()
 
 

@@ -2,8 +2,8 @@
 
 import logging
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -18,11 +18,13 @@ _accelerator = ContextVar("accelerator", default="auto")
 
 
 @contextmanager
-def placed_on(accelerator: str) -> Iterator[None]:
-    """Within it, work that has no trainer of its own, such as extracting features, obeys ``accelerator``."""
+def placed_on(accelerator: str, devices: Any = None) -> Iterator[None]:
+    """Within it, work that has no trainer of its own, such as extracting features, obeys these two."""
     token = _accelerator.set(accelerator)
     try:
-        yield
+        named = device_of({"accelerator": accelerator, "devices": devices}).index
+        with nullcontext() if named is None else torch.cuda.device(named):
+            yield
     finally:
         _accelerator.reset(token)
 
@@ -35,6 +37,28 @@ def default_device(accelerator: str = "auto") -> torch.device:
     """For prediction and features. Apple's GPUs lack the float64 that exact features need."""
     wanted = "cpu" not in (accelerator, _accelerator.get())
     return torch.device("cuda" if wanted and usable_gpus() else "cpu")
+
+
+def named_gpus(devices: Any) -> list[int]:
+    """The indices in ``trainer.devices``, given as ``[1]`` or ``"1,"``. A count names none."""
+    if isinstance(devices, str):
+        devices = devices.split(",") if "," in devices else []
+    listed = devices if isinstance(devices, Sequence) else []
+    return [int(index) for index in listed if str(index).strip().isdecimal()]
+
+
+def device_of(trainer: Mapping[str, Any]) -> torch.device:
+    """For a model's work outside Lightning: the first GPU that ``trainer`` names, if this machine has it."""
+    device = default_device("cpu" if trainer.get("accelerator") == "cpu" else "auto")
+    named = named_gpus(trainer.get("devices"))
+    if device.type == "cuda" and named and named[0] in usable_gpus():
+        return torch.device("cuda", named[0])
+    return device
+
+
+def takes_mps(accelerator: str) -> bool:
+    """Whether Lightning would train on Apple's GPU."""
+    return accelerator in ("auto", "gpu", "mps") and torch.backends.mps.is_available()
 
 
 def automatic_precision(accelerator: str) -> str:
@@ -88,13 +112,18 @@ def gpu_problems() -> list[str]:
     return [f"torch {torch.__version__} cannot use {gpu}. {remedy(gpu, build)}" for gpu in unusable]
 
 
-def require_usable(accelerator: str, *, refuses: bool = True) -> None:
+def require_usable(accelerator: str, *, refuses: bool = True, devices: Any = None) -> None:
     """Refuse a CPU run that nobody asked for, and a GPU run that cannot work.
 
     A model that trains no network loses little on a CPU, so for it (not ``refuses``) this is a warning.
     """
-    if accelerator not in ("auto", "gpu", "cuda") or 0 in usable_gpus():
+    named = named_gpus(devices)
+    if accelerator not in ("auto", "gpu", "cuda") or set(named or [0]) <= set(usable_gpus()):
         return
+    if named and usable_gpus():
+        raise SzdlError(
+            f"trainer.devices names the GPUs {named}, and torch can use {usable_gpus()}. Name those."
+        )
     if usable := gpu_names():
         raise SzdlError(f"torch cannot use the first GPU. Set CUDA_VISIBLE_DEVICES={','.join(usable)}.")
     problems = gpu_problems()
@@ -125,6 +154,6 @@ def placement(trainer: dict[str, Any] | None) -> str:
             device = f"cuda ({torch.cuda.get_device_name()})"
         except RuntimeError as error:
             raise SzdlError(f"The GPU does not answer ({first_line(error)}). See szdl doctor.") from error
-    elif trainer is not None and accelerator != "cpu" and torch.backends.mps.is_available():
+    elif trainer is not None and takes_mps(accelerator):
         device = "mps"
     return f"{device}, {automatic_precision(accelerator) if precision == 'auto' else precision}"

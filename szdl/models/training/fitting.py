@@ -1,9 +1,9 @@
 """One resumable fit under Lightning, in one process or several."""
 
+import copy
 import inspect
 import logging
 import signal
-import zipfile
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -15,15 +15,17 @@ from pytorch_lightning.loggers import Logger
 from pytorch_lightning.plugins.environments import LightningEnvironment
 from pytorch_lightning.profilers import PassThroughProfiler, Profiler
 from pytorch_lightning.strategies import DDPStrategy
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from pytorch_lightning.utilities import rank_zero_only
+from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from szdl.data.datamodule import SegmentDataModule
 from szdl.errors import SzdlError, first_line, some
 from szdl.models.training import callbacks as own
-from szdl.models.training.devices import automatic_precision, default_device
+from szdl.models.training.checkpoints import Resumable, is_sound
+from szdl.models.training.devices import automatic_precision, default_device, takes_mps
 from szdl.models.training.fold_logging import watch_of
 from szdl.models.training.instantiation import build, build_all
-from szdl.models.training.module import MONITORS, TrainingModule
+from szdl.models.training.module import MONITORS, TrainingModule, per_view
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +38,26 @@ _OWN_ARGUMENTS = {
     "strategy": "auto",
 }
 _DDP = {"auto", "ddp", "ddp_spawn"}
+_WHOLE_PRECISIONS = {
+    "16-true",
+    "bf16-true",
+    "64-true",
+    "64",
+    "transformer-engine",
+    "transformer-engine-float16",
+}
+_MPS = torch.device("mps")
+
+
+class _OwnMachine(LightningEnvironment):
+    """A fit is alone on its machine, whatever ranks a scheduler has given to the job's tasks."""
+
+    @property
+    def creates_processes_externally(self) -> bool:
+        return False
+
+    def node_rank(self) -> int:
+        return 0
 
 
 def check_trainer_arguments(arguments: dict[str, Any]) -> None:
@@ -47,6 +69,11 @@ def check_trainer_arguments(arguments: dict[str, Any]) -> None:
         raise SzdlError(
             "A fold trains on one machine, with trainer.strategy=auto or ddp. "
             "To use several machines, spread the folds with hydra/launcher=slurm."
+        )
+    if str(arguments.get("precision")) in _WHOLE_PRECISIONS:
+        raise SzdlError(
+            f"trainer.precision={arguments['precision']} would convert the signals and the weights, and "
+            "front-ends and saved models need float32. Use bf16-mixed, 16-mixed or 32-true."
         )
     if not (isinstance(arguments.get("max_epochs", 1), int) and arguments.get("max_epochs", 1) > 0):
         raise SzdlError(f"trainer.max_epochs={arguments['max_epochs']} must be a whole number above 0.")
@@ -67,10 +94,20 @@ def monitors_validation(arguments: dict[str, Any], also: Iterable[str | None] = 
     return any(MONITORS.get(str(name), "").startswith("validation") for name in names)
 
 
+def require_no_accuracy(arguments: dict[str, Any], also: Iterable[str | None] = ()) -> None:
+    """For a number."""
+    callbacks = _built(arguments, "callbacks", lightning.Callback)
+    for name in [*also, *(getattr(each, "monitor", None) for each in callbacks)]:
+        if MONITORS.get(str(name), "").endswith("accuracy"):
+            raise SzdlError(f"monitor={name} is not logged for a number. Choose train_loss or val_loss.")
+
+
 def make_trainer(
     arguments: dict[str, Any], callbacks: list[lightning.Callback], workspace: Path | None = None
 ) -> lightning.Trainer:
     """A Trainer with ``callbacks``, and new ones of whatever ``arguments`` names by a spec."""
+    # Lightning read its rank from SLURM_PROCID or RANK on import, and only rank 0 logs.
+    rank_zero_only.rank = 0
     watch, folder = watch_of(workspace or Path())
     theirs = _built(arguments, "callbacks", lightning.Callback)
     for callback in theirs:
@@ -89,8 +126,7 @@ def make_trainer(
         "profiler": _profiler(arguments.get("profiler")),
         "enable_progress_bar": has_bar,
         "default_root_dir": folder,
-        # Naming the environment keeps Lightning from taking a Slurm job's tasks for its own processes.
-        "plugins": [LightningEnvironment(), *_built(arguments, "plugins", object)],
+        "plugins": [_OwnMachine(), *_built(arguments, "plugins", object)],
     }
     # Deterministic mode would fill every new tensor with NaN first, which is a pass over memory for nothing.
     torch.utils.deterministic.fill_uninitialized_memory = False  # type: ignore[attr-defined]
@@ -139,16 +175,39 @@ def train(
     """Leave in ``module`` its curve and the weights of its best epoch, or else of its last."""
     check_trainer_arguments(arguments)
     path = workspace / "last.ckpt"
-    trainer = make_trainer(arguments, [own.Resumable(path)], workspace)
+    arguments = _off_mps_if_need_be(arguments, module, data)
+    # A fold saves its model next. Any other fit, as on inner subjects, is taken up again from its checkpoint.
+    is_folds_own = watch_of(workspace)[1] != workspace
+    trainer = make_trainer(arguments, [Resumable(path, to_the_end=not is_folds_own)], workspace)
     _direct_profile(trainer.profiler, workspace)  # type: ignore[attr-defined]
-    _fit(trainer, module, data, path if _is_sound(path) else None)
-    if not path.exists():
+    _fit(trainer, module, data, path if is_sound(path) else None)
+    if not (module.curve or path.exists()):
         raise SzdlError("The trainer.* settings left no step to train. Raise the limits among them.")
     if trainer.num_devices > 1:  # Lightning brings back the workers' weights, and nothing else.
         checkpoint = torch.load(path, map_location="cpu", weights_only=True)
         module.curve, module.best = checkpoint["curve"], checkpoint["best"]
     if module.best:
         module.network.load_state_dict(module.best["weights"])
+
+
+def _off_mps_if_need_be(
+    arguments: dict[str, Any], module: TrainingModule, data: SegmentDataModule
+) -> dict[str, Any]:
+    """Apple's GPUs lack float64 and some of torch's operations, so one step is tried there first."""
+    accelerator = arguments.get("accelerator", "auto")
+    if not takes_mps(accelerator):
+        return arguments
+    try:
+        network, frontend = (copy.deepcopy(part).to(_MPS) for part in (module.network, data.frontend))
+        inputs = frontend(data.segments[data.train[:2]][0].to(_MPS))
+        per_view(network, inputs, module.item_dims).sum().backward()
+    except (TypeError, RuntimeError) as error:
+        problem = f"This model cannot train on Apple's GPU ({first_line(error).rstrip('.')})"
+        if accelerator != "auto":
+            raise SzdlError(f"{problem}. Set trainer.accelerator=cpu.") from error
+        log.info("%s, so it trains on the CPU.", problem)
+        return {**arguments, "accelerator": "cpu"}
+    return arguments
 
 
 def _direct_profile(profiler: Profiler, workspace: Path) -> None:
@@ -167,6 +226,10 @@ def _fit(
     try:
         with own.quiet():
             trainer.fit(module, data, ckpt_path=checkpoint, weights_only=True)
+        if trainer.received_sigterm:  # After Lightning's last look at it.
+            raise SIGTERMException
+    except SIGTERMException:
+        raise SystemExit(128 + signal.SIGTERM) from None  # Lightning's own would exit with 0.
     except SystemExit as stop:
         if not isinstance(stop.__context__, KeyboardInterrupt):
             raise
@@ -180,22 +243,3 @@ def _fit(
         if "SzdlError: " not in last:
             raise
         raise SzdlError(last.partition("SzdlError: ")[2]) from error
-
-
-def _is_sound(path: Path) -> bool:
-    """torch.load does not check the archive's checksums."""
-    if not path.exists():
-        return False
-    try:
-        with zipfile.ZipFile(path) as archive:
-            intact = archive.testzip() is None
-    except zipfile.BadZipFile:
-        intact = False
-    if not intact:
-        log.warning("The checkpoint %s is damaged; this fold starts again.", path)
-    elif objects := torch.serialization.get_unsafe_globals_in_checkpoint(path):
-        log.warning(
-            "The checkpoint %s holds more than tensors (%s); this fold starts again.", path, some(objects)
-        )
-        return False
-    return intact

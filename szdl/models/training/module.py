@@ -33,6 +33,7 @@ class TrainingModule(lightning.LightningModule):
 
     With ``patience``, training stops after that many epochs without a lower validation loss. ``optimizer``
     and ``scheduler`` are specs that replace AdamW and ``schedule``; ``loss`` replaces the cross-entropy.
+    ``class_weights`` has a weight for each output. A single output is a number, under squared error.
     """
 
     class_weights: Tensor
@@ -90,7 +91,8 @@ class TrainingModule(lightning.LightningModule):
                 self.optimizer_spec, self.parameters(), self.learning_rate, self.weight_decay
             )
         # Lightning cannot clip gradients that a fused optimiser unscales itself.
-        fused = self.device.type == "cuda" and not self.trainer.gradient_clip_val
+        # False would turn off the multi-tensor kernels too.
+        fused = (self.device.type == "cuda" and not self.trainer.gradient_clip_val) or None
         return torch.optim.AdamW(
             self.parameters(), self.learning_rate, weight_decay=self.weight_decay, fused=fused
         )
@@ -110,7 +112,8 @@ class TrainingModule(lightning.LightningModule):
         logits = per_view(self.network, inputs, self.item_dims).float()
         targets = labels[:, None].expand(logits.shape[:2])
         loss = self._loss(logits.flatten(0, 1), targets.flatten())
-        correct = ((probability(logits.detach()) >= 0.5) == labels).float()
+        chances = probability(logits.detach())
+        correct = ((chances >= 0.5 if chances.ndim == 1 else chances.argmax(1)) == labels).float()
         sums = torch.stack([loss.detach() * len(labels), correct.sum(), torch.ones_like(correct).sum()])
         self._totals[stage] = self._totals.get(stage, 0) + sums
         return loss
@@ -118,6 +121,8 @@ class TrainingModule(lightning.LightningModule):
     def _loss(self, logits: Tensor, labels: Tensor) -> Tensor:
         if self.loss is not None:
             return self.loss(logits, labels)
+        if len(self.class_weights) == 1:
+            return functional.mse_loss(logits[:, 0], labels)
         return functional.cross_entropy(
             logits, labels, self.class_weights, label_smoothing=self.label_smoothing
         )
@@ -151,7 +156,9 @@ class TrainingModule(lightning.LightningModule):
                 "Lower model.learning_rate, or set trainer.precision=32-true."
             )
         loss, correct, count = total.tolist()
-        scores = {f"{stage}_loss": loss / count, f"{stage}_accuracy": correct / count}
+        scores = {f"{stage}_loss": loss / count}
+        if len(self.class_weights) > 1:
+            scores[f"{stage}_accuracy"] = correct / count
         self.trainer.callback_metrics.update(
             {name: torch.tensor(scores[column]) for name, column in MONITORS.items() if column in scores}
         )

@@ -17,7 +17,8 @@ from szdl.models.training.instantiation import call, factory, name_of, takes
 # Keys of a scheduler's spec that are for Lightning.
 _TIMING = ("interval", "frequency", "monitor")
 _PER_STEP = (lr_scheduler.OneCycleLR, lr_scheduler.CyclicLR)
-_ON_PROBABILITIES = (nn.BCELoss, nn.MSELoss, nn.L1Loss, nn.SmoothL1Loss, nn.HuberLoss)
+_OF_NUMBERS = (nn.MSELoss, nn.L1Loss, nn.SmoothL1Loss, nn.HuberLoss)
+_ON_PROBABILITIES = (nn.BCELoss, *_OF_NUMBERS)
 
 
 def make_optimizer(spec: Any, parameters: Iterable[Tensor], rate: float, weight_decay: float) -> Optimizer:
@@ -55,7 +56,7 @@ def scheduler_monitor(spec: Any) -> str | None:
 
 
 class Loss(nn.Module):
-    """The loss that ``spec`` names, on ``(item, 2)`` logits and class indices.
+    """The loss that ``spec`` names, on ``(item, class)`` logits and class indices, or on a number.
 
     Those of torch's losses that expect something else, such as one logit or a probability, get that.
     """
@@ -69,18 +70,28 @@ class Loss(nn.Module):
             return self.function(*self._arguments(logits, labels)).mean()
 
     def _arguments(self, logits: Tensor, labels: Tensor) -> tuple[Tensor, Tensor]:
-        margin = logits[:, 1] - logits[:, 0]
+        width = logits.shape[1]
+        if width == 1:
+            return logits[:, 0], labels
+        # Losses of one logit take each of several classes against the rest.
+        margin, truth = (
+            (logits[:, 1] - logits[:, 0], labels) if width == 2 else (logits, _one_hot(labels, width))
+        )
         if isinstance(self.function, nn.NLLLoss):
             return logits.log_softmax(-1), labels
         if isinstance(self.function, nn.KLDivLoss):
-            return logits.log_softmax(-1), functional.one_hot(labels, 2).float()
+            return logits.log_softmax(-1), _one_hot(labels, width)
         if isinstance(self.function, nn.SoftMarginLoss):
-            return margin, 2.0 * labels - 1
+            return margin, 2.0 * truth - 1
         if isinstance(self.function, _ON_PROBABILITIES):
-            return margin.sigmoid(), labels.float()
+            return margin.sigmoid() if width == 2 else logits.softmax(-1), truth.float()
         if isinstance(self.function, nn.BCEWithLogitsLoss) or _is_sigmoid_focal(self.function):
-            return margin, labels.float()
+            return margin, truth.float()
         return logits, labels
+
+
+def _one_hot(labels: Tensor, width: int) -> Tensor:
+    return (labels[:, None] == torch.arange(width, device=labels.device)).float()
 
 
 def _is_sigmoid_focal(function: Any) -> bool:
@@ -93,7 +104,14 @@ def _loss_function(spec: Any, class_weights: Tensor | None, label_smoothing: flo
         if make.keywords[key] is not None:
             make.keywords[key] = torch.as_tensor(make.keywords[key], dtype=torch.float32)
     if class_weights is not None and make.func is nn.BCEWithLogitsLoss:
-        _hand_over(make, "class_weights", "pos_weight", class_weights[1] / class_weights[0])
+        # A class of share s weighs 1 / (classes * s), and the rest outnumber it by (1 - s) / s.
+        odds = len(class_weights) * class_weights - 1
+        _hand_over(
+            make,
+            "class_weights",
+            "pos_weight",
+            class_weights[1] / class_weights[0] if len(odds) == 2 else odds,
+        )
     elif class_weights is not None:
         _hand_over(make, "class_weights", "weight", class_weights)
     if label_smoothing:
@@ -109,25 +127,34 @@ def _hand_over(make: partial, setting: str, argument: str, value: Any) -> None:
     make.keywords[argument] = value
 
 
-def rehearse(
-    optimizer: Any, scheduler: Any, loss: nn.Module | None, rate: float, weight_decay: float
-) -> None:
+def loss_problem(loss: Loss, width: int) -> str | None:
+    """Why it cannot train a network of that many outputs, as a trial on made-up numbers shows."""
+    function = getattr(loss.function, "func", loss.function)
+    if width == 1:
+        way_out = "Name one such as torch.nn.HuberLoss, or set model.loss=null."
+        inputs, labels = "two tensors of numbers", torch.tensor([-1.5, 0.2, 1.3])
+        is_torchs = isinstance(function, nn.Module) and type(function).__module__ == nn.MSELoss.__module__
+        if (is_torchs and not isinstance(function, _OF_NUMBERS)) or _is_sigmoid_focal(loss.function):
+            return f"model.loss is a loss of groups, and has no counterpart for a number. {way_out}"
+    else:
+        way_out = "Name one that takes those, such as torch.nn.CrossEntropyLoss."
+        inputs, labels = f"(item, {width}) logits and class indices", torch.tensor([0, 1, width - 1])
+    try:
+        loss(nn.Parameter(torch.linspace(-1, 1, 3 * width).reshape(3, width)), labels).backward()
+    except Exception as error:
+        return f"model.loss fails on {inputs}: {first_line(error)}. {way_out}"
+    return None
+
+
+def rehearse(optimizer: Any, scheduler: Any, rate: float, weight_decay: float) -> None:
     """One step on made-up numbers, so that what cannot work together is found before the data are read."""
     logits, labels = nn.Parameter(torch.linspace(-1, 1, 6).reshape(3, 2)), torch.tensor([0, 1, 1])
-    function = loss or functional.cross_entropy
 
     def closure() -> Any:
-        value = function(logits, labels)
+        value = functional.cross_entropy(logits, labels)
         value.backward()
         return value
 
-    try:
-        closure()
-    except Exception as error:
-        raise SzdlError(
-            f"model.loss fails on (item, 2) logits and class indices: {first_line(error)}. "
-            "Name one that takes those, such as torch.nn.CrossEntropyLoss."
-        ) from error
     if optimizer is None and scheduler is None:
         return
     made = make_optimizer(optimizer or torch.optim.AdamW, [logits], rate, weight_decay)

@@ -7,12 +7,14 @@ import numpy as np
 import polars as pl
 import pytest
 import scipy.signal
-from sklearn.metrics import roc_auc_score
+from sklearn.metrics import r2_score, roc_auc_score
 
 from scripts import evoked_benchmark as benchmark
 from szdl.cli.compose import configuration
 from szdl.data.cohort import Cohort
+from szdl.data.labels.groups import Groups
 from szdl.design.folds import stratified_folds
+from szdl.design.study import Study
 from szdl.errors import SzdlError
 from szdl.evaluation.inference.explain import explain
 from szdl.evaluation.inference.predict import predict
@@ -219,3 +221,26 @@ def test_continuous_files_are_cut_and_reported_and_new_files_of_either_kind_pred
 
 def test_kaggle_gives_it_all_three_conditions():
     assert configuration(["model=erp", "data=kaggle"])["data"]["conditions"] == [1, 2, 3]
+
+
+@pytest.mark.parametrize("kind", ["several groups", "a number"])
+def test_responses_tell_several_groups_and_a_number(kind):
+    def cohort_of(seed):
+        cohort = study(lambda *_: 0 * bump(), subjects=18, trials=8, seed=seed)
+        place = np.unique(cohort.subjects, return_inverse=True)[1]
+        if kind == "a number":
+            labels, said = 40 + 3.0 * place, {"study": Study(target="score")}
+            added = -(2 + place / 2)[:, None, None] * bump()
+        else:
+            labels, said = place % 3, {"groups": Groups.of(["plain", "small N100", "large P300"])}
+            added = np.array([-7 * bump(), -2 * bump(), -7 * bump() + 5 * bump(0.3, 2)])[labels]
+        table = cohort.table.with_columns(label=pl.Series(labels))
+        return replace(cohort, signals=(cohort.signals + added).astype(np.float32), table=table, **said)
+
+    new = cohort_of(1)
+    outputs = fitted(cohort_of(0)).predict(new, np.arange(len(new)))
+    if kind == "a number":
+        assert r2_score(new.labels, outputs) > 0.5
+    else:
+        assert roc_auc_score(new.labels, outputs, multi_class="ovr") > 0.85
+    assert len(group_waveforms(new)["evoked_means"]) == len(new.target.class_names)
