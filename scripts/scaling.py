@@ -1,6 +1,6 @@
 """Time and memory on large simulated cohorts, for docs/performance.md.
 
-python -m scripts.scaling warsaw|tenfold|training|explain|headline
+python -m scripts.scaling warsaw|tenfold|training|explain|inspect|headline
 """
 
 import argparse
@@ -11,6 +11,7 @@ import threading
 import time
 from dataclasses import replace
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -116,6 +117,28 @@ def explain() -> None:
         print(f"{title} takes {run}, and `explain` {ratio:.2f} times that (at most {at_most(ratio, 2)}).")
 
 
+def inspect() -> None:
+    from edfio import Edf, EdfSignal
+
+    demo, costs = simulated(16, subjects=1500, seconds=60), []
+    for count in (150, 1500):
+        for number, source in enumerate(demo.sources()[:count]):
+            path, own = (
+                Path(scratch(f"lab{count}"), ["hc", "sz"][source.label], f"s{number:04}.edf"),
+                demo.read(source, None),
+            )
+            path.parent.mkdir(parents=True, exist_ok=True)
+            pairs = zip(own.signal.astype(float), own.channels, strict=True)
+            Edf(
+                [EdfSignal(row, own.sfreq, label=name, physical_dimension="uV") for row, name in pairs]
+            ).write(path)
+        costs.append(cost([*SZDL, "inspect", scratch(f"lab{count}")], SZDL_CACHE=scratch(f"cache{count}")))
+    few, many = costs
+    print(f"150 recordings take {few}, and 1500 take {many} (at most {at_most(many.megabytes, 2000)}).")
+    ratio = many.seconds / few.seconds
+    print(f"That is {ratio:.1f} times as long (at most {at_most(ratio, 10)}).")
+
+
 def headline() -> None:
     def seconds(subjects: int) -> float:
         person = np.arange(subjects).repeat(12)
@@ -135,7 +158,7 @@ def headline() -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (warsaw, tenfold, training, explain, headline)}
+    parts = {part.__name__: part for part in (warsaw, tenfold, training, explain, inspect, headline)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts)
     with tempfile.TemporaryDirectory() as os.environ["SZDL_CACHE"]:

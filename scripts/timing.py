@@ -7,7 +7,6 @@ import os
 import shlex
 import subprocess
 import sys
-import tempfile
 import time
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +16,13 @@ TRAIN = [sys.executable, str(ROOT / "train.py")]
 SZDL = [sys.executable, "-m", "szdl"]
 COUNTS_CPU = os.environ.get("SZDL_CLOCK") == "cpu"
 clock = time.process_time if COUNTS_CPU else time.perf_counter
+# A process's peak memory starts at its parent's, so a small one starts the command.
+_WATCH = """
+import os, sys
+child = os.posix_spawnp(sys.argv[1], sys.argv[1:], os.environ, file_actions=[(os.POSIX_SPAWN_DUP2, 2, 1)])
+_, status, usage = os.wait4(child, 0)
+print(os.waitstatus_to_exitcode(status), usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
+"""
 
 
 @dataclass(frozen=True)
@@ -32,15 +38,16 @@ class Cost:
 
 def cost(command: list[str], code: int = 0, /, **variables: str) -> Cost:
     started = time.perf_counter()
-    with tempfile.TemporaryFile("w+", encoding="utf-8") as output:
-        process = subprocess.Popen(command, stdout=output, stderr=output, env=os.environ | variables)
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
-        if process.returncode != code:
-            output.seek(0)
-            sys.exit(f"{shlex.join(command)} ended with {process.returncode}:\n{output.read()}")
-    seconds = usage.ru_utime + usage.ru_stime if COUNTS_CPU else time.perf_counter() - started
-    return Cost(seconds, usage.ru_maxrss / 1024)
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", _WATCH, *command],
+        capture_output=True,
+        text=True,
+        env=os.environ | variables,
+    )
+    elapsed, (ended, cpu, kilobytes) = time.perf_counter() - started, map(float, done.stdout.split())
+    if ended != code:
+        sys.exit(f"{shlex.join(command)} ended with {ended:g}:\n{done.stderr}")
+    return Cost(cpu if COUNTS_CPU else elapsed, kilobytes / 1024)
 
 
 def seconds(command: list[str], code: int = 0, /, **variables: str) -> float:

@@ -75,6 +75,8 @@ def _comodulation(power: Tensor) -> Tensor:
 
 
 def _patterns(clean: Tensor) -> Tensor:
-    counts = SLBP(temperature=_PATTERN_TEMPERATURE, straight_through=True)(clean).mean(0)
+    patterns = SLBP(temperature=_PATTERN_TEMPERATURE, straight_through=True)
+    # Untiled, since the backward pass would compute each tile again.
+    counts = patterns.transform(clean.flatten(0, 1)).unflatten(0, clean.shape[:2]).mean(0)
     # The floor stops the gradient at a code that never occurs, where the root's slope is infinite.
     return (counts / counts.sum(-1, keepdim=True)).clamp(min=1e-12).sqrt()
