@@ -12,6 +12,7 @@ from __future__ import annotations  # So that an old Python gets as far as the m
 import argparse
 import hashlib
 import importlib.metadata
+import importlib.util
 import os
 import runpy
 import subprocess
@@ -124,6 +125,8 @@ def beside_own_torch(target: str) -> None:
         f"torchaudio==2.{release[1]}.*" if release < (2, 11) else "torchaudio>=2.11",
     ]
     wanted += ["--editable", target]
+    if importlib.util.find_spec("pip") is None:  # uv makes environments without it.
+        run(sys.executable, "-m", "ensurepip")
     pip = [sys.executable, "-m", "pip", "install"]
     if not build.startswith(("cu", "cpu", "rocm", "xpu")):
         done = run(*pip, *wanted)
