@@ -20,6 +20,8 @@ from tests.writers import (
 )
 
 PAGES = ["README.md", *sorted(f"docs/{path.name}" for path in (ROOT / "docs").glob("*.md"))]
+# tests/api/test_examples.py runs their Python, in one namespace.
+NOTEBOOKS = ("docs/python.md", "docs/api.md")
 # These start processes, and tests/cli/test_clusters.py runs them.
 ELSEWHERE = ("trainer=ddp", "hydra/launcher=")
 
@@ -82,7 +84,8 @@ def test_what_a_page_shows_runs(page, files, szdl, monkeypatch):
             Path(name[1]).parent.mkdir(parents=True, exist_ok=True)
             Path(name[1]).write_text(block)
         elif language == "python":
-            exec(block, {})
+            if page not in NOTEBOOKS:
+                exec(block, {})
         else:
             for line in block.replace("\\\n", "").splitlines():
                 line = re.sub(r"^(python train\.py|scripts/run\.sh)", "szdl train", line)

@@ -60,7 +60,8 @@ def plain_name(name: str) -> str:
 
 def run_grid(jobs: Sequence[Job], *, train: bool = True) -> dict[Path, Outcome]:
     """How the job in each folder ended. Without ``train``, only what is finished is looked up."""
-    distinct = list({job.folder: job for job in reversed(jobs)}.values())[::-1]
+    firsts = {job.folder: job for job in reversed(jobs)}
+    distinct = [firsts[folder] for folder in dict.fromkeys(job.folder for job in jobs)]
     outcomes = {}
     for index, job in enumerate(distinct, 1):
         if train:

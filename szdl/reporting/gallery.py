@@ -101,10 +101,7 @@ def _feature_table(features: pl.DataFrame, groups: list[str]) -> Table:
         [
             row["feature"],
             f"{row['folds_chosen']} of {row['folds']}",
-            *(
-                f"{number(row[f'mean_{name}'], '.4g')} ± {number(row[f'sd_{name}'], '.3g')}"
-                for name in groups
-            ),
+            *(f"{_plainly(row[f'mean_{name}'])} ± {_plainly(row[f'sd_{name}'])}" for name in groups),
             number(row[f"{statistic.lower()}_over_segments"], ".2f"),
             number(row["p_over_segments"], ".2g"),
             number(row["p_over_subjects"], ".2g"),
@@ -118,3 +115,7 @@ def _feature_table(features: pl.DataFrame, groups: list[str]) -> Table:
         "Neither p is corrected for the number of features, nor for their having been selected."
     )
     return Table("The selected features", [*header, "p over subjects"], rows, [note])
+
+
+def _plainly(value: float | None) -> str:
+    return number(value, ".0f" if abs(value or 0) >= 1000 else ".4g")

@@ -5,8 +5,10 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from szdl.data.store import prepare
 from szdl.errors import SzdlError, some
 from szdl.evaluation.runs.run import Run
+from szdl.jobs.build import build_data
 from szdl.jobs.grid import Job, failures, run_grid
 from szdl.jobs.outcomes import Outcome
 from szdl.jobs.overrides import key_of
@@ -26,6 +28,7 @@ def reproduce(plan: Plan, only: Sequence[str] = (), *, train: bool = True) -> tu
     _ = chosen[0].config  # A slip in the overrides would fail every job alike.
     outcomes = run_grid([job for row in plan.rows for job in row.jobs], train=False)
     if train:
+        outcomes |= _of_other_data(plan, outcomes.keys() - {job.folder for job in chosen}, outcomes)
         outcomes |= run_grid(chosen)
     runs = {folder: Run(outcome.folder) for folder, outcome in outcomes.items() if outcome.folder}
     if not runs and not train:
@@ -54,6 +57,13 @@ def reproduce(plan: Plan, only: Sequence[str] = (), *, train: bool = True) -> tu
     )
     reproduction.write(home)
     return reproduction, failures(chosen, outcomes)
+
+
+def _of_other_data(plan: Plan, folders: set[Path], outcomes: dict[Path, Outcome]) -> dict[Path, Outcome]:
+    """A part that an earlier command ran on other files is no part of this table."""
+    earlier = [Run(folder) for folder in folders if outcomes[folder].folder]
+    origin = earlier and prepare(*build_data(plan.config)).origin
+    return {run.folder: Outcome() for run in earlier if run.record["cohort"]["origin"] != origin}
 
 
 _BEST_OF = (
