@@ -1,6 +1,6 @@
 """What a user waits for, each beside its baseline. Use idle cores.
 
-python -m scripts.benchmark_commands MOSCOW_FOLDER [--jobs MODEL... | --audit | --disk | --install]
+python -m scripts.benchmark_commands MOSCOW_FOLDER [--jobs MODEL... | --audit | --reproduce | --disk | --install]
 """
 
 import argparse
@@ -14,8 +14,9 @@ from statistics import median
 
 import numpy as np
 
-from scripts.timing import ROOT, SZDL, TRAIN, at_most, cost, seconds
+from scripts.timing import ROOT, SZDL, TRAIN, Cost, at_most, cost, seconds
 from szdl.evaluation.runs.run import Run
+from szdl.jobs.papers.paper import paper_named
 from szdl.models.base import load_model
 
 
@@ -85,6 +86,21 @@ def permutations(root: Path, scratch: str) -> None:
     print(f"999 permutations take {audit:.1f} s: {audit / warm:.1f} times the latter, and at most 5.")
 
 
+def reproduction(root: Path, scratch: str) -> None:
+    """Koh's six classifiers beside each one alone. Every command starts with an empty cache."""
+
+    def timed(name: str, *more: str) -> Cost:
+        command = [*SZDL, "reproduce", "koh2022", "data=moscow", f"data.root={root}", "logger=none", *more]
+        return cost([*command, "--output", f"{scratch}/{name}"], SZDL_CACHE=f"{scratch}/cache-{name}")
+
+    names = dict.fromkeys(cell.labels["classifier"] for cell in paper_named("koh2022").cells)
+    alone = {name: timed(name, f"classifier={name}") for name in names}
+    slowest, together = max(alone, key=lambda name: alone[name].seconds), timed("all")
+    ratio = together.seconds / alone[slowest].seconds
+    print("| All six | The slowest alone | Ratio | At most |\n|---|---|---|---|")
+    print(f"| {together} | {slowest}, {alone[slowest]} | {ratio:.2f} | {at_most(ratio, 2)} |")
+
+
 def disk(scratch: str) -> None:
     def megabytes(folder: Path) -> float:
         return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) / 1e6
@@ -121,6 +137,7 @@ def main() -> None:
         "--jobs", nargs="+", metavar="MODEL", help="time cv.jobs=2 for these, with overrides"
     )
     instead.add_argument("--audit", action="store_true", help="time 999 permutations of model=invariant")
+    instead.add_argument("--reproduce", action="store_true", help="time Koh's table beside its slowest run")
     instead.add_argument("--disk", action="store_true", help="weigh a run with a frozen backbone")
     instead.add_argument("--install", action="store_true", help="time a fresh clone up to the demo's report")
     options = parser.parse_args()
@@ -129,6 +146,8 @@ def main() -> None:
             side_by_side(options.root.resolve(), scratch, options.jobs)
         elif options.audit:
             permutations(options.root.resolve(), scratch)
+        elif options.reproduce:
+            reproduction(options.root.resolve(), scratch)
         elif options.disk:
             disk(scratch)
         elif options.install:

@@ -1,6 +1,6 @@
 """Time and memory on large simulated cohorts, for docs/performance.md.
 
-python -m scripts.scaling warsaw|tenfold|training|explain|inspect|headline
+python -m scripts.scaling warsaw|tenfold|training|explain|inspect|headline|targets
 """
 
 import argparse
@@ -25,8 +25,12 @@ from szdl.cli.process import keep_freed_memory
 from szdl.data.cohorts.demo import Demo
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.store import prepare
+from szdl.design.target import KINDS
+from szdl.evaluation.runs.crossval import cross_validate
+from szdl.evaluation.runs.splits import Protocol
 from szdl.evaluation.scoring import metrics
 from szdl.jobs.build import build_model
+from tests.recipes import with_target
 
 ENTROPIES = [
     f"model=entropy_subspace_knn entropy={entropy} model.features.entropy.direction={direction}"
@@ -157,8 +161,25 @@ def headline() -> None:
     print(f"That of 8400 takes {many / few:.0f} times as long (at most {at_most(many / few, limit)}).")
 
 
+def targets(subjects: int = 60) -> None:
+    """Five folds on features that are ready."""
+    plain = prepare(simulated(16, subjects=subjects, seconds=30))
+    print("| Model | Target | Seconds | Times two groups | At most |\n|---|---|---|---|---|")
+    for name, *more in [["invariant"], ["fusion"], ["spwvd_cnn", "model.frontend.size=64"]]:
+        model, times = build_model(configuration([f"model={name}", *more])), {}
+        for number, kind in enumerate(["two groups", *KINDS]):  # The first round imports and compiles.
+            cohort = with_target(plain, kind)
+            model.prepare(cohort)
+            started = clock()
+            cross_validate(model, cohort, Path(scratch(f"{name}-{number}")), Protocol(folds=5))
+            times[kind] = clock() - started
+        for kind, own in times.items():
+            ratio = own / times["two groups"]
+            print(f"| `{name}` | {kind} | {own:.1f} | {ratio:.2f} | {at_most(ratio, 1.5)} |", flush=True)
+
+
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (warsaw, tenfold, training, explain, inspect, headline)}
+    parts = {part.__name__: part for part in (warsaw, tenfold, training, explain, inspect, headline, targets)}
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("part", choices=parts)
     with tempfile.TemporaryDirectory() as os.environ["SZDL_CACHE"]:

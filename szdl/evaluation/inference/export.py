@@ -27,7 +27,8 @@ class _MeanOfFolds(nn.Module):
 def export(run: Run, path: Path) -> dict:
     """Write the program, and return the description that is stored in it as ``szdl.json``.
 
-    It maps preprocessed float32 segments ``(batch, channel, time)`` in microvolts to a probability each.
+    It maps preprocessed float32 segments ``(batch, channel, time)`` in microvolts to a probability each,
+    or to what else ``target`` says: one for each group in the order of its names, or the number.
     Where ``bag_size`` is not None, a batch is that many segments of one recording, which are judged together.
     """
     if path.suffix != ".pt2":
@@ -47,6 +48,7 @@ def export(run: Run, path: Path) -> dict:
         "preprocessing": vars(run.preprocessing),
         "bag_size": size,
         "groups": asdict(run.groups),
+        "target": {"kind": run.design.target.kind, "names": list(run.design.target.names)},
         "notice": DISCLAIMER,
     }
     example = torch.zeros(size or 2, facts["n_channels"], facts["n_samples"])

@@ -12,6 +12,7 @@ from szdl.models.families import descriptors
 from szdl.models.families.descriptor_tensors import described
 from szdl.models.families.invariant import Invariant
 from tests.evaluation.inference.planted import planted
+from tests.recipes import model_of
 
 
 @pytest.mark.parametrize("fmax", [45, 20, 12.5])
@@ -46,3 +47,12 @@ def test_on_many_channels_one_gradient_finds_what_levelling_each_in_turn_does(ki
     assert first(quick) == first(exact) == ("Pz", "alpha")
     difference = np.subtract(quick["importance"], exact["importance"])
     assert np.linalg.norm(difference) < 0.25 * np.linalg.norm(exact["importance"])
+
+
+@pytest.mark.parametrize("kind", ["several", "number"])
+def test_a_network_is_explained_whatever_its_target(kind):
+    labels, target = TARGETS[kind]
+    cohort = planted(labels, 30 * labels / labels.max(), target)
+    model = model_of("model=compact_cnn trainer.max_epochs=15 model.batch_size=6 model.patience=null")
+    found = explaining.explain(cross_validate(model, cohort, "run", Protocol(folds=2)), cohort)
+    assert first(found) == ("Pz", "alpha")
