@@ -11,6 +11,7 @@ trainer:
 model:
   name: entropy_net_exact
   network:
+    learn_filters: true
     features: # The thesis's size, which is for a GPU.
       _target_: szdl.frontends.MultiscaleEntropy
       direction: coarse_to_fine

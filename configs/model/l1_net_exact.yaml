@@ -10,6 +10,7 @@ trainer:
 model:
   name: l1_net_exact
   network:
+    learn_filters: true
     log: true
     features:
       _target_: szdl.frontends.WaveletL1

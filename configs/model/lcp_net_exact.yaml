@@ -10,6 +10,7 @@ trainer:
 model:
   name: lcp_net_exact
   network:
+    learn_filters: true
     log: true
     features: # The paper's size, which is for a GPU.
       _target_: szdl.frontends.SpectrogramLCP

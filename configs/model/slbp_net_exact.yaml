@@ -10,6 +10,7 @@ trainer:
 model:
   name: slbp_net_exact
   network:
+    learn_filters: true
     features:
       _target_: szdl.frontends.SLBP
       neighbours: 4

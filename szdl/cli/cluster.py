@@ -11,7 +11,7 @@ from pathlib import Path
 from types import FrameType, SimpleNamespace
 from typing import Any
 
-from szdl.cli.process import STOPPED, Stopped, stop
+from szdl.cli.process import STOPPED, is_stop, stop
 from szdl.errors import first_line, some
 from szdl.files import read_json, write_json
 from szdl.jobs.outcomes import Outcome
@@ -40,9 +40,10 @@ def as_task(work: Callable[[], Outcome]) -> Outcome:
     _answer_signals(environment._usr_sig())
     try:
         outcome = work()
-    except Stopped:
-        print(STOPPED, file=sys.stderr)
-        write_json(last_word, {"cause": STOPPED})
+    except SystemExit as leaving:
+        if is_stop(leaving):
+            print(STOPPED, file=sys.stderr)
+            write_json(last_word, {"cause": STOPPED})
         raise
     if outcome.cause:
         write_json(last_word, {"cause": outcome.cause})

@@ -19,7 +19,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from szdl.cli._launchers import launching, take_gpu
 from szdl.cli.cluster import as_task, following
-from szdl.cli.process import explained, prepare_process
+from szdl.cli.process import explained, is_stop, prepare_process
 from szdl.errors import SzdlError, raise_all
 from szdl.jobs.compose import CONFIGS, resolved, worded
 from szdl.jobs.compose import configuration as configuration
@@ -40,6 +40,7 @@ def train(arguments: list[str]) -> int:
         )
     argv, sys.argv = sys.argv, [sys.argv[0], *for_hydra(arguments)]
     os.environ["HYDRA_FULL_ERROR"] = "1"  # Hydra then raises its errors, and szdl words them.
+    sweeps: list[Sweep] = []
     # submitit brings NumPy, which help and a single job need not wait for.
     uses_launcher = is_sweep(arguments) or any("launcher" in word for word in arguments)
     try:
@@ -53,7 +54,7 @@ def train(arguments: list[str]) -> int:
     except (HydraException, OmegaConfBaseException) as error:
         raise SzdlError(worded(error)) from error
     except SystemExit as stop:
-        if type(stop) is not SystemExit:
+        if type(stop) is not SystemExit or (sweeps and is_stop(stop)):
             raise
         return int(stop.code or 0)
     finally:

@@ -59,11 +59,18 @@ def stop(number: int, frame: object) -> None:
     raise Stopped(128 + number)
 
 
+def is_stop(leaving: SystemExit) -> bool:
+    """Where Lightning has caught the signal, a fit ends with a plain exit of that code."""
+    return isinstance(leaving, Stopped) or leaving.code == 128 + signal.SIGTERM
+
+
 def explained(action: Callable[[], int]) -> int:
     """``action``'s exit code, with errors as messages. ``SZDL_DEBUG=1`` keeps the traceback."""
     try:
         return action()
-    except (Stopped, KeyboardInterrupt) as stopped:
+    except (SystemExit, KeyboardInterrupt) as stopped:
+        if isinstance(stopped, SystemExit) and not is_stop(stopped):
+            raise
         print(STOPPED, file=sys.stderr)
         return int(getattr(stopped, "code", 128 + signal.SIGINT))
     except Exception as error:

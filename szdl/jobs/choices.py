@@ -120,7 +120,8 @@ def shared_out(
             return False
         return not _takes(composed(own), word) and any(_takes(composed(other), word) for other in shapes)
 
-    kept, notes = [], {}
+    kept = []
+    notes: dict[tuple[str, str], None] = {}
     for job in jobs:
         spared = [word for word in job if is_spared(word, shape(job))]
         kept.append([word for word in job if word not in spared])

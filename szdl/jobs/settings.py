@@ -46,7 +46,8 @@ def differing(runs: Sequence[Settings]) -> list[str]:
     """The keys that tell runs apart, without those that merely come with another model or cohort."""
 
     def differs(key: str) -> bool:
-        group, values = key.partition(".")[0], {}
+        group = key.partition(".")[0]
+        values: dict[str | None, set[str]] = {}
         for run in runs:
             values.setdefault(run.get(group) if group != key else None, set()).add(repr(run.get(key)))
         within_a_choice = any(len(own) > 1 for own in values.values())

@@ -175,8 +175,7 @@ class Exhibits:
         if "train_accuracy" not in next(iter(curves.values())).columns or hasattr(model, "bag_seconds"):
             return _unembedded(figures.curves)(curves), "Loss by step", "Each line is a fold."
         scores = {
-            (own["repeat"], own["fold"]): own.get("accuracy")
-            for own in self.run.metrics["segment"]["per_fold"]
+            (own["repeat"], own["fold"]): own["accuracy"] for own in self.run.metrics["segment"]["per_fold"]
         }
         lines, tested = [], []
         for split in self.run.splits:

@@ -1,6 +1,7 @@
 """The figures by which the papers show their methods at work."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -101,19 +102,19 @@ def entropy_by_scale(groups: Mapping[str, np.ndarray], name: str) -> Figure:
     return figure
 
 
-def accuracy_by_iteration(curves: Sequence[pl.DataFrame], tested: Sequence[float | None]) -> Figure:
+def accuracy_by_iteration(curves: Sequence[pl.DataFrame], tested: Sequence[float]) -> Figure:
     """Each fold's curve, with an ``iteration`` column, and its final accuracy on its test segments."""
     figure, [axes] = canvas(5.4, 3.3)
     for index, (curve, accuracy) in enumerate(zip(curves, tested, strict=True)):
-        lines = [
-            (stage, curve["iteration"], curve[f"{stage}_accuracy"], ".-", ink)
-            for stage, ink in [("train", COLOURS[0]), ("validation", FAINT)]
-            if f"{stage}_accuracy" in curve.columns
-        ]
-        for name, x, y, form, ink in [*lines, ("test", curve["iteration"][-1], accuracy, "D", COLOURS[1])]:
-            axes.plot(
-                x, y, form, color=ink, alpha=0.6, linewidth=1, markersize=4, label=None if index else name
-            )
+        style: dict[str, Any] = {"alpha": 0.6, "linewidth": 1, "markersize": 4}
+        for stage, ink in [("train", COLOURS[0]), ("validation", FAINT)]:
+            if (name := f"{stage}_accuracy") in curve.columns:
+                axes.plot(
+                    curve["iteration"], curve[name], ".-", color=ink, label=None if index else stage, **style
+                )
+        axes.plot(
+            curve["iteration"][-1], accuracy, "D", color=COLOURS[1], label=None if index else "test", **style
+        )
     axes.locator_params("x", integer=True)
     axes.set(xlabel="Iteration", ylabel="Accuracy on segments", ylim=(0, 1.03), xlim=(0, None))
     axes.legend(fontsize=8, loc="lower right")
