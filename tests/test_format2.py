@@ -76,4 +76,6 @@ def test_runs_and_cohorts_keep_their_released_digests():
         config = configuration(line.split())
         cohort = prepare(*build_data(config))
         identity = run_identity(build_model(config), cohort, build_protocol(config), config["seed"])
-        assert [identity, cohort.digest, cohort.origin] == released, line
+        assert [cohort.digest, cohort.origin] == released[1:], line
+        # Pooled cohorts' folds are now drawn by site, so a new run is another than the stored one.
+        assert (identity == released[0]) == (line != COMMANDS["pooled"]), line

@@ -11,6 +11,8 @@ from szdl.data.preprocessing import Preprocessing
 from szdl.data.recording import Dataset
 from szdl.design.study import Study
 from szdl.errors import SzdlError, require_choice, some
+from szdl.jobs.choices import require_taken
+from szdl.jobs.papers.published import published_figure as published_figure
 from szdl.specs import TARGET, from_spec, imported
 
 if TYPE_CHECKING:
@@ -24,10 +26,7 @@ _PREPROCESSING = {field.name for field in fields(Preprocessing)}
 
 
 def build_model(config: Config) -> "Model":
-    if config.get("classifier") and "classifier" not in config["model"]:
-        raise SzdlError(
-            f"model={config['model']['name']} has no classifier to replace. Leave classifier= out."
-        )
+    require_taken(config)
     require_choice("calibration", config["calibration"], [None, "sigmoid"])
     spec = _without(config["model"], {"name"})
     if config["calibration"]:
@@ -98,34 +97,6 @@ def build_protocol(config: Config) -> "Protocol":
             )
         settings["name"] = "transfer"
     return from_spec({TARGET: "szdl.evaluation.splits.Protocol", **settings}, trusted=True)
-
-
-def published_figure(config: Config) -> dict[str, Any] | None:
-    """The paper's accuracy for this configuration, if it is on the paper's cohort and in its tables."""
-    published = config.get("published")
-    if not published or published["data"] != config["data"]["name"] or len(_cohort_keys(config)) > 1:
-        return None
-
-    def word(path: str) -> str:
-        value: Any = config
-        for key in path.split("."):
-            value = value.get(key) if isinstance(value, dict) else None
-        return (
-            ",".join(map(str, value))
-            if isinstance(value, list)
-            else str(value).rpartition("szdl.frontends.")[2]
-        )
-
-    for table in published["tables"]:
-        if all(word(path).lower() == str(value).lower() for path, value in table.get("when", {}).items()):
-            accuracy = table["accuracy"].get(" ".join(map(word, table["by"])))
-            if accuracy is not None:
-                return {
-                    "paper": published["paper"],
-                    "protocol": table.get("protocol", published["protocol"]),
-                    "accuracy": accuracy / 100,
-                }
-    return None
 
 
 def _dataset(settings: Config, study: Study) -> Dataset:

@@ -10,6 +10,7 @@ from szdl.errors import SzdlError
 from szdl.evaluation.runs.splits import Protocol
 from szdl.evaluation.runs.workers import require_jobs
 from szdl.jobs.build import Config, build_study
+from szdl.jobs.choices import note_idle_settings
 from szdl.models.base import Model
 from szdl.models.training.devices import require_usable
 from szdl.reporting.tracking import check_logger
@@ -33,10 +34,15 @@ def check_job(
         _check_search(protocol, fold)
     require_jobs(config["cv"].get("jobs", 1), trainer)
     _check_writable(Path(str(config["output_dir"] or "runs")).expanduser())
-    require_usable(config["trainer"].get("accelerator", "auto"), refuses=trainer is not None)
+    require_usable(
+        config["trainer"].get("accelerator", "auto"),
+        refuses=trainer is not None,
+        devices=config["trainer"].get("devices"),
+    )
     check_logger(config["logger"])
     model.require_target(build_study(config).kind)
     model.check()
+    note_idle_settings(config)
     _check_against_stated(model, protocol, dataset, preprocessing)
 
 

@@ -141,7 +141,7 @@ def test_the_benchmark_pairs_models_on_a_users_cohorts_and_resumes(szdl, monkeyp
     assert aucs["portable", "a to b"] > 0.9
     assert "not run" in results.with_suffix(".md").read_text()
 
-    monkeypatch.setattr("szdl.cli.job.run_job", pytest.fail)
+    monkeypatch.setattr("szdl.jobs.grid.train_job", pytest.fail)
     assert "simulated" in szdl(line.replace("a,b", "none")).out
 
 
