@@ -29,7 +29,8 @@ _ACCURACIES = {
 
 def paper_metrics(run: Run, level: str) -> dict[str, float | None]:
     """Every metric that one of the papers shows, in per cent, over the run's segments or subjects."""
-    own = {name: run.metrics[level].get(name) for name in wording.NAMES}
+    scores = run.metrics[level]
+    own = {name: scores.get(name) for name in wording.NAMES}
     for name, parts in [
         ("harmonic_mean", ("sensitivity", "specificity")),
         ("f1_controls", ("npv", "specificity")),

@@ -12,6 +12,7 @@ from szdl.jobs.outcomes import attempt
 from szdl.jobs.settings import differing, settings_of
 from szdl.reporting.tables import Table
 from tests.recipes import FAMILIES, QUICK
+from tests.writers import write_cohort
 
 L1 = FAMILIES["l1"]
 
@@ -132,3 +133,25 @@ def test_a_cell_stays_one_cell_of_text():
     table = Table("T", ["a_b"], [["[1] 5 % & a|b\n<i>"]])
     assert r"| [1] 5 % & a\|b \<i> |" in table.markdown()
     assert r"{[}1{]} 5 \% \& a\textbar{}b \textless{}i\textgreater{} \\" in table.latex()
+
+
+@pytest.mark.parametrize(
+    ("design", "metric"), [("design.groups=[a,b,c]", "Mean AUC"), ("design.target=dose", "R2")]
+)
+def test_the_tables_rank_any_target_by_its_headline(szdl, design, metric):
+    write_cohort(Path("lab"), [f"s{n}.edf" for n in range(12)])
+    rows = [f"s{n},{'abc'[n % 3]},{n % 2 + n / 10}" for n in range(12)]
+    Path("lab/people.csv").write_text("\n".join(["subject,diagnosis,dose", *rows]))
+    data = f"data=folder data.root=lab data.labels=lab/people.csv {design}"
+    szdl(f"train -m {data} cv.folds=2 logger=none model=band_forest model.trees=2,3 output_dir=sweep")
+    shown = szdl("compare sweep --output both").out
+    swept, compared = (pl.read_csv(f"{home}/summary.csv") for home in ("sweep", "both"))
+    assert swept["metric"].to_list() == [metric] * 2
+    assert swept["headline"].to_list() == compared["headline"].to_list() == sorted(swept["headline"])[::-1]
+    assert swept["segment_accuracy"].is_null().all() == (metric == "R2")
+    assert f"{metric}, difference" in shown and metric in Path("both/report.html").read_text()
+
+    line = f"benchmark 'band_forest model.trees=2' --baseline none --cohort 'lab {data}' --only lab"
+    assert f"subject {metric}".lower() in szdl(f"{line} --set cv.folds=2 --set cv.repeats=1").out.lower()
+    szdl(f"figures sweep/{swept['folder'][0]} --output out --only confusion --only entropy_by_scale")
+    assert Path("out/confusion.png").exists() == (metric != "R2")
