@@ -42,7 +42,7 @@ class OwnModel:
 def own_model(given: Any) -> OwnModel:
     if isinstance(given, Model):
         return _of_model(given)
-    if hasattr(given, "fit") and not hasattr(given, "forward"):
+    if hasattr(given, "fit") and not hasattr(given, "state_dict"):
         from szdl.models.families.own_estimator import OwnEstimator
 
         if isinstance(given, type):

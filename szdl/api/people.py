@@ -47,7 +47,7 @@ def people_of(
     given = given or Column("", "", [""] * count)
     if labels is not None or any(given.cells):
         _require_whole(given.cells, "labels=", count, what)
-    others = [own for own in table if own.cells not in (names, given.cells)]
+    others = [own for own in table if own.cells != names and not _is_label(own, given)]
     read = read_covariates("covariates=", others)
     rows = [read.of_row(row) for row in range(count)]
     people = People(
@@ -69,6 +69,15 @@ def people_of(
         return replace(people, groups=[""] * count, covariates=rows, target=target or name)
     _require_one_group_each(names, given.cells)
     return people
+
+
+def _is_label(column: Column, labels: Column) -> bool:
+    """The labels' own column, however it is coded. Any other that follows the groups is a confound."""
+    if column.cells == labels.cells and (column.name == labels.name or _are_measurements(labels.cells)):
+        return True
+    pairs = set(zip(column.cells, labels.cells, strict=True))
+    is_recoded = len(pairs) == len(set(column.cells)) and any(labels.cells)
+    return is_recoded and column.is_named({*DIAGNOSIS_COLUMNS[0], "label", "class", "y"})
 
 
 def _usual(table: list[Column], spellings: list[set[str]], count: int) -> Column | None:

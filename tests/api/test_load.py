@@ -98,6 +98,12 @@ def test_covariates_are_found_by_subject_whatever_their_order(lab):
     ]
 
 
+def test_a_covariate_that_follows_the_groups_is_kept_for_the_audit(lab):
+    table = {"diagnosis": lab.labels, "medicated": [0, 1] * 6}
+    cohort = szdl.load(lab.arrays, labels=[0, 1] * 6, subjects=lab.names, covariates=table, **lab.layout)
+    assert cohort.covariates == ["medicated"]
+
+
 def with_nan(arrays):
     spoiled = [own.copy() for own in arrays]
     spoiled[3][2, 128] = np.nan

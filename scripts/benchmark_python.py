@@ -1,0 +1,83 @@
+"""``szdl.train`` against the command, and the memory that ``szdl.load`` takes, on a simulated cohort.
+
+python -m scripts.benchmark_python [--repeats N]
+"""
+
+import argparse
+import os
+import sys
+import tempfile
+import tracemalloc
+from pathlib import Path
+from statistics import median
+
+import mne
+import numpy as np
+
+import szdl
+from scripts.timing import TRAIN, at_most, cost
+from szdl.data.cohorts.demo import Demo
+
+SETTINGS = ["cv.folds=5", "logger=none"]
+FROM_PYTHON = """
+import pathlib, sys, mne, szdl
+paths = sorted(pathlib.Path(sys.argv[1]).glob("*.fif"))
+raws = [mne.io.read_raw_fif(path, verbose="error") for path in paths]
+cohort = szdl.load(raws, labels=[n % 2 for n in range(len(raws))], subjects=[path.stem for path in paths])
+szdl.train("invariant", cohort, *sys.argv[2:])
+"""
+
+
+def simulated(subjects: int, seconds: float) -> list[mne.io.RawArray]:
+    demo = Demo(subjects=subjects, seconds=seconds, rate=250)
+    info = mne.create_info(list(demo.montage), demo.rate, "eeg")
+    return [
+        mne.io.RawArray(demo.read(own, None).signal * 1e-6, info, verbose="error") for own in demo.sources()
+    ]
+
+
+def training(scratch: Path, repeats: int) -> float:
+    """Each in a new process with an empty cache, from the same files to the report."""
+    (scratch / "lab").mkdir()
+    for number, raw in enumerate(simulated(40, 60)):
+        raw.save(scratch / "lab" / f"s{number:02d}_eeg.fif", verbose="error")
+    rows = "".join(f"s{number:02d}_eeg,{number % 2}\n" for number in range(40))
+    (scratch / "lab" / "participants.csv").write_text(f"subject,diagnosis\n{rows}")
+    doors = [
+        [sys.executable, "-c", FROM_PYTHON, str(scratch / "lab")],
+        [*TRAIN, "model=invariant", "data=folder", f"data.root={scratch / 'lab'}"],
+    ]
+    ratios = []
+    for repeat in range(repeats):
+        homes = [scratch / f"{repeat}-{door}" for door in range(2)]
+        ours, theirs = (
+            cost([*door, *SETTINGS, f"output_dir={home / 'run'}"], SZDL_CACHE=str(home))
+            for door, home in zip(doors, homes, strict=True)
+        )
+        ratios.append(ours.seconds / theirs.seconds)
+    first, second = (szdl.open_run(home / "run").predictions["probability"] for home in homes)
+    np.testing.assert_allclose(first, second, atol=1e-9)
+    return median(ratios)
+
+
+def loading(scratch: Path) -> float:
+    """The peak of what is allocated, over the signals as float32."""
+    raws, os.environ["SZDL_CACHE"] = simulated(40, 300), str(scratch / "cache")
+    szdl.load(raws[:2], labels=[0, 1], subjects=[0, 1])  # Imports are no copies.
+    tracemalloc.start()
+    cohort = szdl.load(raws, labels=[0, 1] * 20, subjects=range(40))
+    return tracemalloc.get_traced_memory()[1] / cohort.signals.nbytes
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--repeats", type=int, default=3)
+    with tempfile.TemporaryDirectory() as scratch:
+        ratio, copies = training(Path(scratch), parser.parse_args().repeats), loading(Path(scratch))
+    print("| Case | Measured | At most |\n|---|---|---|")
+    print(f"| `szdl.load` and `szdl.train`, in times the command | {ratio:.2f} | {at_most(ratio, 1.1)} |")
+    print(f"| Memory of `szdl.load`, in copies of the signals | {copies:.2f} | {at_most(copies, 1)} |")
+
+
+if __name__ == "__main__":
+    main()
