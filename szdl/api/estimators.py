@@ -12,7 +12,7 @@ from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import type_of_target
 
 from szdl.api.columns import cell, values_of
-from szdl.api.segments import SegmentEstimator, seed_of
+from szdl.api.segments import SegmentEstimator, lengthened, seed_of
 from szdl.api.settings import Overrides
 from szdl.api.surroundings import undisturbed
 from szdl.data.cohort import Cohort
@@ -61,6 +61,7 @@ class _Predictor(SegmentEstimator):
         elif _has_inner_folds(model):
             warnings.warn(_MIXED, UserWarning, stacklevel=3)
         model.require_target(cohort.target.kind)
+        cohort, _ = lengthened(cohort, model)
         self._accelerator, self._target = config["trainer"].get("accelerator", "auto"), target
         with undisturbed(), placed_on(self._accelerator):
             model.check()
@@ -73,10 +74,10 @@ class _Predictor(SegmentEstimator):
         from szdl.models.training.devices import placed_on
 
         cohort = self._later_cohort(X)
-        cohort = replace(cohort, **self._target)
+        cohort, times = lengthened(replace(cohort, **self._target), self.model_)
         with placed_on(self._accelerator):
             self.model_.meet_site([cohort])
-            return np.asarray(self.model_.predict(cohort, np.arange(len(cohort))), float)
+            return np.asarray(self.model_.predict(cohort, np.arange(len(cohort))), float)[::times]
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")

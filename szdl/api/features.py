@@ -10,7 +10,7 @@ from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from szdl.api.segments import SegmentEstimator
+from szdl.api.segments import SegmentEstimator, lengthened
 from szdl.api.settings import Overrides
 from szdl.data.cohort import Cohort
 from szdl.errors import SzdlError, require_choice
@@ -84,10 +84,11 @@ class EEGFeatures(TransformerMixin, SegmentEstimator):
         return np.array(self._feature_names, object)
 
     def _named(self, cohort: Cohort) -> tuple[np.ndarray, list[str]]:
+        cohort, times = lengthened(cohort, self.model_)
         found = self.model_.named_features(cohort)
         if found is None:
             raise SzdlError("The overrides choose a model without fixed features. Leave model= out.")
-        return found
+        return found[0][::times], found[1]
 
 
 def _with_band(name: str, sfreq: float) -> str:

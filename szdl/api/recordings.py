@@ -110,6 +110,11 @@ def kept_in_cache(given: Given, people: People, skip_nan: bool) -> Memory:
             except SzdlError as error:
                 problems.append(str(error))
         raise_all(condensed(problems, [entry.name for entry, _ in parts]))
+        if len(counts := {layout[2] for layout in layouts if layout[2]}) > 1:
+            raise SzdlError(
+                f"The arrays differ in their number of channels ({some(sorted(counts))}), and nothing says "
+                "which row is which. Give them one shape, or make each an mne.io.RawArray with its own names."
+            )
         warnings = [] if people.named else [_NOBODY_NAMED]
         root, listing = Listing([entry for entry, _ in parts], people.column, warnings).stored(Path(scratch))
     rates, names = ({layout[index] for layout in layouts} for index in (0, 1))
@@ -147,21 +152,22 @@ def _recordings(given: Given, people: People) -> list[tuple[Entry, list[int]]]:
     return parts
 
 
-def _keep(entry: Entry, data: Any, given: Given, folder: Path, skip_nan: bool) -> tuple[Any, Any]:
-    """Fill in ``entry.file``. Gives the recording's rate and the names of its channels, if it has some."""
+def _keep(entry: Entry, data: Any, given: Given, folder: Path, skip_nan: bool) -> tuple[Any, Any, int]:
+    """Fill in ``entry.file``. Gives the rate, the channels' names, and the number of those without one."""
     if isinstance(data, str | PathLike):
         path = Path(data).expanduser().absolute()
         if not path.exists():
             raise SzdlError(f"{path} does not exist. Check the list of recordings.")
         entry.file = str(path)
-        return given.sfreq, given.channels and tuple(given.channels)
+        return given.sfreq, given.channels and tuple(given.channels), 0
     header = open_memory(data, name=entry.name, sfreq=given.sfreq, channels=given.channels, unit=given.unit)
     signals = header.load(list(range(len(header.labels))))
     if not skip_nan:
         _require_finite(entry.name, header, signals)
     by_channel = any(map(len, getattr(getattr(data, "annotations", None), "ch_names", [])))
     entry.file = write_snapshot(folder, header, signals, marks_by_channel=by_channel)
-    return float(header.rates[0]), tuple(header.labels) if header.named else None
+    rate = float(header.rates[0])
+    return (rate, tuple(header.labels), 0) if header.named else (rate, None, len(header.labels))
 
 
 def _require_finite(name: str, header: Header, signals: Signals) -> None:

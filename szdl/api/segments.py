@@ -1,9 +1,10 @@
 """What the scikit-learn estimators share: their settings, and ``X`` as a cohort."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import polars as pl
@@ -18,6 +19,9 @@ from szdl.data.readers.memory import open_memory
 from szdl.errors import SzdlError, first_line, some
 from szdl.jobs.build import Config
 from szdl.jobs.compose import composed
+
+if TYPE_CHECKING:
+    from szdl.models.base import Model
 
 # Settings of a whole run, which an estimator that is handed its segments and its folds cannot honour.
 _OF_RUNS = (
@@ -109,6 +113,24 @@ class SegmentEstimator(BaseEstimator):
             {"subject": names, "label": 0, "recording": names, "onset": 0.0, "condition": ""}
         )
         return Cohort(signals, table.cast({"label": pl.Int64}), self.sfreq_, list(self._names), name="X")
+
+
+def lengthened(cohort: Cohort, model: "Model") -> tuple[Cohort, int]:
+    """With each segment as often as makes it a recording long enough for ``model``, and how often that is.
+
+    What a model averages over a recording stays that of the one segment.
+    """
+    times = math.ceil(_least_seconds(model) * cohort.sfreq / cohort.signals.shape[2])
+    return (cohort.among(np.arange(len(cohort)).repeat(times)), times) if times > 1 else (cohort, 1)
+
+
+def _least_seconds(model: "Model") -> float:
+    from szdl.models.families.bags import BagNetwork
+    from szdl.models.families.descriptor_model import DescribedModel
+
+    if members := getattr(model, "members", None):
+        return max(map(_least_seconds, members))
+    return 4 if isinstance(model, BagNetwork) else 2 if isinstance(model, DescribedModel) else 0
 
 
 def seed_of(random_state: Any, default: int) -> int:

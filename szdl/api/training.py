@@ -78,7 +78,7 @@ def train(
             chosen.append("test_data=tested")
         _refuse_second_choices(chosen, words)
         config = composed(
-            [*chosen, *words], options, {} if output_dir is None else {"output_dir": Path(output_dir)}
+            [*chosen, *words], options, {} if output_dir is None else {"output_dir": str(output_dir)}
         )
         changed = None if cohort is None or is_loaded else _changed(cohort, config)
         if own and own.warning:

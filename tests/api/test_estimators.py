@@ -53,6 +53,13 @@ def test_a_classifier_pickles_and_judges_each_segment_alone(name, lab):
     np.testing.assert_allclose(model.predict_proba(lab.X[[7, 2]] * 1e-6), chances[[7, 2]], atol=1e-3)
 
 
+def test_segments_of_one_second_are_judged(lab):
+    short = lab.X[..., :128]
+    model = EEGClassifier(**lab.layout).fit(short[:32], lab.y[:32], groups=lab.groups[:32])
+    assert model.score(short[32:], lab.y[32:]) > 0.7
+    assert EEGFeatures("band_power", **lab.layout).fit_transform(short[:3]).shape == (3, 25)
+
+
 def test_inner_folds_keep_subjects_apart_or_a_warning_says_so(lab, monkeypatch):
     splits, inner_folds = [], Cohort.inner_folds
     monkeypatch.setattr(

@@ -124,6 +124,7 @@ def with_nan(arrays):
         (lambda lab: {"channels": ["Fz"]}, "5 channels"),
         (lambda lab: {"data": [own.T for own in lab.arrays]}, "last axis"),
         (lambda lab: {"data": lab.arrays[0]}, "shape"),
+        (lambda lab: {"data": [lab.arrays[0][1:], *lab.arrays[1:]], "channels": None}, "number of channels"),
         (lambda lab: {"data": []}, "empty"),
         (lambda lab: {"data": with_nan(lab.arrays)}, "sim003 holds NaN .* Fz at 1 s"),
         (lambda lab: {"data": [own * 1e-3 for own in lab.arrays]}, "unit="),
