@@ -13,6 +13,7 @@ from szdl.api.columns import column_of, table_of
 from szdl.api.people import people_of
 from szdl.api.recordings import Given, kept_in_cache
 from szdl.api.settings import Overrides, data_settings, listed
+from szdl.api.surroundings import undisturbed
 from szdl.data.cohort import Cohort
 from szdl.data.labels._columns import Column
 from szdl.data.preprocessing import Preprocessing
@@ -28,6 +29,7 @@ from szdl.jobs.training import job_cohort
 log = logging.getLogger(__name__)
 
 
+@undisturbed()
 def load(
     data: Any,
     *overrides: Overrides,
@@ -91,8 +93,9 @@ def load(
         subjects = list(data)
     if covariates is None:
         covariates = getattr(given.rows, "metadata", None)
-    design = composed([word for word in words if "design." in word.partition("=")[0]])["design"]
-    people = people_of(len(given.rows), given.what, labels, subjects, covariates, design["target"])
+    designing = [word for word in words if "design." in word.partition("=")[0]]
+    target = composed(designing)["design"]["target"] if designing else None
+    people = people_of(len(given.rows), given.what, labels, subjects, covariates, target)
     dataset = kept_in_cache(given, people, skip_nan)
     preprocessing = Preprocessing(channels=None if given.has_arrays or dataset.columns == names else names)
     options = {"data/loaded": literal(data_settings(dataset, preprocessing))}
