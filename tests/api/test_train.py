@@ -16,6 +16,7 @@ from omegaconf.basecontainer import BaseContainer
 from polars.testing import assert_frame_equal
 
 import szdl as door
+from szdl.evaluation.audit.learning import subset
 from szdl.models.families.forest import BandForest
 from tests.recipes import ROOT
 
@@ -128,14 +129,13 @@ def test_a_second_cohort_is_tested_on(loaded):
     assert (run.protocol.name, run.metrics["n_subjects"]) == ("transfer", 6)
 
 
-def test_a_learning_curve_refits_nested_balanced_subsets(finished, loaded):
-    from szdl.evaluation.audit.learning import subset
-
+def test_a_learning_curve_refits_nested_balanced_subsets(finished, loaded, szdl):
     train = finished.splits[0].train
     small, large = (subset(loaded, train, size, 0) for size in (4, 5))
     assert set(small) < set(large) < set(train) and loaded.labels[small].mean() == 0.5
     curve = finished.learning_curve([4], draws=2)
     assert curve.table["subjects"].to_list() == [4, 6] and curve.table["value"][-1] == finished.headline.value
     assert curve.figure.read_bytes().startswith(b"\x89PNG") and "From 4 to 6" in curve._repr_html_()
+    assert curve.verdict in szdl(f"learning-curve {finished.folder} --sizes 4 --draws 2").out
     with pytest.raises(door.SzdlError, match="from 4 to 6"):
         finished.learning_curve([40])
