@@ -62,8 +62,9 @@ class _Predictor(SegmentEstimator):
             warnings.warn(_MIXED, UserWarning, stacklevel=3)
         model.require_target(cohort.target.kind)
         cohort, _ = lengthened(cohort, model)
-        self._accelerator, self._target = config["trainer"].get("accelerator", "auto"), target
-        with undisturbed(), placed_on(self._accelerator):
+        self._placement = config["trainer"].get("accelerator", "auto"), config["trainer"].get("devices")
+        self._target = target
+        with undisturbed(), placed_on(*self._placement):
             model.check()
             model.prepare(cohort)
             model.fit(cohort, np.arange(len(cohort)), seed=seed_of(self.random_state, config["seed"]))
@@ -75,7 +76,7 @@ class _Predictor(SegmentEstimator):
 
         cohort = self._later_cohort(X)
         cohort, times = lengthened(replace(cohort, **self._target), self.model_)
-        with placed_on(self._accelerator):
+        with placed_on(*self._placement):
             self.model_.meet_site([cohort])
             return np.asarray(self.model_.predict(cohort, np.arange(len(cohort))), float)[::times]
 

@@ -119,7 +119,7 @@ def _prepared(
 
     model, protocol = model or build_model(config), build_protocol(config)
     files: Any = data if isinstance(data, tuple) else (None, None)
-    with placed_on(config["trainer"].get("accelerator", "auto")):
+    with placed_on(config["trainer"].get("accelerator", "auto"), config["trainer"].get("devices")):
         check_job(config, model, protocol, files[0], files[1], searching=searching)
         log.info("Training on %s.", placement(model.trainer_arguments))
         cohort = studied(prepare(*data) if isinstance(data, tuple) else data, build_study(config))

@@ -66,5 +66,5 @@ def _figure(found: Learning, table: pl.DataFrame, simulated: bool) -> Figure:
     axes.axhline(headline.chance, color=FAINT, linestyle=":", label="Chance")
     axes.set(xlabel="Training subjects", ylabel=headline.title, title="Simulated data" if simulated else "")
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend(loc="lower right")
+    figure.legend(loc="outside lower center", ncols=2)
     return figure

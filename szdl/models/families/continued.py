@@ -66,6 +66,7 @@ class Continued(Wrapper):
         fitted.start = partial(_take_weights, weights_of(Path(self.run, "folds", name)))
         fitted.fit(cohort, rows, seed=seed, workspace=workspace)
         del fitted.start
+        self.fitted_target = cohort.target
         self.fitted, self.curve, self.chosen = fitted, fitted.curve, {**fitted.chosen, "started_from": name}
 
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:

@@ -10,10 +10,11 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from szdl.data.cohort import Cohort
-from szdl.design.target import KINDS
+from szdl.design.target import Number
 from szdl.errors import SzdlError, first_line
 from szdl.fingerprint import Fingerprint
 from szdl.models.base import Model
+from szdl.models.outputs import GROUPS, require_every_group, squeezed
 from szdl.own_code import OwnCode, pickled
 
 _BATCH_VALUES = 2**24
@@ -57,7 +58,7 @@ class OwnEstimator(Model):
 
     @property
     def targets(self) -> tuple[str, ...]:
-        return tuple(kind for kind, target in KINDS.items() if target.has_groups != self.regressor)
+        return (Number.kind,) if self.regressor else GROUPS
 
     @property
     def caveats(self) -> list[str]:
@@ -71,7 +72,8 @@ class OwnEstimator(Model):
     def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
         from sklearn.base import clone
 
-        self.estimator = clone(self.code.revived(), safe=False)
+        require_every_group(cohort.target, cohort.labels[rows])
+        self.fitted_target, self.estimator = cohort.target, clone(self.code.revived(), safe=False)
         for part in _parts(self.estimator):
             if getattr(part, "random_state", 0) is None:
                 part.random_state = seed
@@ -95,9 +97,9 @@ class OwnEstimator(Model):
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
         step = max(1, _BATCH_VALUES // cohort.signals[0].size)
         batches = (_inputs(cohort, rows[start : start + step]) for start in range(0, len(rows), step))
-        return np.concatenate([self._outputs(batch, cohort.target.width) for batch in batches])
+        return np.concatenate([self._outputs(batch) for batch in batches])
 
-    def _outputs(self, inputs: np.ndarray, width: int) -> np.ndarray:
+    def _outputs(self, inputs: np.ndarray) -> np.ndarray:
         estimator = self.estimator
         if self.regressor:
             return np.asarray(estimator.predict(inputs), float).reshape(len(inputs))
@@ -107,8 +109,8 @@ class OwnEstimator(Model):
             margins = np.asarray(estimator.decision_function(inputs), float)
             chances = expit(margins) if margins.ndim == 1 else softmax(margins, 1)
         else:
-            chances = np.eye(width)[np.asarray(estimator.predict(inputs), int)]
-        return chances[:, 1] if chances.shape[1:] == (2,) else chances
+            chances = np.eye(self.fitted_target.width)[np.asarray(estimator.predict(inputs), int)]
+        return chances if chances.ndim == 1 else squeezed(chances)
 
     def write_state(self, folder: Path) -> None:
         modules = Fingerprint(self.code.revived()).modules
