@@ -1,6 +1,6 @@
 """What a user waits for, each beside its baseline. Use idle cores.
 
-python -m scripts.benchmark_commands MOSCOW_FOLDER [--jobs MODEL... | --audit | --reproduce | --disk | --install]
+python -m scripts.benchmark_commands MOSCOW [--jobs MODEL... | --audit | --reproduce | --disk | --install]
 """
 
 import argparse
