@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 from szdl.data.augmentation import Augmentation
+from szdl.data.kept_maps import KeptMaps
 
 
 class SegmentDataModule(lightning.LightningDataModule):
@@ -37,6 +38,16 @@ class SegmentDataModule(lightning.LightningDataModule):
         self.frontend = frontend or nn.Identity()
         self.augmentation = augmentation or Augmentation()
         self.batch_size, self.seed = batch_size, seed
+        self._kept: KeptMaps | None = None
+
+    def setup(self, stage: str) -> None:
+        trainer, changes = self.trainer, self.augmentation.time_shift or self.augmentation.channel_dropout
+        if trainer and trainer.strategy.root_device.type == "cpu" and trainer.world_size == 1:
+            repeats = trainer.max_epochs != 1 and not changes
+            self._kept = KeptMaps(self.frontend) if repeats and KeptMaps.suit(self.frontend) else None
+
+    def teardown(self, stage: str) -> None:
+        self._kept = None
 
     def train_dataloader(self) -> DataLoader:
         return self._loader(self._epoch)
@@ -67,7 +78,7 @@ class SegmentDataModule(lightning.LightningDataModule):
         self, batch: tuple[Tensor, Tensor], dataloader_idx: int
     ) -> tuple[Tensor, Tensor]:
         signal, labels = batch
-        frontend = self.frontend.to(signal.device)
+        frontend = self._kept or self.frontend.to(signal.device)
         if signal.ndim == 3 and self.trainer and self.trainer.training:
             return self.augmentation.on_inputs(frontend(self.augmentation.on_signals(signal))), labels
         return frontend(signal), labels

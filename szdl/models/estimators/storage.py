@@ -39,7 +39,11 @@ _TRUSTED = {
 
 
 def save_estimator(estimator: BaseEstimator, path: Path) -> None:
-    skops.io.dump(estimator, path, compression=zipfile.ZIP_DEFLATED, compresslevel=1)
+    # Neighbours and support vectors are floats, which take long to deflate and hardly shrink.
+    last = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
+    holds_rows = hasattr(last, "svm_") or hasattr(last, "_fit_X")
+    compression = zipfile.ZIP_STORED if holds_rows else zipfile.ZIP_DEFLATED
+    skops.io.dump(estimator, path, compression=compression, compresslevel=1)
 
 
 def load_estimator(path: Path) -> Any:

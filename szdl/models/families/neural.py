@@ -286,12 +286,12 @@ class NeuralModel(Model):
         training.finish()
         self.detector.eval()
         if cohort.target.width != 2 and not self.frozen:  # Two groups keep the papers' recipe.
-            self._settle(cohort, rows, seed)
+            self._settle_norms(cohort, rows, seed)
         if is_number(cohort.target):
             self._fit_line(cohort, rows)
         self.curve, self.chosen = module.curve, {"epoch": module.best["epoch"]} if module.best else {}
 
-    def _settle(self, cohort: Cohort, rows: np.ndarray, seed: int) -> None:
+    def _settle_norms(self, cohort: Cohort, rows: np.ndarray, seed: int) -> None:
         sample = np.random.default_rng(seed).permutation(rows)[:_SETTLING_SEGMENTS]
         parts = np.array_split(sample, max(1, len(sample) // self.batch_size))
         batches = (torch.from_numpy(np.asarray(cohort.signals[part])).to(self.device) for part in parts)

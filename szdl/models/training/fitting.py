@@ -107,7 +107,7 @@ def make_trainer(
 ) -> lightning.Trainer:
     """A Trainer with ``callbacks``, and new ones of whatever ``arguments`` names by a spec."""
     # Lightning read its rank from SLURM_PROCID or RANK on import, and only rank 0 logs.
-    rank_zero_only.rank = 0
+    rank_zero_only.rank = 0  # type: ignore[attr-defined]
     watch, folder = watch_of(workspace or Path())
     theirs = _built(arguments, "callbacks", lightning.Callback)
     for callback in theirs:

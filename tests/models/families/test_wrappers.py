@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 import pytest
 from scipy.special import expit
+from sklearn.dummy import DummyClassifier
 
 from szdl.data.cohorts.demo import Demo
 from szdl.data.preprocessing import Preprocessing
@@ -17,11 +18,14 @@ from szdl.models.base import Model, load_model
 from szdl.models.families.auto import Auto
 from szdl.models.families.bags import BagNetwork
 from szdl.models.families.calibration import Calibrated, fit_sigmoid
+from szdl.models.families.continued import Continued
 from szdl.models.families.evoked import EvokedModel
 from szdl.models.families.features import FeatureModel
 from szdl.models.families.forest import BandForest
 from szdl.models.families.invariant import Invariant
 from szdl.models.families.neural import NeuralModel
+from szdl.models.families.own_estimator import OwnEstimator
+from szdl.models.families.pretrained import Pretrained
 from szdl.models.families.wrapper import Wrapper
 from tests.recipes import ROOT, model_of
 
@@ -52,8 +56,10 @@ WRAPPERS = {
     Calibrated: lambda model: Calibrated(model=model, inner_folds=2),
     Auto: lambda model: Auto(candidates={"only": model}, inner_folds=2),
 }
+# Only a network with an earlier run can be fitted in it, which its own tests do.
+SAYING = WRAPPERS | {Continued: lambda model: Continued(model=model, run="earlier")}
 MODELS = sorted(path.stem for path in (ROOT / "configs" / "model").glob("*.yaml"))
-SAID = ["leak", "caveats", "frontends", "ignores", "meets_sites", "trainer_arguments"]
+SAID = ["leak", "caveats", "frontends", "ignores", "targets", "meets_sites", "trainer_arguments"]
 # One of each class, and each variant that says something else of itself.
 FITTED = {
     "model=l1_net": NeuralModel,
@@ -65,7 +71,13 @@ FITTED = {
     "model=erp": EvokedModel,
     "model=auto model.inner_folds=2": Auto,
     "model=portable model.per_site=true calibration=sigmoid": Calibrated,
+    "model=cbramod model.network.weights=null model.frozen=true": Pretrained,
+    "own": OwnEstimator,
 }
+
+
+def built(line):
+    return OwnEstimator.of(DummyClassifier()) if line == "own" else model_of(f"{line} trainer.max_epochs=1")
 
 
 def concrete(base):
@@ -76,14 +88,14 @@ def concrete(base):
 def test_no_model_and_no_wrapper_is_left_out():
     for module in pkgutil.iter_modules(families.__path__):
         importlib.import_module(f"{families.__name__}.{module.name}")
-    assert concrete(Wrapper) == set(WRAPPERS)
-    assert concrete(Model) == set(FITTED.values())
+    assert concrete(Wrapper) == set(SAYING)
+    assert concrete(Model) == {*FITTED.values(), Continued}
 
 
 @pytest.mark.parametrize("line", dict.fromkeys([*(f"model={name}" for name in MODELS), *FITTED]))
 def test_a_wrapper_says_what_its_model_says(line):
-    model = model_of(line)
-    for wrapped in (wrap(model) for wrap in WRAPPERS.values()):
+    model = built(line)
+    for wrapped in (wrap(model) for wrap in SAYING.values()):
         assert [getattr(wrapped, name) for name in SAID] == [getattr(model, name) for name in SAID]
         assert wrapped.needs(500) == model.needs(500)
 
@@ -95,7 +107,7 @@ def test_a_wrapped_model_is_saved_and_predicts_for_a_new_site(wrapper, line, tmp
         Demo(subjects=20, seconds=4, montage=["Fz", "Cz", "O1"]), Preprocessing(segment_seconds=2)
     )
     people = replace(people, event_start=-0.2)
-    model = WRAPPERS[wrapper](model_of(f"{line} trainer.max_epochs=1"))
+    model = WRAPPERS[wrapper](built(line))
     model.fit(people, np.arange(len(people)))
     model.save(tmp_path / "model")
     new = [
@@ -103,7 +115,7 @@ def test_a_wrapped_model_is_saved_and_predicts_for_a_new_site(wrapper, line, tmp
         for rows in np.arange(12).reshape(6, 2)
     ]
     answers = []
-    for own in (model, load_model(tmp_path / "model")):
+    for own in (model, load_model(tmp_path / "model", trusted=line == "own")):
         own.meet_site(new)
         answers.append([own.predict(one, np.arange(2)) for one in new])
     assert ((np.array(answers) >= 0) & (np.array(answers) <= 1)).all()
