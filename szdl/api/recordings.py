@@ -117,7 +117,7 @@ def kept_in_cache(given: Given, people: People, skip_nan: bool) -> Memory:
             )
         warnings = [] if people.named else [_NOBODY_NAMED]
         root, listing = Listing([entry for entry, _ in parts], people.column, warnings).stored(Path(scratch))
-    rates, names = ({layout[index] for layout in layouts} for index in (0, 1))
+    rates, names = {layout[0] for layout in layouts}, {layout[1] for layout in layouts}
     rate, columns = (next(iter(own)) if len(own) == 1 else None for own in (rates, names))
     return Memory(str(root), listing, rate=rate, unit=given.unit, columns=list(columns) if columns else None)
 
