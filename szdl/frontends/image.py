@@ -113,7 +113,13 @@ class Image(FrontEnd):
 
     def forward(self, signal: Tensor) -> Tensor:
         # Resizing comes after the tiles are joined, so that the large image is written only once.
-        small = super().forward(signal)
+        return self.resized(self.unresized(signal))
+
+    def unresized(self, signal: Tensor) -> Tensor:
+        """The first half of ``forward``, which training on a CPU keeps from epoch to epoch."""
+        return super().forward(signal)
+
+    def resized(self, small: Tensor) -> Tensor:
         image = small.reshape(-1, *small.shape[-3:]).contiguous(memory_format=torch.channels_last)
         if self.size:
             with full_precision(image.device):
