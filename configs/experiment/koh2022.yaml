@@ -17,13 +17,3 @@ published:
   paper: Koh et al. (2022)
   data: warsaw
   protocol: 10 folds over segments
-  tables:
-    - when: {model.name: lcp_knn}
-      by: [classifier.name]
-      accuracy:
-        knn5: 97.20
-        svm_linear: 92.82
-        svm_quadratic: 95.97
-        svm_cubic: 96.23
-        svm_gaussian: 93.96
-        tree: 90.20

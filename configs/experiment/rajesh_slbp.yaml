@@ -21,7 +21,3 @@ published:
   paper: Rajesh and Sunil Kumar
   data: moscow
   protocol: 10 folds over subjects
-  tables:
-    - when: {model.name: slbp_logitboost, classifier.name: logitboost}
-      by: [model.selection.method]
-      accuracy: {cfs: 91.66, None: 86.90}

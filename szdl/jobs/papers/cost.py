@@ -8,17 +8,18 @@ from szdl.jobs.overrides import key_of, value_of
 from szdl.jobs.papers.plan import Plan
 
 # Seconds on one core of a server CPU. They are right to a factor of about three.
-_FEATURES = {"koh2022": 4.0, "yadav2022": 2.5}  # For a million samples.
+_FEATURES = {"koh2022": 3.0, "yadav2022": 2.5}  # For a million samples.
 _NETWORKS = {"cnn": 25.0, "alexnet": 90.0, "resnet50": 450.0, "vgg16": 1500.0}  # An epoch of 1000 images.
 _FITS = {
-    "logitboost": 15.0,
+    "logitboost": 45.0,
+    "tree": 0.6,
     "bagged_trees": 1.5,
     "boosted_trees": 1.5,
     "rusboost": 1.5,
     "subspace_discriminant": 0.5,
 }
 _PLAIN_FIT, _FOLD, _RUN = 0.1, 0.1, 1.0
-_WIDTHS = {"koh2022": 20.0, "sharma2021": 0.1}  # What a fit costs beside one on 200 features.
+_WIDTHS = {"koh2022": 5.0, "sharma2021": 0.1}  # What a fit costs beside one on 200 features.
 
 
 class Cost:

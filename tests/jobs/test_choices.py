@@ -1,0 +1,66 @@
+import logging
+
+import pytest
+import torch
+import yaml
+
+from szdl.errors import SzdlError
+from szdl.jobs.build import build_model
+from szdl.jobs.choices import note_idle_settings
+from szdl.jobs.compose import configuration
+from szdl.specs import supply, to_spec
+from tests.recipes import ROOT, model_of
+
+MODELS = sorted(path.stem for path in (ROOT / "configs/model").glob("*.yaml"))
+# A choice of each group, and of each shared key, that is no model's default.
+CHOICES = {"classifier": "qda", "entropy": "renyi", "trainer": "ddp", "fmax": 31}
+# These describe the study or the job, and reach no model.
+NOT_FOR_MODELS = {"data", "cv", "logger", "hydra", "experiment", "model", "parts"}
+
+
+def test_every_group_is_walked():
+    groups = {path.name for path in (ROOT / "configs").iterdir() if path.is_dir()}
+    assert groups - NOT_FOR_MODELS <= set(CHOICES)
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_a_choice_changes_the_model_or_is_refused(model):
+    chosen = configuration([f"model={model}", *(f"{key}={value}" for key, value in CHOICES.items())])
+    marks = {"classifier": "qda", "entropy": "RenyiEntropy", "trainer": "ddp", "fmax": "31"}
+    unset = {"classifier": None, "entropy": None, "trainer": {}, "fmax": 45}
+    for key, mark in marks.items():
+        # Each is tried alone, without composing again. The model keeps what it took of the others.
+        config = chosen | {other: own for other, own in unset.items() if other != key}
+        try:
+            built = yaml.safe_dump(to_spec(build_model(config)))
+        except SzdlError as error:
+            assert f"Leave {key}= out; it takes " in str(error)
+            assert mark not in yaml.safe_dump(chosen["model"])
+        else:
+            assert mark in built
+
+
+def test_a_setting_that_needs_another_is_named(caplog):
+    caplog.set_level(logging.INFO, "szdl")
+    note_idle_settings(configuration(["model=lcp_knn", "model.selection.k=3"]))
+    assert not caplog.messages
+    note_idle_settings(configuration(["model=fusion", "model.selection.k=3", "trainer.max_epochs=3"]))
+    assert [text.split()[1] for text in caplog.messages] == ["model.selection.k=3", "trainer.max_epochs=3"]
+
+
+@pytest.mark.parametrize(
+    ("network", "classical"),
+    [
+        ("slbp_net_exact", "slbp_logitboost"),
+        ("l1_net_exact", "l1_subspace_knn"),
+        ("lcp_net_exact", "lcp_knn"),
+        ("entropy_net_exact", "entropy_subspace_knn"),
+    ],
+)
+def test_an_exact_net_starts_from_the_papers_feature(network, classical):
+    signal = torch.randn(1, 2, 100, generator=torch.Generator().manual_seed(0)).cumsum(-1)
+    net = supply(model_of(f"model={network}").network, sfreq=128, input_shape=(2, 100))
+    values = net.features(net.spatial(signal))
+    [frontend] = model_of(f"model={classical}").frontends
+    torch.testing.assert_close(values, supply(frontend, sfreq=128)(signal), rtol=1e-5, atol=1e-5)
+    assert values.requires_grad
