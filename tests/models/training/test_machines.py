@@ -18,6 +18,7 @@ from torch.utils._pytree import tree_leaves
 
 from szdl.data.augmentation import Augmentation
 from szdl.errors import SzdlError
+from szdl.frontends import Image
 from szdl.models.training import checkpoints, devices, fitting
 from szdl.models.training.fold_logging import Watch
 from tests.models.tiny import tiny
@@ -232,3 +233,21 @@ def test_a_step_on_a_device_copies_in_its_batch_and_neither_reads_nor_waits(
         fitting._fit(trainer, module, data, None)
     assert watcher.traffic.operations > 50
     assert (watcher.traffic.to_host, watcher.traffic.to_device) == (0, 2)  # The signals, and the labels.
+
+
+def test_maps_that_are_kept_between_epochs_are_made_once_and_change_nothing(cohort, monkeypatch):
+    made, outputs, transform = [], [], Image.transform
+    monkeypatch.setattr(
+        Image, "transform", lambda own, signal: made.append(len(signal)) or transform(own, signal)
+    )
+    for megabytes in ("0", "1.5", "1024"):
+        monkeypatch.setenv("SZDL_KEEP_MB", megabytes)
+        model = model_of(f"{SMALL_CNN} trainer.max_epochs=3")
+        made.clear()
+        model.fit(cohort, ROWS[::2])
+        outputs.append((sum(made), model.curve))
+    counts, curves = zip(*outputs, strict=True)
+    assert counts[0] == 1 + 3 * 24  # The first shows the network its input's shape.
+    assert counts[2] == 1 + 24 + 8  # One batch is made twice, to see that its order does not matter.
+    assert counts[2] < counts[1] < counts[0]
+    assert curves[0] == curves[1] == curves[2]
