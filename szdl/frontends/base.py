@@ -48,9 +48,14 @@ class FrontEnd(nn.Module):
             size = items_per_tile(items, self.footprint(items))
             if torch.compiler.is_exporting() or size >= len(items):  # An exported batch has no fixed size.
                 output = self.transform(items)
-            else:
-                output = torch.cat([recomputed(self.transform, tile) for tile in items.split(size)])
+            else:  # Without a gradient there is nothing to recompute, which takes seconds to import.
+                with torch.set_grad_enabled(self.needs_gradient(items)):
+                    output = torch.cat([recomputed(self.transform, tile) for tile in items.split(size)])
         return output.reshape(signal.shape[: -self.signal_dims] + output.shape[1:])
+
+    def needs_gradient(self, signal: Tensor) -> bool:
+        learns = signal.requires_grad or any(parameter.requires_grad for parameter in self.parameters())
+        return learns and torch.is_grad_enabled()
 
 
 def items_per_tile(like: Tensor, footprint: int) -> int:

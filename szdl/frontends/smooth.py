@@ -49,10 +49,7 @@ class Relaxed(FrontEnd):
 
     def _needed_temperature(self, signal: Tensor) -> float | None:
         """None where the smooth value would serve only a gradient that nobody takes."""
-        learns = signal.requires_grad or any(parameter.requires_grad for parameter in self.parameters())
-        return (
-            None if self.straight_through and not (learns and torch.is_grad_enabled()) else self.temperature
-        )
+        return None if self.straight_through and not self.needs_gradient(signal) else self.temperature
 
 
 def at_least(difference: Tensor, temperature: float | None) -> Tensor:
