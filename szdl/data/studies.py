@@ -95,6 +95,7 @@ def with_copies_linked(cohort: Cohort) -> Cohort:
     warnings = [
         f"{first} and {second} are copies: they hold some of the same signal. They are kept in one fold."
         for first, second in copies
+        if not any(f" {first} and {second} are copies" in text for text in cohort.caveats)
     ]
     if apart := [
         pair for pair in untold_lookalikes(cohort) if len(set(cohort.design.column("unit", pair))) > 1

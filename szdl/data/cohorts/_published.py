@@ -3,7 +3,7 @@
 import logging
 from abc import abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import ClassVar
 
@@ -32,6 +32,7 @@ class PublishedFiles(FileDataset):
     root: str | None = None
     url: str = ""
     verify: bool = True
+    _: KW_ONLY
     target: str | None = added(None)
     labels: str | None = added(None)
 

@@ -95,8 +95,8 @@ class Semmelweis(PublishedFiles):
     page = "https://github.com/samuelracz/schizophrenia_BLP_dynamics"
     stated = Stated(256.0, _CHANNELS.split(), 30, (31, 30))
     caveats = (
-        "Semmelweis's patients sch_002 and sch_021 appear to be one recording, a second apart. "
-        "szdl follows the source and counts two.",
+        "Semmelweis's patients sch_002 and sch_021 are copies of one recording, a second apart. "
+        "szdl follows the source and counts two, and keeps them in one fold.",
     )
 
     def _listing(self, folder: Path) -> list[Published]:
