@@ -41,7 +41,7 @@ def lcp_images(images: Mapping[str, np.ndarray], counts: Mapping[str, np.ndarray
         pixels.set(xlabel="Value", ylabel="Pixels")
         labels.bar(range(len(counts[name])), counts[name], color=[*[INK] * (len(counts[name]) - 1), FAINT])
         labels.set_xticks(range(len(counts[name])), [*map(str, range(len(counts[name]) - 1)), "x"])
-        labels.set(xlabel="Neighbours at least as bright", ylabel="Pixels")
+        labels.set(xlabel="Brighter neighbours", ylabel="Pixels")
     return figure
 
 
