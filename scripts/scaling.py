@@ -168,7 +168,7 @@ def targets(subjects: int = 60) -> None:
     print("| Model | Target | Seconds | Times two groups | At most |\n|---|---|---|---|---|")
     for name, *more in [["invariant"], ["fusion"], ["spwvd_cnn", "model.frontend.size=64"]]:
         model, times = build_model(configuration([f"model={name}", *more])), {}
-        for number, kind in enumerate(["two groups", *KINDS]):  # The first round imports and compiles.
+        for number, kind in enumerate([*KINDS, *KINDS]):  # The first round imports and compiles.
             cohort = with_target(plain, kind)
             model.prepare(cohort)
             started = clock()

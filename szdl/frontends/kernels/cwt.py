@@ -43,7 +43,7 @@ def _fold(envelopes: np.ndarray, even: np.ndarray, odd: np.ndarray) -> None:
         for n in range(uint64(len(magnitude))):
             real, imaginary = envelopes[row, n + n], envelopes[row, n + n + uint64(1)]
             magnitude[n] = np.sqrt(real * real + imaginary * imaginary)
-        for n in range(uint64(even.shape[1])):
+        for n in range(np.uint64(even.shape[1])):
             even[row, n] = magnitude[n] + magnitude[last - n]
             odd[row, n] = magnitude[n] - magnitude[last - n]
 
