@@ -164,12 +164,12 @@ def headline() -> None:
 def targets(subjects: int = 60) -> None:
     """Five folds on features that are ready."""
     plain = prepare(simulated(16, subjects=subjects, seconds=30))
-    plain = plain.with_signals(plain.signals, np.arange(len(plain)))  # In memory, as the others are.
     print("| Model | Target | Seconds | Times two groups | At most |\n|---|---|---|---|---|")
     for name, *more in [["invariant"], ["fusion"], ["spwvd_cnn", "model.frontend.size=64"]]:
         model, times = build_model(configuration([f"model={name}", *more])), {}
         for number, kind in enumerate([*KINDS, *KINDS]):  # The first round imports and compiles.
-            cohort = with_target(plain, kind)
+            # A new copy, so that no round finds what an earlier one worked out.
+            cohort = with_target(plain.with_signals(plain.signals, np.arange(len(plain))), kind)
             model.prepare(cohort)
             started = clock()
             cross_validate(model, cohort, Path(scratch(f"{name}-{number}")), Protocol(folds=5))
