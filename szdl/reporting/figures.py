@@ -206,7 +206,8 @@ def predicted(subjects: pl.DataFrame, name: str) -> Figure:
 @embedded
 def errors(subjects: pl.DataFrame) -> Figure:
     figure, [axes] = canvas()
-    misses = [(subjects[name] - subjects["label"]).to_numpy() for name in ("baseline", "prediction")]
+    people = subjects.group_by("subject").mean()
+    misses = [(people[name] - people["label"]).to_numpy() for name in ("baseline", "prediction")]
     axes.hist(misses, 12, color=[FAINT, COLOURS[0]], label=["training mean", "prediction"])
     axes.set(xlabel="Error", ylabel="Subjects")
     figure.legend(loc="outside upper center", ncols=2, fontsize=8)
