@@ -7,6 +7,7 @@ from scipy.special import expit, logit, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.ensemble import RandomForestRegressor
 from sklearn.neighbors import KNeighborsClassifier
+from sklearn.metrics.pairwise import pairwise_kernels
 from sklearn.svm import SVC
 from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
@@ -99,9 +100,23 @@ class MarginSVM(_Scoring):
 
     def _fit(self, X: np.ndarray, target: np.ndarray) -> None:
         svm = SVC(kernel=self.kernel, degree=self.degree, C=self.C, gamma=self.gamma / X.shape[1], coef0=1)
-        self.svm_ = svm.set_params(decision_function_shape="ovo").fit(X, target)
+        self.svm_ = svm.set_params(decision_function_shape="ovo")
+        # On wide rows one matrix product is far faster than libsvm's products, one pair at a time.
+        if X.shape[1] >= 1000 and len(X) <= 5000:
+            svm.set_params(kernel="precomputed").fit(self._kernel(X, X), target)
+            self.vectors_ = X[svm.support_]
+        else:
+            svm.fit(X, target)
+
+    def _kernel(self, X: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        settings = {"gamma": self.gamma / X.shape[1], "degree": self.degree, "coef0": 1}
+        return pairwise_kernels(X, Y, metric=self.kernel, filter_params=True, **settings)
 
     def _log_odds(self, X: np.ndarray) -> np.ndarray:
+        if self.svm_.kernel == "precomputed":
+            kernel = np.zeros((len(X), self.svm_.shape_fit_[0]))
+            kernel[:, self.svm_.support_] = self._kernel(X, self.vectors_)
+            X = kernel
         margins, width = self.svm_.decision_function(X), len(self.classes_)
         if width == 2:
             return margins
