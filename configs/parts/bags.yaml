@@ -1,5 +1,5 @@
 # @package _global_
-# What the invariant time-frequency networks share; see szdl.models.bags.BagNetwork.
+# What the invariant time-frequency networks share; see szdl.models.families.bags.BagNetwork.
 trainer:
   max_epochs: 40
   precision: 32-true

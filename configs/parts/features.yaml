@@ -1,4 +1,4 @@
-# What every feature model shares; see szdl.models.features.FeatureModel.
+# What every feature model shares; see szdl.models.families.features.FeatureModel.
 _target_: szdl.models.features.FeatureModel
 classifier: ${classifier}
 pool: false # true: one row for each recording

@@ -1,4 +1,4 @@
-# What every network shares; see szdl.models.neural.NeuralModel. The values are Khare et al.'s recipe.
+# What every network shares; see szdl.models.families.neural.NeuralModel. The values are Khare et al.'s recipe.
 _target_: szdl.models.neural.NeuralModel
 learning_rate: 1.0e-4
 weight_decay: 0

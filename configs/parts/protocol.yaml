@@ -1,4 +1,4 @@
-# What every protocol shares; see szdl.evaluation.splits.Protocol.
+# What every protocol shares; see szdl.evaluation.runs.splits.Protocol.
 folds: 10
 repeats: 1
 fold: null # run this fold alone

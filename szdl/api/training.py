@@ -83,7 +83,7 @@ def train(
         changed = None if cohort is None or is_loaded else _changed(cohort, config)
         if own and own.warning:
             log.warning(own.warning)
-        run = train_job(config, model=own.built(config) if own else None, cohort=changed)
+        run = train_job(config, model=own.built(config) if own else None, data=changed)
         return Result(run.folder.absolute(), trusted=True, changed=changed)
 
 

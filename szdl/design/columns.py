@@ -49,7 +49,10 @@ def cells(table: pl.DataFrame, column: str) -> pl.Series:
     return text.set(text.str.to_lowercase().is_in(["", "nan", "n/a"]).fill_null(True), None)  # type: ignore[arg-type]
 
 
-def site_column(table: pl.DataFrame) -> str | None:
+def site_column(table: pl.DataFrame, setting: str | None) -> str | None:
+    """The one that ``design.site`` names, or under ``auto`` one with a usual name."""
+    if setting != "auto":
+        return setting and column_named(table, setting, "site")
     found = [name for name in covariates(table) if _SITE.fullmatch(plain(name))]
     return "site" if "site" in found else next(iter(found), None)
 

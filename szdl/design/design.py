@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from szdl.design.columns import cells, column_named, family_columns
+from szdl.design.columns import cells, column_named, family_columns, site_column
 from szdl.design.strata import Strata
 from szdl.design.study import LOOKALIKES, Study
 from szdl.design.target import KINDS, Target, target_of
@@ -37,7 +37,7 @@ class Design:
         together = [column_named(table, name, "together") for name in study.together if name != LOOKALIKES]
         together += family_columns(table) if study.families else []
         units = units_among(subjects, [*links, *(link for name in together for link in sharing(table, name))])
-        site = study.site_column(table)
+        site = site_column(table, study.site)
         sites = _of_each(table, cells(table, site)).fill_null(UNKNOWN_SITE) if site else ""
         adjusted = [column_named(table, name, "adjust") for name in study.adjust]
         return cls(

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from szdl.design.columns import cells
+from szdl.design.columns import cells, site_column
 from szdl.errors import SzdlError, some
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ def units_of(groups: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.nda
 
 def sites_of(cohort: "Cohort") -> np.ndarray:
     """Each segment's site. A cohort without that column is one site."""
-    column = cohort.study.site_column(cohort.table)
+    column = site_column(cohort.table, cohort.study.site)
     if column is None:
         return np.full(len(cohort), cohort.name)
     sites = cells(cohort.table, column)

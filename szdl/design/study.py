@@ -3,9 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import polars as pl
-
-from szdl.design.columns import column_named, site_column
 from szdl.errors import SzdlError, require_choice
 
 LOOKALIKES = "lookalikes"
@@ -45,11 +42,6 @@ class Study:
             raise SzdlError("design.groups needs two names or more, unless design.target names a number.")
         if self.target and self.target.casefold() in map(str.casefold, self.adjust):
             raise SzdlError(f"design.adjust names {self.target}, the target itself. Leave it out.")
-
-    def site_column(self, table: pl.DataFrame) -> str | None:
-        if self.site == "auto":
-            return site_column(table)
-        return self.site and column_named(table, self.site, "site")
 
     @property
     def kind(self) -> str:

@@ -44,6 +44,14 @@ def build_data(config: Config) -> tuple[Dataset, Preprocessing]:
     return dataset, from_spec({TARGET: "szdl.data.preprocessing.Preprocessing", **settings})
 
 
+def checked_data(config: Config) -> tuple[Dataset, Preprocessing]:
+    """``build_data``, with a wrong path or channel refused. It imports nothing heavy."""
+    dataset, preprocessing = build_data(config)
+    reference = preprocessing.reference if isinstance(preprocessing.reference, list) else None
+    dataset.check(preprocessing.channels_to_read or reference)
+    return dataset, preprocessing
+
+
 def _cohort_keys(config: Config) -> list[str]:
     """``data``, then any of ``data2``, ``data3``, ... and ``test_data``."""
     more = sorted((key for key in config if re.fullmatch(r"data\d+", key)), key=lambda key: int(key[4:]))

@@ -13,9 +13,7 @@ from szdl.data.store import prepare
 from szdl.evaluation.runs.placement import without_placement
 from szdl.evaluation.runs.run import Run, folder_name
 from szdl.jobs.build import Config, build_protocol
-
-# These change nothing that a run holds. The last three are added when a configuration is stored.
-_NO_SETTINGS = {"output_dir", "logger", "published", "format_version", "versions", "data_digest"}
+from szdl.jobs.settings import NO_SETTINGS
 
 
 @dataclass
@@ -75,7 +73,7 @@ def _stored_config(folder: Path) -> Config:
 
 
 def _settings(config: Config) -> dict[str, Any]:
-    settings = without_placement({key: value for key, value in config.items() if key not in _NO_SETTINGS})
+    settings = without_placement({key: value for key, value in config.items() if key not in NO_SETTINGS})
     return settings | {"cv": {**settings.get("cv", {}), "jobs": None}}
 
 

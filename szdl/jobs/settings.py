@@ -8,7 +8,7 @@ from szdl.evaluation.runs.placement import without_placement
 Settings = dict[str, Any]
 
 # These change nothing that a run finds. The last three are added when a configuration is stored.
-_NO_SETTINGS = {"output_dir", "logger", "published", "format_version", "versions", "data_digest"}
+NO_SETTINGS = {"output_dir", "logger", "published", "format_version", "versions", "data_digest"}
 # A model holds copies of these groups.
 _COPIES = ("model.classifier.", "model.trainer.", "model.features.entropy.entropy.")
 
@@ -24,7 +24,7 @@ def leaves(tree: Mapping[str, Any], prefix: str = "") -> Settings:
 
 def settings_of(config: Mapping[str, Any]) -> Settings:
     """What decides a run's results. Each group's choice stands under the group's name, as it is typed."""
-    flat = leaves(without_placement({key: own for key, own in config.items() if key not in _NO_SETTINGS}))
+    flat = leaves(without_placement({key: own for key, own in config.items() if key not in NO_SETTINGS}))
     flat = {key: value for key, value in flat.items() if value is not None and key != "cv.jobs"}
     groups = {key: own["name"] for key, own in config.items() if f"{key}.name" in flat}
     if target := flat.get("entropy._target_"):

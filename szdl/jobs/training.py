@@ -24,7 +24,14 @@ from szdl.errors import some
 from szdl.evaluation.runs.run import RUN_FORMAT, Run
 from szdl.evaluation.runs.splits import Protocol
 from szdl.files import locked, read_json, write_json, write_text
-from szdl.jobs.build import Config, build_data, build_model, build_protocol, build_study, published_figure
+from szdl.jobs.build import (
+    Config,
+    build_model,
+    build_protocol,
+    build_study,
+    checked_data,
+    published_figure,
+)
 from szdl.jobs.folders import Place
 from szdl.models.base import Model
 from szdl.progress import console
@@ -52,16 +59,16 @@ def train_job(
     show: Show = lambda run: None,
     report: bool = True,
     model: Model | None = None,
-    cohort: Cohort | None = None,
+    data: tuple[Dataset, Preprocessing] | Cohort | None = None,
 ) -> Any:
     """A Run, or a Trial when ``searching``. A sweep names the ``parent`` of its runs.
 
-    ``show`` gets the run before any wait for the tracker. A ``model`` or a ``cohort`` that is built already
-    takes the place of the one that ``config`` describes.
+    ``show`` gets the run before any wait for the tracker. A ``model`` or ``data`` that are built already
+    take the place of those that ``config`` describes.
     """
     if searching:
         return _trial(config, parent)
-    data, place = _checked_data(config) if cohort is None else cohort, Place(config, parent)
+    data, place = checked_data(config) if data is None else data, Place(config, parent)
     with claims():
         # Only then does the configuration say all that there is to say of the run.
         is_described = model is None and not config.get("start_from")
@@ -74,7 +81,7 @@ def train_job(
 def job_cohort(config: Config) -> Cohort:
     """The cohort that this configuration trains on."""
     with claims():
-        return studied(prepare(*_checked_data(config)), build_study(config))
+        return studied(prepare(*checked_data(config)), build_study(config))
 
 
 def _trial(config: Config, parent: Path | None) -> Trial:
@@ -82,7 +89,7 @@ def _trial(config: Config, parent: Path | None) -> Trial:
     from szdl.evaluation.runs.crossval import inner_score, of_fold, run_identity
 
     place, seed = Place(config, parent), config["seed"]
-    with claims(), _prepared(config, _checked_data(config), searching=True) as (model, cohort, protocol):
+    with claims(), _prepared(config, checked_data(config), searching=True) as (model, cohort, protocol):
         [split] = of_fold(protocol.splits(cohort, seed), config["cv"]["fold"])
         identity = run_identity(model, cohort, protocol, seed)
         folder = (parent or Path("runs")) / f"{place.group(cohort.name, identity)}-trial{split.fold}"
@@ -97,13 +104,6 @@ def _trial(config: Config, parent: Path | None) -> Trial:
         trial = Trial(folder, read_json(folder / "metrics.json"))
         log.info("Inner %s %.3f", cohort.target.metric, trial.metrics["inner_auc"])
     return trial
-
-
-def _checked_data(config: Config) -> tuple[Dataset, Preprocessing]:
-    dataset, preprocessing = build_data(config)
-    reference = preprocessing.reference if isinstance(preprocessing.reference, list) else None
-    dataset.check(preprocessing.channels_to_read or reference)
-    return dataset, preprocessing
 
 
 @contextmanager

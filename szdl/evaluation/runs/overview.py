@@ -13,7 +13,7 @@ from szdl.data.cohort import Cohort
 from szdl.data.cohorts.pooled import PooledCohort, own_channels
 from szdl.data.store.identity import cohort_fingerprints
 from szdl.data.survey.familiar import training_traits
-from szdl.design.columns import cells
+from szdl.design.columns import cells, site_column
 from szdl.design.folds import group_means
 from szdl.design.strata import ratio
 from szdl.files import whole
@@ -69,7 +69,7 @@ def write_overview(path: Path, model: Model, cohort: Cohort) -> None:
 
 def _sites(cohort: Cohort) -> dict[str, np.ndarray]:
     """Sorted, as the folds of ``cv=site`` are."""
-    column = cohort.study.site_column(cohort.table)
+    column = site_column(cohort.table, cohort.study.site)
     return (
         {"sites": np.unique(cells(cohort.table, column).drop_nulls().to_numpy().astype(str))}
         if column

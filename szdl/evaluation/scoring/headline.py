@@ -12,6 +12,8 @@ from szdl.design.intervals import Z, inflation
 _MOST_PARTS = 200
 # The jackknife understates the variance where few subjects of a group share a stratum.
 _IN_STRATA = 1.25
+# Without it, equal models that know nothing are told apart in a full 5 % of studies.
+_OF_A_DIFFERENCE = 1.3
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,11 @@ class Jackknife:
         gaps = (
             self.without - other.without if paired else (self.without.mean(0) - other.without.mean(0))[None]
         )
-        variance = np.nan_to_num(self.variance(gaps), nan=1) * inflation(0, self.crossed or other.crossed)
+        variance = (
+            np.nan_to_num(self.variance(gaps), nan=1)
+            * inflation(0, self.crossed or other.crossed)
+            * _OF_A_DIFFERENCE
+        )
         # Near a perfect score, a few pairs can make a difference that seems to have no variance.
         return Estimate.normal(self.value - other.value, variance + (2 / self.shares.sum()) ** 4)
 

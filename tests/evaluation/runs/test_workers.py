@@ -106,10 +106,10 @@ class Hoarder(Loudness):
 
 def test_a_worker_whose_memory_grows_goes_on_to_the_next_fold(cohort):
     run = cross_validate(
-        Hoarder(parent=os.getpid()), cohort, Path("run").resolve(), Protocol(folds=3), jobs=2
+        Hoarder(parent=os.getpid()), cohort, Path("run").resolve(), Protocol(folds=4), jobs=2
     )
-    first, second = (path.read_text() for path in Path().glob("*.pid"))
-    assert (first, run.metrics["complete"]) == (second, True)
+    first, *others = (path.read_text() for path in Path().glob("*.pid"))
+    assert (set(others), run.metrics["complete"]) == ({first}, True)
 
 
 def test_a_short_run_starts_no_worker():
