@@ -142,5 +142,6 @@ def dealt_afresh(labels: np.ndarray, units: np.ndarray, blocks: np.ndarray, seed
 def group_means(values: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean of ``values`` in each sorted group, each group's first row, and each row's group."""
     _, first, unit = np.unique(groups, return_index=True, return_inverse=True)
-    means = np.stack([values[unit == index].mean(0, dtype=float) for index in range(len(first))])
+    members = np.split(np.argsort(unit, kind="stable"), np.cumsum(np.bincount(unit))[:-1])
+    means = np.stack([values[rows].mean(0, dtype=float) for rows in members])
     return means, first, unit

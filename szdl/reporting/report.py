@@ -1,5 +1,6 @@
 """report.html, for a run: one page that needs no other file."""
 
+import operator
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,7 @@ from szdl.evaluation.runs.run import Run
 from szdl.evaluation.scoring.metrics import by_subject
 from szdl.files import read_json, write_text
 from szdl.reporting.comparison import write_comparison as write_comparison
+from szdl.reporting.kept_figures import kept
 from szdl.reporting.methods import methods_paragraph
 from szdl.reporting.pages import pages
 
@@ -41,6 +43,8 @@ def write_report(run: Run) -> Path:
         people=subjects.drop("repeat").group_by("subject", "label").mean().sort("subject"),
         curves=run.curves,
         overview=run.overview,
+        # Signals that only ever were in memory leave no picture of themselves in the cache.
+        kept=kept if run.record["cohort"].get("digest") else operator.call,
         published=published_figure(run),
         methods=methods_paragraph(run.record, metrics),
         **{name: read_json(path) if path.exists() else None for name, path in extras.items()},

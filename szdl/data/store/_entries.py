@@ -21,6 +21,7 @@ _BY_FOLDER = {
 # These hold many small files, and count as one entry.
 _AS_ONE = {
     "features": "features and embeddings",
+    "figures": "figures of cohorts, for reports",
     "digests": "checksums of large files",
 }
 

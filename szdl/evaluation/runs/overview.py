@@ -80,18 +80,22 @@ def _sites(cohort: Cohort) -> dict[str, np.ndarray]:
 def _group_spectra(cohort: Cohort, powers: np.ndarray) -> dict[str, np.ndarray]:
     """In decibels: each class's spectrum with its standard error, and each channel's relative band power."""
     subjects = rows_by(cohort, np.arange(len(cohort)), "subject")
-    spectra, maps = [], np.full((len(subjects), *powers.shape[1:]), np.nan)
+    freqs = np.fft.rfftfreq(round(cohort.sfreq), 1 / cohort.sfreq)
+    maps = np.full((len(subjects), *powers.shape[1:]), np.nan)
+
+    def spectrum(rows: np.ndarray) -> np.ndarray:
+        few = cohort.signals[rows[:: -(-len(rows) // _SPECTRUM_SEGMENTS)]][:, own_channels(cohort, rows[0])]
+        return 10 * np.log10(_welch(few, cohort.sfreq)[1].mean((0, 1)) + 1e-12)
+
     for own, rows in zip(maps, subjects, strict=True):
-        channels, few = own_channels(cohort, rows[0]), rows[:: -(-len(rows) // _SPECTRUM_SEGMENTS)]
-        freqs, power = _welch(cohort.signals[few][:, channels], cohort.sfreq)
-        spectra.append(10 * np.log10(power.mean((0, 1)) + 1e-12))
+        channels = own_channels(cohort, rows[0])
         levels = 10 * powers[rows].mean(0)[channels]
         own[channels] = levels - levels[:, [low < freqs[-1] for low, _ in BANDS.values()]].mean(
             1, keepdims=True
         )
     classes = cohort.classes[[rows[0] for rows in subjects]]
     members = [classes == label for label in range(len(cohort.target.class_names))]
-    levels = np.array(spectra)
+    levels = cohort.cached("spectra of subjects", lambda: np.array([spectrum(rows) for rows in subjects]))
     return {
         "spectrum_freqs": freqs,
         "spectrum_means": np.array([levels[own].mean(0) for own in members]),
