@@ -39,7 +39,7 @@ class SLBP(Relaxed):
         self.names = [f"SLBP code {code}" for code in range(2 ** (neighbours + 1) - 1)]
 
     def footprint_at(self, signal: Tensor, temperature: float | None) -> int:
-        return signal.shape[-1] * (8 if temperature is None else 6 * 2**self.neighbours)
+        return signal.shape[-1] * (5 if temperature is None else 6 * 2**self.neighbours)
 
     def at(self, signal: Tensor, temperature: float | None) -> Tensor:
         reach, length = self.neighbours, signal.shape[-1]
@@ -50,22 +50,23 @@ class SLBP(Relaxed):
             thresholds = thresholds.reshape(-1, 1, 1) * signal.std(1, correction=0, keepdim=True)
         centre = signal[:, reach : length - reach]
 
-        def bit(offset: int) -> Tensor:
-            difference = signal[:, reach + offset : length - reach + offset] - centre + self.tolerance
-            if thresholds is not None:
-                difference = difference - thresholds[abs(offset) - 1]
-            return at_least(difference, temperature)
+        def difference(offset: int) -> Tensor:
+            step = signal[:, reach + offset : length - reach + offset] - centre
+            if self.tolerance:
+                step = step + self.tolerance
+            return step if thresholds is None else step - thresholds[abs(offset) - 1]
 
-        sides = [[bit(side * distance) for distance in range(1, reach + 1)] for side in (-1, 1)]
+        sides = [[side * distance for distance in range(1, reach + 1)] for side in (-1, 1)]
         if temperature is None:
             code = torch.zeros_like(centre)
-            for power, (left_bit, right_bit) in enumerate(zip(*sides, strict=True)):
-                code += (left_bit + right_bit) * 2**power
+            for offset in sides[0] + sides[1]:  # In place, since a CPU is slow to make booleans of floats.
+                code.add_(difference(offset).detach().ge_(0), alpha=2 ** (abs(offset) - 1))
             counts = torch.zeros(len(signal), len(self.names), dtype=torch.long, device=signal.device)
-            return counts.scatter_add(1, code.long(), torch.ones_like(code, dtype=torch.long)).to(
-                signal.dtype
-            )
-        left, right = map(_code_probabilities, sides)
+            return counts.scatter_add(1, code.long(), counts.new_ones(()).expand_as(code)).to(signal.dtype)
+        left, right = (
+            _code_probabilities([at_least(difference(offset), temperature) for offset in side])
+            for side in sides
+        )
         return (left @ right.mT).flatten(1) @ constant(_sums, reach, like=signal)
 
 
