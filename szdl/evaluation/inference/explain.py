@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import polars as pl
 import torch
 from scipy.fft import dct, idct
 from scipy.special import expit, logit, softmax
@@ -28,15 +29,18 @@ from szdl.models.base import Model
 from szdl.models.families.bags import bag_size, bags_of
 from szdl.models.families.descriptor_tensors import described
 from szdl.models.families.evoked import EvokedModel
+from szdl.models.families.features import FeatureModel
 from szdl.models.families.invariant import Invariant
 from szdl.models.families.responses import Responses, responses
 from szdl.models.families.summaries import rows_by
 from szdl.models.families.wrapper import Wrapper
 from szdl.models.training.devices import default_device
+from szdl.models.training.extraction import channelwise, splice
 from szdl.progress import track
 from szdl.spectrum import BANDS
 
 _STEPS = 8
+_BATCH_SAMPLES = 2**23
 # A prediction for each channel costs the square of their number. These are the 10-20 system's.
 _MOST_CHANNELS_IN_TURN = 21
 
@@ -55,8 +59,18 @@ class _Sample:
     def ideal(self) -> np.ndarray:
         return self.cohort.target.ideal(self.cohort.labels[self.rows])
 
-    def predicted(self, model: Model, signal: Tensor) -> np.ndarray:
-        return model.predict(self.cohort.with_signals(signal.numpy(), self.rows), np.arange(len(self.rows)))
+    def cohort_of(self, *signals: Tensor) -> Cohort:
+        """The rows once for each of ``signals``. Each further copy is of recordings of its own."""
+        cohort = self.cohort.with_signals(torch.cat(signals).numpy(), np.tile(self.rows, len(signals)))
+        if len(signals) > 1:
+            copies = pl.Series(np.arange(len(signals)).repeat(len(self.rows)))
+            cohort.table = cohort.table.with_columns(recording=pl.format("{} {}", copies, "recording"))
+        return cohort
+
+    def errors(self, model: Model, cohort: Cohort) -> np.ndarray:
+        """Summed over the rows of each copy in a ``cohort_of``."""
+        outputs = np.split(model.predict(cohort, np.arange(len(cohort))), len(cohort) // len(self.rows))
+        return np.array([_errors(own, self.ideal).sum() for own in outputs])
 
 
 def explain(run: Run, cohort: Cohort, segments: int = 2, *, exact: bool = False) -> dict[str, Any]:
@@ -181,15 +195,23 @@ def _attributions(detector: Any, sample: _Sample, batch_size: int) -> np.ndarray
 
 def _losses(model: Model, sample: _Sample, bands: np.ndarray) -> np.ndarray:
     """``(channel, band)``, summed over rows: what levelling each, in turn, adds to the error."""
-    signal, gains, ideal = sample.signal, sample.gains, sample.ideal
+    signal, gains, core = sample.signal, sample.gains, _unwrapped(model)
     plain = sample.levelling.apply(signal, torch.zeros_like(gains))
-    losses = np.full((signal.shape[1], len(bands)), -_errors(sample.predicted(model, plain), ideal).sum())
-    for channel, band in track(list(np.ndindex(losses.shape)), "Channels and bands"):
-        changed, own = plain.clone(), slice(channel, channel + 1)
-        only = gains[:, own] * torch.from_numpy(bands[band]).float()[:, None]
-        changed[:, own] = sample.levelling.apply(signal[:, own], only)
-        losses[channel, band] += _errors(sample.predicted(model, changed), ideal).sum()
-    return losses
+    before, channels = sample.cohort_of(plain), range(signal.shape[1])
+    apart, at_once = [], 1
+    if isinstance(core, FeatureModel):  # Much of what a classifier costs is for the call, not for its rows.
+        apart, at_once = channelwise(core.frontends, before), max(1, _BATCH_SAMPLES // signal.numel())
+    losses = np.zeros((len(channels), len(bands)))
+    for band, members in enumerate(torch.from_numpy(bands).float()):
+        levelled = sample.levelling.apply(signal, gains * members[:, None])
+        after = sample.cohort_of(levelled)
+        for start in track(channels[::at_once], f"Band {band + 1} of {len(bands)}"):
+            own = channels[start : start + at_once]
+            changed = sample.cohort_of(*(plain.select_scatter(levelled[:, one], 1, one) for one in own))
+            for factory in apart:
+                splice(factory, changed, before, after, own)
+            losses[own, band] = sample.errors(model, changed)
+    return losses - sample.errors(model, before)
 
 
 def _estimated_losses(model: Invariant, sample: _Sample, bands: np.ndarray) -> np.ndarray:
@@ -199,7 +221,7 @@ def _estimated_losses(model: Invariant, sample: _Sample, bands: np.ndarray) -> n
         Steady(sfreq=cohort.sfreq, fmax=model.fmax),
         cohort.design.column("site", cohort.subjects[rows]),
     )
-    outputs, ideal = sample.predicted(model, sample.signal), sample.ideal
+    outputs, ideal = model.predict(sample.cohort_of(sample.signal), np.arange(len(rows))), sample.ideal
     scales = dict(zip(model.sites.tolist(), model.scalings[:, 1], strict=True))
     recordings = cohort.table["recording"].to_numpy()[rows]
     losses = np.zeros((sample.signal.shape[1], len(bands)))

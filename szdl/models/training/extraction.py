@@ -1,7 +1,7 @@
 """Running a module over many segments, a batch at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -9,6 +9,8 @@ from torch import Tensor, nn
 
 from szdl.data.cohort import Cohort
 from szdl.errors import SzdlError
+from szdl.frontends import Chain
+from szdl.frontends.base import FrontEnd
 from szdl.models.training.devices import default_device
 from szdl.models.training.timing import faster_device
 from szdl.progress import track
@@ -63,3 +65,34 @@ def extract(factory: Callable[..., nn.Module], cohort: Cohort) -> np.ndarray:
         return values
 
     return cohort.cached(to_spec(factory), compute)
+
+
+def channelwise(
+    factories: Sequence[Callable[..., nn.Module]], cohort: Cohort
+) -> list[Callable[..., nn.Module]]:
+    """Those whose front-end sees each channel by itself."""
+
+    def sees_one(frontend: nn.Module) -> bool:
+        if type(frontend) is Chain:
+            return all(map(sees_one, frontend))
+        if not isinstance(frontend, FrontEnd):
+            return False
+        return frontend.signal_dims == 1 and type(frontend).forward is FrontEnd.forward
+
+    return [factory for factory in factories if sees_one(supply(factory, **cohort.geometry))]
+
+
+def splice(
+    factory: Callable[..., nn.Module], cohort: Cohort, base: Cohort, donor: Cohort, channels: Sequence[int]
+) -> None:
+    """Give ``cohort`` the features of a ``channelwise`` factory, from those of ``base`` and ``donor``.
+
+    It is ``base`` once for each of ``channels``, with that channel taken from ``donor``.
+    """
+
+    def compute() -> np.ndarray:
+        kept, given = (extract(factory, own).reshape(*own.signals.shape[:2], -1) for own in (base, donor))
+        is_given = np.eye(kept.shape[1], dtype=bool)[channels, None, :, None]
+        return np.where(is_given, given, kept).reshape(len(cohort), -1)
+
+    cohort.cached(to_spec(factory), compute)

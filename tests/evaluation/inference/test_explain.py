@@ -7,7 +7,7 @@ import torch
 from szdl.evaluation.inference import explain as explaining
 from szdl.evaluation.runs.crossval import cross_validate
 from szdl.evaluation.runs.splits import Protocol
-from szdl.frontends import Steady
+from szdl.frontends import LogSpectrum, Steady
 from szdl.models.families import descriptors
 from szdl.models.families.descriptor_tensors import described
 from szdl.models.families.invariant import Invariant
@@ -56,3 +56,21 @@ def test_a_network_is_explained_whatever_its_target(kind):
     model = model_of("model=compact_cnn trainer.max_epochs=15 model.batch_size=6 model.patience=null")
     found = explaining.explain(cross_validate(model, cohort, "run", Protocol(folds=2)), cohort)
     assert first(found) == ("Pz", "alpha")
+
+
+def test_a_front_end_that_sees_channels_apart_is_spared_the_others_with_the_same_result(monkeypatch):
+    labels = np.arange(12) % 2
+    cohort = planted(labels, 3 + 9 * labels, None)
+    run = cross_validate(model_of("model=fusion classifier.tune=null"), cohort, "run", Protocol(folds=2))
+    series, transform = [], LogSpectrum.transform
+    monkeypatch.setattr(LogSpectrum, "transform", lambda own, x: series.append(len(x)) or transform(own, x))
+
+    spliced = explaining.explain(run, cohort)
+    channels, bands = np.shape(spliced["importance"])
+    assert sum(series) == spliced["segments"] * channels * (1 + bands)
+    monkeypatch.setattr(explaining, "channelwise", lambda *_: [])
+    monkeypatch.setattr(explaining, "_BATCH_SAMPLES", 1)
+    np.testing.assert_allclose(
+        spliced["importance"], explaining.explain(run, cohort)["importance"], atol=1e-6
+    )
+    assert first(spliced) == ("Pz", "alpha")
