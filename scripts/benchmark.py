@@ -6,7 +6,6 @@ python -m scripts.benchmark [CASE...] [--device cuda]
 import argparse
 import ctypes
 import gc
-import math
 import re
 import sys
 import warnings
@@ -22,22 +21,24 @@ from scripts.benchmark_cases import CASES
 from scripts.timing import clock
 from szdl.cli.process import keep_freed_memory
 
+_TURN_SECONDS, _PAIR_SECONDS = 0.3, 6
+
 
 def megabytes(field: str) -> float:
     """A figure from Linux's account of this process."""
     return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
-def measure(work: Callable[[], Any], on_gpu: bool) -> tuple[Any, float, float]:
-    """The result, the median seconds after a first call, and the most megabytes that a call adds."""
+def timed(work: Callable[[], Any], on_gpu: bool) -> tuple[Any, float]:
+    started, result = clock(), work()
+    if on_gpu:
+        torch.cuda.synchronize()
+    return result, clock() - started
 
-    def timed() -> tuple[Any, float]:
-        started, result = clock(), work()
-        if on_gpu:
-            torch.cuda.synchronize()
-        return result, clock() - started
 
-    timed()  # Compiles kernels and fills caches.
+def weighed(work: Callable[[], Any], on_gpu: bool) -> tuple[Any, float]:
+    """The result, and the most megabytes that a call adds."""
+    timed(work, on_gpu)  # Compiles kernels and fills caches.
     gc.collect()
     if on_gpu:
         torch.cuda.reset_peak_memory_stats()
@@ -46,11 +47,24 @@ def measure(work: Callable[[], Any], on_gpu: bool) -> tuple[Any, float, float]:
         ctypes.CDLL("libc.so.6").malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
         before = megabytes("VmRSS")
-    result, seconds = timed()
-    peak = torch.cuda.max_memory_allocated() / 2**20 if on_gpu else megabytes("VmHWM")
-    if seconds < 3:
-        seconds = median(timed()[1] for _ in range(max(3, min(50, math.ceil(1 / seconds)))))
-    return result, seconds, peak - before
+    result = timed(work, on_gpu)[0]
+    return result, (torch.cuda.max_memory_allocated() / 2**20 if on_gpu else megabytes("VmHWM")) - before
+
+
+def alternately(ours: Callable[[], Any], theirs: Callable[[], Any], on_gpu: bool) -> tuple[float, float]:
+    """Each side's median seconds. They take turns, so that a slow spell of the machine hits both."""
+
+    def turn(work: Callable[[], Any], on_gpu: bool) -> float:
+        calls = [timed(work, on_gpu)[1]]
+        while sum(calls) < _TURN_SECONDS:
+            calls.append(timed(work, on_gpu)[1])
+        return median(calls)
+
+    own, other, started = [turn(ours, on_gpu)], [], clock()
+    while clock() - started < _PAIR_SECONDS:
+        other.append(turn(theirs, False))
+        own.append(turn(ours, on_gpu))
+    return median(own), median(other)
 
 
 def main() -> int:
@@ -70,19 +84,15 @@ def main() -> int:
     disagreements = 0
     for name in options.cases or CASES:
         case = CASES[name](options.device)
-        ours, seconds, memory = measure(case.ours, options.device == "cuda")
+        ours, memory = weighed(case.ours, options.device == "cuda")
         ours = ours.cpu().numpy() if torch.is_tensor(ours) else np.asarray(ours)
         for peer, work in case.peers.items():
             try:
-                theirs, their_seconds, their_memory = measure(
-                    work, options.device == "cuda" and name == "epoch"
-                )
+                theirs, their_memory = weighed(work, False)
             except ImportError as error:
-                print(
-                    f"| {case.title} | {peer} | {1000 * seconds:.1f} | not run: "
-                    f"{error} | | | {memory:.0f} | | |"
-                )
+                print(f"| {case.title} | {peer} | | not run: {error} | | | {memory:.0f} | | |")
                 continue
+            seconds, their_seconds = alternately(case.ours, work, options.device == "cuda")
             ratio, difference = their_seconds / seconds, case.error(ours, theirs)
             agrees = difference <= case.tolerance
             disagreements += not agrees

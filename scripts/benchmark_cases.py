@@ -17,14 +17,10 @@ from torch.nn import functional
 
 from scripts.peers import direct_mvmd, direct_spwvd
 from szdl import frontends
-from szdl.cli.compose import configuration
 from szdl.data.cohorts.demo import Demo
 from szdl.data.cohorts.kaggle import DEFAULT_CHANNELS, TRIAL_SAMPLES, Kaggle
 from szdl.data.readers.channels import electrode_positions
 from szdl.data.recording import Source
-from szdl.data.store import prepare
-from szdl.jobs.build import build_model
-from szdl.models.training.devices import automatic_precision
 
 
 def relative_error(ours: np.ndarray, theirs: np.ndarray) -> float:
@@ -248,44 +244,6 @@ def kaggle(device: str) -> Case:
     )
 
 
-def epoch(device: str) -> Case:
-    """szdl's side is a whole fit: it also builds the network, calibrates the scale and saves checkpoints."""
-    cohort = prepare(simulated(16, subjects=50, seconds=50))
-    model: Any = build_model(configuration([f"trainer.accelerator={device}"]))
-    rows, labels = np.arange(len(cohort)), torch.tensor(cohort.labels, device=device).split(50)
-    images: list[torch.Tensor] = []
-
-    def ours() -> np.ndarray:
-        model.fit(cohort, rows)
-        if not images:
-            images.extend(
-                map(model.detector.to(device).frontend, torch.tensor(cohort.signals, device=device).split(50))
-            )
-        return np.array(model.curve[-1]["train_loss"])
-
-    def bare() -> np.ndarray:
-        network = model.network(input_shape=images[0].shape[1:]).to(device, memory_format=torch.channels_last)
-        optimizer, losses = torch.optim.AdamW(network.parameters(), 1e-4, weight_decay=0), []
-        for batch, targets in 7 * list(zip(images, labels, strict=True)):
-            with torch.autocast(device, torch.bfloat16, automatic_precision(device) != "32-true"):
-                loss = functional.cross_entropy(network(batch), targets)
-            optimizer.zero_grad()
-            loss.backward()
-            optimizer.step()
-            losses.append(loss.detach())
-        return torch.stack(losses[-len(images) :]).mean().cpu().numpy()
-
-    # The two draw other weights and orders, so their last losses are near but not equal.
-    return Case(
-        "`spwvd_cnn`, 7 epochs of 500 x 16 x 640",
-        1 / 1.05,
-        ours,
-        {"the bare network": bare},
-        lambda a, b: float(abs(a - b)),
-        0.2,
-    )
-
-
 CASES: dict[str, Callable[[str], Case]] = {
     "spwvd": spwvd,
     "cwt": cwt,
@@ -296,5 +254,4 @@ CASES: dict[str, Callable[[str], Case]] = {
     **{f"lcp{points}": partial(lcp, radius, points) for radius, points in [(2, 8), (3, 10), (4, 12)]},
     "wavelet": wavelet,
     "kaggle": kaggle,
-    "epoch": epoch,
 }

@@ -14,7 +14,7 @@ from statistics import median
 
 import numpy as np
 
-from scripts.timing import ROOT, SZDL, TRAIN, Cost, at_most, cost, seconds
+from scripts.timing import ROOT, SZDL, TRAIN, Cost, at_most, cost, in_turns, seconds
 from szdl.evaluation.runs.run import Run
 from szdl.jobs.papers.paper import paper_named
 from szdl.models.base import load_model
@@ -64,10 +64,8 @@ def side_by_side(root: Path, scratch: str, models: list[str]) -> None:
         folders = [f"{scratch}/{number}-{name}" for name in ("reference", "one", "two")]
         # It warms the caches, and shows what one thread gives.
         seconds([*command, "cv.fold=1", f"output_dir={folders[0]}"], OMP_NUM_THREADS="1")
-        one, two = (
-            cost([*command, f"cv.jobs={jobs}", f"output_dir={folders[jobs]}"], OMP_NUM_THREADS="2")
-            for jobs in (1, 2)
-        )
+        both_ways = [[*command, f"cv.jobs={jobs}", f"output_dir={folders[jobs]}"] for jobs in (1, 2)]
+        one, two = in_turns(both_ways, [2, 2], OMP_NUM_THREADS="2")
         reference, both = (Run(Path(folders[n])).predictions.filter(fold=1)["probability"] for n in (0, 2))
         difference = np.abs(reference.to_numpy() - both.to_numpy()).max()
         ratio = two.seconds / one.seconds

@@ -6,6 +6,7 @@ python -m scripts.scaling warsaw|tenfold|training|explain|inspect|headline|targe
 import argparse
 import multiprocessing
 import os
+import shutil
 import tempfile
 import threading
 import time
@@ -19,7 +20,7 @@ import polars as pl
 
 from scripts.benchmark import megabytes
 from scripts.benchmark_cases import simulated
-from scripts.timing import SZDL, TRAIN, at_most, clock, cost
+from scripts.timing import SZDL, TRAIN, at_most, clock, cost, in_turns
 from szdl.cli.compose import configuration
 from szdl.cli.process import keep_freed_memory
 from szdl.data.cohorts.demo import Demo
@@ -103,13 +104,15 @@ def scratch(name: str) -> str:
 
 def training() -> None:
     cost(invariant("kernels", subjects=20, seconds=10))
-    base = cost(invariant("base"))
-    print("| A first run of `invariant` | Takes | Times | At most |\n|---|---|---|---|")
-    print(f"| 84 subjects, 60 s, 16 channels | {base} | | |", flush=True)
+    print("| A first run of `invariant` | Takes | 84 subjects, 60 s, 16 channels | Times | At most |")
+    print("|---" * 5 + "|")
     for name, size, target in [("subjects", 840, 7), ("seconds", 600, 3.5), ("channels", 64, 4)]:
-        own = cost(invariant(name, **{name: size}))
+        pair = [invariant(f"base-{name}"), invariant(name, **{name: size})]
+        for kind in ("cohorts", "features", "figures"):
+            shutil.rmtree(scratch(kind), ignore_errors=True)
+        base, own = in_turns(pair, [0.5, 0.5 * target])
         ratio = own.seconds / base.seconds
-        print(f"| {size} {name} | {own} | {ratio:.2f} | {at_most(ratio, target)} |", flush=True)
+        print(f"| {size} {name} | {own} | {base} | {ratio:.2f} | {at_most(ratio, target)} |", flush=True)
 
 
 def explain() -> None:

@@ -1,0 +1,88 @@
+"""Time a whole fit of spwvd_cnn beside the bare network on ready images.
+
+python -m scripts.benchmark_training [--device cuda]
+
+The bare network takes a step after each of szdl's, so that a slow spell of the machine hits both alike.
+"""
+
+import argparse
+from typing import Any
+
+import numpy as np
+import torch
+from torch.nn import functional
+from torch.optim.optimizer import register_optimizer_step_post_hook
+
+from scripts.benchmark_cases import simulated
+from scripts.timing import at_most, clock
+from szdl.cli.compose import configuration
+from szdl.cli.process import keep_freed_memory
+from szdl.data.cohort import Cohort
+from szdl.data.store import prepare
+from szdl.jobs.build import build_model
+from szdl.models.training.devices import automatic_precision
+
+
+class Bare:
+    """The network of a fitted ``model`` anew, in a plain loop over images that are on the device already."""
+
+    def __init__(self, model: Any, cohort: Cohort, device: str) -> None:
+        order = np.random.default_rng(0).permutation(len(cohort))
+        signals, labels = (
+            torch.tensor(own[order], device=device).split(model.batch_size)
+            for own in (cohort.signals, cohort.labels)
+        )
+        self.batches = list(zip(map(model.detector.to(device).frontend, signals), labels, strict=True))
+        network = model.network(input_shape=self.batches[0][0].shape[1:])
+        self.network = network.to(device, memory_format=torch.channels_last)
+        self.optimizer = torch.optim.AdamW(network.parameters(), model.learning_rate, weight_decay=0)
+        self.device, self.mixed = device, automatic_precision(device) != "32-true"
+        self.seconds, self.losses = 0.0, list[torch.Tensor]()
+
+    def now(self) -> float:
+        if self.device == "cuda":
+            torch.cuda.synchronize()
+        return clock()
+
+    def follow(self, optimizer: torch.optim.Optimizer, *_: Any) -> None:
+        """Take a step, unless it is this network's own that has just ended."""
+        if optimizer is self.optimizer:
+            return
+        started, (images, labels) = self.now(), self.batches[len(self.losses) % len(self.batches)]
+        with torch.enable_grad(), torch.autocast(self.device, torch.bfloat16, self.mixed):
+            loss = functional.cross_entropy(self.network(images), labels)
+        self.optimizer.zero_grad()
+        loss.backward()
+        self.optimizer.step()
+        self.losses.append(loss.detach())
+        self.seconds += self.now() - started
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"])
+    parser.add_argument(
+        "--subjects", type=int, default=50, help="of ten segments each (default: %(default)s)"
+    )
+    options = parser.parse_args()
+    keep_freed_memory()
+    cohort = prepare(simulated(16, subjects=options.subjects, seconds=50))
+    settings = ["model=spwvd_cnn", f"trainer.accelerator={options.device}"]
+    first: Any = build_model(configuration([*settings, "trainer.max_epochs=1"]))
+    first.fit(cohort, np.arange(first.batch_size))  # Imports, and compiles kernels.
+
+    model, bare = build_model(configuration(settings)), Bare(first, cohort, options.device)
+    with register_optimizer_step_post_hook(bare.follow):
+        started = bare.now()
+        model.fit(cohort, np.arange(len(cohort)))
+        seconds = bare.now() - started - bare.seconds
+    ratio, last = seconds / bare.seconds, torch.stack(bare.losses[-len(bare.batches) :]).mean()
+    print("| Steps | szdl | The bare network | Ratio | At most | Last losses |\n|---|---|---|---|---|---|")
+    print(
+        f"| {len(bare.losses)} | {seconds:.1f} s | {bare.seconds:.1f} s | {ratio:.3f} "
+        f"| {at_most(ratio, 1.05)} | {model.curve[-1]['train_loss']:.3f} and {last:.3f} |"
+    )
+
+
+if __name__ == "__main__":
+    main()
