@@ -13,23 +13,16 @@ from szdl.data.store.spreadsheet import read_csv
 from szdl.models.base import load_model
 from szdl.reporting.report import write_report
 from tests.fixtures.make_format1 import HERE, leaves
+from tests.released import RETRAINED, assert_released_predictions
 
 STORED = HERE / "format1"
 FACTS = json.loads((STORED / "facts.json").read_text())
 KILLED = "runs/demo-spwvd_cnn-subject-ee5b5c58"
-# Another processor rounds otherwise, and a few steps of training amplify that.
-RETRAINED = 2e-3
 
 
 @pytest.fixture(autouse=True)
 def a_copy():
     shutil.copytree(STORED, ".", dirs_exist_ok=True)
-
-
-def assert_released_predictions(folder, name, tolerance):
-    now, then = Run(folder).predictions, read_csv(STORED / name / "predictions.csv")
-    assert now.drop("probability").equals(then.drop("probability"))
-    assert np.allclose(now["probability"], then["probability"], atol=tolerance)
 
 
 @pytest.mark.parametrize("name", ["classical", "network"])
@@ -56,7 +49,7 @@ def test_a_killed_run_is_found_and_goes_on_from_its_checkpoint_on_another_device
     )
     szdl(f"train {FACTS['commands']['killed']} trainer.accelerator=cpu")
     assert ([str(path) for path in Path("runs").iterdir()], epochs) == ([KILLED], [1, 2])
-    assert_released_predictions(KILLED, "network", RETRAINED)
+    assert_released_predictions(KILLED, STORED / "network", RETRAINED)
 
 
 def test_a_run_from_a_gpu_machine_goes_on_and_can_be_refitted_here(szdl):
@@ -72,7 +65,7 @@ def test_a_sweep_begun_in_format_1_is_finished_and_collected(szdl):
     Path(KILLED).rename(f"{KILLED}-fold0")
     szdl(f"train {FACTS['commands']['killed']} cv.fold=1")
     szdl("collect runs")
-    assert_released_predictions(KILLED, "network", RETRAINED)
+    assert_released_predictions(KILLED, STORED / "network", RETRAINED)
 
 
 def test_a_run_with_other_settings_or_signals_is_not_continued(szdl):
@@ -88,7 +81,7 @@ def test_a_run_with_other_settings_or_signals_is_not_continued(szdl):
 def test_the_released_command_gives_the_released_results_files_and_columns(szdl):
     szdl(f"train {FACTS['commands']['classical']} output_dir=again")
     szdl("audit again --permutations 1")
-    assert_released_predictions("again", "classical", 1e-4)
+    assert_released_predictions("again", STORED / "classical", 1e-4)
     for then in [*Path("classical").glob("*.*"), *Path("classical/folds").rglob("*.*")]:
         now = "again" / then.relative_to("classical")
         if then.suffix == ".csv":

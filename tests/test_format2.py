@@ -17,6 +17,7 @@ from szdl.data.store.spreadsheet import read_csv
 from szdl.models.base import load_model
 from szdl.reporting.report import write_report
 from tests.fixtures.make_format1 import HERE
+from tests.released import RETRAINED, assert_released_predictions
 
 STORED = HERE / "format2"
 FACTS = json.loads((STORED / "facts.json").read_text())
@@ -27,12 +28,6 @@ COMMANDS = FACTS["commands"]
 @pytest.fixture(autouse=True)
 def a_copy():
     shutil.copytree(STORED, ".", dirs_exist_ok=True)
-
-
-def assert_released_predictions(folder, name, tolerance):
-    now, then = Run(folder).predictions, read_csv(STORED / name / "predictions.csv")
-    assert now.drop("probability").equals(then.drop("probability"))
-    assert np.allclose(now["probability"], then["probability"], atol=tolerance)
 
 
 @pytest.mark.parametrize("name", COMMANDS)
@@ -52,7 +47,7 @@ def test_a_run_opens_whole_and_its_models_give_its_predictions(name):
 
 def test_a_killed_run_is_found_and_goes_on_from_its_checkpoint(szdl):
     assert f"Resuming {KILLED}: 1 of 2 folds are done" in szdl(f"train {COMMANDS['network']}").err
-    assert_released_predictions(KILLED, "network", 2e-3)  # Another processor rounds otherwise.
+    assert_released_predictions(KILLED, STORED / "network", RETRAINED)
 
 
 @pytest.mark.parametrize("name", ["features", "invariant", "pooled", "audited", "wrapped"])
@@ -60,7 +55,7 @@ def test_an_unfinished_run_resumes_with_its_own_folds_and_the_released_cache_key
     shutil.rmtree(f"{name}/folds/repeat0_fold1")
     Path(name, "overview.npz").unlink()
     assert "1 of 2 folds are done" in szdl(f"train {COMMANDS[name]} output_dir={name}").err
-    assert_released_predictions(name, name, 1e-4)
+    assert_released_predictions(name, STORED / name, 1e-4)
     assert set(FACTS["features"][name]) <= {path.stem for path in cold_cache.glob("features/*.npz")}
 
 

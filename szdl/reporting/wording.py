@@ -1,10 +1,11 @@
 """The phrases that the terminal and the report share."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from szdl.evaluation.scoring.headline import Headline
 from szdl.evaluation.scoring.metrics import METRICS
+from szdl.reporting.tables import Table
 
 if TYPE_CHECKING:
     from szdl.evaluation.runs.run import Run
@@ -65,12 +66,6 @@ def protocol_phrase(protocol: dict[str, Any]) -> str:
 SITE_HEADER = ["Site held out", "Subjects", "AUC (95 % interval)", "Balanced accuracy"]
 
 
-@dataclass
-class Table:
-    header: list[str]
-    rows: list[list[str]]
-
-
 def verdict(run: "Run") -> str:
     """What the headline means, in a sentence."""
     headline = run.headline
@@ -102,7 +97,8 @@ def metric_table(run: "Run") -> Table:
         for name, title in _TITLES.items()
         if name in metrics["subject"]
     ]
-    return Table([f"{'Pooled metric' if run.design.qualifier else 'Metric'} (95 % interval)", *counts], rows)
+    kind = "Pooled metric" if run.design.qualifier else "Metric"
+    return Table("Metrics", [f"{kind} (95 % interval)", *counts], rows)
 
 
 def tables_beside_headline(run: "Run") -> list[Table]:
@@ -116,19 +112,21 @@ def tables_beside_headline(run: "Run") -> list[Table]:
     if rows := site_rows(run):
         first = SITE_HEADER[0] if metrics["protocol"] == "site" else "Site"
         header = [first, SITE_HEADER[1], title, SITE_HEADER[3]]
-        tables.append(Table(header[: len(rows[0])], rows))
+        tables.append(Table("Sites", header[: len(rows[0])], rows))
     if covariates := metrics.get("covariates"):
         columns = " and ".join(run.design.adjusted.columns)
         sources = {"columns": f"{columns} alone", "eeg": "the EEG alone", "both": "both"}
         rows = [[words, Headline.from_facts(covariates[key]).figure] for key, words in sources.items()]
-        tables.append(Table(["Predicted from", title], rows))
+        tables.append(Table("Covariates", ["Predicted from", title], rows))
     if "pairs" in subject:
         rows = [[f"{own['group']} against the rest", _spanned(own["auc"], own)] for own in subject["groups"]]
         rows += [[" against ".join(own["groups"]), _spanned(own["auc"], own)] for own in subject["pairs"]]
         counts = [[f"{count / metrics['n_repeats']:.4g}" for count in row] for row in subject["confusion"]]
-        tables.append(Table(["Groups", "AUC (95 % interval)"], rows))
+        tables.append(Table("Groups", ["Groups", "AUC (95 % interval)"], rows))
         header = ["Confusion matrix", *(f"taken for {name}" for name in names)]
-        tables.append(Table(header, [[name, *row] for name, row in zip(names, counts, strict=True)]))
+        tables.append(
+            Table("Confusion matrix", header, [[name, *row] for name, row in zip(names, counts, strict=True)])
+        )
     return tables
 
 

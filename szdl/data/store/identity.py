@@ -59,11 +59,15 @@ def require_distinct_subjects(cohort: Cohort) -> None:
     """A recording under two names would put one person on both sides of a split."""
     recordings = cohort.table["recording"].to_numpy()
     subject = dict(zip(recordings, cohort.subjects, strict=True))
+    pairs = cohort.cached(
+        "repeated recordings",
+        lambda: np.array(repeated_recordings(cohort_fingerprints(cohort), recordings), str).reshape(-1, 2),
+    )
     raise_all(
         [
             f"{first} and {second} hold the same recording, under the subjects {subject[first]} and "
             f"{subject[second]}. Remove one of the files."
-            for first, second in repeated_recordings(cohort_fingerprints(cohort), recordings)
+            for first, second in pairs
             if subject[first] != subject[second]
         ]
     )

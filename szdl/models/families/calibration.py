@@ -15,7 +15,7 @@ from szdl.files import read_json, write_json
 from szdl.models.base import Model, load_model
 from szdl.models.estimators.platt import platt, platt_of_several
 from szdl.models.families.inner import out_of_fold
-from szdl.models.families.wrapper import Wrapper
+from szdl.models.families.wrapper import WrapperOfOne
 from szdl.models.outputs import is_number
 
 _EDGE = 1e-4
@@ -24,7 +24,7 @@ _LEAST_SLOPE = 0.05
 
 
 @dataclass(kw_only=True)
-class Calibrated(Wrapper):
+class Calibrated(WrapperOfOne):
     """``model``, then ``sigmoid(slope * logit(p) + offset)``, fitted to its inner out-of-fold predictions.
 
     Several groups get ``softmax(slope * log(p) + offsets)``, and a number gets ``slope * number + offset``.
@@ -32,14 +32,6 @@ class Calibrated(Wrapper):
 
     model: Model
     inner_folds: int = 5
-
-    @property
-    def members(self) -> list[Model]:
-        return [self.model]
-
-    @property
-    def fitted_members(self) -> list[Model]:
-        return [self.fitted]
 
     @property
     def balances_groups(self) -> bool:
@@ -81,9 +73,6 @@ class Calibrated(Wrapper):
         if inner is None:
             return None
         return nn.Sequential(inner, _Calibration(self.slope, self.offset, is_number(self.fitted_target)))
-
-    def imager(self, cohort: Cohort) -> nn.Module | None:
-        return self.model.imager(cohort)
 
     def named_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]] | None:
         return self.model.named_features(cohort)

@@ -12,13 +12,13 @@ from szdl.data.cohort import Cohort
 from szdl.data.store.cache import digest, file_digest
 from szdl.errors import SzdlError, some
 from szdl.models.base import Model, load_model
-from szdl.models.families.wrapper import Wrapper
+from szdl.models.families.wrapper import Wrapper, WrapperOfOne
 from szdl.models.networks.weights import read_weights
 from szdl.models.training.frozen import shared_body
 
 
 @dataclass(kw_only=True)
-class Continued(Wrapper):
+class Continued(WrapperOfOne):
     """``model``, each fit starting from the fold of ``run`` that has seen the fewest of the other subjects.
 
     Args:
@@ -34,14 +34,6 @@ class Continued(Wrapper):
     seen: dict[str, list[str]] = field(default_factory=dict)
     leaked: list[str] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
-
-    @property
-    def members(self) -> list[Model]:
-        return [self.model]
-
-    @property
-    def fitted_members(self) -> list[Model]:
-        return [self.fitted]
 
     @property
     def leak(self) -> str | None:
@@ -80,9 +72,6 @@ class Continued(Wrapper):
 
     def differentiable(self) -> nn.Module | None:
         return self.fitted.differentiable()
-
-    def imager(self, cohort: Cohort) -> nn.Module | None:
-        return self.model.imager(cohort)
 
 
 def shared_subjects(model: Model) -> list[str]:

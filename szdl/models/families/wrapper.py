@@ -78,3 +78,21 @@ class Wrapper(Model):
     def join_site(self, name: str) -> None:
         for model in self.fitted_members:
             model.join_site(name)
+
+
+class WrapperOfOne(Wrapper):
+    """Its ``fit`` leaves a fitted copy of ``model`` in ``fitted``."""
+
+    model: Model
+    fitted: Model
+
+    @property
+    def members(self) -> list[Model]:
+        return [self.model]
+
+    @property
+    def fitted_members(self) -> list[Model]:
+        return [self.fitted]
+
+    def imager(self, cohort: Cohort) -> Any:
+        return self.model.imager(cohort)
