@@ -68,10 +68,11 @@ def main() -> None:
     keep_freed_memory()
     cohort = prepare(simulated(16, subjects=options.subjects, seconds=50))
     settings = ["model=spwvd_cnn", f"trainer.accelerator={options.device}"]
-    first: Any = build_model(configuration([*settings, "trainer.max_epochs=1"]))
-    first.fit(cohort, np.arange(first.batch_size))  # Imports, and compiles kernels.
-
+    first: Any = build_model(configuration([*settings, "trainer.max_epochs=2"]))
+    first.fit(cohort, np.arange(first.batch_size))
     model, bare = build_model(configuration(settings)), Bare(first, cohort, options.device)
+    # As in every fold but the first, the process has then had the memory that a fit needs.
+    first.fit(cohort, np.arange(len(cohort)))
     with register_optimizer_step_post_hook(bare.follow):
         started = bare.now()
         model.fit(cohort, np.arange(len(cohort)))

@@ -33,10 +33,12 @@ class KeptMaps:
         maps = [self.maps.get(key) for key in keys]
         if missing := [place for place, own in enumerate(maps) if own is None]:
             made = self.frontend.unresized(signal[missing])
+            if made.ndim == 4:  # As resizing wants them, which would otherwise copy them in every epoch.
+                made = made.contiguous(memory_format=torch.channels_last)
             self._keep(signal[missing], [keys[place] for place in missing], made)
-            for place, own in zip(missing, made, strict=True):
+            for place, own in zip(missing, made.split(1), strict=True):
                 maps[place] = own
-        return self.frontend.resized(torch.stack(maps))  # type: ignore[arg-type]
+        return self.frontend.resized(torch.cat(maps))  # type: ignore[arg-type]
 
     def _keep(self, signal: Tensor, keys: list[bytes], made: Tensor) -> None:
         if made.nbytes > self.room:
@@ -44,7 +46,7 @@ class KeptMaps:
         # A library that rounded a map by its place in the batch would make a resumed fit differ.
         tried = [] if self.maps else [[-1], list(range(len(made)))[:0:-1] or [0]]
         if all(torch.equal(self.frontend.unresized(signal[part]), made[part]) for part in tried):
-            self.maps |= zip(keys, made, strict=True)
+            self.maps |= zip(keys, made.split(1), strict=True)
             self.room -= made.nbytes
         else:
             self.room = 0

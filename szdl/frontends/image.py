@@ -72,7 +72,9 @@ class Image(FrontEnd):
         maps = self._maps(signal)
         # The median, because one artefact can outweigh all other segments.
         self.magnitude.copy_(maps.abs().mean((1, 2, 3)).median() + _FLOOR)
-        compressed = self._compressed(maps / self.magnitude)
+        compressed = maps / self.magnitude
+        for part in compressed.split(4):  # The intermediates of the whole sample would take a gigabyte.
+            part.copy_(self._compressed(part))
         self.mean.copy_(compressed.mean())
         self.deviation.copy_(compressed.std() + 1e-6)
 
