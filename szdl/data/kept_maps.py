@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from szdl.frontends.stretching import only_stretches, stretched
+
 _DEFAULT_MB = 1024
 
 
@@ -19,6 +21,7 @@ class KeptMaps:
     def __init__(self, frontend: Any) -> None:
         self.frontend, self.maps = frontend, dict[bytes, Tensor]()
         self.room = float(os.environ.get("SZDL_KEEP_MB", _DEFAULT_MB)) * 2**20
+        self.stretches: bool | None = None
 
     @staticmethod
     def suit(frontend: nn.Module) -> bool:
@@ -38,7 +41,17 @@ class KeptMaps:
             self._keep(signal[missing], [keys[place] for place in missing], made)
             for place, own in zip(missing, made.split(1), strict=True):
                 maps[place] = own
-        return self.frontend.resized(torch.cat(maps))  # type: ignore[arg-type]
+        return self._resized(maps)  # type: ignore[arg-type]
+
+    def _resized(self, maps: list[Tensor]) -> Tensor:
+        """The kernel takes half the time, and is used once it has given torch's very numbers."""
+        if self.stretches:
+            return stretched(maps, self.frontend.size)
+        images = self.frontend.resized(torch.cat(maps))
+        if self.stretches is None:
+            own = stretched(maps, self.frontend.size) if only_stretches(maps[0], self.frontend.size) else None
+            self.stretches = own is not None and own.stride() == images.stride() and torch.equal(own, images)
+        return images
 
     def _keep(self, signal: Tensor, keys: list[bytes], made: Tensor) -> None:
         if made.nbytes > self.room:

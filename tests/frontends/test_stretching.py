@@ -1,0 +1,35 @@
+from functools import partial
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from torch.nn import functional
+
+from szdl.data import kept_maps
+from szdl.frontends import SPWVD, Image
+from szdl.frontends.stretching import only_stretches, stretched
+
+
+@given(st.integers(1, 5), st.integers(2, 30), st.integers(1, 40))
+def test_it_is_bilinear_resizing(planes, height, more):
+    size = height + more
+    maps = torch.randn(3, planes, height, size, generator=torch.Generator().manual_seed(0))
+    assert only_stretches(maps, size)
+    assert not any(only_stretches(maps, other) for other in (None, size + 1, height))
+    expected = functional.interpolate(maps, (size, size), mode="bilinear")
+    torch.testing.assert_close(stretched(list(maps.split(1)), size), expected)
+
+
+@pytest.mark.parametrize("error", [0, 1e-6])
+def test_kept_maps_give_the_front_ends_very_images_even_where_the_kernel_rounds_otherwise(error, monkeypatch):
+    monkeypatch.setattr(kept_maps, "stretched", lambda *arguments: stretched(*arguments) + error)
+    frontend = Image(sfreq=128, transform=partial(SPWVD, n_freqs=20, n_times=70), size=70, compress="asinh")
+    signal, kept = (
+        torch.randn(6, 16, 256, generator=torch.Generator().manual_seed(0)),
+        kept_maps.KeptMaps(frontend),
+    )
+    for rows in ([0, 1, 2], [3, 4, 5], [5, 0, 2]):
+        found, expected = kept(signal[rows]), frontend(signal[rows])
+        assert (torch.equal(found, expected), found.stride()) == (True, expected.stride())
+    assert not (error and kept.stretches)
