@@ -1,5 +1,7 @@
 """Small configurations that many tests share."""
 
+import copy
+import functools
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -43,8 +45,18 @@ FAMILIES = {
 }
 
 
+@functools.cache
+def _composed(overrides):
+    return configuration(overrides.split())
+
+
+def config_of(overrides):
+    """Composing takes Hydra a quarter of a second, and many tests ask for the same."""
+    return copy.deepcopy(_composed(overrides))
+
+
 def model_of(overrides):
-    return build_model(configuration(overrides.split()))
+    return build_model(config_of(overrides))
 
 
 def with_target(cohort, kind, *, unit=1.0):

@@ -9,9 +9,9 @@ from functools import reduce
 import pytest
 
 from szdl._moved import MOVED
-from szdl.cli.compose import configuration
 from szdl.cli.main import parser
 from tests.fixtures.make_format1 import HERE, leaves, parameters
+from tests.recipes import config_of
 
 # WANDB_PROJECT can only apply if the config leaves the project open. Without either it is still szdl.
 OPEN_NOW = {"logger.project"}
@@ -70,7 +70,7 @@ def test_a_moved_module_is_the_same_module_at_its_released_path():
 
 def test_every_released_config_key_keeps_its_value(release):
     for overrides, released in release["config"].items():
-        now = leaves(configuration(overrides.split()))
+        now = leaves(config_of(overrides))
         kept = {key: value for key, value in released.items() if key not in OPEN_NOW}
         assert {key: now.get(key, "gone") for key in kept} == kept, overrides
         assert set(now) >= OPEN_NOW

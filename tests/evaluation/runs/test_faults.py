@@ -17,8 +17,10 @@ from tests.recipes import QUICK
 MODEL = "model=stft_cnn model.frontend.size=40 model.batch_size=8 model.augmentation.time_shift=0.2"
 # Forking from a process that has done the imports spares each of some forty jobs ten seconds.
 CONTEXT = multiprocessing.get_context("forkserver")
+ROOMS = ["cli.compose", "cli.terminal", "jobs.training", "jobs.preflight", "models.families.neural"]
+ROOMS += ["models.training.fitting", "evaluation.runs.crossval", "reporting.report"]
 CONTEXT.set_forkserver_preload(
-    ["szdl.cli.job", "szdl.cli.compose", "szdl.models.neural", "torch._dynamo", "mne.channels", __name__]
+    [*(f"szdl.{name}" for name in ROOMS), "torch._dynamo", "torchaudio", "mne.channels", __name__]
 )
 
 
