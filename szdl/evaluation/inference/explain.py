@@ -14,6 +14,7 @@ import polars as pl
 import torch
 from scipy.fft import dct, idct
 from scipy.special import expit, logit, softmax
+from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from szdl.data.cohort import Cohort
@@ -107,7 +108,9 @@ def explain(run: Run, cohort: Cohort, segments: int = 2, *, exact: bool = False)
             maps.append(_attributions(detector, sample, size or 8))
             total, method = total + maps[-1].sum(2) @ bands.T, "integrated gradients"
         elif isinstance(core, Invariant) and not in_turn:
-            total, method = total + _estimated_losses(core, sample, bands), "one gradient"
+            # NumPy and torch take short turns here, and the idle threads of each would slow the other's.
+            with threadpool_limits(1, user_api="blas"):
+                total, method = total + _estimated_losses(core, sample, bands), "one gradient"
         else:
             total = total + _losses(model, sample, bands)
         count += len(rows)
