@@ -51,9 +51,9 @@ class CWT(FrontEnd):
         length = signal.shape[-1]
         is_short = self._is_short(length)
         bins = min(length, _envelope_size(self.centres[-1], length)) if is_short else length
-        cosines = _cosines(signal, bins)[:, None]
         if is_short and takes_kernel(signal):
-            return self._folded_columns(cosines, length)
+            return self._folded_columns(signal, bins)
+        cosines = _cosines(signal, bins)[:, None]
         if is_short:
             groups = constant(_short_kernels, self.centres, length, self.n_times, like=signal)
             rows = [_envelopes(cosines, gains).abs() @ to_columns for gains, to_columns in groups]
@@ -64,13 +64,15 @@ class CWT(FrontEnd):
         magnitude = magnitude[..., :length].abs()
         return functional.adaptive_avg_pool1d(magnitude, self.n_times) if self.n_times else magnitude
 
-    def _folded_columns(self, cosines: Tensor, length: int) -> Tensor:
-        from szdl.frontends.kernels import cwt, share_threads
+    def _folded_columns(self, signal: Tensor, bins: int) -> Tensor:
+        from szdl.frontends.kernels import cwt, run
 
-        share_threads()
-        spectra = cosines.detach().contiguous().numpy()
+        length = signal.shape[-1]
+        spectrum = _transformed(run(cwt.even_samples, signal), bins).contiguous().numpy()
+        cos, sin = (own[:bins].numpy() for own in constant(_half_sample_delay, length, like=signal))
+        spectra = cwt.undelayed(spectrum, cos, sin)
         maps, row = np.empty((len(spectra), len(self.centres), self.n_times or length), spectra.dtype), 0
-        for gains, halves in constant(_folded_kernels, self.centres, length, self.n_times, like=cosines):
+        for gains, halves in constant(_folded_kernels, self.centres, length, self.n_times, like=signal):
             envelopes = torch.fft.rfft(torch.from_numpy(cwt.bands(spectra, gains.numpy()))).contiguous()
             parts = cwt.folded_magnitudes(envelopes.numpy().view(spectra.dtype))
             cwt.unfold_into(maps, row, torch.bmm(torch.from_numpy(parts), halves).numpy())
@@ -86,8 +88,13 @@ def _cosines(signal: Tensor, bins: int) -> Tensor:
     length = signal.shape[-1]
     cos, sin = constant(_half_sample_delay, length, like=signal)
     even = torch.cat([signal[:, ::2], signal[:, 1::2].flip(-1)], -1)
-    spectrum = (torch.fft.rfft(even) if bins <= length // 2 else torch.fft.fft(even))[:, :bins]
+    spectrum = _transformed(even, bins)[:, :bins]
     return 2 * (spectrum.real * cos[:bins] + spectrum.imag * sin[:bins])
+
+
+def _transformed(signal: Tensor, bins: int) -> Tensor:
+    """At least that many bins of its Fourier transform."""
+    return torch.fft.rfft(signal) if bins <= signal.shape[-1] // 2 else torch.fft.fft(signal)
 
 
 def _envelopes(cosines: Tensor, gains: Tensor) -> Tensor:

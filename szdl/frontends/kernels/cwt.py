@@ -9,6 +9,30 @@ from numba import njit, prange, uint64
 
 
 @njit(cache=True, parallel=True)
+def even_samples(signals: np.ndarray) -> np.ndarray:
+    """Those of each mirrored signal: its own even ones, and then its odd ones backwards."""
+    output, length = np.empty_like(signals), signals.shape[1]
+    for item in prange(len(signals)):
+        source, target = signals[item], output[item]
+        for n in range(uint64((length + 1) // 2)):
+            target[n] = source[n + n]
+        for n in range(uint64(length // 2)):
+            target[uint64(length - 1) - n] = source[n + n + uint64(1)]
+    return output
+
+
+@njit(cache=True)
+def undelayed(spectra: np.ndarray, cos: np.ndarray, sin: np.ndarray) -> np.ndarray:
+    """From complex ``(item, bin)`` to real ``(item, 1, bin)``, for the bins whose delay is given."""
+    output = np.empty((len(spectra), 1, len(cos)), cos.dtype)
+    for item in range(len(spectra)):
+        for n in range(uint64(len(cos))):
+            half = spectra[item, n].real * cos[n] + spectra[item, n].imag * sin[n]
+            output[item, 0, n] = half + half
+    return output
+
+
+@njit(cache=True, parallel=True)
 def bands(spectra: np.ndarray, gains: np.ndarray) -> np.ndarray:
     """``(item, 1, bin)``, cut or padded with zeros, times ``(row, bin)``."""
     output, bins = (
