@@ -36,7 +36,7 @@ def kept(draw: Callable[..., str], overview: dict[str, np.ndarray], *arguments: 
 
 
 def _artist(draw: Callable[..., str]) -> list[Any]:
-    """All but the values that decides how a figure looks."""
+    """What decides how a figure looks, besides its values."""
     code = [file_digest(Path(str(module.__file__))) for module in (figures, sys.modules[draw.__module__])]
     # Asking for the backend would choose one, and import pyplot.
     style = {name: repr(matplotlib.rcParams[name]) for name in matplotlib.rcParams if name != "backend"}
