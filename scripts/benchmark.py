@@ -51,15 +51,16 @@ def weighed(work: Callable[[], Any], on_gpu: bool) -> tuple[Any, float]:
     return result, (torch.cuda.max_memory_allocated() / 2**20 if on_gpu else megabytes("VmHWM")) - before
 
 
+def turn(work: Callable[[], Any], on_gpu: bool) -> float:
+    """The median seconds of the calls that fill one turn."""
+    calls = [timed(work, on_gpu)[1]]
+    while sum(calls) < _TURN_SECONDS:
+        calls.append(timed(work, on_gpu)[1])
+    return median(calls)
+
+
 def alternately(ours: Callable[[], Any], theirs: Callable[[], Any], on_gpu: bool) -> tuple[float, float]:
     """Each side's median seconds. They take turns, so that a slow spell of the machine hits both."""
-
-    def turn(work: Callable[[], Any], on_gpu: bool) -> float:
-        calls = [timed(work, on_gpu)[1]]
-        while sum(calls) < _TURN_SECONDS:
-            calls.append(timed(work, on_gpu)[1])
-        return median(calls)
-
     own, other, started = [turn(ours, on_gpu)], [], clock()
     while clock() - started < _PAIR_SECONDS:
         other.append(turn(theirs, False))
@@ -90,7 +91,8 @@ def main() -> int:
             try:
                 theirs, their_memory = weighed(work, False)
             except ImportError as error:
-                print(f"| {case.title} | {peer} | | not run: {error} | | | {memory:.0f} | | |")
+                alone = 1000 * turn(case.ours, options.device == "cuda")
+                print(f"| {case.title} | {peer} | {alone:.1f} | not run: {error} | | | {memory:.0f} | | |")
                 continue
             seconds, their_seconds = alternately(case.ours, work, options.device == "cuda")
             ratio, difference = their_seconds / seconds, case.error(ours, theirs)

@@ -6,6 +6,7 @@ The bare network takes a step after each of szdl's, so that a slow spell of the 
 """
 
 import argparse
+import sys
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,9 @@ from szdl.data.cohort import Cohort
 from szdl.data.store import prepare
 from szdl.jobs.build import build_model
 from szdl.models.training.devices import automatic_precision
+
+# The two draw other weights and orders, so their last losses are near but not equal.
+_LOSS_TOLERANCE = 0.2
 
 
 class Bare:
@@ -58,7 +62,7 @@ class Bare:
         self.seconds += self.now() - started
 
 
-def main() -> None:
+def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--device", default="cpu", choices=["cpu", "cuda"])
     parser.add_argument(
@@ -77,13 +81,16 @@ def main() -> None:
         started = bare.now()
         model.fit(cohort, np.arange(len(cohort)))
         seconds = bare.now() - started - bare.seconds
-    ratio, last = seconds / bare.seconds, torch.stack(bare.losses[-len(bare.batches) :]).mean()
+    ratio, ours = seconds / bare.seconds, model.curve[-1]["train_loss"]
+    theirs = float(torch.stack(bare.losses[-len(bare.batches) :]).mean())
+    agrees = abs(ours - theirs) <= _LOSS_TOLERANCE
     print("| Steps | szdl | The bare network | Ratio | At most | Last losses |\n|---|---|---|---|---|---|")
     print(
         f"| {len(bare.losses)} | {seconds:.1f} s | {bare.seconds:.1f} s | {ratio:.3f} "
-        f"| {at_most(ratio, 1.05)} | {model.curve[-1]['train_loss']:.3f} and {last:.3f} |"
+        f"| {at_most(ratio, 1.05)} | {ours:.3f} and {theirs:.3f}{'' if agrees else ', too far apart'} |"
     )
+    return int(not agrees)
 
 
 if __name__ == "__main__":
-    main()
+    sys.exit(main())
