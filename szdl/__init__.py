@@ -6,10 +6,9 @@ print(run.headline)
 """
 
 import importlib
-import sys
 from typing import TYPE_CHECKING, Any
 
-from szdl._moved import MovedModules
+from szdl import _compat  # noqa: F401  (importing it makes the released names work)
 from szdl.about import DISCLAIMER, __version__
 from szdl.errors import SzdlError
 
@@ -45,8 +44,6 @@ _HOMES = {
     "open_run": "szdl.api.results",
     "train": "szdl.api.training",
 }
-
-sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

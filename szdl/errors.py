@@ -8,7 +8,7 @@ class SzdlError(ValueError):
     """Bad input or settings. The message names the thing, the cause and the way out."""
 
 
-def some(names: Iterable[object], most: int = 3) -> str:
+def format_list(names: Iterable[object], most: int = 3) -> str:
     """``a, b, c and 15 more``."""
     items = [str(name) for name in names]
     rest = f" and {len(items) - most} more" if len(items) > most else ""
@@ -30,7 +30,7 @@ def raise_all(problems: Sequence[str]) -> None:
         raise SzdlError("\n- ".join([f"{len(problems)} problems:", *problems]))
 
 
-def condensed(problems: list[str], names: list[str]) -> list[str]:
+def condense_problems(problems: list[str], names: list[str]) -> list[str]:
     """One line for a setting that fails on each of the recordings ``names``; else a line for each problem."""
     if len(problems) == len(names) > 1:
         kinds = {

@@ -21,7 +21,7 @@ _HELD_SECONDS = 3.0
 
 
 @contextmanager
-def whole(path: Path) -> Iterator[Path]:
+def atomic_write(path: Path) -> Iterator[Path]:
     """Yield a scratch path for a file or folder; it becomes ``path`` if the block succeeds."""
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch, outdated = (path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}") for _ in range(2))
@@ -66,14 +66,14 @@ def _remove(path: Path) -> None:
             path.unlink(missing_ok=True)
 
 
-def remove_partial(folder: Path) -> None:
+def remove_partial_files(folder: Path) -> None:
     """Delete what a killed process left unfinished. Call it under the folder's lock."""
     for path in list(folder.rglob(".partial-*")):
         _remove(path)
 
 
 @contextmanager
-def locked(path: Path) -> Iterator[None]:
+def file_lock(path: Path) -> Iterator[None]:
     """Hold a lock that the system releases when the process dies."""
     path.parent.mkdir(parents=True, exist_ok=True)
     lock = FileLock(path)
@@ -89,7 +89,7 @@ def locked(path: Path) -> Iterator[None]:
 
 
 def write_text(path: Path, text: str) -> None:
-    with whole(path) as scratch:
+    with atomic_write(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
 
 

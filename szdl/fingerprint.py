@@ -21,6 +21,8 @@ from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType, NoneType, SimpleNamespace
 from typing import Any
 
+from szdl._compat import released_name
+
 _MADE_AT_RUN_TIME = 1 << 9  # Py_TPFLAGS_HEAPTYPE
 _GROWING = {"append", "extend", "add", "update", "insert", "setdefault", "put", "write"}
 
@@ -49,7 +51,7 @@ class Fingerprint:
         if isinstance(value, ModuleType):
             return value.__name__, _release(value.__name__)
         if callable(value) and _is_from_library(value):
-            return value.__module__, value.__qualname__, _release(value.__module__)
+            return *released_name(value.__module__, value.__qualname__), _release(value.__module__)
         if isinstance(value, type):
             return self._class(value)
         if isinstance(value, FunctionType):

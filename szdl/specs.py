@@ -18,7 +18,7 @@ from pathlib import Path
 from types import NoneType, UnionType
 from typing import Any, Self, TypeVar, get_args
 
-from szdl._moved import MOVED
+from szdl._compat import stored_name
 from szdl.errors import SzdlError, first_line
 
 T = TypeVar("T")
@@ -28,8 +28,6 @@ AS_DATA = {"as_data": True}
 STORED_ONLY = {"stored_only": True}
 # An instance's attribute of this name is a digest of the user's own code in it, and is kept in its spec.
 CODE = "_code_"
-# Specs, identities and cache keys name a model's class by the module in which it was released.
-_STORED_MODULES = {now: then for then, now in MOVED.items() if then.startswith("szdl.models.")}
 _OWN_ROOMS = ("szdl.frontends.", "szdl.models.", "szdl.data.", "szdl.design.", "szdl.own_code.")
 _KINDS = {bool: "true or false", int: "a whole number", float: "a number"}
 
@@ -100,13 +98,13 @@ def to_spec(value: Any, *, anything: bool = False, storing: bool = True) -> Any:
     return _named(type(value)) | {name: spec(getattr(value, name)) for name in names if hasattr(value, name)}
 
 
-def built(spec: Any, make: Callable[[Any], Any]) -> Any:
+def build_nested(spec: Any, make: Callable[[Any], Any]) -> Any:
     """``spec``, with ``make`` of each outermost part that names a target in its place."""
     if isinstance(spec, list):
-        return [built(item, make) for item in spec]
+        return [build_nested(item, make) for item in spec]
     if not isinstance(spec, Mapping):
         return spec
-    return make(spec) if TARGET in spec else {key: built(item, make) for key, item in spec.items()}
+    return make(spec) if TARGET in spec else {key: build_nested(item, make) for key, item in spec.items()}
 
 
 def from_spec(spec: Any, *, trusted: bool = False) -> Any:
@@ -117,7 +115,7 @@ def from_spec(spec: Any, *, trusted: bool = False) -> Any:
         fields = dataclasses.fields(target) if dataclasses.is_dataclass(target) else ()
         kept = [field.name for field in fields if _is_data(field)]
         arguments = {
-            key: _as_data(item, trusted) if key in kept else built(item, make)
+            key: _as_data(item, trusted) if key in kept else build_nested(item, make)
             for key, item in part.items()
             if key not in (TARGET, CODE)
         }
@@ -133,10 +131,10 @@ def from_spec(spec: Any, *, trusted: bool = False) -> Any:
         except TypeError as error:
             raise SzdlError(f"{target.__name__} cannot take these settings: {first_line(error)}.") from error
 
-    return built(spec, make)
+    return build_nested(spec, make)
 
 
-def imported(name: str) -> Any:
+def import_object(name: str) -> Any:
     try:
         return pkgutil.resolve_name(name)
     except (ImportError, AttributeError, ValueError) as error:
@@ -146,7 +144,7 @@ def imported(name: str) -> Any:
         ) from error
 
 
-def supply(factory: Callable[..., T], **facts: Any) -> T:
+def call_with_accepted(factory: Callable[..., T], **facts: Any) -> T:
     """Call ``factory`` with those of ``facts`` (``sfreq``, ``n_channels``, ...) that it names."""
     wanted = inspect.signature(factory).parameters
     given = getattr(factory, "keywords", {})
@@ -188,7 +186,7 @@ def _require_types(target: type, arguments: dict[str, Any]) -> None:
 
 def _named(target: Any) -> dict[str, str]:
     """A lambda, or what was defined within a function, shares its name with others. So its code counts."""
-    name = f"{_STORED_MODULES.get(target.__module__, target.__module__)}.{target.__qualname__}"
+    name = stored_name(target.__module__, target.__qualname__)
     if "<" not in name:
         return {TARGET: name}
     parts = vars(target).values() if isinstance(target, type) else [target]
@@ -208,7 +206,7 @@ def _locate(name: str, trusted: bool) -> type:
     if not trusted and not name.startswith(_OWN_ROOMS):
         raise refusal
     # Only what a module holds itself: an attribute of an attribute could be anything.
-    target = imported(":".join(name.rsplit(".", 1)))
+    target = import_object(":".join(name.rsplit(".", 1)))
     if not (isinstance(target, type) and (_is_torch_module(target) or dataclasses.is_dataclass(target))):
         raise SzdlError(f"{name} is neither a torch module nor a dataclass, so it is not loaded.")
     # An szdl module also holds whatever it imports.

@@ -8,7 +8,8 @@ from functools import reduce
 
 import pytest
 
-from szdl._moved import MOVED
+from szdl._compat import current_name
+from szdl._compat.moved_modules import MOVED_MODULES
 from szdl.cli.main import parser
 from tests.fixtures.make_format1 import HERE, leaves, parameters
 from tests.recipes import config_of
@@ -17,7 +18,7 @@ from tests.recipes import config_of
 OPEN_NOW = {"logger.project"}
 
 
-@pytest.fixture(params=["released_api.json", "released_api_2.json"])
+@pytest.fixture(params=["released_api.json", "released_api_2.json", "released_api_3.json"])
 def release(request):
     return json.loads((HERE / request.param).read_text())
 
@@ -65,13 +66,22 @@ def test_a_users_subclass_needs_no_new_method(base):
 
 
 def test_a_moved_module_is_the_same_module_at_its_released_path():
-    assert all(importlib.import_module(old) is importlib.import_module(new) for old, new in MOVED.items())
+    assert all(
+        importlib.import_module(old) is importlib.import_module(new) for old, new in MOVED_MODULES.items()
+    )
+
+
+def with_current_targets(settings):
+    """A class counts as the same under its old and its new import path."""
+    return {
+        key: current_name(value) if key.endswith("_target_") else value for key, value in settings.items()
+    }
 
 
 def test_every_released_config_key_keeps_its_value(release):
     for overrides, released in release["config"].items():
-        now = leaves(config_of(overrides))
-        kept = {key: value for key, value in released.items() if key not in OPEN_NOW}
+        now = with_current_targets(leaves(config_of(overrides)))
+        kept = with_current_targets({key: value for key, value in released.items() if key not in OPEN_NOW})
         assert {key: now.get(key, "gone") for key in kept} == kept, overrides
         assert set(now) >= OPEN_NOW
 

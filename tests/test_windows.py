@@ -78,7 +78,7 @@ def test_what_another_program_has_open_is_named_and_left_whole(windows, name):
     Path(name).write_text("old")
     is_folder = name != "results"
     with Path(name).open(), pytest.raises(SzdlError, match=r"results cannot be replaced.*Close"):  # noqa: SIM117
-        with files.whole(Path("results")) as scratch:
+        with files.atomic_write(Path("results")) as scratch:
             scratch.mkdir() if is_folder else scratch.write_text("new")
     assert (Path(name).read_text(), list(Path().glob(".partial-*"))) == ("old", [])
 

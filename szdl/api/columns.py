@@ -10,7 +10,7 @@ import numpy as np
 from szdl.data.labels import _columns
 from szdl.data.labels._columns import Column
 from szdl.data.labels.tables import read_rows
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 
 def cell(value: Any) -> str:
@@ -44,7 +44,7 @@ def column_of(given: Any, argument: str, table: list[Column]) -> Column:
     if isinstance(given, str):
         if found := [own for own in table if own.name == given]:
             return found[0]
-        known = some((own.name for own in table), 8) or "none"
+        known = format_list((own.name for own in table), 8) or "none"
         raise SzdlError(
             f"{argument}{given!r} is no column of covariates= (it has {known}). "
             "Give a value for each recording, or a column's name."
@@ -77,7 +77,7 @@ def table_of(given: Any, argument: str) -> list[Column]:
         for name in names
     ]
     if len({len(column.cells) for column in columns}) > 1:
-        sizes = some((f"{column.name} {len(column.cells)}" for column in columns), 8)
+        sizes = format_list((f"{column.name} {len(column.cells)}" for column in columns), 8)
         raise SzdlError(
             f"The columns of {argument} differ in length ({sizes}). Give each a value in each row."
         )

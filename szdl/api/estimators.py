@@ -18,7 +18,7 @@ from szdl.api.surroundings import undisturbed
 from szdl.data.cohort import Cohort
 from szdl.data.labels.groups import Groups
 from szdl.design.study import Study
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 from szdl.jobs.build import build_model
 
 if TYPE_CHECKING:
@@ -130,7 +130,9 @@ class EEGRegressor(RegressorMixin, _Predictor):
         """Learn the numbers `y`. `groups` names each segment's subject, whom inner folds then keep apart."""
         labels = _whole(y, "y")
         if labels.dtype.kind not in "fiub":
-            raise SzdlError(f"y holds {some(np.unique(labels))}, which are no numbers. Use EEGClassifier.")
+            raise SzdlError(
+                f"y holds {format_list(np.unique(labels))}, which are no numbers. Use EEGClassifier."
+            )
         return self._fit(X, labels.astype(float), groups, {"study": Study(target="y")})
 
     def predict(self, X: Any) -> np.ndarray:
@@ -145,7 +147,9 @@ def _whole(given: Any, name: str) -> np.ndarray:
     if not values:
         raise SzdlError(f"{name} is empty. Give a value for each segment.")
     if empty := [row for row, value in enumerate(values) if cell(value) in ("", "inf", "-inf")]:
-        raise SzdlError(f"{name} is missing, NaN or infinite at the position {some(empty)}. Fill that in.")
+        raise SzdlError(
+            f"{name} is missing, NaN or infinite at the position {format_list(empty)}. Fill that in."
+        )
     return np.array(values)
 
 

@@ -20,7 +20,7 @@ from szdl.data.preprocessing import Preprocessing
 from szdl.data.readers import format_of, open_recording
 from szdl.data.readers.base import ReadOptions
 from szdl.data.store.cache import cache_entry, digest
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 from szdl.files import write_text
 from szdl.jobs.build import Config
 from szdl.jobs.compose import CONFIGS, composed, literal
@@ -71,7 +71,9 @@ def load(
     """
     words = listed(overrides)
     if stray := [word for word in words if not word.lstrip("+").startswith(("data.", "design."))]:
-        raise SzdlError(f"szdl.load takes data.* and design.* settings. Pass {some(stray)} to szdl.train.")
+        raise SzdlError(
+            f"szdl.load takes data.* and design.* settings. Pass {format_list(stray)} to szdl.train."
+        )
     if channels is not None and not isinstance(channels, Iterable):
         raise SzdlError(f"channels={channels!r} must be a list of names, such as ['Fz', 'Cz'].")
     names = (

@@ -11,7 +11,7 @@ from szdl.data.labels._covariates import read_covariates
 from szdl.data.labels._spellings import DIAGNOSIS_COLUMNS, SUBJECT_COLUMNS, kind_of_group, word
 from szdl.data.labels.tables import number
 from szdl.design.columns import OWN_COLUMNS
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 # Whole numbers from 0 or 1 up to this, without a gap, are codes of groups. Other numbers are measurements.
 _LARGEST_CODE = 9
@@ -93,7 +93,7 @@ def _labels(labels: Any, subjects: list[str], table: list[Column]) -> Column | N
     if isinstance(labels, Mapping) or (indexed and set(subjects) <= set(map(cell, labels.index))):
         known, header = {cell(key): cell(value) for key, value in labels.items()}, getattr(labels, "name", "")
         if absent := [name for name in dict.fromkeys(subjects) if name not in known]:
-            raise SzdlError(f"labels= has nothing for {some(absent)}. Its keys must be the subjects.")
+            raise SzdlError(f"labels= has nothing for {format_list(absent)}. Its keys must be the subjects.")
         return Column(str(header or ""), str(header or ""), [known[name] for name in subjects])
     return column_of(labels, "labels=", table)
 
@@ -117,7 +117,9 @@ def _aligned(table: list[Column], subjects: list[str], header: str, what: str) -
         return table
     rows = {name: row for row, name in enumerate(key.cells)}
     if absent := [name for name in dict.fromkeys(subjects) if name not in rows]:
-        raise SzdlError(f"covariates= has no row for {some(absent)} under {key.name}. Add one for each.")
+        raise SzdlError(
+            f"covariates= has no row for {format_list(absent)} under {key.name}. Add one for each."
+        )
     if len(rows) < len(key.cells):
         raise SzdlError(
             f"covariates= has several rows for one {key.name}, in another order than the {what}. "
@@ -137,7 +139,7 @@ def _require_whole(cells: list[str], argument: str, count: int, what: str) -> No
         )
     if empty := [row for row, own in enumerate(cells) if own.lower() in ("", "nan", "inf", "-inf")]:
         raise SzdlError(
-            f"{argument} is missing, NaN or infinite at the position {some(empty, 10)}. "
+            f"{argument} is missing, NaN or infinite at the position {format_list(empty, 10)}. "
             f"Fill that in, or leave those {what} out."
         )
 
@@ -158,8 +160,8 @@ def _require_one_group_each(subjects: list[str], groups: list[str]) -> None:
     found: dict[str, dict[str, str]] = defaultdict(dict)
     for subject, group in zip(subjects, groups, strict=True):
         found[subject].setdefault(kind_of_group(group) or word(group), group)
-    if mixed := [f"{name} ({some(own.values())})" for name, own in found.items() if len(own) > 1]:
+    if mixed := [f"{name} ({format_list(own.values())})" for name, own in found.items() if len(own) > 1]:
         raise SzdlError(
-            f"labels= gives more than one label to the subject {some(mixed)}. Give each subject one, and "
+            f"labels= gives more than one label to the subject {format_list(mixed)}. Give each subject one, and "
             "check that labels= and subjects= are in the same order."
         )

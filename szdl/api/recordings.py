@@ -19,7 +19,7 @@ from szdl.data.readers.markers import is_bad
 from szdl.data.readers.memory import open_memory
 from szdl.data.store.cache import cache_folder
 from szdl.data.store.snapshots import write_snapshot
-from szdl.errors import SzdlError, condensed, raise_all, some
+from szdl.errors import SzdlError, condense_problems, format_list, raise_all
 from szdl.progress import track
 
 log = logging.getLogger(__name__)
@@ -109,10 +109,10 @@ def kept_in_cache(given: Given, people: People, skip_nan: bool) -> Memory:
                 layouts.append(_keep(entry, given.part(rows), given, Path(scratch), skip_nan))
             except SzdlError as error:
                 problems.append(str(error))
-        raise_all(condensed(problems, [entry.name for entry, _ in parts]))
+        raise_all(condense_problems(problems, [entry.name for entry, _ in parts]))
         if len(counts := {layout[2] for layout in layouts if layout[2]}) > 1:
             raise SzdlError(
-                f"The arrays differ in their number of channels ({some(sorted(counts))}), and nothing says "
+                f"The arrays differ in their number of channels ({format_list(sorted(counts))}), and nothing says "
                 "which row is which. Give them one shape, or make each an mne.io.RawArray with its own names."
             )
         warnings = [] if people.named else [_NOBODY_NAMED]
@@ -147,7 +147,7 @@ def _recordings(given: Given, people: People) -> list[tuple[Entry, list[int]]]:
     if varying:
         log.warning(
             "The covariates %s vary among one subject's segments, and are unknown there.",
-            some(sorted(varying)),
+            format_list(sorted(varying)),
         )
     return parts
 

@@ -13,7 +13,7 @@ from szdl.api.surroundings import undisturbed
 from szdl.data.cohort import Cohort
 from szdl.data.studies import studied
 from szdl.design.study import Study
-from szdl.errors import SzdlError, raise_all, some
+from szdl.errors import SzdlError, format_list, raise_all
 from szdl.evaluation.runs.run import Run
 from szdl.specs import to_spec
 
@@ -109,7 +109,7 @@ class Result(Run):
         stated = {"rate": to_spec(sfreq), "columns": None if channels is None else [*channels], "unit": unit}
         stated = {key: value for key, value in stated.items() if value is not None} | options
         if unknown := stated.keys() - inspect.signature(predict).parameters.keys():
-            raise SzdlError(f"predict has no option {some(sorted(unknown))}. See help(run.predict).")
+            raise SzdlError(f"predict has no option {format_list(sorted(unknown))}. See help(run.predict).")
         with undisturbed():
             results = predict(self, sources_of(data), **stated)
         errors = [result.error for result in results if result.error]

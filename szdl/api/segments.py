@@ -16,7 +16,7 @@ from szdl.api.settings import Overrides, listed
 from szdl.data.cohort import Cohort
 from szdl.data.readers.base import Header, microvolts_per
 from szdl.data.readers.memory import open_memory
-from szdl.errors import SzdlError, first_line, some
+from szdl.errors import SzdlError, first_line, format_list
 from szdl.jobs.build import Config
 from szdl.jobs.compose import composed
 
@@ -56,7 +56,7 @@ class SegmentEstimator(BaseEstimator):
         words = listed(self.overrides)
         if stray := [word for word in words if word.lstrip("+").replace("=", ".").split(".")[0] in _OF_RUNS]:
             raise SzdlError(
-                f"{type(self).__name__} takes its segments as they are, so {some(stray)} does not apply. "
+                f"{type(self).__name__} takes its segments as they are, so {format_list(stray)} does not apply. "
                 "Use szdl.train for that."
             )
         return composed([*chosen, *words])
@@ -102,7 +102,9 @@ class SegmentEstimator(BaseEstimator):
         if values.ndim != 3:
             raise SzdlError(f"X has the shape {values.shape}. Pass (segment, channel, time).")
         if values.dtype.kind in "fiu" and len(bad := np.flatnonzero(~np.isfinite(values).all((1, 2)))):
-            raise SzdlError(f"X holds NaN or infinite values in the segment {some(bad)}. Mend or drop those.")
+            raise SzdlError(
+                f"X holds NaN or infinite values in the segment {format_list(bad)}. Mend or drop those."
+            )
         return values, open_memory(values, name="X", sfreq=sfreq, channels=channels, unit=unit)
 
     def _cohort(self, values: np.ndarray, unit: str) -> Cohort:

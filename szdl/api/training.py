@@ -13,7 +13,7 @@ from szdl.api.settings import Overrides, data_settings, flat, listed
 from szdl.api.surroundings import undisturbed
 from szdl.data.cohort import Cohort
 from szdl.data.preprocessing import Preprocessing
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 from szdl.jobs.build import Config
 from szdl.jobs.compose import composed, literal
 from szdl.jobs.training import job_cohort, train_job
@@ -126,7 +126,7 @@ def _changed(cohort: Cohort, config: Config) -> Cohort:
     ]
     if keys := [f"data.{key}" for key, value in config["data"].items() if own.get(key) != value] + others:
         raise SzdlError(
-            f"{some(keys)} cannot be applied to a cohort that was made or changed by hand, or whose "
+            f"{format_list(keys)} cannot be applied to a cohort that was made or changed by hand, or whose "
             "recordings are gone. Pass the data.* settings to szdl.load."
         )
     return replace(cohort, dataset=None, digest=None)

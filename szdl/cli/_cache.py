@@ -7,7 +7,7 @@ from rich.filesize import decimal
 from szdl.cli.output import say, table
 from szdl.data.store._entries import clear, entries
 from szdl.data.store.cache import cache_folder
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 
 def command(options: Namespace) -> int:
@@ -16,7 +16,7 @@ def command(options: Namespace) -> int:
         say(f"Freed {decimal(freed)}.")
         if kept:
             raise SzdlError(
-                f"A running job uses {some(kept)}, so that was kept. Clear it when the job has ended."
+                f"A running job uses {format_list(kept)}, so that was kept. Clear it when the job has ended."
             )
         return 0
     found = entries()

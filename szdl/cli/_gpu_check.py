@@ -21,7 +21,7 @@ from szdl.frontends.bag_images import BagImages
 from szdl.jobs.build import build_model
 from szdl.models.training.devices import placed_on
 from szdl.models.training.timing import CPU, timed
-from szdl.specs import supply
+from szdl.specs import call_with_accepted
 
 _SFREQ = 128
 # As relative L2 distance. Rounding can turn a comparison in the features that count.
@@ -83,7 +83,7 @@ def compare_frontends(device: torch.device, shape: tuple[int, ...] = (16, 16, 64
     """On noise of some tens of microvolts, shaped ``(segment, channel, time)``."""
     signals = np.random.default_rng(0).normal(0, 20, shape).astype(np.float32)
     for factory in FRONTENDS:
-        frontend = supply(factory, sfreq=_SFREQ, n_channels=shape[1], n_samples=shape[2])
+        frontend = call_with_accepted(factory, sfreq=_SFREQ, n_channels=shape[1], n_samples=shape[2])
         name, (expected, cpu_seconds) = type(frontend).__name__, timed(frontend, signals, CPU)
         try:
             result, seconds = timed(frontend, signals, device)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from szdl.about import DISCLAIMER
 from szdl.cli.output import say, show, warn
-from szdl.errors import SzdlError, raise_all, some
+from szdl.errors import SzdlError, format_list, raise_all
 from szdl.shell import split_words
 
 __all__: list[str] = []
@@ -103,7 +103,9 @@ def _cohorts(options: Namespace) -> dict[str, Overrides]:
         cohorts[name] = [*kind, *_assignments(rest, f"--cohort {name}")]
     _require_known(options.only or [], cohorts, "--only")
     if not options.only and (absent := [name for name in _PUBLIC if name not in cohorts]):
-        log.warning("The benchmark goes without %s: --data names no folder that holds it.", some(absent))
+        log.warning(
+            "The benchmark goes without %s: --data names no folder that holds it.", format_list(absent)
+        )
     return {name: cohorts[name] for name in options.only or cohorts}
 
 

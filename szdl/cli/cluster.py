@@ -12,7 +12,7 @@ from types import FrameType, SimpleNamespace
 from typing import Any
 
 from szdl.cli.process import STOPPED, is_stop, stop
-from szdl.errors import first_line, some
+from szdl.errors import first_line, format_list
 from szdl.files import read_json, write_json
 from szdl.jobs.outcomes import Outcome
 from szdl.jobs.sweep import job_title, returned
@@ -89,7 +89,7 @@ def following() -> Iterator[None]:
 
 def _announce(jobs: Sequence[Any]) -> None:
     logs = jobs[0].paths.stdout.parent.parent
-    log.info("Submitted %d jobs: %s.", len(jobs), some([job.job_id for job in jobs], 12))
+    log.info("Submitted %d jobs: %s.", len(jobs), format_list([job.job_id for job in jobs], 12))
     log.info("Their logs are in %s, such as %s.", logs, jobs[0].paths.stderr)
     sweep = logs.parent if logs.name == ".submitit" else "OUTPUT_DIR"
     log.info(

@@ -14,7 +14,7 @@ from szdl.data.preprocessing import Preprocessing
 from szdl.data.preprocessing.account import Account, tally
 from szdl.data.readers.base import ReadOptions
 from szdl.data.recording import Dataset
-from szdl.errors import SzdlError, condensed, some
+from szdl.errors import SzdlError, condense_problems, format_list
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -97,7 +97,7 @@ def _show_recordings(report: Inspection, read: list[Finding]) -> None:
     if read:
         table([*_COLUMNS, "Left out"], (_row(finding, _names(report)) for finding in read))
     for history, names in _grouped((_history(own.account), own.name) for own in read if own.account).items():
-        say(f"{some(names)}: {history}")
+        say(f"{format_list(names)}: {history}")
 
 
 def _names(report: Inspection) -> list[str]:
@@ -145,7 +145,7 @@ def _show_channels(read: list[Finding]) -> None:
     by_name = {finding.name: finding for finding in read}
     for names in _grouped((frozenset(finding.mapping), finding.name) for finding in read).values():
         first = by_name[names[0]]
-        say(f"Channels of {some(names)}:", "bold")
+        say(f"Channels of {format_list(names)}:", "bold")
         used = (label if label == name else f"{label} -> {name}" for label, name in first.mapping if name)
         say("  " + ", ".join(used))
         reasons = first.account.channels_left_out if first.account else {}
@@ -153,9 +153,9 @@ def _show_channels(read: list[Finding]) -> None:
         if unused:
             say("  Not used: " + "; ".join(f"{', '.join(own)} ({reason})" for reason, own in unused.items()))
     if events := sorted({name for finding in read for name in finding.events}):
-        say(f"Events: {some(events, 20)}")
+        say(f"Events: {format_list(events, 20)}")
     if spans := sorted({name for finding in read for name in finding.spans}):
-        say(f"Spans: {some(spans, 20)}")
+        say(f"Spans: {format_list(spans, 20)}")
 
 
 def _show_totals(report: Inspection, read: list[Finding]) -> None:
@@ -164,19 +164,19 @@ def _show_totals(report: Inspection, read: list[Finding]) -> None:
         totals = ((what, [*own, *[0] * len(names)][: len(names)]) for what, own in tally(accounts))
         table(["In all", *names], ([what, *(f"{total:.10g}" for total in own)] for what, own in totals))
     for reason, files in _grouped((file.reason, file.name) for file in report.left_out).items():
-        say(f"Left out ({reason}): {some(files, _MOST_NAMED)}")
+        say(f"Left out ({reason}): {format_list(files, _MOST_NAMED)}")
 
 
 def _show_covariates(report: Inspection) -> None:
     counted = (f"{name} ({count})" for name, count in report.covariates.items())
     if report.covariates:
-        say(f"Covariates, with the recordings that have each: {some(counted, _MOST_NAMED)}")
+        say(f"Covariates, with the recordings that have each: {format_list(counted, _MOST_NAMED)}")
 
 
 def _show_worries(report: Inspection) -> None:
     flags = _grouped((flag, finding.name) for finding in report.findings for flag in finding.flags)
-    for text in [*report.notes, *(f"{some(names, 6)}: {flag}" for flag, names in flags.items())]:
+    for text in [*report.notes, *(f"{format_list(names, 6)}: {flag}" for flag, names in flags.items())]:
         warn(text)
     errors = [finding.error for finding in report.findings if finding.error]
-    for text in [*report.problems, *condensed(errors, [finding.name for finding in report.findings])]:
+    for text in [*report.problems, *condense_problems(errors, [finding.name for finding in report.findings])]:
         say(f"Problem: {text}", "red")

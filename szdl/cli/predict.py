@@ -9,7 +9,7 @@ import polars as pl
 from szdl.about import DISCLAIMER
 from szdl.cli.output import say, table
 from szdl.data.store.spreadsheet import to_csv
-from szdl.errors import some
+from szdl.errors import format_list
 from szdl.evaluation.inference.predict import predict
 from szdl.evaluation.inference.prediction import JUDGES, Prediction
 from szdl.evaluation.runs.run import Run
@@ -88,7 +88,7 @@ def _show(results: list[Prediction], run: Run, coverage: float) -> None:
     ]
     table(list(rows[0]), [list(row.values()) for row in rows])
     for reason in dict.fromkeys(row.reason for row in results if row.reason):
-        files = some(row.file for row in results if row.reason == reason)
+        files = format_list(row.file for row in results if row.reason == reason)
         say(f"{'Undecided' if target.has_groups else 'No interval that holds'} ({files}): {reason}.")
 
 

@@ -19,6 +19,7 @@ from szdl.design.design import Design
 from szdl.design.folds import RowSplit, inner_folds, units_of
 from szdl.design.study import Study
 from szdl.design.target import Number, SeveralGroups, Target, TwoGroups
+from szdl.notices import Notice, as_notice, merge_recording_notices, unique_notices
 
 
 @dataclass
@@ -98,6 +99,13 @@ class Cohort:
             design = Design.of(self.table, self.study, self.target, self.links)
             self._design = parts, design
         return design
+
+    @property
+    def notices(self) -> list[Notice]:
+        """Every notice about the cohort and its recordings, each once."""
+        recording_notes = [(account.recording, account.notes) for account in self.accounts]
+        caveats = [as_notice(caveat, "cohort_caveat") for caveat in self.caveats]
+        return unique_notices([*caveats, *merge_recording_notices(recording_notes)])
 
     @property
     def classes(self) -> np.ndarray:

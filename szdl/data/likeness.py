@@ -14,7 +14,7 @@ import numpy as np
 
 from szdl.data.cohort import Cohort
 from szdl.data.cohorts.pooled import PooledCohort, own_channels
-from szdl.errors import some
+from szdl.errors import format_list
 
 # Raise this when the same signals come to give other pairs.
 _VERSION = 1
@@ -81,7 +81,7 @@ def _own_name(subject: str) -> str:
 
 
 def lookalike_warning(pairs: Sequence[tuple[str, str]]) -> str:
-    listed = some((f"{first} and {second}" for first, second in pairs), 50)
+    listed = format_list((f"{first} and {second}" for first, second in pairs), 50)
     return (
         f"By their signals, the subjects of each of these pairs may be the same person: {listed}. A person "
         "on both sides of a split raises the score. design.together=[lookalikes] keeps each pair in one fold."

@@ -10,6 +10,7 @@ from typing import ClassVar
 import numpy as np
 
 from szdl.data.labels.groups import Groups
+from szdl.notices import Notice, as_notice
 
 _BETWEEN_WORDS = re.compile("(?<=[a-z])[_-](?=[a-z])")
 
@@ -242,6 +243,10 @@ class Dataset(ABC):
     def warnings(self, sources: Sequence[Source]) -> list[str]:
         """What a reader of the score must know of this cohort, in whole sentences."""
         return list(self.caveats)
+
+    def notices(self, sources: Sequence[Source]) -> list[Notice]:
+        """Return the dataset's warnings and assumptions. By default these are those of ``warnings``."""
+        return [as_notice(warning, "dataset_caveat") for warning in self.warnings(sources)]
 
     @property
     def simulated(self) -> bool:

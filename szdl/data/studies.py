@@ -15,7 +15,7 @@ from szdl.data.survey.examination import TRAITS_VERSION, prepared_recordings
 from szdl.data.survey.overlap import overlaps, signature
 from szdl.design.columns import cells, column_named
 from szdl.design.study import LOOKALIKES, Study
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 
 def studied(cohort: Cohort, study: Study) -> Cohort:
@@ -38,7 +38,7 @@ def _of_groups(cohort: Cohort, names: list[str]) -> Cohort:
         return cohort
     if unknown := [name for name in names if name.casefold() not in known]:
         raise SzdlError(
-            f"design.groups names {some(unknown)}, and {cohort.name} has {some(cohort.groups.names, 10)}."
+            f"design.groups names {format_list(unknown)}, and {cohort.name} has {format_list(cohort.groups.names, 10)}."
         )
     labels = [wanted.index(name) if name in wanted else None for name in known]
     cohort = _with_labels(cohort, pl.Series(labels, dtype=pl.Int64)[cohort.labels], "are in other groups")
@@ -52,7 +52,7 @@ def _of_numbers(cohort: Cohort, name: str) -> Cohort:
     numbers = {cell: number(cell) for cell in text.drop_nulls().unique().sort() if not is_missing(cell)}
     if words := [cell for cell, value in numbers.items() if value is None]:
         raise SzdlError(
-            f"design.target={name} must be a column of numbers, and it holds {some(words)}. Replace those "
+            f"design.target={name} must be a column of numbers, and it holds {format_list(words)}. Replace those "
             "by numbers or empty cells; to tell groups apart, use design.groups."
         )
     values = pl.Series([numbers.get(cell) for cell in text], dtype=pl.Float64)
@@ -66,7 +66,7 @@ def _of_numbers(cohort: Cohort, name: str) -> Cohort:
     caveats = list(cohort.caveats)
     if varying := people.filter(pl.col("count") > 1)["subject"].to_list():
         caveats.append(
-            f"{name} differs between the recordings of {some(varying)}; each one's mean is the target."
+            f"{name} differs between the recordings of {format_list(varying)}; each one's mean is the target."
         )
     if table["label"].n_unique() > 1 and "diagnosis" not in table.columns:
         table = table.with_columns(diagnosis=pl.Series(cohort.groups.names)[cohort.labels])
@@ -81,7 +81,7 @@ def _with_labels(cohort: Cohort, labels: pl.Series, reason: str) -> Cohort:
     if not labels.null_count():
         return cohort
     absent = cohort.table["subject"].filter(labels.is_null()).unique().sort()
-    caveat = f"{len(absent)} subjects {reason}, and are left out: {some(absent, 10)}."
+    caveat = f"{len(absent)} subjects {reason}, and are left out: {format_list(absent, 10)}."
     return replace(cohort.among(np.flatnonzero(labels.is_not_null())), caveats=[*cohort.caveats, caveat])
 
 

@@ -4,7 +4,7 @@ import re
 
 import polars as pl
 
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 OWN_COLUMNS = ["subject", "label", "recording", "onset", "condition"]
 _ID = "(id|no|nr|num|number|code|name)"
@@ -39,7 +39,7 @@ def column_named(table: pl.DataFrame, name: str, setting: str) -> str:
             return found[0]
     raise SzdlError(
         f"design.{setting} names {name}, which is no column of the table of subjects "
-        f"(it has {some(known, 12) or 'none besides the subject and the diagnosis'}). Check data.labels."
+        f"(it has {format_list(known, 12) or 'none besides the subject and the diagnosis'}). Check data.labels."
     )
 
 

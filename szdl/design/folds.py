@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from szdl.design.columns import cells, site_column
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 if TYPE_CHECKING:
     from szdl.data.cohort import Cohort
@@ -32,7 +32,7 @@ def sites_of(cohort: "Cohort") -> np.ndarray:
     sites = cells(cohort.table, column)
     if unknown := cohort.table.filter(sites.is_null())["subject"].unique().sort().to_list():
         raise SzdlError(
-            f"The column {column} is blank for {some(unknown)}. "
+            f"The column {column} is blank for {format_list(unknown)}. "
             "Fill it in, or leave them out with data.exclude."
         )
     return sites.to_numpy().astype(str)

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from szdl.design.design import UNKNOWN_SITE, Design
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 
 def reviewed(design: Design, tested: pl.DataFrame) -> list[str]:
@@ -15,7 +15,7 @@ def reviewed(design: Design, tested: pl.DataFrame) -> list[str]:
     warnings = _of_sites(design, people)
     for name, lacking in design.incomplete.items():
         warnings.append(
-            f"{name} is missing for {len(lacking)} of {len(design.people)} subjects ({some(lacking, 10)}). "
+            f"{name} is missing for {len(lacking)} of {len(design.people)} subjects ({format_list(lacking, 10)}). "
             "They are trained on and predicted, but left out of the adjusted score."
         )
         people = people.filter(~pl.col("subject").is_in(lacking))
@@ -39,17 +39,17 @@ def _of_sites(design: Design, people: pl.DataFrame) -> list[str]:
     warnings = []
     if lone and len(lone) == len(counts):
         warnings.append(
-            f"Site and diagnosis coincide: each site ({some(lone, 8)}) has one group only. "
+            f"Site and diagnosis coincide: each site ({format_list(lone, 8)}) has one group only. "
             "No score can tell them apart, so this run has no headline, and its other figures may come from "
             "the site alone."
         )
     elif lone:
         warnings.append(
-            f"The site {some(lone, 8)} has one group only, so the headline compares its subjects with nobody."
+            f"The site {format_list(lone, 8)} has one group only, so the headline compares its subjects with nobody."
         )
     if unknown := sites.filter(site=UNKNOWN_SITE)["subject"].to_list():
         warnings.append(
-            f"The site is blank for {len(unknown)} subjects ({some(unknown)}), who count as one site."
+            f"The site is blank for {len(unknown)} subjects ({format_list(unknown)}), who count as one site."
         )
     return warnings
 

@@ -13,7 +13,7 @@ from szdl.frontends.base import FrontEnd, constant
 from szdl.frontends.correlation import log_correlation as _log_correlation
 from szdl.frontends.correlation import upper
 from szdl.frontends.steady import Steady
-from szdl.specs import supply
+from szdl.specs import call_with_accepted
 from szdl.spectrum import bands
 
 __all__: list[str] = []
@@ -56,7 +56,7 @@ class BagImages(FrontEnd):
         self.steady = Steady(sfreq=sfreq, fmax=fmax, rate=_RATE)
         self.fmax = self.steady.fmax
         _require_usable(sfreq, seconds, fmax, self.fmax)
-        self.map: Any = supply(
+        self.map: Any = call_with_accepted(
             transform,
             sfreq=_RATE,
             fmax=math.floor(self.fmax),

@@ -10,7 +10,7 @@ from torch.nn import functional
 from szdl.errors import require_choice
 from szdl.frontends.base import FrontEnd, constant, require_positive, takes_kernel
 from szdl.frontends.precision import full_precision
-from szdl.specs import supply
+from szdl.specs import call_with_accepted
 
 _FLOOR = 1e-20
 
@@ -54,7 +54,7 @@ class Image(FrontEnd):
         require_choice("planes", planes, ["mean", "separate"] if colour else ["channels", "mean", "separate"])
         if colour:
             _colour_table(colour)  # Refuses an unknown name.
-        self.map = supply(transform, sfreq=sfreq)
+        self.map = call_with_accepted(transform, sfreq=sfreq)
         self.size, self.compress, self.scaling, self.planes, self.colour = (
             size,
             compress,

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.recording import Dataset
 from szdl.design.study import Study
-from szdl.errors import SzdlError, require_choice, some
+from szdl.errors import SzdlError, format_list, require_choice
 from szdl.jobs.choices import require_taken
 from szdl.jobs.papers.published import published_figure as published_figure
-from szdl.specs import TARGET, from_spec, imported
+from szdl.specs import TARGET, from_spec, import_object
 
 if TYPE_CHECKING:
     from szdl.evaluation.runs.splits import Protocol
@@ -66,7 +66,9 @@ def _warn_of_unused_preprocessing(config: Config) -> None:
         if config[key].get(field.name, field.default) not in (field.default, config["data"].get(field.name))
     ]
     if unused:
-        log.warning("The preprocessing under data applies to all cohorts, in place of %s.", some(unused, 6))
+        log.warning(
+            "The preprocessing under data applies to all cohorts, in place of %s.", format_list(unused, 6)
+        )
 
 
 def _all_cohorts(config: Config) -> Dataset:
@@ -115,7 +117,7 @@ def _dataset(settings: Config, study: Study) -> Dataset:
             key == "root" or os.path.lexists(path)
         ):  # Else it counts from root.
             spec[key] = str(path.absolute())
-    takes = {field.name for field in fields(imported(spec[TARGET]))}
+    takes = {field.name for field in fields(import_object(spec[TARGET]))}
     spec |= {
         key: value
         for key, value in [("classes", study.groups), ("target", study.target)]

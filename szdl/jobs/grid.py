@@ -9,7 +9,7 @@ from pathlib import Path
 
 from szdl.data.store import prepare
 from szdl.data.store.cache import digest
-from szdl.errors import some
+from szdl.errors import format_list
 from szdl.evaluation.runs.run import Run
 from szdl.jobs.build import Config, build_data
 from szdl.jobs.compose import composed
@@ -80,7 +80,7 @@ def failures(jobs: Sequence[Job], outcomes: dict[Path, Outcome]) -> list[str]:
     return [
         f"{title}: {cause}"
         for cause, own in titles.items()
-        for title in (own if len(own) <= _NAMED else [some(own, _NAMED)])
+        for title in (own if len(own) <= _NAMED else [format_list(own, _NAMED)])
     ]
 
 

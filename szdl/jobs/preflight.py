@@ -14,7 +14,7 @@ from szdl.jobs.choices import note_idle_settings
 from szdl.models.base import Model
 from szdl.models.training.devices import require_usable
 from szdl.reporting.tracking import check_logger
-from szdl.specs import supply
+from szdl.specs import call_with_accepted
 
 
 def check_job(
@@ -85,4 +85,4 @@ def _check_against_stated(
         )
     if geometry := expected_geometry(dataset, preprocessing):
         for factory in model.frontends:
-            supply(factory, **geometry)
+            call_with_accepted(factory, **geometry)

@@ -13,7 +13,7 @@ from szdl.data.store.identity import cohort_fingerprints, matches
 from szdl.data.store.spreadsheet import read_csv
 from szdl.data.survey.examination import prepared_recordings
 from szdl.data.survey.overlap import overlaps, signature
-from szdl.errors import SzdlError, require_choice, some
+from szdl.errors import SzdlError, format_list, require_choice
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Protocol
 from szdl.files import read_json
@@ -44,7 +44,7 @@ def started(model: Model, config: Config, cohort: Cohort, protocol: Protocol) ->
         leaked = set(shared_subjects(own))
     if leaked and config["start_overlap"] == "refuse":
         raise SzdlError(
-            f"{earlier.folder} was trained on {some(sorted(leaked), 10)}, whom this run would test. "
+            f"{earlier.folder} was trained on {format_list(sorted(leaked), 10)}, whom this run would test. "
             "Leave them out with data.exclude=[...], or use that run's cv and seed. If only the names are "
             "alike, set design.namesakes=different. start_overlap=allow goes on, as a run that leaks."
         )
@@ -121,15 +121,15 @@ def _remarks(earlier: Run, cohort: Cohort, shared: list[str]) -> list[str]:
     facts, name, remarks = earlier.record["cohort"], earlier.folder.name, []
     if shared:
         remarks.append(
-            f"{name} was trained on {some(shared, 10)} too. Each fold starts from one of its folds that "
+            f"{name} was trained on {format_list(shared, 10)} too. Each fold starts from one of its folds that "
             "has not seen the test subjects."
         )
     if facts["sfreq"] != cohort.sfreq or list(map(site, facts["channels"])) != list(
         map(site, cohort.channels)
     ):
         remarks.append(
-            f"The starting weights were learned on {some(facts['channels'], 6)} at {facts['sfreq']:g} Hz, "
-            f"and these data have {some(cohort.channels, 6)} at {cohort.sfreq:g} Hz. "
+            f"The starting weights were learned on {format_list(facts['channels'], 6)} at {facts['sfreq']:g} Hz, "
+            f"and these data have {format_list(cohort.channels, 6)} at {cohort.sfreq:g} Hz. "
             "data.channels and data.sfreq can match them."
         )
     if facts["simulated"] and not cohort.simulated:

@@ -20,10 +20,10 @@ from szdl.data.store import prepare
 from szdl.data.store._claims import claims
 from szdl.data.studies import studied, with_copies_linked
 from szdl.design.folds import derived_seed
-from szdl.errors import some
+from szdl.errors import format_list
 from szdl.evaluation.runs.run import RUN_FORMAT, Run
 from szdl.evaluation.runs.splits import Protocol
-from szdl.files import locked, read_json, write_json, write_text
+from szdl.files import file_lock, read_json, write_json, write_text
 from szdl.jobs.build import (
     Config,
     build_model,
@@ -93,7 +93,7 @@ def _trial(config: Config, parent: Path | None) -> Trial:
         [split] = of_fold(protocol.splits(cohort, seed), config["cv"]["fold"])
         identity = run_identity(model, cohort, protocol, seed)
         folder = (parent or Path("runs")) / f"{place.group(cohort.name, identity)}-trial{split.fold}"
-        with locked(folder / ".lock"):
+        with file_lock(folder / ".lock"):
             if not (folder / "metrics.json").exists():
                 model.prepare(cohort)
                 own = derived_seed(seed, split.repeat, split.fold)
@@ -203,6 +203,6 @@ def _describe(cohort: Cohort) -> None:
         for note in account.notes:
             recordings.setdefault(note, []).append(account.recording)
     for note, names in list(recordings.items())[:_NOTES_SHOWN]:
-        log.warning("%s: %s.", some(names), note)
+        log.warning("%s: %s.", format_list(names), note)
     if len(recordings) > _NOTES_SHOWN:
         log.warning("The report lists %d more notes on the recordings.", len(recordings) - _NOTES_SHOWN)

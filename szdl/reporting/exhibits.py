@@ -17,7 +17,7 @@ from szdl.evaluation.inference.features import CURVE_FOLDS, accuracy_by_count
 from szdl.evaluation.runs.run import Run
 from szdl.frontends import CWT, MVMD, SPWVD, MultiscaleEntropy, Spectrogram, SpectrogramLCP, WaveletL1
 from szdl.reporting import figures, method_figures, signal_figures, wording
-from szdl.specs import supply
+from szdl.specs import call_with_accepted
 
 Module = TypeVar("Module", bound=nn.Module)
 Drawn = tuple[Figure, str, str]
@@ -52,7 +52,9 @@ class Exhibits:
         if model.trainer_arguments is not None and (network := next(self.run.fold_models()).differentiable()):
             return list(network.cpu().modules())
         return [
-            own for factory in model.frontends for own in supply(factory, **self.cohort.geometry).modules()
+            own
+            for factory in model.frontends
+            for own in call_with_accepted(factory, **self.cohort.geometry).modules()
         ]
 
     def _own(self, kind: type[Module], **settings: Any) -> Module:

@@ -16,7 +16,7 @@ from szdl.data.store.spreadsheet import write_csv
 from szdl.errors import SzdlError, first_line, require_choice
 from szdl.evaluation.inference.features import described_features
 from szdl.evaluation.runs.run import Run
-from szdl.files import whole, write_text
+from szdl.files import atomic_write, write_text
 from szdl.reporting.exhibits import Exhibits
 from szdl.reporting.figures import _STYLE, _fonts
 from szdl.reporting.pages import pages
@@ -89,7 +89,7 @@ def _draw(gallery: Gallery, exhibits: Exhibits, name: str, folder: Path) -> None
             content = io.BytesIO()
             figure.savefig(content, format=form, dpi=figure.dpi if form == "png" else 300)
             figure.set_layout_engine("none")  # Once is enough, and it is most of the work.
-            with whole(folder / f"{name}.{form}") as scratch:
+            with atomic_write(folder / f"{name}.{form}") as scratch:
                 scratch.write_bytes(content.getvalue())
     address = "data:image/png;base64," + base64.b64encode((folder / f"{name}.png").read_bytes()).decode()
     gallery.figures.append(Shown(name, title, caption, address, figure.get_figwidth() > _WIDE_INCHES))

@@ -16,7 +16,7 @@ from szdl.data.store.spreadsheet import write_csv
 from szdl.evaluation.audit.learning import Learning, learning
 from szdl.evaluation.runs.results import SIMULATED
 from szdl.evaluation.runs.run import Run
-from szdl.files import whole
+from szdl.files import atomic_write
 from szdl.reporting.figures import COLOURS, FAINT, canvas, embedded
 
 
@@ -51,7 +51,7 @@ def write_learning_curve(
     rows = [(point.subjects, point.headline.value, *point.headline.interval) for point in found.points]
     table = pl.DataFrame(rows, ["subjects", "value", "low", "high"], orient="row").cast(pl.Float64)
     write_csv(run.folder / "learning_curve.csv", table)
-    with whole(run.folder / "learning_curve.png") as scratch:
+    with atomic_write(run.folder / "learning_curve.png") as scratch:
         scratch.write_bytes(base64.b64decode(_figure(found, table, cohort.simulated).partition(",")[2]))
     verdict = f"{found.verdict} {SIMULATED}" if cohort.simulated else found.verdict
     return LearningCurve(table, verdict, run.folder / "learning_curve.png")

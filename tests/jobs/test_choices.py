@@ -8,7 +8,7 @@ from szdl.errors import SzdlError
 from szdl.jobs.build import build_model
 from szdl.jobs.choices import note_idle_settings
 from szdl.jobs.compose import configuration
-from szdl.specs import supply, to_spec
+from szdl.specs import call_with_accepted, to_spec
 from tests.recipes import ROOT, model_of
 
 MODELS = sorted(path.stem for path in (ROOT / "configs/model").glob("*.yaml"))
@@ -59,8 +59,8 @@ def test_a_setting_that_needs_another_is_named(caplog):
 )
 def test_an_exact_net_starts_from_the_papers_feature(network, classical):
     signal = torch.randn(1, 2, 100, generator=torch.Generator().manual_seed(0)).cumsum(-1)
-    net = supply(model_of(f"model={network}").network, sfreq=128, input_shape=(2, 100))
+    net = call_with_accepted(model_of(f"model={network}").network, sfreq=128, input_shape=(2, 100))
     values = net.features(net.spatial(signal))
     [frontend] = model_of(f"model={classical}").frontends
-    torch.testing.assert_close(values, supply(frontend, sfreq=128)(signal), rtol=1e-5, atol=1e-5)
+    torch.testing.assert_close(values, call_with_accepted(frontend, sfreq=128)(signal), rtol=1e-5, atol=1e-5)
     assert values.requires_grad

@@ -10,7 +10,7 @@ from szdl.data.labels._paths import shared_depth
 from szdl.data.labels.diagnoses import Table
 from szdl.data.readers import ARRAYS, discover, format_of
 from szdl.data.readers.base import ReadOptions
-from szdl.errors import some
+from szdl.errors import format_list
 from szdl.shell import command_line
 
 TABLES = {".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods"}
@@ -58,14 +58,16 @@ class Inventory:
         named = {self.name(part.path): part for parts in found.values() for part in parts}
         self.people = table_of(named, list(found), encoding)
         count = len({part.subject for part in named.values()})
-        self.notes.append(f"the rows of {some(map(self.name, found))} are divided among {count} subjects")
+        self.notes.append(
+            f"the rows of {format_list(map(self.name, found))} are divided among {count} subjects"
+        )
 
     def pass_over(self, paths: list[Path], reason: str, warn: bool = True) -> None:
         """Take these out of the recordings."""
         self.reasons |= dict.fromkeys(paths, reason)
         self.recordings = [path for path in self.recordings if path not in self.reasons]
         if paths and warn:
-            self.notes.append(f"not read, since {reason}: {some(map(self.name, paths))}")
+            self.notes.append(f"not read, since {reason}: {format_list(map(self.name, paths))}")
 
 
 def take_inventory(folder: Path, options: ReadOptions, table: Path | None) -> Inventory:
@@ -146,6 +148,6 @@ def how_to_fetch(folder: Path, names: list[str]) -> str:
     """One line, however many files a clone lacks."""
     links = "is a link" if len(names) == 1 else "are links"
     return (
-        f"{some(names, 1)} {links} to content that is not there. In a DataLad or git-annex clone, fetch it: "
+        f"{format_list(names, 1)} {links} to content that is not there. In a DataLad or git-annex clone, fetch it: "
         f"{command_line(['cd', str(folder)])} && datalad get ."
     )

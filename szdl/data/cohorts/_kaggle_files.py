@@ -32,8 +32,8 @@ from szdl.data.cohorts.archives import (
     size_of,
 )
 from szdl.data.store.cache import cache_entry, cache_folder, digest, file_digest
-from szdl.errors import SzdlError, some
-from szdl.files import locked, remove_partial, whole
+from szdl.errors import SzdlError, format_list
+from szdl.files import atomic_write, file_lock, remove_partial_files
 
 log = logging.getLogger(__name__)
 
@@ -118,7 +118,7 @@ class KaggleFiles:
         self.download(self.published, lambda name: not self.downloaded(name).is_file() and lacks(name))
         if changed := [name for name, old in before.items() if old != recalled_digest(self._receipt(name))]:
             self._failure = SzdlError(
-                f"Kaggle's {some(changed)} changed since the last download. Run the same command again."
+                f"Kaggle's {format_list(changed)} changed since the last download. Run the same command again."
             )
             raise self._failure
 
@@ -126,8 +126,8 @@ class KaggleFiles:
         """``is_needed`` is asked under the lock, since another job may have fetched a file meanwhile."""
         if self._failure:  # Else every subject in turn would wait for a server that is gone.
             raise self._failure
-        with locked(self.downloads / ".lock"):
-            remove_partial(self.downloads)
+        with file_lock(self.downloads / ".lock"):
+            remove_partial_files(self.downloads)
             for name in self.published if self.convert else []:
                 if self.downloaded(name).is_file():
                     self._settle(name)
@@ -165,7 +165,7 @@ class KaggleFiles:
             with opened(path) as handle:
                 content = handle.read()
             if not copy.is_file() or copy.read_bytes() != content:
-                with whole(copy) as scratch:
+                with atomic_write(copy) as scratch:
                     scratch.write_bytes(content)
         return path if path.is_file() else copy
 
@@ -182,7 +182,7 @@ class KaggleFiles:
             raise SzdlError(f"{top} has no subject files such as 1.csv/1.csv. Check data.root.")
         if missing := [name for name in self._named if name not in layout.files]:
             raise SzdlError(
-                f"{top} lacks {some(missing)}, from the Kaggle dataset {api.FIRST_PART}. "
+                f"{top} lacks {format_list(missing)}, from the Kaggle dataset {api.FIRST_PART}. "
                 f"Put {'both parts' if self.trials else 'that'} under data.root."
             )
         for name, path in layout.files.items():
@@ -264,7 +264,7 @@ def _finish(path: Path, part: Path, is_verified: bool) -> None:
         _require_table(part, path.name, is_verified)
         part.replace(path)
         return
-    with whole(path) as scratch:
+    with atomic_write(path) as scratch:
         try:
             with zipfile.ZipFile(part) as archive:
                 [member] = [item for item in archive.infolist() if not item.is_dir()]

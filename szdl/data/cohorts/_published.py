@@ -15,7 +15,7 @@ from szdl.data.cohorts.study import target_beside
 from szdl.data.readers.channels import find_channels
 from szdl.data.recording import Source
 from szdl.data.store.cache import cache_entry, cache_folder, file_digest
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 from szdl.specs import added
 
 log = logging.getLogger(__name__)
@@ -90,13 +90,13 @@ class PublishedFiles(FileDataset):
         if absent := [Path(name).stem for name in files if name not in paths]:
             found.append(
                 f"This copy lacks {len(absent)} of {self.name.title()}'s {len(files)} recordings: "
-                f"{some(absent, 28)}. They are at {self.page}."
+                f"{format_list(absent, 28)}. They are at {self.page}."
             )
         if self.verify and (
             changed := [n for n, path in paths.items() if file_digest(path) != files[n].sha256]
         ):
             found.append(
-                f"The checksum of {some(changed)} is not the published one (data.verify=false accepts that)."
+                f"The checksum of {format_list(changed)} is not the published one (data.verify=false accepts that)."
             )
         return found
 

@@ -15,7 +15,7 @@ from typing import IO
 
 from szdl.data.store.cache import cache_entry, cache_folder, crc32, digest, file_digest
 from szdl.errors import SzdlError, first_line
-from szdl.files import locked, remove_partial, whole, write_text
+from szdl.files import atomic_write, file_lock, remove_partial_files, write_text
 from szdl.progress import track
 
 MAX_BYTES = 200 * 2**30
@@ -65,9 +65,9 @@ def unpacked(path: Path) -> Path:
     with _opened_archive(path) as archive:
         members = _checked_members(path, archive)
         home = cache_entry("unpacked", file_digest(path)[:20])
-        with locked(home / "lock"):
+        with file_lock(home / "lock"):
             if not all(_is_intact(home / "files" / _name_of(member), member) for member in members):
-                remove_partial(home)
+                remove_partial_files(home)
                 _extract(path, archive, members, home / "files")
     return home / "files"
 
@@ -203,7 +203,7 @@ def _is_intact(path: Path, member: zipfile.ZipInfo) -> bool:
 
 def _extract(path: Path, archive: zipfile.ZipFile, members: list[zipfile.ZipInfo], target: Path) -> None:
     require_space(sum(member.file_size for member in members), target.parent, f"Unpacking {path}")
-    with whole(target) as scratch:
+    with atomic_write(target) as scratch:
         scratch.mkdir()
         for member in track(members, f"Unpacking {path.name}"):
             file = scratch / _name_of(member)

@@ -9,7 +9,7 @@ from szdl.data.cohorts.folder import Folder
 from szdl.data.cohorts.study import Study
 from szdl.data.labels.diagnoses import subject_key
 from szdl.data.labels.roster import BIDS_SUBJECT
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 
 @dataclass
@@ -55,7 +55,9 @@ class Bids(Folder):
             )
         tasks = inventory.entities("task")
         if self.task is None and len(tasks) > 1:
-            raise SzdlError(f"{folder} has the tasks {some(tasks, 10)}. Choose one with data.task=NAME.")
+            raise SzdlError(
+                f"{folder} has the tasks {format_list(tasks, 10)}. Choose one with data.task=NAME."
+            )
         _keep(inventory, "task", "task", self.task)
         _keep(inventory, "session", "ses", self.session)
         return inventory
@@ -78,7 +80,7 @@ def _keep(inventory: Inventory, setting: str, key: str, wanted: str | None) -> N
     sought = subject_key(str(wanted).removeprefix(f"{key}-"))
     others = [path for path, value in values.items() if subject_key(value) != sought]
     if len(others) == len(values):
-        present = some(inventory.entities(key), 10)
+        present = format_list(inventory.entities(key), 10)
         raise SzdlError(
             f"{inventory.folder} has no {setting} {wanted} (it has {present}). Check data.{setting}."
         )

@@ -11,7 +11,7 @@ from pathlib import Path
 from szdl.data.cohorts.archives import in_words, require_space
 from szdl.data.store.cache import file_digest
 from szdl.errors import SzdlError
-from szdl.files import locked
+from szdl.files import file_lock
 
 log = logging.getLogger(__name__)
 
@@ -42,7 +42,7 @@ def require_room(files: Sequence[Published]) -> None:
 def download_all(files: Sequence[Published], *, verify: bool, by_hand: str) -> None:
     """Fetch those of one folder's ``files`` that are not there, or not sound."""
     folder = files[0].path.parent
-    with locked(folder / ".lock"):
+    with file_lock(folder / ".lock"):
         needed = [file for file in files if not file.path.exists() or _fault(file.path, file, verify)]
         if needed:
             require_room(needed)

@@ -10,7 +10,7 @@ from szdl.data.readers import open_recording, read_recording
 from szdl.data.readers.base import Header, ReadOptions
 from szdl.data.readers.channels import common_channels, front_to_back, site
 from szdl.data.recording import Dataset, Recording, Source
-from szdl.errors import SzdlError, condensed, raise_all, some
+from szdl.errors import SzdlError, condense_problems, format_list, raise_all
 
 log = logging.getLogger(__name__)
 
@@ -55,7 +55,7 @@ class FileDataset(Dataset):
             rates = [rate for channel, rate in pairs if channel.name in channels]
             montages[source.name] = channels, max(rates or header.rates)
         if not montages:
-            raise_all(condensed(problems, [source.name for source in sources]))
+            raise_all(condense_problems(problems, [source.name for source in sources]))
         return montages
 
     def channels(self, sources: Sequence[Source]) -> list[str]:
@@ -65,7 +65,7 @@ class FileDataset(Dataset):
         poorest = min(montages, key=lambda name: len(montages[name]))
         if not shared:
             raise SzdlError(
-                f"The recordings have no EEG channel in common ({poorest} has {some(montages[poorest])}). "
+                f"The recordings have no EEG channel in common ({poorest} has {format_list(montages[poorest])}). "
                 "Leave some out with data.exclude=[...]."
             )
         if lost := sorted(
@@ -73,7 +73,7 @@ class FileDataset(Dataset):
         ):
             log.warning(
                 "Not every recording has a usable %s, so only the %d channels in common are used.",
-                some(lost, 8),
+                format_list(lost, 8),
                 len(shared),
             )
         return front_to_back(shared)

@@ -22,7 +22,7 @@ from szdl.data.labels.roster import Roster, draw_up
 from szdl.data.readers import files_of
 from szdl.data.readers.base import ReadOptions
 from szdl.data.recording import LeftOut, Source
-from szdl.errors import SzdlError, condensed, raise_all, require_choice, some
+from szdl.errors import SzdlError, condense_problems, format_list, raise_all, require_choice
 from szdl.specs import added
 
 log = logging.getLogger(__name__)
@@ -138,7 +138,7 @@ class Folder(FileDataset):
             raise SzdlError("design.groups names the groups, so leave out data.controls and data.patients.")
         if self.classes and len(set(map(word, self.classes))) < len(self.classes):
             raise SzdlError(
-                f"design.groups names one group twice ({some(self.classes, 10)}). Name each once."
+                f"design.groups names one group twice ({format_list(self.classes, 10)}). Name each once."
             )
         _ = self.options
 
@@ -187,7 +187,7 @@ class Folder(FileDataset):
         inventory.divide(self.encoding, self.subject_column, self.label_column)
         if len(tasks := inventory.entities("task")) > 1 and "none" not in tasks:
             inventory.notes.append(
-                f"the tasks {some(tasks, 10)} are all used; data=bids data.task=NAME picks one"
+                f"the tasks {format_list(tasks, 10)} are all used; data=bids data.task=NAME picks one"
             )
         return inventory
 
@@ -308,7 +308,7 @@ class Folder(FileDataset):
                 self.header(Source(entry.subject, entry.label, entry.name, [paths[entry.name]]))
             except SzdlError as error:
                 problems.append(str(error))
-        return condensed(problems, [entry.name for entry in roster.entries])
+        return condense_problems(problems, [entry.name for entry in roster.entries])
 
 
 def _names(inventory: Inventory, groups: list[list[Path]]) -> list[str]:

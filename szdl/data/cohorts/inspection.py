@@ -21,7 +21,7 @@ from szdl.data.readers.base import Header, ReadOptions
 from szdl.data.readers.channels import common_channels, find_channels, front_to_back, site
 from szdl.data.recording import LeftOut, Recording, Source
 from szdl.data.store._warnings import reference_warnings
-from szdl.errors import SzdlError, condensed, some
+from szdl.errors import SzdlError, condense_problems, format_list
 
 if TYPE_CHECKING:
     from szdl.data.cohorts.folder import Folder
@@ -109,7 +109,9 @@ def inspect(dataset: "Folder", preprocessing: Preprocessing | None = None) -> In
                 witness.see(*examined)
         witness.describe(subject)
     read = [finding for finding in report.findings if not finding.error]
-    report.problems += condensed([own.problem for own in read if own.problem], [own.name for own in read])
+    report.problems += condense_problems(
+        [own.problem for own in read if own.problem], [own.name for own in read]
+    )
     for first, second in _duplicates(openings):
         report.problems.append(f"{first} and {second} are duplicates: they hold the same recording.")
     accounts = [finding.account for finding in read if finding.account and finding.label is not None]
@@ -214,10 +216,12 @@ def _disagreements(findings: list[Finding]) -> list[str]:
     rates, notes = sorted({finding.sfreq for finding in findings}), []
     if lost:
         shared = len(names) - len(lost)
-        notes.append(f"Not every recording has {some(lost, 8)}, so training uses the {shared} in common.")
+        notes.append(
+            f"Not every recording has {format_list(lost, 8)}, so training uses the {shared} in common."
+        )
     if len(rates) > 1:
         notes.append(
-            f"The rates differ ({some((f'{rate:g}' for rate in rates), 6)} Hz); training takes the lowest."
+            f"The rates differ ({format_list((f'{rate:g}' for rate in rates), 6)} Hz); training takes the lowest."
         )
     return notes
 

@@ -25,8 +25,8 @@ from szdl.data.labels.tables import read_rows
 from szdl.data.readers.channels import find_channels
 from szdl.data.recording import Dataset, LeftOut, Recording, Source
 from szdl.data.store.cache import cache_folder, file_digest
-from szdl.errors import SzdlError, first_line, raise_all, some
-from szdl.files import whole
+from szdl.errors import SzdlError, first_line, format_list, raise_all
+from szdl.files import atomic_write
 
 log = logging.getLogger(__name__)
 
@@ -95,7 +95,9 @@ class _ButtonTone(Dataset):
                 problems.append(f"{DEMOGRAPHIC} has two groups for subject {row.subject}. Keep one.")
         labelled = {name for name, row in self._rows.items() if row.label is not None}
         if unlabelled := [number for number in present if str(number) not in labelled]:
-            problems.append(f"{DEMOGRAPHIC} has no group for subject {some(unlabelled, 10)}. Fetch it again.")
+            problems.append(
+                f"{DEMOGRAPHIC} has no group for subject {format_list(unlabelled, 10)}. Fetch it again."
+            )
         raise_all(problems)
 
     def _source(self, subject: int, name: str, files: list[Path]) -> Source:
@@ -183,7 +185,8 @@ class Kaggle(_ButtonTone):
             SFREQ,
             channels,
             events,
-            notes=[f"its rows are marked as those of subject {some(stated)}"] * (stated != [source.subject]),
+            notes=[f"its rows are marked as those of subject {format_list(stated)}"]
+            * (stated != [source.subject]),
             history=history_of("csv", SFREQ, labels, picks),
             trial_event=EVENT_SECONDS,
         )
@@ -198,7 +201,7 @@ class Kaggle(_ButtonTone):
         with suppress(*_DAMAGE), self._store_of(path.name).open("rb") as handle, np.load(handle) as earlier:
             picks.update(earlier["picks"].tolist())
         rows = _parsed(path, len(labels), sorted(picks), [1, 2, 3])
-        with whole(self._store_of(path.name)) as scratch:
+        with atomic_write(self._store_of(path.name)) as scratch:
             np.savez(scratch, picks=sorted(picks), rows=rows)
 
     def _converted(self, name: str, picks: list[int]) -> np.ndarray | None:
@@ -260,7 +263,9 @@ def _parsed(path: Path, n_labels: int, picks: list[int], conditions: list[int]) 
 def _trials(path: Path, rows: np.ndarray, conditions: list[int]) -> np.ndarray:
     """``(trial, time, column)``, by trial and then by condition, whatever the order in the file."""
     if not len(rows):
-        raise SzdlError(f"{path.name} has no trial of condition {some(conditions)}. Check data.conditions.")
+        raise SzdlError(
+            f"{path.name} has no trial of condition {format_list(conditions)}. Check data.conditions."
+        )
     rows = rows[np.lexsort((rows[:, 3], rows[:, 2], rows[:, 1]))]
     blocks = rows[: len(rows) // TRIAL_SAMPLES * TRIAL_SAMPLES].reshape(-1, TRIAL_SAMPLES, rows.shape[1])
     if (

@@ -19,7 +19,7 @@ from szdl.data.readers.channels import find_channels
 from szdl.data.readers.text import read_text
 from szdl.data.recording import Recording, Source
 from szdl.data.store.cache import cached_arrays
-from szdl.errors import SzdlError, first_line, some
+from szdl.errors import SzdlError, first_line, format_list
 
 log = logging.getLogger(__name__)
 
@@ -84,7 +84,7 @@ class KaggleErp(_ButtonTone):
         own = table[(table[:, 0, 0] == int(source.subject)) & np.isin(table[:, 0, 1], self.conditions)]
         if not len(own):
             raise SzdlError(
-                f"{AVERAGES} has no condition {some(self.conditions)} of subject {source.subject}. "
+                f"{AVERAGES} has no condition {format_list(self.conditions)} of subject {source.subject}. "
                 "Check data.conditions."
             )
         events = [((number - 1) * TRIAL_SAMPLES / SFREQ, f"{number:.0f}") for number in own[:, 0, 1].tolist()]
@@ -123,7 +123,7 @@ def _numbers(path: Path) -> np.ndarray:
         raise SzdlError(f"{path} is not a table ({first_line(error)}). Fetch it again.") from error
     names = {tidy(name).casefold(): name for name in table.columns}
     if missing := [name for name in _COLUMNS if name.casefold() not in names]:
-        raise SzdlError(f"{path} has no column {some(missing)}. Fetch it again.")
+        raise SzdlError(f"{path} has no column {format_list(missing)}. Fetch it again.")
     cells = table.select(pl.col(names[name.casefold()]).str.strip_chars().alias(name) for name in _COLUMNS)
     cells = cells.filter(pl.any_horizontal(pl.all() != ""))
     plain = pl.all().str.replace_many([",", "\u2212"], [".", "-"])

@@ -22,7 +22,7 @@ from szdl.data.readers.memory import read_memory
 from szdl.data.recording import LeftOut, Recording, Source
 from szdl.data.store.cache import cache_entry, digest
 from szdl.data.store.snapshots import open_snapshot
-from szdl.errors import SzdlError, raise_all, some
+from szdl.errors import SzdlError, format_list, raise_all
 from szdl.files import read_json, write_json
 
 
@@ -112,7 +112,7 @@ class Memory(FileDataset):
         known = {name for entry in entries for name in (entry.subject, entry.name)}
         if unknown := [name for name in self.exclude if name not in known]:
             raise SzdlError(
-                f"data.exclude names {some(unknown)}, and the subjects are {some(sorted(known))}."
+                f"data.exclude names {format_list(unknown)}, and the subjects are {format_list(sorted(known))}."
             )
         return [entry for entry in entries if not {entry.subject, entry.name} & set(self.exclude)]
 
@@ -195,11 +195,15 @@ def _sorted_out(
             spellings.setdefault(_identity(group), group)
     if named:
         if absent := [name for name in named if _identity(name) not in spellings]:
-            raise SzdlError(f"design.groups names {some(absent)}, and the labels are {some(members, 10)}.")
+            raise SzdlError(
+                f"design.groups names {format_list(absent)}, and the labels are {format_list(members, 10)}."
+            )
         return _in_order(members, named)
     names = sorted(spellings.values(), key=lambda name: _rank(name, list(members)))
     if len(names) < 2:
-        raise SzdlError(f"Every label is {some(names) or 'left out'}. A cohort needs two groups or more.")
+        raise SzdlError(
+            f"Every label is {format_list(names) or 'left out'}. A cohort needs two groups or more."
+        )
     usual = assign("labels=", members, classes, column)
     has_both = not usual.problems and set(usual.labels.values()) == {0, 1}
     if classes.controls or classes.patients or (len(names) == 2 and has_both):
@@ -212,7 +216,7 @@ def _sorted_out(
         )
     elif all(number(name) is not None for name in names):
         own.notes.append(
-            f"the labels {some(names, 10)} are taken for groups; design.target=NAME predicts them"
+            f"the labels {format_list(names, 10)} are taken for groups; design.target=NAME predicts them"
         )
     return own
 

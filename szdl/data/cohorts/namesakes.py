@@ -12,7 +12,7 @@ import numpy as np
 from szdl.data.cohort import Cohort
 from szdl.data.labels._spellings import subject_key
 from szdl.data.recording import Dataset
-from szdl.errors import some
+from szdl.errors import format_list
 
 CHOICES = ("auto", "same", "different")
 # How seldom strangers would be as alike: below the first they are one person, and below the second they
@@ -42,7 +42,7 @@ def with_namesakes(cohort: Cohort, members: Mapping[str, Dataset], namesakes: st
         pairs = [(own, people[second][key]) for key, own in people[first].items() if key in people[second]]
         if not pairs:
             continue
-        names = some((one.name.partition("/")[2] for one, _ in pairs), 50)
+        names = format_list((one.name.partition("/")[2] for one, _ in pairs), 50)
         where = f"{names} {'are' if len(pairs) > 1 else 'is'} in both cohorts, {first} and {second}"
         are_same = namesakes == "same" or _share_a_root(members[first], members[second])
         chance = (

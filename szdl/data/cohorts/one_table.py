@@ -31,7 +31,7 @@ from szdl.data.readers.channels import standard_names
 from szdl.data.readers.text import read_opening, read_text
 from szdl.data.store.cache import cache_entry, crc32, digest, file_digest
 from szdl.errors import SzdlError, first_line
-from szdl.files import locked, remove_partial, whole
+from szdl.files import atomic_write, file_lock, remove_partial_files
 
 if TYPE_CHECKING:
     import polars as pl
@@ -132,11 +132,11 @@ def _subject_header(path: Path, stated: str | None) -> str | None:
 
 def _parts(path: Path, key: str, label_column: str | None, encoding: str | None) -> list[Part]:
     home = cache_entry("unpacked", digest(_VERSION, file_digest(path), key, label_column, encoding))
-    with locked(home / "lock"):
+    with file_lock(home / "lock"):
         listing = _listing(home / "files")
         if listing is None:
-            remove_partial(home)
-            with whole(home / "files") as folder:
+            remove_partial_files(home)
+            with atomic_write(home / "files") as folder:
                 folder.mkdir()
                 parts = _write_parts(path, key, label_column, encoding, folder)
                 (folder / "parts.json").write_text(json.dumps(parts), encoding="utf-8")

@@ -13,8 +13,8 @@ from szdl.data.preprocessing import Preprocessing
 from szdl.data.readers.channels import common_channels, site
 from szdl.data.recording import Dataset, LeftOut, Recording, Source
 from szdl.data.store.cache import cache_entry, crc32, digest
-from szdl.errors import SzdlError, require_choice, some
-from szdl.files import locked, remove_partial, whole, write_text
+from szdl.errors import SzdlError, format_list, require_choice
+from szdl.files import atomic_write, file_lock, remove_partial_files, write_text
 from szdl.specs import added
 
 _BATCH = 256
@@ -98,10 +98,14 @@ class Pooled(Dataset):
             any(getattr(own, "target", None) for own in self.cohorts.values()),
         )
         if table["label"].n_unique() < 2 and not is_of_numbers:
-            raise SzdlError(f"The cohorts {some(parts)} hold only one class between them. Check their roots.")
+            raise SzdlError(
+                f"The cohorts {format_list(parts)} hold only one class between them. Check their roots."
+            )
         named = getattr(first.dataset, "classes", None) or []
         if absent := [name for label, name in enumerate(named) if label not in table["label"]]:
-            raise SzdlError(f"design.groups names {some(absent)}, which none of {some(parts)} has. Check it.")
+            raise SzdlError(
+                f"design.groups names {format_list(absent)}, which none of {format_list(parts)} has. Check it."
+            )
         spellings = {site(name): name for part in [*parts.values(), first] for name in part.channels}
         places = list(
             dict.fromkeys(site(name) for part in [first, *parts.values()] for name in part.channels)
@@ -149,7 +153,7 @@ class Pooled(Dataset):
             channels = common_channels([own.channels(sources[name]) for name, own in self.cohorts.items()])
             if not channels:
                 raise SzdlError(
-                    f"The cohorts {some(self.cohorts)} share no channel. model=portable needs none in common."
+                    f"The cohorts {format_list(self.cohorts)} share no channel. model=portable needs none in common."
                 )
         if preprocessing.sfreq:
             return dict.fromkeys(self.cohorts, replace(preprocessing, channels=channels))
@@ -175,7 +179,7 @@ class Pooled(Dataset):
 def _caveats(parts: dict[str, Cohort], table: pl.DataFrame, any_shares: bool) -> list[str]:
     caveats = list(dict.fromkeys(caveat for part in parts.values() for caveat in part.caveats))
     if len({part.groups.condition for part in parts.values()}) > 1:
-        named = some((f"{part.groups.patients} in {name}" for name, part in parts.items()), 8)
+        named = format_list((f"{part.groups.patients} in {name}" for name, part in parts.items()), 8)
         caveats.append(f"The cohorts name their patients differently ({named}), and are taken for one group.")
     people, groups = table.unique("subject"), next(iter(parts.values())).groups
     kinds = dict(enumerate(groups.names)) if groups.further else {1: "patients"}
@@ -184,7 +188,7 @@ def _caveats(parts: dict[str, Cohort], table: pl.DataFrame, any_shares: bool) ->
     for label, kind in kinds.items():
         shares = dict(people.group_by("site").agg((pl.col("label") == label).mean()).sort("site").rows())
         if np.ptp(list(shares.values())) > 0.2:
-            listed = some((f"{share:.0%} in {name}" for name, share in shares.items()), 8)
+            listed = format_list((f"{share:.0%} in {name}" for name, share in shares.items()), 8)
             caveats.append(
                 f"The sites differ in their share of {kind} ({listed}), so a model can score by telling "
                 "sites apart. Read each site's own score, from cv=site."
@@ -201,20 +205,20 @@ def _stacked(home: Path, parts: dict[str, Cohort], montages: dict[str, list[int]
     }
     if len(lengths) > 1:
         raise SzdlError(
-            f"Trials differ in length ({some(lengths.values())}). Set data.segment_seconds to the shortest."
+            f"Trials differ in length ({format_list(lengths.values())}). Set data.segment_seconds to the shortest."
         )
     path, checksum = home / "signals.npy", home / "checksum"
     shape = (sum(map(len, parts.values())), width, next(iter(lengths)))
     stamps = " ".join(f"{part.stamp:08x}" for part in parts.values())  # A part may be prepared anew.
-    with locked(home / "lock"):
+    with file_lock(home / "lock"):
         if not (
             path.exists()
             and checksum.exists()
             and checksum.read_bytes() == f"{crc32(path):08x} {stamps}".encode()
         ):
-            remove_partial(home)
+            remove_partial_files(home)
             # Written, not mapped: a full disk is then an error and not a bus error.
-            with whole(path) as scratch, scratch.open("wb") as handle:
+            with atomic_write(path) as scratch, scratch.open("wb") as handle:
                 np.lib.format.write_array_header_1_0(
                     handle, {"descr": "<f4", "fortran_order": False, "shape": shape}
                 )

@@ -16,7 +16,7 @@ from szdl.data.labels.levels import levels_beside
 from szdl.data.labels.rows import Rows
 from szdl.data.labels.tables import read_rows
 from szdl.data.recording import Source
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 _MOST_TABLES_TRIED = 10
 _MOST_BYTES = 2**25
@@ -51,14 +51,14 @@ class Study:
         if inventory.tables and self.filed:
             # Beside class folders, a labels.txt may as well list channels, or each recording's events.
             if len(found) > 1 or (found and self._is_list(found[0])):
-                unused = some(map(inventory.name, found))
+                unused = format_list(map(inventory.name, found))
                 inventory.notes.append(f"the folders give the diagnoses, and {unused} is not used")
                 return None
         elif not found and not inventory.people:
             found = self._fitting()
         if len({path.parent for path in found}) > 1 and not all(map(self._is_beside, found)):
             raise SzdlError(
-                f"There is more than one table of diagnoses ({some(found)}). Choose with data.labels=FILE."
+                f"There is more than one table of diagnoses ({format_list(found)}). Choose with data.labels=FILE."
             )
         return next(iter(found), None)
 
@@ -311,7 +311,9 @@ def target_beside(
 
 def _no_such_target(target: str, columns: list[str]) -> SzdlError:
     present = (
-        f"there are {some(dict.fromkeys(columns), 20)}" if columns else "no table of these subjects was found"
+        f"there are {format_list(dict.fromkeys(columns), 20)}"
+        if columns
+        else "no table of these subjects was found"
     )
     return SzdlError(
         f"design.target={target} is no column: {present}. Check it, or give a table with data.labels=FILE."

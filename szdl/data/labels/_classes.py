@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from szdl.data.labels._spellings import ANSWERS, kind_of_group, likely_controls, names_no_illness, word
 from szdl.data.labels.groups import Groups
 from szdl.data.labels.tables import number, tidy
-from szdl.errors import some
+from szdl.errors import format_list
 
 _SETTINGS = ("data.controls", "data.patients")
 _ANSWER_WORDS = {answer for pair in ANSWERS for answer in pair}
@@ -71,14 +71,14 @@ def assign(where: str, members: dict[str, list[str]], classes: Classes, column: 
         elif classes.ignores(group):
             result.left_out[group] = "data.ignore_groups leaves it out"
     if ignored := [member for group in result.left_out for member in members[group]]:
-        result.notes.append(f"data.ignore_groups leaves out {some(ignored, 10)}")
+        result.notes.append(f"data.ignore_groups leaves out {format_list(ignored, 10)}")
 
     def undecided() -> list[str]:
         return [group for group in members if group not in result.labels and group not in result.left_out]
 
     if inferred := _inferred(undecided(), result.labels, classes, column):
         result.labels |= inferred
-        controls, patients = (some(_spelled_once(_of(result.labels, label))) for label in (0, 1))
+        controls, patients = (format_list(_spelled_once(_of(result.labels, label))) for label in (0, 1))
         result.notes.append(
             f"{where} has the labels {controls} and {patients}, "
             f"read as {controls} for controls and {patients} for patients"
@@ -86,7 +86,9 @@ def assign(where: str, members: dict[str, list[str]], classes: Classes, column: 
     if classes.patients and set(result.labels.values()) == {0, 1}:
         for group in undecided():
             result.left_out[group] = f"its group, {group}, is not one of the two that are compared"
-            result.notes.append(f"the group '{group}' is not picked, which leaves out {some(members[group])}")
+            result.notes.append(
+                f"the group '{group}' is not picked, which leaves out {format_list(members[group])}"
+            )
     if undecided():
         unknown = {group: members[group] for group in undecided()}
         result.problems.append(unknown_groups(where, unknown, list(result.labels)))
@@ -111,16 +113,16 @@ def _assign_named(where: str, members: dict[str, list[str]], classes: Classes) -
     absent = [name for label, name in enumerate(classes.named) if label not in result.labels.values()]
     if absent and not (classes.partial and result.labels):
         result.problems.append(
-            f"design.groups names {some(absent, 10)}, but {where.replace('The ', 'the ')} has the groups "
-            f"{some(_spelled_once(list(members)), 20) or 'of no name'}. Choose among those."
+            f"design.groups names {format_list(absent, 10)}, but {where.replace('The ', 'the ')} has the groups "
+            f"{format_list(_spelled_once(list(members)), 20) or 'of no name'}. Choose among those."
         )
     return result
 
 
 def unknown_groups(where: str, groups: dict[str, list[str]], known: list[str] | None = None) -> str:
-    listed = "; ".join(f"'{group}' ({some(members)})" for group, members in list(groups.items())[:20])
+    listed = "; ".join(f"'{group}' ({format_list(members)})" for group, members in list(groups.items())[:20])
     listed += f"; and {len(groups) - 20} more" * (len(groups) > 20)
-    beside = ", beside " + some((f"'{group}'" for group in _spelled_once(known)), 10) if known else ""
+    beside = ", beside " + format_list((f"'{group}'" for group in _spelled_once(known)), 10) if known else ""
     return (
         f"{where} has groups that are neither controls nor patients by their names: {listed}{beside}. "
         "Pick two with data.controls=[...] and data.patients=[...], each of which may list several, leave "
@@ -177,7 +179,7 @@ def _inferred(unknown: list[str], known: dict[str, int], classes: Classes, colum
 
 def _remarks(found: list[str], labels: dict[str, int], classes: Classes) -> list[str]:
     notes = [
-        f"{some(pooled, 10)} count as one group; {' and '.join(_SETTINGS)} together pick others"
+        f"{format_list(pooled, 10)} count as one group; {' and '.join(_SETTINGS)} together pick others"
         for pooled in (_spelled_once(_of(labels, label)) for label in (0, 1))
         if len(pooled) > 1
     ]
@@ -187,7 +189,9 @@ def _remarks(found: list[str], labels: dict[str, int], classes: Classes) -> list
     )
     for setting, names in lists:
         if absent := [name for name in names if _identity(name) not in present]:
-            notes.append(f"{setting} names {some(absent)}, but the groups are {some(found, 10)}")
+            notes.append(
+                f"{setting} names {format_list(absent)}, but the groups are {format_list(found, 10)}"
+            )
     return notes
 
 

@@ -19,7 +19,7 @@ from szdl.data.labels._spellings import (
     word,
 )
 from szdl.data.labels.tables import is_missing, number
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 _SUBJECTS, _DIAGNOSES = set().union(*SUBJECT_COLUMNS), set().union(*DIAGNOSIS_COLUMNS)
 _ROLES = [_SUBJECTS | RECORD_COLUMNS, _DIAGNOSES, FILE_COLUMNS]
@@ -123,14 +123,14 @@ def chosen(table: str, columns: list[Column], name: str, setting: str) -> Column
     found = [column for column in columns if column.name == name]
     found = found or [column for column in columns if word(column.name) == word(name)]
     if not found:
-        names = some((column.name for column in columns), 10)
+        names = format_list((column.name for column in columns), 10)
         raise SzdlError(f"{table} has no column {name} (it has {names}). Check {setting}.")
     return found[0]
 
 
 def _unclear(table: str, what: str, candidates: list[Column], setting: str) -> SzdlError:
     return SzdlError(
-        f"It is not clear which column of {table} {what} ({some((own.name for own in candidates), 10)}). "
+        f"It is not clear which column of {table} {what} ({format_list((own.name for own in candidates), 10)}). "
         f"Choose one with {setting}=NAME."
     )
 

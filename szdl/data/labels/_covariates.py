@@ -9,7 +9,7 @@ from szdl.data.labels._dates import Date, read_dates
 from szdl.data.labels._spellings import COVARIATE_COLUMNS, word
 from szdl.data.labels.levels import means_unknown
 from szdl.data.labels.tables import is_missing, number
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 # The cohort table's own columns. "date" is filled from the recordings' headers too.
 _RESERVED = {"subject", "label", "recording", "onset", "condition", "role", "date"}
@@ -69,9 +69,11 @@ def read_covariates(
         if reading.doubt:
             covariates.notes.append(f"the {name} in {table} {reading.doubt}")
         if unread := [cell for cell in dict.fromkeys(cells) if cell not in reading.values]:
-            covariates.notes.append(f"the {name} counts as unknown where {table} has {some(unread)}")
+            covariates.notes.append(f"the {name} counts as unknown where {table} has {format_list(unread)}")
     if empty := [name for name, cells in covariates.values.items() if not any(cells)]:
-        covariates.notes.append(f"{table} has no values under {some(empty, 10)}: empty for every subject")
+        covariates.notes.append(
+            f"{table} has no values under {format_list(empty, 10)}: empty for every subject"
+        )
     return covariates
 
 
@@ -99,13 +101,13 @@ def _target_values(table: str, column: Column, warnings: list[str]) -> list[str]
     unread = [cell for cell in cells if cell not in reading.values]
     if len(unread) > len(cells) / 2:
         raise NotNumbers(
-            f"design.target needs numbers, and {column.name} in {table} has {some(dict.fromkeys(unread))}. "
+            f"design.target needs numbers, and {column.name} in {table} has {format_list(dict.fromkeys(unread))}. "
             "Choose another column; groups are predicted with data.label_column and design.groups."
         )
     if unread:
         warnings.append(
             f"{column.name} in {table} is no number in {len(unread)} of {len(cells)} rows "
-            f"({some(dict.fromkeys(unread), 10)}), which count as without a value. Write a number to keep "
+            f"({format_list(dict.fromkeys(unread), 10)}), which count as without a value. Write a number to keep "
             "them."
         )
     if reading.doubt:
@@ -185,7 +187,7 @@ def _numbers(cells: list[str]) -> _Reading:
     mark = "comma"
     if not (unclear or marks) and any(re.fullmatch(r"\d{3}", cell) for cell in cells):  # 1.325 beside 475.
         unclear, mark = [cell for cell in values if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell)], "point"
-    doubt = f"has {some(unclear)}, read with a decimal {mark}; if it marks thousands, take it out"
+    doubt = f"has {format_list(unclear)}, read with a decimal {mark}; if it marks thousands, take it out"
     return _Reading(values, doubt if unclear else "")
 
 
@@ -230,7 +232,7 @@ def _recording_dates(cells: list[str], order: str | None) -> _Reading:
     # "spring 2004", or a date that the stated order does not fit.
     vague = {cell: year[0] for cell in cells if cell not in reading.values and (year := _year_in(cell))}
     if vague and not reading.doubt:
-        reading.doubt = f"has {some(vague)}, of which only the year is understood"
+        reading.doubt = f"has {format_list(vague)}, of which only the year is understood"
     reading.values |= vague
     return reading
 
@@ -245,7 +247,7 @@ def _to_month(date: Date) -> str:
 
 def _doubt_of_order(ambiguous: list[str]) -> str:
     doubt = (
-        f"is ambiguous: {some(ambiguous)} could have the day or the month first, so at most the year "
+        f"is ambiguous: {format_list(ambiguous)} could have the day or the month first, so at most the year "
         "is kept; state the order with data.date_order=dmy, mdy or ymd"
     )
     return doubt if ambiguous else ""

@@ -15,7 +15,7 @@ from szdl.data.labels.groups import Groups
 from szdl.data.labels.levels import contradicted, decoded, levels_beside, levels_in
 from szdl.data.labels.occasions import OCCASION_COLUMNS, occasion_key
 from szdl.data.labels.tables import is_in_code_page, is_missing, read_sheets
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 __all__ = ["Classes", "Diagnoses", "Row", "read_diagnoses", "subject_key", "unknown_groups"]
 
@@ -134,7 +134,7 @@ class Reading:
         for row in found.rows:
             row.label, row.left_out = assigned.labels.get(row.group), assigned.left_out.get(row.group, "")
         if wrong := contradicted(labels.levels, self.classes):
-            described = some(f"{code} is {labels.levels[word(code)]}" for code in wrong)
+            described = format_list(f"{code} is {labels.levels[word(code)]}" for code in wrong)
             found.warnings.append(
                 f"By the levels that describe {table.name}, {described}. data.controls or data.patients says "
                 "otherwise, and is followed."

@@ -12,7 +12,7 @@ from szdl.data.labels.levels import names_an_illness
 from szdl.data.labels.people import Entry
 from szdl.data.labels.rows import Rows
 from szdl.data.labels.tables import number
-from szdl.errors import some
+from szdl.errors import format_list
 
 # The label of each group by its ``word``; None for one that is left out.
 Known = Mapping[str, int | None]
@@ -103,7 +103,7 @@ def hear(
 def undecided_note(table: str, undecided: Mapping[str, list[str]]) -> str:
     subjects = dict.fromkeys(subject for own in undecided.values() for subject in own)
     return (
-        f"{table} has several rows for {some(subjects)} that differ in {some(undecided)}, and the first "
+        f"{table} has several rows for {format_list(subjects)} that differ in {format_list(undecided)}, and the first "
         "is used; "
         "a column of sessions or files ties each row to its recording"
     )

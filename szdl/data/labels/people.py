@@ -11,7 +11,7 @@ from szdl.data.labels import _paths
 from szdl.data.labels._spellings import PERSON, subject_key
 from szdl.data.labels.folders import NUMBERED, subjects_by_path
 from szdl.data.labels.occasions import doubtful_heads, is_date, without_marks
-from szdl.errors import some
+from szdl.errors import format_list
 
 _KEEPS_APART = "data.subject_from=stem keeps them apart"
 
@@ -42,12 +42,12 @@ def name_by_path(entries: Sequence[Entry], group_depths: Sequence[int], remarks:
         entry.subject = subject
     if passed:
         remarks.notes.append(
-            f"the folders {some(passed)} hold several people, so the subjects are named as within them "
-            f"({some(dict.fromkeys(subjects))}); data.subject_from=folder takes each recording's folder"
+            f"the folders {format_list(passed)} hold several people, so the subjects are named as within them "
+            f"({format_list(dict.fromkeys(subjects))}); data.subject_from=folder takes each recording's folder"
         )
     if crowded:
         remarks.doubts.append(
-            f"Each of the folders {some(crowded)} is taken for one subject, though it holds many names. "
+            f"Each of the folders {format_list(crowded)} is taken for one subject, though it holds many names. "
             "If those are people, set data.subject_from=stem; data.subject_from=folder confirms the folders."
         )
 
@@ -81,7 +81,7 @@ def join_files(entries: Sequence[Entry], remarks: Remarks) -> None:
     ):
         for entry, guess in zip(entries, guessed, strict=True):
             entry.subject = guess.subject
-        names = some(dict.fromkeys(entry.subject for entry in entries))
+        names = format_list(dict.fromkeys(entry.subject for entry in entries))
         remarks.notes.append(f"the table names no subjects, so the paths do ({names}); {_KEEPS_APART}")
 
 
@@ -108,7 +108,9 @@ def doubt_repeats(entries: Sequence[Entry], remarks: Remarks) -> None:
 
 
 def _may_be_one(alike: dict[str, list[Entry]], way: str) -> str:
-    listed = some(" and ".join(dict.fromkeys(entry.subject for entry in own)) for own in alike.values())
+    listed = format_list(
+        " and ".join(dict.fromkeys(entry.subject for entry in own)) for own in alike.values()
+    )
     return (
         f"By their names, some subjects may be one person's runs or visits, or relatives ({listed}), "
         f"and the folds can divide them. {way}."
@@ -120,7 +122,7 @@ def _join(alike: dict[str, list[Entry]], what: str, remarks: Remarks) -> None:
         for entry in own:
             entry.subject = head
     if alike:
-        remarks.notes.append(f"{what} are taken for one subject ({some(alike)}); {_KEEPS_APART}")
+        remarks.notes.append(f"{what} are taken for one subject ({format_list(alike)}); {_KEEPS_APART}")
 
 
 def _grouped(entries: Sequence[Entry], head_of: Callable[[str], str | None]) -> dict[str, list[Entry]]:

@@ -16,7 +16,7 @@ from szdl.data.labels.people import Entry, Remarks
 from szdl.data.labels.rows import Rows
 from szdl.data.labels.tables import number
 from szdl.data.recording import LeftOut
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 __all__ = ["Entry", "Roster", "draw_up"]
 
@@ -72,7 +72,7 @@ def draw_up(
     if unmatched := [path for path in paths if not (rows.of_file(path) or rows.stated_subject(path))]:
         raise SzdlError(
             f"data.subject_from={subject_from} is not auto, stem, folder, path "
-            f"or a pattern that {some(unmatched)} matches."
+            f"or a pattern that {format_list(unmatched)} matches."
         )
     if not paths:
         roster.problems.append("data.exclude leaves out every recording. Shorten it.")
@@ -83,7 +83,7 @@ def draw_up(
         _from_folders(paths, rows, classes, roster)
         rowless = [entry.name for entry in roster.entries if not entry.covariates]
         if rowless and table and table.columns and not classes.pooled:
-            roster.notes.append(f"the table says nothing of {some(rowless, 10)}")
+            roster.notes.append(f"the table says nothing of {format_list(rowless, 10)}")
     if table and roster.undecided:
         roster.notes.append(other_tables.undecided_note(table.name, roster.undecided))
     for other in others:
@@ -104,7 +104,7 @@ def _hear(table: Diagnoses, header: str, classes: Classes, subject_from: str, ro
     if not heard.disagreements:
         return
     found = dict(heard.disagreements)
-    listed = some((f"for {subject}, {text}" for subject, text in found.items()), 10)
+    listed = format_list((f"for {subject}, {text}" for subject, text in found.items()), 10)
     if table.binding:
         roster.problems.append(
             f"Two sources disagree on a diagnosis: {listed}. Correct one, leave them out with "
@@ -128,7 +128,7 @@ def _settle_names(rows: Rows, roster: _Draft) -> None:
         people.join_marked(stated, roster.remarks)
         people.doubt_repeats(stated, roster.remarks)
         if doubtful := [own for own in stated if rows.is_doubtful(PurePosixPath(own.name))]:
-            taken = some(f"{own.name} for {own.subject}" for own in doubtful)
+            taken = format_list(f"{own.name} for {own.subject}" for own in doubtful)
             roster.notes.append(
                 f"the end of a name is read as a mark, which takes {taken}; data.subject_from=stem does not"
             )
@@ -139,7 +139,7 @@ def _count_outsiders(roster: _Draft) -> None:
     for entry, group in roster.outside:
         groups[group].add(subject_key(entry.subject))
     if groups:
-        counts = some((f"{len(own)} {group}" for group, own in groups.items()), 20)
+        counts = format_list((f"{len(own)} {group}" for group, own in groups.items()), 20)
         total = len(set().union(*groups.values()))
         roster.warnings.append(
             f"design.groups leaves out {total} subject{'s' if total > 1 else ''}: {counts}."
@@ -153,11 +153,11 @@ def _without_excluded(
     hits = {path: unwanted.keys() & _excluding_keys(path, rows) for path in paths} if unwanted else {}
     left_out = [path for path, keys in hits.items() if keys]
     if left_out:
-        roster.notes.append(f"data.exclude leaves out {some(left_out, 10)}")
+        roster.notes.append(f"data.exclude leaves out {format_list(left_out, 10)}")
         roster.left_out += [LeftOut(str(path), "data.exclude leaves it out") for path in left_out]
     known = set(rows.by_subject).union(*hits.values())
     if idle := [name for key, name in unwanted.items() if key not in known]:
-        roster.notes.append(f"data.exclude names {some(idle, 10)}, which is no subject or file here")
+        roster.notes.append(f"data.exclude names {format_list(idle, 10)}, which is no subject or file here")
     return [path for path in paths if not hits.get(path)]
 
 
@@ -211,7 +211,7 @@ def _sorted_folders(members: dict[str, list[str]], classes: Classes, roster: _Dr
     loose = members.pop("", [])
     assigned = assign("The folder", members, classes)
     if not (assigned.labels or assigned.left_out):
-        folders = f" The folders are {some(members, 10)}." if members else ""
+        folders = f" The folders are {format_list(members, 10)}." if members else ""
         roster.problems.append(
             "No diagnoses were found: no folder is named for a class, and there is no "
             f"participants.* or labels.* table.{folders} "
@@ -226,7 +226,7 @@ def _sorted_folders(members: dict[str, list[str]], classes: Classes, roster: _Dr
     roster.notes += assigned.notes
     if loose:
         roster.problems.append(
-            f"No group's folder holds {some(loose, 10)}. Move them, or set data.exclude=[...]."
+            f"No group's folder holds {format_list(loose, 10)}. Move them, or set data.exclude=[...]."
         )
     return assigned
 
@@ -258,11 +258,11 @@ def _from_table(
             _enter(entry, table, visit or own, filed_as.get(path), bool(classes.named), roster)
     if unclear:
         roster.problems.append(
-            f"{some(unclear)}. Settle it with data.subject_from=folder, stem or a pattern."
+            f"{format_list(unclear)}. Settle it with data.subject_from=folder, stem or a pattern."
         )
     if rowless:
         roster.problems.append(
-            f"The table has no row for {some(rowless, 50)}. "
+            f"The table has no row for {format_list(rowless, 50)}. "
             "Add them, leave them out with data.exclude=[...], "
             "or, if the table is in another code page, name that with data.encoding."
         )
@@ -273,7 +273,7 @@ def _from_table(
         if id(row) not in used and row.label is not None and not row.table
     ]
     if absent := [name for name in absent if subject_key(name) not in unwanted]:
-        roster.notes.append(f"the table lists {some(absent, 50)}, with no recording")
+        roster.notes.append(f"the table lists {format_list(absent, 50)}, with no recording")
 
 
 def _labels_by_folder(
@@ -348,7 +348,7 @@ def _unite(roster: _Draft) -> None:
         elif len(spellings) > 1:
             respelled.append(" and ".join(spellings.values()))
     if respelled:
-        roster.notes.append(f"names that differ only in spelling are one subject ({some(respelled)})")
+        roster.notes.append(f"names that differ only in spelling are one subject ({format_list(respelled)})")
 
 
 def _two_diagnoses(entries: list[Entry], roster: _Draft) -> str:

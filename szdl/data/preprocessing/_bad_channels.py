@@ -7,7 +7,7 @@ from szdl.data.preprocessing._picking import good_rows, with_faults
 from szdl.data.preprocessing.account import Account
 from szdl.data.readers.channels import site
 from szdl.data.recording import Recording
-from szdl.errors import some
+from szdl.errors import format_list
 
 _FAULTS = {
     "bad_by_flat": "flat",
@@ -37,7 +37,9 @@ def with_bad_channels_found(recording: Recording, account: Account) -> Recording
         return recording
     placed = placed_rows(recording.details)
     if kept := [recording.channels[row] for row in faults if row not in placed]:
-        account.notes.append(f"bad, but kept since their place on the head is unknown: {some(kept, 8)}")
+        account.notes.append(
+            f"bad, but kept since their place on the head is unknown: {format_list(kept, 8)}"
+        )
     return with_faults(recording, {row: fault for row, fault in faults.items() if row in placed})
 
 

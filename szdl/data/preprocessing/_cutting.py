@@ -9,7 +9,7 @@ import numpy as np
 from szdl.data.preprocessing._spans import span_names, spans_named
 from szdl.data.preprocessing.account import Account
 from szdl.data.recording import Mark, Recording, Stretch
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 if TYPE_CHECKING:
     from szdl.data.preprocessing import Preprocessing
@@ -96,7 +96,7 @@ def _losses(account: Account) -> str:
 
 def _known(marks: list[Mark]) -> str:
     names = {mark.name + f" ({mark.code})" * (mark.code not in (None, "", mark.name)) for mark in marks}
-    return some(sorted(names), 8) or "none"
+    return format_list(sorted(names), 8) or "none"
 
 
 def _chosen_trials(recording: Recording, windows: list[_Window], events: list[str]) -> list[_Window]:
@@ -113,9 +113,9 @@ def _chosen_trials(recording: Recording, windows: list[_Window], events: list[st
         window for window, trial in zip(windows, recording.stretches or [], strict=True) if is_chosen(trial)
     ]
     if not kept:
-        known = some(sorted({window.condition for window in windows}), 8) or "none"
+        known = format_list(sorted({window.condition for window in windows}), 8) or "none"
         raise SzdlError(
-            f"{recording.name} has no trial of the event {some(events)} (its trials: {known}). "
+            f"{recording.name} has no trial of the event {format_list(events)} (its trials: {known}). "
             "Check data.events."
         )
     return kept
@@ -189,7 +189,7 @@ def _around_events(
             segments.append(_Window(window.stretch, start, start + length, condition))
     if not segments:
         raise SzdlError(
-            f"{recording.name} has no whole segment around an event {some(events)} "
+            f"{recording.name} has no whole segment around an event {format_list(events)} "
             f"(its events: {_known(recording.marks)}). Check data.events, data.event_start "
             "and data.segment_seconds."
         )

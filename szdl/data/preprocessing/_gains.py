@@ -12,7 +12,7 @@ from szdl.data.preprocessing.quality import TYPICAL_MICROVOLTS, deviations, is_p
 from szdl.data.readers.base import microvolts_per
 from szdl.data.readers.channels import site
 from szdl.data.recording import Recording
-from szdl.errors import some
+from szdl.errors import format_list
 
 OUT_OF_SCALE = "out of scale with the other channels"
 # In the public cohorts, the noisiest channel is 14 times its recording's median.
@@ -72,7 +72,7 @@ def with_even_gains(recording: Recording, count: int) -> Recording:
     if can_rebuild(recording, list(odd)):
         return with_faults(recording, dict.fromkeys(odd, "out of scale"))
     kept = [f"{recording.channels[row]} ({ratio:.3g} times)" for row, ratio in odd.items() if row < count]
-    notes = [f"{OUT_OF_SCALE}, and beyond rebuilding: {some(kept, 8)}"] if kept else []
+    notes = [f"{OUT_OF_SCALE}, and beyond rebuilding: {format_list(kept, 8)}"] if kept else []
     recording = with_faults(recording, {row: "out of scale" for row in odd if row >= count})
     return replace(recording, notes=[*recording.notes, *notes])
 
@@ -88,7 +88,7 @@ def _in_one_unit(recording: Recording, odd: dict[int, float]) -> Recording:
     if not factors:
         return recording
     signal, details = recording.signal.copy(), list(recording.details)
-    named = some((f"{recording.channels[row]} ('{details[row].unit}')" for row in factors), 8)
+    named = format_list((f"{recording.channels[row]} ('{details[row].unit}')" for row in factors), 8)
     for row, factor in factors.items():
         signal[row] *= factor
         details[row] = replace(details[row], unit=usual)

@@ -7,7 +7,7 @@ import numpy as np
 
 from szdl.data.readers.channels import site
 from szdl.data.recording import Recording
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 # Who marks a channel as bad when szdl found the fault itself; the fault follows.
 FOUND = "found: "
@@ -60,7 +60,7 @@ def require_finite(recording: Recording, count: int) -> Recording:
     broken = [row for row in good_rows(recording) if not finite[row]]
     if needed := [recording.channels[row] for row in broken if row < count]:
         raise SzdlError(
-            f"{recording.name} has NaN or infinite values in {some(needed)}, which leave no signal and "
+            f"{recording.name} has NaN or infinite values in {format_list(needed)}, which leave no signal and "
             "cannot be rebuilt. Leave those out with data.channels=[...], or it with data.exclude=[...]."
         )
     return with_faults(recording, dict.fromkeys(broken, "not a number"))

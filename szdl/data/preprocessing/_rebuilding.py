@@ -9,7 +9,7 @@ from szdl.data.preprocessing._libraries import placed_info, placed_rows
 from szdl.data.preprocessing._picking import FOUND, good_rows, with_faults
 from szdl.data.preprocessing.account import Account
 from szdl.data.recording import Channel, Recording
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 _FEWEST_GOOD = 3
 # The centre of the sphere that fits the 10-05 positions, in metres in the head's frame.
@@ -29,7 +29,7 @@ def rebuilt(recording: Recording, count: int, account: Account) -> Recording:
             who = str(recording.details[row].bad)
             reason = who.removeprefix(FOUND) if who.startswith(FOUND) else f"marked bad by {who}"
             account.channels_rebuilt[recording.channels[row]] = reason
-        listed = some((f"{name} ({reason})" for name, reason in account.channels_rebuilt.items()), 8)
+        listed = format_list((f"{name} ({reason})" for name, reason in account.channels_rebuilt.items()), 8)
         account.notes.append(f"rebuilt from {len(good)} other channels: {listed}")
     return replace(
         recording, signal=signal, channels=recording.channels[:count], details=recording.details[:count]
@@ -56,7 +56,7 @@ def _weights(recording: Recording, bad: list[int]) -> tuple[list[int], np.ndarra
 
     if lost := sorted({recording.details[row].name for row in bad} & set(beyond_repair(recording.details))):
         raise SzdlError(
-            f"{recording.name} has bad channels that cannot be rebuilt ({some(lost)}): that takes their "
+            f"{recording.name} has bad channels that cannot be rebuilt ({format_list(lost)}): that takes their "
             f"place on the head, and {_FEWEST_GOOD} good channels with theirs. Leave them out with "
             "data.channels=[...], or the recording with data.exclude=[...]."
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from szdl.data.readers.markers import INSTANT_SECONDS, is_fault, names_a_state, paired_spans
 from szdl.data.recording import Mark, Recording
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 
 def _end_of(recording: Recording) -> float:
@@ -40,13 +40,13 @@ def spans_named(
         spans += _states(recording, [mark for mark in marks if mark.duration <= brief], notes)
     elif marks and not spans:
         raise SzdlError(
-            f"{recording.name} holds trials and marks {some(names)} without a duration, so it is an event "
+            f"{recording.name} holds trials and marks {format_list(names)} without a duration, so it is an event "
             "and not a span. Choose trials with data.events."
         )
     if not spans:
         known = span_names(recording) or sorted({mark.name for mark in recording.marks if not is_fault(mark)})
         raise SzdlError(
-            f"{recording.name} has no span {some(names)} (its spans: {some(known, 8) or 'none'}). "
+            f"{recording.name} has no span {format_list(names)} (its spans: {format_list(known, 8) or 'none'}). "
             "Check data.spans."
         )
     return _disjoint(spans, 0.5 / sfreq)
@@ -64,9 +64,9 @@ def _states(recording: Recording, starts: list[Mark], notes: list[str]) -> list[
         states.append(replace(mark, duration=max(0.0, onsets[following] - mark.onset)))
         enders |= {other.name for other in others[following : following + 1]}
     if states:
-        until = f"the next marker ({some(sorted(enders), 5)}) or the end" if enders else "the end"
+        until = f"the next marker ({format_list(sorted(enders), 5)}) or the end" if enders else "the end"
         notes.append(
-            f"{some(sorted({mark.name for mark in starts}))} has no duration, so it lasts until {until}"
+            f"{format_list(sorted({mark.name for mark in starts}))} has no duration, so it lasts until {until}"
         )
     return states
 

@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from szdl.data.preprocessing._picking import good_rows, spans_of
 from szdl.data.readers.base import PLAUSIBLE_MICROVOLTS, microvolts_per
 from szdl.data.recording import Recording
-from szdl.errors import some
+from szdl.errors import format_list
 
 TYPICAL_MICROVOLTS = 20
 _USUAL_REFERENCES = {name.upper(): name for name in ("Fz", "FCz", "Cz", "CPz", "Pz")}
@@ -115,7 +115,7 @@ def concerns(recording: Recording) -> list[str]:
         f"{name} ({shares[name]:.0%} of the time)" for name in sorted(shares, key=lambda name: -shares[name])
     ]
     found = {"NaN or infinite values in": broken, "flat:": flat, "clipped:": clipped}
-    return [f"{what} {some(names, 5)}" for what, names in found.items() if names]
+    return [f"{what} {format_list(names, 5)}" for what, names in found.items() if names]
 
 
 def _stuck_at_ends(seconds: np.ndarray) -> np.ndarray:

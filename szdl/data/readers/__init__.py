@@ -17,7 +17,7 @@ from szdl.data.readers._stretches import valid_stretches
 from szdl.data.readers.base import Header, ReadOptions, microvolts_per
 from szdl.data.readers.channels import find_channels, require_same_system
 from szdl.data.recording import Mark, Recording
-from szdl.errors import some
+from szdl.errors import format_list
 
 __all__ = [
     "ARRAYS",
@@ -66,7 +66,7 @@ def read_recording(
     pairs = zip(channels, units, strict=True)
     if unknown := [f"{channel} ('{unit}')" for channel, unit in pairs if microvolts_per(unit) is None]:
         notes.append(
-            f"no unit of voltage for {some(unknown)}, so µV is assumed; data.unit (--unit) states another"
+            f"no unit of voltage for {format_list(unknown)}, so µV is assumed; data.unit (--unit) states another"
         )
     values, sfreq = signals.values, float(signals.sfreq)
     values *= np.array([microvolts_per(unit) or 1 for unit in units], np.float32)[:, None]
@@ -99,7 +99,7 @@ def _picks(name: str, header: Header, channels: list[str], notes: list[str]) -> 
     signals = [index for index, channel in enumerate(header.details) if channel.kind == "eeg"]
     if not header.named and len(signals) == len(channels) and not set(header.labels) & set(channels):
         notes.append(
-            f"it names no channels, so they are taken to be {some(channels)}; "
+            f"it names no channels, so they are taken to be {format_list(channels)}; "
             "data.columns (--columns) names them"
         )
         return signals

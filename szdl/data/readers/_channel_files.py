@@ -12,7 +12,7 @@ from szdl.data.readers._table import open_csv
 from szdl.data.readers.base import Header, ReadOptions, Signals, require_within_limits
 from szdl.data.readers.channels import _kind, _number_of, _parts, _spellings
 from szdl.data.readers.text import read_opening, read_text
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 _SUFFIXES = {".txt", ".csv", ".tsv", ".dat", ".asc"}
 
@@ -82,7 +82,7 @@ def _series(path: Path, options: ReadOptions) -> tuple[Header, int]:
     ]
     if len(rows) != 1:
         raise SzdlError(
-            f"{path.parent.name}/{path.name} has the columns {some(header.labels)}, where one channel is "
+            f"{path.parent.name}/{path.name} has the columns {format_list(header.labels)}, where one channel is "
             "expected. Save one number on each line."
         )
     return header, rows[0]

@@ -15,7 +15,7 @@ from szdl.data.readers._stretches import pieces_between, trials_of
 from szdl.data.readers._triggers import on_the_clock, trigger_marks
 from szdl.data.readers.base import Header, ReadOptions, Signals, require_within_limits
 from szdl.data.readers.channels import _kinds, _squeezed, standard_names
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 _NAMES = (
     "LABEL LABELS CHANNELS CHANNEL CHANNELNAMES CHANNAMES CHNAMES CHANNELLABELS CHANLABELS CLAB ELECTRODES"
@@ -98,17 +98,19 @@ def _chosen(path: Path, found: Struct, wanted: str | None) -> str | None:
         if len(matches) != 1:
             raise SzdlError(
                 f"{path.name} has no one signal called {wanted} "
-                f"(it has {some([*structs, *arrays], 6) or 'none'}). Check data.variable (--variable)."
+                f"(it has {format_list([*structs, *arrays], 6) or 'none'}). Check data.variable (--variable)."
             )
         return matches[0]
     candidates = structs or _largest(list(arrays), found, arrays)
     if not candidates:
-        raise NoSignal(f"{path.name} holds no signal (it has {some(found) or 'no variable'}). Leave it out.")
+        raise NoSignal(
+            f"{path.name} holds no signal (it has {format_list(found) or 'no variable'}). Leave it out."
+        )
     if set(candidates) & set(_vectors(found)):
         return None
     if len(candidates) > 1:
         raise SzdlError(
-            f"{path.name} has several arrays that could be the signal ({some(candidates, 6)}). "
+            f"{path.name} has several arrays that could be the signal ({format_list(candidates, 6)}). "
             "Choose one with data.variable=NAME (--variable NAME)."
         )
     return candidates[0]
@@ -134,7 +136,9 @@ def _texts(value: Any) -> list[str]:
 def _of_vectors(path: Path, found: Struct, options: ReadOptions) -> Header:
     series = _vectors(found)
     if len({len(values) for values in series.values()}) > 1:
-        raise SzdlError(f"{path.name} has channels of different lengths ({some(series)}). Save it again.")
+        raise SzdlError(
+            f"{path.name} has channels of different lengths ({format_list(series)}). Save it again."
+        )
     names = [name.rpartition(".")[2] for name in series]
     return _of_array(path, np.array(list(series.values())), {"labels": names} | found, options)
 

@@ -16,7 +16,7 @@ from szdl.data.readers.channels import _reference_name, kind_named, site, standa
 from szdl.data.readers.markers import is_fault, is_join
 from szdl.data.readers.text import read_text
 from szdl.data.recording import Channel, Mark
-from szdl.errors import SzdlError, first_line, some
+from szdl.errors import SzdlError, first_line, format_list
 
 _Row = dict[str, str]
 _MOST_ENTITIES = 8
@@ -115,7 +115,7 @@ def apply_channels(header: Header, path: Path, encoding: str | None, units_assum
     for index, row in _by_position(header.labels, rows, matched).items():
         header.labels[index], matched[index], header.named = row["name"], row, True
     if absent := [row["name"] for row in rows if not any(row is own for own in matched.values())]:
-        header.notes.append(f"{path.name} lists {some(absent, 6)}, which the file does not have")
+        header.notes.append(f"{path.name} lists {format_list(absent, 6)}, which the file does not have")
     is_typed = any(row.get("type", "").upper() == "EEG" for row in rows)
     disputed = []
     for index, row in matched.items():
@@ -133,7 +133,7 @@ def apply_channels(header: Header, path: Path, encoding: str | None, units_assum
             disputed.append((header.labels[index], unit, header.units[index]))
     if disputed:
         header.notes.append(
-            f"{path.name} gives {some(label for label, *_ in disputed)} in {disputed[0][1]} and the file in "
+            f"{path.name} gives {format_list(label for label, *_ in disputed)} in {disputed[0][1]} and the file in "
             f"{disputed[0][2]}, which is used; data.unit (--unit) states another"
         )
 

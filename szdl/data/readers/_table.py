@@ -18,7 +18,7 @@ from szdl.data.readers.base import Header, ReadOptions, Signals, microvolts_per
 from szdl.data.readers.channels import _kinds, _squeezed, _words, standard_names
 from szdl.data.readers.text import read_text
 from szdl.data.recording import Channel, Mark
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 if TYPE_CHECKING:
     import polars as pl
@@ -235,7 +235,7 @@ def _doubts(path: Path, signals: list[_Column]) -> list[str]:
         if word.strip().lower() not in MISSING
     }
     found = [f"{name} ({word[:20]!r})" for name, word in words.items()]
-    return [f"cells that are no numbers are taken as missing in {some(found)}"] if found else []
+    return [f"cells that are no numbers are taken as missing in {format_list(found)}"] if found else []
 
 
 def _cleaned(cells: "pl.Expr") -> "pl.Expr":
@@ -265,7 +265,7 @@ def _time_column(path: Path, columns: list[_Column], wanted: str | None) -> _Col
         if _squeezed(column.name) == _squeezed(str(wanted)):
             return column
     raise SzdlError(
-        f"{path.name} has no column {wanted} (it has {some(column.name for column in columns)}). "
+        f"{path.name} has no column {wanted} (it has {format_list(column.name for column in columns)}). "
         "Check data.time_column (--time-column)."
     )
 

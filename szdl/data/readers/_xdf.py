@@ -26,7 +26,7 @@ from szdl.data.readers.base import Header, MissingRate, ReadOptions, Signals, in
 from szdl.data.readers.channels import _kind, _kinds, _reference_name, kind_named, standard_names
 from szdl.data.readers.text import first_bytes
 from szdl.data.recording import Channel, Mark, Stretch
-from szdl.errors import SzdlError, first_line, some
+from szdl.errors import SzdlError, first_line, format_list
 
 _GZIP = b"\x1f\x8b"
 _RATE_TOLERANCE = 0.02
@@ -107,7 +107,7 @@ def why_no_signal(path: Path) -> str | None:
         return None if is_xdf else f"it is no valid XDF file ({first_line(error)})"
     if any(one["channel_format"] != "string" and not _holds_markers(one["type"] or "") for one in streams):
         return None
-    return f"it has no stream of EEG (its streams: {some(one['name'] for one in streams) or 'none'})"
+    return f"it has no stream of EEG (its streams: {format_list(one['name'] for one in streams) or 'none'})"
 
 
 def _holds_markers(kind: str) -> bool:
@@ -184,9 +184,11 @@ def _eeg_stream(path: Path, streams: list[_Stream], wanted: str | None) -> _Stre
         if len({one.name for one in found}) == 1:
             way_out = "They have one name, so export each to a file of its own"
         raise SzdlError(
-            f"{path.name} has several streams of EEG ({some(one.name for one in found)}). {way_out}."
+            f"{path.name} has several streams of EEG ({format_list(one.name for one in found)}). {way_out}."
         )
-    known = some((f"{one.name} ({_text(one.info, 'type') or 'no type'})" for one in streams), 6) or "none"
+    known = (
+        format_list((f"{one.name} ({_text(one.info, 'type') or 'no type'})" for one in streams), 6) or "none"
+    )
     raise SzdlError(
         f"{path.name} has no stream {wanted or 'of EEG'} (its streams with samples: {known}). "
         "Name one with data.variable=NAME (--variable NAME), or leave it out with data.exclude=[...]."

@@ -8,7 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from string import digits
 
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 ALIASES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
 _EARS = {"A1", "A2", "M1", "M2"}
@@ -318,7 +318,7 @@ def require_same_system(name: str, labels: Sequence[str], wanted: Sequence[str])
     if _is_biosemi_net(labels) and all(standard_names(wanted)) and any(map(_in_biosemi_bank, wanted)):
         shared = [channel for channel in wanted if _in_biosemi_bank(channel)]
         raise SzdlError(
-            f"{name} is a BioSemi net, whose {some(shared)} is no 10-20 site. "
+            f"{name} is a BioSemi net, whose {format_list(shared)} is no 10-20 site. "
             "To mean the net's own electrodes, add one such as A1 to data.channels=[...]; "
             "to mean 10-20 sites, give their names in a channels.tsv."
         )
@@ -338,7 +338,7 @@ def find_channels(name: str, labels: Sequence[str], wanted: Sequence[str]) -> li
             matches = [i for i, (electrode, _) in enumerate(_all_parts(labels)) if electrode == key]
         if len(matches) > 1:
             raise SzdlError(
-                f"{name} has more than one channel for {channel}: {some(labels[i] for i in matches)}. "
+                f"{name} has more than one channel for {channel}: {format_list(labels[i] for i in matches)}. "
                 "Leave it out with data.channels=[...], or rename one in the file."
             )
         indices += matches
@@ -347,7 +347,7 @@ def find_channels(name: str, labels: Sequence[str], wanted: Sequence[str]) -> li
         raise _bipolar_error(name, labels)
     if missing:
         raise SzdlError(
-            f"{name} has no channel {some(missing, 6)} (it has {some(labels)}). "
+            f"{name} has no channel {format_list(missing, 6)} (it has {format_list(labels)}). "
             "Choose channels with data.channels=[...]."
         )
     return indices
@@ -380,14 +380,14 @@ def front_to_back(channels: Sequence[str]) -> list[str]:
 
 def _bipolar_error(name: str, labels: Sequence[str]) -> SzdlError:
     return SzdlError(
-        f"{name} has a bipolar montage ({some(bipolar_labels(labels))}), and szdl needs electrodes against "
+        f"{name} has a bipolar montage ({format_list(bipolar_labels(labels))}), and szdl needs electrodes against "
         "one reference. Export it again with a referential montage."
     )
 
 
 def _no_eeg_error(name: str, labels: Sequence[str]) -> SzdlError:
     return SzdlError(
-        f"{name} has no EEG channel (it has {some(labels)}). Name some with data.channels=[...]."
+        f"{name} has no EEG channel (it has {format_list(labels)}). Name some with data.channels=[...]."
     )
 
 

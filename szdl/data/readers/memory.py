@@ -15,7 +15,7 @@ from szdl.data.readers._mne import header_of, header_of_averages, header_of_epoc
 from szdl.data.readers._opening import describe
 from szdl.data.readers.base import MAX_CHANNELS, PLAUSIBLE_MICROVOLTS, Header, microvolts_per
 from szdl.data.recording import Recording
-from szdl.errors import SzdlError, first_line, some
+from szdl.errors import SzdlError, first_line, format_list
 
 _SHAPES = "(channel, time), or (segment, channel, time) for trials"
 _IN_PYTHON = {
@@ -132,7 +132,7 @@ def _require_agreement(header: Header, name: str, sfreq: float | None, names: li
         )
     if unknown := [channel for channel in names or [] if channel not in header.labels]:
         raise SzdlError(
-            f"{name} has no channel {some(unknown)} (it has {some(header.labels)}). "
+            f"{name} has no channel {format_list(unknown)} (it has {format_list(header.labels)}). "
             "Leave channels= out, since it names its own."
         )
 
@@ -181,7 +181,7 @@ def _require_shape(shape: tuple[int, ...], name: str, names: list[str] | None) -
         )
     elif twice := sorted({channel for channel in names if names.count(channel) > 1}):
         raise SzdlError(
-            f"channels= names {some(twice)} more than once. Give each row of {name} its own name."
+            f"channels= names {format_list(twice)} more than once. Give each row of {name} its own name."
         )
 
 

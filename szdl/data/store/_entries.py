@@ -9,7 +9,7 @@ from pathlib import Path
 
 from szdl.data.store._claims import claimed
 from szdl.data.store.cache import cache_folder
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 
 # Each folder within these is an entry of its own.
 _BY_FOLDER = {
@@ -64,7 +64,7 @@ def clear(names: Sequence[str]) -> tuple[int, list[str]]:
 def _named(name: str, present: list[Entry]) -> list[Entry]:
     found = [entry for entry in present if name in (entry.name, entry.name.partition("/")[0])]
     if not found and name not in _BY_FOLDER | _AS_ONE:
-        known = some([entry.name for entry in present], 6) or "nothing"
+        known = format_list([entry.name for entry in present], 6) or "nothing"
         raise SzdlError(
             f"The cache has no entry {name} (it has {known}). Nothing was removed; see szdl cache."
         )

@@ -9,7 +9,7 @@ from szdl.data.preprocessing._gains import OUT_OF_SCALE
 from szdl.data.preprocessing.account import Account
 from szdl.data.preprocessing.quality import is_plausible
 from szdl.data.readers._calibration import ALL_CALIBRATION
-from szdl.errors import some
+from szdl.errors import format_list
 
 NOT_SHARED = "not in every recording"
 _EACH_SIDE = "ears"
@@ -44,7 +44,7 @@ def reference_warnings(accounts: Sequence[Account], settings: Preprocessing, gro
 
     return [
         f"The recordings {'may ' * (len(references) - references.count(None) < 2)}have different references: "
-        f"{some(map(described, references), 6)}. A model can tell references apart, so the score may come "
+        f"{format_list(map(described, references), 6)}. A model can tell references apart, so the score may come "
         f"from that alone. {advice}"
     ]
 
@@ -58,7 +58,7 @@ def _amplitudes(accounts: Sequence[Account]) -> list[str]:
         (note for note in first.notes if note.startswith("its amplitude")),
         f"its amplitude, {first.amplitude:.3g} µV, is implausible for EEG",
     )
-    others = f" The amplitude of {some(account.recording for account in odd[1:])} is implausible too."
+    others = f" The amplitude of {format_list(account.recording for account in odd[1:])} is implausible too."
     return [f"{first.recording}: {doubt}.{others * (len(odd) > 1)}"]
 
 
@@ -69,7 +69,7 @@ def _unmended(accounts: Sequence[Account]) -> list[str]:
         notes = {own.recording: note for own in accounts for note in own.notes if note.startswith(opening)}
         if notes:
             first, *others = notes
-            more = f" Likewise {some(others)}." if others else ""
+            more = f" Likewise {format_list(others)}." if others else ""
             warnings.append(f"{first}: {notes[first]}.{more} {advice}")
     return warnings
 

@@ -14,7 +14,7 @@ import numpy as np
 import platformdirs
 
 from szdl.data.store._claims import claim
-from szdl.files import locked, whole, write_text
+from szdl.files import atomic_write, file_lock, write_text
 from szdl.specs import to_spec
 
 log = logging.getLogger(__name__)
@@ -68,7 +68,7 @@ def cached_arrays(path: Path, compute: Callable[[], dict[str, Any]], stamp: int 
     """What ``compute`` gives, kept at ``path``. It is made again if damaged or of another ``stamp``."""
     if path.parent == cache_folder() / "features":
         claim(cache_folder(), path)
-    with locked(path.with_suffix(".lock")):
+    with file_lock(path.with_suffix(".lock")):
         if path.exists():
             try:
                 with path.open("rb") as handle, np.load(handle) as archive:
@@ -81,6 +81,6 @@ def cached_arrays(path: Path, compute: Callable[[], dict[str, Any]], stamp: int 
             except (OSError, ValueError, EOFError, KeyError, RuntimeError, zipfile.BadZipFile):
                 log.warning("The cache entry %s is damaged; making it again.", path)
         arrays = {name: np.asarray(value) for name, value in compute().items()}
-        with whole(path) as scratch:
+        with atomic_write(path) as scratch:
             np.savez(scratch, allow_pickle=False, _names=list(arrays), _stamp=stamp, **arrays)
         return arrays

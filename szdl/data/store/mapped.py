@@ -19,8 +19,8 @@ from szdl.data.readers.channels import site
 from szdl.data.recording import Dataset, Source
 from szdl.data.store._warnings import NOT_SHARED, cohort_warnings
 from szdl.data.store.cache import CACHE_VERSION, cache_entry, cached_arrays, crc32, digest, file_digest
-from szdl.errors import SzdlError, condensed, raise_all, some
-from szdl.files import locked, read_json, remove_partial, whole
+from szdl.errors import SzdlError, condense_problems, format_list, raise_all
+from szdl.files import atomic_write, file_lock, read_json, remove_partial_files
 from szdl.progress import track
 from szdl.specs import to_spec
 
@@ -57,9 +57,9 @@ def prepare(
     extras = [(source.covariates, _sidecar_digests(dataset, source)) for source in sources]
     key = digest(CACHE_VERSION, settings, to_spec(preprocessing), people, contents, extras)
     home = cache_entry("cohorts", key)
-    with locked(home / "lock"):
+    with file_lock(home / "lock"):
         if not (_is_sound(home / "store") and _is_current(home / "store", dataset)):
-            remove_partial(home)
+            remove_partial_files(home)
             _build(home, dataset, sources, preprocessing)
         facts = json.loads((home / "store" / "cohort.json").read_bytes())
         table = pl.read_parquet(home / "store" / "table.parquet")
@@ -131,7 +131,7 @@ def _build(home: Path, dataset: Dataset, sources: list[Source], preprocessing: P
         channels=preprocessing.channels or dataset.channels(sources),
         sfreq=float(preprocessing.sfreq or dataset.sfreq(sources)),
     )
-    with whole(home / "store") as folder:
+    with atomic_write(home / "store") as folder:
         folder.mkdir()
         parts = _write_signals(folder / "signals.npy", home / "parts", dataset, sources, settled)
         accounts = [part.account for part in parts]
@@ -201,10 +201,10 @@ def _write_signals(
             parts.append(_Part(arrays["onsets"], arrays["conditions"], facts["event_start"], account))
         if len(shapes) > 1:
             problems.append(
-                f"Trials differ in length ({some(shapes.values())}). "
+                f"Trials differ in length ({format_list(shapes.values())}). "
                 "Set data.segment_seconds to the shortest."
             )
-        raise_all(condensed(problems, [source.name for source in sources]))
+        raise_all(condense_problems(problems, [source.name for source in sources]))
         _write_header(handle, (sum(len(part.onsets) for part in parts), *shape))
     return parts
 
@@ -246,6 +246,6 @@ def _common_start(parts: list[_Part], sfreq: float) -> tuple[float | None, list[
         return next(iter(starts)), []
     listed = (f"{'none' if start is None else f'{start:g} s'} in {name}" for start, name in starts.items())
     return None, [
-        f"The segments start at different times from their events ({some(listed)}), so the score may come "
+        f"The segments start at different times from their events ({format_list(listed)}), so the score may come "
         "from that. Align them with data.events, data.event_start and data.segment_seconds."
     ]

@@ -1,5 +1,5 @@
 """Whether a run's score is real: leakage, chance and confounds. The search for confounds needs no torch."""
 
-from szdl._moved import forwarded
+from szdl._compat import forward_attributes
 
-__getattr__ = forwarded("szdl.evaluation.audit.checks")
+__getattr__ = forward_attributes("szdl.evaluation.audit.checks")

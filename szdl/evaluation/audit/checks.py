@@ -23,7 +23,7 @@ from szdl.evaluation.audit.wording import Finding
 from szdl.evaluation.runs.crossval import run_folds
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Protocol
-from szdl.files import locked, remove_partial, write_json
+from szdl.files import file_lock, remove_partial_files, write_json
 
 __all__ = ["audit", "audit_cost", "findings", "shuffled"]
 
@@ -87,8 +87,8 @@ def audit(run: Run, cohort: Cohort, permutations: int = 99) -> dict[str, Any]:
     def refit(name: str, data: Cohort, protocol: Protocol) -> pl.DataFrame:
         return run_folds(model, data, protocol.splits(data, seed), home / name, seed, keep_models=False)
 
-    with locked(home / ".lock"):
-        remove_partial(home)
+    with file_lock(home / ".lock"):
+        remove_partial_files(home)
         own, own_leaks = run.predictions.filter(repeat=0), run.protocol.name == "segment"
         subject = refit("subject", cohort, honest) if own_leaks else own
         splits = (

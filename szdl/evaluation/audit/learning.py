@@ -9,13 +9,13 @@ import polars as pl
 
 from szdl.data.cohort import Cohort
 from szdl.design.folds import derived_seed
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 from szdl.evaluation.runs.crossval import run_folds
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Split
 from szdl.evaluation.scoring.headline import Estimate, Headline
 from szdl.evaluation.scoring.metrics import jackknife
-from szdl.files import locked, remove_partial
+from szdl.files import file_lock, remove_partial_files
 from szdl.models.families.continued import shared_subjects
 
 _SHARES = (1 / 8, 1 / 4, 1 / 2, 3 / 4)
@@ -65,15 +65,15 @@ def learning(run: Run, cohort: Cohort, sizes: Iterable[int] | None = None, draws
     model, seed, home = run.model, run.record["seed"], run.folder / "learning_curve"
     if shared := shared_subjects(model):
         raise SzdlError(
-            f"This run started from one that was trained on {some(shared)} too, so they cannot be left "
+            f"This run started from one that was trained on {format_list(shared)} too, so they cannot be left "
             "out. Draw the curve of a run that starts from other subjects."
         )
     splits = [split for split in run.splits if split.repeat == 0]
     counts = [len(set(cohort.subjects[split.train])) for split in splits]
     least = _LEAST_OF_A_CLASS * len(cohort.target.class_names)
     tables: list[tuple[float, pl.DataFrame]] = []
-    with locked(home / ".lock"):
-        remove_partial(home)
+    with file_lock(home / ".lock"):
+        remove_partial_files(home)
         for size in _sizes(sizes, least, min(counts)):
             fewer = [
                 Split(

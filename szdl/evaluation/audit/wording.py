@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from szdl.data.labels.groups import Groups
-from szdl.errors import some
+from szdl.errors import format_list
 from szdl.evaluation.audit.columns import TITLES, Column, restates
 from szdl.evaluation.audit.search import Result, Search
 from szdl.evaluation.audit.statistics import ALPHA
@@ -140,7 +140,7 @@ def _contrast(suspect: Suspect, values: list[list[Any]], groups: Groups) -> str:
         words = [f"{value:.{6 if abs(value) >= 1000 else 3}g} {suspect.unit}".strip() for value in typical]
     else:
         words = [
-            some((f"{text[:40]} ({count})" for text, count in Counter(own).most_common()), 4)
+            format_list((f"{text[:40]} ({count})" for text, count in Counter(own).most_common()), 4)
             for own in values
         ]
     verb = "is typically" if suspect.numeric else "is"
@@ -187,7 +187,7 @@ def summary(search: Search, unread: list[str]) -> Finding:
     if np.bincount(search.people.labels, minlength=2).min() < 10:
         sentences.append("With under 10 subjects in a group, even a large difference may go unnoticed.")
     if unread:
-        sentences.append(f"Not examined, since they could not be read: {some(unread)}.")
+        sentences.append(f"Not examined, since they could not be read: {format_list(unread)}.")
     return Finding("Search", " ".join(sentences))
 
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from szdl.about import DISCLAIMER
 from szdl.errors import SzdlError
 from szdl.evaluation.runs.run import Run
-from szdl.files import whole
+from szdl.files import atomic_write
 from szdl.models.families.bags import bag_size
 from szdl.models.networks.feature_net import FeatureNet
 
@@ -56,6 +56,6 @@ def export(run: Run, path: Path) -> dict:
     program = torch.export.export(_MeanOfFolds(detectors).eval(), (example,), dynamic_shapes=shapes)
     for node in program.graph.nodes:  # Tracebacks would carry this machine's paths into the file.
         node.meta.pop("stack_trace", None)
-    with whole(path) as scratch:
+    with atomic_write(path) as scratch:
         torch.export.save(program, scratch, extra_files={"szdl.json": json.dumps(description)})
     return description

@@ -20,7 +20,7 @@ from szdl.data.readers.base import Header, ReadOptions
 from szdl.data.readers.channels import site
 from szdl.data.readers.memory import open_memory
 from szdl.data.recording import Recording
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 from szdl.evaluation.runs.run import Run
 
 _STATED = ("rate", "unit", "columns", "encoding", "variable", "time_column")
@@ -102,7 +102,9 @@ def _opened_in_memory(
             warnings.append(f"its rate is taken to be that of the training data, {rate:g} Hz")
         if not columns and dataset.get("columns"):
             columns = list(dataset["columns"])
-            warnings.append(f"its channels are taken to be those of the training data, {some(columns)}")
+            warnings.append(
+                f"its channels are taken to be those of the training data, {format_list(columns)}"
+            )
     opened = partial(open_memory, source, name=name, sfreq=rate, channels=columns)
     try:
         return opened(unit=options.unit)
@@ -182,5 +184,5 @@ def _differences(account: Account, settings: Preprocessing, facts: dict[str, Any
     if settings.reference or not references or None in references or account.reference in {None, *references}:
         return []
     return [
-        f"its reference ({account.reference}) is not that of the training data ({some(sorted(references))})"
+        f"its reference ({account.reference}) is not that of the training data ({format_list(sorted(references))})"
     ]

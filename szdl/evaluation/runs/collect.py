@@ -8,10 +8,10 @@ from pathlib import Path
 
 import yaml
 
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 from szdl.evaluation.runs.crossval import require_own_folder
 from szdl.evaluation.runs.run import Run, folder_name
-from szdl.files import locked, whole, write_text
+from szdl.files import atomic_write, file_lock, write_text
 
 
 def find_runs(folders: Sequence[str | Path]) -> list[list[Run]]:
@@ -54,14 +54,14 @@ def join(parts: Sequence[Run], parent: Path) -> Run:
     if missing := [split for split in record["splits"] if split not in folds]:
         numbers = sorted({int(split.rpartition("fold")[2]) for split in missing})
         raise SzdlError(
-            f"{name} lacks fold {some(numbers, 20)}. Train those with cv.fold=..., then collect again."
+            f"{name} lacks fold {format_list(numbers, 20)}. Train those with cv.fold=..., then collect again."
         )
 
     folder = parent / name
-    with locked(folder / ".lock"):
+    with file_lock(folder / ".lock"):
         require_own_folder(folder, record["identity"])
         for file in ("run.json", "overview.npz"):
-            with whole(folder / file) as scratch:
+            with atomic_write(folder / file) as scratch:
                 shutil.copyfile(parts[0].folder / file, scratch)
         config = yaml.safe_load((parts[0].folder / "config.yaml").read_bytes())
         if "cv" in config:
@@ -69,11 +69,11 @@ def join(parts: Sequence[Run], parent: Path) -> Run:
         write_text(folder / "config.yaml", yaml.safe_dump(config, sort_keys=False))
         for shared in (file for part in parts for file in part.folder.glob("shared/[!.]*")):
             if not (folder / "shared" / shared.name).exists():
-                with whole(folder / "shared" / shared.name) as scratch:
+                with atomic_write(folder / "shared" / shared.name) as scratch:
                     _link(str(shared), str(scratch))
         for split, fold in folds.items():
             if not (folder / "folds" / split / "predictions.csv").exists():
-                with whole(folder / "folds" / split) as scratch:
+                with atomic_write(folder / "folds" / split) as scratch:
                     shutil.copytree(fold, scratch, copy_function=_link)
         run = Run(folder)
         run.write_results()

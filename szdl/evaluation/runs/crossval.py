@@ -22,7 +22,7 @@ from szdl.data.store.spreadsheet import read_csv, write_csv
 from szdl.data.studies import with_copies_linked
 from szdl.design.folds import derived_seed, units_of
 from szdl.design.review import reviewed
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 from szdl.evaluation.runs.covariates import from_columns
 from szdl.evaluation.runs.identity import as_stored, identity_among
 from szdl.evaluation.runs.identity import run_identity as run_identity
@@ -33,7 +33,7 @@ from szdl.evaluation.runs.size import parameter_count
 from szdl.evaluation.runs.splits import SEGMENT_LEAK, Protocol, Split
 from szdl.evaluation.runs.workers import require_jobs, side_by_side
 from szdl.evaluation.scoring.metrics import headline
-from szdl.files import locked, remove_partial, whole, write_json, write_text
+from szdl.files import atomic_write, file_lock, remove_partial_files, write_json, write_text
 from szdl.models.base import Model
 from szdl.models.families.inner import out_of_fold
 from szdl.models.training.devices import default_device, placement
@@ -108,9 +108,9 @@ def cross_validate(
             {"model": model, "dataset": dataset, "study": cohort.study, "preprocessing": cohort.preprocessing}
         ),
     }
-    with locked(folder / ".lock"):
+    with file_lock(folder / ".lock"):
         require_own_folder(folder, identity)
-        remove_partial(folder)
+        remove_partial_files(folder)
         if not (folder / "run.json").exists():
             write_json(folder / "run.json", record)
         if not (folder / "config.yaml").exists():
@@ -143,7 +143,9 @@ def cross_validate(
 def _unused(cohort: Cohort, splits: Sequence[Split]) -> list[str]:
     used = np.concatenate([splits[0].train, splits[0].test])
     if names := sorted(set(cohort.subjects) - set(cohort.subjects[used])):
-        return [f"{len(names)} subjects belong with a tested one, and are not trained on: {some(names, 10)}."]
+        return [
+            f"{len(names)} subjects belong with a tested one, and are not trained on: {format_list(names, 10)}."
+        ]
     return []
 
 
@@ -254,7 +256,7 @@ def _write_covariates(
 
 
 def _write_fit(home: Path, model: Model, cohort: Cohort, split: Split) -> None:
-    with whole(home / "model") as scratch:
+    with atomic_write(home / "model") as scratch:
         model.save(scratch)
     rows = np.concatenate([split.train, split.test])
     roles = ["train"] * len(split.train) + ["test"] * len(split.test)

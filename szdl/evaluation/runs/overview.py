@@ -16,7 +16,7 @@ from szdl.data.survey.familiar import training_traits
 from szdl.design.columns import cells, site_column
 from szdl.design.folds import group_means
 from szdl.design.strata import ratio
-from szdl.files import whole
+from szdl.files import atomic_write
 from szdl.frontends import Spectrogram
 from szdl.models.base import Model
 from szdl.models.families.evoked import group_waveforms
@@ -63,7 +63,7 @@ def write_overview(path: Path, model: Model, cohort: Cohort) -> None:
         **_examples(model, cohort),
         **_top_features(model, cohort, powers),
     }
-    with whole(path) as scratch:
+    with atomic_write(path) as scratch:
         np.savez_compressed(scratch, allow_pickle=False, **arrays)
 
 

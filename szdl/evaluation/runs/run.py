@@ -29,6 +29,7 @@ from szdl.evaluation.runs.splits import Protocol, Split
 from szdl.evaluation.scoring.headline import Headline
 from szdl.files import read_json, write_json
 from szdl.models.base import Model, load_model, require_format
+from szdl.notices import Notice, as_notice
 from szdl.specs import from_spec
 
 RUN_FORMAT = 3
@@ -132,6 +133,11 @@ class Run:
     @cached_property
     def _rescored(self) -> dict[str, Any]:
         return run_metrics(self)
+
+    @property
+    def notices(self) -> list[Notice]:
+        """Every notice of the run, each once."""
+        return [as_notice(warning) for warning in self.metrics["warnings"]]
 
     @property
     def headline(self) -> Headline:

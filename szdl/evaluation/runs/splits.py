@@ -14,7 +14,7 @@ from szdl.design.folds import (
     stratified_folds,
     units_of,
 )
-from szdl.errors import SzdlError, require_choice, some
+from szdl.errors import SzdlError, format_list, require_choice
 
 SEGMENT_LEAK = (
     "Folds are over segments, so the same subjects are on both sides of the split. "
@@ -136,7 +136,7 @@ def _require_groups(cohort: Cohort, protocol: Protocol) -> None:
         return
     if stray := set(cohort.labels.tolist()) - set(range(cohort.target.width)):
         raise SzdlError(
-            f"The cohort has the label {min(stray)}, and its groups are {some(cohort.target.names, 10)}. "
+            f"The cohort has the label {min(stray)}, and its groups are {format_list(cohort.target.names, 10)}. "
             "Name them all with design.groups=[...], or a column of numbers with design.target."
         )
 
@@ -155,7 +155,7 @@ def _require_trainable(cohort: Cohort, split: Split, protocol: Protocol) -> None
         apart = ", who do not belong together" if cohort.design.linked else ""
         how = "on one class only" if len(trained) < 2 else "on too few classes"
         raise SzdlError(
-            f"Fold {split.fold} would train {how}, without {some(lacking) or 'a second value'}. "
+            f"Fold {split.fold} would train {how}, without {format_list(lacking) or 'a second value'}. "
             f"Each class needs {need} or more{apart}."
         )
 

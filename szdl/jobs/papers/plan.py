@@ -7,7 +7,7 @@ from functools import cached_property
 from pathlib import Path
 
 from szdl.data.store import prepare
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 from szdl.jobs.build import Config, build_data
 from szdl.jobs.choices import shared_out
 from szdl.jobs.compose import composed
@@ -69,7 +69,7 @@ class Plan:
         cells = [cell for table in self.paper.tables for cell in self._picked(table)]
         if not cells:
             raise SzdlError(
-                f"No table of {self.paper.name} varies all of {some(self._picks)}. Give lists for fewer."
+                f"No table of {self.paper.name} varies all of {format_list(self._picks)}. Give lists for fewer."
             )
         overrides = [self._overrides(cell) for cell in cells]
         if any(

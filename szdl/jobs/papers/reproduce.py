@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from szdl.data.store import prepare
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 from szdl.evaluation.runs.run import Run
 from szdl.jobs.build import build_data
 from szdl.jobs.grid import Job, failures, run_grid
@@ -120,7 +120,7 @@ def _warnings(plan: Plan, runs: list[Run], unlike: list[str]) -> list[str]:
     if not plan.is_own_cohort:
         warnings.append(f"The paper's cohort is {paper.cohort}, so no published figure is shown.")
     elif unlike:
-        keys = some(dict.fromkeys(unlike), 6)
+        keys = format_list(dict.fromkeys(unlike), 6)
         warnings.append(
             f"A published figure is not shown beside a run that differs from the paper's in {keys}."
         )

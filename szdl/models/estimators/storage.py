@@ -10,7 +10,7 @@ import skops.io
 from sklearn.base import BaseEstimator
 from sklearn.tree import BaseDecisionTree
 
-from szdl.errors import SzdlError, first_line, some
+from szdl.errors import SzdlError, first_line, format_list
 
 # What szdl's pipelines hold beyond the types that skops trusts by itself.
 _TRUSTED = {
@@ -52,7 +52,7 @@ def load_estimator(path: Path) -> Any:
     except skops.io.exceptions.UntrustedTypesFoundException as error:
         foreign = sorted(set(skops.io.get_untrusted_types(file=path)) - _TRUSTED)
         raise SzdlError(
-            f"{path} names {some(foreign)}, which szdl does not use, so it is not loaded."
+            f"{path} names {format_list(foreign)}, which szdl does not use, so it is not loaded."
         ) from error
     except (FileNotFoundError, zipfile.BadZipFile, KeyError, TypeError, ValueError) as error:
         raise SzdlError(f"{path} is missing or damaged ({first_line(error)}). Restore it.") from error

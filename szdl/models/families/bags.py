@@ -13,7 +13,7 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 
 from szdl.data.cohort import Cohort
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 from szdl.files import read_json, write_json
 from szdl.frontends.steady import USABLE
 from szdl.models.base import Model, Needs
@@ -24,7 +24,7 @@ from szdl.models.outputs import EVERY_KIND, GROUPS, is_number, require_every_gro
 from szdl.models.training.devices import device_of
 from szdl.models.training.instantiation import takes
 from szdl.models.training.targets import NO_OUTPUTS, class_weights, line_through, taught
-from szdl.specs import AS_DATA, supply, to_spec
+from szdl.specs import AS_DATA, call_with_accepted, to_spec
 
 _SHORTEST_SECONDS = 4
 _INNER_FOLDS = 5  # One is set aside if a callback monitors validation.
@@ -94,11 +94,11 @@ class BagNetwork(Model):
 
     def _build(self, geometry: dict[str, Any], seed: int) -> None:
         torch.manual_seed(seed)
-        frontend: Any = supply(self.frontend, **geometry)
+        frontend: Any = call_with_accepted(self.frontend, **geometry)
         size = max(1, round(self.bag_seconds * geometry["sfreq"] / geometry["n_samples"]))
         shapes = frontend.shapes(size, geometry["n_channels"], geometry["n_samples"])
         self.geometry, width = geometry, self.fitted_target.width
-        network = supply(self.network, shapes=shapes, n_outputs=width)
+        network = call_with_accepted(self.network, shapes=shapes, n_outputs=width)
         self.detector = BagDetector(frontend, network, size, width)
 
     @property
@@ -220,7 +220,7 @@ class BagNetwork(Model):
         return self.detector
 
     def imager(self, cohort: Cohort) -> nn.Module:
-        frontend: Any = supply(self.frontend, **cohort.geometry)
+        frontend: Any = call_with_accepted(self.frontend, **cohort.geometry)
         return frontend.single_map()
 
 
@@ -236,5 +236,5 @@ def _require_long_enough(cohort: Cohort, recordings: list[np.ndarray]) -> None:
     if short:
         raise SzdlError(
             f"This model needs {_SHORTEST_SECONDS} s or more of each recording, and does best with 30 s. "
-            f"There is less of {some(cohort.table['recording'][short])}. Use longer recordings."
+            f"There is less of {format_list(cohort.table['recording'][short])}. Use longer recordings."
         )

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from szdl.data.cohort import Cohort
 from szdl.data.store.cache import digest, file_digest
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 from szdl.models.base import Model, load_model
 from szdl.models.families.wrapper import Wrapper, WrapperOfOne
 from szdl.models.networks.weights import read_weights
@@ -41,7 +41,7 @@ class Continued(WrapperOfOne):
             return self.model.leak
         return (
             f"The network starts from {Path(self.run).name}, which was trained on the test subjects "
-            f"{some(self.leaked, 20)}. The score is too high."
+            f"{format_list(self.leaked, 20)}. The score is too high."
         )
 
     @property
@@ -101,7 +101,7 @@ def _take_weights(path: Path, network: Any) -> None:
         earlier.keys() - state.keys()
     ):
         raise SzdlError(
-            f"The weights in {path.parent} do not fit this network ({some(wrong)} differ). Use the earlier "
+            f"The weights in {path.parent} do not fit this network ({format_list(wrong)} differ). Use the earlier "
             "run's model and settings, and its channels, rate and segment length."
         )
     network.load_state_dict({key: own for key, own in earlier.items() if key not in unfit}, strict=False)

@@ -12,7 +12,7 @@ from scipy.special import softmax
 
 from szdl.data.cohort import Cohort
 from szdl.design.target import Target
-from szdl.errors import SzdlError, some
+from szdl.errors import SzdlError, format_list
 from szdl.files import read_json, write_json
 from szdl.models.base import Model, Needs
 from szdl.models.estimators._components import Component, strongest
@@ -87,7 +87,7 @@ class EvokedModel(Model):
         found = responses(cohort, rows, conditions, Window.of(cohort, self.baseline_seconds))
         for condition, lacks in zip(conditions, np.isnan(found.averages[:, :, 0, 0]).T, strict=True):
             if lacks.any():
-                names = some(cohort.subjects[[own[0] for own in found.subjects]][lacks])
+                names = format_list(cohort.subjects[[own[0] for own in found.subjects]][lacks])
                 log.warning("No trials of %s for %s: only their other conditions count.", condition, names)
 
     def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
@@ -103,7 +103,7 @@ class EvokedModel(Model):
             who = "four training subjects" if is_number(target) else "two training subjects of each group"
             raise SzdlError(
                 f"This model needs a condition that {who} have, with averages "
-                f"that are not all alike. None of {some(self.conditions)} is one. Check data.events."
+                f"that are not all alike. None of {format_list(self.conditions)} is one. Check data.events."
             )
         inner, first = np.zeros(labellings.T.shape), np.array([own[0] for own in found.subjects])
         for train, test in cohort.inner_folds(first, _INNER_FOLDS, seed):
@@ -171,8 +171,8 @@ class EvokedModel(Model):
             )
         if not set(self.conditions) & set(_conditions(cohort)):
             raise SzdlError(
-                f"This model needs trials of {some(self.conditions, 8)}, and {name} has "
-                f"{some(_conditions(cohort), 8)}. Name its events as those of the training files."
+                f"This model needs trials of {format_list(self.conditions, 8)}, and {name} has "
+                f"{format_list(_conditions(cohort), 8)}. Name its events as those of the training files."
             )
 
     def write_state(self, folder: Path) -> None:

@@ -22,7 +22,7 @@ from szdl.models.estimators.presets import COUNTERPARTS, Classifier
 from szdl.models.estimators.selection import Selection
 from szdl.models.outputs import EVERY_KIND, GROUPS, is_number, outputs_of, require_every_group
 from szdl.models.training.extraction import extract
-from szdl.specs import supply
+from szdl.specs import call_with_accepted
 
 SELECTION_LEAK = (
     "Features were selected on all subjects, test subjects included, so the score is too high. "
@@ -220,7 +220,7 @@ class FeatureModel(Model):
     def named_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]]:
         names = []
         for factory in self.blocks:
-            frontend: Any = supply(factory, **cohort.geometry)
+            frontend: Any = call_with_accepted(factory, **cohort.geometry)
             width, own = extract(factory, cohort).shape[1], getattr(frontend, "names", None) or []
             if isinstance(frontend, BandCovariance):
                 names += frontend.feature_names(cohort.channels)

@@ -10,7 +10,7 @@ from scipy.special import expit, softmax
 from szdl.data.cohort import Cohort
 from szdl.design.design import UNKNOWN_SITE
 from szdl.design.folds import group_means
-from szdl.errors import SzdlError, require_choice, some
+from szdl.errors import SzdlError, format_list, require_choice
 from szdl.models.estimators._ridge import RidgeFits, fit_groups, fit_number, fit_ridges
 from szdl.models.families.descriptor_model import DescribedModel, read_arrays
 from szdl.models.families.descriptors import ANY_MONTAGE, BLOCKS, frequencies
@@ -137,7 +137,7 @@ class Invariant(DescribedModel):
             sites = self.sites.tolist()
             if name not in sites:
                 raise SzdlError(
-                    f"This model was not trained on a site named {name}. Name one of {some(sites, 20)}, or "
+                    f"This model was not trained on a site named {name}. Name one of {format_list(sites, 20)}, or "
                     "give recordings of the new site to standardise by."
                 )
             self._met = self.scalings[sites.index(name)]
@@ -149,7 +149,7 @@ class Invariant(DescribedModel):
         sites = cohort.design.column("site", subjects).astype(str)
         if unknown := sorted(set(subjects[sites == UNKNOWN_SITE])):
             raise SzdlError(
-                f"The column site is blank for {some(unknown)}. "
+                f"The column site is blank for {format_list(unknown)}. "
                 "Fill it in, or leave them out with data.exclude."
             )
         return np.where(sites == "", cohort.name, sites)

@@ -32,7 +32,7 @@ from szdl.models.training.frozen import HeadTraining, share_body, shared_body
 from szdl.models.training.instantiation import takes
 from szdl.models.training.optimisation import Loss, loss_problem, rehearse, scheduler_monitor
 from szdl.models.training.targets import NO_OUTPUTS, class_weights, line_through, settle_norms, taught
-from szdl.specs import AS_DATA, supply, to_spec
+from szdl.specs import AS_DATA, call_with_accepted, to_spec
 
 if TYPE_CHECKING:
     from szdl.models.training.module import TrainingModule
@@ -161,13 +161,13 @@ class NeuralModel(Model):
         self._check_frontend()
         self._check_training()
         if check_network := getattr(getattr(self.network, "func", self.network), "check", None):
-            supply(check_network, **getattr(self.network, "keywords", {}))
+            call_with_accepted(check_network, **getattr(self.network, "keywords", {}))
 
     def _check_frontend(self) -> None:
         refusals = []
         for geometry in _UNLIKE_COHORTS:
             try:
-                supply(self.frontend, **geometry)
+                call_with_accepted(self.frontend, **geometry)
                 return
             except SzdlError as refusal:
                 refusals.append(refusal)
@@ -201,7 +201,7 @@ class NeuralModel(Model):
     def _build(self, geometry: dict[str, Any], seed: int, pretrained: bool = True) -> None:
         # A frozen body is the same in every fold, even when it is random.
         torch.manual_seed(0 if self.frozen else seed)
-        frontend = supply(self.frontend, **geometry)
+        frontend = call_with_accepted(self.frontend, **geometry)
         with torch.no_grad():
             inputs = frontend(torch.zeros(1, geometry["n_channels"], geometry["n_samples"]))
         self.augmentation.on_inputs(inputs)  # Refuses masks that do not suit this front-end.
@@ -210,7 +210,9 @@ class NeuralModel(Model):
         if isinstance(frontend, Waveform) and frontend.rate:
             seen |= {"sfreq": frontend.rate, "n_samples": shape[-1]}
         width = self.fitted_target.width
-        network = supply(self.network, **seen, input_shape=shape, pretrained=pretrained, n_outputs=width)
+        network = call_with_accepted(
+            self.network, **seen, input_shape=shape, pretrained=pretrained, n_outputs=width
+        )
         if self.frozen and not hasattr(network, "body"):
             raise SzdlError("model.frozen=true needs a pretrained network: alexnet, vgg16 or resnet50.")
         if self.frozen and getattr(frontend, "needs_calibration", False):
@@ -375,4 +377,4 @@ class NeuralModel(Model):
         return self.detector
 
     def imager(self, cohort: Cohort) -> nn.Module | None:
-        return getattr(supply(self.frontend, **cohort.geometry), "map", None)
+        return getattr(call_with_accepted(self.frontend, **cohort.geometry), "map", None)

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from szdl.data.readers.channels import site
 from szdl.data.store.cache import file_digest
-from szdl.errors import SzdlError, first_line, require_choice, some
+from szdl.errors import SzdlError, first_line, format_list, require_choice
 from szdl.files import read_json
 from szdl.models.networks.braindecode import network_class
 from szdl.models.networks.weights import checkpoint_files, read_weights
@@ -64,7 +64,7 @@ class Body(nn.Module):
         own = self.encoder.state_dict()
         if wrong := [key for key in own if key not in state or state[key].shape != own[key].shape]:
             raise SzdlError(
-                f"The weights {source} do not fit {type(self.encoder).__name__} ({some(wrong)} are "
+                f"The weights {source} do not fit {type(self.encoder).__name__} ({format_list(wrong)} are "
                 "missing or of another shape). Set model.network.weights to a checkpoint of that encoder."
             )
         self.encoder.load_state_dict({key: state[key] for key in own})
@@ -99,7 +99,7 @@ class LabramBody(Body):
         self.names = [name.upper() if name.upper() in known else site(name) for name in channels]
         if unknown := [name for name, own in zip(channels, self.names, strict=True) if own not in known]:
             raise SzdlError(
-                f"LaBraM knows no electrode {some(unknown)}. Choose 10-20 channels with data.channels=[...], "
+                f"LaBraM knows no electrode {format_list(unknown)}. Choose 10-20 channels with data.channels=[...], "
                 "or use model=cbramod, which takes any."
             )
         return len(channels)
@@ -135,7 +135,7 @@ class BiotBody(Body):
         self.used = [index for index, pair in enumerate(pairs) if set(pair) <= rows.keys()]
         if not self.used:
             raise SzdlError(
-                f"BIOT needs a bipolar pair such as F3-C3, and none can be formed of {some(channels, 8)}. "
+                f"BIOT needs a bipolar pair such as F3-C3, and none can be formed of {format_list(channels, 8)}. "
                 "Use model=cbramod, which takes any channels."
             )
         self.plus, self.minus = ([rows[pairs[index][end]] for index in self.used] for end in (0, 1))

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
-from szdl.specs import supply
+from szdl.specs import call_with_accepted
 
 
 class SpatialFilter(nn.Module):
@@ -44,7 +44,7 @@ class FeatureNet(nn.Module):
         super().__init__()
         self.spatial, self.features, self.log = (
             SpatialFilter(input_shape[0], n_filters),
-            supply(features, sfreq=sfreq),
+            call_with_accepted(features, sfreq=sfreq),
             log,
         )
         self.spatial.weight.requires_grad_(learn_filters)

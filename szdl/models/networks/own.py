@@ -7,9 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from szdl.errors import SzdlError, first_line, some
+from szdl.errors import SzdlError, first_line, format_list
 from szdl.own_code import OwnCode
-from szdl.specs import supply
+from szdl.specs import call_with_accepted
 
 
 class OwnNetwork(nn.Module):
@@ -66,10 +66,10 @@ def _made(factory: Any, facts: dict[str, Any], name: str) -> nn.Module:
     needed = [own.name for own in parameters if own.default is own.empty and "VAR" not in own.kind.name]
     if unknown := [own for own in needed if own not in facts]:
         raise SzdlError(
-            f"{name} needs {some(unknown)}, and szdl supplies only {', '.join(facts)}. "
+            f"{name} needs {format_list(unknown)}, and szdl supplies only {', '.join(facts)}. "
             "Use those names, or give the others with functools.partial."
         )
-    module = supply(factory, **facts)
+    module = call_with_accepted(factory, **facts)
     if not isinstance(module, nn.Module):
         raise SzdlError(
             f"{name} returns a {type(module).__name__}. A factory must return a torch module; "

@@ -13,8 +13,8 @@ from pytorch_lightning import LightningModule, Trainer
 from pytorch_lightning.callbacks import Checkpoint
 from torch import Tensor
 
-from szdl.errors import first_line, some
-from szdl.files import whole
+from szdl.errors import first_line, format_list
+from szdl.files import atomic_write
 from szdl.models.training.callbacks import silence
 
 log = logging.getLogger(__name__)
@@ -77,7 +77,7 @@ class Resumable(Checkpoint):
 
     def _write(self, state: dict[str, Any]) -> None:
         started = time.monotonic()
-        with whole(self.path) as scratch, scratch.open("wb") as file:
+        with atomic_write(self.path) as scratch, scratch.open("wb") as file:
             try:
                 torch.save(state, file)
             except RuntimeError as error:  # torch reports a full disk as a fault in closing its archive.
@@ -135,7 +135,9 @@ def is_sound(path: Path) -> bool:
         log.warning("The checkpoint %s is damaged; this fold starts again.", path)
     elif objects := torch.serialization.get_unsafe_globals_in_checkpoint(path):
         log.warning(
-            "The checkpoint %s holds more than tensors (%s); this fold starts again.", path, some(objects)
+            "The checkpoint %s holds more than tensors (%s); this fold starts again.",
+            path,
+            format_list(objects),
         )
         return False
     return intact

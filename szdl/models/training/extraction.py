@@ -14,7 +14,7 @@ from szdl.frontends.base import FrontEnd
 from szdl.models.training.devices import default_device
 from szdl.models.training.timing import faster_device
 from szdl.progress import track
-from szdl.specs import supply, to_spec
+from szdl.specs import call_with_accepted, to_spec
 
 # In values of the signal.
 _CPU_BATCH, _GPU_BATCH = 2**19, 2**23
@@ -45,7 +45,7 @@ def extract(factory: Callable[..., nn.Module], cohort: Cohort) -> np.ndarray:
     """One front-end's features, ``(segment, feature)``, shared by every fold, classifier and model."""
 
     def compute() -> np.ndarray:
-        frontend, size = supply(factory, **cohort.geometry), cohort.signals[0].size
+        frontend, size = call_with_accepted(factory, **cohort.geometry), cohort.signals[0].size
         device = faster_device(frontend, cohort.signals[: math.ceil(_CPU_BATCH / size)], default_device())
         frontend = frontend.to(device)
         batch = math.ceil((_CPU_BATCH if device.type == "cpu" else _GPU_BATCH) / size)
@@ -79,7 +79,7 @@ def channelwise(
             return False
         return frontend.signal_dims == 1 and type(frontend).forward is FrontEnd.forward
 
-    return [factory for factory in factories if sees_one(supply(factory, **cohort.geometry))]
+    return [factory for factory in factories if sees_one(call_with_accepted(factory, **cohort.geometry))]
 
 
 def splice(

@@ -19,7 +19,7 @@ from pytorch_lightning.utilities import rank_zero_only
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from szdl.data.datamodule import SegmentDataModule
-from szdl.errors import SzdlError, first_line, some
+from szdl.errors import SzdlError, first_line, format_list
 from szdl.models.training import callbacks as own
 from szdl.models.training.checkpoints import Resumable, is_sound
 from szdl.models.training.devices import automatic_precision, default_device, takes_mps
@@ -144,7 +144,9 @@ def make_trainer(
 def _built(arguments: dict[str, Any], key: str, kind: type) -> list[Any]:
     made = build_all(f"trainer.{key}", arguments.get(key))
     if strangers := [type(each).__name__ for each in made if not isinstance(each, kind)]:
-        raise SzdlError(f"trainer.{key}: {some(strangers)} is no {kind.__name__} of pytorch_lightning's.")
+        raise SzdlError(
+            f"trainer.{key}: {format_list(strangers)} is no {kind.__name__} of pytorch_lightning's."
+        )
     return made
 
 

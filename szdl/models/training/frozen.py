@@ -9,7 +9,7 @@ from safetensors.torch import save_file
 from torch import Tensor, nn
 
 from szdl.errors import SzdlError
-from szdl.files import read_json, whole, write_json
+from szdl.files import atomic_write, read_json, write_json
 from szdl.models.networks.weights import read_weights
 
 SHARED = "shared"
@@ -48,7 +48,7 @@ def share_body(state: dict[str, Tensor], folder: Path) -> dict[str, Tensor]:
     # Named by its content, so that workers which write it at once write the same.
     path = run / SHARED / f"backbone-{_digest(body)}.safetensors"
     if not path.exists() or path.stat().st_size < sum(value.nbytes for value in body.values()):
-        with whole(path) as scratch:
+        with atomic_write(path) as scratch:
             save_file(body, scratch)
     write_json(folder / _POINTER, {"file": path.name})
     return {name: value for name, value in state.items() if name not in body}

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from szdl.errors import SzdlError, first_line
-from szdl.specs import TARGET, Untrusted, built, imported
+from szdl.specs import TARGET, Untrusted, build_nested, import_object
 
 _HYDRA_KEYS = {TARGET, "_partial_", "_args_", "_convert_", "_recursive_"}
 # What a stored run may name without --trust, as long as it gives no place to write to.
@@ -34,8 +34,8 @@ def factory(setting: str, spec: Any, **facts: Any) -> partial:
         make = factory(setting, inner, **facts)
         return make if inner.get("_partial_") else call(setting, make, **facts)
 
-    arguments = {key: built(item, part) for key, item in spec.items() if key not in _HYDRA_KEYS}
-    return partial(_locate(setting, spec), *built(spec.get("_args_", []), part), **arguments)
+    arguments = {key: build_nested(item, part) for key, item in spec.items() if key not in _HYDRA_KEYS}
+    return partial(_locate(setting, spec), *build_nested(spec.get("_args_", []), part), **arguments)
 
 
 def call(setting: str, make: partial, *arguments: Any, **facts: Any) -> Any:
@@ -84,6 +84,6 @@ def _locate(setting: str, spec: Mapping[str, Any]) -> Callable[..., Any]:
             f"Training again would run {name}, which the stored run names in {setting}. "
             "If you set that yourself, pass --trust (in Python, trusted=True)."
         )
-    if not callable(target := imported(name)):
+    if not callable(target := import_object(name)):
         raise SzdlError(f"{setting}: {name} is not a class. Check its {TARGET}.")
     return target

@@ -17,7 +17,7 @@ from szdl.evaluation.inference.export import export
 from szdl.evaluation.runs.run import Run
 from szdl.frontends.bag_images import _log_correlation
 from szdl.models.families.bags import bags_of
-from szdl.specs import supply
+from szdl.specs import call_with_accepted
 from tests.recipes import model_of
 
 NAMES = ["spwvd_invariant", "stft_invariant", "cwt_invariant"]
@@ -104,7 +104,7 @@ def test_a_probability_rests_on_the_rows_that_are_asked_for_alone(model):
 )
 def test_any_rate_montage_and_segment_length_gives_finite_images(name, sfreq, seconds, channels):
     length = round(sfreq * seconds)
-    frontend = supply(model_of(f"model={name}").frontend, sfreq=sfreq, n_samples=length)
+    frontend = call_with_accepted(model_of(f"model={name}").frontend, sfreq=sfreq, n_samples=length)
     bags = torch.randn(2, 3, channels, length, generator=torch.Generator().manual_seed(0))
     bags[1] = 0
     images = frontend(bags)

@@ -1,14 +1,6 @@
-"""Released import paths of modules that have moved. Each still imports, as the very same module."""
+"""Released import paths of modules that have moved, each with its current path."""
 
-import importlib.util
-import sys
-from collections.abc import Callable
-from importlib.abc import Loader, MetaPathFinder
-from importlib.machinery import ModuleSpec
-from types import ModuleType
-from typing import Any
-
-MOVED = {
+MOVED_MODULES = {
     "szdl.data.archives": "szdl.data.cohorts.archives",
     "szdl.data.cache": "szdl.data.store.cache",
     "szdl.data.channels": "szdl.data.readers.channels",
@@ -50,24 +42,3 @@ MOVED = {
     "szdl.models.neural": "szdl.models.families.neural",
     "szdl.models.selection": "szdl.models.estimators.selection",
 }
-
-
-class MovedModules(MetaPathFinder, Loader):
-    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if name in MOVED else None
-
-    def exec_module(self, module: ModuleType) -> None:
-        # The import system hands out whatever stands in sys.modules afterwards.
-        sys.modules[module.__name__] = importlib.import_module(MOVED[module.__name__])
-
-
-def forwarded(module: str) -> Callable[[str], Any]:
-    """A package's ``__getattr__``, which offers what ``module`` has and imports that on first use."""
-
-    def attribute(name: str) -> Any:
-        package = module.rpartition(".")[0]
-        if name.startswith("__") or importlib.util.find_spec(f"{package}.{name}"):
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(module), name)
-
-    return attribute
