@@ -15,7 +15,7 @@ from szdl.errors import SzdlError
 MAX_CHANNELS = 1024
 MAX_HOURS = 7 * 24
 MAX_VALUES = 2**35  # A day of 64 channels at 2048 Hz is a third of this.
-MAX_TEXT_BYTES = 2**32  # Text is parsed whole, which takes several times its size.
+
 # Scalp EEG is some tens of microvolts. Moscow's is 360, and a wrong prefix is a factor of a thousand.
 PLAUSIBLE_MICROVOLTS = 0.3, 2000
 
