@@ -1,39 +1,78 @@
-"""From what an estimator or a network gives to what ``Model.predict`` gives, for each kind of target."""
+"""Converts the outputs of estimators and networks to what ``Model.predict`` returns for each kind of target."""
 
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from szdl.design.target import KINDS, Target
+from szdl.design.target import KINDS, Number, SeveralGroups, Target, TwoGroups
 from szdl.errors import SzdlError
 
 if TYPE_CHECKING:
     from torch import Tensor
 
-Table = TypeVar("Table", np.ndarray, "Tensor")
+ArrayOrTensor = TypeVar("ArrayOrTensor", np.ndarray, "Tensor")
 
-EVERY_KIND = tuple(KINDS)
-GROUPS = tuple(kind for kind, target in KINDS.items() if target.has_groups)
+ALL_TARGET_KINDS = tuple(KINDS)
+CLASSIFICATION_KINDS = tuple(kind for kind, target in KINDS.items() if target.has_groups)
+
+_TASK_NAMES = {
+    TwoGroups.kind: "binary classification",
+    SeveralGroups.kind: "multiclass classification",
+    Number.kind: "regression",
+}
 
 
-def is_number(target: Target) -> bool:
+def describe_task(kind: str) -> str:
+    """Return the standard name for a kind of target, such as ``regression``, for use in messages."""
+    return _TASK_NAMES.get(kind, kind)
+
+
+def is_regression(target: Target) -> bool:
+    """Return whether the target is a continuous value rather than a group."""
     return not target.has_groups
 
 
-def squeezed(table: Table) -> Table:
-    """``(row, target.width)`` as a prediction: the number, label 1's column, or every group's."""
-    return table if table.shape[-1] > 2 else table[..., -1]
+def squeeze_outputs(outputs: ArrayOrTensor) -> ArrayOrTensor:
+    """Bring one column per output into the shape that ``Model.predict`` returns.
+
+    Args:
+        outputs: Probabilities or values, shape ``(..., target.width)``.
+
+    Returns:
+        All columns for multiclass classification. Otherwise only the last column, shape ``(...)``, which is
+        the probability of label 1 or the predicted value.
+    """
+    return outputs if outputs.shape[-1] > 2 else outputs[..., -1]
 
 
-def outputs_of(estimator: Any, values: np.ndarray, target: Target) -> np.ndarray:
-    """The prediction of a fitted scikit-learn classifier or regressor."""
-    return estimator.predict(values) if is_number(target) else squeezed(estimator.predict_proba(values))
+def predict_with_estimator(estimator: Any, values: np.ndarray, target: Target) -> np.ndarray:
+    """Predict with a fitted scikit-learn classifier or regressor.
+
+    Args:
+        estimator: The fitted estimator.
+        values: Features, shape ``(row, feature)``.
+        target: What the estimator was fitted to.
+
+    Returns:
+        Predictions in the shape that ``Model.predict`` returns.
+    """
+    if is_regression(target):
+        return estimator.predict(values)
+    return squeeze_outputs(estimator.predict_proba(values))
 
 
 def require_every_group(target: Target, labels: np.ndarray) -> None:
-    """A group that training lacks would shift the columns of the others."""
-    if not is_number(target) and len(absent := np.setdiff1d(np.arange(target.width), labels)):
+    """Raise ``SzdlError`` if a group has no training label, which would shift the other groups' columns.
+
+    Args:
+        target: What is predicted. A regression always passes.
+        labels: The training labels, as indices into ``target.names``.
+    """
+    if is_regression(target):
+        return
+    missing_groups = np.setdiff1d(np.arange(target.width), labels)
+    if len(missing_groups):
         raise SzdlError(
-            f"A fold has no training subject in the group {target.names[absent[0]]}. Use more subjects or "
-            "more folds, or leave that group out of design.groups."
+            f"A fold has no training subject in the group {target.names[missing_groups[0]]}. Use more "
+            "subjects or more folds, or leave that group out of design.groups."
         )

@@ -36,11 +36,11 @@ class Auto(Wrapper):
             raise SzdlError("model.candidates is empty. Keep at least one.")
 
     @property
-    def members(self) -> list[Model]:
+    def wrapped_models(self) -> list[Model]:
         return list(self.models.values())
 
     @property
-    def fitted_members(self) -> list[Model]:
+    def fitted_wrapped_models(self) -> list[Model]:
         return [model for _, model in self.fitted]
 
     def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:

@@ -125,6 +125,21 @@ class BagNetwork(Model):
         fmax = getattr(self.frontend, "keywords", {}).get("fmax", 45)
         return Needs(unit=False, sfreq=min(sfreq, fmax / USABLE))
 
+    @property
+    def accepts_initial_weights(self) -> bool:
+        return True
+
+    def count_parameters(self) -> int:
+        return sum(parameter.numel() for parameter in self.detector.parameters())
+
+    @property
+    def uses_bags(self) -> bool:
+        return True
+
+    @property
+    def min_recording_seconds(self) -> float:
+        return _SHORTEST_SECONDS
+
     def check(self) -> None:
         from szdl.models.training.fitting import check_trainer_arguments, make_trainer
 

@@ -60,6 +60,10 @@ class DescribedModel(Model):
     def needs(self, sfreq: float) -> Needs:
         return Needs(montage="montage" not in self.ignores, unit=False, sfreq=min(sfreq, self.fmax / USABLE))
 
+    @property
+    def min_recording_seconds(self) -> float:
+        return _LEAST_SECONDS
+
     def prepare(self, cohort: Cohort) -> None:
         self._whole_recordings(cohort)
 

@@ -201,6 +201,12 @@ class FeatureModel(Model):
         """What was fitted, as scikit-learn's Pipeline."""
         return self._predictor.as_pipeline() if self._pipeline is None else self._pipeline
 
+    def count_parameters(self) -> int | None:
+        classifier = self.pipeline[-1]
+        if hasattr(classifier, "coef_") and hasattr(classifier, "intercept_"):
+            return int(classifier.coef_.size + classifier.intercept_.size)
+        return None
+
     def write_state(self, folder: Path) -> None:
         if isinstance(self._predictor, LinearPipeline):
             self._predictor.save(folder / "linear.npz")

@@ -113,7 +113,7 @@ class Invariant(DescribedModel):
             return scores.clip(*self.limits)[unit]
         return (expit(scores) if scores.ndim == 1 else softmax(scores, 1))[unit]
 
-    def predict_under(
+    def predict_permuted(
         self, cohort: Cohort, train: np.ndarray, test: np.ndarray, labellings: np.ndarray, seed: int = 0
     ) -> np.ndarray:
         """``(labelling, test row)``: what ``fit`` and ``predict`` give under each of ``labellings``.

@@ -156,6 +156,17 @@ class NeuralModel(Model):
     def balances_groups(self) -> bool:
         return self.class_weights
 
+    @property
+    def accepts_initial_weights(self) -> bool:
+        return True
+
+    def count_parameters(self) -> int:
+        return sum(parameter.numel() for parameter in self.detector.parameters())
+
+    def count_steps_per_epoch(self, n_segments: int, with_validation: bool) -> int:
+        share = 1 - self.validation_fraction if with_validation else 1
+        return math.ceil(share * n_segments / self.batch_size)
+
     def check(self) -> None:
         """Refuse the settings that no cohort could make work."""
         self._check_frontend()

@@ -1,98 +1,127 @@
-"""What a model that is made of other models says of itself: all that stays true of them."""
+"""Base classes for models that are built from other models."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import astuple, dataclass
-from typing import Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
 
 from szdl.data.cohort import Cohort
-from szdl.models.base import Model, Needs
+from szdl.models.base import Model, Requirements
+
+if TYPE_CHECKING:
+    from torch import nn
 
 
 @dataclass(kw_only=True)
 class Wrapper(Model):
-    """``predict_under`` does not stay true, since a wrapper fits something of its own."""
+    """A model that contains other models, and derives its properties from theirs.
+
+    For example, it supports the targets that all of them support, and has the caveats of each. It does not
+    pass on ``predict_permuted``, because a wrapper fits something in addition to the models that it wraps.
+    """
 
     @property
     @abstractmethod
-    def members(self) -> list[Model]:
-        """Unfitted."""
+    def wrapped_models(self) -> list[Model]:
+        """The unfitted models. There is at least one."""
 
     @property
     @abstractmethod
-    def fitted_members(self) -> list[Model]: ...
+    def fitted_wrapped_models(self) -> list[Model]:
+        """After ``fit``, the fitted copies that the predictions come from."""
 
     @property
     def targets(self) -> tuple[str, ...]:
-        first, *others = self.members
+        first, *others = self.wrapped_models
         return tuple(kind for kind in first.targets if all(kind in model.targets for model in others))
 
     def require_target(self, kind: str) -> None:
-        for model in self.members:
+        for model in self.wrapped_models:
             model.require_target(kind)
 
     @property
     def balances_groups(self) -> bool:
-        return all(model.balances_groups for model in self.members)
+        return all(model.balances_groups for model in self.wrapped_models)
 
     @property
     def leak(self) -> str | None:
-        return next((model.leak for model in self.members if model.leak), None)
+        return next((model.leak for model in self.wrapped_models if model.leak), None)
 
     @property
     def caveats(self) -> list[str]:
-        return list(dict.fromkeys(text for model in self.members for text in model.caveats))
+        return list(dict.fromkeys(caveat for model in self.wrapped_models for caveat in model.caveats))
 
     @property
-    def frontends(self) -> list[Callable[..., Any]]:
-        return [frontend for model in self.members for frontend in model.frontends]
+    def frontends(self) -> "list[Callable[..., nn.Module]]":
+        return [frontend for model in self.wrapped_models for frontend in model.frontends]
 
     @property
-    def ignores(self) -> tuple[str, ...]:
-        first, *others = self.members
-        return tuple(cause for cause in first.ignores if all(cause in model.ignores for model in others))
+    def invariances(self) -> tuple[str, ...]:
+        first, *others = self.wrapped_models
+        return tuple(name for name in first.invariances if all(name in model.invariances for model in others))
 
     @property
-    def meets_sites(self) -> bool:
-        return any(model.meets_sites for model in self.members)
+    def adapts_to_sites(self) -> bool:
+        return any(model.adapts_to_sites for model in self.wrapped_models)
+
+    @property
+    def min_recording_seconds(self) -> float:
+        return max(model.min_recording_seconds for model in self.wrapped_models)
 
     @property
     def trainer_arguments(self) -> dict[str, Any] | None:
-        return next((own for model in self.members if (own := model.trainer_arguments) is not None), None)
+        for model in self.wrapped_models:
+            if model.trainer_arguments is not None:
+                return model.trainer_arguments
+        return None
 
-    def needs(self, sfreq: float) -> Needs:
-        return Needs(*map(max, zip(*(astuple(model.needs(sfreq)) for model in self.members), strict=True)))
+    def get_requirements(self, sfreq: float) -> Requirements:
+        requirements = [model.get_requirements(sfreq) for model in self.wrapped_models]
+        return Requirements(
+            montage=any(required.montage for required in requirements),
+            unit=any(required.unit for required in requirements),
+            sfreq=max(required.sfreq for required in requirements),
+        )
 
     def check(self) -> None:
-        for model in self.members:
+        for model in self.wrapped_models:
             model.check()
 
     def prepare(self, cohort: Cohort) -> None:
-        for model in self.members:
+        for model in self.wrapped_models:
             model.prepare(cohort)
 
-    def meet_site(self, cohorts: Sequence[Cohort]) -> None:
-        for model in self.fitted_members:
-            model.meet_site(cohorts)
+    def adapt_to_site(self, cohorts: Sequence[Cohort]) -> None:
+        for model in self.fitted_wrapped_models:
+            model.adapt_to_site(cohorts)
 
-    def join_site(self, name: str) -> None:
-        for model in self.fitted_members:
-            model.join_site(name)
+    def use_training_site(self, name: str) -> None:
+        for model in self.fitted_wrapped_models:
+            model.use_training_site(name)
 
 
-class WrapperOfOne(Wrapper):
-    """Its ``fit`` leaves a fitted copy of ``model`` in ``fitted``."""
+class SingleModelWrapper(Wrapper):
+    """A wrapper around exactly one model.
+
+    Attributes:
+        model: The unfitted model. Subclasses declare it as a field.
+        fitted: The fitted copy of ``model``, which the subclass's ``fit`` sets.
+    """
 
     model: Model
     fitted: Model
 
     @property
-    def members(self) -> list[Model]:
+    def wrapped_model(self) -> Model:
+        return self.model
+
+    @property
+    def wrapped_models(self) -> list[Model]:
         return [self.model]
 
     @property
-    def fitted_members(self) -> list[Model]:
+    def fitted_wrapped_models(self) -> list[Model]:
         return [self.fitted]
 
-    def imager(self, cohort: Cohort) -> Any:
-        return self.model.imager(cohort)
+    def build_transform(self, cohort: Cohort) -> "nn.Module | None":
+        return self.model.build_transform(cohort)
