@@ -53,6 +53,7 @@ class Cohort:
     event_start: float | None = None
     study: Study = field(default_factory=Study, kw_only=True)
     links: list[tuple[str, ...]] = field(default_factory=list, kw_only=True)
+    dataset_notices: list[Notice] = field(default_factory=list, kw_only=True)
     _digested: tuple[Any, ...] = field(default=(), kw_only=True, repr=False, compare=False)
     _memo: dict[str, np.ndarray] = field(default_factory=dict, init=False, repr=False)
 
@@ -105,7 +106,7 @@ class Cohort:
         """Every notice about the cohort and its recordings, each once."""
         recording_notes = [(account.recording, account.notes) for account in self.accounts]
         caveats = [as_notice(caveat, "cohort_caveat") for caveat in self.caveats]
-        return unique_notices([*caveats, *merge_recording_notices(recording_notes)])
+        return unique_notices([*caveats, *self.dataset_notices, *merge_recording_notices(recording_notes)])
 
     @property
     def classes(self) -> np.ndarray:

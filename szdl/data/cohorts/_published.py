@@ -7,9 +7,9 @@ from dataclasses import KW_ONLY, dataclass
 from pathlib import Path
 from typing import ClassVar
 
-from szdl.data.cohorts._stated import Stated
 from szdl.data.cohorts.archives import checked_root, files_under, unpacked, zips_holding
 from szdl.data.cohorts.download import Published, download_all, require_room
+from szdl.data.cohorts.expected import CohortDescription
 from szdl.data.cohorts.files import FileDataset
 from szdl.data.cohorts.study import target_beside
 from szdl.data.readers.channels import find_channels
@@ -37,7 +37,7 @@ class PublishedFiles(FileDataset):
     labels: str | None = added(None)
 
     page: ClassVar[str]
-    stated: ClassVar[Stated]
+    stated: ClassVar[CohortDescription]
 
     @abstractmethod
     def _listing(self, folder: Path) -> list[Published]:

@@ -17,8 +17,8 @@ from szdl.data.cohorts._kaggle_api import SECOND_PART as SECOND_PART
 from szdl.data.cohorts._kaggle_files import TRIAL_SAMPLES as TRIAL_SAMPLES
 from szdl.data.cohorts._kaggle_files import KaggleFiles, is_there
 from szdl.data.cohorts._kaggle_layout import COLUMN_LABELS, DEMOGRAPHIC, dialect_of, subject_of
-from szdl.data.cohorts._stated import Stated, history_of
 from szdl.data.cohorts.archives import opened
+from szdl.data.cohorts.expected import CohortDescription, build_history
 from szdl.data.labels.diagnoses import Classes, Row, read_diagnoses, subject_key
 from szdl.data.labels.tables import number as number_in
 from szdl.data.labels.tables import read_rows
@@ -50,7 +50,7 @@ class _ButtonTone(Dataset):
     root: str | None = None
     conditions: list[int] = field(default_factory=lambda: [1])
 
-    stated = Stated(SFREQ, DEFAULT_CHANNELS, TRIAL_SAMPLES / SFREQ, (32, 49), in_trials=True)
+    stated = CohortDescription(SFREQ, DEFAULT_CHANNELS, TRIAL_SAMPLES / SFREQ, (32, 49), in_trials=True)
 
     def __post_init__(self) -> None:
         given = list(self.conditions) if isinstance(self.conditions, list | tuple) else [self.conditions]
@@ -187,7 +187,7 @@ class Kaggle(_ButtonTone):
             events,
             notes=[f"its rows are marked as those of subject {format_list(stated)}"]
             * (stated != [source.subject]),
-            history=history_of("csv", SFREQ, labels, picks),
+            history=build_history("csv", SFREQ, labels, picks),
             trial_event=EVENT_SECONDS,
         )
 

@@ -11,8 +11,8 @@ import polars as pl
 
 from szdl.data.cohorts._kaggle_files import TRIAL_SAMPLES, KaggleFiles, is_there
 from szdl.data.cohorts._kaggle_layout import AVERAGES, DEMOGRAPHIC
-from szdl.data.cohorts._stated import history_of
 from szdl.data.cohorts.archives import opened
+from szdl.data.cohorts.expected import build_history
 from szdl.data.cohorts.kaggle import DEFAULT_CHANNELS, EVENT_SECONDS, FIRST_PART, SFREQ, _ButtonTone
 from szdl.data.labels.tables import delimiter_of, tidy
 from szdl.data.readers.channels import find_channels
@@ -89,7 +89,7 @@ class KaggleErp(_ButtonTone):
             )
         events = [((number - 1) * TRIAL_SAMPLES / SFREQ, f"{number:.0f}") for number in own[:, 0, 1].tolist()]
         signal = own[..., [3 + pick for pick in picks]].transpose(0, 2, 1)
-        history = history_of("csv", SFREQ, DEFAULT_CHANNELS, picks)
+        history = build_history("csv", SFREQ, DEFAULT_CHANNELS, picks)
         return Recording(
             source.name, signal, SFREQ, channels, events, history=history, trial_event=EVENT_SECONDS
         )

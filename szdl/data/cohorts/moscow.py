@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from szdl.data.cohorts._stated import Stated, history_of
 from szdl.data.cohorts.archives import (
     archive_of,
     checked_root,
@@ -16,6 +15,7 @@ from szdl.data.cohorts.archives import (
     zips_holding,
 )
 from szdl.data.cohorts.download import Published, download_all, require_room
+from szdl.data.cohorts.expected import CohortDescription, build_history
 from szdl.data.readers import eea
 from szdl.data.readers.channels import find_channels
 from szdl.data.recording import Dataset, Recording, Source
@@ -38,7 +38,7 @@ class Moscow(Dataset):
     verify: bool = True
 
     name = "moscow"
-    stated = Stated(eea.SFREQ, eea.CHANNELS, 60, (39, 45))
+    stated = CohortDescription(eea.SFREQ, eea.CHANNELS, 60, (39, 45))
     caveats = (
         "Moscow's groups also differ at 48 Hz and above, where there is little brain signal, so part of any "
         "score may come from muscle or equipment. szdl audit measures how much that band alone gives.",
@@ -87,7 +87,7 @@ class Moscow(Dataset):
     def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
         names = list(channels or eea.CHANNELS)
         rows = find_channels(source.name, eea.CHANNELS, names)
-        history = history_of("eea", eea.SFREQ, eea.CHANNELS, rows)
+        history = build_history("eea", eea.SFREQ, eea.CHANNELS, rows)
         return Recording(source.name, eea.read_eea(source.files[0])[rows], eea.SFREQ, names, history=history)
 
     def channels(self, sources: Sequence[Source]) -> list[str]:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from szdl.data.cohorts._published import PublishedFiles
-from szdl.data.cohorts._stated import Stated
 from szdl.data.cohorts.download import Published
+from szdl.data.cohorts.expected import CohortDescription
 from szdl.data.recording import Source
 
 _CHANNELS = (
@@ -93,7 +93,7 @@ class Semmelweis(PublishedFiles):
 
     name = "semmelweis"
     page = "https://github.com/samuelracz/schizophrenia_BLP_dynamics"
-    stated = Stated(256.0, _CHANNELS.split(), 30, (31, 30))
+    stated = CohortDescription(256.0, _CHANNELS.split(), 30, (31, 30))
     caveats = (
         "Semmelweis's patients sch_002 and sch_021 are copies of one recording, a second apart. "
         "szdl follows the source and counts two, and keeps them in one fold.",

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from szdl.data.cohorts._published import PublishedFiles
-from szdl.data.cohorts._stated import Stated
 from szdl.data.cohorts.download import Published
+from szdl.data.cohorts.expected import CohortDescription
 from szdl.data.readers.base import ReadOptions
 from szdl.data.recording import Recording, Source
 
@@ -58,7 +58,7 @@ class Warsaw(PublishedFiles):
 
     name = "warsaw"
     page = "https://doi.org/10.18150/repod.0107441"
-    stated = Stated(250.0, _CHANNELS.split(), 740, (14, 14))
+    stated = CohortDescription(250.0, _CHANNELS.split(), 740, (14, 14))
     caveats = (
         "Warsaw's controls were reportedly all recorded in mid-2003, "
         "and most patients years later, so part of any "

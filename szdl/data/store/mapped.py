@@ -40,15 +40,13 @@ def prepare(
     ``one_class`` accepts a cohort that holds one group alone, as a part of a larger one may.
     """
     preprocessing = preprocessing or Preprocessing()
-    if hasattr(dataset, "joined"):  # Several cohorts, each of which is prepared by itself.
-        return dataset.joined(preprocessing)
+    if (combined := dataset.joined(preprocessing)) is not None:
+        return combined
     reference = preprocessing.reference if isinstance(preprocessing.reference, list) else None
     dataset.check(preprocessing.channels_to_read or reference)
     sources = sorted(dataset.sources(), key=lambda source: (source.subject, source.name))
     groups = dataset.groups(sources)
-    if len({source.label for source in sources}) < (
-        1 if one_class or getattr(dataset, "target", None) else 2
-    ):
+    if len({source.label for source in sources}) < (1 if one_class or dataset.target else 2):
         found = f" of the group {groups.names[sources[0].label]}" if sources else ""
         raise SzdlError(f"The cohort has only one class ({len(sources)} recordings{found}). Check data.root.")
     contents = [dataset.digests(source) for source in track(sources, "Checking files")]
@@ -87,8 +85,9 @@ def prepare(
         accounts=accounts,
         event_start=facts["event_start"],
         links=dataset.links(sources),
+        dataset_notices=dataset.notices(sources),
     )
-    return dataset.reviewed(cohort) if hasattr(dataset, "reviewed") else cohort
+    return dataset.reviewed(cohort)
 
 
 def without_locations(spec: Any) -> Any:
@@ -99,7 +98,7 @@ def without_locations(spec: Any) -> Any:
 
 def _sidecar_digests(dataset: Dataset, source: Source) -> list[str]:
     """They change what is read, but are no part of ``origin``, by which format-1 runs know their data."""
-    return [file_digest(path) for path in dataset.sidecars(source)] if hasattr(dataset, "sidecars") else []
+    return [file_digest(path) for path in dataset.sidecars(source)]
 
 
 def _checksums(folder: Path) -> str:
@@ -121,7 +120,7 @@ def _is_sound(folder: Path) -> bool:
 
 def _is_current(folder: Path, dataset: Dataset) -> bool:
     """A public cohort is read as it always was, and its files may be gone."""
-    return hasattr(dataset, "stated") or read_json(folder / "cohort.json").get("reading") == _READING
+    return dataset.stated is not None or read_json(folder / "cohort.json").get("reading") == _READING
 
 
 def _build(home: Path, dataset: Dataset, sources: list[Source], preprocessing: Preprocessing) -> None:
