@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from szdl.data.preprocessing import Preprocessing, _libraries
+from szdl.data.preprocessing import Preprocessing, cleaning
 from szdl.data.readers.channels import electrode_positions
 from szdl.data.recording import Channel
 from szdl.errors import SzdlError
@@ -37,7 +37,7 @@ def test_line_noise_and_its_harmonics_are_subtracted(mains):
     assert segments.account.line_noise_db > 20
 
 
-def test_bad_channels_are_found_and_rebuilt(clean):
+def test_bad_channels_are_found_and_interpolated(clean):
     signal = clean.signal.copy()
     signal[CAP.index("C3")] = 20 * np.random.default_rng(0).standard_normal(signal.shape[1])
     signal[CAP.index("P4")], signal[CAP.index("Fz"), 99] = 0, np.nan
@@ -77,11 +77,12 @@ def test_a_step_that_cannot_run_says_so():
     small = simulated(0, montage=["Fz", "Cz", "Pz"])
     segments = Preprocessing(ica=True, find_bad_channels=True, autoreject=True)(small)
     np.testing.assert_array_equal(segments.signals, Preprocessing()(small).signals)
-    assert [note.partition(" w")[0] for note in segments.notes] == ["bad channels", "ICA", "autoreject"]
+    codes = [note.code for note in segments.notes]
+    assert codes == ["bad_channel_detection_skipped", "ica_skipped", "autoreject_skipped"]
 
 
 @pytest.mark.parametrize("setting", ["find_bad_channels", "ica", "autoreject"])
 def test_a_missing_library_gives_the_install_command(clean, monkeypatch, setting):
-    monkeypatch.setattr(_libraries, "find_spec", lambda module: None)
+    monkeypatch.setattr(cleaning, "find_spec", lambda module: None)
     with pytest.raises(SzdlError, match=rf"data\.{setting} needs .*pip install '\.\[cleaning\]'"):
         Preprocessing(**{setting: True})(clean)

@@ -63,6 +63,7 @@ def test_segments_around_events():
         recording(np.arange(2000), events=events)
     )
     assert segments.signals[:, 0, 0].tolist() == [450, 950]
+    assert segments.notes[0].code == "events_skipped"
     assert "1 of 3 events" in segments.notes[0]
 
 
@@ -71,7 +72,8 @@ def test_rejection_reports_what_it_dropped():
     signal[100], signal[1250:2500] = 500, 0
     segments = Preprocessing(reject=100, reject_flat=0.1)(recording(signal))
     assert segments.onsets.tolist() == [10, 15]
-    assert segments.notes == ["dropped 2 of 4 segments (1 too large, 1 flat)"]
+    assert [note.code for note in segments.notes] == ["segments_rejected"]
+    assert "2 of 4 segments (1 too large, 1 flat)" in segments.notes[0]
 
 
 @pytest.mark.parametrize(

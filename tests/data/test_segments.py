@@ -1,5 +1,6 @@
-"""Time and channels: what becomes a segment, and the account of the rest."""
+"""Which times and channels become segments, and what the recording log says about the rest."""
 
+import json
 from dataclasses import replace
 
 import mne
@@ -9,7 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from szdl.data.preprocessing import Preprocessing
-from szdl.data.preprocessing.quality import reference_of, unit_doubt
+from szdl.data.preprocessing.quality import check_amplitude, infer_reference
+from szdl.data.preprocessing.recording_log import RecordingLog
 from szdl.data.recording import Channel, History, Mark, Omission, Recording, Stretch
 from szdl.errors import SzdlError
 from tests.writers import simulated
@@ -56,7 +58,23 @@ def test_no_segment_spans_a_pause_and_events_are_found_by_the_clock():
     locked = Preprocessing(events=[11], event_start=-0.2, segment_seconds=1)(paused(marks=marks))
     assert (firsts(locked), locked.event_start) == ([80, 880], -0.2)
     assert locked.conditions.tolist() == ["11", "11"]
-    assert any("2 of 4 events" in note for note in locked.notes)
+    assert [note.code for note in locked.notes] == ["recording_breaks", "events_skipped"]
+    assert "2 of 4 events" in locked.notes[1]
+
+
+def test_a_stored_recording_log_keeps_the_codes_of_its_notices():
+    log = Preprocessing()(paused(notes=["A note from a user's dataset."])).account
+    stored = json.loads(json.dumps(log.to_dict()))
+    assert stored["notes"] == log.notes
+    restored = RecordingLog.from_dict(stored)
+    assert restored == log
+    assert [note.code for note in restored.notes] == ["recording_note", "recording_breaks"]
+
+
+def test_a_recording_log_of_an_older_run_opens_with_plain_notes():
+    log = RecordingLog.from_dict({"recording": "r.edf", "notes": ["flat: Cz"]})
+    assert log.notes == ["flat: Cz"]
+    assert [notice.code for notice in log.notices] == ["recording_note"]
 
 
 def test_filters_do_not_reach_across_a_break():
@@ -139,7 +157,7 @@ def test_trials(recording, settings, expected, length, event_start):
         (trials(1), {"event_start": -1}, "data.event_start"),
         (paused(), {"segment_seconds": 15}, "13 s.*data.segment_seconds"),
         (ramp(9, stretches=[]), {}, "no valid signal"),
-        (marked_bad(ramp(9), "Cz"), {}, r"cannot be rebuilt \(Cz\)"),
+        (marked_bad(ramp(9), "Cz"), {}, r"cannot be interpolated \(Cz\)"),
     ],
 )
 def test_a_recording_that_gives_no_segment_is_named(recording, settings, words):
@@ -147,7 +165,7 @@ def test_a_recording_that_gives_no_segment_is_named(recording, settings, words):
         Preprocessing(**settings)(recording)
 
 
-def test_a_bad_channel_is_rebuilt_as_mne_would_even_if_it_alone_is_chosen():
+def test_a_bad_channel_is_interpolated_as_mne_would_even_if_it_alone_is_chosen():
     clean = simulated(0, montage=CAP)
     raw = mne.io.RawArray(clean.signal, mne.create_info(CAP, 128, "eeg"), verbose="error")
     raw.set_montage("standard_1005", verbose="error").info["bads"] = ["C3"]
@@ -161,12 +179,12 @@ def test_a_bad_channel_is_rebuilt_as_mne_would_even_if_it_alone_is_chosen():
 
     for channels, row in [(None, CAP.index("C3")), (["C3"], 0)]:
         settings = Preprocessing(channels=channels)
-        segments = settings(settings.picked(read))
+        segments = settings(settings.read_needed_channels(read))
         assert np.corrcoef(segments.signals[0, row], expected)[0, 1] > 0.99
         assert segments.account.channels_rebuilt == {"C3": "marked bad by the file"}
 
 
-def test_a_net_with_names_of_its_own_is_rebuilt_by_its_positions():
+def test_a_net_with_names_of_its_own_is_interpolated_by_its_positions():
     positions = mne.channels.make_standard_montage("biosemi128").get_positions()["ch_pos"]
     field = np.array(list(positions.values())) @ np.random.default_rng(0).standard_normal((3, 500))
     details = [
@@ -187,6 +205,7 @@ def test_offsets_are_removed_and_an_ordinary_mean_is_kept():
     shifted = Preprocessing()(replace(clean, signal=clean.signal + offsets))
     centred = clean.signal - clean.signal.mean(1, keepdims=True)
     np.testing.assert_allclose(shifted.signals[0], centred[:, :640], atol=0.005)
+    assert shifted.notes[0].code == "offsets_removed"
     assert "offsets of up to 90 mV" in shifted.notes[0]
     raised = replace(clean, signal=clean.signal + 100)
     np.testing.assert_array_equal(Preprocessing()(raised).signals[0], raised.signal[:, :640])
@@ -198,14 +217,17 @@ def test_offsets_are_removed_and_an_ordinary_mean_is_kept():
 def test_an_unusual_amplitude_names_the_likely_unit(gain, taken, likely):
     clean = simulated(0)
     details = [Channel(name, unit=taken) for name in clean.channels]
-    assert f"data.unit={likely} " in unit_doubt(replace(clean, signal=clean.signal * gain, details=details))
-    assert unit_doubt(clean) is None
+    notice = check_amplitude(replace(clean, signal=clean.signal * gain, details=details))
+    assert notice.code == "implausible_amplitude"
+    assert f"data.unit={likely} " in notice
+    assert check_amplitude(clean) is None
 
 
 def test_a_reference_is_recognised_where_the_file_states_none():
     clean = simulated(0)
-    assert reference_of(clean) is None
-    assert reference_of(replace(clean, signal=clean.signal - clean.signal.mean(0))) == "average"
+    assert infer_reference(clean) is None
+    assert infer_reference(replace(clean, signal=clean.signal - clean.signal.mean(0))) == "average"
     assert (
-        reference_of(replace(clean, signal=clean.signal - clean.signal[clean.channels.index("Cz")])) == "Cz"
+        infer_reference(replace(clean, signal=clean.signal - clean.signal[clean.channels.index("Cz")]))
+        == "Cz"
     )

@@ -9,6 +9,7 @@ import scipy.signal
 
 from szdl.data.cohorts.folder import Folder
 from szdl.data.preprocessing import Preprocessing
+from szdl.data.preprocessing.repair import OUT_OF_SCALE
 from szdl.data.readers import read_recording
 from szdl.data.readers.base import ReadOptions
 from szdl.data.readers.markers import is_bad
@@ -26,7 +27,9 @@ C3 = NAMES.index("C3")
 
 def cut(path, **settings):
     steps = Preprocessing(**settings)
-    return steps(steps.picked(lambda channels: read_recording(path, channels, ReadOptions(rate=128))))
+    return steps(
+        steps.read_needed_channels(lambda channels: read_recording(path, channels, ReadOptions(rate=128)))
+    )
 
 
 def in_memory(signal, channels=NAMES, sfreq=128):
@@ -129,13 +132,14 @@ def test_a_gap_in_one_channel_costs_its_time_if_that_channel_is_used(name, value
     assert segments.onsets.tolist() == [0, 7.5, 12.5]
     assert np.isfinite(segments.signals).all()
     assert segments.account.seconds_left_out[reason] == 1.5
-    assert f"1.5 s are left out as {reason} (C3)" in segments.notes
+    (notice,) = [note for note in segments.account.notices if note.code == "signal_excluded"]
+    assert notice.startswith("1.5 s") and "(C3)" in notice
     assert len(cut(path, channels=["Fz", "Cz"]).onsets) == 4
 
 
 @pytest.mark.parametrize("where", [slice(None), slice(None, None, 100), slice(200, 2000)])
 @pytest.mark.parametrize("channels", [None, ["C3", "Cz"]])
-def test_a_channel_whose_gaps_would_cost_most_segments_is_rebuilt(where, channels):
+def test_a_channel_whose_gaps_would_cost_most_segments_is_interpolated(where, channels):
     segments = cut(write_any(Path("r.fif"), changed(filled(np.nan, where)), NAMES), channels=channels)
     assert (len(segments.onsets), segments.account.channels_rebuilt) == (4, {"C3": "not a number"})
     assert np.isfinite(segments.signals).all()
@@ -148,7 +152,7 @@ def test_a_gap_costs_a_trial_and_one_in_most_channels_costs_time():
     assert (most.onsets.tolist(), most.account.channels_rebuilt) == ([1800 / 128], {})
 
 
-def test_what_can_be_neither_cut_nor_rebuilt_is_kept_if_flat_and_refused_if_missing():
+def test_what_can_be_neither_cut_nor_interpolated_is_kept_if_flat_and_refused_if_missing():
     assert len(Preprocessing()(in_memory(changed(filled(0, slice(2400)), [0])[:2])).onsets) == 4
     with pytest.raises(SzdlError, match=f"NaN or infinite values in {NAMES[0]}"):
         Preprocessing()(in_memory(changed(filled(np.nan, slice(2400)), [0])[:2]))
@@ -174,22 +178,23 @@ def test_a_channel_with_a_wrong_unit_in_its_header_is_rescaled(unit, channels):
     ).write("r.edf")
     segments = cut("r.edf", channels=channels)
     np.testing.assert_allclose(segments.signals[:, channels.index("C3")].ravel(), SIGNAL[C3], atol=0.01)
+    assert segments.notes[0].code == "channel_unit_corrected"
     assert f"C3 ('{unit}')" in segments.notes[0]
 
 
 @pytest.mark.parametrize("gain", [1e-6, 1e-3, 0.01, 100, 1e3, 1e6])
-def test_a_channel_out_of_scale_for_no_stated_reason_is_rebuilt(gain):
+def test_a_channel_out_of_scale_for_no_stated_reason_is_interpolated(gain):
     segments = Preprocessing()(in_memory(changed(lambda series: series.__imul__(gain), [0, C3])))
     assert segments.account.channels_rebuilt == {NAMES[0]: "out of scale", "C3": "out of scale"}
     assert 0.3 < segments.signals[:, C3].std() / SIGNAL[C3].std() < 3
 
 
-def test_a_cohort_warns_of_what_is_no_eeg_and_cannot_be_mended():
+def test_a_cohort_warns_of_signals_that_are_not_eeg_and_cannot_be_repaired():
     labels = [f"ch{n}" for n in range(1, 9)]
     write_edf(Path("lab/hc/a.edf"), changed(lambda series: series.__imul__(1000), [2]), labels)
     write_edf(Path("lab/sz/b.edf"), calibrated("square", 0)[:, :1280], labels)
     scale, wave = prepare(Folder("lab")).caveats[-2:]
-    assert scale.startswith("hc/a.edf: out of scale") and "ch3" in scale
+    assert scale.startswith(f"hc/a.edf: {OUT_OF_SCALE}") and "ch3" in scale
     assert wave.startswith("sz/b.edf") and "calibration" in wave
 
 
