@@ -1,1 +1,1 @@
-"""What a study is: its target, the units that never straddle a split, and the strata."""
+"""The design of a study: its target, the subjects who must share a fold, and its sites and covariates."""

@@ -1,147 +1,294 @@
-"""Dividing subjects into folds. Outer protocols and inner searches both start here."""
+"""Dividing subjects into folds, and permuting their labels.
+
+Both the outer cross-validation and the validation folds within a training set use these functions.
+As in scikit-learn, ``groups`` gives the group of each row, which is usually its subject. ``split_groups``
+are sets of subjects who must share a fold (see ``szdl.design.design``).
+"""
 
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from szdl.design.columns import cells, site_column
+from szdl.design.columns import find_site_column, read_as_text
 from szdl.errors import SzdlError, format_list
 
 if TYPE_CHECKING:
     from szdl.data.cohort import Cohort
 
+# The indices of the training rows and of the test rows.
 RowSplit = tuple[np.ndarray, np.ndarray]
 
 
-def derived_seed(*parts: int) -> int:
-    """An independent seed for each combination, such as (seed, repeat, fold)."""
+def derive_seed(*parts: int) -> int:
+    """Derive an independent seed for each combination of integers.
+
+    Args:
+        *parts: Non-negative integers, such as the run's seed, the repeat and the fold.
+
+    Returns:
+        A seed below ``2**31``.
+    """
     return int(np.random.SeedSequence([len(parts), *parts]).generate_state(1)[0] >> 1)
 
 
-def units_of(groups: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's index among the sorted groups, and each group's label."""
-    _, first, unit = np.unique(groups, return_index=True, return_inverse=True)
-    return unit, labels[first]
+def encode_as_integers(values: np.ndarray) -> np.ndarray:
+    """Replace each of ``values``, ``(row,)``, by its index among the sorted distinct values."""
+    return np.unique(values, return_inverse=True)[1]
 
 
-def sites_of(cohort: "Cohort") -> np.ndarray:
-    """Each segment's site. A cohort without that column is one site."""
-    column = site_column(cohort.table, cohort.study.site)
+def index_groups(groups: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Number the groups in sorted order, and find the label of each.
+
+    Args:
+        groups: Each row's group, such as its subject, ``(row,)``.
+        labels: Each row's label, or any other value that is constant within a group, ``(row,)``.
+
+    Returns:
+        Each row's group index, ``(row,)``, and each group's label, ``(group,)``.
+    """
+    _, first_rows, group_index = np.unique(groups, return_index=True, return_inverse=True)
+    return group_index, labels[first_rows]
+
+
+def average_by_group(values: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Average the rows of each group, with the groups in sorted order.
+
+    Args:
+        values: ``(row, ...)``.
+        groups: Each row's group, ``(row,)``.
+
+    Returns:
+        The means as float64, ``(group, ...)``, each group's first row, ``(group,)``, and each row's group
+        index, ``(row,)``.
+    """
+    _, first_rows, group_index = np.unique(groups, return_index=True, return_inverse=True)
+    means = np.stack([values[rows].mean(0, dtype=float) for rows in _list_members(group_index)])
+    return means, first_rows, group_index
+
+
+def read_segment_sites(cohort: "Cohort") -> np.ndarray:
+    """Read the site of each segment.
+
+    Args:
+        cohort: A cohort. If it has no column of sites, it is a single site with the cohort's name.
+
+    Returns:
+        The sites' names, ``(segment,)``.
+    """
+    column = find_site_column(cohort.table, cohort.study.site)
     if column is None:
         return np.full(len(cohort), cohort.name)
-    sites = cells(cohort.table, column)
-    if unknown := cohort.table.filter(sites.is_null())["subject"].unique().sort().to_list():
+    sites = read_as_text(cohort.table, column)
+    if without_site := cohort.table.filter(sites.is_null())["subject"].unique().sort().to_list():
         raise SzdlError(
-            f"The column {column} is blank for {format_list(unknown)}. "
-            "Fill it in, or leave them out with data.exclude."
+            f"The column {column} is blank for {format_list(without_site)}. "
+            "Fill it in, or exclude these subjects with data.exclude."
         )
     return sites.to_numpy().astype(str)
 
 
-def _stratified(labels: np.ndarray, n_folds: int, seed: int) -> np.ndarray:
-    """The folds of scikit-learn's shuffled StratifiedKFold, whose import takes half as long as torch's."""
-    random, folds, dealt = np.random.RandomState(seed), np.empty(len(labels), int), 0
-    for label in dict.fromkeys(labels.tolist()):
-        own = np.flatnonzero(labels == label)
-        folds[own] = random.permutation(np.sort((dealt + np.arange(len(own))) % n_folds))
-        dealt += len(own)
-    return folds
+def split_by_mask(is_test: np.ndarray) -> RowSplit:
+    """Turn a boolean mask of the test rows, ``(row,)``, into the indices of training and test rows."""
+    return np.flatnonzero(~is_test), np.flatnonzero(is_test)
 
 
-def stratified_folds(
-    groups: np.ndarray, labels: np.ndarray, n_folds: int, seed: int, units: np.ndarray | None = None
+def make_stratified_folds(
+    groups: np.ndarray, labels: np.ndarray, n_folds: int, seed: int, split_groups: np.ndarray | None = None
 ) -> list[RowSplit]:
-    """Folds of whole groups, and of whole ``units``. They depend on names and labels, not on the rows."""
-    group, group_labels = units_of(groups, labels)
-    unit = np.arange(len(group_labels))
-    if units is not None:
-        unit = np.unique(units_of(groups, units)[1], return_inverse=True)[1]
-    if unit.max() + 1 < len(unit):
-        folds = _dealt(unit, group_labels, np.ones(n_folds), seed)
-        tests = [np.flatnonzero(folds == fold) for fold in range(n_folds)]
-    elif n_folds > np.bincount(group_labels).max():  # scikit-learn refuses this; dealing still works.
-        order = np.random.default_rng(seed).permutation(len(group_labels))
+    """Make stratified folds that keep the rows of each group together.
+
+    The folds depend on the groups' names and labels, and not on how many rows each group has.
+
+    Args:
+        groups: Each row's group, ``(row,)``.
+        labels: The non-negative integers to stratify by, ``(row,)``.
+        n_folds: The number of folds.
+        seed: The random seed.
+        split_groups: Each row's split group, ``(row,)``, if some groups must share a fold.
+
+    Returns:
+        The training and test rows of each fold.
+    """
+    group_index, group_labels = index_groups(groups, labels)
+    n_groups = len(group_labels)
+    split_group_index = np.arange(n_groups)
+    if split_groups is not None:
+        split_group_index = encode_as_integers(index_groups(groups, split_groups)[1])
+
+    if _has_linked_members(split_group_index):
+        folds = _assign_split_groups_to_folds(split_group_index, group_labels, np.ones(n_folds), seed)
+    elif n_folds > np.bincount(group_labels).max():
+        # scikit-learn refuses more folds than the largest class has members, so they take turns instead.
+        order = np.random.default_rng(seed).permutation(n_groups)
         order = order[np.argsort(group_labels[order], kind="stable")]
-        tests = [order[fold::n_folds] for fold in range(n_folds)]
+        folds = np.empty(n_groups, int)
+        folds[order] = np.arange(n_groups) % n_folds
     else:
-        folds = _stratified(group_labels, n_folds, seed)
-        tests = [np.flatnonzero(folds == fold) for fold in range(n_folds)]
-    return [parted(np.isin(group, test)) for test in tests]
+        folds = _assign_stratified_folds(group_labels, n_folds, seed)
+    return [split_by_mask(folds[group_index] == fold) for fold in range(n_folds)]
 
 
-def parted(tested: np.ndarray) -> RowSplit:
-    return np.flatnonzero(~tested), np.flatnonzero(tested)
+def draw_holdout(split_group_index: np.ndarray, labels: np.ndarray, fraction: float, seed: int) -> np.ndarray:
+    """Draw a stratified test set that keeps each split group together.
+
+    Args:
+        split_group_index: Each subject's split group, numbered from 0, ``(subject,)``.
+        labels: The non-negative integers to stratify by, ``(subject,)``.
+        fraction: The share of each label to test.
+        seed: The random seed.
+
+    Returns:
+        Whether each subject is tested, ``(subject,)``.
+    """
+    if _has_linked_members(split_group_index):
+        fold_sizes = np.array([1 - fraction, fraction])
+        return _assign_split_groups_to_folds(split_group_index, labels, fold_sizes, seed) == 1
+
+    rng = np.random.default_rng(seed)
+    distinct_labels = np.unique(labels)
+    is_test = np.zeros(len(labels), bool)
+    for label in distinct_labels:
+        members = rng.permutation(np.flatnonzero(labels == label))
+        # A small site's only patient is used for training, unless there is no other patient to test.
+        min_tested = 1 if len(members) > 1 or len(distinct_labels) <= 2 else 0
+        is_test[members[: max(min_tested, round(fraction * len(members)))]] = True
+    return is_test
 
 
-def held_out_share(unit: np.ndarray, labels: np.ndarray, fraction: float, seed: int) -> np.ndarray:
-    """Whether each subject is tested: that share of each label, in whole units."""
-    if unit.max() + 1 < len(unit):
-        return _dealt(unit, labels, np.array([1 - fraction, fraction]), seed) == 1
-    random = np.random.default_rng(seed)
-    classes = [random.permutation(np.flatnonzero(labels == label)) for label in np.unique(labels)]
-    # A small site's only patient is trained on, unless nobody else is left to test.
-    least = [len(own) > 1 or len(classes) <= 2 for own in classes]
-    chosen = [own[: max(few, round(fraction * len(own)))] for own, few in zip(classes, least, strict=True)]
-    return np.isin(np.arange(len(unit)), np.concatenate(chosen))
-
-
-def _dealt(unit: np.ndarray, labels: np.ndarray, sizes: np.ndarray, seed: int) -> np.ndarray:
-    """Each subject's fold. The largest unit goes first, to the fold that is emptiest of its labels."""
-    counts = np.zeros((unit.max() + 1, labels.max() + 1))
-    np.add.at(counts, (unit, labels), 1)
-    held, folds = np.zeros((len(sizes), counts.shape[1])), np.empty(len(counts), int)
-    order = np.random.default_rng(seed).permutation(len(counts))
-    for own in order[np.argsort(-counts.sum(1)[order], kind="stable")]:
-        fullness = held @ (counts[own] / counts.sum(0).clip(1)) / sizes
-        folds[own] = np.lexsort([held.sum(1) / sizes, fullness])[0]
-        held[folds[own]] += counts[own]
-    return folds[unit]
-
-
-def inner_folds(
-    subjects: np.ndarray, labels: np.ndarray, n_folds: int, seed: int, units: np.ndarray | None = None
+def make_inner_folds(
+    subjects: np.ndarray, labels: np.ndarray, n_folds: int, seed: int, split_groups: np.ndarray | None = None
 ) -> list[RowSplit]:
-    """Up to ``n_folds`` folds of whole units within a training set, each with all classes in training."""
-    owners = subjects if units is None else units
-    smaller = min(len(set(owners[labels == label])) for label in range(max(2, labels.max() + 1)))
-    if smaller < 2:
+    """Make validation folds within a training set, such that every fold trains on all classes.
+
+    Args:
+        subjects: Each row's subject, ``(row,)``.
+        labels: Each row's class, ``(row,)``.
+        n_folds: The number of folds. It is lowered to the number of split groups in the smallest class.
+        seed: The random seed.
+        split_groups: Each row's split group, ``(row,)``. By default, each subject is one.
+
+    Returns:
+        The training and validation rows of each fold, as indices into ``subjects``.
+    """
+    indivisible = subjects if split_groups is None else split_groups
+    n_classes = max(2, labels.max() + 1)
+    smallest_class_size = min(len(set(indivisible[labels == label])) for label in range(n_classes))
+    if smallest_class_size < 2:
         raise SzdlError(
-            "Tuning, calibration and early stopping need two training subjects of each class who do not "
-            f"belong together, and this fold has {smaller} of one. Use more subjects, or turn them off."
+            "Tuning, calibration and early stopping need two training subjects of each class who can be "
+            f"put in different folds, but this fold has {smallest_class_size} in one class. "
+            "Use more subjects, or turn these options off."
         )
-    return stratified_folds(subjects, labels, min(n_folds, smaller), seed, units)
+    return make_stratified_folds(subjects, labels, min(n_folds, smallest_class_size), seed, split_groups)
 
 
-def inner_rows(cohort: "Cohort", rows: np.ndarray, n_folds: int, seed: int) -> list[RowSplit]:
-    """``Cohort.inner_folds`` as rows of the cohort."""
+def split_training_rows(cohort: "Cohort", rows: np.ndarray, n_folds: int, seed: int) -> list[RowSplit]:
+    """Make validation folds within a training set, expressed as rows of the cohort.
+
+    Args:
+        cohort: The cohort.
+        rows: The training rows, ``(row,)``.
+        n_folds: The largest number of folds.
+        seed: The random seed.
+
+    Returns:
+        The training and validation rows of each fold.
+    """
     return [(rows[train], rows[test]) for train, test in cohort.inner_folds(rows, n_folds, seed)]
 
 
-def dealt_afresh(labels: np.ndarray, units: np.ndarray, blocks: np.ndarray, seed: int) -> np.ndarray:
-    """The subjects' labels, shuffled within each block. Units that are alike exchange them as a whole.
+def draw_permutations(blocks: np.ndarray, count: int, seed: int = 0) -> np.ndarray:
+    """Draw permutations that only exchange subjects of the same block.
 
-    Units of one label are alike whatever their size. Others are alike if they are equally large.
+    Args:
+        blocks: Each subject's block, ``(subject,)``.
+        count: The number of permutations.
+        seed: The random seed.
+
+    Returns:
+        Indices of subjects, ``(count, subject)``.
     """
-    random, shuffled = np.random.default_rng(seed), labels.copy()
-    unit = np.unique(units, return_inverse=True)[1]
-    if unit.max() + 1 == len(unit):
-        for block in np.unique(blocks):
-            shuffled[blocks == block] = random.permutation(labels[blocks == block])
-        return shuffled
-    alike: dict[tuple[int, ...], list[np.ndarray]] = {}
-    for own in np.split(np.argsort(unit, kind="stable"), np.cumsum(np.bincount(unit))[:-1]):
-        mixed = len(own) > 1 and len(set(labels[own])) > 1
-        alike.setdefault((len(own) if mixed else 0, *sorted(set(blocks[own]))), []).append(own)
-    for (size, *_), members in sorted(alike.items()):
-        for own, other in zip(members, random.permutation(len(members)), strict=True):
-            given = labels[members[other]]
-            shuffled[own] = random.permutation(given) if size else given[0]
-    return shuffled
+    rng = np.random.default_rng(seed)
+    permutations = np.empty((count, len(blocks)), int)
+    for block in np.unique(blocks):
+        members = np.flatnonzero(blocks == block)
+        permutations[:, members] = rng.permuted(np.tile(members, (count, 1)), axis=1)
+    return permutations
 
 
-def group_means(values: np.ndarray, groups: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean of ``values`` in each sorted group, each group's first row, and each row's group."""
-    _, first, unit = np.unique(groups, return_index=True, return_inverse=True)
-    members = np.split(np.argsort(unit, kind="stable"), np.cumsum(np.bincount(unit))[:-1])
-    means = np.stack([values[rows].mean(0, dtype=float) for rows in members])
-    return means, first, unit
+def permute_labels(labels: np.ndarray, split_groups: np.ndarray, blocks: np.ndarray, seed: int) -> np.ndarray:
+    """Permute the subjects' labels within each block, moving the labels of a split group together.
+
+    A split group whose members share one label can exchange it with any other such group. A split group
+    with mixed labels exchanges them only with mixed groups of the same size.
+
+    Args:
+        labels: ``(subject,)``.
+        split_groups: Each subject's split group, ``(subject,)``.
+        blocks: Each subject's block, as an integer, ``(subject,)``.
+        seed: The random seed.
+
+    Returns:
+        The permuted labels, ``(subject,)``.
+    """
+    split_group_index = encode_as_integers(split_groups)
+    if not _has_linked_members(split_group_index):
+        return labels[draw_permutations(blocks, 1, seed)[0]]
+
+    # The key is the size of a split group with mixed labels (0 for all others), followed by its blocks.
+    exchangeable: dict[tuple[int, ...], list[np.ndarray]] = {}
+    for members in _list_members(split_group_index):
+        is_mixed = len(members) > 1 and len(set(labels[members])) > 1
+        key = (len(members) if is_mixed else 0, *sorted(set(blocks[members])))
+        exchangeable.setdefault(key, []).append(members)
+
+    rng = np.random.default_rng(seed)
+    permuted = labels.copy()
+    for (mixed_size, *_), groups in sorted(exchangeable.items()):
+        for members, donor in zip(groups, rng.permutation(len(groups)), strict=True):
+            donor_labels = labels[groups[donor]]
+            permuted[members] = rng.permutation(donor_labels) if mixed_size else donor_labels[0]
+    return permuted
+
+
+def _has_linked_members(split_group_index: np.ndarray) -> bool:
+    """Whether any split group has more than one member."""
+    return split_group_index.max() + 1 < len(split_group_index)
+
+
+def _list_members(group_index: np.ndarray) -> list[np.ndarray]:
+    """Return the rows of each group, for groups that are numbered from 0."""
+    return np.split(np.argsort(group_index, kind="stable"), np.cumsum(np.bincount(group_index))[:-1])
+
+
+def _assign_stratified_folds(labels: np.ndarray, n_folds: int, seed: int) -> np.ndarray:
+    """Reproduce scikit-learn's ``StratifiedKFold(shuffle=True)``, which is slow to import."""
+    rng = np.random.RandomState(seed)
+    folds = np.empty(len(labels), int)
+    n_assigned = 0
+    for label in dict.fromkeys(labels.tolist()):
+        members = np.flatnonzero(labels == label)
+        folds[members] = rng.permutation(np.sort((n_assigned + np.arange(len(members))) % n_folds))
+        n_assigned += len(members)
+    return folds
+
+
+def _assign_split_groups_to_folds(
+    split_group_index: np.ndarray, labels: np.ndarray, fold_sizes: np.ndarray, seed: int
+) -> np.ndarray:
+    """Return each subject's fold, for folds with the relative sizes ``fold_sizes``.
+
+    The split groups are assigned from the largest to the smallest, each to the fold that so far has the
+    smallest share of its labels.
+    """
+    label_counts = np.zeros((split_group_index.max() + 1, labels.max() + 1))
+    np.add.at(label_counts, (split_group_index, labels), 1)
+    fold_label_counts = np.zeros((len(fold_sizes), label_counts.shape[1]))
+    folds = np.empty(len(label_counts), int)
+
+    order = np.random.default_rng(seed).permutation(len(label_counts))
+    for group in order[np.argsort(-label_counts.sum(1)[order], kind="stable")]:
+        fullness = fold_label_counts @ (label_counts[group] / label_counts.sum(0).clip(1)) / fold_sizes
+        folds[group] = np.lexsort([fold_label_counts.sum(1) / fold_sizes, fullness])[0]
+        fold_label_counts[folds[group]] += label_counts[group]
+    return folds[split_group_index]

@@ -1,4 +1,4 @@
-"""What a design cannot show, found before any training."""
+"""Checks, before any training, of whether the design allows the test subjects to be scored."""
 
 from dataclasses import replace
 
@@ -7,64 +7,104 @@ import polars as pl
 
 from szdl.design.design import UNKNOWN_SITE, Design
 from szdl.errors import SzdlError, format_list
+from szdl.notices import Notice
+
+_MIN_SUBJECTS_FOR_ADJUSTED_SCORE = 4
 
 
-def reviewed(design: Design, tested: pl.DataFrame) -> list[str]:
-    """Warnings, or an error if a covariate leaves nothing to score. ``tested`` has subjects and labels."""
-    people = tested.select("subject", "label").unique("subject", keep="first").sort("subject")
-    warnings = _of_sites(design, people)
-    for name, lacking in design.incomplete.items():
-        warnings.append(
-            f"{name} is missing for {len(lacking)} of {len(design.people)} subjects ({format_list(lacking, 10)}). "
-            "They are trained on and predicted, but left out of the adjusted score."
+def review_design(design: Design, tested: pl.DataFrame) -> list[Notice]:
+    """Find the sites and covariates that limit which subjects can be compared.
+
+    Args:
+        design: The cohort's design.
+        tested: The rows of the cohort's table that are tested, with the columns ``subject`` and ``label``.
+
+    Returns:
+        A warning for each limit.
+
+    Raises:
+        SzdlError: If adjusting for the covariates leaves nothing to score.
+    """
+    subjects = tested.select("subject", "label").unique("subject", keep="first").sort("subject")
+    notices = _review_sites(design, subjects)
+    for column, lacking in design.incomplete.items():
+        text = (
+            f"{column} is missing for {len(lacking)} of {len(design.people)} subjects "
+            f"({format_list(lacking, 10)}). They are used for training and get predictions, "
+            "but are excluded from the adjusted score."
         )
-        people = people.filter(~pl.col("subject").is_in(lacking))
-    if design.adjusted.width and (len(people) < 4 or _is_settled(design, people)):
-        names = " and ".join(design.adjusted.columns)
-        cause = f"{names} is known for only {len(people)} tested subjects"
-        if len(people) >= 4:
-            asked = "diagnosis" if design.target.has_groups else "target"
-            cause = f"{names} alone{design.without_strata(sites=True).qualifier} gives away the {asked}"
-        raise SzdlError(
-            f"design.adjust leaves nothing to score: {cause}, so no subjects who are alike in it can be "
-            "compared. Leave it out of design.adjust."
-        )
-    return warnings
+        notices.append(Notice("missing_covariate", "warning", text, subjects=lacking, columns=[column]))
+        subjects = subjects.filter(~pl.col("subject").is_in(lacking))
+    if design.adjusted.width:
+        _require_scorable(design, subjects)
+    return notices
 
 
-def _of_sites(design: Design, people: pl.DataFrame) -> list[str]:
-    sites = people.with_columns(site=design.column("site", people["subject"]))
-    counts = dict(sites.group_by("site").agg(pl.n_unique("label")).sort("site").rows())
-    lone = [name for name, count in counts.items() if count < 2] if len(counts) > 1 else []
-    warnings = []
-    if lone and len(lone) == len(counts):
-        warnings.append(
-            f"Site and diagnosis coincide: each site ({format_list(lone, 8)}) has one group only. "
-            "No score can tell them apart, so this run has no headline, and its other figures may come from "
-            "the site alone."
+def _review_sites(design: Design, subjects: pl.DataFrame) -> list[Notice]:
+    """Warn of sites that have a single group, and of subjects without a site."""
+    subjects = subjects.with_columns(site=design.get_sites(subjects["subject"]))
+    n_groups_by_site = dict(subjects.group_by("site").agg(pl.n_unique("label")).sort("site").rows())
+    single_group_sites = [site for site, n_groups in n_groups_by_site.items() if n_groups < 2]
+
+    notices = []
+    if single_group_sites and len(n_groups_by_site) > 1:
+        names = format_list(single_group_sites, 8)
+        if len(single_group_sites) == len(n_groups_by_site):
+            text = (
+                f"Site and diagnosis are completely confounded: each site ({names}) has one group only. "
+                "No score can separate the two, so this run has no primary metric, and its other metrics "
+                "may reflect the site alone."
+            )
+            notices.append(Notice("site_confounded", "warning", text))
+        else:
+            text = (
+                f"The site {names} has one group only. The primary metric compares subjects within sites, "
+                "so these subjects do not contribute to it."
+            )
+            affected = subjects.filter(pl.col("site").is_in(single_group_sites))["subject"]
+            notices.append(Notice("single_group_site", "warning", text, subjects=affected))
+    if without_site := subjects.filter(site=UNKNOWN_SITE)["subject"].to_list():
+        text = (
+            f"The site is blank for {len(without_site)} subjects ({format_list(without_site)}). "
+            "They are treated as one site."
         )
-    elif lone:
-        warnings.append(
-            f"The site {format_list(lone, 8)} has one group only, so the headline compares its subjects with nobody."
-        )
-    if unknown := sites.filter(site=UNKNOWN_SITE)["subject"].to_list():
-        warnings.append(
-            f"The site is blank for {len(unknown)} subjects ({format_list(unknown)}), who count as one site."
-        )
-    return warnings
+        notices.append(Notice("blank_site", "warning", text, subjects=without_site))
+    return notices
 
 
-def _is_settled(design: Design, people: pl.DataFrame) -> bool:
-    """Whether the strata and the covariates, by themselves, fix every label."""
-    strata, labels = design.strata(people["subject"]), people["label"].to_numpy()
+def _require_scorable(design: Design, subjects: pl.DataFrame) -> None:
+    """Refuse covariates that too few subjects have, or that determine the label."""
+    names = " and ".join(design.adjusted.columns)
+    if len(subjects) < _MIN_SUBJECTS_FOR_ADJUSTED_SCORE:
+        cause = f"{names} is known for only {len(subjects)} test subjects"
+    elif _covariates_determine_labels(design, subjects):
+        predicted = "diagnosis" if design.target.has_groups else "target"
+        cause = f"{names} alone{design.without_strata(sites=True).qualifier} determines the {predicted}"
+    else:
+        return
+    raise SzdlError(
+        f"design.adjust leaves nothing to score: {cause}, so there are no subjects with similar values "
+        "to compare. Remove it from design.adjust."
+    )
+
+
+def _covariates_determine_labels(design: Design, subjects: pl.DataFrame) -> bool:
+    """Whether a linear model of the strata and covariates, or a threshold on one, gives every label."""
+    strata = design.make_strata(subjects["subject"])
+    labels = subjects["label"].to_numpy()
     inputs = np.hstack([np.eye(strata.index.max() + 1)[strata.index], strata.covariates])
     if np.allclose(inputs @ np.linalg.lstsq(inputs, labels)[0], labels, atol=1e-6 * np.ptp(labels)):
         return True
-    everyone = np.ones((1, len(labels)))
-    for column in strata.covariates.T if design.target.has_groups else []:
-        alone = replace(strata, covariates=strata.covariates[:, :0])
-        if all(
-            alone.auc(labels == own, column, everyone)[0] in (0, 1) for own in (labels.min(), labels.max())
-        ):
+    if not design.target.has_groups:
+        return False
+
+    unadjusted = replace(strata, covariates=strata.covariates[:, :0])
+    weights = np.ones((1, len(labels)))
+    for covariate in strata.covariates.T:
+        aucs = [
+            unadjusted.compute_auc(labels == label, covariate, weights)[0]
+            for label in (labels.min(), labels.max())
+        ]
+        if all(auc in (0, 1) for auc in aucs):
             return True
     return False

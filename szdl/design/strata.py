@@ -1,104 +1,160 @@
-"""Comparing like with like: scores within sites and categories, and beyond numeric covariates.
+"""The AUC and R2, computed within sites and categories and adjusted for numeric covariates.
 
-Each function takes ``weights``, ``(resample, row)``, and gives a value for each resample.
+Scores take ``weights`` of shape ``(resample, row)`` and return one value per resample, so that a bootstrap
+or a jackknife is a single call.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-_EDGE = 1e-4
+# Probabilities are kept this far from 0 and 1, so that their log odds are finite.
+_MIN_PROBABILITY = 1e-4
 _NEWTON_STEPS = 8
 
 
 @dataclass
 class Strata:
-    """Each row's stratum, from 0, and the standardised ``covariates``, ``(row, column)``, to adjust for."""
+    """Says which rows of a predictions table can be compared with each other.
+
+    Args:
+        index: Each row's stratum, numbered from 0, ``(row,)``. A stratum is a combination of a site and
+            the categories that are adjusted for.
+        covariates: The standardised numeric covariates to adjust for, ``(row, covariate)``.
+    """
 
     index: np.ndarray
     covariates: np.ndarray
 
     @classmethod
-    def none(cls, rows: int) -> "Strata":
-        return cls(np.zeros(rows, int), np.zeros((rows, 0)))
+    def make_pooled(cls, n_rows: int) -> "Strata":
+        """Make a single stratum of ``n_rows`` rows without covariates."""
+        return cls(np.zeros(n_rows, int), np.zeros((n_rows, 0)))
 
-    def auc(self, ill: np.ndarray, chances: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """The share of patient-control pairs of one stratum that are in the right order; NaN without pairs.
+    def compute_auc(
+        self, is_positive: np.ndarray, probabilities: np.ndarray, weights: np.ndarray
+    ) -> np.ndarray:
+        """Compute the share of patient-control pairs within a stratum that are ranked correctly.
 
-        With covariates it is Janes and Pepe's (2009) adjusted AUC: of what the log odds have beyond their
-        trend within the groups. Overlap weights (Li, Morgan and Zaslavsky 2018) give both groups the same
-        covariates, so that a trend of another shape does little harm.
+        With covariates, this is Janes and Pepe's (2009) adjusted AUC: the log odds are regressed on the
+        covariates within each group, and the AUC is computed from the residuals. Overlap weights (Li, Morgan
+        and Zaslavsky 2018) give both groups the same distribution of covariates, so that a trend that is
+        not linear does little harm.
+
+        Args:
+            is_positive: Whether each row belongs to the positive class, ``(row,)``.
+            probabilities: The predicted probability of that class, ``(row,)``.
+            weights: ``(resample, row)``.
+
+        Returns:
+            The AUC, ``(resample,)``. It is NaN if no stratum has both classes.
         """
         if not self.covariates.size:
-            return _auc(ill, chances, self.index, weights)
-        odds = np.log(chances.clip(_EDGE) / (1 - chances).clip(_EDGE))
-        values = []
-        for own in weights:
-            trend = self._trend(odds, 2 * self.index + ill, own)
-            values.append(
-                _auc(ill, (odds - trend).round(9), self.index, (own * self._overlap(ill, own))[None])
-            )
-        return np.concatenate(values)
+            return _compute_weighted_auc(is_positive, probabilities, self.index, weights)
+        log_odds = np.log(probabilities.clip(_MIN_PROBABILITY) / (1 - probabilities).clip(_MIN_PROBABILITY))
+        aucs = []
+        for row_weights in weights:
+            trend = self._fit_trend(log_odds, 2 * self.index + is_positive, row_weights)
+            residuals = (log_odds - trend).round(9)
+            balanced_weights = row_weights * self._compute_overlap_weights(is_positive, row_weights)
+            aucs.append(_compute_weighted_auc(is_positive, residuals, self.index, balanced_weights[None]))
+        return np.concatenate(aucs)
 
-    def explained(self, truth: np.ndarray, guess: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """One less the squared error of ``guess`` over that of zero, once both are rid of the strata."""
-        error, size = (truth - guess) ** 2, truth**2
+    def compute_r2(self, targets: np.ndarray, predictions: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Compute ``1 - error / baseline error``, after regressing out the strata and covariates.
+
+        Args:
+            targets: The true values minus the baseline's prediction, ``(row,)``.
+            predictions: The predicted values minus the baseline's prediction, ``(row,)``.
+            weights: ``(resample, row)``.
+
+        Returns:
+            The R2, ``(resample,)``.
+        """
+        errors, baseline_errors = targets - predictions, targets
         if self.index.any() or self.covariates.size:
-            error, size = (
-                np.array([self._residual(values, own) for own in weights]) ** 2
-                for values in (truth - guess, truth)
-            )
-        return 1 - ratio((weights * error).sum(1), (weights * size).sum(1), np.nan)
+            errors = np.array([self._regress_out(errors, row_weights) for row_weights in weights])
+            baseline_errors = np.array([self._regress_out(targets, row_weights) for row_weights in weights])
+        return 1 - safe_divide((weights * errors**2).sum(1), (weights * baseline_errors**2).sum(1), np.nan)
 
-    def _residual(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        return _centred((values - self._trend(values, self.index, weights))[:, None], self.index, weights)[
-            :, 0
-        ]
+    def _regress_out(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Remove the covariates' trend and each stratum's mean."""
+        detrended = values - self._fit_trend(values, self.index, weights)
+        return _centre_within(detrended[:, None], self.index, weights)[:, 0]
 
-    def _trend(self, values: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """What follows the covariates, by least squares with an intercept for each cell."""
-        centred = _centred(self.covariates, cells, weights)
+    def _fit_trend(self, values: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Return the part of ``values`` that is linear in the covariates, with an intercept for each cell."""
+        centred = _centre_within(self.covariates, cells, weights)
         weighted = centred.T * weights
-        return self.covariates @ np.linalg.solve(
-            weighted @ centred + _ridge(centred, 1e-6), weighted @ values
-        )
+        ridge = 1e-6 * np.eye(centred.shape[1])
+        slopes = np.linalg.solve(weighted @ centred + ridge, weighted @ values)
+        return self.covariates @ slopes
 
-    def _overlap(self, ill: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Each row's probability of being in the other group, by logistic regression."""
+    def _compute_overlap_weights(self, is_positive: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Estimate each row's probability of being in the other class, by logistic regression."""
         inputs = np.hstack([np.eye(self.index.max() + 1)[self.index], self.covariates])
-        slopes, ridge = np.zeros(inputs.shape[1]), _ridge(inputs, 0.05)
+        slopes = np.zeros(inputs.shape[1])
+        ridge = 0.05 * np.eye(inputs.shape[1])
         for _ in range(_NEWTON_STEPS):
-            chances = (1 + np.tanh(inputs @ slopes / 2)) / 2
-            curvature = (inputs.T * (weights * chances * (1 - chances))) @ inputs + ridge
-            slopes += np.linalg.solve(curvature, inputs.T @ (weights * (ill - chances)) - ridge @ slopes)
-        return np.abs(ill - chances)
+            propensity = (1 + np.tanh(inputs @ slopes / 2)) / 2
+            hessian = (inputs.T * (weights * propensity * (1 - propensity))) @ inputs + ridge
+            gradient = inputs.T @ (weights * (is_positive - propensity)) - ridge @ slopes
+            slopes += np.linalg.solve(hessian, gradient)
+        return np.abs(is_positive - propensity)
 
 
-def _ridge(inputs: np.ndarray, size: float) -> np.ndarray:
-    return size * np.eye(inputs.shape[1])
+def compute_auc(scores: np.ndarray, labels: np.ndarray) -> float:
+    """Compute the ordinary area under the ROC curve, without strata or weights.
+
+    Args:
+        scores: Any values that rank the rows, ``(row,)``.
+        labels: 1 for the positive class and 0 for the other, ``(row,)``.
+
+    Returns:
+        The probability that a positive row scores higher than a negative one. Ties count as half.
+    """
+    n_rows = len(labels)
+    return float(_compute_weighted_auc(labels == 1, scores, np.zeros(n_rows, int), np.ones((1, n_rows)))[0])
 
 
-def _centred(columns: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def safe_divide(numerator: np.ndarray, denominator: np.ndarray, undefined: float = 0) -> np.ndarray:
+    """Divide element by element, without warnings.
+
+    Args:
+        numerator: An array in the shape of the result.
+        denominator: An array that broadcasts to that shape.
+        undefined: The result wherever the denominator is not positive.
+
+    Returns:
+        The quotients, as floats.
+    """
+    quotients = np.full(np.shape(numerator), float(undefined))
+    return np.divide(numerator, denominator, out=quotients, where=denominator > 0)
+
+
+def _centre_within(columns: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Subtract from each row of ``columns`` the weighted mean of its cell."""
     sums = np.zeros((cells.max() + 1, columns.shape[1]))
     np.add.at(sums, cells, columns * weights[:, None])
-    return columns - ratio(sums, np.bincount(cells, weights)[:, None])[cells]
+    return columns - safe_divide(sums, np.bincount(cells, weights)[:, None])[cells]
 
 
-def _auc(ill: np.ndarray, scores: np.ndarray, strata: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Ties count as halves. One sort serves all resamples."""
-    wins, pairs = np.zeros(len(weights)), np.zeros(len(weights))
+def _compute_weighted_auc(
+    is_positive: np.ndarray, scores: np.ndarray, strata: np.ndarray, weights: np.ndarray
+) -> np.ndarray:
+    """Count the correctly ranked pairs within each stratum. One sort serves all resamples."""
+    correct_pairs = np.zeros(len(weights))
+    all_pairs = np.zeros(len(weights))
     for stratum in np.unique(strata):
-        patients, controls = (np.flatnonzero((strata == stratum) & own) for own in (ill, ~ill))
-        controls = controls[np.argsort(scores[controls])]
-        below = np.zeros((len(weights), len(controls) + 1))
-        np.cumsum(weights[:, controls], 1, out=below[:, 1:])
-        left, right = (
-            np.searchsorted(scores[controls], scores[patients], side) for side in ("left", "right")
-        )  # type: ignore[call-overload]
-        wins += (weights[:, patients] * (below[:, left] + below[:, right])).sum(1) / 2
-        pairs += weights[:, patients].sum(1) * below[:, -1]
-    return ratio(wins, pairs, np.nan)
-
-
-def ratio(top: np.ndarray, bottom: np.ndarray, undefined: float = 0) -> np.ndarray:
-    return np.divide(top, bottom, out=np.full(np.shape(top), float(undefined)), where=bottom > 0)
+        positives = np.flatnonzero((strata == stratum) & is_positive)
+        negatives = np.flatnonzero((strata == stratum) & ~is_positive)
+        negatives = negatives[np.argsort(scores[negatives])]
+        cumulative_weight = np.zeros((len(weights), len(negatives) + 1))
+        np.cumsum(weights[:, negatives], 1, out=cumulative_weight[:, 1:])
+        n_below = np.searchsorted(scores[negatives], scores[positives], "left")
+        n_below_or_tied = np.searchsorted(scores[negatives], scores[positives], "right")
+        # The mean of the two counts a tie as half.
+        twice_outranked = cumulative_weight[:, n_below] + cumulative_weight[:, n_below_or_tied]
+        correct_pairs += (weights[:, positives] * twice_outranked).sum(1) / 2
+        all_pairs += weights[:, positives].sum(1) * cumulative_weight[:, -1]
+    return safe_divide(correct_pairs, all_pairs, np.nan)

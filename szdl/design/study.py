@@ -5,21 +5,24 @@ from typing import Any
 
 from szdl.errors import SzdlError, require_choice
 
+# The entry of ``design.together`` that links recordings which seem to be from one person.
 LOOKALIKES = "lookalikes"
 
 
 @dataclass
 class Study:
-    """What the user says of a study. Names are those of columns in the table of subjects.
+    """The design of a study as the user states it. Column names refer to the table of subjects.
 
     Args:
-        together: subjects who share a value are one unit. ``lookalikes`` links those whose EEG is alike.
-        families: do the same for columns that name a family or a pair.
-        site: ``auto`` looks for the usual names, and None ignores sites.
-        adjust: score the EEG among subjects who are alike in these.
-        groups: the groups to tell apart, by name.
-        target: the column whose numbers are predicted.
-        namesakes: whether one name in two cohorts is the ``same`` person or a ``different`` one.
+        together: Subjects who share a value in one of these columns must share a fold. The entry
+            ``lookalikes`` does the same for recordings that seem to be from one person.
+        families: Whether to do the same for columns that identify a family or a pair.
+        site: The column of recording sites. ``auto`` looks for common names, and None ignores sites.
+        adjust: The covariates to adjust the score for, so that it compares subjects with similar values.
+        groups: The names of the groups to classify.
+        target: The numeric column to predict, for regression.
+        namesakes: Whether subjects with the same ID in two cohorts are the ``same`` person or
+            ``different`` ones. With ``auto``, szdl decides from the data.
     """
 
     together: list[str] = field(default_factory=list)
@@ -31,25 +34,39 @@ class Study:
     namesakes: str = "auto"
 
     def __post_init__(self) -> None:
-        self.together, self.adjust = _names(self.together), _names(self.adjust)
-        self.groups = _names(self.groups) or None
+        self.together = _to_name_list(self.together)
+        self.adjust = _to_name_list(self.adjust)
+        self.groups = _to_name_list(self.groups) or None
         self.site = None if str(self.site).casefold() in ("none", "false", "off", "no") else str(self.site)
         self.target = None if self.target is None else str(self.target)
+
         require_choice("design.namesakes", self.namesakes, ["auto", "same", "different"])
         if self.groups and len({name.casefold() for name in self.groups}) < len(self.groups):
-            raise SzdlError(f"design.groups=[{','.join(self.groups)}] names a group twice.")
+            raise SzdlError(f"design.groups=[{','.join(self.groups)}] names a group twice. List each once.")
         if self.groups and len(self.groups) < 2 and not self.target:
-            raise SzdlError("design.groups needs two names or more, unless design.target names a number.")
+            raise SzdlError(
+                "design.groups needs two names or more for classification. For regression within one "
+                "group, also set design.target to a numeric column."
+            )
         if self.target and self.target.casefold() in map(str.casefold, self.adjust):
-            raise SzdlError(f"design.adjust names {self.target}, the target itself. Leave it out.")
+            raise SzdlError(
+                f"design.adjust names {self.target}, which is the target itself. "
+                "Remove it from design.adjust."
+            )
 
     @property
     def kind(self) -> str:
-        """Of the target, as far as the settings say before any data are read."""
-        return "a number" if self.target else "several groups" if len(self.groups or []) > 2 else "two groups"
+        """The ``Target.kind`` that the settings imply before any data are read."""
+        # Spelled out, because importing the target classes would load NumPy and polars.
+        if self.target:
+            return "a number"
+        return "several groups" if len(self.groups or []) > 2 else "two groups"
 
 
-def _names(given: Any) -> list[str]:
-    if given is None:
+def _to_name_list(setting: Any) -> list[str]:
+    """Turn None, a single name or several names into a list of strings."""
+    if setting is None:
         return []
-    return [str(name) for name in ([given] if isinstance(given, str | int | float) else given)]
+    if isinstance(setting, str | int | float):
+        return [str(setting)]
+    return [str(name) for name in setting]

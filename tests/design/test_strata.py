@@ -85,7 +85,7 @@ def test_labels_are_shuffled_within_sites():
 @pytest.mark.parametrize(
     ("cohort", "words"),
     [
-        (having(site="a" * 12 + "b" * 12), "No score can tell them apart"),
+        (having(site="a" * 12 + "b" * 12), "No score can separate"),
         (having(site="ab" * 10 + "cccc"), "The site c has one group only"),
         (having(site=[None, *"ab" * 11, None]), r"blank for 2 subjects \(s00000, s00023"),
         (

@@ -60,7 +60,7 @@ def test_a_ward_is_resampled_and_shuffled_as_one():
 
 def test_a_wrong_column_and_too_few_units_are_named():
     cohort = study_of(list("aabbccdd"))
-    with pytest.raises(SzdlError, match=r"cv.folds=5 is more than the 4 units.*design.together"):
+    with pytest.raises(SzdlError, match=r"cv.folds=5 is more than the 4 sets of subjects.*design.together"):
         Protocol(folds=5).splits(cohort, 0)
     with pytest.raises(SzdlError, match=r"design.together names room.*it has ward"):
         Protocol(folds=2).splits(replace(cohort, study=Study(together=["room"])), 0)

@@ -34,7 +34,7 @@ def run_identity(model: "Model", cohort: Cohort, protocol: Protocol, seed: int) 
     later = {
         "layout": layout,
         "units": design.linked,
-        "rebalanced": protocol.rebalances(cohort),
+        "rebalanced": protocol.splitter.rebalances(cohort),
         "study": study != Study() and to_spec(study),
     }
     later = {name: facts for name, facts in later.items() if facts}

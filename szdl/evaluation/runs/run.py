@@ -25,7 +25,7 @@ from szdl.errors import SzdlError
 from szdl.evaluation.runs.placement import without_placement
 from szdl.evaluation.runs.results import SIMULATED as SIMULATED
 from szdl.evaluation.runs.results import run_metrics
-from szdl.evaluation.runs.splits import Protocol, Split
+from szdl.evaluation.runs.splits import Protocol, Split, Splitter
 from szdl.evaluation.scoring.headline import Headline
 from szdl.files import read_json, write_json
 from szdl.models.base import Model, load_model, require_format
@@ -110,6 +110,19 @@ class Run:
     @property
     def protocol(self) -> Protocol:
         return Protocol(**{"rebalance": False} | self.record["protocol"])
+
+    @property
+    def splitter(self) -> Splitter:
+        """The object that made the run's splits, and that describes them."""
+        return self.protocol.splitter
+
+    @property
+    def version(self) -> str:
+        """The version of szdl that wrote the run."""
+        import yaml
+
+        config = yaml.safe_load((self.folder / "config.yaml").read_bytes())
+        return config.get("versions", {}).get("szdl", "unknown")
 
     def _stored_metrics(self) -> dict[str, Any]:
         if not (self.folder / "metrics.json").exists():

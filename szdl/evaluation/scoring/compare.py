@@ -89,7 +89,12 @@ class Scored:
     def of(cls, predictions: pl.DataFrame, design: Design) -> Self:
         table, own = by_subject(predictions), jackknife(predictions, design)
         pooled = jackknife(predictions, design.without_strata()) if design.qualifier else own
-        return cls(own, pooled, scores(table), weighted_metrics(table, resamples(table, design), main=False))
+        return cls(
+            own,
+            pooled,
+            scores(table),
+            weighted_metrics(table, resamples(table, design), include_primary=False),
+        )
 
 
 def _pair(first: Scored, second: Scored) -> dict[str, Any]:

@@ -1,165 +1,328 @@
-"""Metrics from the predictions table, with intervals from resampling units.
+"""Metrics and their confidence intervals, computed from a predictions table.
 
-Every metric is computed under a weight for each subject. Weights of one give the estimate, and resampled
-ones its interval, so neither segments nor repeats can pass for subjects.
+Every metric is computed under a weight per subject. Weights of one give the estimate, and bootstrap weights
+give its interval. Since subjects are what is resampled, more segments or repeats do not narrow an interval.
+The metrics themselves are listed in ``metric_table.py``.
 """
 
+import itertools
 import math
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
 from szdl.design.design import Design
-from szdl.design.intervals import Z, inflation
-from szdl.design.strata import Strata, ratio
-from szdl.design.target import target_of
+from szdl.design.folds import encode_as_integers
+from szdl.design.intervals import Z, estimate_variance_inflation
+from szdl.design.strata import safe_divide
+from szdl.design.target import BinaryTarget, MulticlassTarget, infer_target
 from szdl.evaluation.scoring.headline import Headline, Jackknife, is_crossed
-from szdl.evaluation.scoring.measures import METRICS as METRICS
-from szdl.evaluation.scoring.measures import THRESHOLD as THRESHOLD
-from szdl.evaluation.scoring.measures import measures_of
+from szdl.evaluation.scoring.metric_table import (
+    METRIC_TABLE,
+    THRESHOLD,
+    Metric,
+    WeightedPredictions,
+    select_metrics,
+)
 
-_RESAMPLES = 2000
-_PLACE = ["repeat", "fold", "subject", "segment", "label"]
-_OF_SUBJECTS = {"accuracy", "balanced_accuracy", "sensitivity", "specificity"}
-_LEAST = {"mcc": -1, "kappa": -1}
+_N_RESAMPLES = 2000
+# The columns of a predictions table that are not outputs of the model.
+_KEY_COLUMNS = ["repeat", "fold", "subject", "segment", "label"]
 
 
-def by_subject(predictions: pl.DataFrame) -> pl.DataFrame:
-    """A row for each subject and repeat, with the mean over the subject's segments."""
+def average_by_subject(predictions: pl.DataFrame) -> pl.DataFrame:
+    """Average the model's outputs over the segments of each subject.
+
+    Args:
+        predictions: A table with a row per repeat and segment.
+
+    Returns:
+        A table with a row per repeat and subject, sorted by both.
+    """
     ordered = predictions.sort("repeat", "subject", "segment")
     keys = ordered.select("repeat", "subject", "label")
-    run = keys.select(pl.struct(pl.all()).rle_id()).to_series().to_numpy()
-    # Summed in a fixed order: a parallel mean can differ in the last bit, and so turn a tie.
+    output_row = keys.select(pl.struct(pl.all()).rle_id()).to_series().to_numpy()
+    # NumPy sums in a fixed order. The parallel mean of polars can differ in the last bit, and so break a tie.
     means = [
-        pl.Series(own.name, np.bincount(run, own.to_numpy()) / np.bincount(run))
-        for own in ordered
-        if own.name not in _PLACE and own.dtype.is_numeric()
+        pl.Series(column.name, np.bincount(output_row, column.to_numpy()) / np.bincount(output_row))
+        for column in ordered
+        if column.name not in _KEY_COLUMNS and column.dtype.is_numeric()
     ]
     return keys.unique(maintain_order=True).with_columns(means)
 
 
-LEVELS = {"subject": by_subject, "segment": lambda predictions: predictions}
+# For each level at which metrics are reported, the function that reduces predictions to that level.
+LEVELS: dict[str, Callable[[pl.DataFrame], pl.DataFrame]] = {
+    "subject": average_by_subject,
+    "segment": lambda predictions: predictions,
+}
 
 
-def jackknife(predictions: pl.DataFrame, design: Design | None = None, level: str = "subject") -> Jackknife:
-    design = design or Design.plain(predictions)
-    return Jackknife.of(LEVELS[level](predictions), design, is_crossed(predictions))
+def compute_jackknife(
+    predictions: pl.DataFrame, design: Design | None = None, level: str = "subject"
+) -> Jackknife:
+    """Compute the primary metric and its jackknife replicates.
+
+    Args:
+        predictions: A table with a row per repeat and segment.
+        design: The study's design. The default is unrelated subjects from one site.
+        level: Whether to score each ``subject`` or each ``segment``.
+
+    Returns:
+        The jackknife, which gives confidence intervals and paired differences.
+    """
+    design = design or Design.from_predictions(predictions)
+    return Jackknife.from_table(LEVELS[level](predictions), design, is_crossed(predictions))
 
 
-def headline(predictions: pl.DataFrame, design: Design | None = None) -> Headline:
-    """The score of new subjects, among those whom the design says to compare."""
-    return jackknife(predictions, design).headline()
+def compute_headline(predictions: pl.DataFrame, design: Design | None = None) -> Headline:
+    """Compute the primary metric over subjects, within the design's sites and adjusted for its covariates.
+
+    Args:
+        predictions: A table with a row per repeat and segment.
+        design: The study's design. The default is unrelated subjects from one site.
+
+    Returns:
+        The metric with its confidence interval.
+    """
+    return compute_jackknife(predictions, design).to_headline()
 
 
 def summarise(predictions: pl.DataFrame, design: Design | None = None) -> dict[str, Any]:
-    """The ``subject`` and ``segment`` parts of metrics.json, pooled over any strata."""
+    """Compute all metrics over subjects and over segments, pooled over any strata.
+
+    Args:
+        predictions: A table with a row per repeat and segment.
+        design: The study's design. The default is unrelated subjects from one site.
+
+    Returns:
+        The ``subject`` and ``segment`` entries of metrics.json.
+    """
     folds = sorted(predictions.partition_by("repeat", "fold", as_dict=True).items())
-    summary, crossed = {}, is_crossed(predictions)
+    crossed = is_crossed(predictions)
+    summary = {}
     for level, reduce in LEVELS.items():
         table = reduce(predictions)
         summary[level] = {
-            **scores(table),
-            "intervals": intervals(table, binomial=level == "subject", design=design, crossed=crossed),
-            **measures_of(target_of(table)).details(table, design or Design.plain(table), crossed),
+            **compute_scores(table),
+            "intervals": compute_intervals(
+                table, binomial=level == "subject", design=design, crossed=crossed
+            ),
+            **_describe_classification(table, design, crossed),
             "per_fold": [
-                {"repeat": repeat, "fold": fold, **scores(reduce(part))} for (repeat, fold), part in folds
+                {"repeat": repeat, "fold": fold, **compute_scores(reduce(fold_predictions))}
+                for (repeat, fold), fold_predictions in folds
             ],
         }
     return summary
 
 
-def scores(table: pl.DataFrame) -> dict[str, Any]:
-    """Each metric pooled over folds and averaged over repeats; None if it needs a class that is absent."""
-    values = weighted_metrics(table, np.ones((1, table["subject"].n_unique())))
+def compute_scores(table: pl.DataFrame) -> dict[str, Any]:
+    """Compute each metric, pooled over folds and averaged over repeats.
+
+    Args:
+        table: Predictions of subjects or of segments.
+
+    Returns:
+        The value of each metric by name. It is None if the metric needs a class that is absent.
+    """
+    values = compute_weighted_metrics(table, np.ones((1, table["subject"].n_unique())))
     return {name: None if np.isnan(value[0]) else float(value[0]) for name, value in values.items()}
 
 
-def subject_labels(table: pl.DataFrame) -> np.ndarray:
-    """In the order of the subjects' names, which is also the order of the weights."""
-    return target_of(table).read(table.unique("subject").sort("subject"))[0]
+def compute_weighted_metrics(
+    table: pl.DataFrame, weights: np.ndarray, *, include_primary: bool = True
+) -> dict[str, np.ndarray]:
+    """Compute each metric under several weightings of the subjects, averaged over repeats.
+
+    Args:
+        table: Predictions of subjects or of segments.
+        weights: ``(resample, subject)``, with the subjects sorted by ID.
+        include_primary: Whether to compute the AUC or R2, which costs far more than the other metrics.
+
+    Returns:
+        The values of each metric by name, ``(resample,)``.
+    """
+    target = infer_target(table)
+    indexed = table.with_columns(subject_index=pl.col("subject").rank("dense") - 1).sort("repeat")
+    repeats = [
+        WeightedPredictions(target, repeat, repeat["subject_index"].to_numpy(), weights)
+        for repeat in indexed.partition_by("repeat")
+    ]
+    means = {}
+    for metric in select_metrics(target):
+        if include_primary or not metric.is_primary:
+            values = np.array([metric.compute(repeat) for repeat in repeats])
+            means[metric.name] = safe_divide(np.nansum(values, 0), (~np.isnan(values)).sum(0), np.nan)
+    return means
 
 
-def bootstrap_weights(labels: np.ndarray, resamples: int = _RESAMPLES) -> np.ndarray:
-    """How often each subject is drawn, ``(resample, subject)``. Each class keeps its size."""
-    random, weights = np.random.default_rng(0), np.zeros((resamples, len(labels)))
+def read_subject_labels(table: pl.DataFrame) -> np.ndarray:
+    """Read the label of each subject.
+
+    Args:
+        table: Predictions of subjects or of segments.
+
+    Returns:
+        The labels, ``(subject,)``, sorted by subject ID like the columns of the weights.
+    """
+    labels, _ = infer_target(table).read_predictions(table.unique("subject").sort("subject"))
+    return labels
+
+
+def draw_bootstrap_weights(labels: np.ndarray, resamples: int = _N_RESAMPLES) -> np.ndarray:
+    """Draw a stratified bootstrap, in which each class keeps its size. The seed is fixed.
+
+    Args:
+        labels: ``(subject,)``.
+        resamples: The number of resamples.
+
+    Returns:
+        How often each subject is drawn, ``(resample, subject)``.
+    """
+    rng = np.random.default_rng(0)
+    weights = np.zeros((resamples, len(labels)))
     for label in np.unique(labels):
         size = (labels == label).sum()
-        weights[:, labels == label] = random.multinomial(size, np.full(size, 1 / size), resamples)
+        weights[:, labels == label] = rng.multinomial(size, np.full(size, 1 / size), resamples)
     return weights
 
 
-def resamples(table: pl.DataFrame, design: Design | None = None) -> np.ndarray:
-    """``bootstrap_weights`` in which the subjects of a unit are drawn together."""
-    people = table.unique("subject").sort("subject")
-    unit = np.unique(design.column("unit", people["subject"]) if design else people["subject"], False, True)[
-        1
-    ]
-    groups = people["label"].rank("dense").to_numpy() * target_of(table).has_groups
-    return bootstrap_weights((np.bincount(unit, groups) / np.bincount(unit)).round(6))[:, unit]
+def resample_split_groups(table: pl.DataFrame, design: Design | None = None) -> np.ndarray:
+    """Draw a stratified bootstrap in which the subjects of a split group are drawn together.
+
+    Args:
+        table: Predictions of subjects or of segments.
+        design: The study's design. Without it, each subject is drawn separately.
+
+    Returns:
+        How often each subject is drawn, ``(resample, subject)``, with the subjects sorted by ID.
+    """
+    subjects = table.unique("subject").sort("subject")
+    split_groups = design.get_split_groups(subjects["subject"]) if design else subjects["subject"].to_numpy()
+    split_group_index = encode_as_integers(split_groups)
+    classes = np.zeros(len(subjects))
+    if infer_target(table).has_groups:
+        classes = subjects["label"].rank("dense").to_numpy()
+    # Split groups with the same mean class form one stratum.
+    strata = (np.bincount(split_group_index, classes) / np.bincount(split_group_index)).round(6)
+    return draw_bootstrap_weights(strata)[:, split_group_index]
 
 
-def intervals(
+def compute_intervals(
     table: pl.DataFrame, *, binomial: bool, design: Design | None = None, crossed: bool = False
 ) -> dict[str, list[float] | None]:
-    """95 % intervals, wider for folds that share training subjects (``crossed``).
+    """Compute the 95 % confidence interval of each metric.
 
-    The headline's metric has the headline's. The others have percentiles, which alone are too narrow near 1,
-    so those of shares are widened to hold Wilson's, at the sample size that the resamples' variance implies.
-    Where a metric is a share of subjects (``binomial``), that size is at most their number.
+    The AUC or R2 gets the jackknife interval of the primary metric. The others get bootstrap percentiles.
+    Percentiles are too narrow near 1, so the interval of a proportion is widened to contain Wilson's
+    interval, at the sample size that the bootstrap variance implies.
+
+    Args:
+        table: Predictions of subjects or of segments.
+        binomial: Whether each row is a subject. The implied sample size of an accuracy, sensitivity or
+            specificity is then at most the number of subjects.
+        design: The study's design. The default is unrelated subjects from one site.
+        crossed: Whether one split's test subjects are another's training subjects, which widens intervals.
+
+    Returns:
+        The lower and upper limit of each metric by name, or None where the metric is undefined.
     """
-    measures, estimate = measures_of(target_of(table)), scores(table)
-    main = Jackknife.of(table, (design or Design.plain(table)).without_strata(), crossed).headline()
-    strength = abs((main.value or main.chance) - main.chance) / (1 - main.chance)
-    factor = float(inflation(strength, crossed)) if crossed else 1.0
-    people = measures.counted(subject_labels(table))
-    bounds: dict[str, list[float] | None] = dict.fromkeys(estimate)
-    bounds[measures.main] = None if main.value is None else list(main.interval)
-    for name, values in weighted_metrics(table, resamples(table, design), main=False).items():
-        if np.isnan(values).all():
-            continue
-        value = estimate[name]
-        ends = value + math.sqrt(factor) * (np.nanquantile(values, [0.025, 0.975]) - value)
-        ends = ends.clip(_LEAST.get(name, 0), measures.most).tolist()
-        if people.get(name):
-            variance = float(np.nanvar(values))
-            size = value * (1 - value) / variance if variance > 1e-20 else people[name]
-            size = min(size, people[name]) if binomial and name in _OF_SUBJECTS else size
-            ends += _wilson(value, size / factor)
-        bounds[name] = [min(ends), max(ends)]
-    return bounds
+    estimates = compute_scores(table)
+    pooled_design = (design or Design.from_predictions(table)).without_strata()
+    primary = Jackknife.from_table(table, pooled_design, crossed).to_headline()
+    strength = abs((primary.value or primary.chance) - primary.chance) / (1 - primary.chance)
+    inflation = float(estimate_variance_inflation(strength, crossed)) if crossed else 1.0
+    labels = read_subject_labels(table)
+    resampled = compute_weighted_metrics(table, resample_split_groups(table, design), include_primary=False)
 
-
-def _wilson(share: float, size: float) -> list[float]:
-    """SciPy's takes whole counts only."""
-    half = Z * math.sqrt(size * share * (1 - share) + Z**2 / 4)
-    return [min(1.0, max(0.0, (size * share + Z**2 / 2 + step) / (size + Z**2))) for step in (-half, half)]
-
-
-def weighted_metrics(table: pl.DataFrame, weights: np.ndarray, *, main: bool = True) -> dict[str, np.ndarray]:
-    """Each metric for each row of ``weights``, ``(resample, subject)``, averaged over repeats.
-
-    The headline's metric, which costs far more than the others, is left out unless ``main``.
-    """
-    target = target_of(table)
-    measures, repeats = measures_of(target), []
-    for part in (
-        table.with_columns(unit=pl.col("subject").rank("dense") - 1).sort("repeat").partition_by("repeat")
-    ):
-        unit = part["unit"].to_numpy()
-        found = measures.weighted(part, partial(_total, weights, unit))
-        if main:
-            blocks = np.array_split(weights, math.ceil(len(weights) / 100))
-            found[measures.main] = np.concatenate(
-                [target.score(part, Strata.none(len(part)), own[:, unit]) for own in blocks]
+    intervals: dict[str, list[float] | None] = {}
+    for name, estimate in estimates.items():
+        metric = METRIC_TABLE[name]
+        if metric.is_primary:
+            intervals[name] = None if primary.value is None else list(primary.interval)
+        elif np.isnan(resampled[name]).all():
+            intervals[name] = None
+        else:
+            intervals[name] = _compute_bootstrap_interval(
+                metric, estimate, resampled[name], labels, inflation, binomial
             )
-        repeats.append(found)
-    values = {
-        name: np.array([found[name] for found in repeats]) for name in measures.names if name in repeats[0]
-    }
-    return {name: ratio(np.nansum(own, 0), (~np.isnan(own)).sum(0), np.nan) for name, own in values.items()}
+    return intervals
 
 
-def _total(weights: np.ndarray, unit: np.ndarray, terms: np.ndarray) -> np.ndarray:
-    return weights @ np.bincount(unit, terms, weights.shape[1])
+def _compute_bootstrap_interval(
+    metric: Metric,
+    estimate: float,
+    resampled: np.ndarray,
+    labels: np.ndarray,
+    inflation: float,
+    binomial: bool,
+) -> list[float]:
+    """Compute one of the intervals of ``compute_intervals`` from the metric's resampled values."""
+    percentiles = np.nanquantile(resampled, [0.025, 0.975])
+    limits = (estimate + math.sqrt(inflation) * (percentiles - estimate)).clip(*metric.limits).tolist()
+    if n_subjects := _count_subjects(metric, labels):
+        variance = float(np.nanvar(resampled))
+        sample_size = estimate * (1 - estimate) / variance if variance > 1e-20 else n_subjects
+        if binomial and metric.is_binomial:
+            sample_size = min(sample_size, n_subjects)
+        limits += _compute_wilson_interval(estimate, sample_size / inflation)
+    return [min(limits), max(limits)]
+
+
+def _count_subjects(metric: Metric, labels: np.ndarray) -> int:
+    """Count the subjects of whom the metric is a proportion. The result is 0 for other metrics."""
+    if metric.share_of == "patients":
+        return int((labels == 1).sum())
+    if metric.share_of == "controls":
+        return int((labels == 0).sum())
+    return len(labels) if metric.share_of == "all" else 0
+
+
+def _compute_wilson_interval(share: float, size: float) -> list[float]:
+    """Compute Wilson's interval. SciPy's version does not accept a fractional sample size."""
+    half_width = Z * math.sqrt(size * share * (1 - share) + Z**2 / 4)
+    limits = [(size * share + Z**2 / 2 + step) / (size + Z**2) for step in (-half_width, half_width)]
+    return [min(1.0, max(0.0, limit)) for limit in limits]
+
+
+def _describe_classification(table: pl.DataFrame, design: Design | None, crossed: bool) -> dict[str, Any]:
+    """Return the confusion matrix and, for multiclass classification, the AUCs of each group and pair."""
+    target = infer_target(table)
+    if isinstance(target, MulticlassTarget):
+        return _describe_multiclass(table, design or Design.from_predictions(table), crossed)
+    if isinstance(target, BinaryTarget):
+        labels, probabilities = target.read_predictions(table)
+        counts = np.bincount(2 * labels + (probabilities >= THRESHOLD), minlength=4).tolist()
+        return {"confusion": dict(zip(["tn", "fp", "fn", "tp"], counts, strict=True))}
+    return {}
+
+
+def _describe_multiclass(table: pl.DataFrame, design: Design, crossed: bool) -> dict[str, Any]:
+    """Return the confusion matrix, and the one-versus-rest and pairwise AUCs within the design's strata."""
+    names = design.target.names
+    labels, probabilities = design.target.read_predictions(table)
+    confusion = np.zeros((len(names), len(names)), int)
+    np.add.at(confusion, (labels, probabilities.argmax(1)), 1)
+
+    def score_binary(positive: int, is_included: np.ndarray, scores: np.ndarray) -> dict[str, Any]:
+        is_positive = pl.Series(labels == positive).cast(int)
+        binary = table.select("repeat", "subject", label=is_positive, probability=scores)
+        binary_design = replace(design, target=infer_target(binary))
+        auc = Jackknife.from_table(binary.filter(is_included), binary_design, crossed).to_headline()
+        return {"auc": auc.value, "interval": list(auc.interval)}
+
+    everyone = np.ones(len(labels), bool)
+    groups = [
+        {"group": name, **score_binary(label, everyone, probabilities[:, label])}
+        for label, name in enumerate(names)
+    ]
+    pairs = []
+    for first, second in itertools.combinations(range(len(names)), 2):
+        scores = safe_divide(probabilities[:, first], probabilities[:, first] + probabilities[:, second], 0.5)
+        auc = score_binary(first, np.isin(labels, [first, second]), scores)
+        pairs.append({"groups": [names[first], names[second]], **auc})
+    return {"confusion": confusion.tolist(), "groups": groups, "pairs": pairs}
