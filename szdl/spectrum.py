@@ -1,4 +1,7 @@
-"""The bands of EEG and the short-time spectrum, for arrays and tensors alike. It imports no torch itself."""
+"""The EEG frequency bands and the short-time Fourier transform, for NumPy arrays and torch tensors.
+
+Importing this module does not import torch.
+"""
 
 import itertools
 from typing import Any
@@ -6,24 +9,44 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+# The lower and upper edge of each band, in Hz.
 BANDS = {"delta": (1, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 45)}
 
 
-def bands(fmin: float = 1, fmax: float = 45, split: float = 13) -> list[tuple[float, float]]:
-    """``BANDS`` from ``fmin`` to ``fmax`` in hertz, with one more edge at ``split``."""
+def make_bands(fmin: float = 1, fmax: float = 45, split: float = 13) -> list[tuple[float, float]]:
+    """Divide a frequency range at the edges of ``BANDS``.
+
+    Args:
+        fmin: The start of the range, in Hz.
+        fmax: The end of the range, in Hz.
+        split: One more edge, in Hz. The default is an edge already.
+
+    Returns:
+        The lower and upper edge of each band, in ascending order.
+    """
     edges = {low for low, _ in BANDS.values()} | {split}
-    return list(itertools.pairwise([fmin, *sorted(edge for edge in edges if fmin < edge < fmax), fmax]))
+    inner_edges = sorted(edge for edge in edges if fmin < edge < fmax)
+    return list(itertools.pairwise([fmin, *inner_edges, fmax]))
 
 
-def hann(length: int) -> np.ndarray:
-    """The periodic window."""
+def make_hann_window(length: int) -> np.ndarray:
+    """Return the periodic Hann window of ``length`` samples, as float32."""
     return np.hanning(length + 1)[:-1].astype(np.float32)
 
 
-def short_time_spectra(signal: Any, window: Any, hop: int, n_fft: int, *, trends: int = 0) -> Any:
-    """``(..., time)`` to complex ``(..., frame, bin)``: one-sided, unscaled, from sample 0, without padding.
+def compute_short_time_spectra(signal: Any, window: Any, hop: int, n_fft: int, *, trends: int = 0) -> Any:
+    """Compute the one-sided, unscaled STFT, with frames that start at sample 0 and no padding of the signal.
 
-    Each frame first loses that many ``trends``: 1 is its mean, and 2, for arrays, a straight line.
+    Args:
+        signal: An array or a tensor of shape ``(..., time)``.
+        window: The taper, of the same type. Its length is that of a frame.
+        hop: The number of samples from one frame to the next.
+        n_fft: The length to which each frame is padded with zeros.
+        trends: What to subtract from each frame first: 0 is nothing, 1 is its mean, and 2, for arrays only,
+            is a straight line.
+
+    Returns:
+        Complex coefficients of shape ``(..., frame, n_fft // 2 + 1)``, of the same type as ``signal``.
     """
     width = len(window)
     if isinstance(signal, np.ndarray):
@@ -35,19 +58,38 @@ def short_time_spectra(signal: Any, window: Any, hop: int, n_fft: int, *, trends
 
         frames = signal.unfold(-1, width, hop)
     else:
-        from torch.nn.functional import pad
-        from torchaudio.functional import spectrogram
+        return _compute_with_torchaudio(signal, window, hop, n_fft)
 
-        if n_fft > width:  # torchaudio would centre a short window in its frame.
-            signal, window = pad(signal, (0, n_fft - width)), pad(window, (0, n_fft - width))
-        return spectrogram(signal, 0, window, n_fft, hop, n_fft, None, False, center=False).mT
     if trends == 1:
         frames = frames - frames.mean(-1, keepdims=True)
     elif trends:
-        lines = np.linalg.qr(np.vander(np.linspace(-1, 1, width), trends))[0]
-        frames = frames - frames @ lines @ lines.T
+        polynomials = np.linalg.qr(np.vander(np.linspace(-1, 1, width), trends))[0]
+        frames = frames - frames @ polynomials @ polynomials.T
     return rfft(frames * window, n_fft)
 
 
-def power_of(spectra: Any) -> Any:
+def _compute_with_torchaudio(signal: Any, window: Any, hop: int, n_fft: int) -> Any:
+    """Compute the STFT of a tensor without detrending."""
+    from torch.nn.functional import pad
+    from torchaudio.functional import spectrogram
+
+    if n_fft > len(window):  # Pad at the end, because torchaudio would centre a short window in its frame.
+        padding = (0, n_fft - len(window))
+        signal, window = pad(signal, padding), pad(window, padding)
+    spectra = spectrogram(
+        signal,
+        pad=0,
+        window=window,
+        n_fft=n_fft,
+        hop_length=hop,
+        win_length=n_fft,
+        power=None,
+        normalized=False,
+        center=False,
+    )
+    return spectra.mT
+
+
+def compute_power(spectra: Any) -> Any:
+    """Return the squared magnitude of a complex array or tensor."""
     return spectra.real**2 + spectra.imag**2

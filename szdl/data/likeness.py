@@ -1,9 +1,11 @@
-"""The signal as a witness of who is who: subjects whose recordings are as alike as one person's.
+"""Find lookalikes: subjects whose recordings are so similar that they seem to be from one person.
 
-A recording is described by each channel's log spectrum and by the matrix logarithm of the channels'
-correlations in three bands, all under an average reference. No diagnosis is looked at.
+A subject is described by each channel's log spectrum, and by the matrix logarithm of the correlations between
+channels in three bands, all with the average reference. The two halves of a subject's own signal show how
+similar two recordings of one person are. Labels are never used.
 """
 
+import math
 import zlib
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,25 +17,32 @@ import numpy as np
 from szdl.data.cohort import Cohort
 from szdl.data.cohorts.pooled import PooledCohort, own_channels
 from szdl.errors import format_list
+from szdl.notices import Notice, as_notice
 
-# Raise this when the same signals come to give other pairs.
+# Part of the cache key. Increase it when the same signals would give different pairs.
 _VERSION = 1
 _BANDS = (2, 8), (8, 13), (13, 41)
-_MOST_CHANNELS = 20
-_MOST_WINDOWS = 60
-_LEAST_WINDOWS = 4
-# The most names that one person is sought under.
-_MOST_NAMES = 16
-# With fewer channels, strangers look alike by chance.
-_ENOUGH_CHANNELS = 6
-_ENOUGH_TO_CENTRE = 8
+_MAX_CHANNELS = 20
+_MAX_WINDOWS = 60
+_MIN_WINDOWS = 4
+# The largest number of subject IDs that can be attributed to one person.
+_MAX_CLUSTER_SIZE = 16
+# With fewer channels, different persons look similar by chance, so the thresholds are stricter.
+_MIN_RELIABLE_CHANNELS = 6
+_MIN_SUBJECTS_TO_CENTRE_SITE = 8
+# Notices with these codes already tell the user that their subjects may be one person.
+_SAME_PERSON_CODES = ("duplicate_signal", "lookalike_subjects")
 
 
 @dataclass
-class Likeness:
-    """Correlation distances between ``subjects``, each taken as one whole.
+class SubjectDistances:
+    """Correlation distances between subjects, from 0 for identical features to 2.
 
-    ``halves`` has them between halves of their signals, and so each subject's own on its diagonal.
+    Attributes:
+        subjects: The subjects' IDs, of shape ``(subject,)``.
+        wholes: The distances between the subjects' complete signals, of shape ``(subject, subject)``.
+        halves: The distances between one subject's first half and another's second half, made symmetric.
+            The diagonal holds the distance between each subject's own halves.
     """
 
     subjects: np.ndarray
@@ -42,12 +51,15 @@ class Likeness:
 
 
 @dataclass
-class _Circle:
-    """Subjects who are each other's nearest.
+class _Cluster:
+    """Subjects who are each other's nearest neighbours.
 
-    ``ratio`` is the distance within over that to the nearest outsider. ``closeness`` is 1 if they are as
-    alike as a subject's own halves, and 0 if no more than the outsider. ``spread`` is the distance within
-    over that of the halves.
+    Attributes:
+        members: The subjects' indices.
+        ratio: The distance to the farthest member, divided by the distance to the nearest outsider.
+        closeness: 1 if the members are as close as a subject's own halves, and 0 if they are no closer than
+            the nearest outsider.
+        spread: The distance between members, divided by the distance between a subject's own halves.
     """
 
     members: tuple[int, ...]
@@ -56,181 +68,284 @@ class _Circle:
     spread: float
 
 
-def lookalikes(cohort: Cohort) -> list[tuple[str, str]]:
-    """Pairs of subjects who may be one person, in order."""
-    names, owners = np.unique(cohort.subjects, return_inverse=True)
+def find_lookalikes(cohort: Cohort) -> list[tuple[str, str]]:
+    """Find the pairs of subjects who may be one person.
 
-    def compute() -> np.ndarray:
-        pairs = {
-            pair for part in by_montage(cohort) for pair in _pairs(likeness(cohort, *part), len(part[1]))
-        }
-        return np.searchsorted(names, np.array(sorted(pairs), object).reshape(-1, 2))
+    Args:
+        cohort: The cohort. The result is cached with it.
 
-    found = cohort.cached(["lookalikes", _VERSION, zlib.crc32(owners.astype("<i8").tobytes())], compute)
-    return [(str(names[first]), str(names[second])) for first, second in found]
+    Returns:
+        Sorted pairs of subject IDs.
+    """
+    subjects, subject_indices = np.unique(cohort.subjects, return_inverse=True)
 
+    def compute_index_pairs() -> np.ndarray:
+        pairs = set()
+        for members, channels in group_by_montage(cohort):
+            pairs.update(_select_pairs(measure_subject_distances(cohort, members, channels), len(channels)))
+        return np.searchsorted(subjects, np.array(sorted(pairs), object).reshape(-1, 2))
 
-def untold_lookalikes(cohort: Cohort) -> list[tuple[str, str]]:
-    """Less the pairs that one of the cohort's caveats names already."""
-    told = " ".join(cohort.caveats)
-    return [pair for pair in lookalikes(cohort) if f" {' and '.join(map(_own_name, pair))} " not in told]
-
-
-def _own_name(subject: str) -> str:
-    return subject.rpartition("/")[2]
+    key = ["lookalikes", _VERSION, zlib.crc32(subject_indices.astype("<i8").tobytes())]
+    index_pairs = cohort.cached(key, compute_index_pairs)
+    return [(str(subjects[first]), str(subjects[second])) for first, second in index_pairs]
 
 
-def lookalike_warning(pairs: Sequence[tuple[str, str]]) -> str:
+def find_unreported_lookalikes(cohort: Cohort) -> list[tuple[str, str]]:
+    """Find the lookalikes that none of the cohort's caveats reports yet.
+
+    Args:
+        cohort: The cohort.
+
+    Returns:
+        The result of ``find_lookalikes``, without the pairs whose subjects are both listed by one caveat
+        with the code ``duplicate_signal`` or ``lookalike_subjects``.
+    """
+    caveats = map(as_notice, cohort.caveats)
+    reported = [set(caveat.subjects) for caveat in caveats if caveat.code in _SAME_PERSON_CODES]
+
+    def is_reported(pair: tuple[str, str]) -> bool:
+        # Pooling puts the cohort's name and a slash before each ID, but the caveats keep the original IDs.
+        original_ids = [subject.rpartition("/")[2] for subject in pair]
+        if original_ids[0] == original_ids[1]:
+            original_ids = list(pair)
+        return any(subjects.issuperset(pair) or subjects.issuperset(original_ids) for subjects in reported)
+
+    return [pair for pair in find_lookalikes(cohort) if not is_reported(pair)]
+
+
+def make_lookalike_notice(pairs: Sequence[tuple[str, str]]) -> Notice:
+    """Warn that subjects may be one person.
+
+    Args:
+        pairs: Pairs of subject IDs.
+
+    Returns:
+        A warning with the code ``lookalike_subjects``.
+    """
     listed = format_list((f"{first} and {second}" for first, second in pairs), 50)
-    return (
-        f"By their signals, the subjects of each of these pairs may be the same person: {listed}. A person "
-        "on both sides of a split raises the score. design.together=[lookalikes] keeps each pair in one fold."
+    text = (
+        f"The recordings in each of these pairs are so similar that the subjects may be the same person: "
+        f"{listed}. A person who is in both the training set and the test set inflates the score. "
+        "Set design.together=[lookalikes] to keep each pair in one fold."
     )
+    subjects = dict.fromkeys(subject for pair in pairs for subject in pair)
+    return Notice("lookalike_subjects", "warning", text, subjects=subjects)
 
 
-def by_montage(cohort: Cohort) -> Iterator[tuple[list[str], list[int]]]:
-    """For the channels that any two montages share, the subjects who have them all."""
-    names, rows = np.unique(cohort.subjects, return_index=True)
-    montages = [frozenset(own_channels(cohort, row)) for row in rows]
-    shared = {one & other for one, other in combinations_with_replacement(set(montages), 2)}
-    for channels in sorted(map(sorted, filter(None, shared))):
-        yield [name for name, own in zip(names, montages, strict=True) if own.issuperset(channels)], channels
+def group_by_montage(cohort: Cohort) -> Iterator[tuple[list[str], list[int]]]:
+    """For each set of channels that two montages share, yield the subjects who have them, and the set."""
+    subjects, first_rows = np.unique(cohort.subjects, return_index=True)
+    montages = [frozenset(own_channels(cohort, row)) for row in first_rows]
+    shared = {first & second for first, second in combinations_with_replacement(set(montages), 2)}
+    for channels in sorted(sorted(channels) for channels in shared if channels):
+        members = [
+            subject
+            for subject, montage in zip(subjects, montages, strict=True)
+            if montage.issuperset(channels)
+        ]
+        yield members, channels
 
 
-def _pairs(found: Likeness, channels: int) -> list[tuple[str, str]]:
-    """One circle counts alone if it is beyond doubt; looser ones count where they are too many for chance."""
-    circles, count = list(_circles(found)), len(found.subjects)
-    is_rich = channels >= _ENOUGH_CHANNELS
-    likely = [own for own in circles if own.ratio < (0.7 if is_rich else 0.55) and own.closeness > 0.55]
-    if not is_rich:
-        likely = [own for own in likely if own.closeness > 0.8]
-    # The few people of a small site stand apart together too, but differ more than one person's halves.
-    likely = [own for own in likely if len(own.members) <= 3 or own.spread < 1.3]
-    sure = [
-        own for own in likely if is_rich and own.ratio < 0.5 and own.closeness > 0.85 and own.spread < 1.5
-    ]
-    are_many = len(likely) >= 4 and sum(len(own.members) for own in likely) >= count / 8
+def find_lookalikes_in_features(
+    features: Mapping[str, list[np.ndarray]], n_channels: int
+) -> list[tuple[str, str]]:
+    """Find lookalikes without a cohort.
+
+    Args:
+        features: The result of ``compute_identity_features`` for each subject.
+        n_channels: The number of channels that the features were computed on.
+
+    Returns:
+        Sorted pairs of subject IDs.
+    """
+    return sorted(_select_pairs(_compute_distances(features, centre_sites=False), n_channels))
+
+
+def _select_pairs(distances: SubjectDistances, n_channels: int) -> list[tuple[str, str]]:
+    """Return the pairs within the clusters that seem to be one person.
+
+    A single cluster counts only if it is very tight. Looser ones count if there are too many for chance.
+    """
+    has_enough_channels = n_channels >= _MIN_RELIABLE_CHANNELS
+    max_ratio, min_closeness = (0.7, 0.55) if has_enough_channels else (0.55, 0.8)
+
+    def is_likely(cluster: _Cluster) -> bool:
+        # The few subjects of a small site form a cluster too, but differ more than one person's halves do.
+        is_not_a_site = len(cluster.members) <= 3 or cluster.spread < 1.3
+        return cluster.ratio < max_ratio and cluster.closeness > min_closeness and is_not_a_site
+
+    def is_certain(cluster: _Cluster) -> bool:
+        return (
+            has_enough_channels and cluster.ratio < 0.5 and cluster.closeness > 0.85 and cluster.spread < 1.5
+        )
+
+    clusters = list(filter(is_likely, _find_clusters(distances)))
+    n_clustered = sum(len(cluster.members) for cluster in clusters)
+    are_too_many_for_chance = len(clusters) >= 4 and n_clustered >= len(distances.subjects) / 8
+    if not are_too_many_for_chance:
+        clusters = list(filter(is_certain, clusters))
     return [
         (min(pair), max(pair))
-        for own in (likely if are_many else sure)
-        for pair in combinations(found.subjects[list(own.members)], 2)
+        for cluster in clusters
+        for pair in combinations(distances.subjects[list(cluster.members)], 2)
     ]
 
 
-def _circles(found: Likeness) -> Iterator[_Circle]:
-    """Each ends at the widest gap among a subject's neighbours. A large one would be a group or a site."""
-    count, own = len(found.subjects), np.diag(found.halves)
-    most = min(_MOST_NAMES, count // 4)
-    if most < 2:
+def _find_clusters(distances: SubjectDistances) -> Iterator[_Cluster]:
+    """Yield the clusters. Each ends at the widest gap in the distances to a subject's neighbours."""
+    n_subjects = len(distances.subjects)
+    max_size = min(_MAX_CLUSTER_SIZE, n_subjects // 4)  # A larger cluster would be a diagnosis or a site.
+    if max_size < 2:
         return
-    nearest = np.argsort(found.wholes - 3 * np.eye(count, dtype=np.float32), axis=1)[:, : most + 1]
-    distances = np.take_along_axis(found.wholes, nearest, 1).clip(1e-6)
-    ratios = distances[:, 1:-1] / distances[:, 2:]
+    # Lowering the diagonal makes each subject the first of its own neighbours.
+    neighbours = np.argsort(distances.wholes - 3 * np.eye(n_subjects, dtype=np.float32), axis=1)
+    neighbours = neighbours[:, : max_size + 1]
+    neighbour_distances = np.take_along_axis(distances.wholes, neighbours, 1).clip(1e-6)
+    ratios = neighbour_distances[:, 1:-1] / neighbour_distances[:, 2:]
     sizes = ratios.argmin(1) + 2
-    sets = [tuple(sorted(row[:size])) for row, size in zip(nearest.tolist(), sizes, strict=True)]
-    for members in sorted(set(sets)):
+    candidates = {tuple(sorted(row[:size])) for row, size in zip(neighbours.tolist(), sizes, strict=True)}
+    self_distances = np.diag(distances.halves)
+    for members in sorted(candidates):
         rows, size = list(members), len(members)
-        if all(set(nearest[row, :size]) == set(members) for row in rows):
-            within = found.halves[np.ix_(rows, rows)][np.triu_indices(size, 1)].mean()
-            outside, alone = found.halves[rows, nearest[rows, size]].mean(), own[rows].mean()
-            # Where a subject's halves differ nearly as strangers do, the signal witnesses nothing.
-            if alone < 0.75 * outside:
-                closeness = (outside - within) / (outside - alone)
-                yield _Circle(members, ratios[rows, size - 2].mean(), closeness, within / max(alone, 1e-6))
+        if any(set(neighbours[row, :size]) != set(members) for row in rows):
+            continue
+        between_members = distances.halves[np.ix_(rows, rows)][np.triu_indices(size, 1)].mean()
+        to_outsider = distances.halves[rows, neighbours[rows, size]].mean()
+        to_self = self_distances[rows].mean()
+        # If a subject's halves differ nearly as much as different persons do, the signal identifies nobody.
+        if to_self < 0.75 * to_outsider:
+            yield _Cluster(
+                members,
+                ratio=ratios[rows, size - 2].mean(),
+                closeness=(to_outsider - between_members) / (to_outsider - to_self),
+                spread=between_members / max(to_self, 1e-6),
+            )
 
 
-def likeness(cohort: Cohort, subjects: Sequence[str], channels: Sequence[int]) -> Likeness:
-    """On channels that all of these subjects have."""
-    places = cohort.table.select("subject").with_row_index().group_by("subject").agg("index")
-    rows = dict(places.rows())
-    described = {name: describe(cohort.signals, cohort.sfreq, rows[name], channels) for name in subjects}
-    is_joined = isinstance(cohort, PooledCohort) or "role" in cohort.table.columns
-    return _compared(described, is_joined)
+def measure_subject_distances(
+    cohort: Cohort, subjects: Sequence[str], channels: Sequence[int]
+) -> SubjectDistances:
+    """Measure how different the signals of a cohort's subjects are.
+
+    Args:
+        cohort: The cohort.
+        subjects: The IDs of the subjects to compare.
+        channels: The indices of channels that all these subjects have.
+
+    Returns:
+        The distances. Subjects with too little signal are omitted.
+    """
+    rows = dict(cohort.table.select("subject").with_row_index().group_by("subject").agg("index").rows())
+    features = {
+        subject: compute_identity_features(cohort.signals, cohort.sfreq, rows[subject], channels)
+        for subject in subjects
+    }
+    joins_cohorts = isinstance(cohort, PooledCohort) or "role" in cohort.table.columns
+    return _compute_distances(features, centre_sites=joins_cohorts)
 
 
-def lookalikes_among(described: Mapping[str, list[np.ndarray]], channels: int) -> list[tuple[str, str]]:
-    """As ``lookalikes``, from what ``describe`` gave for each subject on that many channels."""
-    return sorted(_pairs(_compared(described, False), channels))
-
-
-def _compared(described: Mapping[str, list[np.ndarray]], is_joined: bool) -> Likeness:
-    """Those with too little signal are passed over."""
-    shapes = {name: tuple(block.shape for block in own) for name, own in described.items() if own}
-    usual = max(Counter(shapes.values()).items(), key=lambda item: item[1], default=[None])[0]
-    names = [name for name, shape in shapes.items() if shape == usual]
-    wholes, halves = np.zeros((2, len(names), len(names)), np.float32)
-    blocks = list(zip(*(described[name] for name in names), strict=True))
-    sites = _sites(names) if is_joined else []
+def _compute_distances(features: Mapping[str, list[np.ndarray]], centre_sites: bool) -> SubjectDistances:
+    """Average the distances over the blocks of features, for the subjects whose shapes are the commonest."""
+    shapes = {
+        subject: tuple(block.shape for block in blocks) for subject, blocks in features.items() if blocks
+    }
+    shape_counts = Counter(shapes.values())
+    commonest = shape_counts.most_common(1)[0][0] if shape_counts else None
+    subjects = [subject for subject, shape in shapes.items() if shape == commonest]
+    wholes, halves = np.zeros((2, len(subjects), len(subjects)), np.float32)
+    blocks = list(zip(*(features[subject] for subject in subjects), strict=True))
+    site_masks = _make_site_masks(subjects) if centre_sites else []
     for block in blocks:
         values = np.array(block, np.float32)  # (subject, half, feature)
         values -= values.mean((0, 1))
-        for members in sites:
-            values[members] -= values[members].mean((0, 1))
+        for in_site in site_masks:  # Otherwise different amplifiers would hide a person's similarity.
+            values[in_site] -= values[in_site].mean((0, 1))
         values /= values.std((0, 1)) + 1e-6
-        whole, half = _unit(values.mean(1)), _unit(values)
-        wholes += (1 - whole @ whole.T) / len(blocks)
-        across = half[:, 0] @ half[:, 1].T
-        halves += (1 - (across + across.T) / 2) / len(blocks)
-    return Likeness(np.array(names, object), wholes, halves)
+        per_subject = _normalize_for_correlation(values.mean(1))
+        wholes += (1 - per_subject @ per_subject.T) / len(blocks)
+        per_half = _normalize_for_correlation(values)
+        across_halves = per_half[:, 0] @ per_half[:, 1].T
+        halves += (1 - (across_halves + across_halves.T) / 2) / len(blocks)
+    return SubjectDistances(np.array(subjects, object), wholes, halves)
 
 
-def _sites(subjects: list[str]) -> list[np.ndarray]:
-    """Who belongs to each of the cohorts that were joined, whose amplifiers would else hide a likeness."""
-    prefixes = np.array([name.partition("/")[0] for name in subjects])
-    names, counts = np.unique(prefixes, return_counts=True)
-    return [prefixes == name for name in names] if (counts >= _ENOUGH_TO_CENTRE).all() else []
+def _make_site_masks(subjects: list[str]) -> list[np.ndarray]:
+    """Return a mask for each of the joined cohorts, or no masks if one is too small to estimate its mean."""
+    prefixes = np.array([subject.partition("/")[0] for subject in subjects])
+    sites, counts = np.unique(prefixes, return_counts=True)
+    return [prefixes == site for site in sites] if (counts >= _MIN_SUBJECTS_TO_CENTRE_SITE).all() else []
 
 
-def _unit(values: np.ndarray) -> np.ndarray:
+def _normalize_for_correlation(values: np.ndarray) -> np.ndarray:
+    """Centre and scale the last axis, so that dot products are correlations."""
     centred = values - values.mean(-1, keepdims=True)
     return centred / (np.linalg.norm(centred, axis=-1, keepdims=True) + 1e-12)
 
 
-def describe(
+def compute_identity_features(
     signals: np.ndarray,
     sfreq: float,
     rows: Sequence[int],
     channels: Sequence[int],
     lowest_sfreq: float = np.inf,
 ) -> list[np.ndarray]:
-    """The spectra and the correlations of one subject's segments, each ``(half, feature)``.
+    """Compute the features that identify a person, for each half of one subject's signal.
 
-    Subjects at several rates can be compared if each is described up to what the ``lowest_sfreq`` holds.
+    Args:
+        signals: Segments of shape ``(segment, channel, time)``, in any unit.
+        sfreq: Their sampling rate, in Hz.
+        rows: The indices of the subject's segments. About a minute of them is used.
+        channels: The indices of the channels. At most 20 of them are used.
+        lowest_sfreq: The lowest sampling rate among the subjects to compare, in Hz, which limits the band.
+
+    Returns:
+        Blocks of shape ``(2, feature)``: the log spectra and, with more than three channels, the
+        correlations. The list is empty if there is too little signal.
     """
-    length = min(max(round(sfreq), 1), signals.shape[2])
-    each = min(signals.shape[2] // length, _MOST_WINDOWS)
-    picks = _spread(channels, _MOST_CHANNELS)
-    signals = signals[_spread(rows, -(-_MOST_WINDOWS // each))[:, None], picks, : each * length]
-    windows = signals.transpose(1, 0, 2).reshape(len(picks), -1, length)
-    count, freqs = windows.shape[1] // 2, np.arange(length // 2 + 1) * (round(sfreq) / length)
-    kept = (freqs >= _BANDS[0][0]) & (freqs < min(_BANDS[-1][1], 0.4 * min(sfreq, lowest_sfreq)))
-    if 2 * count < _LEAST_WINDOWS or kept.sum() < 4 or not windows.any():
+    length = min(max(round(sfreq), 1), signals.shape[2])  # Windows last one second if the segments allow.
+    windows_per_segment = min(signals.shape[2] // length, _MAX_WINDOWS)
+    picked_channels = _pick_evenly(channels, _MAX_CHANNELS)
+    picked_rows = _pick_evenly(rows, math.ceil(_MAX_WINDOWS / windows_per_segment))
+    n_channels = len(picked_channels)
+    signals = signals[picked_rows[:, None], picked_channels, : windows_per_segment * length]
+    windows = signals.transpose(1, 0, 2).reshape(n_channels, -1, length)
+    windows_per_half = windows.shape[1] // 2
+
+    freqs = np.arange(length // 2 + 1) * (round(sfreq) / length)
+    fmax = min(_BANDS[-1][1], 0.4 * min(sfreq, lowest_sfreq))
+    in_range = (freqs >= _BANDS[0][0]) & (freqs < fmax)
+    if 2 * windows_per_half < _MIN_WINDOWS or in_range.sum() < 4 or not windows.any():
         return []
+    freqs = freqs[in_range]
+
     windows = windows - windows.mean(-1, keepdims=True)
-    if len(picks) > 2:
+    if n_channels > 2:
         windows -= windows.mean(0)
     windows *= np.hanning(length).astype(np.float32) / (np.abs(windows).max() + 1e-30)
-    fourier = np.fft.rfft(windows[:, : 2 * count])[..., kept]
-    fourier = fourier.reshape(len(picks), 2, count, -1).transpose(1, 0, 2, 3)
+    fourier = np.fft.rfft(windows[:, : 2 * windows_per_half])[..., in_range]
+    # The axes become (half, channel, window, freq).
+    fourier = fourier.reshape(n_channels, 2, windows_per_half, -1).transpose(1, 0, 2, 3)
     power = (np.abs(fourier) ** 2).mean(2) + 1e-12
-    spectra = np.log(power).reshape(2, -1)
-    described = [spectra - spectra.mean(1, keepdims=True)]
-    if len(picks) > 3:
-        white, freqs = fourier / np.sqrt(power.mean(1))[:, None, None], freqs[kept]
-        bands = [white[..., (freqs >= low) & (freqs < high)] for low, high in _BANDS]
-        described.append(np.hstack([_log_correlations(band) for band in bands if band.size]))
-    return described
+    log_spectra = np.log(power).reshape(2, -1)
+    blocks = [log_spectra - log_spectra.mean(1, keepdims=True)]
+    if n_channels > 3:
+        whitened = fourier / np.sqrt(power.mean(1))[:, None, None]
+        bands = [whitened[..., (freqs >= low) & (freqs < high)] for low, high in _BANDS]
+        blocks.append(np.hstack([_compute_log_correlations(band) for band in bands if band.size]))
+    return blocks
 
 
-def _spread(items: Sequence[int], most: int) -> np.ndarray:
-    return np.array(items)[np.linspace(0, len(items) - 1, min(len(items), most), dtype=int)]
+def _pick_evenly(items: Sequence[int], max_count: int) -> np.ndarray:
+    """Return at most ``max_count`` evenly spaced items."""
+    return np.array(items)[np.linspace(0, len(items) - 1, min(len(items), max_count), dtype=int)]
 
 
-def _log_correlations(fourier: np.ndarray) -> np.ndarray:
-    """``(half, channel, window, frequency)`` to ``(half, pair of channels)``."""
+def _compute_log_correlations(fourier: np.ndarray) -> np.ndarray:
+    """Map coefficients ``(half, channel, window, freq)`` to a matrix logarithm ``(half, channel pair)``."""
     series = np.ascontiguousarray(fourier).reshape(*fourier.shape[:2], -1).view(fourier.real.dtype)
     series = series / (np.linalg.norm(series, axis=-1, keepdims=True) + 1e-12)
-    values, vectors = np.linalg.eigh(series @ series.transpose(0, 2, 1))
-    # The floor keeps the directions that a reference or a cleaning has emptied from counting most.
-    logarithm = vectors * np.log(values.clip(0) + 0.05)[:, None] @ vectors.transpose(0, 2, 1)
+    eigenvalues, eigenvectors = np.linalg.eigh(series @ series.transpose(0, 2, 1))
+    # Without the floor, the directions that a reference or ICA has emptied would dominate the logarithm.
+    log_eigenvalues = np.log(eigenvalues.clip(0) + 0.05)
+    logarithm = (eigenvectors * log_eigenvalues[:, None]) @ eigenvectors.transpose(0, 2, 1)
     return logarithm[:, *np.triu_indices(fourier.shape[1], 1)]

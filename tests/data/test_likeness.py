@@ -1,4 +1,4 @@
-"""The signal as a witness of who is who."""
+"""Finding subjects whose recordings seem to be from one person."""
 
 from dataclasses import replace
 
@@ -11,8 +11,9 @@ from szdl.data.cohorts.demo import Demo
 from szdl.data.cohorts.moscow import Moscow
 from szdl.data.cohorts.pooled import PooledCohort
 from szdl.data.cohorts.semmelweis import Semmelweis
-from szdl.data.likeness import lookalike_warning, lookalikes, untold_lookalikes
+from szdl.data.likeness import find_lookalikes, find_unreported_lookalikes, make_lookalike_notice
 from szdl.data.store import prepare
+from szdl.notices import Notice
 
 
 def visits(people, channels=8, seed=0):
@@ -35,23 +36,34 @@ def cut_in_two(cohort):
 
 
 def test_two_and_three_visits_under_other_names_are_found():
-    pairs = lookalikes(visits([*range(12), 0, 5, 5]))
+    pairs = find_lookalikes(visits([*range(12), 0, 5, 5]))
     assert pairs == [("s00", "s12"), ("s05", "s13"), ("s05", "s14"), ("s13", "s14")]
-    assert all(
-        words in lookalike_warning(pairs)
-        for words in ["may be the same person", "s00 and s12", "design.together=[lookalikes]"]
-    )
+    notice = make_lookalike_notice(pairs)
+    assert (notice.code, notice.subjects) == ("lookalike_subjects", ("s00", "s12", "s05", "s13", "s14"))
+    assert "s00 and s12" in notice and "design.together=[lookalikes]" in notice
+
+
+def test_pairs_that_a_caveat_reports_as_copies_are_not_reported_again():
+    cohort = visits([*range(12), 0, 5])
+    cohort.caveats = [
+        Notice("duplicate_signal", "warning", "These are copies.", subjects=["s00", "s12"]),
+        Notice("other", "warning", "The ages of s05 and s13 are missing.", subjects=["s05", "s13"]),
+        "A user's caveat.",
+    ]
+    assert find_unreported_lookalikes(cohort) == [("s05", "s13")]
 
 
 @pytest.mark.parametrize("channels", [1, 2, 4, 8])
 def test_strangers_are_not_paired(channels):
     for seed, count in enumerate([1, 2, 4, 8, 12, 30]):
-        assert lookalikes(visits(range(count), channels, seed)) == []
+        assert find_lookalikes(visits(range(count), channels, seed)) == []
 
 
-def test_simulated_groups_and_silence_are_not_people(cohort):
-    assert lookalikes(cohort) == lookalikes(prepare(Demo(fingerprint=0, effect=3, seconds=10))) == []
-    assert lookalikes(cohort.with_signals(0 * cohort.signals, np.arange(len(cohort)))) == []
+def test_simulated_groups_and_silence_are_not_lookalikes(cohort):
+    assert (
+        find_lookalikes(cohort) == find_lookalikes(prepare(Demo(fingerprint=0, effect=3, seconds=10))) == []
+    )
+    assert find_lookalikes(cohort.with_signals(0 * cohort.signals, np.arange(len(cohort)))) == []
 
 
 def test_a_person_is_found_across_montages_and_amplifiers():
@@ -61,14 +73,18 @@ def test_a_person_is_found_across_montages_and_amplifiers():
     table = own.table.with_columns(subject=pl.Series(["a/"] * 40 + ["b/"] * 40) + pl.col("subject"))
     montages = {"a": list(range(8)), "b": list(range(6))}
     pooled = PooledCohort(own.signals, table, 128, own.channels, montages=montages)
-    assert lookalikes(pooled) == [(f"a/s{n:02d}", f"b/s{n + 4:02d}") for n in range(4, 8)]
+    assert find_lookalikes(pooled) == [(f"a/s{n:02d}", f"b/s{n + 4:02d}") for n in range(4, 8)]
 
 
-def test_real_people_once_and_twice(real_data):
+@pytest.mark.slow
+def test_real_subjects_are_paired_only_with_their_own_second_half(real_data):
     moscow = prepare(Moscow(real_data / "moscow"))
-    assert lookalikes(moscow) == []
-    pairs = lookalikes(cut_in_two(moscow))
+    assert find_lookalikes(moscow) == []
+    pairs = find_lookalikes(cut_in_two(moscow))
     assert len(pairs) > 70
     assert all(first.removesuffix("false") == second.removesuffix("true") for first, second in pairs)
     semmelweis = prepare(Semmelweis(real_data / "semmelweis", verify=False))
-    assert (lookalikes(semmelweis), untold_lookalikes(semmelweis)) == ([("sch_002", "sch_021")], [])
+    assert (find_lookalikes(semmelweis), find_unreported_lookalikes(semmelweis)) == (
+        [("sch_002", "sch_021")],
+        [],
+    )

@@ -1,6 +1,7 @@
-"""Every recording of a cohort, examined once before szdl's own filters, and remembered."""
+"""Examine every recording of a cohort before szdl's preprocessing, and cache the results."""
 
 import json
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from datetime import datetime
@@ -13,21 +14,35 @@ from szdl.data.readers.base import in_years
 from szdl.data.recording import Dataset, Recording, Source
 from szdl.data.store import without_locations
 from szdl.data.store.cache import CACHE_VERSION, cache_folder, cached_arrays, digest, file_digest
-from szdl.data.survey.overlap import signature
-from szdl.data.survey.traits import Traits, measure
+from szdl.data.survey.overlap import compute_signature
+from szdl.data.survey.signal_quality import SignalQuality, measure_signal_quality
 from szdl.errors import SzdlError
 from szdl.progress import track
 from szdl.specs import to_spec
 
-# Raise this when a trait or the signature comes to be measured in another way.
-TRAITS_VERSION = 1
-# Raise this instead to have recordings examined again under the keys that they have.
-_STAMP = 1
+# Part of cache keys. Increase it when the definition of a quality measure or of the signature changes.
+SURVEY_VERSION = 1
+# Increase this instead to recompute the cached results without changing their keys.
+_CACHE_STAMP = 1
 
 
 @dataclass
-class Stated:
-    """What a file says of itself. ``seconds`` are valid, and ``omitted`` are those that are not."""
+class FileMetadata:
+    """What a file states about its recording. A field is None if the file does not state it.
+
+    Attributes:
+        channels: The names of the channels that were read.
+        sfreq: The file's sampling rate, in Hz.
+        seconds: The duration of the valid signal.
+        omitted: The duration of the signal that is not valid, in seconds. Pauses do not count.
+        bad_channels: The number of channels that are marked as bad.
+        date: The date of the recording as a fractional year.
+        device: The amplifier.
+        format: The file format.
+        reference: The channels' references, joined by commas.
+        highpass: The high-pass filter, in Hz.
+        lowpass: The low-pass filter, in Hz.
+    """
 
     channels: list[str]
     sfreq: float
@@ -43,96 +58,152 @@ class Stated:
 
 
 @dataclass
-class Examined:
-    """One recording. ``rebuilt`` channels and the ``rejected`` share of its segments are preprocessing's."""
+class ExaminedRecording:
+    """Everything that the confound audit uses of one recording.
+
+    Attributes:
+        source: The recording's name, subject and label.
+        stated: What its file states.
+        traits: What its signal shows, or None if the signal cannot be measured.
+        signature: The result of ``compute_signature``, for finding copies.
+        rebuilt: The number of channels that preprocessing interpolated. NaN until the audit sets it.
+        rejected: The fraction of the segments that preprocessing rejected. NaN until the audit sets it.
+    """
 
     source: Source
-    stated: Stated
-    traits: Traits | None
+    stated: FileMetadata
+    traits: SignalQuality | None
     signature: np.ndarray = field(repr=False)
     rebuilt: float = np.nan
     rejected: float = np.nan
 
 
-def survey(
+def examine_cohort(cohort: Cohort) -> tuple[list[ExaminedRecording], list[str]]:
+    """Examine the recordings that a cohort uses.
+
+    Args:
+        cohort: The cohort. If it was made or changed in memory, its segments are examined instead of files.
+
+    Returns:
+        The results, and the names of the recordings that could not be read.
+    """
+    if cohort.dataset is None or cohort.digest is None:
+        recordings = iterate_preprocessed_recordings(cohort)
+        return [examine_recording(source, recording) for source, recording in recordings], []
+    used_names = set(cohort.table["recording"])
+    sources = [source for source in cohort.dataset.sources() if source.name in used_names]
+    return examine_sources(cohort.dataset, sources, cohort.channels)
+
+
+def examine_sources(
     dataset: Dataset, sources: Sequence[Source], channels: Sequence[str] | None
-) -> tuple[list[Examined], list[str]]:
-    """Those that can be read, and the names of the others."""
-    settings = without_locations(to_spec(dataset))
-    examined, unread = [], []
+) -> tuple[list[ExaminedRecording], list[str]]:
+    """Read and examine a dataset's recordings, or load the results from the cache.
+
+    Args:
+        dataset: The dataset that reads the files.
+        sources: The recordings to examine.
+        channels: The channels to examine, or None for all EEG channels.
+
+    Returns:
+        The results, and the names of the recordings that could not be read.
+    """
+    dataset_spec = without_locations(to_spec(dataset))
+    examined, unreadable = [], []
     for source in track(sources, "Examining recordings"):
         try:
-            examined.append(_remembered(dataset, settings, source, channels))
+            examined.append(_examine_with_cache(dataset, dataset_spec, source, channels))
         except (SzdlError, OSError):
-            unread.append(source.name)
-    return examined, unread
+            unreadable.append(source.name)
+    return examined, unreadable
 
 
-def _remembered(dataset: Dataset, settings: Any, source: Source, channels: Sequence[str] | None) -> Examined:
-    def compute() -> dict[str, Any]:
+def _examine_with_cache(
+    dataset: Dataset, dataset_spec: Any, source: Source, channels: Sequence[str] | None
+) -> ExaminedRecording:
+    """Examine one recording, unless the cache has a result for the same files and settings."""
+
+    def compute_arrays() -> dict[str, Any]:
         try:
             recording = dataset.read(source, channels)
-        except SzdlError:  # It may lack a channel that preprocessing rebuilds.
+        except SzdlError:  # The file may lack a channel that preprocessing interpolates.
             recording = dataset.read(source, None)
-        found = examine(source, recording)
-        traits = asdict(found.traits) if found.traits else {}
-        return {"stated": json.dumps(asdict(found.stated)), "signature": found.signature, **traits}
+        result = examine_recording(source, recording)
+        measures = asdict(result.traits) if result.traits else {}
+        return {"stated": json.dumps(asdict(result.stated)), "signature": result.signature, **measures}
 
-    sidecars = dataset.sidecars(source) if hasattr(dataset, "sidecars") else []
-    contents = [*dataset.digests(source), *map(file_digest, sidecars)]
-    key = digest(CACHE_VERSION, TRAITS_VERSION, settings, source.name, contents, channels and list(channels))
-    arrays: dict[str, Any] = cached_arrays(cache_folder() / "features" / f"{key}.npz", compute, _STAMP)
-    traits = None
+    file_digests = [*dataset.digests(source), *map(file_digest, dataset.sidecars(source))]
+    channel_list = channels and list(channels)
+    key = digest(CACHE_VERSION, SURVEY_VERSION, dataset_spec, source.name, file_digests, channel_list)
+    path = cache_folder() / "features" / f"{key}.npz"
+    arrays: dict[str, Any] = cached_arrays(path, compute_arrays, _CACHE_STAMP)
+    quality = None
     if "spectrum" in arrays:
-        traits = Traits(**{trait.name: arrays[trait.name][()] for trait in fields(Traits)})
-    return Examined(source, Stated(**json.loads(str(arrays["stated"]))), traits, arrays["signature"])
+        # Indexing with () turns an array without dimensions back into a scalar.
+        quality = SignalQuality(**{item.name: arrays[item.name][()] for item in fields(SignalQuality)})
+    metadata = FileMetadata(**json.loads(str(arrays["stated"])))
+    return ExaminedRecording(source, metadata, quality, arrays["signature"])
 
 
-def examine(source: Source, recording: Recording) -> Examined:
+def examine_recording(source: Source, recording: Recording) -> ExaminedRecording:
+    """Examine a recording that is in memory.
+
+    Args:
+        source: The recording's name, subject and label.
+        recording: Its signal, and what its file states.
+
+    Returns:
+        Its metadata, signal quality and signature.
+    """
     recording = recording.laid_out()
     history = recording.history
     references = sorted({channel.reference for channel in recording.details if channel.reference})
-    stated = Stated(
-        list(recording.channels),
-        float(history.sfreq or recording.sfreq),
-        seconds=sum(part.stop - part.start for part in recording.stretches or []) / float(recording.sfreq),
-        omitted=float(sum(gap.seconds for gap in history.omissions if gap.reason != "pause")),
+    valid_samples = sum(stretch.stop - stretch.start for stretch in recording.stretches or [])
+    metadata = FileMetadata(
+        channels=list(recording.channels),
+        sfreq=float(history.sfreq or recording.sfreq),
+        seconds=valid_samples / float(recording.sfreq),
+        omitted=float(sum(omission.seconds for omission in history.omissions if omission.reason != "pause")),
         bad_channels=sum(bool(channel.bad) for channel in recording.details),
-        date=_year(history.started) or recording.date,
+        date=_parse_fractional_year(history.started) or recording.date,
         device=history.device,
         format=history.format,
         reference=", ".join(references) or None,
         highpass=history.highpass,
         lowpass=history.lowpass,
     )
-    return Examined(source, stated, measure(recording), signature(recording))
+    return ExaminedRecording(
+        source, metadata, measure_signal_quality(recording), compute_signature(recording)
+    )
 
 
-def _year(started: str | None) -> float | None:
-    """To the day, such as 2003.497."""
+def _parse_fractional_year(timestamp: str | None) -> float | None:
+    """Convert an ISO 8601 time to a year such as 2003.497, or to None if it is missing or invalid."""
     try:
-        moment = datetime.fromisoformat(started or "")
+        moment = datetime.fromisoformat(timestamp or "")
     except ValueError:
         return None
     return in_years(moment)
 
 
-def prepared_recordings(cohort: Cohort, most: int | None = None) -> Iterator[tuple[Source, Recording]]:
-    """Each recording as the model sees it: its segments, or ``most`` of them, as trials."""
-    places = cohort.table.select("recording").with_row_index().group_by("recording", maintain_order=True)
-    for name, own in places.agg("index").rows():
-        rows = np.array(own)
-        rows = rows[:: -(-len(rows) // most)] if most else rows
-        first = cohort.table.row(int(rows[0]), named=True)
-        covariates = {key: str(first[key]) for key in cohort.covariates if first[key] is not None}
-        source = Source(first["subject"], first["label"], name, covariates=covariates)
+def iterate_preprocessed_recordings(
+    cohort: Cohort, max_segments: int | None = None
+) -> Iterator[tuple[Source, Recording]]:
+    """Iterate over a cohort's recordings as the model sees them.
+
+    Args:
+        cohort: The cohort.
+        max_segments: The most segments to take from each recording, evenly spaced. None takes all.
+
+    Yields:
+        Each recording's source, and a recording whose signal has the shape ``(segment, channel, time)``.
+    """
+    indexed = cohort.table.select("recording").with_row_index()
+    for name, indices in indexed.group_by("recording", maintain_order=True).agg("index").rows():
+        rows = np.array(indices)
+        if max_segments:
+            rows = rows[:: math.ceil(len(rows) / max_segments)]
+        first_row = cohort.table.row(int(rows[0]), named=True)
+        covariates = {key: str(first_row[key]) for key in cohort.covariates if first_row[key] is not None}
+        source = Source(first_row["subject"], first_row["label"], name, covariates=covariates)
         yield source, Recording(name, np.asarray(cohort.signals[rows]), cohort.sfreq, cohort.channels)
-
-
-def survey_cohort(cohort: Cohort) -> tuple[list[Examined], list[str]]:
-    """A cohort that was made or changed in memory has no files, so its segments stand in for them."""
-    if cohort.dataset is None or cohort.digest is None:
-        return [examine(*pair) for pair in prepared_recordings(cohort)], []
-    used = set(cohort.table["recording"])
-    sources = [source for source in cohort.dataset.sources() if source.name in used]
-    return survey(cohort.dataset, sources, cohort.channels)
