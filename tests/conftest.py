@@ -8,6 +8,7 @@ import gc
 import http.server
 import logging
 import shlex
+import shutil
 import threading
 from pathlib import Path
 from types import SimpleNamespace
@@ -63,6 +64,12 @@ def own_folder_and_logging(tmp_path, monkeypatch):
 def cold_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("SZDL_CACHE", str(tmp_path / "cache"))
     return tmp_path / "cache"
+
+
+@pytest.fixture
+def released_runs(request):
+    """Copy the runs that a release wrote, which the test module names as ``STORED``, to the working folder."""
+    shutil.copytree(request.module.STORED, ".", dirs_exist_ok=True)
 
 
 @pytest.fixture(scope="session")

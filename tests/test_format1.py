@@ -19,10 +19,7 @@ STORED = HERE / "format1"
 FACTS = json.loads((STORED / "facts.json").read_text())
 KILLED = "runs/demo-spwvd_cnn-subject-ee5b5c58"
 
-
-@pytest.fixture(autouse=True)
-def a_copy():
-    shutil.copytree(STORED, ".", dirs_exist_ok=True)
+pytestmark = pytest.mark.usefixtures("released_runs")
 
 
 @pytest.mark.parametrize("name", ["classical", "network"])

@@ -24,10 +24,7 @@ FACTS = json.loads((STORED / "facts.json").read_text())
 COMMANDS = FACTS["commands"]
 [KILLED] = (f"runs/{path.name}" for path in (STORED / "runs").iterdir())
 
-
-@pytest.fixture(autouse=True)
-def a_copy():
-    shutil.copytree(STORED, ".", dirs_exist_ok=True)
+pytestmark = pytest.mark.usefixtures("released_runs")
 
 
 @pytest.mark.parametrize("name", COMMANDS)
