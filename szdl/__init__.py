@@ -1,6 +1,6 @@
 """Train and evaluate schizophrenia detectors on EEG.
 
-cohort = szdl.load(raws, labels=people["diagnosis"], subjects=people["id"])
+cohort = szdl.load(raws, labels=participants["diagnosis"], subjects=participants["id"])
 run = szdl.train("invariant", cohort, "cv.folds=5")
 print(run.headline)
 """
@@ -33,8 +33,8 @@ __all__ = [
     "open_run",
     "train",
 ]
-# Each is imported when it is first named, so that the command line starts quickly.
-_HOMES = {
+# Each name is imported on first use, so that the command line starts quickly.
+_MODULES_BY_NAME = {
     "Cohort": "szdl.data.cohort",
     "EEGClassifier": "szdl.api.estimators",
     "EEGFeatures": "szdl.api.features",
@@ -47,9 +47,9 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in _MODULES_BY_NAME:
         raise AttributeError(f"module 'szdl' has no attribute {name!r}")
-    return getattr(importlib.import_module(_HOMES[name]), name)
+    return getattr(importlib.import_module(_MODULES_BY_NAME[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -1,4 +1,4 @@
-"""What every layer may say of szdl."""
+"""szdl's version and disclaimer, in a module that every layer may import."""
 
 __version__ = "0.4.0"
 

@@ -1,28 +1,40 @@
-"""The error that users can act on."""
+"""The error that users can act on, and helpers for wording error messages."""
 
 import re
 from collections.abc import Iterable, Sequence
 
 
 class SzdlError(ValueError):
-    """Bad input or settings. The message names the thing, the cause and the way out."""
+    """Raised for bad input or settings. The message names the thing, the cause and a way to fix it."""
 
 
 def format_list(names: Iterable[object], most: int = 3) -> str:
-    """``a, b, c and 15 more``."""
+    """List names for a message, such as ``a, b, c and 15 more``.
+
+    Args:
+        names: The items to list.
+        most: How many of them to spell out.
+    """
     items = [str(name) for name in names]
     rest = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
 
 
 def require_choice(setting: str, value: object, choices: Iterable[object]) -> None:
+    """Raise an error that lists the choices, unless ``value`` is one of them.
+
+    Args:
+        setting: The name of the setting, as the user types it.
+        value: The value that the user gave.
+        choices: The allowed values.
+    """
     allowed = list(choices)
     if value not in allowed:
         raise SzdlError(f"{setting}={value} is unknown. Choose one of {', '.join(map(str, allowed))}.")
 
 
 def raise_all(problems: Sequence[str]) -> None:
-    """Report every problem at once, so that one round of fixes is enough."""
+    """Raise one error that lists every problem, if there is any, so that one round of fixes is enough."""
     problems = list(dict.fromkeys(problems))
     if len(problems) == 1:
         raise SzdlError(problems[0])
@@ -31,17 +43,25 @@ def raise_all(problems: Sequence[str]) -> None:
 
 
 def condense_problems(problems: list[str], names: list[str]) -> list[str]:
-    """One line for a setting that fails on each of the recordings ``names``; else a line for each problem."""
+    """Shorten a list of error messages to one if every recording has the same problem.
+
+    Args:
+        problems: The error messages, at most one for each recording.
+        names: The names of all recordings, in the same order.
+
+    Returns:
+        A single message if the messages differ only in names and numbers, and otherwise ``problems``.
+    """
     if len(problems) == len(names) > 1:
-        kinds = {
+        templates = {
             re.sub(r"\(.*?\)|\S*[\d.]\S*", "", text.replace(name, "."))
             for text, name in zip(problems, names, strict=True)
         }
-        if len(kinds) == 1:
+        if len(templates) == 1:
             return [f"{problems[0]} The same holds for all {len(names)} recordings."]
     return problems
 
 
 def first_line(error: BaseException) -> str:
-    """The gist of a library's exception, to quote within one line."""
+    """Return the first line of a library's exception, shortened for quoting within a message."""
     return (str(error).strip().splitlines() or [type(error).__name__])[0][:200].rstrip(".")

@@ -1,4 +1,4 @@
-"""Writing files so that they appear whole or not at all."""
+"""Writes files atomically, so that an interrupted job never leaves half a file, and locks folders."""
 
 import json
 import logging
@@ -17,12 +17,12 @@ from szdl.errors import SzdlError
 
 log = logging.getLogger(__name__)
 
-_HELD_SECONDS = 3.0
+_RETRY_SECONDS = 3.0
 
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
-    """Yield a scratch path for a file or folder; it becomes ``path`` if the block succeeds."""
+    """Yield a temporary path for a file or folder, and move it to ``path`` if the block succeeds."""
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch, outdated = (path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}") for _ in range(2))
     try:
@@ -33,9 +33,9 @@ def atomic_write(path: Path) -> Iterator[Path]:
             if file.is_file() and os.access(file, os.W_OK):
                 with file.open("r+b") as handle:
                     os.fsync(handle.fileno())
-        if path.is_dir():  # Moved first: deleting would stop halfway at a file that is open.
-            _when_free(path, lambda: path.replace(outdated))
-        _when_free(path, lambda: scratch.replace(path))
+        if path.is_dir():  # Move it aside first, since deleting would stop halfway at an open file.
+            _retry_move(path, lambda: path.replace(outdated))
+        _retry_move(path, lambda: scratch.replace(path))
     finally:
         if outdated.exists() and not path.exists():
             outdated.replace(path)
@@ -43,9 +43,12 @@ def atomic_write(path: Path) -> Iterator[Path]:
         _remove(outdated)
 
 
-def _when_free(path: Path, move: Callable[[], Path]) -> Path:
-    """Windows moves nothing that is open, and a virus scanner opens each new file for a moment."""
-    deadline = time.monotonic() + _HELD_SECONDS
+def _retry_move(path: Path, move: Callable[[], Path]) -> Path:
+    """Call ``move``, and retry for a few seconds if the file is in use.
+
+    Windows cannot move an open file, and virus scanners open each new file for a moment.
+    """
+    deadline = time.monotonic() + _RETRY_SECONDS
     while True:
         try:
             return move()
@@ -67,20 +70,20 @@ def _remove(path: Path) -> None:
 
 
 def remove_partial_files(folder: Path) -> None:
-    """Delete what a killed process left unfinished. Call it under the folder's lock."""
+    """Delete the temporary files that a killed process left behind. Hold the folder's lock to call it."""
     for path in list(folder.rglob(".partial-*")):
         _remove(path)
 
 
 @contextmanager
 def file_lock(path: Path) -> Iterator[None]:
-    """Hold a lock that the system releases when the process dies."""
+    """Hold an exclusive lock on ``path``. The operating system releases it if the process dies."""
     path.parent.mkdir(parents=True, exist_ok=True)
     lock = FileLock(path)
     try:
         lock.acquire(timeout=2)
     except Timeout:
-        log.info("Waiting for another job that works in %s", path.parent)
+        log.info("Waiting for another job that is using %s.", path.parent)
         lock.acquire()
     try:
         yield
@@ -89,15 +92,18 @@ def file_lock(path: Path) -> Iterator[None]:
 
 
 def write_text(path: Path, text: str) -> None:
+    """Write UTF-8 text atomically, without translating line endings."""
     with atomic_write(path) as scratch:
         scratch.write_text(text, encoding="utf-8", newline="")
 
 
 def write_json(path: Path, content: Any) -> None:
+    """Write JSON atomically. NaN is an error, since it is not valid JSON."""
     write_text(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
 
 
 def read_json(path: Path) -> Any:
+    """Read a JSON file of a run or model, and raise ``SzdlError`` if it is missing or damaged."""
     try:
         return json.loads(path.read_bytes())
     except (FileNotFoundError, ValueError) as error:

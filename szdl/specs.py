@@ -1,8 +1,9 @@
-"""Plain descriptions of szdl's objects, for configs, saved models and cache keys.
+"""Converts szdl's objects to and from specs: plain data for configs, saved models and cache keys.
 
-A spec is ``{"_target_": "package.Class", **arguments}``. A dataclass is built at once. A torch module
-becomes a ``functools.partial``, because its remaining arguments come from the cohort (see ``supply``).
-A field marked ``AS_DATA`` keeps its specs as they are, so opening a run imports nothing that they name.
+A spec is ``{"_target_": "package.Class", **arguments}``, as in Hydra. The spec of a dataclass is built into
+an instance. That of a torch module becomes a ``functools.partial``, because its remaining arguments, such as
+the sampling rate, come from the cohort (see ``call_with_accepted``). In a dataclass field marked ``AS_DATA``,
+specs are not built, so opening a run imports nothing that they name.
 """
 
 import copy
@@ -24,63 +25,77 @@ from szdl.errors import SzdlError, first_line
 T = TypeVar("T")
 TARGET = "_target_"
 AS_DATA = {"as_data": True}
-# A field that is stored, and does not tell one object from another.
+# Marks a field that is saved, but does not count in a run's identity.
 STORED_ONLY = {"stored_only": True}
-# An instance's attribute of this name is a digest of the user's own code in it, and is kept in its spec.
+# The attribute, and key of a spec, that holds a digest of the user's code in an object.
 CODE = "_code_"
-_OWN_ROOMS = ("szdl.frontends.", "szdl.models.", "szdl.data.", "szdl.design.", "szdl.own_code.")
-_KINDS = {bool: "true or false", int: "a whole number", float: "a number"}
+_TRUSTED_PACKAGES = ("szdl.frontends.", "szdl.models.", "szdl.data.", "szdl.design.", "szdl.own_code.")
+_TYPE_DESCRIPTIONS = {bool: "true or false", int: "a whole number", float: "a number"}
 
 
 class Untrusted(dict[str, Any]):
-    """A spec that was kept as data, from a file that the user has not vouched for."""
+    """A spec that has not been built, and comes from a file that the user has not marked as trusted."""
 
 
 class NeedsTrust:
-    """A dataclass that holds code. It is built from any spec, and told whether it may run that code."""
+    """Base of dataclasses that hold a user's code. They can always be built, but run it only if trusted."""
 
     trusted = False
 
     @classmethod
     def of_spec(cls, arguments: dict[str, Any], trusted: bool) -> Self:
+        """Build an instance from the arguments of a spec, and record whether its code may be run."""
         try:
-            made = cls(**arguments)
+            instance = cls(**arguments)
         except TypeError as error:
             raise SzdlError(f"{cls.__name__} cannot take these settings: {first_line(error)}.") from error
-        made.trusted = trusted
-        return made
+        instance.trusted = trusted
+        return instance
 
 
 def added(default: Any, **metadata: Any) -> Any:
-    """A field that is newer than a release. At its default it is left out of specs, so digests stay."""
-    marks = {"added": default, **metadata}
+    """Declare a dataclass field that was added after a release.
+
+    While the field has its default value, specs omit it, so stored runs and cache entries keep their digests.
+    """
+    metadata = {"added": default, **metadata}
     if default.__hash__:
-        return dataclasses.field(default=default, metadata=marks)
-    return dataclasses.field(default_factory=lambda: copy.copy(default), metadata=marks)
+        return dataclasses.field(default=default, metadata=metadata)
+    return dataclasses.field(default_factory=lambda: copy.copy(default), metadata=metadata)
 
 
 def to_spec(value: Any, *, anything: bool = False, storing: bool = True) -> Any:
     """Describe ``value`` with lists, dicts, strings and numbers alone.
 
-    With ``anything``, an object such as a callback is its class and the arguments that it keeps by name.
-    Unless ``storing``, fields marked ``STORED_ONLY`` are left out.
+    Args:
+        value: A dataclass, class, function, partial, container or plain value.
+        anything: Also accept other objects, such as callbacks. Each is described by its class and by those
+            constructor arguments that it keeps as attributes.
+        storing: Include the fields marked ``STORED_ONLY``. False is for computing an identity.
+
+    Returns:
+        Plain data that can be written as JSON or YAML.
     """
     spec = partial(to_spec, anything=anything, storing=storing)
     if isinstance(value, type | partial):
         value = partial(value)
         positional = {"_args_": spec(value.args)} if value.args else {}
-        return {**_named(value.func), **positional, **spec(value.keywords)}
+        return {**_target_entry(value.func), **positional, **spec(value.keywords)}
     if inspect.isroutine(value):
-        return {**_named(value), "_partial_": True}
+        return {**_target_entry(value), "_partial_": True}
     if dataclasses.is_dataclass(value):
         fields = {
-            field.name: spec(getattr(value, field.name), anything=anything or _is_data(field))
+            field.name: spec(getattr(value, field.name), anything=anything or _is_data_field(field))
             for field in dataclasses.fields(value)
             if field.init
             and (storing or "stored_only" not in field.metadata)
-            and not _is_left_out(field, getattr(value, field.name))
+            and not _is_added_and_default(field, getattr(value, field.name))
         }
-        return _named(type(value)) | fields | ({CODE: getattr(value, CODE)} if hasattr(value, CODE) else {})
+        return (
+            _target_entry(type(value))
+            | fields
+            | ({CODE: getattr(value, CODE)} if hasattr(value, CODE) else {})
+        )
     if isinstance(value, Mapping):
         return {key: spec(item) for key, item in value.items()}
     if isinstance(value, list | tuple | range):
@@ -95,11 +110,13 @@ def to_spec(value: Any, *, anything: bool = False, storing: bool = True) -> Any:
             "text, lists, or a class with its arguments as functools.partial."
         )
     names = inspect.signature(type(value).__init__).parameters
-    return _named(type(value)) | {name: spec(getattr(value, name)) for name in names if hasattr(value, name)}
+    return _target_entry(type(value)) | {
+        name: spec(getattr(value, name)) for name in names if hasattr(value, name)
+    }
 
 
 def build_nested(spec: Any, make: Callable[[Any], Any]) -> Any:
-    """``spec``, with ``make`` of each outermost part that names a target in its place."""
+    """Copy ``spec``, and replace each outermost dict that has a ``_target_`` with the result of ``make``."""
     if isinstance(spec, list):
         return [build_nested(item, make) for item in spec]
     if not isinstance(spec, Mapping):
@@ -108,21 +125,26 @@ def build_nested(spec: Any, make: Callable[[Any], Any]) -> Any:
 
 
 def from_spec(spec: Any, *, trusted: bool = False) -> Any:
-    """Build what ``spec`` describes. Unless ``trusted``, it may name szdl's own classes only."""
+    """Build the object that a spec describes.
+
+    Args:
+        spec: The result of ``to_spec``, or a part of a config.
+        trusted: Allow classes from outside szdl. Importing those runs their code.
+    """
 
     def make(part: dict[str, Any]) -> Any:
-        target = _locate(str(part[TARGET]), trusted)
+        target = _import_class(str(part[TARGET]), trusted)
         fields = dataclasses.fields(target) if dataclasses.is_dataclass(target) else ()
-        kept = [field.name for field in fields if _is_data(field)]
+        data_fields = [field.name for field in fields if _is_data_field(field)]
         arguments = {
-            key: _as_data(item, trusted) if key in kept else build_nested(item, make)
+            key: _keep_as_data(item, trusted) if key in data_fields else build_nested(item, make)
             for key, item in part.items()
             if key not in (TARGET, CODE)
         }
         positional = arguments.pop("_args_", [])
         if issubclass(target, NeedsTrust):
             return target.of_spec(arguments, trusted)
-        _require_types(target, arguments)
+        _check_argument_types(target, arguments)
         try:
             if _is_torch_module(target):
                 inspect.signature(target).bind_partial(*positional, **arguments)
@@ -135,6 +157,7 @@ def from_spec(spec: Any, *, trusted: bool = False) -> Any:
 
 
 def import_object(name: str) -> Any:
+    """Import the object with a dotted name, and raise ``SzdlError`` if that fails."""
     try:
         return pkgutil.resolve_name(name)
     except (ImportError, AttributeError, ValueError) as error:
@@ -144,72 +167,83 @@ def import_object(name: str) -> Any:
         ) from error
 
 
-def call_with_accepted(factory: Callable[..., T], **facts: Any) -> T:
-    """Call ``factory`` with those of ``facts`` (``sfreq``, ``n_channels``, ...) that it names."""
-    wanted = inspect.signature(factory).parameters
-    given = getattr(factory, "keywords", {})
-    return factory(**{key: value for key, value in facts.items() if key in wanted and key not in given})
+def call_with_accepted(factory: Callable[..., T], **available: Any) -> T:
+    """Call ``factory`` with only those keyword arguments that its signature names.
+
+    Args:
+        factory: A class, function or partial. Arguments that a partial already binds are not replaced.
+        **available: The values on offer, such as ``sfreq`` and ``n_channels``.
+    """
+    accepted = inspect.signature(factory).parameters
+    bound = getattr(factory, "keywords", {})
+    return factory(**{key: value for key, value in available.items() if key in accepted and key not in bound})
 
 
 def _is_torch_module(target: type) -> bool:
-    """No class can be one before torch is loaded, so a cohort's spec does not load it."""
+    """Check without importing torch: no class can be a torch module before torch is loaded."""
     return "torch" in sys.modules and issubclass(target, sys.modules["torch"].nn.Module)
 
 
-def _is_data(field: dataclasses.Field) -> bool:
+def _is_data_field(field: dataclasses.Field) -> bool:
     return "as_data" in field.metadata
 
 
-def _is_left_out(field: Any, value: Any) -> bool:
+def _is_added_and_default(field: Any, value: Any) -> bool:
     return "added" in field.metadata and to_spec(value, anything=True) == to_spec(field.metadata["added"])
 
 
-def _as_data(value: Any, trusted: bool) -> Any:
+def _keep_as_data(value: Any, trusted: bool) -> Any:
     if isinstance(value, list):
-        return [_as_data(item, trusted) for item in value]
+        return [_keep_as_data(item, trusted) for item in value]
     if not isinstance(value, dict):
         return value
     kind = Untrusted if TARGET in value and not trusted else dict
-    return kind({key: _as_data(item, trusted) for key, item in value.items()})
+    return kind({key: _keep_as_data(item, trusted) for key, item in value.items()})
 
 
-def _require_types(target: type, arguments: dict[str, Any]) -> None:
+def _check_argument_types(target: type, arguments: dict[str, Any]) -> None:
     """Check the arguments that are annotated as numbers or switches; a config can hold anything."""
     for name, parameter in inspect.signature(target).parameters.items():
         annotation = parameter.annotation
         kinds = set(get_args(annotation) if isinstance(annotation, UnionType) else [annotation])
         allowed = kinds | ({int} if float in kinds else set())
-        if name in arguments and kinds <= {*_KINDS, NoneType} and type(arguments[name]) not in allowed:
-            wanted = " or ".join(words for kind, words in _KINDS.items() if kind in kinds)
-            raise SzdlError(f"{name}={arguments[name]} does not suit {target.__name__}. Give {wanted}.")
+        if (
+            name in arguments
+            and kinds <= {*_TYPE_DESCRIPTIONS, NoneType}
+            and type(arguments[name]) not in allowed
+        ):
+            wanted = " or ".join(text for kind, text in _TYPE_DESCRIPTIONS.items() if kind in kinds)
+            raise SzdlError(
+                f"{name}={arguments[name]} is not a valid value for {target.__name__}. Give {wanted}."
+            )
 
 
-def _named(target: Any) -> dict[str, str]:
-    """A lambda, or what was defined within a function, shares its name with others. So its code counts."""
+def _target_entry(target: Any) -> dict[str, str]:
+    """Name a class or function. Lambdas and local definitions share names, so their code is hashed too."""
     name = stored_name(target.__module__, target.__qualname__)
     if "<" not in name:
         return {TARGET: name}
     parts = vars(target).values() if isinstance(target, type) else [target]
     code = [
-        (marshal.dumps(own.__code__, 2), own.__defaults__, inspect.getclosurevars(own).nonlocals)
-        for own in parts
-        if inspect.isfunction(own)
+        (marshal.dumps(part.__code__, 2), part.__defaults__, inspect.getclosurevars(part).nonlocals)
+        for part in parts
+        if inspect.isfunction(part)
     ]
     return {TARGET: f"{name}#{hashlib.sha256(repr(code).encode()).hexdigest()[:12]}"}
 
 
-def _locate(name: str, trusted: bool) -> type:
+def _import_class(name: str, trusted: bool) -> type:
     refusal = SzdlError(
         f"{name} is not one of szdl's own components, so it is not loaded. "
         "If you wrote it yourself, pass --trust (in Python, trusted=True)."
     )
-    if not trusted and not name.startswith(_OWN_ROOMS):
+    if not trusted and not name.startswith(_TRUSTED_PACKAGES):
         raise refusal
-    # Only what a module holds itself: an attribute of an attribute could be anything.
+    # Allow only a module's direct attributes, since an attribute of an attribute could be anything.
     target = import_object(":".join(name.rsplit(".", 1)))
     if not (isinstance(target, type) and (_is_torch_module(target) or dataclasses.is_dataclass(target))):
         raise SzdlError(f"{name} is neither a torch module nor a dataclass, so it is not loaded.")
-    # An szdl module also holds whatever it imports.
+    # A module of szdl also has the foreign classes that it imports as attributes.
     if not trusted and not target.__module__.startswith("szdl."):
         raise refusal
     return target
