@@ -1,4 +1,8 @@
-"""Tensor in, tensor out: batched, differentiable transforms that run on any device."""
+"""Front-ends: torch modules that turn signals into features or images, before a classifier or a network.
+
+They take batches with any leading dimensions, run on any device, and are differentiable. Features that count,
+such as entropies and binary patterns, need a ``temperature`` for that.
+"""
 
 from szdl.frontends.chain import Chain
 from szdl.frontends.cwt import CWT
@@ -7,11 +11,11 @@ from szdl.frontends.image import Image
 from szdl.frontends.lcp import LCP, SpectrogramLCP
 from szdl.frontends.multiscale import MultiscaleEntropy
 from szdl.frontends.mvmd import MVMD
+from szdl.frontends.nuisance import RemoveNuisance
 from szdl.frontends.regularity import ApproximateEntropy, SampleEntropy
 from szdl.frontends.slbp import SLBP
 from szdl.frontends.spectra import BandCovariance, LogAmplitude, LogSpectrum, LowPass
 from szdl.frontends.spwvd import SPWVD
-from szdl.frontends.steady import Steady
 from szdl.frontends.stft import STFT, Spectrogram
 from szdl.frontends.waveform import Waveform
 from szdl.frontends.wavelet import WaveletL1
@@ -32,11 +36,11 @@ __all__ = [
     "LowPass",
     "MultiscaleEntropy",
     "PermutationEntropy",
+    "RemoveNuisance",
     "RenyiEntropy",
     "SampleEntropy",
     "Spectrogram",
     "SpectrogramLCP",
-    "Steady",
     "Waveform",
     "WaveletL1",
 ]

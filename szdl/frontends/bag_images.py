@@ -1,4 +1,4 @@
-"""Images of half a minute of EEG that do not depend on the amplifier."""
+"""Images of about half a minute of EEG that do not depend on the amplifier."""
 
 import math
 from collections.abc import Callable
@@ -9,41 +9,50 @@ import torch
 from torch import Tensor, nn
 
 from szdl.errors import SzdlError
-from szdl.frontends.base import FrontEnd, constant
-from szdl.frontends.correlation import log_correlation as _log_correlation
-from szdl.frontends.correlation import upper
-from szdl.frontends.steady import Steady
+from szdl.frontends.base import FrontEnd, get_constant
+from szdl.frontends.correlation import compute_log_correlation, take_upper_triangle
+from szdl.frontends.nuisance import RemoveNuisance
 from szdl.specs import call_with_accepted
-from szdl.spectrum import bands
+from szdl.spectrum import make_bands
 
 __all__: list[str] = []
 
-_RATE = 100  # The lowest round rate that holds 45 Hz; the cost of a map grows with its square.
+# The lowest round sampling rate that holds 45 Hz. The cost of a map grows with the square of the rate.
+_RATE = 100
 _COLUMNS_PER_SECOND = 2
-_SHORTEST_SECONDS, _LOWEST_FMAX = 0.5, 8
-_FLOOR = 1e-4  # Of a channel's mean power. A smoothed Wigner-Ville map can dip below zero.
+_MIN_SECONDS = 0.5
+_MIN_FMAX = 8
+# A fraction of a channel's mean power. A smoothed Wigner-Ville map can fall to zero and below.
+_POWER_FLOOR = 1e-4
 _TINY = 1e-12
 
 
 class BagImages(FrontEnd):
-    """Five images of a bag, which is several segments of one recording.
+    """Five images of a bag, which is a set of segments from one recording.
 
-    Maps ``(..., segment, channel, time)`` to ``(..., feature)``: the images of ``shapes``, flattened and
-    joined. Each segment is steadied and scaled to unit power, so that no artefact outweighs the others.
-    ``transform`` then gives each channel's map, which is divided by its mean over the bag; call its log L.
+    Each segment passes through ``RemoveNuisance`` and is scaled to unit power, so that one artefact cannot
+    outweigh the other segments. With ``P`` the time-frequency map of a channel, clipped at zero::
 
-    - ``maps``: L, averaged over the channels.
-    - ``spectrum``: L, averaged over time.
-    - ``comodulation``: the matrix logarithm of the correlation between the rows of L.
-    - ``coupling`` and ``lag``: the real and imaginary parts of the matrix logarithm of the coherency
-      between channels, in each band. They hold the phases that a map of one channel discards.
+        L = log(P / mean(P) + 1e-4),  where the mean is over that channel's maps in the bag
 
-    Of a symmetric matrix only the upper triangle is kept.
+    The images, which have no unit, are:
+
+    - ``maps``: ``L``, averaged over the channels.
+    - ``spectrum``: ``L``, averaged over time and segments.
+    - ``comodulation``: the matrix logarithm of the correlations between the frequencies of ``L``.
+    - ``coupling`` and ``lag``: the real and imaginary parts of the matrix logarithm of the coherency between
+      channels, in each band. They hold the phases, which the map of a single channel discards.
+
+    Only the upper triangle of a symmetric matrix is kept. The input has the shape
+    ``(..., segment, channel, time)``, and the output ``(..., feature)``: the images, flattened and joined.
 
     Args:
-        transform: makes the map. It is told those of ``sfreq``, ``fmax``, ``n_freqs`` (one a hertz),
-            ``n_times`` and ``seconds`` (of a window) that it names and has no value for.
-        fmax: the top of the band, lowered to what ``sfreq`` can hold.
+        sfreq: The sampling rate, in Hz.
+        n_samples: The number of samples in a segment.
+        transform: Makes the front-end that computes ``P``. It is given ``sfreq``, ``fmax``, ``n_freqs`` (one
+            for each hertz), ``n_times`` and ``seconds`` (the length of a frame), if it accepts them and has
+            no value for them yet.
+        fmax: The highest frequency, in Hz. It is lowered if ``sfreq`` is too low for it.
     """
 
     signal_dims = 3
@@ -53,9 +62,9 @@ class BagImages(FrontEnd):
     ) -> None:
         super().__init__()
         seconds = n_samples / sfreq
-        self.steady = Steady(sfreq=sfreq, fmax=fmax, rate=_RATE)
+        self.steady = RemoveNuisance(sfreq=sfreq, fmax=fmax, rate=_RATE)
         self.fmax = self.steady.fmax
-        _require_usable(sfreq, seconds, fmax, self.fmax)
+        _require_usable_input(sfreq, seconds, requested_fmax=fmax, usable_fmax=self.fmax)
         self.map: Any = call_with_accepted(
             transform,
             sfreq=_RATE,
@@ -64,76 +73,100 @@ class BagImages(FrontEnd):
             n_times=max(2, round(_COLUMNS_PER_SECOND * seconds)),
             seconds=min(1, seconds / 2),
         )
-        self.bands = [(low, high) for low, high in bands(1, min(self.fmax, 45), 20) if low + 2 <= self.fmax]
+        bands = make_bands(1, min(self.fmax, 45), split=20)
+        self.bands = [(low, high) for low, high in bands if low + 2 <= self.fmax]
 
-    def footprint(self, signal: Tensor) -> int:
+    def estimate_footprint(self, signal: Tensor) -> int:
         return 16 * math.prod(signal.shape[1:])
 
     def transform(self, signal: Tensor) -> Tensor:
-        return torch.cat([image.flatten(1) for image in self.images(signal).values()], 1)
+        return torch.cat([image.flatten(1) for image in self.compute_images(signal).values()], 1)
 
-    def shapes(self, *bag: int) -> dict[str, tuple[int, ...]]:
-        """Of each image of a bag of that shape, in the order in which they are joined."""
+    def get_image_shapes(self, *bag_shape: int) -> dict[str, tuple[int, ...]]:
+        """Find the shapes of the images.
+
+        Args:
+            *bag_shape: The numbers of segments, channels and samples in a bag.
+
+        Returns:
+            The shape of each image by name, in the order in which ``forward`` joins them.
+        """
         with torch.no_grad():
-            return {name: tuple(image.shape[1:]) for name, image in self.images(torch.zeros(1, *bag)).items()}
+            images = self.compute_images(torch.zeros(1, *bag_shape))
+        return {name: tuple(image.shape[1:]) for name, image in images.items()}
 
-    def single_map(self) -> nn.Module:
-        """The transform alone, from ``(..., time)`` at the recording's rate, to draw an example."""
+    def build_single_map(self) -> nn.Module:
+        """Return a module that computes ``P`` from ``(..., time)`` at ``sfreq``, for drawing an example."""
         return _SingleMap(self.steady, self.map)
 
-    def images(self, bags: Tensor) -> dict[str, Tensor]:
+    def compute_images(self, bags: Tensor) -> dict[str, Tensor]:
+        """Compute the five images.
+
+        Args:
+            bags: Shape ``(bag, segment, channel, time)``.
+
+        Returns:
+            The images by name, each with the bag as its first dimension.
+        """
         signal = self.steady(bags)
-        signal = signal * constant(_taper, signal.shape[-1], like=signal)
+        signal = signal * get_constant(_make_taper, signal.shape[-1], like=signal)
         signal = signal * (signal.square().mean((2, 3), keepdim=True) + _TINY).rsqrt()
-        power = self.map(signal).relu()  # (bag, segment, channel, row, column)
-        level = (power / (power.mean((1, 3, 4), keepdim=True) + _TINY) + _FLOOR).log()
-        spectrum = level.mean((1, 4), keepdim=True)
-        rows = (level - spectrum).movedim(3, 1).flatten(2)
-        coherency = _log_correlation(self._cross_spectra(signal))
+        power = self.map(signal).relu()  # (bag, segment, channel, freq, time)
+        log_power = (power / (power.mean((1, 3, 4), keepdim=True) + _TINY) + _POWER_FLOOR).log()
+        spectrum = log_power.mean((1, 4), keepdim=True)
+        fluctuations = (log_power - spectrum).movedim(3, 1).flatten(2)  # (bag, freq, everything else)
+        log_coherency = compute_log_correlation(self._compute_cross_spectra(signal))
         return {
-            "maps": level.mean(2),
+            "maps": log_power.mean(2),
             "spectrum": spectrum[:, 0, :, :, 0],
-            "comodulation": upper(_log_correlation(rows @ rows.mT), 0),
-            "coupling": upper(coherency.real, 0),
-            "lag": upper(coherency.imag, 1),
+            "comodulation": take_upper_triangle(compute_log_correlation(fluctuations @ fluctuations.mT), 0),
+            "coupling": take_upper_triangle(log_coherency.real, 0),
+            "lag": take_upper_triangle(log_coherency.imag, 1),
         }
 
-    def _cross_spectra(self, signal: Tensor) -> Tensor:
-        """``(bag, band, channel, channel)``, complex."""
-        length = signal.shape[-1]
+    def _compute_cross_spectra(self, signal: Tensor) -> Tensor:
+        """Return complex cross-spectra ``(bag, band, channel, channel)``, summed over the segments."""
         spectrum = torch.fft.rfft(signal).transpose(1, 2)
-        bins = np.searchsorted(np.fft.rfftfreq(length, 1 / _RATE), self.bands).tolist()
-        parts = [spectrum.narrow(-1, start, stop - start).flatten(2) for start, stop in bins]
-        return torch.stack([part @ part.mH for part in parts], 1)
+        band_bins = np.searchsorted(np.fft.rfftfreq(signal.shape[-1], 1 / _RATE), self.bands).tolist()
+        bands = [spectrum.narrow(-1, start, stop - start).flatten(2) for start, stop in band_bins]
+        return torch.stack([band @ band.mH for band in bands], 1)
 
 
 class _SingleMap(nn.Module):
-    def __init__(self, steady: Steady, transform: Any) -> None:
+    """The time-frequency map of one channel, after nuisance removal."""
+
+    def __init__(self, remove_nuisance: RemoveNuisance, transform: Any) -> None:
         super().__init__()
-        self.steady, self.map, self.freqs = steady, transform, transform.freqs
+        self.steady = remove_nuisance
+        self.map = transform
+        self.freqs = transform.freqs
         self.title = type(transform).__name__
 
     def forward(self, signal: Tensor) -> Tensor:
-        # A channel and its negative are their own average reference.
+        # A channel and its negative have a mean of zero, so the average reference leaves them unchanged.
         return self.map(self.steady(torch.stack([signal, -signal], -2))[..., 0, :])
 
 
-def _require_usable(sfreq: float, seconds: float, asked: float, fmax: float) -> None:
-    if asked < _LOWEST_FMAX:
-        raise SzdlError(f"This model needs the band up to {_LOWEST_FMAX} Hz or more. Raise fmax={asked:g}.")
-    if fmax < _LOWEST_FMAX:
+def _require_usable_input(sfreq: float, seconds: float, requested_fmax: float, usable_fmax: float) -> None:
+    """Raise an error if the band is too narrow or the segments are too short."""
+    if requested_fmax < _MIN_FMAX:
         raise SzdlError(
-            f"This model needs a rate of {math.ceil(sfreq * _LOWEST_FMAX / fmax)} Hz or more, and the "
+            f"This model needs the band up to {_MIN_FMAX} Hz or more. Raise fmax={requested_fmax:g}."
+        )
+    if usable_fmax < _MIN_FMAX:
+        raise SzdlError(
+            f"This model needs a rate of {math.ceil(sfreq * _MIN_FMAX / usable_fmax)} Hz or more, and the "
             f"recordings have {sfreq:g} Hz. Check data.rate and data.sfreq."
         )
-    if seconds < _SHORTEST_SECONDS:
+    if seconds < _MIN_SECONDS:
         raise SzdlError(
-            f"This model needs segments of {_SHORTEST_SECONDS} s or more, and these last {seconds:.2g} s. "
+            f"This model needs segments of {_MIN_SECONDS} s or more, and these last {seconds:.2g} s. "
             "Raise data.segment_seconds, or use model=erp for short trials."
         )
 
 
-def _taper(length: int) -> np.ndarray:
+def _make_taper(length: int) -> np.ndarray:
+    """Return a Tukey window that tapers a tenth of the segment at each end."""
     from scipy.signal import get_window
 
     return get_window(("tukey", 0.2), length)

@@ -1,8 +1,9 @@
-"""What all front-ends share: leading dimensions, precision, tiling and cached kernels."""
+"""The base class of front-ends, and the tools that they share: tiling, precision and cached constants."""
 
 import math
 import os
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -12,106 +13,220 @@ from torch import Tensor, nn
 from torch.utils.checkpoint import checkpoint
 
 from szdl.errors import SzdlError
-from szdl.frontends.precision import full_precision
 
-# On a CPU small tiles stay in the cache; a GPU needs large ones to stay busy.
-_CPU_TILE_MB, _GPU_TILE_MB = 16, 1024
+# On a CPU, small tiles stay in the cache. A GPU needs large ones to stay busy.
+_CPU_TILE_MB = 16
+_GPU_TILE_MB = 1024
 
 
 class FrontEnd(nn.Module):
-    """A transform of the last ``signal_dims`` dimensions, applied tile by tile to all that lead them.
+    """A transform from signals to features or images, which a model applies before its classifier.
 
-    A subclass gives ``transform``, which sees exactly one leading dimension, and ``footprint``.
+    The last ``signal_dims`` dimensions of the input are one item, and any leading dimensions are a batch.
+    ``forward`` flattens the batch and passes it to ``transform`` in tiles that fit a memory budget. It
+    computes in float32, or in float64 for float64 input, even under mixed precision.
+
+    A subclass implements ``transform``, and ``estimate_footprint`` if it needs much memory.
+
+    Attributes:
+        signal_dims: The number of dimensions of one item: 1 for ``(time,)``, 2 for ``(channel, time)``.
+        min_length: The fewest samples that an item may have.
     """
 
     signal_dims = 1
     min_length = 1
 
     def transform(self, signal: Tensor) -> Tensor:
+        """Transform one tile.
+
+        Args:
+            signal: The items, with exactly one leading dimension.
+
+        Returns:
+            The result for each item, with the same leading dimension.
+        """
         raise NotImplementedError
 
-    def footprint(self, signal: Tensor) -> int:
-        """How many numbers ``transform`` holds at once for each item of ``signal``."""
+    def estimate_footprint(self, signal: Tensor) -> int:
+        """Estimate how many numbers ``transform`` holds in memory at once for each item of ``signal``."""
         return 8 * math.prod(signal.shape[1:])
 
     def forward(self, signal: Tensor) -> Tensor:
-        shape = signal.shape[-self.signal_dims :]
-        if signal.ndim < self.signal_dims or shape[-1] < self.min_length or signal.numel() == 0:
+        """Transform every item of a batch with any leading dimensions, which the result keeps."""
+        batch_shape, item_shape = signal.shape[: -self.signal_dims], signal.shape[-self.signal_dims :]
+        if signal.ndim < self.signal_dims or item_shape[-1] < self.min_length or signal.numel() == 0:
             raise SzdlError(
                 f"{type(self).__name__} needs {self.signal_dims} or more dimensions and at least "
                 f"{self.min_length} samples, but got shape {tuple(signal.shape)}. Use longer segments."
             )
-        items = signal.reshape(-1, *shape)
+        items = signal.reshape(-1, *item_shape)
         if items.dtype != torch.float64:
             items = items.float()
         with full_precision(items.device):
-            size = items_per_tile(items, self.footprint(items))
-            if torch.compiler.is_exporting() or size >= len(items):  # An exported batch has no fixed size.
+            tile_size = count_items_per_tile(items, self.estimate_footprint(items))
+            # An exported model has no fixed batch size, so it cannot be tiled.
+            if torch.compiler.is_exporting() or tile_size >= len(items):
                 output = self.transform(items)
-            else:  # Without a gradient there is nothing to recompute, which takes seconds to import.
+            else:
+                # Checkpointing takes seconds to import, so it is switched off unless a gradient is needed.
                 with torch.set_grad_enabled(self.needs_gradient(items)):
-                    output = torch.cat([recomputed(self.transform, tile) for tile in items.split(size)])
-        return output.reshape(signal.shape[: -self.signal_dims] + output.shape[1:])
+                    tiles = items.split(tile_size)
+                    output = torch.cat([call_checkpointed(self.transform, tile) for tile in tiles])
+        return output.reshape(batch_shape + output.shape[1:])
 
     def needs_gradient(self, signal: Tensor) -> bool:
-        learns = signal.requires_grad or any(parameter.requires_grad for parameter in self.parameters())
-        return learns and torch.is_grad_enabled()
+        """Return whether autograd is on, and the signal or one of the parameters requires a gradient."""
+        requires_grad = signal.requires_grad or any(
+            parameter.requires_grad for parameter in self.parameters()
+        )
+        return requires_grad and torch.is_grad_enabled()
 
 
-def items_per_tile(like: Tensor, footprint: int) -> int:
-    """How many items of that footprint fit the memory budget, which ``SZDL_TILE_MB`` sets."""
-    default = _CPU_TILE_MB if like.device.type == "cpu" else _GPU_TILE_MB
-    budget = float(os.environ.get("SZDL_TILE_MB", default)) * 2**20
-    return max(1, int(budget / (max(1, footprint) * like.element_size())))
+def count_items_per_tile(like: Tensor, footprint: int) -> int:
+    """Count how many items fit the memory budget, which the variable ``SZDL_TILE_MB`` can set.
+
+    Args:
+        like: A tensor with the device and the dtype of the computation.
+        footprint: How many numbers each item needs.
+
+    Returns:
+        The number of items, which is at least 1.
+    """
+    default_mb = _CPU_TILE_MB if like.device.type == "cpu" else _GPU_TILE_MB
+    budget_bytes = float(os.environ.get("SZDL_TILE_MB", default_mb)) * 2**20
+    return max(1, int(budget_bytes / (max(1, footprint) * like.element_size())))
 
 
-def recomputed(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call ``function`` and keep none of its intermediates: the backward pass computes them again."""
+def call_checkpointed(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call a function without storing its intermediate tensors, which the backward pass then recomputes.
+
+    Args:
+        function: A deterministic function of tensors.
+        *arguments: Its arguments.
+
+    Returns:
+        The function's result.
+    """
     if not torch.is_grad_enabled():
         return function(*arguments)
     return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
 
 
-def constant(design: Callable[..., Any], *arguments: Hashable, like: Tensor) -> Any:
-    """``design(*arguments)``, its arrays as tensors beside ``like``, made once per device and dtype.
+def get_constant(design: Callable[..., Any], *arguments: Hashable, like: Tensor) -> Any:
+    """Return a window, a filter or another constant as tensors, computed once for each device and dtype.
 
-    Most kernels depend on the length of the signal, so they cannot be buffers made in ``__init__``.
+    Most such constants depend on the length of the signal, so they cannot be buffers made in ``__init__``.
+
+    Args:
+        design: Returns a NumPy array, or nested sequences of arrays.
+        *arguments: The arguments of ``design``, which are also the cache key.
+        like: Gives the device, and the dtype for floating-point arrays.
+
+    Returns:
+        A tensor, or nested lists of tensors. They are shared, and must not be changed.
     """
-    if type(like) is not Tensor:  # A fake tensor must neither enter the cache nor meet a real one.
-        return _as_tensors(design(*arguments), like.device, like.dtype)
-    return _cached_constant(design, arguments, like.device, like.dtype)
+    if type(like) is not Tensor:  # A fake tensor must neither enter the cache nor be mixed with real ones.
+        return _to_tensors(design(*arguments), like.device, like.dtype)
+    return _make_cached_constant(design, arguments, like.device, like.dtype)
 
 
 @lru_cache(maxsize=128)
-def _cached_constant(design: Callable[..., Any], arguments: tuple, device: Any, dtype: torch.dtype) -> Any:
+def _make_cached_constant(
+    design: Callable[..., Any], arguments: tuple, device: Any, dtype: torch.dtype
+) -> Any:
+    """Make a constant outside inference mode, so that training can use it later."""
     with torch.inference_mode(False):
-        return _as_tensors(design(*arguments), device, dtype)
+        return _to_tensors(design(*arguments), device, dtype)
 
 
-def _as_tensors(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
+def _to_tensors(value: Any, device: torch.device, dtype: torch.dtype) -> Any:
+    """Convert an array, or nested sequences of arrays, to tensors."""
     if not isinstance(value, np.ndarray):
-        return [_as_tensors(item, device, dtype) for item in value]
+        return [_to_tensors(item, device, dtype) for item in value]
     tensor = torch.tensor(np.ascontiguousarray(value))
     return tensor.to(device, dtype if tensor.is_floating_point() else tensor.dtype)
 
 
-def takes_kernel(signal: Tensor) -> bool:
-    """Whether a compiled CPU kernel may stand in for the tensor path."""
+def can_use_cpu_kernel(signal: Tensor) -> bool:
+    """Return whether a numba kernel can replace torch: the tensor is on the CPU and needs no gradient."""
     needs_gradient = signal.requires_grad and torch.is_grad_enabled()
     return type(signal) is Tensor and signal.device.type == "cpu" and not needs_gradient
 
 
+@contextmanager
+def full_precision(device: torch.device) -> Iterator[None]:
+    """Switch off autocast and TF32, whose 10-bit mantissa would flip the comparisons in counting features.
+
+    cuDNN convolves in TF32 by default, and matrix products follow ``torch.set_float32_matmul_precision``.
+
+    Args:
+        device: The device of the computation.
+    """
+    with torch.autocast(device.type, enabled=False), ExitStack() as restore:
+        if not torch.compiler.is_compiling():
+            _disable_tf32(restore)
+        yield
+
+
+def _disable_tf32(restore: ExitStack) -> None:
+    """Switch off TF32, and register callbacks that restore the user's settings."""
+    backends: Any = torch.backends
+    try:
+        convolves_in_tf32 = backends.cudnn.allow_tf32
+        matmul_precision = torch.get_float32_matmul_precision()
+    except RuntimeError:  # Those settings cannot be read after the newer ones of torch 2.9 have been used.
+        for operation in (backends.cudnn.conv, backends.cuda.matmul):
+            restore.callback(setattr, operation, "fp32_precision", operation.fp32_precision)
+            operation.fp32_precision = "ieee"
+        return
+    if convolves_in_tf32:
+        restore.callback(setattr, backends.cudnn, "allow_tf32", True)
+        backends.cudnn.allow_tf32 = False
+    if matmul_precision != "highest":
+        restore.callback(torch.set_float32_matmul_precision, matmul_precision)
+        torch.set_float32_matmul_precision("highest")
+
+
+def compute_column_bounds(length: int, n_times: int) -> tuple[np.ndarray, np.ndarray]:
+    """Find the samples that ``adaptive_avg_pool1d`` averages, so that a transform can include the averaging.
+
+    Args:
+        length: The number of samples.
+        n_times: The number of columns to average them into.
+
+    Returns:
+        The first sample of each column, and the sample after its last. Both have the shape ``(n_times,)``.
+    """
+    columns = np.arange(n_times)
+    starts = columns * length // n_times
+    stops = ((columns + 1) * length + n_times - 1) // n_times
+    return starts, stops
+
+
 def require_positive(owner: object, **settings: float | None) -> None:
+    """Raise an error if a setting is not positive.
+
+    Args:
+        owner: The front-end, whose class the error names.
+        **settings: The values to check. None is skipped.
+    """
     for name, value in settings.items():
         if value is not None and not value > 0:
             raise SzdlError(f"{type(owner).__name__} needs a positive {name}, not {value}.")
 
 
 def require_band(sfreq: float, fmin: float, fmax: float) -> None:
+    """Raise an error if a frequency band is empty or exceeds the Nyquist frequency.
+
+    Args:
+        sfreq: The sampling rate, in Hz.
+        fmin: The lower edge, in Hz.
+        fmax: The upper edge, in Hz.
+    """
     if fmax > sfreq / 2:
         raise SzdlError(
-            f"fmax={fmax:g} Hz is above the Nyquist frequency, {sfreq / 2:g} Hz at a rate of {sfreq:g} Hz. "
-            "Lower fmax."
+            f"fmax={fmax:g} Hz is above the Nyquist frequency, which is {sfreq / 2:g} Hz at a sampling rate "
+            f"of {sfreq:g} Hz. Lower fmax."
         )
     if not 0 <= fmin < fmax:
         raise SzdlError(f"The band from fmin={fmin:g} to fmax={fmax:g} Hz is empty. Use 0 <= fmin < fmax.")

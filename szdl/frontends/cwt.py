@@ -1,4 +1,9 @@
-"""Continuous wavelet transform with the analytic Morlet wavelet."""
+"""The continuous wavelet transform with the analytic Morlet wavelet.
+
+There are two ways to compute it. The full path transforms each row back at the signal's sampling rate. If
+only ``n_times`` columns are wanted, the short path uses the fact that each row is band-limited: it samples
+the row's envelope at a much lower rate, and a matrix maps those samples to the columns.
+"""
 
 import itertools
 import math
@@ -8,23 +13,42 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
-from szdl.frontends.base import FrontEnd, constant, require_band, require_positive, takes_kernel
-from szdl.frontends.pooling import column_bounds
+from szdl.frontends.base import (
+    FrontEnd,
+    can_use_cpu_kernel,
+    compute_column_bounds,
+    get_constant,
+    require_band,
+    require_positive,
+)
 
-# A row's magnitude is sampled at this multiple of its centre frequency or more. The row itself ends at 1.7;
-# the rest is for the corners that its magnitude has near zero.
+# An envelope is sampled at this multiple of its row's centre frequency, or faster. The row's band ends at 1.7
+# times that frequency. The rest is for the sharp corners that a magnitude has near zero.
 _OVERSAMPLING = 2.3
-# The most entries in one matrix that turns an envelope into columns. Beyond it the full path takes over,
-# whose memory is linear in the length.
-_MATRIX_LIMIT = 2**23
+# The largest matrix of the short path, in entries. Beyond it the full path is used, whose memory is linear in
+# the signal's length.
+_MAX_MATRIX_SIZE = 2**23
 
 
 class CWT(FrontEnd):
-    """Magnitude of the Morlet transform, scaled so that a unit sine gives 1 in its own row.
+    """The magnitude of the analytic Morlet transform (MATLAB's ``amor``), as in Khare and colleagues (2021)::
 
-    Maps ``(..., time)`` to ``(..., n_freqs, n_times or time)``, with centres geometric from ``fmin`` to
-    ``fmax``. The signal is extended by half-sample reflection. With ``n_times``, each row is computed at
-    a rate that suits its own bandwidth, within 1 % (relative L2) of averaging the full map.
+        W(fc, t) = |IFFT(X(f) 2 exp(-(6 f / fc - 6)^2 / 2))|,  over f > 0
+
+    ``X`` is the Fourier transform of the signal, extended by its mirror image so that its ends do not wrap
+    around. A sine of amplitude 1 gives 1 in the row of its frequency. The input has the shape
+    ``(..., time)``, and the output ``(..., n_freqs, n_times)``, in the input's unit.
+
+    Args:
+        sfreq: The sampling rate, in Hz.
+        fmin: The centre frequency ``fc`` of the first row, in Hz.
+        fmax: The centre frequency of the last row, in Hz.
+        n_freqs: The number of rows, which are spaced geometrically.
+        n_times: The number of columns to average the samples into. The result is then an approximation, with
+            a relative L2 error below 1 %. None keeps one column for each sample.
+
+    Attributes:
+        freqs: The centre frequency of each row, in Hz.
     """
 
     def __init__(
@@ -35,121 +59,136 @@ class CWT(FrontEnd):
         require_band(sfreq, fmin, fmax)
         freqs = np.geomspace(fmin, fmax, n_freqs)
         self.freqs = torch.from_numpy(freqs)
-        self.centres = tuple((freqs / sfreq).tolist())
+        self.centres = tuple((freqs / sfreq).tolist())  # Cycles per sample.
         self.n_times = n_times
 
-    def _is_short(self, length: int) -> bool:
-        return bool(self.n_times and _envelope_size(self.centres[-1], length) * self.n_times < _MATRIX_LIMIT)
+    def _uses_short_path(self, length: int) -> bool:
+        """Return whether columns are wanted, and the short path's largest matrix is small enough."""
+        if not self.n_times:
+            return False
+        return _choose_envelope_size(self.centres[-1], length) * self.n_times < _MAX_MATRIX_SIZE
 
-    def footprint(self, signal: Tensor) -> int:
+    def estimate_footprint(self, signal: Tensor) -> int:
         length = signal.shape[-1]
-        if self._is_short(length):
+        if self._uses_short_path(length):
             return int(2 * min(sum(self.centres) * 8, len(self.centres)) * length)
         return 6 * len(self.centres) * length
 
     def transform(self, signal: Tensor) -> Tensor:
         length = signal.shape[-1]
-        is_short = self._is_short(length)
-        bins = min(length, _envelope_size(self.centres[-1], length)) if is_short else length
-        if is_short and takes_kernel(signal):
-            return self._folded_columns(signal, bins)
-        cosines = _cosines(signal, bins)[:, None]
-        if is_short:
-            groups = constant(_short_kernels, self.centres, length, self.n_times, like=signal)
-            rows = [_envelopes(cosines, gains).abs() @ to_columns for gains, to_columns in groups]
-            return torch.cat(rows, 1).relu_()
-        cos, sin = constant(_half_sample_delay, length, like=signal)
-        bands = cosines * constant(_gains, self.centres, length, like=signal)
-        magnitude = torch.fft.ifft(torch.complex(bands * cos, bands * sin), 2 * length, norm="forward")
-        magnitude = magnitude[..., :length].abs()
+        if not self._uses_short_path(length):
+            return self._transform_full(signal)
+        n_bins = min(length, _choose_envelope_size(self.centres[-1], length))
+        if can_use_cpu_kernel(signal):
+            return self._transform_short_on_cpu(signal, n_bins)
+        return self._transform_short(signal, n_bins)
+
+    def _transform_full(self, signal: Tensor) -> Tensor:
+        """Follow the formula directly, and then average into columns."""
+        length = signal.shape[-1]
+        spectrum = _compute_mirrored_spectrum(signal, length)[:, None]
+        bands = spectrum * get_constant(_make_morlet_gains, self.centres, length, like=signal)
+        cos, sin = get_constant(_make_half_sample_delay, length, like=signal)
+        analytic = torch.fft.ifft(torch.complex(bands * cos, bands * sin), 2 * length, norm="forward")
+        magnitude = analytic[..., :length].abs()
         return functional.adaptive_avg_pool1d(magnitude, self.n_times) if self.n_times else magnitude
 
-    def _folded_columns(self, signal: Tensor, bins: int) -> Tensor:
-        from szdl.frontends.kernels import cwt, run
+    def _transform_short(self, signal: Tensor, n_bins: int) -> Tensor:
+        """Sample each row's envelope coarsely, and map it to the columns."""
+        spectrum = _compute_mirrored_spectrum(signal, n_bins)[:, None]
+        groups = get_constant(_make_row_groups, self.centres, signal.shape[-1], self.n_times, like=signal)
+        rows = [_compute_envelopes(spectrum, gains).abs() @ to_columns for gains, to_columns in groups]
+        return torch.cat(rows, 1).relu_()  # Interpolation can make a magnitude slightly negative.
+
+    def _transform_short_on_cpu(self, signal: Tensor, n_bins: int) -> Tensor:
+        """Do the same as ``_transform_short`` with compiled kernels, which halve the matrix product."""
+        from szdl.frontends.kernels import cwt, run_kernel
 
         length = signal.shape[-1]
-        spectrum = _transformed(run(cwt.even_samples, signal), bins).contiguous().numpy()
-        cos, sin = (own[:bins].numpy() for own in constant(_half_sample_delay, length, like=signal))
-        spectra = cwt.undelayed(spectrum, cos, sin)
-        maps, row = np.empty((len(spectra), len(self.centres), self.n_times or length), spectra.dtype), 0
-        for gains, halves in constant(_folded_kernels, self.centres, length, self.n_times, like=signal):
-            envelopes = torch.fft.rfft(torch.from_numpy(cwt.bands(spectra, gains.numpy()))).contiguous()
-            parts = cwt.folded_magnitudes(envelopes.numpy().view(spectra.dtype))
-            cwt.unfold_into(maps, row, torch.bmm(torch.from_numpy(parts), halves).numpy())
-            row += len(gains)
+        delayed = _compute_first_bins(run_kernel(cwt.take_even_samples, signal), n_bins).contiguous().numpy()
+        cos, sin = get_constant(_make_half_sample_delay, length, like=signal)
+        spectra = cwt.remove_delay(delayed, cos[:n_bins].numpy(), sin[:n_bins].numpy())
+        maps = np.empty((len(spectra), len(self.centres), self.n_times or length), spectra.dtype)
+        first_row = 0
+        groups = get_constant(_make_folded_row_groups, self.centres, length, self.n_times, like=signal)
+        for gains, to_columns in groups:
+            envelopes = torch.fft.rfft(torch.from_numpy(cwt.apply_gains(spectra, gains.numpy()))).contiguous()
+            folded = cwt.fold_magnitudes(envelopes.numpy().view(spectra.dtype))
+            cwt.unfold_into(maps, first_row, torch.bmm(torch.from_numpy(folded), to_columns).numpy())
+            first_row += len(gains)
         return torch.from_numpy(maps)
 
 
-def _cosines(signal: Tensor, bins: int) -> Tensor:
-    """The spectrum of the mirrored signal, which is real once its half-sample delay is taken out.
+def _compute_mirrored_spectrum(signal: Tensor, n_bins: int) -> Tensor:
+    """Return the spectrum of the mirrored signal without its half-sample delay, which makes it real.
 
-    The mirrored signal's even samples are enough to find it (Makhoul 1980).
+    This is a discrete cosine transform, computed from the mirrored signal's even samples (Makhoul 1980).
     """
-    length = signal.shape[-1]
-    cos, sin = constant(_half_sample_delay, length, like=signal)
-    even = torch.cat([signal[:, ::2], signal[:, 1::2].flip(-1)], -1)
-    spectrum = _transformed(even, bins)[:, :bins]
-    return 2 * (spectrum.real * cos[:bins] + spectrum.imag * sin[:bins])
+    cos, sin = get_constant(_make_half_sample_delay, signal.shape[-1], like=signal)
+    even_samples = torch.cat([signal[:, ::2], signal[:, 1::2].flip(-1)], -1)
+    spectrum = _compute_first_bins(even_samples, n_bins)[:, :n_bins]
+    return 2 * (spectrum.real * cos[:n_bins] + spectrum.imag * sin[:n_bins])
 
 
-def _transformed(signal: Tensor, bins: int) -> Tensor:
-    """At least that many bins of its Fourier transform."""
-    return torch.fft.rfft(signal) if bins <= signal.shape[-1] // 2 else torch.fft.fft(signal)
+def _compute_first_bins(signal: Tensor, n_bins: int) -> Tensor:
+    """Return at least ``n_bins`` bins of the Fourier transform, by the real FFT if it gives enough."""
+    return torch.fft.rfft(signal) if n_bins <= signal.shape[-1] // 2 else torch.fft.fft(signal)
 
 
-def _envelopes(cosines: Tensor, gains: Tensor) -> Tensor:
-    """The mirror makes each envelope even, so a real FFT gives just the half that is needed."""
+def _compute_envelopes(spectrum: Tensor, gains: Tensor) -> Tensor:
+    """Return complex envelopes. Mirroring makes them symmetric, so a real FFT gives the half that counts."""
     size = gains.shape[-1]
-    missing = size - cosines.shape[-1]
-    bins = functional.pad(cosines, (0, missing)) if missing > 0 else cosines[..., :size]
+    n_missing = size - spectrum.shape[-1]
+    bins = functional.pad(spectrum, (0, n_missing)) if n_missing > 0 else spectrum[..., :size]
     return torch.fft.rfft(bins * gains)
 
 
-def _half_sample_delay(length: int) -> tuple[np.ndarray, np.ndarray]:
+def _make_half_sample_delay(length: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the cosine and the sine of a half-sample delay at each bin of the mirrored signal."""
     angle = np.pi * np.arange(length) / (2 * length)
     return np.cos(angle), np.sin(angle)
 
 
-def _gains(centres: tuple[float, ...], length: int) -> np.ndarray:
-    """``2 exp(-(6 f/fc - 6)^2 / 2)`` at the positive frequencies of the mirrored signal, over its length."""
+def _make_morlet_gains(centres: tuple[float, ...], length: int) -> np.ndarray:
+    """Return the wavelets' spectra ``(row, bin)``, divided by the length of the mirrored signal."""
     freqs = np.arange(length) / (2 * length)
     gains = 2 * np.exp(-((6 * freqs / np.array(centres)[:, None] - 6) ** 2) / 2) * (freqs > 0)
-    # Denormal numbers would slow every product that follows.
+    # Denormal numbers would slow down every product that follows.
     return np.where(gains > 1e-12, gains, 0) / (2 * length)
 
 
-def _envelope_size(centre: float, length: int) -> int:
-    """Points per period of the mirrored signal at which a row's magnitude is sampled."""
+def _choose_envelope_size(centre: float, length: int) -> int:
+    """Choose how many samples an envelope gets over the mirrored signal: a power of 2, or 3/4 of one."""
     needed = max(64, _OVERSAMPLING * centre * 2 * length)
     size = 2 ** math.ceil(math.log2(needed))
     return size * 3 // 4 if size * 3 // 4 >= needed else size
 
 
-def _short_kernels(centres: tuple[float, ...], length: int, n_times: int) -> list[list[np.ndarray]]:
-    """For each run of rows with one envelope size: their gains, and the map from envelope to columns."""
-    import scipy.fft  # Here, since it takes longer to import than all the front-ends.
+def _make_row_groups(centres: tuple[float, ...], length: int, n_times: int) -> list[list[np.ndarray]]:
+    """Return, for each run of rows with one envelope size, their gains and the envelope-to-column matrix."""
+    import scipy.fft  # Imported here, because it takes longer than importing all the front-ends.
     import scipy.special
 
-    starts, stops = column_bounds(length, n_times)
-    kernels = []
-    for size, group in itertools.groupby(centres, lambda centre: _envelope_size(centre, length)):
-        # The mean of each cosine of the envelope's series over each column, in closed form.
+    starts, stops = compute_column_bounds(length, n_times)
+    groups = []
+    for size, group in itertools.groupby(centres, lambda centre: _choose_envelope_size(centre, length)):
+        # An envelope is a cosine series, and the mean of a cosine over a column has a closed form.
         cycles = np.arange(size // 2 + 1)[:, None] / (2 * length)
         dirichlet = scipy.special.diric(2 * np.pi * cycles, stops - starts)
-        means = np.cos(np.pi * cycles * (starts + stops)) * dirichlet
-        to_columns = scipy.fft.dct(means, type=1, axis=0) * 2 / size
+        cosine_means = np.cos(np.pi * cycles * (starts + stops)) * dirichlet
+        to_columns = scipy.fft.dct(cosine_means, type=1, axis=0) * 2 / size
         to_columns[[0, -1]] /= 2
-        gains = np.pad(_gains(tuple(group), length), [(0, 0), (0, size)])[:, :size]
-        kernels.append([gains, to_columns])
-    return kernels
+        gains = np.pad(_make_morlet_gains(tuple(group), length), [(0, 0), (0, size)])[:, :size]
+        groups.append([gains, to_columns])
+    return groups
 
 
-def _folded_kernels(centres: tuple[float, ...], length: int, n_times: int) -> list[list[np.ndarray]]:
-    """The same, with each map as the two that take an envelope's even and odd parts to the columns'."""
-    kernels = []
-    for gains, to_columns in _short_kernels(centres, length, n_times):
-        halves = np.stack([to_columns + to_columns[::-1], to_columns - to_columns[::-1]]) / 2
-        halves = halves[:, : len(to_columns) // 2 + 1, : (n_times + 1) // 2]
-        halves[:, -1] /= 2  # The envelope's middle is its own mirror image.
-        kernels.append([gains, halves])
-    return kernels
+def _make_folded_row_groups(centres: tuple[float, ...], length: int, n_times: int) -> list[list[np.ndarray]]:
+    """Split each matrix of ``_make_row_groups`` into one for an envelope's even part and one for its odd."""
+    groups = []
+    for gains, to_columns in _make_row_groups(centres, length, n_times):
+        even_and_odd = np.stack([to_columns + to_columns[::-1], to_columns - to_columns[::-1]]) / 2
+        even_and_odd = even_and_odd[:, : len(to_columns) // 2 + 1, : (n_times + 1) // 2]
+        even_and_odd[:, -1] /= 2  # The middle sample is its own mirror image, so folding counts it twice.
+        groups.append([gains, even_and_odd])
+    return groups

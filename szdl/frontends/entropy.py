@@ -1,4 +1,4 @@
-"""Entropies of a series' distribution: of its ordinal patterns, and of its values."""
+"""Entropies of the distribution of a series' ordinal patterns, and of its values."""
 
 import itertools
 import math
@@ -8,15 +8,23 @@ import torch
 from torch import Tensor
 
 from szdl.errors import SzdlError
-from szdl.frontends.base import constant, items_per_tile, recomputed, require_positive
-from szdl.frontends.smooth import Relaxed, at_least, at_least_logit, standardised
+from szdl.frontends.base import call_checkpointed, count_items_per_tile, get_constant, require_positive
+from szdl.frontends.relaxed import RelaxedFrontEnd, compute_step, compute_step_logit, standardize
 
 
-class PermutationEntropy(Relaxed):
-    """Bandt and Pompe's Shannon entropy of ordinal patterns: ``(..., time)`` to ``(...)``, in nats.
+class PermutationEntropy(RelaxedFrontEnd):
+    """The permutation entropy of Bandt and Pompe (2002): ``H = -sum_k p_k ln(p_k)``.
 
-    Equal samples rank in order of time, so a flat series gives 0. With a temperature, in deviations of
-    the series, each window spreads its weight over the patterns that nearly fit it.
+    ``p_k`` is the fraction of the windows whose samples are in the ``k``-th of the possible orders. Equal
+    samples are ranked by time, so a flat series gives 0. The input has the shape ``(..., time)``, and the
+    output ``(...)``, in nats.
+
+    Args:
+        order: The number of samples in a window, from 2 to 8.
+        delay: The step between the samples of a window.
+        temperature: In standard deviations of the series. With it, each window's weight is spread over the
+            orders that nearly fit. None gives the exact entropy.
+        straight_through: Whether to return the exact value with the smooth value's gradient.
     """
 
     def __init__(
@@ -31,34 +39,47 @@ class PermutationEntropy(Relaxed):
         require_positive(self, delay=delay)
         if not 2 <= order <= 8:
             raise SzdlError(f"PermutationEntropy takes an order from 2 to 8, not {order}.")
-        self.order, self.delay = order, delay
+        self.order = order
+        self.delay = delay
         self.min_length = (order - 1) * delay + 1
 
-    def footprint_at(self, signal: Tensor, temperature: float | None) -> int:
-        patterns = math.factorial(self.order)
-        return 8 * signal.shape[-1] + patterns * (1 if temperature is None else 3 * signal.shape[-1])
+    def estimate_footprint_at(self, signal: Tensor, temperature: float | None) -> int:
+        length = signal.shape[-1]
+        per_pattern = 1 if temperature is None else 3 * length
+        return 8 * length + math.factorial(self.order) * per_pattern
 
-    def at(self, signal: Tensor, temperature: float | None) -> Tensor:
-        series = signal if temperature is None else standardised(signal)
-        windows = series.shape[1] - self.min_length + 1
-        samples = [series.narrow(1, place * self.delay, windows) for place in range(self.order)]
+    def transform_at(self, signal: Tensor, temperature: float | None) -> Tensor:
+        series = signal if temperature is None else standardize(signal)
+        n_windows = series.shape[1] - self.min_length + 1
+        # samples[i] holds the i-th sample of every window.
+        samples = [series.narrow(1, i * self.delay, n_windows) for i in range(self.order)]
         pairs = list(itertools.combinations(range(self.order), 2))
         if temperature is None:
-            lehmer_code = torch.zeros_like(samples[0], dtype=torch.long)
+            lehmer_codes = torch.zeros_like(samples[0], dtype=torch.long)
             for early, late in pairs:
-                lehmer_code += (samples[late] < samples[early]) * math.factorial(self.order - 1 - early)
-            shares = _shares(lehmer_code, math.factorial(self.order))
+                lehmer_codes += (samples[late] < samples[early]) * math.factorial(self.order - 1 - early)
+            probabilities = _compute_frequencies(lehmer_codes, math.factorial(self.order))
         else:
-            rises = torch.stack([at_least_logit(samples[b] - samples[a], temperature) for a, b in pairs], 1)
-            shares = (constant(_rises_of_patterns, self.order, like=rises) @ rises).softmax(1).mean(2)
-        return _renyi(shares, 1).to(signal.dtype)
+            rise_logits = torch.stack(
+                [compute_step_logit(samples[late] - samples[early], temperature) for early, late in pairs], 1
+            )
+            pattern_logits = get_constant(_make_rise_table, self.order, like=rise_logits) @ rise_logits
+            probabilities = pattern_logits.softmax(1).mean(2)
+        return _compute_renyi_entropy(probabilities, 1).to(signal.dtype)
 
 
-class RenyiEntropy(Relaxed):
-    """``ln(sum p^order) / (1 - order)`` over equal bins that span the series: ``(..., time)`` to ``(...)``.
+class RenyiEntropy(RelaxedFrontEnd):
+    """The Renyi (1961) entropy of a series' histogram: ``H = ln(sum_k p_k^order) / (1 - order)``.
 
-    In nats; order 1 is Shannon's. ``bins=None`` takes as many as there are samples, as Yadav does. A flat
-    series gives 0. With a temperature, as a fraction of the range, the bins' edges are sigmoids.
+    ``p_k`` is the fraction of the samples in the ``k``-th of equal bins that span the series' range. A flat
+    series gives 0. The input has the shape ``(..., time)``, and the output ``(...)``, in nats.
+
+    Args:
+        order: The order of the entropy. Order 1 is the Shannon entropy.
+        bins: The number of bins. None takes as many as there are samples, as Yadav (2022) does.
+        temperature: As a fraction of the series' range. With it, the bins' edges are sigmoids. None gives the
+            exact entropy.
+        straight_through: Whether to return the exact value with the smooth value's gradient.
     """
 
     def __init__(
@@ -71,46 +92,54 @@ class RenyiEntropy(Relaxed):
     ) -> None:
         super().__init__(temperature, straight_through)
         require_positive(self, order=order, bins=bins)
-        self.order, self.bins = order, bins
+        self.order = order
+        self.bins = bins
 
-    def footprint_at(self, signal: Tensor, temperature: float | None) -> int:
-        length, bins = signal.shape[-1], self.bins or signal.shape[-1]
-        return 8 * (length + bins) if temperature is None else 3 * length * bins
+    def estimate_footprint_at(self, signal: Tensor, temperature: float | None) -> int:
+        length = signal.shape[-1]
+        n_bins = self.bins or length
+        return 8 * (length + n_bins) if temperature is None else 3 * length * n_bins
 
-    def at(self, signal: Tensor, temperature: float | None) -> Tensor:
-        length, bins = signal.shape[-1], self.bins or signal.shape[-1]
+    def transform_at(self, signal: Tensor, temperature: float | None) -> Tensor:
+        length = signal.shape[-1]
+        n_bins = self.bins or length
         series = signal.double() if temperature is None else signal
         series = series - series.amin(1, keepdim=True)
-        span = series.amax(1, keepdim=True)
-        span = torch.where(span > 0, span, 1)
+        ranges = series.amax(1, keepdim=True)
+        ranges = torch.where(ranges > 0, ranges, 1)
         if temperature is None:
-            shares = _shares((series * bins / span).long().clamp(0, bins - 1), bins)
+            bin_indices = (series * n_bins / ranges).long().clamp(0, n_bins - 1)
+            probabilities = _compute_frequencies(bin_indices, n_bins)
         else:
-            edges = torch.arange(1, bins, dtype=series.dtype, device=series.device) / bins
-            parts = (series / span).split(items_per_tile(series, 3 * len(series) * bins), 1)
-            above = sum(recomputed(self._above, part, edges) for part in parts) / length
-            shares = -torch.diff(above, prepend=torch.ones_like(span), append=torch.zeros_like(span))  # type: ignore[arg-type]
-        return _renyi(shares, self.order).to(signal.dtype)
+            # A bin's probability is the fraction above its lower edge, minus the fraction above its upper.
+            edges = torch.arange(1, n_bins, dtype=series.dtype, device=series.device) / n_bins
+            tiles = (series / ranges).split(count_items_per_tile(series, 3 * len(series) * n_bins), 1)
+            above = sum(call_checkpointed(self._count_above, tile, edges) for tile in tiles) / length
+            all_above, none_above = torch.ones_like(ranges), torch.zeros_like(ranges)
+            probabilities = -torch.diff(above, prepend=all_above, append=none_above)  # type: ignore[arg-type]
+        return _compute_renyi_entropy(probabilities, self.order).to(signal.dtype)
 
-    def _above(self, values: Tensor, edges: Tensor) -> Tensor:
-        return at_least(values.unsqueeze(2) - edges, self.temperature).sum(1)
+    def _count_above(self, values: Tensor, edges: Tensor) -> Tensor:
+        """Return the smooth count ``(series, edge)`` of the values at or above each edge."""
+        return compute_step(values.unsqueeze(2) - edges, self.temperature).sum(1)
 
 
-def _shares(codes: Tensor, size: int) -> Tensor:
-    counts = codes.new_zeros(len(codes), size).scatter_add(1, codes, torch.ones_like(codes))
+def _compute_frequencies(codes: Tensor, n_codes: int) -> Tensor:
+    """Return the relative frequency ``(series, code)`` of each integer code, in float64."""
+    counts = codes.new_zeros(len(codes), n_codes).scatter_add(1, codes, torch.ones_like(codes))
     return counts.double() / codes.shape[1]
 
 
-def _renyi(shares: Tensor, order: float) -> Tensor:
-    shares = shares.clamp(min=1e-30)  # Keeps the logarithm's gradient finite at an empty bin.
+def _compute_renyi_entropy(probabilities: Tensor, order: float) -> Tensor:
+    """Return the Renyi entropy of each row, in nats."""
+    probabilities = probabilities.clamp(min=1e-30)  # Keeps the logarithm's gradient finite at an empty bin.
     if order == 1:
-        return -(shares * shares.log()).sum(1)
-    return shares.pow(order).sum(1).log() / (1 - order)
+        return -(probabilities * probabilities.log()).sum(1)
+    return probabilities.pow(order).sum(1).log() / (1 - order)
 
 
-def _rises_of_patterns(order: int) -> np.ndarray:
-    """``(pattern, pair)``: 1 where the pair's later sample ranks higher."""
+def _make_rise_table(order: int) -> np.ndarray:
+    """Return ``(pattern, pair of samples)``, with 1 where the pair's later sample ranks higher."""
     pairs = list(itertools.combinations(range(order), 2))
-    return np.array(
-        [[ranks[b] > ranks[a] for a, b in pairs] for ranks in itertools.permutations(range(order))], float
-    )
+    patterns = itertools.permutations(range(order))
+    return np.array([[ranks[late] > ranks[early] for early, late in pairs] for ranks in patterns], float)

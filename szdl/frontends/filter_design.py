@@ -1,4 +1,4 @@
-"""Orthogonal wavelet filters: Daubechies', those of least frequency spread, and their lattice angles."""
+"""Design orthogonal wavelet filters: those of Daubechies, and those with the least frequency spread."""
 
 import math
 import re
@@ -12,50 +12,70 @@ from szdl.errors import SzdlError
 _MAX_LENGTH = 20
 
 
-def scaling_filter(name: str) -> np.ndarray:
-    """The minimum-phase low-pass filter named ``haar``, ``db<M>``, or ``opt<L>m<M>`` (designed below)."""
+def make_scaling_filter(name: str) -> np.ndarray:
+    """Make the minimum-phase low-pass filter of a named wavelet.
+
+    Args:
+        name: ``haar``, ``db<M>`` for Daubechies' filter with M vanishing moments, or ``opt<L>m<M>`` for the
+            result of ``design_filter(L, M)``.
+
+    Returns:
+        The taps.
+    """
     if match := re.fullmatch(r"db(\d+)", "db1" if name == "haar" else name):
         return design_filter(2 * int(match[1]), int(match[1]))
     if match := re.fullmatch(r"opt(\d+)m(\d+)", name):
         return design_filter(int(match[1]), int(match[2]))
     raise SzdlError(
-        f"wavelet={name} is unknown. "
-        "Use haar, db1 to db10, a designed one such as opt12m4, or a list of taps."
+        f"wavelet={name} is unknown. Use haar, db1 to db10, a designed filter such as opt12m4 (12 taps and 4 "
+        "vanishing moments), or a list of taps."
     )
 
 
-def frequency_spread(taps: np.ndarray) -> float:
-    """``pi^2/3 + 4 sum_k (-1)^k r[k] / k^2``, with ``r`` the autocorrelation and ``r[0] = 1``."""
-    correlation = np.correlate(taps, taps, "full")[len(taps) - 1 :]
-    return float(np.pi**2 / 3 + _spread_weights(len(taps)) @ correlation / correlation[0])
+def compute_frequency_spread(taps: np.ndarray) -> float:
+    """Compute ``pi^2 / 3 + 4 sum_{k >= 1} (-1)^k r[k] / k^2``, with ``r`` the normalised autocorrelation.
+
+    Args:
+        taps: A low-pass filter.
+
+    Returns:
+        The mean squared frequency of its power spectrum, in squared radians per sample.
+    """
+    autocorrelation = np.correlate(taps, taps, "full")[len(taps) - 1 :]
+    return float(np.pi**2 / 3 + _make_spread_weights(len(taps)) @ autocorrelation / autocorrelation[0])
 
 
-def _spread_weights(length: int) -> np.ndarray:
+def _make_spread_weights(length: int) -> np.ndarray:
+    """Return the weight of each lag of the autocorrelation in the frequency spread."""
     lags = np.arange(1, length)
     return np.concatenate([[0], 4 * (-1.0) ** lags / lags**2])
 
 
 @cache
 def design_filter(length: int, moments: int) -> np.ndarray:
-    """Sharma and Acharya's design: the orthogonal filter with those vanishing moments and the least spread.
+    """Design the orthogonal low-pass filter with the least frequency spread (Sharma and Acharya 2021).
 
-    The power spectrum is ``cos(w/2)^(2M) Q(cos w)``, which builds the moments in. Orthogonality and the
-    spread are linear in Q's Chebyshev coefficients, so with ``Q >= 0`` this is a linear programme.
-    With ``length = 2 * moments`` no freedom is left, and the answer is Daubechies' filter.
+    The power spectrum is written as ``cos(w / 2)^(2 M) Q(cos w)``, which guarantees ``M`` vanishing moments.
+    Orthogonality and the spread are both linear in the Chebyshev coefficients of ``Q``, so under ``Q >= 0``
+    the design is a linear programme. Spectral factorisation then gives the taps.
+
+    Args:
+        length: The number of taps, which must be even and at most 20.
+        moments: ``M``, which is at most ``length / 2``. At that limit, the result is Daubechies' filter.
+
+    Returns:
+        The minimum-phase taps, which sum to ``sqrt(2)``. The array is read-only.
     """
     if length % 2 or not 1 <= moments <= length // 2 or length > _MAX_LENGTH:
         raise SzdlError(
             f"No filter of length {length} with {moments} vanishing moments can be designed. "
             f"The length must be even, at most {_MAX_LENGTH}, and at least twice the moments."
         )
-    remainder: np.ndarray = np.zeros(1)
-    for power in range(moments):
-        term = chebyshev.chebpow([0.5, -0.5], power) * 2 * math.comb(moments - 1 + power, power)
-        remainder = chebyshev.chebadd(remainder, term)
+    q = _make_daubechies_q(moments)
     if length > 2 * moments:
-        remainder = _least_spread(length, moments, remainder)
-    # Each root x of Q gives a pair z, 1/z with (z + 1/z) / 2 = x; the one inside the circle is kept.
-    roots = chebyshev.chebroots(remainder).astype(complex)
+        q = _minimize_spread(length, moments, q)
+    # Each root x of Q gives two zeros, z and 1/z, with (z + 1/z) / 2 = x. Keep the one in the unit circle.
+    roots = chebyshev.chebroots(q).astype(complex)
     zeros = roots - np.sqrt(roots**2 - 1)
     zeros = np.where(np.abs(zeros) > 1, 1 / zeros, zeros)
     taps = np.poly(np.concatenate([-np.ones(moments), zeros])).real
@@ -64,36 +84,55 @@ def design_filter(length: int, moments: int) -> np.ndarray:
     return taps
 
 
-def _least_spread(length: int, moments: int, daubechies: np.ndarray) -> np.ndarray:
+def _make_daubechies_q(moments: int) -> np.ndarray:
+    """Return the Chebyshev coefficients of ``Q = 2 sum_k C(M - 1 + k, k) sin(w / 2)^(2 k)``."""
+    q: np.ndarray = np.zeros(1)
+    for k in range(moments):
+        q = chebyshev.chebadd(q, chebyshev.chebpow([0.5, -0.5], k) * 2 * math.comb(moments - 1 + k, k))
+    return q
+
+
+def _minimize_spread(length: int, moments: int, daubechies_q: np.ndarray) -> np.ndarray:
+    """Solve the linear programme of ``design_filter``, and return the Chebyshev coefficients of ``Q``."""
     from scipy.optimize import linprog
 
-    size = length - moments
-    flat = chebyshev.chebpow([0.5, 0.5], moments)
-    products = [chebyshev.chebmul(flat, unit) for unit in np.eye(size)]
-    correlation = np.array([np.pad(product, (0, length - len(product))) for product in products]).T
-    correlation[1:] /= 2
+    n_coefficients = length - moments
+    cosine_factor = chebyshev.chebpow([0.5, 0.5], moments)
+    spectra = [chebyshev.chebmul(cosine_factor, unit) for unit in np.eye(n_coefficients)]
+    to_autocorrelation = np.array([np.pad(spectrum, (0, length - len(spectrum))) for spectrum in spectra]).T
+    to_autocorrelation[1:] /= 2
     grid = np.cos(np.linspace(0, np.pi, 4096))
-    solution = linprog(
-        _spread_weights(length) @ correlation,
-        A_ub=-chebyshev.chebvander(grid, size - 1),
+    q = linprog(
+        _make_spread_weights(length) @ to_autocorrelation,
+        A_ub=-chebyshev.chebvander(grid, n_coefficients - 1),
         b_ub=np.zeros(len(grid)),
-        A_eq=correlation[::2],
+        A_eq=to_autocorrelation[::2],
         b_eq=np.eye(length // 2)[0],
         bounds=(None, None),
     ).x
-    # Between grid points Q dips just below zero. A trace of Daubechies' Q, at least 2, lifts the dips.
-    turning = chebyshev.chebroots(chebyshev.chebder(solution)).real.clip(-1, 1)
-    dip = max(0, -chebyshev.chebval(np.append(turning, [-1, 1]), solution).min())
-    share = dip + 1e-9
-    return chebyshev.chebtrim(chebyshev.chebadd((1 - share) * solution, share * daubechies), 1e-10)
+    # Between grid points, Q dips just below zero. Mixing in a little of Daubechies' Q, which is at least 2
+    # everywhere, lifts those dips.
+    turning_points = chebyshev.chebroots(chebyshev.chebder(q)).real.clip(-1, 1)
+    deepest_dip = max(0, -chebyshev.chebval(np.append(turning_points, [-1, 1]), q).min())
+    weight = deepest_dip + 1e-9
+    return chebyshev.chebtrim(chebyshev.chebadd((1 - weight) * q, weight * daubechies_q), 1e-10)
 
 
-def lattice_angles(taps: np.ndarray) -> np.ndarray:
-    """The rotations that build an orthogonal filter. Any angles give an orthogonal filter again."""
-    low, angles = np.asarray(taps, float), []
-    while len(low) > 2:
-        high = low[::-1] * (-1.0) ** np.arange(1, len(low) + 1)
-        angle = math.atan2(low[-2], high[-2]) if abs(low[0]) < abs(low[1]) else math.atan2(low[-1], high[-1])
-        low = (math.cos(angle) * low - math.sin(angle) * high)[:-2]
+def compute_lattice_angles(taps: np.ndarray) -> np.ndarray:
+    """Factor an orthogonal filter into rotations. Any other angles also give an orthogonal filter.
+
+    Args:
+        taps: An orthogonal low-pass filter of even length.
+
+    Returns:
+        One angle in radians for each pair of taps.
+    """
+    low_pass, angles = np.asarray(taps, float), []
+    while len(low_pass) > 2:
+        high_pass = low_pass[::-1] * (-1.0) ** np.arange(1, len(low_pass) + 1)
+        # Either of the last two taps determines the angle. Use the one that is better conditioned.
+        tap = -2 if abs(low_pass[0]) < abs(low_pass[1]) else -1
+        angle = math.atan2(low_pass[tap], high_pass[tap])
+        low_pass = (math.cos(angle) * low_pass - math.sin(angle) * high_pass)[:-2]
         angles.append(angle)
-    return np.array([math.atan2(low[1], low[0]), *reversed(angles)])
+    return np.array([math.atan2(low_pass[1], low_pass[0]), *reversed(angles)])

@@ -1,4 +1,4 @@
-"""Local configuration patterns (Guo, Zhao and Pietikäinen), as Koh et al. apply them to spectrograms."""
+"""Local configuration patterns, a texture feature of images, and their use on spectrograms."""
 
 import math
 from collections.abc import Sequence
@@ -9,20 +9,46 @@ from torch import Tensor
 from torch.nn import functional
 
 from szdl.errors import SzdlError
-from szdl.frontends.base import FrontEnd, constant, items_per_tile, recomputed, require_positive, takes_kernel
-from szdl.frontends.smooth import Relaxed, at_least, at_least_logit, check_temperature, learned
+from szdl.frontends.base import (
+    FrontEnd,
+    call_checkpointed,
+    can_use_cpu_kernel,
+    count_items_per_tile,
+    get_constant,
+    require_positive,
+)
+from szdl.frontends.relaxed import (
+    RelaxedFrontEnd,
+    check_temperature,
+    compute_step,
+    compute_step_logit,
+    make_learnable_offset,
+)
 from szdl.frontends.stft import STFT
 
+_REFINEMENT_STEPS = 6
 
-class LCP(Relaxed):
-    """For each uniform binary pattern, how the centre pixel follows from its circle of neighbours.
 
-    Maps ``(..., height, width)`` to ``(..., (points + 1)^2)``. Label ``k`` holds the pixels with ``k``
-    neighbours at least as bright, in one arc. Its block is the DFT magnitudes of the least-squares
-    coefficients (minimum-norm if singular, zero under ``points`` pixels), then the pixel count.
+class LCP(RelaxedFrontEnd):
+    """The local configuration patterns of Guo, Zhao and Pietikäinen (2011).
 
-    With a temperature, in image units, each pixel weighs in every label by the chance of that label.
-    ``trainable`` learns the threshold of the comparison.
+    Each pixel has ``points`` neighbours on a circle, which are interpolated bilinearly. If the neighbours
+    that are at least as bright as the pixel form one arc, the pixel's pattern is uniform, and its label is
+    their number. Other pixels, and those at the border, are dropped. For each label::
+
+        a = argmin sum_pixels (pixel - a . neighbours)^2
+        features = |DFT(a)|, and then the number of pixels
+
+    A singular fit takes the solution of minimum norm. With fewer than ``points`` pixels, ``|DFT(a)|`` is 0.
+    The input has the shape ``(..., height, width)``, and the output ``(..., (points + 1)^2)``, with no unit.
+
+    Args:
+        radius: The radius of the circle, in pixels.
+        points: The number of neighbours, from 2 to 30.
+        temperature: In the image's unit. With it, each pixel counts towards every label, weighted by the
+            probability of that label. None gives the exact feature.
+        trainable: Whether to learn a threshold for the comparison with the neighbours.
+        straight_through: Whether to return the exact value with the smooth value's gradient.
     """
 
     signal_dims = 2
@@ -41,107 +67,141 @@ class LCP(Relaxed):
         check_temperature(self, temperature, trainable)
         if not 2 <= points <= 30:
             raise SzdlError(f"LCP takes 2 to 30 points, not {points}.")
-        self.radius, self.points = radius, points
+        self.radius = radius
+        self.points = points
         self.border = math.ceil(radius - 1e-6)
-        self.threshold = learned(trainable)
+        self.threshold = make_learnable_offset(trainable)
         parts = [*(f"DFT {index}" for index in range(points)), "count"]
         self.names = [
             f"LCP({radius:g},{points}) label {label} {part}" for label in range(points + 1) for part in parts
         ]
 
-    def footprint_at(self, signal: Tensor, temperature: float | None) -> int:
-        pixels = signal.shape[1] * signal.shape[2]
-        if temperature is None and takes_kernel(signal):
-            return pixels + 8 * (self.points + 1) ** 3
-        return 3 * pixels * (self.points + 1) ** 2
+    def estimate_footprint_at(self, signal: Tensor, temperature: float | None) -> int:
+        n_pixels = signal.shape[1] * signal.shape[2]
+        if temperature is None and can_use_cpu_kernel(signal):
+            return n_pixels + 8 * (self.points + 1) ** 3
+        return 3 * n_pixels * (self.points + 1) ** 2
 
-    def labels(self, image: Tensor) -> Tensor:
-        """The exact label of each pixel inside the border; ``points + 1`` if it is not uniform."""
+    def label_pixels(self, image: Tensor) -> Tensor:
+        """Compute the exact label of each pixel inside the border.
+
+        Args:
+            image: Shape ``(..., height, width)``.
+
+        Returns:
+            Integers of shape ``(..., height - 2 * border, width - 2 * border)``. A pixel whose pattern is not
+            uniform has the label ``points + 1``.
+        """
         image = image.double()
-        centre = self._shifted(image, 0, 0).unsqueeze(-3)
-        bits = self._neighbours(image) >= (centre if self.threshold is None else centre + self.threshold)
-        transitions = (bits != bits.roll(1, -3)).sum(-3)
-        return torch.where(transitions <= 2, bits.sum(-3), self.points + 1)
+        level = self._crop_interior(image).unsqueeze(-3)
+        if self.threshold is not None:
+            level = level + self.threshold
+        bits = self._interpolate_neighbours(image) >= level
+        n_transitions = (bits != bits.roll(1, -3)).sum(-3)
+        return torch.where(n_transitions <= 2, bits.sum(-3), self.points + 1)
 
-    def at(self, signal: Tensor, temperature: float | None) -> Tensor:
+    def transform_at(self, signal: Tensor, temperature: float | None) -> Tensor:
         if min(signal.shape[1:]) <= 2 * self.border:
             raise SzdlError(
                 f"An image of {signal.shape[1]} x {signal.shape[2]} has no pixel inside a border of "
                 f"{self.border}. Use longer segments or a smaller radius."
             )
-        if temperature is None and takes_kernel(signal):
-            from szdl.frontends.kernels import lcp, run
-
-            threshold = 0.0 if self.threshold is None else self.threshold.item()
-            circle = _circle(self.radius, self.points)
-            moments, counts = run(lcp.moments, signal, circle, self.border, threshold)
-        else:
-            # Strips of rows, so that memory does not grow with the image.
-            rows = items_per_tile(
-                signal, len(signal) * self.footprint_at(signal, temperature) // signal.shape[1]
-            )
-            height, edge = signal.shape[1], 2 * self.border
-            strips = [
-                signal.narrow(1, top, min(rows + edge, height - top)) for top in range(0, height - edge, rows)
-            ]
-            parts = (
-                [self._moments(signal, temperature)]
-                if len(strips) == 1
-                else [recomputed(self._moments, strip, temperature) for strip in strips]
-            )
-            moments, counts = (torch.stack(part).sum(0) for part in zip(*parts, strict=True))
-        coefficients = _minimum_norm_fit(moments, 1e-12 + (temperature or 0) ** 2 / 10)
-        enough = at_least(counts - (self.points - 0.5), temperature and 10 * temperature)
-        magnitudes = torch.fft.fft(coefficients).abs() * enough.unsqueeze(-1)
+        moments, counts = self._compute_moments(signal, temperature)
+        coefficients = _solve_minimum_norm(moments, ridge=1e-12 + (temperature or 0) ** 2 / 10)
+        count_temperature = None if temperature is None else 10 * temperature
+        has_enough_pixels = compute_step(counts - (self.points - 0.5), count_temperature)
+        magnitudes = torch.fft.fft(coefficients).abs() * has_enough_pixels.unsqueeze(-1)
         return torch.cat([magnitudes, counts.unsqueeze(-1)], -1).flatten(1).to(signal.dtype)
 
-    def _shifted(self, image: Tensor, down: int, right: int) -> Tensor:
-        height, width = (size - 2 * self.border for size in image.shape[-2:])
-        return image.narrow(-2, self.border + down, height).narrow(-1, self.border + right, width)
+    def _compute_moments(self, images: Tensor, temperature: float | None) -> tuple[Tensor, Tensor]:
+        """Return, for each image and label, the summed outer products of (neighbours, pixel) and the count.
 
-    def _neighbours(self, image: Tensor) -> Tensor:
-        """``(..., point, height, width)``. The form ``a + w (b - a)`` keeps a flat patch exactly flat."""
-        values = []
-        for row, column in _circle(self.radius, self.points).tolist():
-            top, left, bottom, right = math.floor(row), math.floor(column), math.ceil(row), math.ceil(column)
-            upper, lower = (
-                self._shifted(image, at, left)
-                + (column - left) * (self._shifted(image, at, right) - self._shifted(image, at, left))
-                for at in (top, bottom)
-            )
-            values.append(upper + (row - top) * (lower - upper))
-        return torch.stack(values, -3)
+        Their shapes are ``(image, label, points + 1, points + 1)`` and ``(image, label)``.
+        """
+        if temperature is None and can_use_cpu_kernel(images):
+            from szdl.frontends.kernels import lcp, run_kernel
 
-    def _moments(self, image: Tensor, temperature: float | None) -> tuple[Tensor, Tensor]:
-        """For each label, the summed outer products of (neighbours, centre), and the count."""
+            threshold = 0.0 if self.threshold is None else self.threshold.item()
+            offsets = _make_circle_offsets(self.radius, self.points)
+            return run_kernel(lcp.compute_moments, images, offsets, self.border, threshold)
+
+        # Work in horizontal strips, so that memory does not grow with the image.
+        height, margin = images.shape[1], 2 * self.border
+        row_footprint = len(images) * self.estimate_footprint_at(images, temperature) // height
+        rows_per_strip = count_items_per_tile(images, row_footprint)
+        strips = [
+            images.narrow(1, top, min(rows_per_strip + margin, height - top))
+            for top in range(0, height - margin, rows_per_strip)
+        ]
+        if len(strips) == 1:
+            results = [self._compute_strip_moments(images, temperature)]
+        else:
+            results = [call_checkpointed(self._compute_strip_moments, strip, temperature) for strip in strips]
+        moments, counts = zip(*results, strict=True)
+        return torch.stack(moments).sum(0), torch.stack(counts).sum(0)
+
+    def _compute_strip_moments(self, image: Tensor, temperature: float | None) -> tuple[Tensor, Tensor]:
+        """Compute the moments and the counts of one strip with tensor operations."""
         if temperature is None:
             image = image.double()
-        centre, neighbours = (
-            self._shifted(image, 0, 0).flatten(1).unsqueeze(1),
-            self._neighbours(image).flatten(2),
-        )
+        centre = self._crop_interior(image).flatten(1).unsqueeze(1)  # (image, 1, pixel)
+        neighbours = self._interpolate_neighbours(image).flatten(2)  # (image, point, pixel)
         if temperature is None:
-            every = torch.arange(self.points + 1, device=image.device).unsqueeze(1)
-            weights = (self.labels(image).flatten(1).unsqueeze(1) == every).double()
+            all_labels = torch.arange(self.points + 1, device=image.device).unsqueeze(1)
+            weights = (self.label_pixels(image).flatten(1).unsqueeze(1) == all_labels).double()
         else:
-            difference = (
-                neighbours - centre if self.threshold is None else neighbours - centre - self.threshold
-            )
-            logits = at_least_logit(difference, temperature)
-            patterns, label_of = constant(_uniform_patterns, self.points, like=image)
-            log_chances = patterns @ logits + functional.logsigmoid(-logits).sum(1, keepdim=True)
-            # The floor keeps out denormal numbers, which are slow.
-            weights = label_of @ log_chances.clamp(min=-50).exp()
+            weights = self._compute_label_probabilities(neighbours - centre, temperature)
         values = torch.cat([neighbours, centre], 1)
         moments = (weights.unsqueeze(2) * values.unsqueeze(1)).flatten(1, 2) @ values.mT
         return moments.unflatten(1, (self.points + 1, -1)).double(), weights.sum(2).double()
 
+    def _compute_label_probabilities(self, differences: Tensor, temperature: float) -> Tensor:
+        """Return ``(image, label, pixel)`` from the neighbours' differences ``(image, point, pixel)``."""
+        if self.threshold is not None:
+            differences = differences - self.threshold
+        logits = compute_step_logit(differences, temperature)
+        patterns, pattern_to_label = get_constant(_make_uniform_patterns, self.points, like=differences)
+        log_probabilities = patterns @ logits + functional.logsigmoid(-logits).sum(1, keepdim=True)
+        # The floor avoids denormal numbers, which are slow.
+        return pattern_to_label @ log_probabilities.clamp(min=-50).exp()
+
+    def _crop_interior(self, image: Tensor, down: int = 0, right: int = 0) -> Tensor:
+        """Return the part of the image inside the border, displaced by a number of pixels."""
+        height, width = (size - 2 * self.border for size in image.shape[-2:])
+        return image.narrow(-2, self.border + down, height).narrow(-1, self.border + right, width)
+
+    def _interpolate_neighbours(self, image: Tensor) -> Tensor:
+        """Return each interior pixel's neighbours, with the shape ``(..., point, height, width)``."""
+
+        # The form a + w (b - a) keeps a flat patch exactly flat, so that its ties remain ties.
+        def interpolate_across(row: int, column: float) -> Tensor:
+            left, right = math.floor(column), math.ceil(column)
+            start = self._crop_interior(image, row, left)
+            step = self._crop_interior(image, row, right) - self._crop_interior(image, row, left)
+            return start + (column - left) * step
+
+        neighbours = []
+        for row, column in _make_circle_offsets(self.radius, self.points).tolist():
+            top, bottom = math.floor(row), math.ceil(row)
+            upper, lower = interpolate_across(top, column), interpolate_across(bottom, column)
+            neighbours.append(upper + (row - top) * (lower - upper))
+        return torch.stack(neighbours, -3)
+
 
 class SpectrogramLCP(FrontEnd):
-    """LCP of a series' STFT magnitude and angle images, each scaled to 0..1, at several (radius, points).
+    """The ``LCP`` features of a series' STFT images, as in Koh and colleagues (2022).
 
-    Maps ``(..., time)`` to ``(..., feature)``: 2 x 371 with the paper's settings. ``window`` and ``n_fft``
-    count samples, as in the paper.
+    The series and each image are scaled to the range from 0 to 1. The input has the shape ``(..., time)``,
+    and the output ``(..., feature)``. The defaults give 371 features for each of the two images.
+
+    Args:
+        window: The length of the STFT's frames in samples. The frames do not overlap.
+        n_fft: The length to which a frame is padded with zeros.
+        circles: The ``radius`` and the ``points`` of each ``LCP``.
+        images: The outputs of ``STFT`` to use.
+        temperature: Passed to each ``LCP``.
+        trainable: Passed to each ``LCP``.
+        straight_through: Passed to each ``LCP``.
     """
 
     def __init__(
@@ -161,66 +221,69 @@ class SpectrogramLCP(FrontEnd):
         )
         patterns = [
             LCP(
-                radius=r,
-                points=p,
+                radius=radius,
+                points=points,
                 temperature=temperature,
                 trainable=trainable,
                 straight_through=straight_through,
             )
-            for r, p in circles
+            for radius, points in circles
         ]
         self.patterns = torch.nn.ModuleList(patterns)
         self.names = [f"{kind} {name}" for kind in images for pattern in patterns for name in pattern.names]
-        self.pixels_per_sample, self.min_length = n_fft / (2 * window), window
+        self.pixels_per_sample = n_fft / (2 * window)
+        self.min_length = window
 
-    def footprint(self, signal: Tensor) -> int:
+    def estimate_footprint(self, signal: Tensor) -> int:
         return math.ceil(4 * self.pixels_per_sample * signal.shape[-1])
 
     def transform(self, signal: Tensor) -> Tensor:
-        signal = _unit_range(signal)
-        images = torch.stack([_unit_range(image(signal)) for image in self.images], 1)
-        return torch.cat([pattern(images) for pattern in self.patterns], -1).flatten(1)
+        signal = _scale_to_unit_range(signal)
+        images = torch.stack([_scale_to_unit_range(stft(signal)) for stft in self.images], 1)
+        return torch.cat([lcp(images) for lcp in self.patterns], -1).flatten(1)
 
 
-def _unit_range(items: Tensor) -> Tensor:
+def _scale_to_unit_range(items: Tensor) -> Tensor:
+    """Scale each item to the range from 0 to 1. A constant item becomes zero."""
     axes = tuple(range(1, items.ndim))
     items = items - items.amin(axes, keepdim=True)
-    span = items.amax(axes, keepdim=True)
-    return items / torch.where(span > 0, span, 1)
+    ranges = items.amax(axes, keepdim=True)
+    return items / torch.where(ranges > 0, ranges, 1)
 
 
-def _circle(radius: float, points: int) -> np.ndarray:
-    """Each neighbour's (row, column) offset."""
+def _make_circle_offsets(radius: float, points: int) -> np.ndarray:
+    """Return each neighbour's offset in rows and columns. Offsets that are nearly integers are rounded."""
     angles = 2 * np.pi * np.arange(points) / points
     offsets = radius * np.stack([-np.sin(angles), np.cos(angles)], 1)
     return np.where(np.abs(offsets - offsets.round()) < 1e-6, offsets.round(), offsets)
 
 
-def _uniform_patterns(points: int) -> tuple[np.ndarray, np.ndarray]:
-    """Every circular bit string with at most two transitions, and ``(label, pattern)`` membership."""
+def _make_uniform_patterns(points: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return the bits ``(pattern, point)`` of every uniform pattern, and the matrix ``(label, pattern)``."""
     arcs = {
-        tuple(np.roll(np.arange(points) < ones, turn)) for ones in range(points + 1) for turn in range(points)
+        tuple(np.roll(np.arange(points) < n_ones, rotation))
+        for n_ones in range(points + 1)
+        for rotation in range(points)
     }
     patterns = np.array(sorted(arcs), float)
     return patterns, (patterns.sum(1) == np.arange(points + 1)[:, None]).astype(float)
 
 
-def _minimum_norm_fit(moments: Tensor, ridge: float) -> Tensor:
-    """Solve ``G x = b`` as the pseudo-inverse would, which on a GPU must wait for the host.
+def _solve_minimum_norm(moments: Tensor, ridge: float) -> Tensor:
+    """Solve the normal equations ``G a = b`` like the pseudo-inverse, which on a GPU would wait for the host.
 
-    ``(G + e)^-1 G (G + e)^-1`` inverts G well above ``e`` and gives zero on its null space. Refining the
-    residual removes the bias that ``e`` leaves.
+    With ``e`` the ridge, ``(G + e)^-1 G (G + e)^-1`` inverts the eigenvalues of ``G`` that are well above
+    ``e``, and is zero on its null space. Iterative refinement removes the bias that ``e`` leaves.
     """
     points = moments.shape[-1] - 1
     gram, target = moments.narrow(-2, 0, points).split([points, 1], -1)
     trace = gram.diagonal(0, -2, -1).sum(-1)[..., None, None]
     scale = torch.where(trace > 1e-200, trace, 1)
     gram, target = gram / scale, target / scale
-    inverse = torch.linalg.inv_ex(
-        gram + ridge * torch.eye(points, dtype=gram.dtype, device=gram.device)
-    ).inverse
+    identity = torch.eye(points, dtype=gram.dtype, device=gram.device)
+    inverse = torch.linalg.inv_ex(gram + ridge * identity).inverse
     solution = torch.zeros_like(target)
-    for _ in range(6):
+    for _ in range(_REFINEMENT_STEPS):
         step = inverse @ (target - gram @ solution)
         solution = solution + step - ridge * (inverse @ step)
     return solution.squeeze(-1)

@@ -1,4 +1,4 @@
-"""l1 norms of a discrete wavelet transform (Sharma and Acharya)."""
+"""The l1 norms of the sub-bands of a discrete wavelet transform."""
 
 from collections.abc import Sequence
 
@@ -8,18 +8,27 @@ from torch import Tensor
 from torch.nn import functional
 
 from szdl.errors import SzdlError
-from szdl.frontends.base import constant, require_positive, takes_kernel
-from szdl.frontends.filter_design import lattice_angles, scaling_filter
-from szdl.frontends.smooth import Relaxed, learned
+from szdl.frontends.base import can_use_cpu_kernel, get_constant, require_positive
+from szdl.frontends.filter_design import compute_lattice_angles, make_scaling_filter
+from szdl.frontends.relaxed import RelaxedFrontEnd, make_learnable_offset
 
 
-class WaveletL1(Relaxed):
-    """Sum of absolute coefficients in each sub-band, with half-point symmetric extension.
+class WaveletL1(RelaxedFrontEnd):
+    """The sum of the absolute wavelet coefficients in each sub-band, as in Sharma and Acharya (2021)::
 
-    Maps ``(..., time)`` to ``(..., levels + 1)``: the approximation, then the details from coarse to fine.
-    ``wavelet`` is a name (see ``scaling_filter``) or the taps of an orthogonal low-pass filter.
-    A temperature, in input units, rounds ``|x|`` to ``sqrt(x^2 + T^2) - T``. ``trainable`` learns the
-    filter's lattice angles, so it stays orthogonal; their sum is held, so it stays low-pass.
+        A_j, D_j = downsample(low_pass * A_(j-1)), downsample(high_pass * A_(j-1)),  with A_0 the signal
+        features = sum |A_levels|, sum |D_levels|, ..., sum |D_1|
+
+    Each level is extended by half-point symmetry, as in the ``symmetric`` mode of PyWavelets. The input has
+    the shape ``(..., time)``, and the output ``(..., levels + 1)``, in the input's unit.
+
+    Args:
+        levels: The number of levels.
+        wavelet: A name that ``make_scaling_filter`` accepts, or the taps of an orthogonal low-pass filter.
+        temperature: ``T`` in the input's unit, which smooths ``|x|`` to ``sqrt(x^2 + T^2) - T``.
+        trainable: Whether to learn the filter. Its lattice angles are learned, so that it stays orthogonal,
+            and their sum is fixed, so that it stays a low-pass filter.
+        straight_through: Whether to return the exact value with the smooth value's gradient.
     """
 
     def __init__(
@@ -33,67 +42,92 @@ class WaveletL1(Relaxed):
     ) -> None:
         super().__init__(temperature, straight_through)
         require_positive(self, levels=levels)
-        taps = scaling_filter(wavelet) if isinstance(wavelet, str) else np.asarray(wavelet, float)
-        shifts = np.correlate(taps, taps, "full")[len(taps) - 1 :: 2]
-        if len(taps) % 2 or not np.allclose(shifts, np.eye(len(shifts))[0], atol=1e-3):
-            raise SzdlError(
-                "The wavelet's taps are not those of an orthogonal filter of even length and unit norm."
-            )
-        self.levels, self.taps = levels, tuple(taps.tolist())
-        self.rotations = learned(trainable, len(taps) // 2)
+        taps = make_scaling_filter(wavelet) if isinstance(wavelet, str) else np.asarray(wavelet, float)
+        _require_orthogonal(taps)
+        self.levels = levels
+        self.taps = tuple(taps.tolist())
+        self.rotations = make_learnable_offset(trainable, len(taps) // 2)
         self.names = [f"l1 of A{levels}", *(f"l1 of D{level}" for level in range(levels, 0, -1))]
 
-    def low_pass(self, like: Tensor) -> Tensor:
-        """The filter as it stands, learned or not."""
-        taps = constant(np.array, self.taps, like=like)
+    def get_low_pass(self, like: Tensor) -> Tensor:
+        """Return the current low-pass filter, including what has been learned.
+
+        Args:
+            like: Gives the device and the dtype.
+
+        Returns:
+            The taps, of shape ``(tap,)``.
+        """
+        taps = get_constant(np.array, self.taps, like=like)
         if self.rotations is None:
             return taps
-        start = constant(lattice_angles, self.taps, like=like)
-        low = _lattice(start + self.rotations - self.rotations.mean())
-        # The lattice's rounding would let a signal's offset into the details.
-        return taps + (low - _lattice(start)) if self.straight_through else low
+        initial_angles = get_constant(compute_lattice_angles, self.taps, like=like)
+        learned = _build_lattice_filter(initial_angles + self.rotations - self.rotations.mean())
+        if not self.straight_through:
+            return learned
+        # Cancel the lattice's rounding error, which would let the signal's offset leak into the details.
+        return taps + (learned - _build_lattice_filter(initial_angles))
 
-    def footprint_at(self, signal: Tensor, temperature: float | None) -> int:
-        return signal.shape[-1] * (1 if self._takes_kernel(signal, temperature) else len(self.taps))
+    def estimate_footprint_at(self, signal: Tensor, temperature: float | None) -> int:
+        return signal.shape[-1] * (1 if self._uses_cpu_kernel(signal, temperature) else len(self.taps))
 
-    def _takes_kernel(self, signal: Tensor, temperature: float | None) -> bool:
-        is_fixed = self.rotations is None or self.straight_through
-        return temperature is None and is_fixed and takes_kernel(signal)
+    def _uses_cpu_kernel(self, signal: Tensor, temperature: float | None) -> bool:
+        """Return whether the exact norms are wanted on the CPU, with no gradient to pass through them."""
+        filter_needs_gradient = self.rotations is not None and not self.straight_through
+        return temperature is None and not filter_needs_gradient and can_use_cpu_kernel(signal)
 
-    def at(self, signal: Tensor, temperature: float | None) -> Tensor:
-        low = self.low_pass(signal)
-        if self._takes_kernel(signal, temperature):
-            from szdl.frontends.kernels import run, wavelet
+    def transform_at(self, signal: Tensor, temperature: float | None) -> Tensor:
+        low_pass = self.get_low_pass(signal)
+        if self._uses_cpu_kernel(signal, temperature):
+            from szdl.frontends.kernels import run_kernel, wavelet
 
-            return run(wavelet.l1_norms, signal, tuple(low.detach().numpy()), self.levels)
-        bank, norms = torch.stack([low, _mirror(low)]), []
+            return run_kernel(wavelet.compute_l1_norms, signal, tuple(low_pass.detach().numpy()), self.levels)
+        n_taps = len(low_pass)
+        filter_bank = torch.stack([low_pass, _make_quadrature_mirror(low_pass)])
+        approximation, detail_norms = signal, []
         for _ in range(self.levels):
-            extended = signal.index_select(1, constant(_extension, signal.shape[-1], len(low), like=signal))
-            # A product, since a GPU may run a convolution at reduced precision.
-            signal, detail = (extended.unfold(1, len(low), 2) @ bank.T).unbind(-1)
-            norms.append(_norm(detail, temperature))
-        return torch.stack([_norm(signal, temperature), *reversed(norms)], -1)
+            indices = get_constant(_make_extension_indices, approximation.shape[-1], n_taps, like=signal)
+            windows = approximation.index_select(1, indices).unfold(1, n_taps, 2)
+            # A matrix product is used because a GPU may run a convolution at reduced precision.
+            approximation, detail = (windows @ filter_bank.T).unbind(-1)
+            detail_norms.append(_compute_l1_norm(detail, temperature))
+        return torch.stack([_compute_l1_norm(approximation, temperature), *reversed(detail_norms)], -1)
 
 
-def _norm(band: Tensor, temperature: float | None) -> Tensor:
+def _require_orthogonal(taps: np.ndarray) -> None:
+    """Raise an error unless the filter has unit norm and is orthogonal to its shifts by even lags."""
+    even_lag_correlation = np.correlate(taps, taps, "full")[len(taps) - 1 :: 2]
+    unit_impulse = np.eye(len(even_lag_correlation))[0]
+    if len(taps) % 2 or not np.allclose(even_lag_correlation, unit_impulse, atol=1e-3):
+        raise SzdlError(
+            "The wavelet's taps are not those of an orthogonal filter of even length and unit norm. "
+            "Check them, or give a name such as db6."
+        )
+
+
+def _compute_l1_norm(band: Tensor, temperature: float | None) -> Tensor:
+    """Sum the absolute values, exact or smoothed, over the last axis."""
     if temperature is None:
         return band.abs().sum(-1)
     return ((band.square() + temperature**2).sqrt() - temperature).sum(-1)
 
 
-def _lattice(angles: Tensor) -> Tensor:
-    """The orthogonal filter that these rotations build."""
+def _build_lattice_filter(angles: Tensor) -> Tensor:
+    """Build the orthogonal filter with these lattice angles. Each angle adds two taps."""
     cos, sin = angles.cos(), angles.sin()
-    low = torch.stack([cos[0], sin[0]])
+    taps = torch.stack([cos[0], sin[0]])
     for stage in range(1, len(angles)):
-        low = cos[stage] * functional.pad(low, (0, 2)) + sin[stage] * functional.pad(_mirror(low), (2, 0))
-    return low
+        direct = cos[stage] * functional.pad(taps, (0, 2))
+        mirrored = sin[stage] * functional.pad(_make_quadrature_mirror(taps), (2, 0))
+        taps = direct + mirrored
+    return taps
 
 
-def _mirror(low: Tensor) -> Tensor:
-    """The quadrature mirror filter."""
-    return low.flip(0) * constant(np.resize, (-1.0, 1.0), len(low), like=low)
+def _make_quadrature_mirror(low_pass: Tensor) -> Tensor:
+    """Return the matching high-pass filter: the taps reversed, with alternating signs."""
+    return low_pass.flip(0) * get_constant(np.resize, (-1.0, 1.0), len(low_pass), like=low_pass)
 
 
-def _extension(length: int, taps: int) -> np.ndarray:
-    return np.pad(np.arange(length), (taps - 2, taps - 1), "symmetric")
+def _make_extension_indices(length: int, n_taps: int) -> np.ndarray:
+    """Return the indices that extend a series symmetrically at both ends."""
+    return np.pad(np.arange(length), (n_taps - 2, n_taps - 1), "symmetric")

@@ -28,7 +28,7 @@ SMOOTH = {
     "LogAmplitude": fe.LogAmplitude,
     "LowPass": partial(fe.LowPass, sfreq=20, fmax=8),
     "BandCovariance": partial(fe.BandCovariance, sfreq=30, fmax=12),
-    "Steady": partial(fe.Steady, sfreq=30, rate=20),
+    "RemoveNuisance": partial(fe.RemoveNuisance, sfreq=30, rate=20),
     "Chain": partial(fe.Chain, sfreq=20, steps=[partial(fe.LowPass, fmax=8), fe.Waveform]),
 }
 COUNTING = {
@@ -92,7 +92,7 @@ def test_tensor_path_agrees_with_the_cpu_kernel_however_it_is_tiled(name, monkey
     expected = frontend(signal)
     torch.testing.assert_close(frontend(signal.clone().requires_grad_()), expected, rtol=1e-6, atol=1e-6)
     monkeypatch.setenv("SZDL_TILE_MB", "0.004")
-    monkeypatch.setattr("szdl.frontends.regularity.takes_kernel", lambda signal: False)
+    monkeypatch.setattr("szdl.frontends.regularity.can_use_cpu_kernel", lambda signal: False)
     torch.testing.assert_close(frontend(signal.clone().requires_grad_()), expected, rtol=1e-6, atol=1e-6)
 
 

@@ -10,14 +10,14 @@ from torch.nn.functional import interpolate
 
 from szdl.data.augmentation import Augmentation
 from szdl.frontends import Image, Spectrogram, Waveform
-from szdl.frontends.image import _resized_by_products
+from szdl.frontends.image import _resize_by_matrix_products
 
 
 @given(st.integers(1, 70), st.integers(2, 70), st.integers(2, 50))
 def test_two_products_are_torchs_bilinear_resize(height, width, size):
     image = torch.randn(2, 3, height, width, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     expected = interpolate(image, (size, size), mode="bilinear", antialias=max(height, width) > size)
-    torch.testing.assert_close(_resized_by_products(image, size), expected)
+    torch.testing.assert_close(_resize_by_matrix_products(image, size), expected)
 
 
 def test_a_gpu_is_spared_torchs_resize(monkeypatch):

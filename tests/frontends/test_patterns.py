@@ -72,7 +72,7 @@ def test_lcp_labels_are_scikit_images(eeg, radius, points):
     image, frontend = spectrogram(eeg[0], "magnitude"), LCP(radius=radius, points=points)
     expected = local_binary_pattern(image, points, radius, "uniform")[radius:-radius, radius:-radius]
     # scikit-image rounds the offsets to five decimals, which turns a few near-ties.
-    assert (frontend.labels(torch.tensor(image)).numpy() != expected).mean() < 1e-3
+    assert (frontend.label_pixels(torch.tensor(image)).numpy() != expected).mean() < 1e-3
     counts = frontend(torch.tensor(image)).reshape(points + 1, -1)[:, -1]
     np.testing.assert_allclose(counts, np.bincount(expected.astype(int).ravel())[: points + 1], atol=3)
 

@@ -5,7 +5,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import szdl.frontends as fe
-from szdl.frontends.precision import full_precision
+from szdl.frontends.base import full_precision
 
 
 class Switches(TorchDispatchMode):

@@ -8,28 +8,35 @@ from torch.nn import functional
 
 from szdl.data import kept_maps
 from szdl.frontends import SPWVD, Image
-from szdl.frontends.stretching import only_stretches, stretched
+from szdl.frontends.image import needs_only_height_stretch, stretch_height
+from szdl.frontends.kernels import stretch
 
 
 @given(st.integers(1, 5), st.integers(2, 30), st.integers(1, 40))
-def test_it_is_bilinear_resizing(planes, height, more):
+def test_stretching_the_height_is_bilinear_resizing(planes, height, more):
     size = height + more
     maps = torch.randn(3, planes, height, size, generator=torch.Generator().manual_seed(0))
-    assert only_stretches(maps, size)
-    assert not any(only_stretches(maps, other) for other in (None, size + 1, height))
+    assert needs_only_height_stretch(maps, size)
+    assert not any(needs_only_height_stretch(maps, other) for other in (None, size + 1, height))
     expected = functional.interpolate(maps, (size, size), mode="bilinear")
-    torch.testing.assert_close(stretched(list(maps.split(1)), size), expected)
+    torch.testing.assert_close(stretch_height(list(maps.split(1)), size), expected)
 
 
 @pytest.mark.parametrize("error", [0, 1e-6])
-def test_kept_maps_give_the_front_ends_very_images_even_where_the_kernel_rounds_otherwise(error, monkeypatch):
-    monkeypatch.setattr(kept_maps, "stretched", lambda *arguments: stretched(*arguments) + error)
+def test_cached_maps_give_identical_images_even_if_the_kernel_rounds_differently(error, monkeypatch):
+    stretch_into = stretch.stretch_into
+
+    def stretch_with_error(image, *arguments):
+        stretch_into(image, *arguments)
+        image += error
+
+    monkeypatch.setattr(stretch, "stretch_into", stretch_with_error)
     frontend = Image(sfreq=128, transform=partial(SPWVD, n_freqs=20, n_times=70), size=70, compress="asinh")
     signal, kept = (
         torch.randn(6, 16, 256, generator=torch.Generator().manual_seed(0)),
         kept_maps.KeptMaps(frontend),
     )
     for rows in ([0, 1, 2], [3, 4, 5], [5, 0, 2]):
-        found, expected = kept(signal[rows]), frontend(signal[rows])
-        assert (torch.equal(found, expected), found.stride()) == (True, expected.stride())
+        images, expected = kept(signal[rows]), frontend(signal[rows])
+        assert (torch.equal(images, expected), images.stride()) == (True, expected.stride())
     assert not (error and kept.stretches)

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from szdl.frontends import WaveletL1
-from szdl.frontends.filter_design import design_filter, frequency_spread
+from szdl.frontends.filter_design import compute_frequency_spread, design_filter
 
 pytestmark = pytest.mark.filterwarnings("ignore:Level value")
 
@@ -35,7 +35,7 @@ def test_any_length_order_and_depth(length, order, levels, with_gradient):
 
 @pytest.mark.parametrize(("moments", "spread"), [(6, 0.9056), (5, 0.90556), (4, 0.86785)])
 def test_designed_filters_have_the_known_spreads(moments, spread):
-    assert frequency_spread(design_filter(12, moments)) == pytest.approx(spread, abs=5e-5)
+    assert compute_frequency_spread(design_filter(12, moments)) == pytest.approx(spread, abs=5e-5)
 
 
 @pytest.mark.parametrize(
@@ -62,6 +62,6 @@ def test_a_learned_wavelet_starts_as_the_named_one_and_stays_orthogonal(name):
         WaveletL1(wavelet=name, temperature=0.01, trainable=True).double(),
         torch.zeros(1).double(),
     )
-    np.testing.assert_allclose(frontend.low_pass(like).detach(), frontend.taps, atol=1e-6)
+    np.testing.assert_allclose(frontend.get_low_pass(like).detach(), frontend.taps, atol=1e-6)
     frontend.rotations.data = torch.linspace(-1, 2, len(frontend.rotations)).double()
-    assert_orthogonal(frontend.low_pass(like).detach().numpy(), 1e-6)
+    assert_orthogonal(frontend.get_low_pass(like).detach().numpy(), 1e-6)

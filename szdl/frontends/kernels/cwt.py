@@ -1,7 +1,8 @@
-"""The passes around the CWT's matrix product, which they halve.
+"""The steps before and after the matrix product of the CWT's short path, which halve that product's cost.
 
-The map from an envelope to its columns is the same read backwards. So the envelope's even part about its
-middle gives the columns' even part, and its odd part their odd part, each by a matrix a quarter the size.
+The matrix from an envelope to its columns is unchanged when both axes are reversed. So the envelope's even
+part about its middle determines the even part of the columns, and its odd part determines their odd part.
+Each of the two needs a matrix of a quarter of the size. Splitting a series in this way is called folding.
 """
 
 import numpy as np
@@ -9,8 +10,15 @@ from numba import njit, prange, uint64
 
 
 @njit(cache=True, parallel=True)
-def even_samples(signals: np.ndarray) -> np.ndarray:
-    """Those of each mirrored signal: its own even ones, and then its odd ones backwards."""
+def take_even_samples(signals: np.ndarray) -> np.ndarray:
+    """Take every second sample of each signal followed by its mirror image.
+
+    Args:
+        signals: Shape ``(item, time)``.
+
+    Returns:
+        The same shape: the even samples, followed by the odd samples in reverse.
+    """
     output, length = np.empty_like(signals), signals.shape[1]
     for item in prange(len(signals)):
         source, target = signals[item], output[item]
@@ -22,8 +30,17 @@ def even_samples(signals: np.ndarray) -> np.ndarray:
 
 
 @njit(cache=True)
-def undelayed(spectra: np.ndarray, cos: np.ndarray, sin: np.ndarray) -> np.ndarray:
-    """From complex ``(item, bin)`` to real ``(item, 1, bin)``, for the bins whose delay is given."""
+def remove_delay(spectra: np.ndarray, cos: np.ndarray, sin: np.ndarray) -> np.ndarray:
+    """Remove the half-sample delay, which gives the real spectrum of the mirrored signal.
+
+    Args:
+        spectra: The complex Fourier transform of ``take_even_samples``, of shape ``(item, bin)``.
+        cos: The cosine of the delay at each bin that is wanted.
+        sin: Its sine.
+
+    Returns:
+        Real values of shape ``(item, 1, len(cos))``.
+    """
     output = np.empty((len(spectra), 1, len(cos)), cos.dtype)
     for item in range(len(spectra)):
         for n in range(uint64(len(cos))):
@@ -33,34 +50,49 @@ def undelayed(spectra: np.ndarray, cos: np.ndarray, sin: np.ndarray) -> np.ndarr
 
 
 @njit(cache=True, parallel=True)
-def bands(spectra: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """``(item, 1, bin)``, cut or padded with zeros, times ``(row, bin)``."""
-    output, bins = (
-        np.empty((len(spectra), *gains.shape), spectra.dtype),
-        min(spectra.shape[2], gains.shape[1]),
-    )
+def apply_gains(spectra: np.ndarray, gains: np.ndarray) -> np.ndarray:
+    """Multiply each spectrum by each wavelet.
+
+    Args:
+        spectra: Shape ``(item, 1, bin)``. They are cut or padded with zeros to the length of the gains.
+        gains: Shape ``(row, bin)``.
+
+    Returns:
+        Shape ``(item, row, bin)``.
+    """
+    output = np.empty((len(spectra), *gains.shape), spectra.dtype)
+    n_bins = min(spectra.shape[2], gains.shape[1])
     for item in prange(len(spectra)):
         for row in range(len(gains)):
-            for n in range(uint64(bins)):
+            for n in range(uint64(n_bins)):
                 output[item, row, n] = spectra[item, 0, n] * gains[row, n]
-            for n in range(bins, gains.shape[1]):
+            for n in range(n_bins, gains.shape[1]):
                 output[item, row, n] = 0
     return output
 
 
 @njit(cache=True, parallel=True, fastmath={"contract"})
-def folded_magnitudes(envelopes: np.ndarray) -> np.ndarray:
-    """From ``(item, row, 2 * point)``, real and imaginary parts in turn, to ``(2, item * row, half)``."""
-    items, rows, points = len(envelopes), envelopes.shape[1], envelopes.shape[2] // 2
-    parts = np.empty((2, items * rows, (points + 1) // 2), envelopes.dtype)
-    for item in prange(items):
-        start, stop = item * rows, (item + 1) * rows
+def fold_magnitudes(envelopes: np.ndarray) -> np.ndarray:
+    """Take the magnitudes of complex envelopes, and split them into even and odd parts.
+
+    Args:
+        envelopes: Shape ``(item, row, 2 * point)``, with real and imaginary parts alternating.
+
+    Returns:
+        The even and the odd parts, of shape ``(2, item * row, ceil(point / 2))``.
+    """
+    n_items, n_rows = envelopes.shape[:2]
+    n_points = envelopes.shape[2] // 2
+    parts = np.empty((2, n_items * n_rows, (n_points + 1) // 2), envelopes.dtype)
+    for item in prange(n_items):
+        start, stop = item * n_rows, (item + 1) * n_rows
         _fold(envelopes[item], parts[0, start:stop], parts[1, start:stop])
     return parts
 
 
 @njit(cache=True, fastmath={"contract"})
 def _fold(envelopes: np.ndarray, even: np.ndarray, odd: np.ndarray) -> None:
+    """Fold the rows of one item."""
     magnitude = np.empty(envelopes.shape[1] // 2, envelopes.dtype)
     last = uint64(len(magnitude) - 1)
     for row in range(len(envelopes)):
@@ -74,16 +106,25 @@ def _fold(envelopes: np.ndarray, even: np.ndarray, odd: np.ndarray) -> None:
 
 @njit(cache=True, parallel=True)
 def unfold_into(maps: np.ndarray, first_row: int, parts: np.ndarray) -> None:
-    """Write the columns that have those even and odd ``parts``, none below zero, from ``first_row`` on."""
-    rows = parts.shape[1] // len(maps)
+    """Recombine the even and odd parts of the columns, clip them at zero, and write them to the maps.
+
+    Args:
+        maps: The output, of shape ``(item, row, column)``.
+        first_row: The first row of the maps to write.
+        parts: The even and the odd parts, of shape ``(2, item * rows to write, ceil(column / 2))``.
+    """
+    n_rows = parts.shape[1] // len(maps)
     for item in prange(len(maps)):
-        start, stop = item * rows, (item + 1) * rows
+        start, stop = item * n_rows, (item + 1) * n_rows
         _unfold(parts[0, start:stop], parts[1, start:stop], maps[item, first_row:])
 
 
 @njit(cache=True)
 def _unfold(even: np.ndarray, odd: np.ndarray, rows: np.ndarray) -> None:
-    last, half, zero = uint64(rows.shape[1] - 1), np.uint64((rows.shape[1] + 1) // 2), rows.dtype.type(0)
+    """Unfold the rows of one item."""
+    last = uint64(rows.shape[1] - 1)
+    half = np.uint64((rows.shape[1] + 1) // 2)
+    zero = rows.dtype.type(0)
     for row in range(len(even)):
         for n in range(half):
             value = even[row, n] + odd[row, n]

@@ -1,55 +1,69 @@
-"""Lag products and their smoothing, without the lag product of the whole batch in memory."""
+"""The smoothed lag products of the SPWVD, computed without holding those of the entire batch in memory."""
 
 import numpy as np
 from numba import njit, prange, uint64
 
-# Series that are smoothed together. One series' lags alone make a loop too short for wide vectors.
-_GROUP = 4
+# This many series are smoothed together, because the lags of one are too few to fill wide vector registers.
+_GROUP_SIZE = 4
 
 
 @njit(cache=True, parallel=True, fastmath=True)
-def smoothed_lags(
-    real: np.ndarray, imag: np.ndarray, first: np.ndarray, weights: np.ndarray, reach: int
+def smooth_lag_products(
+    real: np.ndarray, imag: np.ndarray, starts: np.ndarray, weights: np.ndarray, max_lag: int
 ) -> np.ndarray:
-    """Column ``c`` is ``sum_p weights[c, p] K[first[c] + p]``; returns ``(series, column, 2 * lags)``."""
+    """Compute ``sum_p weights[c, p] z[n + m] conj(z[n - m])`` for column ``c``, at ``n = starts[c] + p``.
+
+    Args:
+        real: The real part of the analytic signal ``z``, of shape ``(series, time)``.
+        imag: Its imaginary part.
+        starts: The first sample that contributes to each column, of shape ``(column,)``.
+        weights: The weights of the samples from there on, of shape ``(column, sample)``.
+        max_lag: The largest lag ``m``.
+
+    Returns:
+        Shape ``(series, column, 2 * (max_lag + 1))``: the real parts, then the imaginary parts.
+    """
     n_series, length = real.shape
     n_times, width = weights.shape
-    row = 2 * (reach + 1)
-    output = np.empty((n_series, n_times, row), real.dtype)
-    for group in prange(-(-n_series // _GROUP)):
-        start = group * _GROUP
-        count = min(_GROUP, n_series - start)
-        products, total = np.empty((length, count * row), real.dtype), np.empty(count * row, real.dtype)
-        for own in range(count):
-            _lag_products(
-                real[start + own], imag[start + own], uint64(reach + 1), products, uint64(own * row)
+    n_values = 2 * (max_lag + 1)
+    output = np.empty((n_series, n_times, n_values), real.dtype)
+    for group in prange((n_series + _GROUP_SIZE - 1) // _GROUP_SIZE):
+        first = group * _GROUP_SIZE
+        n_members = min(_GROUP_SIZE, n_series - first)
+        products = np.empty((length, n_members * n_values), real.dtype)
+        total = np.empty(n_members * n_values, real.dtype)
+        for member in range(n_members):
+            offset = uint64(member * n_values)
+            _write_lag_products(
+                real[first + member], imag[first + member], uint64(max_lag + 1), products, offset
             )
         for column in range(n_times):
             total[:] = 0
-            for p in range(min(width, length - first[column])):
-                weight, sample = weights[column, p], uint64(first[column] + p)
-                for m in range(uint64(count * row)):
+            for p in range(min(width, length - starts[column])):
+                weight, sample = weights[column, p], uint64(starts[column] + p)
+                for m in range(uint64(n_members * n_values)):
                     total[m] += weight * products[sample, m]
-            for own in range(count):
-                for m in range(uint64(row)):
-                    output[start + own, column, m] = total[uint64(own * row) + m]
+            for member in range(n_members):
+                for m in range(uint64(n_values)):
+                    output[first + member, column, m] = total[uint64(member * n_values) + m]
     return output
 
 
 @njit(cache=True, fastmath=True)
-def _lag_products(
-    real: np.ndarray, imag: np.ndarray, lags: np.uint64, products: np.ndarray, offset: np.uint64
+def _write_lag_products(
+    real: np.ndarray, imag: np.ndarray, n_lags: np.uint64, products: np.ndarray, offset: np.uint64
 ) -> None:
-    """Real, then imaginary parts of ``z[n + m] conj(z[n - m])``, into row ``n`` from ``offset`` on."""
+    """Write the real, then the imaginary parts of ``z[n + m] conj(z[n - m])`` to ``products[n, offset:]``."""
     length = len(real)
-    # Both directions are stored, so that the loop over lags reads forwards in each.
-    z = np.zeros((4, length + np.int64(lags)), real.dtype)
+    # The signal is also stored in reverse, so that the loop over lags reads forwards in both directions.
+    z = np.zeros((4, length + np.int64(n_lags)), real.dtype)
     for n in range(length):
         z[0, n] = z[2, length - 1 - n] = real[n]
         z[1, n] = z[3, length - 1 - n] = imag[n]
     for n in range(length):
         ahead, behind = uint64(n), uint64(length - 1 - n)
-        for m in range(lags):
-            a, b, c, d = z[0, ahead + m], z[1, ahead + m], z[2, behind + m], z[3, behind + m]
-            products[n, offset + m] = a * c + b * d
-            products[n, offset + lags + m] = b * c - a * d
+        for m in range(n_lags):
+            real_ahead, imag_ahead = z[0, ahead + m], z[1, ahead + m]
+            real_behind, imag_behind = z[2, behind + m], z[3, behind + m]
+            products[n, offset + m] = real_ahead * real_behind + imag_ahead * imag_behind
+            products[n, offset + n_lags + m] = imag_ahead * real_behind - real_ahead * imag_behind

@@ -1,4 +1,4 @@
-"""Bilinear resizing of the height alone. torch's also mixes neighbouring columns, by weights of 1 and 0."""
+"""Bilinear resizing of the height only. torch would also mix neighbouring columns, with weights 1 and 0."""
 
 import numpy as np
 from numba import njit, prange, uint64
@@ -6,9 +6,17 @@ from numba import njit, prange, uint64
 
 @njit(cache=True, parallel=True, fastmath={"contract"})
 def stretch_into(image: np.ndarray, rows: np.ndarray, sources: np.ndarray, weights: np.ndarray) -> None:
-    """Row ``n`` of ``image`` mixes the two ``rows`` named in ``sources[n]``, by ``weights[n]``."""
+    """Write each row of an image as the weighted sum of two rows of a map.
+
+    Args:
+        image: The output, of shape ``(new height, value)``.
+        rows: The map, of shape ``(height, value)``.
+        sources: The indices of the two rows to mix, of shape ``(new height, 2)``.
+        weights: Their weights, of the same shape.
+    """
     for row in prange(len(image)):
-        target, upper, lower = image[row], rows[sources[row, 0]], rows[sources[row, 1]]
-        first, second = weights[row, 0], weights[row, 1]
+        target = image[row]
+        upper, lower = rows[sources[row, 0]], rows[sources[row, 1]]
+        upper_weight, lower_weight = weights[row, 0], weights[row, 1]
         for n in range(uint64(len(target))):
-            target[n] = first * upper[n] + second * lower[n]
+            target[n] = upper_weight * upper[n] + lower_weight * lower[n]

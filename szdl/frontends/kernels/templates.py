@@ -1,7 +1,8 @@
-"""Counting matching templates, without comparing all pairs.
+"""Count matching templates for sample and approximate entropy, without comparing all pairs.
 
-In order of their first sample, the templates that can match one are a narrow band. Samples are replaced
-by their ranks, so that the float64 test ``|x - y| <= r`` becomes an exact test on 32-bit integers.
+When the templates are sorted by their first sample, those that can match a given one form a narrow band.
+Samples are replaced by their ranks, so that the float64 test ``|x - y| <= r`` becomes an exact test on 32-bit
+integers: ``uint32(rank - lowest) < span`` holds just for the ranks from ``lowest`` to ``lowest + span - 1``.
 """
 
 import numpy as np
@@ -9,70 +10,86 @@ from numba import int32, njit, prange, uint32, uint64
 
 
 @njit(cache=True, parallel=True)
-def match_counts(
+def count_matches(
     series: np.ndarray, order: np.ndarray, radius: np.ndarray, m: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    count, length = series.shape
-    shorter, longer = np.empty((count, length - m + 1)), np.empty((count, length - m))
-    for item in prange(count):
-        _count(series[item], order[item], radius[item], m, shorter[item], longer[item])
-    return shorter, longer
+    """Count the matches of every template, including its match with itself.
+
+    Args:
+        series: Float64 of shape ``(series, N)``.
+        order: The indices that sort each series.
+        radius: The largest difference between matching samples, of shape ``(series,)``.
+        m: The number of samples in a template.
+
+    Returns:
+        The counts for templates of ``m`` samples, of shape ``(series, N - m + 1)``, and for templates of
+        ``m + 1`` samples, of shape ``(series, N - m)``.
+    """
+    n_series, length = series.shape
+    short_counts, long_counts = np.empty((n_series, length - m + 1)), np.empty((n_series, length - m))
+    for item in prange(n_series):
+        _count_series(series[item], order[item], radius[item], m, short_counts[item], long_counts[item])
+    return short_counts, long_counts
 
 
 @njit(cache=True)
-def _count(
-    values: np.ndarray, order: np.ndarray, radius: float, m: int, shorter: np.ndarray, longer: np.ndarray
+def _count_series(
+    values: np.ndarray,
+    order: np.ndarray,
+    radius: float,
+    m: int,
+    short_counts: np.ndarray,
+    long_counts: np.ndarray,
 ) -> None:
+    """Fill in the counts of one series."""
     length = len(values)
-    ranked = values[order]
-    # Sample n is near those of rank lowest[n] up to lowest[n] + span[n]. Past the end, nothing is near.
-    rank, lowest, span = (
-        np.full(length + m, -1, np.int32),
-        np.zeros(length + m, np.int32),
-        np.zeros(length + m, np.uint32),
-    )
+    ascending = values[order]
+    # Sample n is near the ``span[n]`` samples from the rank ``lowest[n]`` on. Past the end, nothing is near.
+    rank = np.full(length + m, -1, np.int32)
+    lowest = np.zeros(length + m, np.int32)
+    span = np.zeros(length + m, np.uint32)
     low = high = 0
     for position in range(length):
-        while ranked[position] - ranked[low] > radius:
+        while ascending[position] - ascending[low] > radius:
             low += 1
-        while high < length and ranked[high] - ranked[position] <= radius:
+        while high < length and ascending[high] - ascending[position] <= radius:
             high += 1
         sample = order[position]
-        rank[sample], lowest[sample], span[sample] = position, low, max(high - low, 0)
-    # later[k, p]: the rank of the sample k steps after the one of rank p.
-    later = np.empty((m + 1, length), np.int32)
+        rank[sample] = position
+        lowest[sample] = low
+        span[sample] = max(high - low, 0)
+    # later_ranks[lag, p] is the rank of the sample that comes ``lag`` steps after the sample of rank p.
+    later_ranks = np.empty((m + 1, length), np.int32)
     for lag in range(m + 1):
         for position in range(length):
-            later[lag, position] = rank[order[position] + lag]
+            later_ranks[lag, position] = rank[order[position] + lag]
 
-    alive = np.empty(length, np.int32)
+    still_matches = np.empty(length, np.int32)
     for position in range(length):
         n = order[position]
         if n > length - m:
             continue
         start, size = uint64(lowest[n]), uint64(span[n])
-        second, last = later[m - 1], later[m]
-        second_low, second_span, last_low, last_span = (
-            lowest[n + m - 1],
-            span[n + m - 1],
-            lowest[n + m],
-            span[n + m],
-        )
-        matched = continued = int32(0)
-        if m <= 2:
+        # The last sample of the short template, and the sample that extends it.
+        last_ranks, next_ranks = later_ranks[m - 1], later_ranks[m]
+        last_low, last_span = lowest[n + m - 1], span[n + m - 1]
+        next_low, next_span = lowest[n + m], span[n + m]
+        n_short = n_long = int32(0)
+        if m <= 2:  # The band has matched the first sample, so at most one more is left to compare.
             for j in range(start, start + size):
-                near = uint32(second[j] - second_low) < second_span
-                matched = int32(matched + near)
-                continued = int32(continued + (near & (uint32(last[j] - last_low) < last_span)))
+                matches = uint32(last_ranks[j] - last_low) < last_span
+                n_short = int32(n_short + matches)
+                n_long = int32(n_long + (matches & (uint32(next_ranks[j] - next_low) < next_span)))
         else:
-            alive[start : start + size] = 1
+            still_matches[start : start + size] = 1
             for lag in range(1, m):
-                row, row_low, row_span = later[lag], lowest[n + lag], span[n + lag]
+                lag_ranks = later_ranks[lag]
+                lag_low, lag_span = lowest[n + lag], span[n + lag]
                 for j in range(start, start + size):
-                    alive[j] &= uint32(row[j] - row_low) < row_span
+                    still_matches[j] &= uint32(lag_ranks[j] - lag_low) < lag_span
             for j in range(start, start + size):
-                matched = int32(matched + alive[j])
-                continued = int32(continued + (alive[j] & (uint32(last[j] - last_low) < last_span)))
-        shorter[n] = matched
+                n_short = int32(n_short + still_matches[j])
+                n_long = int32(n_long + (still_matches[j] & (uint32(next_ranks[j] - next_low) < next_span)))
+        short_counts[n] = n_short
         if n < length - m:
-            longer[n] = continued
+            long_counts[n] = n_long
