@@ -1,4 +1,4 @@
-"""Time szdl and its peers side by side, check that they agree, and print the table of docs/performance.md.
+"""Time szdl against other libraries, check that they agree, and print the table of docs/performance.md.
 
 python -m scripts.benchmark [CASE...] [--device cuda]
 """
@@ -25,20 +25,20 @@ _TURN_SECONDS, _PAIR_SECONDS = 0.3, 6
 
 
 def megabytes(field: str) -> float:
-    """A figure from Linux's account of this process."""
+    """Read a memory figure of this process, such as ``VmRSS``, from Linux's /proc."""
     return int(re.findall(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
-def timed(work: Callable[[], Any], on_gpu: bool) -> tuple[Any, float]:
+def time_call(work: Callable[[], Any], on_gpu: bool) -> tuple[Any, float]:
     started, result = clock(), work()
     if on_gpu:
         torch.cuda.synchronize()
     return result, clock() - started
 
 
-def weighed(work: Callable[[], Any], on_gpu: bool) -> tuple[Any, float]:
-    """The result, and the most megabytes that a call adds."""
-    timed(work, on_gpu)  # Compiles kernels and fills caches.
+def measure_memory(work: Callable[[], Any], on_gpu: bool) -> tuple[Any, float]:
+    """Return the result of ``work``, and the peak memory in megabytes that it adds."""
+    time_call(work, on_gpu)  # Compiles kernels and fills caches.
     gc.collect()
     if on_gpu:
         torch.cuda.reset_peak_memory_stats()
@@ -47,25 +47,25 @@ def weighed(work: Callable[[], Any], on_gpu: bool) -> tuple[Any, float]:
         ctypes.CDLL("libc.so.6").malloc_trim(0)
         Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
         before = megabytes("VmRSS")
-    result = timed(work, on_gpu)[0]
+    result = time_call(work, on_gpu)[0]
     return result, (torch.cuda.max_memory_allocated() / 2**20 if on_gpu else megabytes("VmHWM")) - before
 
 
-def turn(work: Callable[[], Any], on_gpu: bool) -> float:
-    """The median seconds of the calls that fill one turn."""
-    calls = [timed(work, on_gpu)[1]]
+def time_turn(work: Callable[[], Any], on_gpu: bool) -> float:
+    """Call ``work`` repeatedly for one turn, and return the median seconds per call."""
+    calls = [time_call(work, on_gpu)[1]]
     while sum(calls) < _TURN_SECONDS:
-        calls.append(timed(work, on_gpu)[1])
+        calls.append(time_call(work, on_gpu)[1])
     return median(calls)
 
 
-def alternately(ours: Callable[[], Any], theirs: Callable[[], Any], on_gpu: bool) -> tuple[float, float]:
-    """Each side's median seconds. They take turns, so that a slow spell of the machine hits both."""
-    own, other, started = [turn(ours, on_gpu)], [], clock()
+def time_alternately(ours: Callable[[], Any], theirs: Callable[[], Any], on_gpu: bool) -> tuple[float, float]:
+    """Return each side's median seconds. They take turns, so that the machine's drift affects both."""
+    our_times, their_times, started = [time_turn(ours, on_gpu)], [], clock()
     while clock() - started < _PAIR_SECONDS:
-        other.append(turn(theirs, False))
-        own.append(turn(ours, on_gpu))
-    return median(own), median(other)
+        their_times.append(time_turn(theirs, False))
+        our_times.append(time_turn(ours, on_gpu))
+    return median(our_times), median(their_times)
 
 
 def main() -> int:
@@ -85,16 +85,16 @@ def main() -> int:
     disagreements = 0
     for name in options.cases or CASES:
         case = CASES[name](options.device)
-        ours, memory = weighed(case.ours, options.device == "cuda")
+        ours, memory = measure_memory(case.ours, options.device == "cuda")
         ours = ours.cpu().numpy() if torch.is_tensor(ours) else np.asarray(ours)
         for peer, work in case.peers.items():
             try:
-                theirs, their_memory = weighed(work, False)
+                theirs, their_memory = measure_memory(work, False)
             except ImportError as error:
-                alone = 1000 * turn(case.ours, options.device == "cuda")
+                alone = 1000 * time_turn(case.ours, options.device == "cuda")
                 print(f"| {case.title} | {peer} | {alone:.1f} | not run: {error} | | | {memory:.0f} | | |")
                 continue
-            seconds, their_seconds = alternately(case.ours, work, options.device == "cuda")
+            seconds, their_seconds = time_alternately(case.ours, work, options.device == "cuda")
             ratio, difference = their_seconds / seconds, case.error(ours, theirs)
             agrees = difference <= case.tolerance
             disagreements += not agrees

@@ -1,4 +1,4 @@
-"""What a user waits for, each beside its baseline. Use idle cores.
+"""Time complete commands, each against a baseline. Use idle cores.
 
 python -m scripts.benchmark_commands MOSCOW [--jobs MODEL... | --audit | --reproduce | --disk | --install]
 """
@@ -20,7 +20,7 @@ from szdl.jobs.papers.paper import paper_named
 from szdl.models.base import load_model
 
 
-def everyday(root: Path, scratch: str, repeats: int) -> None:
+def time_everyday_commands(root: Path, scratch: str, repeats: int) -> None:
     fusion, numbers = [*TRAIN, "model=fusion", "data=moscow"], itertools.count()
     finished = [*fusion, f"data.root={root}", f"output_dir={scratch}/finished"]
     file = str(min(root.rglob("*.eea")))
@@ -45,18 +45,19 @@ def everyday(root: Path, scratch: str, repeats: int) -> None:
         ("A new run of `invariant`", 2): lambda: cost(new("invariant")),
         ("A new run of `fusion`", 2): lambda: cost(new("fusion")),
     }
-    # The first round warms the caches. The commands take turns, so that a slow spell hits them all.
+    # The first round warms the caches. The commands take turns, so that drift affects them all.
     rounds = [[case() for case in cases.values()] for _ in range(repeats + 1)][1:]
-    times = [median(own.seconds for own in column) for column in zip(*rounds, strict=True)]
+    times = [median(measured.seconds for measured in column) for column in zip(*rounds, strict=True)]
     print("| Command | Seconds | Peak MB | Times `import torch` | At most |\n|---|---|---|---|---|")
-    for (title, target), own, last in zip(cases, times, rounds[-1], strict=True):
-        verdict = at_most(own / times[0], target) if target else ""
+    for (title, target), measured, last in zip(cases, times, rounds[-1], strict=True):
+        verdict = at_most(measured / times[0], target) if target else ""
         print(
-            f"| {title} | {own:.2f} | {last.megabytes:.0f} | {own / times[0]:.2f} | {verdict} |", flush=True
+            f"| {title} | {measured:.2f} | {last.megabytes:.0f} | {measured / times[0]:.2f} | {verdict} |",
+            flush=True,
         )
 
 
-def side_by_side(root: Path, scratch: str, models: list[str]) -> None:
+def time_parallel_folds(root: Path, scratch: str, models: list[str]) -> None:
     print("| Model | One job, two threads | Two jobs | Ratio | At most | Largest difference |")
     print("|---|---|---|---|---|---|")
     for number, model in enumerate(models):
@@ -75,8 +76,8 @@ def side_by_side(root: Path, scratch: str, models: list[str]) -> None:
         )
 
 
-def permutations(root: Path, scratch: str) -> None:
-    """The audit is the first of its cohort, and is held against a run that finds its features ready."""
+def time_audit(root: Path, scratch: str) -> None:
+    """Time a cohort's first audit against a run whose features are cached."""
     command, cache = [*TRAIN, "model=invariant", "data=moscow", f"data.root={root}"], f"{scratch}/cache"
     cold, warm = (seconds([*command, f"output_dir={scratch}/{n}"], SZDL_CACHE=cache) for n in range(2))
     audit = seconds([*SZDL, "audit", f"{scratch}/1", "--permutations", "999"], SZDL_CACHE=cache)
@@ -84,8 +85,8 @@ def permutations(root: Path, scratch: str) -> None:
     print(f"999 permutations take {audit:.1f} s: {audit / warm:.1f} times the latter, and at most 5.")
 
 
-def reproduction(root: Path, scratch: str) -> None:
-    """Koh's six classifiers beside each one alone. Every command starts with an empty cache."""
+def time_reproduction(root: Path, scratch: str) -> None:
+    """Time Koh's six classifiers together, and each alone. Every command starts with an empty cache."""
 
     def timed(name: str, *more: str) -> Cost:
         command = [*SZDL, "reproduce", "koh2022", "data=moscow", f"data.root={root}", "logger=none", *more]
@@ -99,7 +100,7 @@ def reproduction(root: Path, scratch: str) -> None:
     print(f"| {together} | {slowest}, {alone[slowest]} | {ratio:.2f} | {at_most(ratio, 2)} |")
 
 
-def disk(scratch: str) -> None:
+def measure_disk_use(scratch: str) -> None:
     def megabytes(folder: Path) -> float:
         return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file()) / 1e6
 
@@ -108,11 +109,13 @@ def disk(scratch: str) -> None:
     seconds([*TRAIN, *frozen, "logger=none", f"output_dir={run}"])
     for fold in Run(run).finished:
         load_model(fold / "model").save(apart / fold.name)
-    print(f"The run takes {megabytes(run):.0f} MB, and its models saved whole {megabytes(apart):.0f} MB.")
+    print(
+        f"The run takes {megabytes(run):.0f} MB, and its models saved separately {megabytes(apart):.0f} MB."
+    )
 
 
-def install(scratch: str) -> None:
-    """Fresh clones of the last commit, with empty caches."""
+def time_installation(scratch: str) -> None:
+    """Time the installation of fresh clones of the last commit, with empty caches."""
     print("| Installer | Installing | The demo | In all |\n|---|---|---|---|")
     for installer in ("uv", "pip"):
         clone = f"{scratch}/{installer}"
@@ -136,22 +139,24 @@ def main() -> None:
     )
     instead.add_argument("--audit", action="store_true", help="time 999 permutations of model=invariant")
     instead.add_argument("--reproduce", action="store_true", help="time Koh's table beside its slowest run")
-    instead.add_argument("--disk", action="store_true", help="weigh a run with a frozen backbone")
+    instead.add_argument(
+        "--disk", action="store_true", help="measure the size of a run with a frozen backbone"
+    )
     instead.add_argument("--install", action="store_true", help="time a fresh clone up to the demo's report")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
         if options.jobs:
-            side_by_side(options.root.resolve(), scratch, options.jobs)
+            time_parallel_folds(options.root.resolve(), scratch, options.jobs)
         elif options.audit:
-            permutations(options.root.resolve(), scratch)
+            time_audit(options.root.resolve(), scratch)
         elif options.reproduce:
-            reproduction(options.root.resolve(), scratch)
+            time_reproduction(options.root.resolve(), scratch)
         elif options.disk:
-            disk(scratch)
+            measure_disk_use(scratch)
         elif options.install:
-            install(scratch)
+            time_installation(scratch)
         else:
-            everyday(options.root.resolve(), scratch, options.repeats)
+            time_everyday_commands(options.root.resolve(), scratch, options.repeats)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Reading and preparing Moscow: against another checkout of szdl, and at ten times the recordings.
+"""Time reading Moscow against another checkout of szdl, and with ten times the recordings.
 
 python -m scripts.benchmark_reading MOSCOW --peer CHECKOUT
 """
@@ -13,7 +13,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 _HERE = Path(__file__).parents[1]
-_MOST = 1.1
+_MAX_RATIO = 1.1
 _FILTERS = {"reference": "average", "highpass": 0.5, "lowpass": 45}
 
 # Both checkouts run this. A first, tiny cohort loads what either imports late, so that imports are not timed.
@@ -58,8 +58,8 @@ def measure(checkout: Path, kind: str, root: Path, settings: dict, clock: str) -
     return Cost(*json.loads(done.stdout))
 
 
-def multiplied(moscow: Path, folder: Path, times: int) -> Path:
-    """A lab's folder of links, in which each recording stands for that many subjects."""
+def link_many_times(moscow: Path, folder: Path, times: int) -> Path:
+    """Make a folder of links in which each recording appears as ``times`` subjects."""
     for number, path in enumerate(sorted(moscow.rglob("*.eea")) * times):
         group = folder / ("patients" if path.parent.name.lower() == "sch" else "controls")
         group.mkdir(parents=True, exist_ok=True)
@@ -80,24 +80,24 @@ def main() -> int:
         return min(measure(checkout, kind, root, settings, clock) for _ in range(options.repeats))
 
     ratios = []
-    print(f"| Moscow | This checkout | Peer | Ratio (at most {_MOST}) | Warm | Peer, warm |")
+    print(f"| Moscow | This checkout | Peer | Ratio (at most {_MAX_RATIO}) | Warm | Peer, warm |")
     print("|---|---|---|---|---|---|")
     for title, settings in [("As it is", {}), ("Referenced and filtered", _FILTERS)]:
-        own, peer = (
+        current, peer = (
             best(checkout, "moscow", moscow, settings) for checkout in (_HERE, options.peer.resolve())
         )
-        ratios.append(own.cold / peer.cold)
+        ratios.append(current.cold / peer.cold)
         print(
-            f"| {title} | {own.cold:.2f} s | {peer.cold:.2f} s | {ratios[-1]:.2f} "
-            f"| {own.warm:.2f} s | {peer.warm:.2f} s |"
+            f"| {title} | {current.cold:.2f} s | {peer.cold:.2f} s | {ratios[-1]:.2f} "
+            f"| {current.warm:.2f} s | {peer.warm:.2f} s |"
         )
     with tempfile.TemporaryDirectory() as scratch:
-        roots = [multiplied(moscow, Path(scratch, str(times)), times) for times in (1, 10)]
+        roots = [link_many_times(moscow, Path(scratch, str(times)), times) for times in (1, 10)]
         small, large = (best(_HERE, "folder", root, {}) for root in roots)
     print("\n| As a folder | Once | Ten times | Ratio (at most 12) |\n|---|---|---|---|")
     print(f"| Time | {small.cold:.2f} s | {large.cold:.2f} s | {large.cold / small.cold:.1f} |")
     print(f"| Growth of memory | {small.megabytes:.0f} MB | {large.megabytes:.0f} MB | |")
-    return int(max(ratios) > _MOST or large.cold > 12 * small.cold)
+    return int(max(ratios) > _MAX_RATIO or large.cold > 12 * small.cold)
 
 
 if __name__ == "__main__":

@@ -1,8 +1,8 @@
-"""Time a whole fit of spwvd_cnn beside the bare network on ready images.
+"""Time a complete fit of spwvd_cnn against the bare network on precomputed images.
 
 python -m scripts.benchmark_training [--device cuda]
 
-The bare network takes a step after each of szdl's, so that a slow spell of the machine hits both alike.
+The bare network takes a step after each of szdl's, so that the machine's drift affects both.
 """
 
 import argparse
@@ -27,14 +27,14 @@ from szdl.models.training.devices import automatic_precision
 _LOSS_TOLERANCE = 0.2
 
 
-class Bare:
-    """The network of a fitted ``model`` anew, in a plain loop over images that are on the device already."""
+class BareNetwork:
+    """A new network like that of ``model``, trained in a plain loop on images that are on the device."""
 
     def __init__(self, model: Any, cohort: Cohort, device: str) -> None:
         order = np.random.default_rng(0).permutation(len(cohort))
         signals, labels = (
-            torch.tensor(own[order], device=device).split(model.batch_size)
-            for own in (cohort.signals, cohort.labels)
+            torch.tensor(array[order], device=device).split(model.batch_size)
+            for array in (cohort.signals, cohort.labels)
         )
         self.batches = list(zip(map(model.detector.to(device).frontend, signals), labels, strict=True))
         network = model.network(input_shape=self.batches[0][0].shape[1:])
@@ -49,7 +49,7 @@ class Bare:
         return clock()
 
     def follow(self, optimizer: torch.optim.Optimizer, *_: Any) -> None:
-        """Take a step, unless it is this network's own that has just ended."""
+        """Take one step after each step of szdl's optimiser."""
         if optimizer is self.optimizer:
             return
         started, (images, labels) = self.now(), self.batches[len(self.losses) % len(self.batches)]
@@ -74,7 +74,7 @@ def main() -> int:
     settings = ["model=spwvd_cnn", f"trainer.accelerator={options.device}"]
     first: Any = build_model(configuration([*settings, "trainer.max_epochs=2"]))
     first.fit(cohort, np.arange(first.batch_size))
-    model, bare = build_model(configuration(settings)), Bare(first, cohort, options.device)
+    model, bare = build_model(configuration(settings)), BareNetwork(first, cohort, options.device)
     # As in every fold but the first, the process has then had the memory that a fit needs.
     first.fit(cohort, np.arange(len(cohort)))
     with register_optimizer_step_post_hook(bare.follow):

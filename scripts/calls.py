@@ -1,9 +1,9 @@
-"""The coverage of predict's calls, on subjects that neither the models nor the calibration have seen.
+"""Measure the error rates of predict's decisions, on subjects used neither for training nor calibration.
 
     python -m scripts.calls RUN... [--coverage 0.9]
 
 Each fold of a run is set aside in turn, the run's protocol is repeated on the other subjects, and its models
-call those that were set aside. That costs the run once for each of its folds.
+decide on the subjects that were set aside. That costs one run for each fold.
 """
 
 import argparse
@@ -20,43 +20,49 @@ from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Split
 
 
-def calls(run: Run, cohort: Cohort, outer: Split, coverage: float) -> list[tuple[int, int | None]]:
-    """The label and the call of each subject that ``outer`` tests."""
+def decide_held_out(run: Run, cohort: Cohort, outer: Split, coverage: float) -> list[tuple[int, int | None]]:
+    """Return the label and the decision of each test subject of ``outer``."""
     rows, parts, new = outer.train, [], []
     folds = stratified_folds(cohort.subjects[rows], cohort.labels[rows], run.protocol.folds, outer.fold)
     for number, (train, test) in enumerate(folds):
         model = run.model
         model.fit(cohort, rows[train], seed=number)
         means, first, _ = group_means(model.predict(cohort, rows[test]), cohort.subjects[rows[test]])
-        own = rows[test][first]
-        parts.append((np.full(len(own), number), cohort.subjects[own], cohort.labels[own], means))
+        first_rows = rows[test][first]
+        parts.append(
+            (np.full(len(first_rows), number), cohort.subjects[first_rows], cohort.labels[first_rows], means)
+        )
         means, first, _ = group_means(model.predict(cohort, outer.test), cohort.subjects[outer.test])
         new.append(means)
     held_out = HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
     labels = cohort.labels[outer.test][first]
     return [
-        (label, held_out.call(own, coverage)[0]) for label, own in zip(labels, np.transpose(new), strict=True)
+        (label, held_out.call(outputs, coverage)[0])
+        for label, outputs in zip(labels, np.transpose(new), strict=True)
     ]
 
 
-def share_unlike(cohort: Cohort) -> float:
-    """Of the recordings, each against all others."""
+def compute_flagged_share(cohort: Cohort) -> float:
+    """Return the share of recordings that are flagged as unlike all the others."""
     stored = training_traits(cohort)
     traits, names = stored["traits"], stored["trait_names"].tolist()
     return float(
-        np.mean([bool(compared(own, np.delete(traits, n, 0), names)) for n, own in enumerate(traits)])
+        np.mean(
+            [bool(compared(measures, np.delete(traits, n, 0), names)) for n, measures in enumerate(traits)]
+        )
     )
 
 
-def report(run: Run, coverage: float) -> None:
+def print_report(run: Run, coverage: float) -> None:
     cohort = run.cohort()
     splits = replace(run.protocol, repeats=1).splits(cohort, run.record["seed"])
-    made = [pair for split in splits for pair in calls(run, cohort, split, coverage)]
-    print(f"{run.folder}: {share_unlike(cohort):.0%} of recordings are taken for unlike the others")
+    decisions = [pair for split in splits for pair in decide_held_out(run, cohort, split, coverage)]
+    print(f"{run.folder}: {compute_flagged_share(cohort):.0%} of recordings are flagged as unlike the others")
     for label, name in enumerate(run.groups.names):
-        own = [call for truth, call in made if truth == label]
+        group_decisions = [call for truth, call in decisions if truth == label]
         print(
-            f"  {name}: {own.count(label)} right, {own.count(None)} undecided, {own.count(1 - label)} wrong"
+            f"  {name}: {group_decisions.count(label)} correct, {group_decisions.count(None)} undecided, "
+            f"{group_decisions.count(1 - label)} wrong"
         )
 
 
@@ -66,4 +72,4 @@ if __name__ == "__main__":
     parser.add_argument("--coverage", type=float, default=0.9)
     options = parser.parse_args()
     for folder in options.runs:
-        report(Run(folder), options.coverage)
+        print_report(Run(folder), options.coverage)

@@ -1,4 +1,4 @@
-"""What each cleaning step does to the scores: the tables of docs/preprocessing.md. Run it again to resume.
+"""Measure each cleaning step's effect on the scores, for docs/preprocessing.md. Run it again to resume.
 
 python -m scripts.cleaning DIR, where DIR holds the folders moscow, semmelweis and adhd
 """
@@ -30,7 +30,7 @@ STEPS = {
 }
 
 
-def datasets(root: Path) -> dict[str, Dataset]:
+def make_datasets(root: Path) -> dict[str, Dataset]:
     return {
         "moscow": Moscow(str(root / "moscow")),
         "semmelweis": Semmelweis(str(root / "semmelweis"), verify=False),
@@ -38,13 +38,13 @@ def datasets(root: Path) -> dict[str, Dataset]:
     }
 
 
-def score(cell: Cell) -> str:
+def format_score(cell: Cell) -> str:
     gap = cell.auc_difference
     return f"{cell.auc.value:.2f}" + (f" ({gap.low:+.2f} to {gap.high:+.2f})" if gap else "")
 
 
-def work_done(step: str, run: Run) -> str:
-    """The mean over recordings, for controls and for patients."""
+def format_amounts(step: str, run: Run) -> str:
+    """Format how much a step changed per recording, on average in controls and in patients."""
 
     def amount(account: Account) -> float:
         return {
@@ -54,12 +54,12 @@ def work_done(step: str, run: Run) -> str:
             "ica": len(account.components_removed),
         }[step]
 
-    accounts = [Account.from_facts(facts) for facts in run.record["cohort"]["accounts"]]
+    accounts = [Account.from_facts(stored) for stored in run.record["cohort"]["accounts"]]
     groups = [[amount(account) for account in accounts if account.label == label] for label in (0, 1)]
     return " and ".join(f"{sum(group) / len(group):.1f}" for group in groups)
 
 
-def show(title: str, cells: dict[tuple[str, str], str], cohorts: list[str]) -> None:
+def print_table(title: str, cells: dict[tuple[str, str], str], cohorts: list[str]) -> None:
     print(f"\n| {title} | {' | '.join(cohorts)} |\n{'|---' * (len(cohorts) + 1)}|")
     for step in dict.fromkeys(step for step, _ in cells):
         print(f"| {step} | {' | '.join(cells.get((step, cohort), 'not run') for cohort in cohorts)} |")
@@ -84,12 +84,18 @@ def main() -> None:
                     continue
                 print(f"Training {folder.name}", file=sys.stderr)
                 model = build_model(configuration([f"model={name}"]))
-                cross_validate(model, prepare(datasets(options.root)[cohort], STEPS[step]), folder, name=name)
+                cross_validate(
+                    model, prepare(make_datasets(options.root)[cohort], STEPS[step]), folder, name=name
+                )
             runs[step, cohort] = Run(folder)
         cells = scoreboard(runs, [], "none")
-        show(f"AUC of {name}", {(cell.model, cell.column): score(cell) for cell in cells}, options.cohorts)
-    done = {key: work_done(key[0], run) for key, run in runs.items() if key[0] != "none"}
-    show("Channels, % of segments, dB or components", done, options.cohorts)
+        print_table(
+            f"AUC of {name}",
+            {(cell.model, cell.column): format_score(cell) for cell in cells},
+            options.cohorts,
+        )
+    done = {key: format_amounts(key[0], run) for key, run in runs.items() if key[0] != "none"}
+    print_table("Channels, % of segments, dB or components", done, options.cohorts)
 
 
 if __name__ == "__main__":

@@ -1,10 +1,10 @@
-"""False alarms and power of the search for confounds, on real controls with planted flaws.
+"""Measure the false alarms and power of the search for confounds, on real controls with planted flaws.
 
     python -m scripts.confounds DATA [--draws 20] [--cohorts moscow adhd semmelweis]
 
-DATA holds moscow/, semmelweis/ and adhd/. Each draw takes 36 controls (or all, if there are fewer) and calls
-a random half patients. That half gets one flaw,
-which the search must name. A missed target gives exit code 1.
+DATA holds moscow/, semmelweis/ and adhd/. Each draw takes 36 controls (or all, if there are fewer) and labels
+a random half as patients. That half gets one flaw, which
+the search must name. A missed target gives exit code 1.
 """
 
 import argparse
@@ -27,72 +27,78 @@ SUBJECTS = 36
 
 @dataclass
 class Flaw:
-    """``cause`` is the name that it must get; None for a difference of the brain, which must get none."""
+    """A planted difference, and the ``cause`` that the search must name. A brain effect has no cause."""
 
     cause: str | None
     plant: Callable[[Recording, Random], Recording]
 
 
-def _changed(cause: str | None, change: Callable[[Recording, Random], np.ndarray]) -> Flaw:
-    return Flaw(cause, lambda own, random: replace(own, signal=change(own, random), stretches=None))
+def _signal_flaw(cause: str | None, change: Callable[[Recording, Random], np.ndarray]) -> Flaw:
+    return Flaw(
+        cause, lambda recording, random: replace(recording, signal=change(recording, random), stretches=None)
+    )
 
 
-def _size(own: Recording) -> float:
+def _typical_amplitude(recording: Recording) -> float:
     """The deviation of a typical channel between 2 and 20 Hz."""
-    return float(np.median(_filtered(own.signal, own.sfreq, (2, 20), "bandpass").std(1)))
+    return float(np.median(_filter(recording.signal, recording.sfreq, (2, 20), "bandpass").std(1)))
 
 
-def _filtered(signal: np.ndarray, sfreq: float, ends: object, kind: str) -> np.ndarray:
+def _filter(signal: np.ndarray, sfreq: float, ends: object, kind: str) -> np.ndarray:
     return scipy.signal.sosfiltfilt(scipy.signal.butter(4, ends, kind, fs=sfreq, output="sos"), signal)
 
 
-def _against(*names: str) -> Callable[[Recording, Random], np.ndarray]:
-    def change(own: Recording, random: Random) -> np.ndarray:
-        rows = [own.channels.index(name) for name in names] or slice(None)
-        return own.signal - own.signal[rows].mean(0)
+def _rereference(*names: str) -> Callable[[Recording, Random], np.ndarray]:
+    def change(recording: Recording, random: Random) -> np.ndarray:
+        rows = [recording.channels.index(name) for name in names] or slice(None)
+        return recording.signal - recording.signal[rows].mean(0)
 
     return change
 
 
-def _against_an_electrode_that_is_not_kept(own: Recording, random: Random) -> np.ndarray:
-    """It lies between Cz and Pz, and has some signal of its own."""
-    alone = np.roll(own.signal[0] - own.signal[0].mean(), own.signal.shape[1] // 2)
-    return _against("Cz", "Pz")(own, random) - 0.3 * alone
+def _rereference_to_unrecorded_electrode(recording: Recording, random: Random) -> np.ndarray:
+    """Re-reference to an electrode between Cz and Pz that has some signal of its own."""
+    alone = np.roll(recording.signal[0] - recording.signal[0].mean(), recording.signal.shape[1] // 2)
+    return _rereference("Cz", "Pz")(recording, random) - 0.3 * alone
 
 
-def _sine(frequency: float, size: float) -> Callable[[Recording, Random], np.ndarray]:
-    def change(own: Recording, random: Random) -> np.ndarray:
-        time, count = np.arange(own.signal.shape[1]) / own.sfreq, (len(own.signal), 1)
+def _add_sine(frequency: float, size: float) -> Callable[[Recording, Random], np.ndarray]:
+    def change(recording: Recording, random: Random) -> np.ndarray:
+        time, count = np.arange(recording.signal.shape[1]) / recording.sfreq, (len(recording.signal), 1)
         wave = np.sin(2 * np.pi * frequency * time + random.uniform(0, 2 * np.pi, count))
-        return own.signal + size * _size(own) * random.uniform(0.5, 1.5, count) * wave
+        return (
+            recording.signal + size * _typical_amplitude(recording) * random.uniform(0.5, 1.5, count) * wave
+        )
 
     return change
 
 
-def _muscle(own: Recording, random: Random) -> np.ndarray:
-    """At the quarter of the channels that come first."""
-    noise = _filtered(random.standard_normal(own.signal.shape), own.sfreq, (20, 60), "bandpass")
+def _add_muscle(recording: Recording, random: Random) -> np.ndarray:
+    """Add muscle-like noise to the first quarter of the channels."""
+    noise = _filter(random.standard_normal(recording.signal.shape), recording.sfreq, (20, 60), "bandpass")
     noise[-(-len(noise) // 4) :] = 0
-    return own.signal + _size(own) * noise / noise[0].std()
+    return recording.signal + _typical_amplitude(recording) * noise / noise[0].std()
 
 
-def _components_removed(own: Recording, random: Random) -> np.ndarray:
-    """Three of the eight largest, as cleaning by ICA would."""
-    centred = own.signal - own.signal.mean(1, keepdims=True)
+def _remove_components(recording: Recording, random: Random) -> np.ndarray:
+    """Remove three of the eight largest components, as cleaning by ICA would."""
+    centred = recording.signal - recording.signal.mean(1, keepdims=True)
     patterns = np.linalg.eigh(centred @ centred.T)[1][:, -1 - random.choice(8, 3, replace=False)]
-    return own.signal - patterns @ (patterns.T @ centred)
+    return recording.signal - patterns @ (patterns.T @ centred)
 
 
-def _interpolated(own: Recording, random: Random) -> np.ndarray:
-    signal, rows = own.signal.copy(), random.permutation(len(own.signal))
+def _interpolate_channels(recording: Recording, random: Random) -> np.ndarray:
+    signal, rows = recording.signal.copy(), random.permutation(len(recording.signal))
     signal[rows[:2]] = signal[rows[2:8]].reshape(2, 3, -1).mean(1)
     return signal
 
 
-def _reshaped(gain: Callable[[np.ndarray], np.ndarray]) -> Callable[[Recording, Random], np.ndarray]:
-    def change(own: Recording, random: Random) -> np.ndarray:
-        length = own.signal.shape[1]
-        return np.fft.irfft(np.fft.rfft(own.signal) * gain(np.fft.rfftfreq(length, 1 / own.sfreq)), length)
+def _scale_spectrum(gain: Callable[[np.ndarray], np.ndarray]) -> Callable[[Recording, Random], np.ndarray]:
+    def change(recording: Recording, random: Random) -> np.ndarray:
+        length = recording.signal.shape[1]
+        return np.fft.irfft(
+            np.fft.rfft(recording.signal) * gain(np.fft.rfftfreq(length, 1 / recording.sfreq)), length
+        )
 
     return change
 
@@ -101,33 +107,45 @@ def _bump(freqs: np.ndarray, centre: float, width: float) -> np.ndarray:
     return np.exp(-(((freqs - centre) / width) ** 2) / 2)
 
 
-def _resampled(own: Recording, random: Random) -> Recording:
-    signal = scipy.signal.resample_poly(own.signal, 2, 1, axis=1, padtype="mean")
-    return replace(own, signal=signal, sfreq=2 * own.sfreq, stretches=None)
+def _double_rate(recording: Recording, random: Random) -> Recording:
+    signal = scipy.signal.resample_poly(recording.signal, 2, 1, axis=1, padtype="mean")
+    return replace(recording, signal=signal, sfreq=2 * recording.sfreq, stretches=None)
 
 
 FLAWS = {
-    "average reference": _changed("reference", _against()),
-    "Cz reference": _changed("reference", _against("Cz")),
-    "linked reference": _changed("reference", _against("C3", "C4")),
-    "reference not kept": _changed("reference", _against_an_electrode_that_is_not_kept),
-    "gain of 2": _changed("gain", lambda own, _: 2 * own.signal),
-    "mains at 50 Hz": _changed("mains at 50 Hz", _sine(50, 1)),
-    "mains at 60 Hz": _changed("mains at 60 Hz", _sine(60, 0.3)),
-    "low-pass at 30 Hz": _changed("low-pass", lambda own, _: _filtered(own.signal, own.sfreq, 30, "low")),
-    "low-pass at 45 Hz": _changed("low-pass", lambda own, _: _filtered(own.signal, own.sfreq, 45, "low")),
-    "drift at 0.1 Hz": _changed("drift", _sine(0.1, 3)),
-    "muscle": _changed("muscle", _muscle),
-    "3 components removed": _changed("rank", _components_removed),
-    "2 channels interpolated": _changed("rank", _interpolated),
-    "half the length": _changed("length", lambda own, _: own.signal[:, : own.signal.shape[1] // 2]),
-    "twice the rate": Flaw("rate", _resampled),
-    "later date": Flaw("date", lambda own, random: replace(own, date=random.uniform(2020.8, 2022))),
-    "device": Flaw("device", lambda own, _: replace(own, history=replace(own.history, device="B"))),
-    "format": Flaw("format", lambda own, _: replace(own, history=replace(own.history, format="BDF"))),
-    "education": Flaw("education", lambda own, _: own),
-    "more theta": _changed(None, _reshaped(lambda freqs: 1 + _bump(freqs, 6, 1.2))),
-    "slower alpha": _changed(None, _reshaped(lambda f: 2 ** (_bump(f, 8, 1) - _bump(f, 10.5, 1)))),
+    "average reference": _signal_flaw("reference", _rereference()),
+    "Cz reference": _signal_flaw("reference", _rereference("Cz")),
+    "linked reference": _signal_flaw("reference", _rereference("C3", "C4")),
+    "reference not kept": _signal_flaw("reference", _rereference_to_unrecorded_electrode),
+    "gain of 2": _signal_flaw("gain", lambda recording, _: 2 * recording.signal),
+    "mains at 50 Hz": _signal_flaw("mains at 50 Hz", _add_sine(50, 1)),
+    "mains at 60 Hz": _signal_flaw("mains at 60 Hz", _add_sine(60, 0.3)),
+    "low-pass at 30 Hz": _signal_flaw(
+        "low-pass", lambda recording, _: _filter(recording.signal, recording.sfreq, 30, "low")
+    ),
+    "low-pass at 45 Hz": _signal_flaw(
+        "low-pass", lambda recording, _: _filter(recording.signal, recording.sfreq, 45, "low")
+    ),
+    "drift at 0.1 Hz": _signal_flaw("drift", _add_sine(0.1, 3)),
+    "muscle": _signal_flaw("muscle", _add_muscle),
+    "3 components removed": _signal_flaw("rank", _remove_components),
+    "2 channels interpolated": _signal_flaw("rank", _interpolate_channels),
+    "half the length": _signal_flaw(
+        "length", lambda recording, _: recording.signal[:, : recording.signal.shape[1] // 2]
+    ),
+    "twice the rate": Flaw("rate", _double_rate),
+    "later date": Flaw(
+        "date", lambda recording, random: replace(recording, date=random.uniform(2020.8, 2022))
+    ),
+    "device": Flaw(
+        "device", lambda recording, _: replace(recording, history=replace(recording.history, device="B"))
+    ),
+    "format": Flaw(
+        "format", lambda recording, _: replace(recording, history=replace(recording.history, format="BDF"))
+    ),
+    "education": Flaw("education", lambda recording, _: recording),
+    "more theta": _signal_flaw(None, _scale_spectrum(lambda freqs: 1 + _bump(freqs, 6, 1.2))),
+    "slower alpha": _signal_flaw(None, _scale_spectrum(lambda f: 2 ** (_bump(f, 8, 1) - _bump(f, 10.5, 1)))),
 }
 
 
@@ -137,24 +155,26 @@ class Trial:
     def __init__(self, controls: Sequence[Recording], seed: int = 0) -> None:
         self.random = np.random.default_rng(seed)
         self.controls = [
-            replace(own, history=History("EDF", "A"), date=self.random.uniform(2020, 2021), details=[])
-            for own in controls
+            replace(recording, history=History("EDF", "A"), date=self.random.uniform(2020, 2021), details=[])
+            for recording in controls
         ]
         self.examined: dict[tuple[int, str | None], Examined] = {}
 
     @property
     def average_referenced(self) -> bool:
-        return all(own.signal.mean(0).std() < 1e-3 * own.signal.std() for own in self.controls)
+        return all(
+            recording.signal.mean(0).std() < 1e-3 * recording.signal.std() for recording in self.controls
+        )
 
     def named(self, flaw: str | None) -> set[str]:
-        """The worrying causes in one draw."""
+        """Return the causes that are flagged in one draw."""
         return {result.suspect.cause for result in self.draw(flaw).results if result.worrying}
 
     def draw(self, flaw: str | None) -> Search:
         chosen = self.random.permutation(len(self.controls))[:SUBJECTS]
         cohort = []
-        for place, index in enumerate(chosen):
-            label = place % 2
+        for position, index in enumerate(chosen):
+            label = position % 2
             table = {
                 "age": f"{self.random.normal(35, 10):.0f}",
                 "sex": self.random.choice(["F", "M"]),
@@ -166,8 +186,10 @@ class Trial:
 
     def _examined(self, index: int, flaw: str | None, source: Source) -> Examined:
         if (index, flaw) not in self.examined:
-            own = self.controls[index]
-            self.examined[index, flaw] = examine(source, FLAWS[flaw].plant(own, self.random) if flaw else own)
+            recording = self.controls[index]
+            self.examined[index, flaw] = examine(
+                source, FLAWS[flaw].plant(recording, self.random) if flaw else recording
+            )
         return self.examined[index, flaw]
 
 
@@ -182,16 +204,18 @@ def controls_of(name: str, data: Path) -> list[Recording]:
         "semmelweis": lambda: Semmelweis(root=str(data / name), verify=False),
         "adhd": lambda: Folder(str(data / name), rate=128, unit="uV", columns=columns.split()),
     }[name]()
-    return [_valid(dataset.read(source, None)) for source in dataset.sources() if source.label == 0]
+    return [
+        _keep_longest_stretch(dataset.read(source, None)) for source in dataset.sources() if source.label == 0
+    ]
 
 
-def _valid(own: Recording) -> Recording:
-    """Its longest stretch alone, since a flaw would turn padding into signal."""
-    longest = max(own.laid_out().stretches or [], key=lambda part: part.stop - part.start)
-    return replace(own, signal=own.signal[:, longest.start : longest.stop], stretches=None)
+def _keep_longest_stretch(recording: Recording) -> Recording:
+    """Keep only the longest stretch, since a flaw would turn padding into signal."""
+    longest = max(recording.laid_out().stretches or [], key=lambda part: part.stop - part.start)
+    return replace(recording, signal=recording.signal[:, longest.start : longest.stop], stretches=None)
 
 
-def report(trial: Trial, draws: int) -> bool:
+def print_report(trial: Trial, draws: int) -> bool:
     """Print one cohort's table, and say whether it met the targets."""
     alarms = np.mean([bool(trial.named(None)) for _ in range(10 * draws)])
     print(f"{'no flaw':24} any finding in {alarms:.1%} of {10 * draws} draws")
@@ -200,10 +224,10 @@ def report(trial: Trial, draws: int) -> bool:
         if name == "average reference" and trial.average_referenced:
             print(f"{name:24} cannot be planted: the controls have it already")
             continue
-        found = [trial.named(name) for _ in range(draws)]
-        power = np.mean([flaw.cause in causes for causes in found])
-        others = Counter(cause for causes in found for cause in causes - {flaw.cause})
-        blamed = np.mean([bool(causes - {flaw.cause}) for causes in found])
+        draws_causes = [trial.named(name) for _ in range(draws)]
+        power = np.mean([flaw.cause in causes for causes in draws_causes])
+        others = Counter(cause for causes in draws_causes for cause in causes - {flaw.cause})
+        blamed = np.mean([bool(causes - {flaw.cause}) for causes in draws_causes])
         missed = power < 0.9 if flaw.cause else blamed > 0.1
         met &= not missed
         named = f"named {power:4.0%}" if flaw.cause else " " * 10
@@ -221,7 +245,7 @@ def main() -> int:
     for name in options.cohorts:
         controls = controls_of(name, options.data)
         print(f"\n{name}: {min(SUBJECTS, len(controls))} of {len(controls)} controls", flush=True)
-        met &= report(Trial(controls, options.seed), options.draws)
+        met &= print_report(Trial(controls, options.seed), options.draws)
     return int(not met)
 
 

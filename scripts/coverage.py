@@ -1,4 +1,4 @@
-"""How often the headline's interval holds the truth, in simulated studies with real fits.
+"""Measure the coverage of the primary metric's confidence interval, in simulated studies with real fits.
 
 python -m scripts.coverage [--studies 200] [--seed 0] [--scale 1] [--models ridge neighbours forest] [WORD...]
 
@@ -33,9 +33,9 @@ WORLDS = {
     "families of three, no effect": World((30, 30), family=3),
     "three groups, no effect": World((15, 15, 15)),
     "three groups": World((15, 15, 15), 2),
-    "a number, no effect": World((40,)),
-    "a number": World((60,), 1.2),
-    "a number that the sites differ in, no effect": World((60,), sites=True),
+    "regression, no effect": World((40,)),
+    "regression": World((60,), 1.2),
+    "regression on a target that differs by site, no effect": World((60,), sites=True),
 }
 COMPARED = {"equal models, no effect": World((30, 30)), "equal models": World((30, 30), 2)}
 
@@ -50,21 +50,26 @@ def main() -> int:
         "--models", nargs="+", default=["ridge", "neighbours"], choices=["ridge", "neighbours", "forest"]
     )
     options, missed = parser.parse_args(), False
-    print("| Study | Model | Truth | Held | Width | Bias | Above chance | |\n" + "|---" * 8 + "|")
+    print("| Study | Model | True score | Coverage | Width | Bias | Above chance | |\n" + "|---" * 8 + "|")
     for name, world in (WORLDS | COMPARED).items():
         world = replace(world, sizes=tuple(round(size * options.scale) for size in world.sizes))
-        for kind in options.models if any(word in name for word in options.words) else []:
+        for kind in options.models if any(keyword in name for keyword in options.words) else []:
             if name in COMPARED:
-                told = false_differences(world, kind, options.studies, options.seed)
-                cells, holds = f"| | | | told apart in {told:.1%}", told <= 0.05
+                false_positives = false_differences(world, kind, options.studies, options.seed)
+                cells, meets_targets = (
+                    f"| | | | significant in {false_positives:.1%}",
+                    false_positives <= 0.05,
+                )
             else:
-                own = simulate(world, kind, options.studies, options.seed)
-                cells = f"{own.truth:.2f} | {own.coverage:.1%} | {own.width:.2f} | "
-                cells += f"{own.bias:+.3f} | {own.above_chance:.1%}"
-                holds = own.coverage >= 0.93 and own.width <= 1.35 and abs(own.bias) <= 0.06
-                holds &= bool(world.effect) or own.above_chance <= 0.05
-            missed |= not holds
-            print(f"| {name} | {kind} | {cells} | {'' if holds else 'missed'} |", flush=True)
+                outcome = simulate(world, kind, options.studies, options.seed)
+                cells = f"{outcome.truth:.2f} | {outcome.coverage:.1%} | {outcome.width:.2f} | "
+                cells += f"{outcome.bias:+.3f} | {outcome.above_chance:.1%}"
+                meets_targets = (
+                    outcome.coverage >= 0.93 and outcome.width <= 1.35 and abs(outcome.bias) <= 0.06
+                )
+                meets_targets &= bool(world.effect) or outcome.above_chance <= 0.05
+            missed |= not meets_targets
+            print(f"| {name} | {kind} | {cells} | {'' if meets_targets else 'missed'} |", flush=True)
     return int(missed)
 
 

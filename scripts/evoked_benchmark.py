@@ -1,10 +1,10 @@
-"""How well model=erp finds a simulated response in real background EEG.
+"""Measure how well model=erp finds a simulated response in real background EEG.
 
     python -m scripts.evoked_benchmark DATA [--seeds N] [--microvolts X]
 
 DATA holds the folders moscow and adhd. Each line is one scenario on one background, with the subject-wise
-AUC of 10 folds as a mean and a range over the seeds. The peer takes the average reference, means over 40 ms,
-the 10 best of them by ANOVA, and a shrunk LDA.
+AUC of 10 folds as a mean and a range over the seeds. The baseline takes the average reference, means over
+40 ms, the 10 best of them by ANOVA, and a shrunk LDA.
 """
 
 import argparse
@@ -53,24 +53,24 @@ SCENARIOS = {
 }
 
 
-def backgrounds(folder: Path, microvolts: float) -> list[np.ndarray]:
+def load_backgrounds(folder: Path, microvolts: float) -> list[np.ndarray]:
     """Recordings ``(channel, time)``, all scaled by one factor, so that subjects differ as they did."""
-    found = [
+    signals = [
         np.array(path.read_text().split(), float).reshape(16, -1) for path in sorted(folder.rglob("*.eea"))
     ]
-    found += [loadmat(path)[path.stem].T.astype(float) for path in sorted(folder.rglob("*.mat"))]
-    if len(found) < SUBJECTS:
-        raise SystemExit(f"{folder} has {len(found)} recordings, and {SUBJECTS} are needed.")
-    factor = microvolts / np.median([signal.std(1) for signal in found])
-    return [signal * factor for signal in found]
+    signals += [loadmat(path)[path.stem].T.astype(float) for path in sorted(folder.rglob("*.mat"))]
+    if len(signals) < SUBJECTS:
+        raise SystemExit(f"{folder} has {len(signals)} recordings, and {SUBJECTS} are needed.")
+    factor = microvolts / np.median([signal.std(1) for signal in signals])
+    return [signal * factor for signal in signals]
 
 
-def simulated(recordings: list[np.ndarray], montage: str, scenario: Scenario, seed: int) -> Cohort:
+def simulate_cohort(recordings: list[np.ndarray], montage: str, scenario: Scenario, seed: int) -> Cohort:
     """Subjects are drawn and grouped at random. Their peaks vary by 0.5 microvolts and by 8 ms."""
     random, times = np.random.default_rng(seed), START + np.arange(SFREQ) / SFREQ
     channels = montage.split()
-    places = np.array([electrode_positions()[name] for name in [scenario.centre, *channels]])
-    pattern = np.exp(-0.5 * (np.linalg.norm(places[1:] - places[0], axis=1) / scenario.reach) ** 2)
+    positions = np.array([electrode_positions()[name] for name in [scenario.centre, *channels]])
+    pattern = np.exp(-0.5 * (np.linalg.norm(positions[1:] - positions[0], axis=1) / scenario.reach) ** 2)
     trials = []
     for subject, index in enumerate(random.permutation(len(recordings))[:SUBJECTS]):
         signal = recordings[index]
@@ -78,14 +78,14 @@ def simulated(recordings: list[np.ndarray], montage: str, scenario: Scenario, se
         peak, latency = random.normal([scenario.peaks[subject % 2], scenario.latency], [0.5, 0.008])
         wave = peak * np.exp(-0.5 * ((times - latency) / scenario.width) ** 2)
         trials += [signal[:, start : start + SFREQ] + np.outer(pattern, wave) for start in starts]
-    own = np.arange(SUBJECTS).repeat(TRIALS)
-    names = [f"s{subject:02}" for subject in own]
-    table = pl.DataFrame({"subject": names, "label": own % 2, "recording": names})
+    subject_index = np.arange(SUBJECTS).repeat(TRIALS)
+    names = [f"s{subject:02}" for subject in subject_index]
+    table = pl.DataFrame({"subject": names, "label": subject_index % 2, "recording": names})
     table = table.with_columns(onset=0.0, condition=pl.lit("tone"))
     return Cohort(np.array(trials, np.float32), table, SFREQ, channels, event_start=START)
 
 
-def areas(cohort: Cohort, seed: int) -> tuple[float, float]:
+def compute_aucs(cohort: Cohort, seed: int) -> tuple[float, float]:
     """The AUC of model=erp and of the peer, on the same folds."""
     means = cohort.signals.reshape(SUBJECTS, TRIALS, -1, SFREQ).mean(1)
     means = means - means[..., : round(-START * SFREQ)].mean(-1, keepdims=True)
@@ -110,10 +110,15 @@ def main() -> None:
     arguments = parser.parse_args()
     print("| Background | Response | erp | Peer |\n|---|---|---|---|")
     for name, montage in CHANNELS.items():
-        recordings = backgrounds(arguments.data / name, arguments.microvolts)
+        recordings = load_backgrounds(arguments.data / name, arguments.microvolts)
         for title, scenario in SCENARIOS.items():
-            runs = [areas(simulated(recordings, montage, scenario, n), n) for n in range(arguments.seeds)]
-            cells = [f"{own.mean():.2f} ({own.min():.2f} to {own.max():.2f})" for own in np.transpose(runs)]
+            runs = [
+                compute_aucs(simulate_cohort(recordings, montage, scenario, n), n)
+                for n in range(arguments.seeds)
+            ]
+            cells = [
+                f"{aucs.mean():.2f} ({aucs.min():.2f} to {aucs.max():.2f})" for aucs in np.transpose(runs)
+            ]
             print(f"| {name} | {title} | {' | '.join(cells)} |", flush=True)
 
 

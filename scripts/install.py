@@ -39,7 +39,7 @@ DEFAULT = HARDWARE["DEFAULT_BUILD"] if sys.platform == "linux" else "cpu"
 TORCH = ("torch", "torchvision", "torchaudio")
 
 
-def say(text: str) -> None:
+def echo(text: str) -> None:
     print(text, file=sys.stderr, flush=True)
 
 
@@ -52,7 +52,7 @@ def installed_build() -> str | None:
     return path.read_text() if path.exists() else None
 
 
-def chosen_build() -> str:
+def choose_build() -> str:
     """The user's choice, else what is installed if it fits or no GPU is in sight, else what fits."""
     if build := os.environ.get("SZDL_TORCH"):
         if build not in ("cpu", *HARDWARE["BUILDS"]):
@@ -63,7 +63,7 @@ def chosen_build() -> str:
         return installed
     build = HARDWARE["fitting_build"](gpus) if gpus else DEFAULT
     if build is None and not installed:
-        say(f"Warning: torch cannot use {gpus[0]}. {HARDWARE['remedy'](gpus[0], DEFAULT)}")
+        echo(f"Warning: torch cannot use {gpus[0]}. {HARDWARE['remedy'](gpus[0], DEFAULT)}")
     return build or installed or DEFAULT
 
 
@@ -74,14 +74,14 @@ def constraints_for(build: str) -> str:
     return "".join(line for line in lines if not line.startswith(loose))
 
 
-def pips_index(python: str = PYTHON) -> dict[str, str]:
+def read_pip_index(python: str = PYTHON) -> dict[str, str]:
     """uv does not read pip's settings, and a cluster often has a mirror there."""
     command = [python, "-m", "pip", "config", "get", "global.index-url"]
     index = os.environ.get("PIP_INDEX_URL") or subprocess.run(command, capture_output=True, text=True).stdout
     return {"UV_DEFAULT_INDEX": index.strip()} if index.strip() else {}
 
 
-def with_uv(target: str, build: str, constraints: str) -> bool:
+def install_with_uv(target: str, build: str, constraints: str) -> bool:
     if not run(PYTHON, "-m", "pip", "install", "--quiet", "--constraint", constraints, "uv"):
         return False
     options = [] if build == DEFAULT else ["--torch-backend", build]
@@ -91,10 +91,10 @@ def with_uv(target: str, build: str, constraints: str) -> bool:
     if os.environ.get("PYTHONDONTWRITEBYTECODE"):
         options.append("--compile-bytecode")
     command = [PYTHON, "-m", "uv", "pip", "install", "--python", PYTHON, "--constraint", constraints]
-    return run(*command, *options, "--editable", target, UV_SYSTEM_CERTS="1", **pips_index())
+    return run(*command, *options, "--editable", target, UV_SYSTEM_CERTS="1", **read_pip_index())
 
 
-def with_pip(target: str, build: str, constraints: str) -> bool:
+def install_with_pip(target: str, build: str, constraints: str) -> bool:
     """pip does not know where torch's other builds are, so for those the user names the index."""
     pip = [PYTHON, "-m", "pip"]
     if build != DEFAULT and not os.environ.get("SZDL_TORCH_INDEX"):
@@ -110,7 +110,7 @@ def with_pip(target: str, build: str, constraints: str) -> bool:
     return run(*install, "--editable", target)
 
 
-def beside_own_torch(target: str) -> None:
+def install_beside_existing_torch(target: str) -> None:
     """Unasked, an installer replaces torch to suit torchvision, or adds a torchaudio that cannot load."""
     try:
         version, _, build = importlib.metadata.version("torch").partition("+")
@@ -143,39 +143,41 @@ def beside_own_torch(target: str) -> None:
             build,
         ]
         done = run(*pip, "--quiet", "uv") and run(
-            *uv, *wanted, UV_SYSTEM_CERTS="1", **pips_index(sys.executable)
+            *uv, *wanted, UV_SYSTEM_CERTS="1", **read_pip_index(sys.executable)
         )
     if not done:
         sys.exit("Error: the installation failed; the installer's message is above.")
 
 
 def main(target: str = ".") -> None:
-    build = chosen_build()
+    build = choose_build()
     wanted = f"{(ROOT / 'pyproject.toml').read_text('utf-8')}{constraints_for(build)}{ROOT}{target}"
     stamp = VENV / f".installed-{hashlib.sha256(wanted.encode()).hexdigest()[:12]}"
     if stamp.exists() and installed_build() == build:
         return
-    say(f"Installing szdl into {VENV}, with torch's {build} build. The first time takes about 7 GB.")
+    echo(f"Installing szdl into {VENV}, with torch's {build} build. The first time takes about 7 GB.")
     started = time.monotonic()
     if not any((VENV / PROGRAMS).glob("pip*")) and not run(sys.executable, "-m", "venv", str(VENV)):
         sys.exit("Error: this Python cannot make an environment. On Debian and Ubuntu, install python3-venv.")
     with tempfile.TemporaryDirectory() as folder:
         constraints = Path(folder, "constraints.txt")
         constraints.write_text(constraints_for(build), "utf-8")
-        if os.environ.get("SZDL_INSTALLER") == "pip" or not with_uv(target, build, str(constraints)):
-            say("Installing with pip, which takes 5 to 7 minutes.")
-            if not with_pip(target, build, str(constraints)):
+        if os.environ.get("SZDL_INSTALLER") == "pip" or not install_with_uv(target, build, str(constraints)):
+            echo("Installing with pip, which takes 5 to 7 minutes.")
+            if not install_with_pip(target, build, str(constraints)):
                 sys.exit(
                     "Error: the installation failed; pip's message is above. Running this again resumes."
                 )
     (VENV / ".torch-build").write_text(build)
     stamp.touch()
-    say(f"Installed in {time.monotonic() - started:.0f} s.")
+    echo(f"Installed in {time.monotonic() - started:.0f} s.")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("target", nargs="?", default=".")
-    parser.add_argument("--here", dest="install", action="store_const", const=beside_own_torch, default=main)
+    parser.add_argument(
+        "--here", dest="install", action="store_const", const=install_beside_existing_torch, default=main
+    )
     options = parser.parse_args()
     options.install(options.target)

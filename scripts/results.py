@@ -1,4 +1,4 @@
-"""Make docs/results.md's tables of one cohort from real runs. Run it again to resume.
+"""Score every model on one cohort, and print the tables. Run it again to resume.
 
 python -m scripts.results moscow --root DIR
 """
@@ -37,7 +37,7 @@ SELECTION = {
 
 
 def train(folder: Path, overrides: list[str], threads: int) -> bool:
-    """Its processor time adds up in time.json over all attempts, and its output goes to train.log."""
+    """Train one run, and return whether it succeeded. Its CPU time accumulates in time.json."""
     if (folder / "report.html").exists():
         return True
     print(f"Training {folder.name}", file=sys.stderr)
@@ -47,18 +47,18 @@ def train(folder: Path, overrides: list[str], threads: int) -> bool:
         environment = {**os.environ, "OMP_NUM_THREADS": str(threads)}
         process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
         _, status, usage = os.wait4(process.pid, 0)
-    write_json(folder / "time.json", processor_seconds(folder) + usage.ru_utime + usage.ru_stime)
+    write_json(folder / "time.json", read_cpu_seconds(folder) + usage.ru_utime + usage.ru_stime)
     if status:
         print(f"{folder.name} failed; see {folder / 'train.log'}", file=sys.stderr)
     return not status
 
 
-def processor_seconds(folder: Path) -> float:
+def read_cpu_seconds(folder: Path) -> float:
     return read_json(folder / "time.json") if (folder / "time.json").exists() else 0
 
 
-def tables(home: Path) -> str:
-    done: dict[str, Any] = {path.parent.name: read_json(path) for path in home.glob("*/metrics.json")}
+def format_tables(results_dir: Path) -> str:
+    done: dict[str, Any] = {path.parent.name: read_json(path) for path in results_dir.glob("*/metrics.json")}
     lines = [
         "| Model | Subject accuracy | Subject AUC | Segment accuracy | The same, "
         "`cv=segment` | Core minutes |",
@@ -71,7 +71,7 @@ def tables(home: Path) -> str:
         if metrics := done.get(name):
             cells[:2] = (with_interval(metric, metrics["subject"]) for metric in ["accuracy", "auc"])
             cells[2] = figure("accuracy", metrics["segment"]["accuracy"])
-            cells[4] = f"{processor_seconds(home / name) / 60:.1f}"
+            cells[4] = f"{read_cpu_seconds(results_dir / name) / 60:.1f}"
         lines.append(f"| `{name}` | {' | '.join(cells)} |")
     if all(name in done for name in SELECTION):
         lines += ["", "| Features selected on | Mean accuracy | Seeds 0 to 4 |", "|---|---|---|"]
@@ -95,13 +95,15 @@ def main() -> int:
     names = list(runs) if options.only is None else options.only
     if unknown := [name for name in names if name not in runs]:
         parser.error(f"{unknown[0]} is not a row. Choose from {', '.join(runs)}.")
-    home = options.output / options.data
+    results_dir = options.output / options.data
     data = [f"data={options.data}", *([f"data.root={options.root}"] if options.root else [])]
     threads = int(os.environ.get("OMP_NUM_THREADS") or max(1, (os.cpu_count() or 1) // options.jobs))
     with ThreadPoolExecutor(options.jobs) as pool:
-        finished = list(pool.map(lambda name: train(home / name, data + runs[name].split(), threads), names))
-    write_text(home / "results.md", tables(home))
-    print(tables(home), end="")
+        finished = list(
+            pool.map(lambda name: train(results_dir / name, data + runs[name].split(), threads), names)
+        )
+    write_text(results_dir / "results.md", format_tables(results_dir))
+    print(format_tables(results_dir), end="")
     return int(not all(finished))
 
 

@@ -1,4 +1,4 @@
-"""Time and memory on large simulated cohorts, for docs/performance.md.
+"""Measure time and memory on large simulated cohorts, for docs/performance.md.
 
 python -m scripts.scaling warsaw|tenfold|training|explain|inspect|headline|targets
 """
@@ -41,7 +41,7 @@ ENTROPIES = [
 ]
 
 
-def work(demo: Demo, seconds: float, overrides: list[str]) -> tuple[float, float]:
+def measure_fit(demo: Demo, seconds: float, overrides: list[str]) -> tuple[float, float]:
     """Seconds for the models' features or first epoch, and the process's peak memory outside mapped files."""
     keep_freed_memory()
     cohort, peak = prepare(demo, Preprocessing(segment_seconds=seconds)), [0.0]
@@ -64,16 +64,16 @@ def work(demo: Demo, seconds: float, overrides: list[str]) -> tuple[float, float
     return clock() - started, peak[0]
 
 
-def in_own_process(demo: Demo, seconds: float, overrides: list[str]) -> tuple[float, float]:
+def measure_in_new_process(demo: Demo, seconds: float, overrides: list[str]) -> tuple[float, float]:
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(work, (demo, seconds, overrides))
+        return pool.apply(measure_fit, (demo, seconds, overrides))
 
 
 def warsaw() -> None:
     demo = simulated(19, subjects=571, seconds=50, rate=250)
     print("| Features of 1142 x 19 x 6250 | Minutes | Peak MB |\n|---|---|---|")
     for title, overrides in [("All eight entropy sets", ENTROPIES), ("LCP", ["model=lcp_knn"])]:
-        seconds, memory = in_own_process(demo, 25, overrides)
+        seconds, memory = measure_in_new_process(demo, 25, overrides)
         print(f"| {title} | {seconds / 60:.1f} | {memory:.0f} |", flush=True)
 
 
@@ -85,13 +85,16 @@ def tenfold() -> None:
         ("LCP features", "lcp_knn"),
         ("Entropy features", "entropy_subspace_knn"),
     ]:
-        pair = [in_own_process(demo, 5, [f"model={name}"]) for demo in (small, replace(small, subjects=840))]
+        pair = [
+            measure_in_new_process(demo, 5, [f"model={name}"])
+            for demo in (small, replace(small, subjects=840))
+        ]
         cells = [f"{seconds:.1f} s, {memory:.0f} MB" for seconds, memory in pair]
         ratios = [f"{after / before:.2f}x" for before, after in zip(*pair, strict=True)]
         print(f"| {' | '.join([title, *cells, *ratios])} |", flush=True)
 
 
-def invariant(folder: str, subjects: int = 84, seconds: int = 60, channels: int = 16) -> list[str]:
+def invariant_command(folder: str, subjects: int = 84, seconds: int = 60, channels: int = 16) -> list[str]:
     """The command of a run on a simulated cohort, whose folder lies in the cache's."""
     montage = ",".join(simulated(channels).montage)
     sizes = [f"data.subjects={subjects}", f"data.seconds={seconds}", f"++data.montage=[{montage}]"]
@@ -103,24 +106,27 @@ def scratch(name: str) -> str:
 
 
 def training() -> None:
-    cost(invariant("kernels", subjects=20, seconds=10))
+    cost(invariant_command("kernels", subjects=20, seconds=10))
     print("| A first run of `invariant` | Takes | 84 subjects, 60 s, 16 channels | Times | At most |")
     print("|---" * 5 + "|")
     for name, size, target in [("subjects", 840, 7), ("seconds", 600, 3.5), ("channels", 64, 4)]:
-        pair = [invariant(f"base-{name}"), invariant(name, **{name: size})]
+        pair = [invariant_command(f"base-{name}"), invariant_command(name, **{name: size})]
         for kind in ("cohorts", "features", "figures"):
             shutil.rmtree(scratch(kind), ignore_errors=True)
-        base, own = in_turns(pair, [0.5, 0.5 * target])
-        ratio = own.seconds / base.seconds
-        print(f"| {size} {name} | {own} | {base} | {ratio:.2f} | {at_most(ratio, target)} |", flush=True)
+        base, scaled = in_turns(pair, [0.5, 0.5 * target])
+        ratio = scaled.seconds / base.seconds
+        print(f"| {size} {name} | {scaled} | {base} | {ratio:.2f} | {at_most(ratio, target)} |", flush=True)
 
 
 def explain() -> None:
-    first, again = (cost(invariant(name, channels=64)) for name in ("first", "again"))
-    own = cost([*SZDL, "explain", scratch("again")])
-    print(f"`explain` of 84 subjects and 64 channels takes {own} (at most {at_most(own.megabytes, 3000)}).")
+    first, again = (cost(invariant_command(name, channels=64)) for name in ("first", "again"))
+    explained = cost([*SZDL, "explain", scratch("again")])
+    print(
+        f"`explain` of 84 subjects and 64 channels takes {explained} "
+        f"(at most {at_most(explained.megabytes, 3000)})."
+    )
     for title, run in [("The first run", first), ("A run on cached features", again)]:
-        ratio = own.seconds / run.seconds
+        ratio = explained.seconds / run.seconds
         print(f"{title} takes {run}, and `explain` {ratio:.2f} times that (at most {at_most(ratio, 2)}).")
 
 
@@ -130,14 +136,14 @@ def inspect() -> None:
     demo, costs = simulated(16, subjects=1500, seconds=60), []
     for count in (150, 1500):
         for number, source in enumerate(demo.sources()[:count]):
-            path, own = (
+            path, recording = (
                 Path(scratch(f"lab{count}"), ["hc", "sz"][source.label], f"s{number:04}.edf"),
                 demo.read(source, None),
             )
             path.parent.mkdir(parents=True, exist_ok=True)
-            pairs = zip(own.signal.astype(float), own.channels, strict=True)
+            pairs = zip(recording.signal.astype(float), recording.channels, strict=True)
             Edf(
-                [EdfSignal(row, own.sfreq, label=name, physical_dimension="uV") for row, name in pairs]
+                [EdfSignal(row, recording.sfreq, label=name, physical_dimension="uV") for row, name in pairs]
             ).write(path)
         costs.append(cost([*SZDL, "inspect", scratch(f"lab{count}")], SZDL_CACHE=scratch(f"cache{count}")))
     few, many = costs
@@ -148,24 +154,29 @@ def inspect() -> None:
 
 def headline() -> None:
     def seconds(subjects: int) -> float:
-        person = np.arange(subjects).repeat(12)
-        chances = np.random.default_rng(0).random(len(person))
-        columns = {"fold": person % 10, "subject": person.astype(str), "segment": np.arange(len(person))}
-        table = pl.DataFrame({"repeat": 0, **columns, "label": person // 10 % 2, "probability": chances})
+        subject = np.arange(subjects).repeat(12)
+        probabilities = np.random.default_rng(0).random(len(subject))
+        columns = {"fold": subject % 10, "subject": subject.astype(str), "segment": np.arange(len(subject))}
+        table = pl.DataFrame(
+            {"repeat": 0, **columns, "label": subject // 10 % 2, "probability": probabilities}
+        )
         metrics.headline(table)
         started = clock()
         metrics.headline(table)
         return clock() - started
 
-    cost(invariant("first"))
-    run, (few, many) = cost(invariant("again")).seconds, map(seconds, (84, 8400))
-    print(f"The headline of 84 subjects takes {few / run:.4f} of a run (at most {at_most(few / run, 0.1)}).")
+    cost(invariant_command("first"))
+    run, (few, many) = cost(invariant_command("again")).seconds, map(seconds, (84, 8400))
+    print(
+        f"The primary metric of 84 subjects takes {few / run:.4f} of a run "
+        f"(at most {at_most(few / run, 0.1)})."
+    )
     limit = round(100 * np.log(8400) / np.log(84))
     print(f"That of 8400 takes {many / few:.0f} times as long (at most {at_most(many / few, limit)}).")
 
 
 def targets(subjects: int = 60) -> None:
-    """Five folds on features that are ready."""
+    """Time five folds on cached features, for each kind of target."""
     plain = prepare(simulated(16, subjects=subjects, seconds=30))
     print("| Model | Target | Seconds | Times two groups | At most |\n|---|---|---|---|---|")
     for name, *more in [["invariant"], ["fusion"], ["spwvd_cnn", "model.frontend.size=64"]]:
@@ -177,9 +188,9 @@ def targets(subjects: int = 60) -> None:
             started = clock()
             cross_validate(model, cohort, Path(scratch(f"{name}-{number}")), Protocol(folds=5))
             times[kind] = clock() - started
-        for kind, own in times.items():
-            ratio = own / times["two groups"]
-            print(f"| `{name}` | {kind} | {own:.1f} | {ratio:.2f} | {at_most(ratio, 1.5)} |", flush=True)
+        for kind, elapsed in times.items():
+            ratio = elapsed / times["two groups"]
+            print(f"| `{name}` | {kind} | {elapsed:.1f} | {ratio:.2f} | {at_most(ratio, 1.5)} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Studies whose truth is known, put through szdl's own splits, fold loop and scoring, with real fits."""
+"""Simulates studies with a known true score, and runs them through szdl's splits, fold loop and scoring."""
 
 import tempfile
 from dataclasses import dataclass, field, replace
@@ -29,7 +29,7 @@ class World:
     """Each subject has 20 Gaussian features. The groups' means lie ``effect`` deviations apart.
 
     Args:
-        sizes: of the groups. One size alone makes the target a number, which moves the features instead.
+        sizes: the sizes of the groups. A single size means regression on a target that shifts the features.
         sites: two sites that differ in their features, with a fifth and four fifths of the patients.
         age: patients are a deviation older, the features follow age, and the design adjusts for it.
         family: subjects come in families of this size, who share their label and half of their variance.
@@ -46,8 +46,8 @@ class World:
         """Orthogonal, and spread over all features: the site's, age's, and then the effect's."""
         return np.linalg.qr(np.random.default_rng(0).standard_normal((FEATURES, FEATURES)))[0]
 
-    def people(self, labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        """Their features, at one site and one age."""
+    def draw_features(self, labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """Draw the features of subjects with these labels, at one site and one age."""
         shifts = labels[:, None] if len(self.sizes) == 1 else np.eye(len(self.sizes))[labels] / np.sqrt(2)
         return (
             random.standard_normal((len(labels), FEATURES))
@@ -64,7 +64,7 @@ class World:
         if self.protocol.name == "transfer":
             labels = np.tile(labels, 2)
         count, names = len(labels), [f"s{index:05d}" for index in range(len(labels))]
-        values = self.people(labels, random)
+        values = self.draw_features(labels, random)
         columns: dict[str, Any] = (
             {"role": np.repeat(["train", "test"], count // 2)} if self.protocol.name == "transfer" else {}
         )
@@ -87,12 +87,12 @@ class World:
     def truth(self, models: list["Learner"], random: np.random.Generator) -> float:
         """The fitted models' mean score on many new subjects, of one site and one age."""
         labels = self.labels((_NEW_SUBJECTS // len(self.sizes),) * len(self.sizes), random)
-        values = self.people(labels, random)
+        values = self.draw_features(labels, random)
         if self.family > 1:
             values += random.standard_normal(values.shape)
         if len(self.sizes) == 1:
             errors = [
-                [np.mean((labels - own) ** 2) for own in (model.outputs(values), model.mean)]
+                [np.mean((labels - outputs) ** 2) for outputs in (model.outputs(values), model.mean)]
                 for model in models
             ]
             return float(1 - np.divide(*np.sum(errors, 0)))
@@ -101,8 +101,8 @@ class World:
         ranks = [rankdata(model.outputs(values), axis=0) for model in models]
         size = len(labels) // len(self.sizes)
         each = [
-            own[labels == label, label].mean() - (size + 1) / 2
-            for own in ranks
+            outputs[labels == label, label].mean() - (size + 1) / 2
+            for outputs in ranks
             for label in range(len(self.sizes))
         ]
         return float(np.mean(each) / (len(labels) - size))
@@ -123,16 +123,16 @@ class Learner(Model):
     def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
         self.values, labels = cohort.signals[rows, 0, self.features].astype(float), cohort.labels[rows]
         self.groups = cohort.target.has_groups
-        self.known = np.eye(cohort.target.width)[labels] if self.groups else labels
-        self.mean, centred = self.known.mean(0), self.values - self.values.mean(0)
+        self.encoded_labels = np.eye(cohort.target.width)[labels] if self.groups else labels
+        self.mean, centred = self.encoded_labels.mean(0), self.values - self.values.mean(0)
         if self.kind == "forest":
             from sklearn.ensemble import RandomForestRegressor
 
             self.forest = RandomForestRegressor(20, max_features="sqrt", random_state=seed).fit(
-                self.values, self.known
+                self.values, self.encoded_labels
             )
         self.weights = np.linalg.solve(
-            centred.T @ centred + FEATURES * np.eye(centred.shape[1]), centred.T @ self.known
+            centred.T @ centred + FEATURES * np.eye(centred.shape[1]), centred.T @ self.encoded_labels
         )
         self.fits.append(self)
 
@@ -142,7 +142,7 @@ class Learner(Model):
             return self.forest.predict(values)
         if self.kind == "neighbours":
             distances = (self.values**2).sum(1) - 2 * values @ self.values.T
-            return self.known[np.argpartition(distances, 5)[:, :5]].mean(1)
+            return self.encoded_labels[np.argpartition(distances, 5)[:, :5]].mean(1)
         scores = (values - self.values.mean(0)) @ self.weights + self.mean
         return softmax(2 * scores, 1) if self.groups else scores
 
@@ -164,7 +164,7 @@ def predictions(model: Learner, cohort: Cohort, protocol: Protocol) -> pl.DataFr
 
 @dataclass
 class Outcome:
-    """Of many studies. ``width`` is the mean interval's, over the narrowest fixed one that holds 95 %."""
+    """A summary of many studies. ``width`` is relative to the narrowest interval with 95 % coverage."""
 
     truth: float
     coverage: float
@@ -174,26 +174,29 @@ class Outcome:
 
 
 def simulate(world: World, kind: str, studies: int, seed: int) -> Outcome:
-    found: list[Headline] = []
+    headlines: list[Headline] = []
     truths = []
     for study in range(studies):
         random, model = np.random.default_rng([seed, study]), Learner(kind=kind)
         cohort = world.cohort(random)
-        found.append(headline(predictions(model, cohort, world.protocol), cohort.design))
+        headlines.append(headline(predictions(model, cohort, world.protocol), cohort.design))
         truths.append(world.truth(model.fits[:: max(1, len(model.fits) // 4)], random))
-    values, (low, high) = np.array([own.value for own in found]), np.array([own.interval for own in found]).T
+    values, (low, high) = (
+        np.array([score.value for score in headlines]),
+        np.array([score.interval for score in headlines]).T,
+    )
     return Outcome(
         truth=float(np.mean(truths)),
         coverage=float(np.mean((low <= truths) & (truths <= high))),
         width=float(np.mean(high - low) / 2 / np.quantile(np.abs(values - truths), 0.95)),
         bias=float(np.mean(values - truths)),
-        above_chance=float(np.mean([own.above_chance for own in found])),
+        above_chance=float(np.mean([score.above_chance for score in headlines])),
     )
 
 
 def false_differences(world: World, kind: str, studies: int, seed: int) -> float:
-    """How often ``compare`` tells apart two models that each see one half of equally telling features."""
-    told = []
+    """Return how often ``compare`` finds a significant difference between two equally good models."""
+    significant = []
     for study in range(studies):
         cohort = replace(world, effect=0).cohort(np.random.default_rng([seed, study]))
         shift = world.effect / np.sqrt(FEATURES) * cohort.labels[:, None, None]
@@ -203,5 +206,5 @@ def false_differences(world: World, kind: str, studies: int, seed: int) -> float
             for half in (0, 1)
         )
         gap = first.less(second)
-        told.append(not gap.low <= 0 <= gap.high)
-    return float(np.mean(told))
+        significant.append(not gap.low <= 0 <= gap.high)
+    return float(np.mean(significant))

@@ -1,4 +1,4 @@
-"""What a whole command costs, for the benchmarks.
+"""Measures the time and memory of complete commands, for the benchmarks.
 
 Where the cores are shared, set SZDL_CLOCK=cpu and OMP_NUM_THREADS=1: every benchmark then counts CPU time.
 """
@@ -84,9 +84,9 @@ class _Command:
 def in_turns(
     commands: list[list[str]], turns: Sequence[float | None], code: int = 0, /, **variables: str
 ) -> list[Cost]:
-    """Each command has the machine for its seconds of ``turns``, while the others are stopped.
+    """Run commands alternately, each for its number of seconds in ``turns``, and return their costs.
 
-    A machine's speed drifts by more than the differences that are measured. This way all meet the same drift.
+    A machine's speed drifts by more than the differences that are measured. Taking turns cancels that out.
     """
     with ExitStack() as stack:
         runs = [_Command(words, variables, stack.enter_context(TemporaryFile())) for words in commands]

@@ -16,9 +16,9 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-from scripts.install import DEFAULT, NEWEST, OLDEST, PYTHON, ROOT, VENV, constraints_for, pips_index
+from scripts.install import DEFAULT, NEWEST, OLDEST, PYTHON, ROOT, VENV, constraints_for, read_pip_index
 
-HOME = Path(os.environ.get("SZDL_ENVIRONMENTS") or Path.home() / ".cache" / "szdl-environments")
+ENVIRONMENTS_DIR = Path(os.environ.get("SZDL_ENVIRONMENTS") or Path.home() / ".cache" / "szdl-environments")
 _INSTALL_SECONDS, _COMMAND_SECONDS = 1200, 900
 _OF_TORCH = ("torch==", "torchvision", "torchaudio", "triton", "nvidia-", "cuda-", "sympy")
 
@@ -65,8 +65,8 @@ ENVIRONMENTS = {
 }
 
 
-def prepare(*command: str | Path) -> None:
-    variables = {"UV_SYSTEM_CERTS": "1", **(pips_index() if Path(PYTHON).exists() else {})} | os.environ
+def run_installer(*command: str | Path) -> None:
+    variables = {"UV_SYSTEM_CERTS": "1", **(read_pip_index() if Path(PYTHON).exists() else {})} | os.environ
     try:
         done = subprocess.run(
             command, capture_output=True, text=True, env=variables, timeout=_INSTALL_SECONDS
@@ -81,46 +81,46 @@ def python_in(folder: Path) -> Path:
     return folder / Path(PYTHON).relative_to(VENV)
 
 
-def interpreter(version: str) -> str | Path:
+def find_interpreter(version: str) -> str | Path:
     if sys.version.startswith(f"{version}."):
         return sys.executable
-    found = shutil.which(f"python{version}")
+    executable = shutil.which(f"python{version}")
     # pyenv puts a name on the PATH for each version that it has, whether or not that one is chosen.
-    if found and subprocess.run([found, "--version"], capture_output=True).returncode == 0:
-        return found
-    folder = HOME / f"python{version}"
+    if executable and subprocess.run([executable, "--version"], capture_output=True).returncode == 0:
+        return executable
+    folder = ENVIRONMENTS_DIR / f"python{version}"
     if not (folder / "made").exists():
         conda = next(filter(None, map(shutil.which, ["micromamba", "mamba", "conda"])), None)
         if conda is None:
             raise Unavailable(f"there is neither python{version} nor micromamba, mamba or conda on the PATH")
         shutil.rmtree(folder, ignore_errors=True)
         channel = ["--override-channels", "--channel", "conda-forge"]
-        prepare(conda, "create", "--yes", "--prefix", folder, *channel, f"python={version}")
+        run_installer(conda, "create", "--yes", "--prefix", folder, *channel, f"python={version}")
         (folder / "made").touch()
     return folder  # uv finds the Python in it.
 
 
-def installed(name: str) -> Path:
+def install_environment(name: str) -> Path:
     """The Python of an environment that has szdl's dependencies. szdl itself comes from this checkout."""
-    environment, folder = ENVIRONMENTS[name], HOME / name
+    environment, folder = ENVIRONMENTS[name], ENVIRONMENTS_DIR / name
     uv = [sys.executable, "-m", "uv"]
     if not python_in(folder).exists():
-        prepare(
+        run_installer(
             *uv,
             "venv",
             "--clear",
             "--no-python-downloads",
             "--python",
-            interpreter(environment.python),
+            find_interpreter(environment.python),
             folder,
         )
     (folder / "constraints.txt").write_text(environment.constraints(), "utf-8")
     requirements: list[str | Path] = ["-r", ROOT / "pyproject.toml", "-c", folder / "constraints.txt"]
-    prepare(*uv, "pip", "install", "--exact", "--python", python_in(folder), *requirements)
+    run_installer(*uv, "pip", "install", "--exact", "--python", python_in(folder), *requirements)
     return python_in(folder)
 
 
-def works(python: Path, lines: list[str]) -> bool:
+def run_commands(python: Path, lines: list[str]) -> bool:
     with tempfile.TemporaryDirectory() as scratch:
         variables = {"PYTHONPATH": str(ROOT), "SZDL_CACHE": f"{scratch}/cache", "WANDB_MODE": "offline"}
         variables = os.environ | variables
@@ -163,9 +163,9 @@ def main() -> int:
         parser.error(f"{unknown.pop()} is not an environment. Choose from {', '.join(ENVIRONMENTS)}.")
     failed = False
     for name in options.names or ENVIRONMENTS:
-        print(f"The {name} environment, in {HOME / name}", flush=True)
+        print(f"The {name} environment, in {ENVIRONMENTS_DIR / name}", flush=True)
         try:
-            failed |= not works(installed(name), QUICK if options.quick else FULL)
+            failed |= not run_commands(install_environment(name), QUICK if options.quick else FULL)
         except Unavailable as error:
             print(f"  NOT RUN, since it could not be made: {error}", flush=True)
             failed |= not options.quick
