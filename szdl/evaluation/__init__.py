@@ -1,1 +1,1 @@
-"""Splits, the fold loop, metrics, statistics, and what is done with a finished run."""
+"""Cross-validation, metrics, and what is done with a finished run: audits, predictions and explanations."""

@@ -1,4 +1,8 @@
-"""Whether a run's score is real: leakage, chance and confounds. The search for confounds needs no torch."""
+"""Checks of whether a run's score is real: leakage, a permutation test, and a search for confounds.
+
+``checks.py`` is the entry point. The search for confounds (``candidates.py``, ``statistics.py``,
+``search.py`` and ``wording.py``) does not import torch, so that ``szdl inspect`` can run it quickly.
+"""
 
 from szdl._compat import forward_attributes
 

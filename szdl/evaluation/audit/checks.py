@@ -1,231 +1,362 @@
-"""Whether a run's score is real: leakage, chance and confounds."""
+"""The audit of a run, which checks its score for leakage, for chance and for confounds.
+
+- Leakage: the model is cross-validated over subjects and over segments, with true and with permuted labels.
+  If it predicts even permuted labels in folds over segments, it recognises subjects.
+- Chance: a permutation test compares the score with those of models that are refitted on permuted labels.
+- Confounds: the groups are compared in everything that is not brain activity (see ``confound_audit.py``).
+"""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from szdl._compat import run_formats
 from szdl.data.cohort import Cohort
+from szdl.design.design import Design
 from szdl.errors import SzdlError
-from szdl.evaluation.audit.chance import (
-    CHEAP_SECONDS,
-    Permutations,
-    finished_permutations,
-    refits_at_once,
-    refitted_together,
-    shuffled,
+from szdl.evaluation.audit.confound_audit import audit_confounds, compute_audit_scores, describe_baseline
+from szdl.evaluation.audit.confounds import OUT_OF_BAND_HZ, OUT_OF_BAND_POWER
+from szdl.evaluation.audit.permutations import (
+    PermutationTest,
+    can_refit_in_batches,
+    permute_cohort,
+    read_null_scores,
+    refit_in_batch,
 )
-from szdl.evaluation.audit.confound_audit import confounds_of, scored, scored_alone
-from szdl.evaluation.audit.confounds import OUT_OF_BAND_HZ
-from szdl.evaluation.audit.wording import Finding
+from szdl.evaluation.audit.statistics import ALPHA
+from szdl.evaluation.audit.wording import TOPIC, Finding
 from szdl.evaluation.runs.crossval import run_folds
 from szdl.evaluation.runs.run import Run
-from szdl.evaluation.runs.splits import Protocol
+from szdl.evaluation.runs.splits import Protocol, SegmentKFold, Split, SubjectKFold
 from szdl.files import file_lock, remove_partial_files, write_json
+from szdl.models.base import Model
 
-__all__ = ["audit", "audit_cost", "findings", "shuffled"]
+# Permutations whose fits take less than this are not written to disk.
+CHEAP_SECONDS = 1.0
+# The cost of one more permutation in a batch, as a share of the cost of a fit.
+_BATCHED_FIT_COST = 0.01
+# The smallest number of permutations with which p can reach ALPHA.
+_MIN_PERMUTATIONS = 19
+# A model recognises subjects if its interval with permuted labels lies this far above chance.
+_RECOGNITION_MARGIN = 0.1
 
-# What one more labelling of a split costs, beside a whole fit, where a model refits many at once.
-_SHARED_FIT = 0.01
-_FORMAT_1 = (
-    "This run is of format 1, which did not record what was rebuilt or left out, the files' history, or the "
-    "label table's other columns. The audit took those from the files as they are now."
-)
 
+def audit(run: Run, cohort: Cohort, permutations: int = 99) -> dict[str, Any]:
+    """Audit a run, and write audit.json to its folder.
 
-def audit_cost(run: Run, permutations: int) -> tuple[int, float]:
-    """The fits that the audit still needs, and their seconds at the run's own pace."""
+    All scores are those of one repeat. A run with folds over segments is first refitted over subjects.
+    Finished fits are kept in the run's ``audit`` folder, so calling it again resumes.
+
+    Args:
+        run: A complete run.
+        cohort: The run's cohort, as ``run.cohort()`` returns it.
+        permutations: The number of permutations of the labels.
+
+    Returns:
+        The content of audit.json: the run's ``headline``, the scores under ``leakage``, ``chance`` and
+        ``confounds``, and the ``findings`` in words.
+    """
     _require_auditable(run, permutations)
-    cohort, home = run.record["cohort"], run.folder / "audit"
-    honest, leaky = _protocols(run)
-    own_leaks = run.protocol.name == "segment"
-    per_pass = honest.folds if own_leaks else len(run.record["splits"]) // run.protocol.repeats
+    subject_protocol, segment_protocol = _choose_protocols(run)
+    within = ["role"]
+    if run.splitter.tests_on_new_sites and not run_formats.ignores_sites_in_permutations(run):
+        within.append("site")
+    auditor = _Auditor(
+        run=run,
+        model=run.model,
+        cohort=cohort,
+        design=run_formats.choose_audit_design(run, cohort),
+        subject_protocol=subject_protocol,
+        segment_protocol=segment_protocol,
+        within=within,
+    )
 
-    def missing(passes: dict[str, int]) -> int:
-        done = {name: len(list((home / name).glob("*/predictions.csv"))) for name in passes}
-        return sum(max(0, count - done[name]) for name, count in passes.items())
+    with file_lock(auditor.folder / ".lock"):
+        remove_partial_files(auditor.folder)
+        splits, predictions = auditor.predict_new_subjects()
+        baselines, confound_findings = audit_confounds(cohort, splits, predictions, within)
+        result: dict[str, Any] = {
+            "headline": run.headline.to_dict(),
+            "leakage": auditor.measure_leakage(predictions),
+            "chance": auditor.run_permutation_test(splits, predictions, permutations),
+            "confounds": baselines,
+        }
+        notes = [Finding("Record", text, code="old_format") for text in run_formats.list_audit_notes(run)]
+        result["findings"] = list_findings(
+            result,
+            run.metrics.get("larger_class_rate", 1),
+            bool(auditor.model.leak),
+            [*confound_findings, *notes],
+        )
+        write_json(run.folder / "audit.json", result)
+    return result
 
-    passes = {"shuffled0": per_pass, "subject": per_pass * own_leaks}
-    if cohort["segments"] > cohort["subjects"]:
-        passes |= {"segment": leaky.folds * (not own_leaks), "segment_shuffled": leaky.folds}
-    wanted = range(max(1, len(finished_permutations(home))), permutations)
-    fits, refits = missing(passes), missing({f"shuffled{index}": per_pass for index in wanted})
-    # With about three subjects to a fold, a shuffle can keep the run's own splits.
-    keeps_splits = honest.name != "subject" or cohort["subjects"] >= max(30, 3 * per_pass)
-    at_once = keeps_splits and refits_at_once(run.model, honest, run.design)
-    return fits + refits, (fits + refits * (_SHARED_FIT if at_once else 1)) * _seconds_per_fit(run)
+
+def estimate_audit_cost(run: Run, permutations: int) -> tuple[int, float]:
+    """Estimate the work that an audit still has to do.
+
+    Args:
+        run: A complete run.
+        permutations: The number of permutations of the labels.
+
+    Returns:
+        The number of fits, and the seconds that they take at the pace of the run's fits.
+    """
+    _require_auditable(run, permutations)
+    folder = run.folder / "audit"
+    n_subjects = run.record["cohort"]["subjects"]
+    subject_protocol, segment_protocol = _choose_protocols(run)
+    n_folds = (
+        subject_protocol.folds if run.splitter.leaks else len(run.record["splits"]) // run.protocol.repeats
+    )
+
+    def count_missing_fits(name: str, n_needed: int) -> int:
+        return max(0, n_needed - len(list((folder / name).glob("*/predictions.csv"))))
+
+    # The check for leakage includes the first permutation.
+    n_leakage_fits = count_missing_fits("shuffled0", n_folds)
+    if run.splitter.leaks:
+        n_leakage_fits += count_missing_fits("subject", n_folds)
+    if run.record["cohort"]["segments"] > n_subjects:
+        n_leakage_fits += count_missing_fits("segment_shuffled", segment_protocol.folds)
+        if not run.splitter.leaks:
+            n_leakage_fits += count_missing_fits("segment", segment_protocol.folds)
+    unfinished = range(max(1, len(read_null_scores(folder))), permutations)
+    n_permutation_fits = sum(count_missing_fits(f"shuffled{index}", n_folds) for index in unfinished)
+
+    # Permuting within stratified folds needs about three subjects per fold.
+    has_small_folds = isinstance(subject_protocol.splitter, SubjectKFold) and n_subjects < max(
+        30, 3 * n_folds
+    )
+    is_batched = not has_small_folds and can_refit_in_batches(run.model, subject_protocol, run.design)
+    cost_in_fits = n_leakage_fits + n_permutation_fits * (_BATCHED_FIT_COST if is_batched else 1)
+    return n_leakage_fits + n_permutation_fits, cost_in_fits * _measure_seconds_per_fit(run)
+
+
+@dataclass
+class _Auditor:
+    """Does the fits of an audit.
+
+    Args:
+        run: The run to audit.
+        model: The run's unfitted model.
+        cohort: The run's cohort.
+        design: The design by which to permute and score.
+        subject_protocol: The protocol that tests on new subjects.
+        segment_protocol: The protocol with folds over segments.
+        within: The columns in which subjects must agree to exchange labels.
+    """
+
+    run: Run
+    model: Model
+    cohort: Cohort
+    design: Design
+    subject_protocol: Protocol
+    segment_protocol: Protocol
+    within: list[str]
+
+    @property
+    def folder(self) -> Path:
+        return self.run.folder / "audit"
+
+    @property
+    def seed(self) -> int:
+        return self.run.record["seed"]
+
+    def predict_new_subjects(self) -> tuple[list[Split], pl.DataFrame]:
+        """Return the splits and predictions of one repeat over subjects: the run's first, unless it leaks."""
+        if self.run.splitter.leaks:
+            predictions = self._refit("subject", self.cohort, self.subject_protocol)
+            return self.subject_protocol.splits(self.cohort, self.seed), predictions
+        splits = [split for split in self.run.splits if split.repeat == 0]
+        return splits, self.run.predictions.filter(repeat=0)
+
+    def measure_leakage(self, subject_predictions: pl.DataFrame) -> dict[str, Any]:
+        """Score the segments under both protocols, with true and with permuted labels."""
+        permuted = permute_cohort(self.cohort, self.seed, 0, self.within, self.design)
+        predictions = {"subject": subject_predictions}
+        if len(self.cohort) > len(set(self.cohort.subjects)):
+            predictions["segment"], predictions["segment_shuffled"] = self._predict_with_segment_folds(
+                permuted
+            )
+        predictions["subject_shuffled"] = self._refit("shuffled0", permuted, self.subject_protocol)
+        return {
+            name: compute_audit_scores(table, "segment", self.design) for name, table in predictions.items()
+        }
+
+    def run_permutation_test(
+        self, splits: Sequence[Split], predictions: pl.DataFrame, n_permutations: int
+    ) -> dict[str, Any]:
+        """Return the observed scores over subjects, their null distributions and the p-value."""
+        test = PermutationTest(
+            self.model,
+            self.cohort,
+            self.subject_protocol,
+            splits,
+            self.seed,
+            self.folder,
+            self.within,
+            fits_are_cheap=_measure_seconds_per_fit(self.run) < CHEAP_SECONDS,
+            design=self.design,
+        )
+        null_scores = test.compute_null_scores(n_permutations)
+        null_primary = [primary for primary, _ in null_scores]
+        observed = compute_audit_scores(predictions, "subject", self.design)
+        n_as_good = sum(value >= observed["headline"]["value"] - 1e-12 for value in null_primary)
+        second_key = "null_accuracy" if self.design.target.has_groups else "null_mae"
+        return {
+            "observed": observed,
+            "null_auc": null_primary,  # The key is the same if the primary metric is R2.
+            second_key: [second for _, second in null_scores],
+            "p": (1 + n_as_good) / (n_permutations + 1),
+        }
+
+    def _predict_with_segment_folds(self, permuted: Cohort) -> list[pl.DataFrame]:
+        """Return the predictions of folds over segments, for the true and for the permuted labels."""
+        protocol = self.segment_protocol
+        if self.run.splitter.leaks:
+            true_predictions = self.run.predictions.filter(repeat=0)
+        elif can_refit_in_batches(self.model, protocol, self.design):
+            cohorts = {self.folder / "segment": self.cohort, self.folder / "segment_shuffled": permuted}
+            return refit_in_batch(self.model, cohorts, protocol.splits(self.cohort, self.seed), self.seed)
+        else:
+            true_predictions = self._refit("segment", self.cohort, protocol)
+        return [true_predictions, self._refit("segment_shuffled", permuted, protocol)]
+
+    def _refit(self, name: str, cohort: Cohort, protocol: Protocol) -> pl.DataFrame:
+        """Cross-validate the model, keeping the predictions in the subfolder ``name``."""
+        splits = protocol.splits(cohort, self.seed)
+        return run_folds(self.model, cohort, splits, self.folder / name, self.seed, keep_models=False)
 
 
 def _require_auditable(run: Run, permutations: int) -> None:
+    """Refuse an incomplete run, and a number of permutations below one."""
     if permutations < 1:
         raise SzdlError(f"--permutations {permutations} must be 1 or more.")
     if not run.metrics["complete"]:
         raise SzdlError(f"{run.folder} has only some of its folds. Join them with szdl collect first.")
 
 
-def _seconds_per_fit(run: Run) -> float:
+def _measure_seconds_per_fit(run: Run) -> float:
+    """Return the mean time that the run's folds took."""
     return (run.metrics["seconds"] - run.record["preparation_seconds"]) / len(run.finished)
 
 
-def audit(run: Run, cohort: Cohort, permutations: int = 99) -> dict[str, Any]:
-    """Write audit.json and return it. What is finished is kept under ``audit/``, so calling it again resumes.
-
-    All figures are of one repeat. A run with folds over segments is refitted over subjects first.
-    """
-    _require_auditable(run, permutations)
-    model, seed, home = run.model, run.record["seed"], run.folder / "audit"
-    honest, leaky = _protocols(run)
-    # Format 1 shuffled a pair of cohorts within each, whatever their sites, and its folds must stay valid.
-    by_site = honest.name == "site" or (honest.name == "transfer" and run.record["format_version"] > 1)
-    within = ["role", "site"] if by_site else ["role"]
-
-    # The permutations that an earlier format has stored knew of no strata.
-    design = cohort.design if "design" in run.record else cohort.design.without_strata()
-
-    def refit(name: str, data: Cohort, protocol: Protocol) -> pl.DataFrame:
-        return run_folds(model, data, protocol.splits(data, seed), home / name, seed, keep_models=False)
-
-    with file_lock(home / ".lock"):
-        remove_partial_files(home)
-        own, own_leaks = run.predictions.filter(repeat=0), run.protocol.name == "segment"
-        subject = refit("subject", cohort, honest) if own_leaks else own
-        splits = (
-            honest.splits(cohort, seed) if own_leaks else [split for split in run.splits if split.repeat == 0]
-        )
-        alone, searched = confounds_of(cohort, splits, subject, within)
-
-        def headline(table: pl.DataFrame, level: str) -> dict[str, Any]:
-            return scored(table, level, design)
-
-        leakage, meaningless = (
-            {"subject": headline(subject, "segment")},
-            shuffled(cohort, seed, 0, within, design),
-        )
-        if len(cohort) > len(set(cohort.subjects)):
-            if refits_at_once(model, leaky, design) and not own_leaks:
-                both = {home / "segment": cohort, home / "segment_shuffled": meaningless}
-                real, fake = refitted_together(model, both, leaky.splits(cohort, seed), seed)
-            else:
-                real = own if own_leaks else refit("segment", cohort, leaky)
-                fake = refit("segment_shuffled", meaningless, leaky)
-            leakage |= {"segment": headline(real, "segment"), "segment_shuffled": headline(fake, "segment")}
-        leakage["subject_shuffled"] = headline(refit("shuffled0", meaningless, honest), "segment")
-
-        cheap = _seconds_per_fit(run) < CHEAP_SECONDS
-        null = Permutations(model, cohort, honest, splits, seed, home, within, cheap, design).null(
-            permutations
-        )
-        observed, second = headline(subject, "subject"), "accuracy" if design.target.has_groups else "mae"
-        chance = {
-            "observed": observed,
-            "null_auc": [auc for auc, _ in null],
-            f"null_{second}": [accuracy for _, accuracy in null],
-            "p": (1 + sum(auc >= observed["headline"]["value"] - 1e-12 for auc, _ in null))
-            / (permutations + 1),
-        }
-        result: dict[str, Any] = {
-            "headline": run.headline.facts(),
-            "leakage": leakage,
-            "chance": chance,
-            "confounds": alone,
-        }
-        if run.record["format_version"] == 1:
-            searched.append(Finding("Record", _FORMAT_1))
-        result["findings"] = findings(
-            result, run.metrics.get("larger_class_rate", 1), bool(model.leak), searched
-        )
-        write_json(run.folder / "audit.json", result)
-    return result
+def _choose_protocols(run: Run) -> tuple[Protocol, Protocol]:
+    """Return a protocol over subjects and one over segments. One of them is a repeat of the run's."""
+    protocol = replace(run.protocol, repeats=1, inner_folds=None)
+    n_folds = min(protocol.folds, run.record["cohort"]["subjects"])
+    if protocol.splitter.leaks:
+        return Protocol(SubjectKFold.name, n_folds), protocol
+    return protocol, Protocol(SegmentKFold.name, n_folds)
 
 
-def _protocols(run: Run) -> tuple[Protocol, Protocol]:
-    """One repeat of the run's protocol, and of its counterpart over segments or over subjects."""
-    own = replace(run.protocol, repeats=1, inner_folds=None)
-    folds = min(own.folds, run.record["cohort"]["subjects"])
-    if own.name == "segment":
-        return Protocol("subject", folds), own
-    return own, Protocol("segment", folds)
+# The findings in words
 
 
-def findings(
+def list_findings(
     result: dict[str, Any],
     larger_class_rate: float,
     model_leaks: bool,
     searched: Sequence[Finding] | None = None,
 ) -> list[dict[str, Any]]:
-    """The audit in plain words: a topic, a text, and whether it should worry the reader.
+    """Put the scores of an audit into words.
 
-    ``searched`` is what the search for confounds found. Without it, each confound is judged by its interval.
+    Args:
+        result: The ``leakage``, ``chance`` and ``confounds`` of audit.json.
+        larger_class_rate: The share of subjects in the larger class.
+        model_leaks: Whether the model uses test subjects, as some papers' recipes do.
+        searched: The findings of the search for confounds. Without them, each baseline in ``confounds`` is
+            judged by its confidence interval.
+
+    Returns:
+        The ``findings`` of audit.json, each as ``Finding.to_dict`` gives it.
     """
-    leakage, chance = result["leakage"], result["chance"]
-    said, labels = [], "diagnoses" if "accuracy" in chance["observed"] else "targets"
-
-    def say(topic: str, text: str, worrying: bool = False) -> None:
-        said.append({"topic": topic, "text": text, "worrying": bool(worrying)})
-
-    if "segment" in leakage:
-        fake = _main(leakage["segment_shuffled"])
-        recognises = fake["interval"][0] > fake["chance"] + 0.1
-        right = {name: _beside(score) for name, score in leakage.items()}
-        what = "of segments right" if "accuracy" in leakage["segment"] else "as the R2 of segments"
-        meaning = "It shows little sign of recognising people; still, report the score over subjects."
-        if recognises:
-            meaning = "So it recognises people, and only its score over subjects means anything."
-        say(
-            "Leakage",
-            f"This model gets {right['subject']} {what} with folds over subjects, and "
-            f"{right['segment']} with folds over segments. With {labels} shuffled among subjects, folds "
-            f"over segments give {right['segment_shuffled']} and folds over subjects "
-            f"{right['subject_shuffled']}. {meaning}",
-            recognises,
-        )
-    else:
-        say("Leakage", "Each subject has one segment, so folds over segments are folds over subjects.")
-
-    count, observed = len(chance["null_auc"]), chance["observed"]
-    verdict = (
-        "The score is better than chance." if chance["p"] <= 0.05 else "The score cannot be told from chance."
-    )
-    if count < 19:
-        verdict = "At least 19 permutations are needed to reach p = 0.05."
-    main, beside = _main(observed), ["", ""]
-    if "accuracy" in observed:
-        beside = [
-            f" and the accuracy {observed['accuracy']:.1%}",
-            f" and {np.mean(chance['null_accuracy']):.1%}",
-        ]
-    say(
-        "Chance",
-        f"On unseen subjects the {main['metric']} {main['among']}".rstrip()
-        + f" is {main['value']:.2f}{beside[0]}. Refitted on "
-        f"{count} shuffles of the {labels}, the model averages {np.mean(chance['null_auc']):.2f}{beside[1]} "
-        f"(p = {chance['p']:.3g}). {verdict}",
-        chance["p"] > 0.05,
-    )
+    labels_name = "diagnoses" if "accuracy" in result["chance"]["observed"] else "targets"
+    findings = [
+        _describe_leakage(result["leakage"], labels_name),
+        _describe_permutation_test(result["chance"], labels_name),
+    ]
     if model_leaks:
-        say(
-            "Chance",
-            "The model selects its features on all subjects, which lifts the shuffled scores too.",
-            True,
+        text = "The model selects its features on all subjects, which also raises the permuted scores."
+        findings.append(Finding("Chance", text, True, code="model_leak"))
+
+    if searched is None:
+        searched = [
+            _judge_baseline(name, scores, larger_class_rate) for name, scores in result["confounds"].items()
+        ]
+    findings += searched
+    # With more than two groups, the group's name follows the baseline's.
+    if not any(name.startswith(OUT_OF_BAND_POWER) for name in result["confounds"]):
+        text = f"The sampling rate is too low to test the power at {OUT_OF_BAND_HZ} Hz and above."
+        findings.append(Finding(TOPIC, text, code="out_of_band_untested"))
+    return [finding.to_dict() for finding in findings]
+
+
+def _describe_leakage(leakage: dict[str, Any], labels_name: str) -> Finding:
+    """Compare folds over subjects with folds over segments."""
+    if "segment" not in leakage:
+        text = "Each subject has one segment, so folds over segments are folds over subjects."
+        return Finding("Leakage", text, code="one_segment_per_subject")
+
+    if "accuracy" in leakage["segment"]:
+        metric = "accuracy"
+        values = {name: f"{scores['accuracy']:.1%}" for name, scores in leakage.items()}
+    else:
+        metric = "R2"
+        values = {name: f"{scores['r2']:.2f}" for name, scores in leakage.items()}
+    text = (
+        f"The model's {metric} on segments is {values['subject']} with folds over subjects, and "
+        f"{values['segment']} with folds over segments. With the {labels_name} permuted among subjects, "
+        f"folds over segments give {values['segment_shuffled']} and folds over subjects give "
+        f"{values['subject_shuffled']}."
+    )
+    permuted = run_formats.read_audit_headline(leakage["segment_shuffled"])
+    if permuted["interval"][0] > permuted["chance"] + _RECOGNITION_MARGIN:
+        text += (
+            " So the model recognises individual subjects, and only its score over subjects is meaningful."
         )
-
-    said += [finding.entry() for finding in searched or []]
-    for name, score in result["confounds"].items() if searched is None else []:
-        tells = score["intervals"]["auc"][0] > 0.5
-        meaning = "The groups differ in this." if tells else "No sign of a confound."
-        say("Confounds", f"{scored_alone(name, score, larger_class_rate)} {meaning}", tells)
-    if not any(name.startswith("power") for name in result["confounds"]):
-        say("Confounds", f"The rate is too low to test the power at {OUT_OF_BAND_HZ} Hz and above.")
-    return said
+        return Finding("Leakage", text, True, code="recognises_subjects")
+    text += " There is little sign that it recognises individuals. Still, report the score over subjects."
+    return Finding("Leakage", text, code="no_subject_recognition")
 
 
-def _main(score: dict[str, Any]) -> dict[str, Any]:
-    """Its headline. An audit of format 1 or 2 has the pooled AUC in its place."""
-    pooled = {"metric": "AUC", "among": "", "chance": 0.5}
-    return score.get("headline") or pooled | {"value": score["auc"], "interval": score["intervals"]["auc"]}
+def _describe_permutation_test(chance: dict[str, Any], labels_name: str) -> Finding:
+    """Compare the observed score with its null distribution."""
+    observed = chance["observed"]
+    headline = run_formats.read_audit_headline(observed)
+    metric = f"{headline['metric']} {headline['among']}".rstrip()
+    observed_text = f"{headline['value']:.2f}"
+    null_text = f"{np.mean(chance['null_auc']):.2f}"
+    if "accuracy" in observed:
+        observed_text += f" and the accuracy is {observed['accuracy']:.1%}"
+        null_text += f" and {np.mean(chance['null_accuracy']):.1%}"
+
+    n_permutations = len(chance["null_auc"])
+    is_significant = chance["p"] <= ALPHA
+    if n_permutations < _MIN_PERMUTATIONS:
+        code = "too_few_permutations"
+        verdict = f"At least {_MIN_PERMUTATIONS} permutations are needed to reach p = {ALPHA}."
+    elif is_significant:
+        code = "above_chance"
+        verdict = "The score is significantly above chance."
+    else:
+        code = "not_above_chance"
+        verdict = "The score is not significantly above chance."
+    text = (
+        f"On test subjects, the {metric} is {observed_text}. Refitted on {n_permutations} permutations of "
+        f"the {labels_name}, the model averages {null_text} (p = {chance['p']:.3g}). {verdict}"
+    )
+    return Finding("Chance", text, not is_significant, code=code)
 
 
-def _beside(score: dict[str, Any]) -> str:
-    return f"{score['accuracy']:.1%}" if "accuracy" in score else f"{score['r2']:.2f}"
+def _judge_baseline(name: str, scores: dict[str, Any], larger_class_rate: float) -> Finding:
+    """Flag a baseline if the confidence interval of its AUC lies above chance."""
+    text = describe_baseline(name, scores, larger_class_rate)
+    if scores["intervals"]["auc"][0] > 0.5:
+        return Finding(TOPIC, f"{text} The groups differ in this.", True, code="confound")
+    return Finding(TOPIC, f"{text} There is no sign of a confound.", code="confound_not_flagged")

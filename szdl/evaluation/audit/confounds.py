@@ -1,4 +1,4 @@
-"""What can be scored without looking at the brain's signal."""
+"""Baselines that predict the diagnosis without brain activity: from amplitude, noise or the label table."""
 
 from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -12,95 +12,154 @@ from szdl.data.cohort import Cohort
 from szdl.data.cohorts.pooled import own_channels
 from szdl.data.labels.tables import number
 from szdl.data.store import prepare
-from szdl.design.folds import group_means, units_of
-from szdl.evaluation.runs.covariates import linear_outputs
+from szdl.design.folds import average_by_group, index_groups
+from szdl.evaluation.runs.covariates import fit_predict_linear
 from szdl.evaluation.runs.splits import Split
 from szdl.frontends import LogAmplitude, LogSpectrum
 from szdl.models.training.extraction import extract
 
+# From this frequency upwards, scalp EEG holds mostly mains hum, muscle activity and amplifier noise.
 OUT_OF_BAND_HZ = 48
+# The names under which audit.json stores the two baselines that use the signals.
+AMPLITUDE = "amplitude"
+OUT_OF_BAND_POWER = f"power at {OUT_OF_BAND_HZ} Hz and above"
 
 
 @dataclass
 class Confound:
-    """One row of values for each subject, in the order of their names. NaN is a missing value."""
+    """The inputs of one baseline.
+
+    Args:
+        name: Its name in audit.json.
+        values: ``(subject, feature)``, with the subjects sorted by ID and NaN for missing values.
+    """
 
     name: str
     values: np.ndarray
 
 
-def confounds(cohort: Cohort) -> Iterator[Confound]:
-    yield from signal_confounds(cohort)
-    yield from table_confounds(cohort)
+def extract_confounds(cohort: Cohort) -> Iterator[Confound]:
+    """Yield the inputs of all of a cohort's baselines: first those from the signals, then the table's."""
+    yield from extract_signal_confounds(cohort)
+    yield from extract_table_confounds(cohort)
 
 
-def signal_confounds(cohort: Cohort) -> Iterator[Confound]:
-    amplitudes, recorded = _per_subject(cohort, LogAmplitude), _recorded(cohort)
-    yield Confound("amplitude", amplitudes - np.log(recorded.mean(1, keepdims=True)) / 2)
-    wide = _unfiltered(cohort)
-    if wide.sfreq / 2 > OUT_OF_BAND_HZ + 1:
-        spectra = _per_subject(wide, partial(LogSpectrum, fmin=OUT_OF_BAND_HZ, fmax=None))
-        if not recorded.all():
-            by_channel = spectra.reshape(*recorded.shape, -1)
-            spectra = by_channel.mean(1, where=recorded[..., None])
-        yield Confound(f"power at {OUT_OF_BAND_HZ} Hz and above", spectra)
+def extract_signal_confounds(cohort: Cohort) -> Iterator[Confound]:
+    """Extract the inputs of the baselines that use the signals.
+
+    Args:
+        cohort: The data.
+
+    Yields:
+        The log amplitude and, if the sampling rate allows it, the log spectrum from ``OUT_OF_BAND_HZ`` up.
+    """
+    has_channel = _find_recorded_channels(cohort)
+    # Channels that a subject lacks hold zeros, which lower the root mean square. This term undoes that.
+    correction = np.log(has_channel.mean(1, keepdims=True)) / 2
+    yield Confound(AMPLITUDE, _extract_per_subject(cohort, LogAmplitude) - correction)
+
+    unfiltered = _prepare_unfiltered(cohort)
+    if unfiltered.sfreq / 2 > OUT_OF_BAND_HZ + 1:
+        spectra = _extract_per_subject(unfiltered, partial(LogSpectrum, fmin=OUT_OF_BAND_HZ, fmax=None))
+        if not has_channel.all():
+            by_channel = spectra.reshape(*has_channel.shape, -1)
+            spectra = by_channel.mean(1, where=has_channel[..., None])
+        yield Confound(OUT_OF_BAND_POWER, spectra)
 
 
-def table_confounds(cohort: Cohort, skipped: Collection[str] = ()) -> Iterator[Confound]:
-    people = cohort.table.unique("subject", keep="first").sort("subject")
+def extract_table_confounds(cohort: Cohort, skipped: Collection[str] = ()) -> Iterator[Confound]:
+    """Extract the inputs of the baselines that use one column of the label table.
+
+    Args:
+        cohort: The data.
+        skipped: Columns to ignore.
+
+    Yields:
+        Each covariate that varies between subjects, as numbers or one-hot encoded.
+    """
+    subjects = cohort.table.unique("subject", keep="first").sort("subject")
     for name in cohort.covariates:
-        if name not in ("role", *skipped) and people[name].drop_nulls().n_unique() > 1:
-            yield Confound("recording date" if name == "date" else name, _encoded(people[name]))
+        if name not in ("role", *skipped) and subjects[name].drop_nulls().n_unique() > 1:
+            yield Confound("recording date" if name == "date" else name, _encode_column(subjects[name]))
 
 
-def _per_subject(cohort: Cohort, frontend: Callable[..., nn.Module]) -> np.ndarray:
-    return group_means(extract(frontend, cohort), cohort.subjects)[0]
+def predict_from_confound(confound: Confound, cohort: Cohort, splits: Sequence[Split]) -> pl.DataFrame:
+    """Cross-validate a logistic regression on one baseline's standardised inputs.
+
+    Args:
+        confound: The inputs.
+        cohort: The data, with two groups.
+        splits: The run's splits.
+
+    Returns:
+        A predictions table with a row per split and test subject.
+    """
+    subject_index, labels = index_groups(cohort.subjects, cohort.labels)
+    names = np.unique(cohort.subjects)
+    tables = []
+    for split in splits:
+        train = np.unique(subject_index[split.train])
+        test = np.unique(subject_index[split.test])
+        probabilities = fit_predict_linear(
+            cohort, confound.values[train], labels[train], confound.values[test]
+        )
+        table = pl.DataFrame(
+            {
+                "subject": names[test].tolist(),
+                "segment": test,
+                "label": labels[test],
+                "probability": probabilities,
+            }
+        )
+        tables.append(table.with_columns(repeat=split.repeat, fold=split.fold))
+    return pl.concat(tables)
 
 
-def _recorded(cohort: Cohort) -> np.ndarray:
-    """``(subject, channel)``: in cohorts of several montages, a subject's other channels hold zeros."""
-    rows = np.unique(cohort.subjects, return_index=True)[1]
-    return np.array([np.isin(np.arange(len(cohort.channels)), own_channels(cohort, row)) for row in rows])
+def _extract_per_subject(cohort: Cohort, frontend: Callable[..., nn.Module]) -> np.ndarray:
+    """Average a front-end's features over each subject's segments."""
+    return average_by_group(extract(frontend, cohort), cohort.subjects)[0]
 
 
-def _unfiltered(cohort: Cohort) -> Cohort:
-    """A low-pass filter only weakens what lies above it, so the check looks before the filters."""
+def _find_recorded_channels(cohort: Cohort) -> np.ndarray:
+    """Return which channels each subject has, ``(subject, channel)``. Pooled cohorts can mix montages."""
+    first_rows = np.unique(cohort.subjects, return_index=True)[1]
+    channels = np.arange(len(cohort.channels))
+    return np.array([np.isin(channels, own_channels(cohort, row)) for row in first_rows])
+
+
+def _prepare_unfiltered(cohort: Cohort) -> Cohort:
+    """Prepare the cohort's subjects again, without low-pass filtering and cleaning.
+
+    A low-pass filter only attenuates what lies above it, so the check must see the signal before the filters.
+    """
     settings = cohort.preprocessing
     if not (cohort.dataset and settings and (settings.lowpass or settings.sfreq or settings.line_noise)):
         return cohort
-    uncleaned = replace(settings, line_noise=None, ica=False, autoreject=False, find_bad_channels=False)
-    channels = cohort.channels if _recorded(cohort).all() else settings.channels
-    wide = replace(uncleaned, channels=channels, lowpass=None, reject=None, reject_flat=None)
-    unfiltered = prepare(cohort.dataset, wide if cohort.sfreq >= 128 else replace(wide, sfreq=None))
-    kept = np.flatnonzero(np.isin(unfiltered.subjects, cohort.subjects))
-    return (
-        unfiltered
-        if len(kept) == len(unfiltered)
-        else unfiltered.with_signals(unfiltered.signals[kept], kept)
+    settings = replace(
+        settings,
+        channels=cohort.channels if _find_recorded_channels(cohort).all() else settings.channels,
+        sfreq=settings.sfreq if cohort.sfreq >= 128 else None,
+        lowpass=None,
+        line_noise=None,
+        ica=False,
+        autoreject=False,
+        find_bad_channels=False,
+        reject=None,
+        reject_flat=None,
     )
+    unfiltered = prepare(cohort.dataset, settings)
+    kept = np.flatnonzero(np.isin(unfiltered.subjects, cohort.subjects))
+    if len(kept) == len(unfiltered):
+        return unfiltered
+    return unfiltered.with_signals(unfiltered.signals[kept], kept)
 
 
-def _encoded(column: pl.Series) -> np.ndarray:
+def _encode_column(column: pl.Series) -> np.ndarray:
+    """Encode a column as ``(subject, 1)`` if it holds numbers, and otherwise one-hot."""
     cells = column.cast(pl.String).to_list()
     numbers = [np.nan if cell is None else number(cell) for cell in cells]
     if None not in numbers and column.name != "site":
         values = np.array(numbers, float)[:, None]
         return np.where(np.abs(values) < 1e100, values, np.nan)
-    return (np.array(cells, object)[:, None] == np.array(list(dict.fromkeys(cells)), object)).astype(float)
-
-
-def confound_predictions(confound: Confound, cohort: Cohort, splits: Sequence[Split]) -> pl.DataFrame:
-    """Standardised values into logistic regression, a row for each subject, on the run's own folds."""
-    unit, labels = units_of(cohort.subjects, cohort.labels)
-    names, tables = np.unique(cohort.subjects), []
-    for split in splits:
-        train, test = np.unique(unit[split.train]), np.unique(unit[split.test])
-        chances = linear_outputs(cohort, confound.values[train], labels[train], confound.values[test])
-        columns = {
-            "subject": names[test].tolist(),
-            "segment": test,
-            "label": labels[test],
-            "probability": chances,
-        }
-        tables.append(pl.DataFrame(columns).with_columns(repeat=split.repeat, fold=split.fold))
-    return pl.concat(tables)
+    categories = np.array(list(dict.fromkeys(cells)), object)
+    return (np.array(cells, object)[:, None] == categories).astype(float)

@@ -1,4 +1,4 @@
-"""Which causes tell the groups apart, and which differences only follow from another."""
+"""The search for confounds: which causes tell the groups apart, and which only follow from another."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,162 +8,238 @@ import numpy as np
 from szdl.data.labels.groups import Groups
 from szdl.data.survey.examination import Examined
 from szdl.data.survey.overlap import overlaps
-from szdl.evaluation.audit.columns import Column, columns, variants
-from szdl.evaluation.audit.statistics import ALPHA, corrected_p, separation, testable
-from szdl.evaluation.audit.suspects import People, Suspect, from_files, from_signals
+from szdl.design.folds import encode_as_integers
+from szdl.evaluation.audit.candidates import (
+    ConfoundCandidate,
+    SubjectRecordings,
+    TableColumn,
+    list_encodings,
+    make_file_candidates,
+    make_signal_candidates,
+    read_table_columns,
+)
+from szdl.evaluation.audit.statistics import ALPHA, compute_candidate_auc, compute_corrected_p, is_testable
 
-# A cause, what follows from it, and when: the consequence is higher in the ``same`` group or in the
-# ``other``, or is ``slight``, or ``always``. A word names a cause, or with a colon one kind of its measures.
-# The first rules go first, and what has been explained explains nothing.
-_CONSEQUENCES = [
-    ("reference:named", "rank", "slight"),
-    ("muscle:low", "low-pass:end", "same"),
-    ("low-pass:end", "muscle", "same"),
-    ("low-pass:end", "mains", "same"),
-    ("muscle", "low-pass:knee", "always"),
-    ("rank", "drift", "slight"),
-    ("rank", "muscle", "slight"),
-    ("drift", "rank", "other"),
-    ("muscle", "rank", "other"),
-    ("rank", "reference:shape", "always"),
-    ("rank", "gain", "other"),
-    ("rank", "mains", "other"),
-    ("drift", "offset", "same"),
-    ("length", "drift", "slight"),
-    ("muscle", "mains", "other"),
-    ("muscle", "gain", "slight and same"),
-    ("drift", "gain", "slight and same"),
+# Two recordings, and the seconds of signal that they have in common.
+SharedSignal = tuple[Examined, Examined, float]
+
+# One difference between the groups often brings others with it. Each rule names a cause, its consequence,
+# and the conditions under which the cause explains the consequence:
+#   same:   both are higher in the same group;
+#   other:  they are higher in different groups;
+#   slight: the consequence is less than three times its ``min_difference``.
+# "cause:kind" selects one kind of a cause's measures. The rules apply in this order, and a difference that
+# has been explained cannot explain another.
+_CONSEQUENCES: list[tuple[str, str, list[str]]] = [
+    ("reference:named", "rank", ["slight"]),
+    ("muscle:low", "low-pass:end", ["same"]),
+    ("low-pass:end", "muscle", ["same"]),
+    ("low-pass:end", "mains", ["same"]),
+    ("muscle", "low-pass:knee", []),
+    ("rank", "drift", ["slight"]),
+    ("rank", "muscle", ["slight"]),
+    ("drift", "rank", ["other"]),
+    ("muscle", "rank", ["other"]),
+    ("rank", "reference:shape", []),
+    ("rank", "gain", ["other"]),
+    ("rank", "mains", ["other"]),
+    ("drift", "offset", ["same"]),
+    ("length", "drift", ["slight"]),
+    ("muscle", "mains", ["other"]),
+    ("muscle", "gain", ["slight", "same"]),
+    ("drift", "gain", ["slight", "same"]),
 ]
 
 
-@dataclass
-class Result:
-    """``p`` is corrected. ``gap`` is the patients' typical value less the controls', and 0 for text.
+@dataclass(slots=True)
+class CandidateResult:
+    """The test of one candidate.
 
-    ``large`` says that the gap is as its cause would make it; ``follows`` names a cause that explains it.
+    Args:
+        candidate: What was tested.
+        p: The p-value, corrected for all candidates.
+        auc: The AUC of the candidate alone.
+        difference: The patients' mean value minus the controls'. It is 0 for text.
+        is_large: Whether the difference is as large as its cause would make it.
+        explained_by: Another cause that explains the difference, if there is one.
     """
 
-    suspect: Suspect
+    candidate: ConfoundCandidate
     p: float
     auc: float
-    gap: float
-    large: bool
-    follows: str | None = None
+    difference: float
+    is_large: bool
+    explained_by: str | None = None
 
     @property
-    def worrying(self) -> bool:
-        return self.p <= ALPHA and self.large and not self.follows
+    def is_flagged(self) -> bool:
+        """Whether the difference is significant, large, and not explained by another cause."""
+        return self.p <= ALPHA and self.is_large and not self.explained_by
 
-    def answers_to(self, word: str) -> bool:
-        cause, _, kind = word.partition(":")
-        suspect = self.suspect
-        return not suspect.column and suspect.cause.startswith(cause) and kind in ("", suspect.kind)
+    def matches(self, selector: str) -> bool:
+        """Tell whether this is the result of a cause, such as ``"mains"`` or ``"muscle:low"``."""
+        cause, _, kind = selector.partition(":")
+        candidate = self.candidate
+        return not candidate.is_column and candidate.cause.startswith(cause) and kind in ("", candidate.kind)
 
 
 @dataclass
-class Search:
-    """``results`` has the most telling of each cause, and ``shared`` two recordings with their seconds."""
+class ConfoundSearch:
+    """The outcome of a search for confounds.
 
-    people: People
+    Args:
+        subjects: The examined recordings.
+        strata: Each subject's stratum, ``(subject,)``. The groups were compared within these.
+        groups: The names of the two groups.
+        results: The most informative result for each cause.
+        n_tests: The number of candidates that were tested.
+        untested: The columns of the label table that could not be tested.
+        shared: The result of ``find_shared_signal``, if the caller has added it.
+    """
+
+    subjects: SubjectRecordings
     strata: np.ndarray
     groups: Groups
-    results: list[Result]
-    tests: int
-    untested: list[Column]
-    shared: list[tuple[Examined, Examined, float]] = field(default_factory=list)
+    results: list[CandidateResult]
+    n_tests: int
+    untested: list[TableColumn]
+    shared: list[SharedSignal] = field(default_factory=list)
 
 
-def search(
+def search_confounds(
     examined: Sequence[Examined],
     groups: Groups | None = None,
     *,
     within: Sequence[str] = (),
-    further: Sequence[Suspect] = (),
-    searches: int = 1,
-) -> Search:
-    """Groups are compared ``within`` the values of those columns. ``further`` join the one correction.
+    extra_candidates: Sequence[ConfoundCandidate] = (),
+    n_searches: int = 1,
+) -> ConfoundSearch:
+    """Test whether two groups differ in anything that is not brain activity.
 
-    It is also corrected for the number of ``searches``, one for each of several groups.
+    Args:
+        examined: The recordings, with the labels 0 and 1.
+        groups: The groups' names.
+        within: Columns of the label table. Only subjects who agree in them are compared.
+        extra_candidates: Further candidates to test under the same correction.
+        n_searches: The number of searches on this cohort, such as one per group. The p-values are also
+            corrected for it.
+
+    Returns:
+        The outcome of the search.
     """
-    people, groups = People(examined), groups or Groups()
-    places = people.usual(lambda one: repr([one.source.covariates.get(name) for name in within]))
-    strata, labels = np.unique(places, return_inverse=True)[1], people.labels
-    table = [column for column in columns(people, groups) if column.suspect.cause not in within]
-    suspects = [*from_signals(people), *from_files(people), *further]
-    suspects += [variant for column in table if not column.flaw for variant in variants(column.suspect)]
-    suspects = [suspect for suspect in suspects if testable(suspect, labels, strata)]
-    results = [
-        Result(
-            suspect,
-            min(1.0, searches * float(p)),
-            separation(suspect, labels, strata),
-            *_size(suspect, labels, strata),
+    subjects = SubjectRecordings(examined)
+    groups = groups or Groups()
+    labels = subjects.labels
+    strata = encode_as_integers(
+        subjects.find_most_common(
+            lambda recording: repr([recording.source.covariates.get(name) for name in within])
         )
-        for suspect, p in zip(suspects, corrected_p(suspects, labels, strata), strict=True)
+    )
+
+    columns = [
+        column for column in read_table_columns(subjects, groups) if column.candidate.cause not in within
     ]
-    _explain(results)
-    best: dict[tuple[bool, str], Result] = {}
-    for result in sorted(results, key=_precedence):
-        best.setdefault((result.suspect.column, result.suspect.cause), result)
-    untested = [column for column in table if column.flaw]
-    return Search(people, strata, groups, list(best.values()), len(suspects), untested)
+    candidates = [*make_signal_candidates(subjects), *make_file_candidates(subjects), *extra_candidates]
+    for column in columns:
+        if not column.flaw:
+            candidates += list_encodings(column.candidate)
+    candidates = [candidate for candidate in candidates if is_testable(candidate, labels, strata)]
+
+    results = []
+    for candidate, p in zip(candidates, compute_corrected_p(candidates, labels, strata), strict=True):
+        auc = compute_candidate_auc(candidate, labels, strata)
+        difference, is_large = _measure_effect(candidate, labels, strata)
+        results.append(CandidateResult(candidate, min(1.0, n_searches * float(p)), auc, difference, is_large))
+    _mark_consequences(results)
+
+    best_by_cause: dict[tuple[bool, str], CandidateResult] = {}
+    for result in sorted(results, key=_get_precedence):
+        best_by_cause.setdefault((result.candidate.is_column, result.candidate.cause), result)
+    untested = [column for column in columns if column.flaw]
+    return ConfoundSearch(subjects, strata, groups, list(best_by_cause.values()), len(candidates), untested)
 
 
-def _precedence(result: Result) -> tuple[bool, bool, float, float]:
-    """A reference that can be named comes first; ranges only where they tell clearly more than numbers."""
-    named = result.worrying and result.suspect.kind == "named"
-    return not result.worrying, not named, max(result.p, 0.01), -result.auc - 0.05 * result.suspect.numeric
+def find_shared_signal(examined: Sequence[Examined]) -> list[SharedSignal]:
+    """Find recordings of different subjects that contain the same signal.
+
+    Recordings of one subject may overlap, since they stay on the same side of every split.
+
+    Args:
+        examined: The recordings.
+
+    Returns:
+        Each pair, with the seconds of signal that it shares.
+    """
+    shared = []
+    for overlap in overlaps([recording.signature for recording in examined]):
+        first, second = examined[overlap.first], examined[overlap.second]
+        if first.source.subject != second.source.subject:
+            shared.append((first, second, overlap.seconds))
+    return shared
 
 
-def shared_signal(examined: Sequence[Examined]) -> list[tuple[Examined, Examined, float]]:
-    """Between subjects. One person's recordings stay on one side of a split, and may overlap."""
-    pairs = [
-        (examined[found.first], examined[found.second], found.seconds)
-        for found in overlaps([one.signature for one in examined])
-    ]
-    return [pair for pair in pairs if pair[0].source.subject != pair[1].source.subject]
+def _get_precedence(result: CandidateResult) -> tuple[bool, bool, float, float]:
+    """Return a key that sorts the most informative result first.
+
+    Among flagged results, a reference that can be named comes first. Categories come before numbers only
+    if their AUC is clearly higher.
+    """
+    names_reference = result.is_flagged and result.candidate.kind == "named"
+    numeric_bonus = 0.05 if result.candidate.is_numeric else 0
+    return not result.is_flagged, not names_reference, max(result.p, 0.01), -result.auc - numeric_bonus
 
 
-def _size(suspect: Suspect, labels: np.ndarray, strata: np.ndarray) -> tuple[float, bool]:
-    if not suspect.numeric:
+def _measure_effect(
+    candidate: ConfoundCandidate, labels: np.ndarray, strata: np.ndarray
+) -> tuple[float, bool]:
+    """Return the ``difference`` and ``is_large`` of a candidate's result."""
+    if not candidate.is_numeric:
         return 0.0, True
-    gap = _gap(suspect.values, labels, strata)
-    gaps = [gap]
-    if suspect.witnesses is not None:
-        gaps.append(float(np.median([_gap(values, labels, strata) for values in suspect.witnesses.T])))
-    return gap, not suspect.least or all(each * np.sign(gap) >= suspect.least for each in gaps)
+    difference = _compute_mean_difference(candidate.values, labels, strata)
+    to_check = [difference]
+    if candidate.supporting_values is not None:
+        supporting = [
+            _compute_mean_difference(values, labels, strata) for values in candidate.supporting_values.T
+        ]
+        to_check.append(float(np.median(supporting)))
+    minimum = candidate.min_difference
+    return difference, not minimum or all(value * np.sign(difference) >= minimum for value in to_check)
 
 
-def _gap(values: np.ndarray, labels: np.ndarray, strata: np.ndarray) -> float:
-    """The mean difference over patient-control pairs. A median would miss a flaw in part of a group."""
+def _compute_mean_difference(values: np.ndarray, labels: np.ndarray, strata: np.ndarray) -> float:
+    """Average over patient-control pairs of a stratum. A median would miss a flaw in part of a group."""
     differences = values[labels == 1][:, None] - values[labels == 0]
-    pairs = np.isfinite(differences) & (strata[labels == 1][:, None] == strata[labels == 0])
-    return float(differences[pairs].mean()) if pairs.any() else 0.0
+    is_comparable = np.isfinite(differences) & (strata[labels == 1][:, None] == strata[labels == 0])
+    return float(differences[is_comparable].mean()) if is_comparable.any() else 0.0
 
 
-def _explain(results: list[Result]) -> None:
-    def found(word: str) -> list[Result]:
-        return [result for result in results if result.worrying and result.answers_to(word)]
+def _mark_consequences(results: list[CandidateResult]) -> None:
+    """Set ``explained_by`` on each result that follows from another."""
 
-    def under_another_reference(word: str) -> None:
-        for result in results if found(word) else []:
-            if result.suspect.as_recorded and not result.follows:
-                result.follows = "reference"
+    def select_flagged(selector: str) -> list[CandidateResult]:
+        return [result for result in results if result.is_flagged and result.matches(selector)]
 
-    under_another_reference("reference:named")
-    for cause, consequence, when in _CONSEQUENCES:
-        for first in found(cause):
-            for second in found(consequence):
-                if _follows(first, second, when):
-                    second.follows = first.suspect.cause
-    under_another_reference("reference")
+    def attribute_to_reference(selector: str) -> None:
+        if not select_flagged(selector):
+            return
+        for result in results:
+            if result.candidate.depends_on_reference and not result.explained_by:
+                result.explained_by = "reference"
+
+    attribute_to_reference("reference:named")
+    for cause_selector, consequence_selector, conditions in _CONSEQUENCES:
+        for cause in select_flagged(cause_selector):
+            for consequence in select_flagged(consequence_selector):
+                if _explains(cause, consequence, conditions):
+                    consequence.explained_by = cause.candidate.cause
+    attribute_to_reference("reference")
 
 
-def _follows(cause: Result, consequence: Result, when: str) -> bool:
+def _explains(cause: CandidateResult, consequence: CandidateResult, conditions: list[str]) -> bool:
+    """Whether all conditions of a rule in ``_CONSEQUENCES`` hold."""
     holds = {
-        "always": True,
-        "same": cause.gap * consequence.gap > 0,
-        "other": cause.gap * consequence.gap < 0,
-        "slight": abs(consequence.gap) < 3 * consequence.suspect.least,
+        "same": cause.difference * consequence.difference > 0,
+        "other": cause.difference * consequence.difference < 0,
+        "slight": abs(consequence.difference) < 3 * consequence.candidate.min_difference,
     }
-    return all(holds[word] for word in when.split(" and "))
+    return all(holds[condition] for condition in conditions)

@@ -1,147 +1,220 @@
-"""One permutation test over all suspects, and what a model's predictions owe to one of them."""
+"""The statistics of the search for confounds.
+
+They test whether a candidate differs between the groups, and whether a model's predictions depend on it.
+All arrays have one entry per subject. ``labels`` are 0 or 1, and ``strata`` are integers: subjects are only
+compared within their stratum.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from szdl.evaluation.audit.suspects import Suspect
+from szdl.design.folds import draw_permutations
+from szdl.design.strata import compute_auc
+from szdl.evaluation.audit.candidates import ConfoundCandidate
 
+# The level of significance.
 ALPHA = 0.05
-_PERMUTATIONS = 1999
+_N_PERMUTATIONS = 1999
+# Matched subjects differ by at most this many standard deviations.
 _CALIPER = 0.25
+_IQR_OF_STANDARD_NORMAL = 1.35
 
 
-def ranks(values: np.ndarray) -> np.ndarray:
-    """From 1, along the last axis; ties share their mean."""
-    ordered = np.sort(values, -1).reshape(-1, values.shape[-1])
-    found = [
-        (np.searchsorted(own, row, "left") + np.searchsorted(own, row, "right") + 1) / 2
-        for own, row in zip(ordered, values.reshape(ordered.shape), strict=True)
-    ]
-    return np.reshape(found, values.shape)
+def is_testable(candidate: ConfoundCandidate, labels: np.ndarray, strata: np.ndarray) -> bool:
+    """Tell whether a candidate can be tested.
+
+    Args:
+        candidate: The candidate.
+        labels: ``(subject,)``.
+        strata: ``(subject,)``.
+
+    Returns:
+        True if at least two subjects of each group have a value, and the values vary within a stratum.
+    """
+    is_in_both_groups = np.bincount(labels[candidate.has_value], minlength=2).min() >= 2
+    return bool(is_in_both_groups and _varies_within(candidate, strata))
 
 
-def auc(values: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    """The chance that a patient's value is above a control's, along the last axis."""
-    patients, controls = labels.sum(-1), (1 - labels).sum(-1)
-    return ((ranks(values) * labels).sum(-1) - patients * (patients + 1) / 2) / (patients * controls)
+def compute_corrected_p(
+    candidates: Sequence[ConfoundCandidate], labels: np.ndarray, strata: np.ndarray
+) -> np.ndarray:
+    """Test whether each candidate differs between the groups, correcting for the number of candidates.
 
+    This is Westfall and Young's permutation test of the maximum statistic. It is exact, and correlated
+    candidates cost little power. Chi-square tail probabilities only put the statistics on a common scale.
 
-def permuted(strata: np.ndarray, count: int, seed: int = 0) -> np.ndarray:
-    """``(count, subject)``: orders of the subjects in which each takes the place of one of their stratum."""
-    random, orders = np.random.default_rng(seed), np.empty((count, len(strata)), int)
-    for stratum in np.unique(strata):
-        members = np.flatnonzero(strata == stratum)
-        orders[:, members] = random.permuted(np.tile(members, (count, 1)), axis=1)
-    return orders
+    Args:
+        candidates: The candidates.
+        labels: ``(subject,)``.
+        strata: ``(subject,)``.
 
-
-def _design(suspect: Suspect, strata: np.ndarray) -> np.ndarray:
-    """``(subject, column)``: ranks or indicators, centred within each stratum, and zero where missing."""
-    known = suspect.known if suspect.features is None else np.ones(len(strata), bool)
-    if suspect.features is not None:
-        columns = ranks(suspect.features.T).T
-    elif suspect.numeric:
-        columns = ranks(suspect.values[known])[:, None]
-    else:
-        columns = (suspect.values[known][:, None] == np.unique(suspect.values[known])).astype(float)
-    for stratum in np.unique(strata[known]):
-        columns[strata[known] == stratum] -= columns[strata[known] == stratum].mean(0)
-    design = np.zeros((len(known), columns.shape[1]))
-    design[known] = columns
-    return design
-
-
-def _basis(suspect: Suspect, strata: np.ndarray) -> np.ndarray:
-    """Columns onto which the labels are projected: least squares, or a ridge for many features."""
-    vectors, sizes, _ = np.linalg.svd(_design(suspect, strata), full_matrices=False)
-    vectors, sizes = vectors[:, sizes > 1e-8], sizes[sizes > 1e-8]
-    if suspect.features is None or not len(sizes):
-        return vectors
-    return vectors * np.sqrt(sizes**2 / (sizes**2 + np.mean(sizes**2)))
-
-
-def testable(suspect: Suspect, labels: np.ndarray, strata: np.ndarray) -> bool:
-    """Whether it is known in both groups, and varies within a stratum."""
-    both = np.bincount(labels[suspect.known], minlength=2).min() >= 2
-    return bool(both and np.abs(_design(suspect, strata)).max() > 1e-8)
-
-
-def corrected_p(suspects: Sequence[Suspect], labels: np.ndarray, strata: np.ndarray) -> np.ndarray:
-    """For each, the share of shuffles in which any of them tells the groups apart as well.
-
-    This is Westfall and Young's maximum statistic, so it is exact, and related measures cost little power.
-    The chi-square tails only put the statistics on one scale.
+    Returns:
+        For each candidate, the share of permutations in which any candidate predicts the labels as well as
+        this one predicts the true labels, ``(candidate,)``.
     """
     from scipy.special import chdtrc, erfc
 
-    labellings = np.vstack([labels, labels[permuted(strata, _PERMUTATIONS)]]).astype(float)
-    tails = np.ones((len(suspects), len(labellings)))
-    for row, suspect in enumerate(suspects):
-        basis = _basis(suspect, strata)
-        fit = ((labellings @ basis) ** 2).sum(1)
-        mean, deviation = fit[1:].mean(), fit[1:].std()
-        if deviation < 1e-9:
+    # The first row holds the true labels.
+    labellings = np.vstack([labels, labels[draw_permutations(strata, _N_PERMUTATIONS)]]).astype(float)
+    tails = np.ones((len(candidates), len(labellings)))
+    for row, candidate in enumerate(candidates):
+        basis = _make_basis(candidate, strata)
+        n_dimensions = basis.shape[1]
+        explained = ((labellings @ basis) ** 2).sum(1)
+        null_mean, null_std = explained[1:].mean(), explained[1:].std()
+        if null_std < 1e-9:
             continue
-        if basis.shape[1] == 1:  # The same as the next, and far quicker.
-            tails[row] = erfc(np.sqrt(fit / mean / 2))
-        elif suspect.features is None:
-            tails[row] = chdtrc(basis.shape[1], fit * basis.shape[1] / mean)
+        if n_dimensions == 1:  # This equals the next case, and is far quicker.
+            tails[row] = erfc(np.sqrt(explained / null_mean / 2))
+        elif candidate.features is None:
+            tails[row] = chdtrc(n_dimensions, explained * n_dimensions / null_mean)
         else:
-            scores = (fit - mean) / deviation
-            freedom = 8 / max(np.mean(scores[1:] ** 3), 0.1) ** 2
-            tails[row] = chdtrc(freedom, np.maximum(freedom + scores * np.sqrt(2 * freedom), 0))
-    return (tails.min(0, initial=1) <= tails[:, :1] * (1 + 1e-9)).mean(1)
+            # For a ridge fit, use the chi-square distribution that has the skewness of the null distribution.
+            z_scores = (explained - null_mean) / null_std
+            degrees = 8 / max(np.mean(z_scores[1:] ** 3), 0.1) ** 2
+            tails[row] = chdtrc(degrees, np.maximum(degrees + z_scores * np.sqrt(2 * degrees), 0))
+    smallest_tails = tails.min(0, initial=1)
+    return (smallest_tails <= tails[:, :1] * (1 + 1e-9)).mean(1)
 
 
-def separation(suspect: Suspect, labels: np.ndarray, strata: np.ndarray) -> float:
-    """Its own AUC, in whichever direction. Text is scored by each value's share of patients."""
-    known = suspect.known
-    if suspect.features is not None:
-        return float(auc(suspect.values[known], labels[known]))
-    design = _design(suspect, strata)[known]
-    fitted = design @ np.linalg.lstsq(design, labels[known], rcond=None)[0]
-    value = float(auc(fitted.round(9), labels[known]))
-    return max(value, 1 - value)
+def compute_candidate_auc(candidate: ConfoundCandidate, labels: np.ndarray, strata: np.ndarray) -> float:
+    """Compute how well a candidate alone tells the groups apart.
 
+    Args:
+        candidate: The candidate. Each category of a text is scored by its share of patients.
+        labels: ``(subject,)``.
+        strata: ``(subject,)``.
 
-def dependence(suspect: Suspect, scores: np.ndarray, labels: np.ndarray, strata: np.ndarray) -> float | None:
-    """The p of the partial confounder test (Spisak 2022), whose null is: independent, given the diagnosis.
-
-    The statistic is the R squared between the ranks of ``scores`` and the suspect. With a diagnosis of two
-    values, the conditional permutation needs no model: it is a shuffle within each group. None if the
-    suspect does not vary within a group, so that nothing can be tested.
+    Returns:
+        The AUC, in whichever direction is at least 0.5. A candidate with ``features`` has cross-validated
+        probabilities as its values, and their AUC can be lower.
     """
-    known = suspect.known & np.isfinite(scores)
-    own = Suspect("", "", suspect.values[known])
-    cells = 2 * strata[known] + labels[known]
-    if not known.any() or np.abs(_design(own, cells)).max() < 1e-8:
+    has_value = candidate.has_value
+    if candidate.features is not None:
+        return compute_auc(candidate.values[has_value], labels[has_value])
+    regressors = _make_regressors(candidate, strata)[has_value]
+    fitted = regressors @ np.linalg.lstsq(regressors, labels[has_value], rcond=None)[0]
+    auc = compute_auc(fitted.round(9), labels[has_value])
+    return max(auc, 1 - auc)
+
+
+def compute_dependence_p(
+    candidate: ConfoundCandidate, scores: np.ndarray, labels: np.ndarray, strata: np.ndarray
+) -> float | None:
+    """Run the partial confounder test (Spisak 2022) on a model's predictions.
+
+    Its null hypothesis is that the predictions are independent of the candidate, given the diagnosis. Its
+    statistic is the R2 between the ranks of the predictions and the candidate. Since the diagnosis has two
+    values, the conditional permutation needs no model: it is a permutation within each group.
+
+    Args:
+        candidate: The candidate.
+        scores: The model's predictions, ``(subject,)``, with NaN for subjects who were not tested.
+        labels: ``(subject,)``.
+        strata: ``(subject,)``.
+
+    Returns:
+        The p-value, or None if the candidate does not vary within any group.
+    """
+    is_usable = candidate.has_value & np.isfinite(scores)
+    usable = ConfoundCandidate("", "", candidate.values[is_usable])
+    blocks = 2 * strata[is_usable] + labels[is_usable]
+    if not is_usable.any() or not _varies_within(usable, blocks):
         return None
-    orders = np.vstack([np.arange(known.sum()), permuted(cells, _PERMUTATIONS)])
-    explained = ((ranks(scores[known])[orders] @ _basis(own, strata[known])) ** 2).sum(1)
+    # The first row is the true order.
+    orders = np.vstack([np.arange(is_usable.sum()), draw_permutations(blocks, _N_PERMUTATIONS)])
+    explained = ((_rank(scores[is_usable])[orders] @ _make_basis(usable, strata[is_usable])) ** 2).sum(1)
     return float((explained >= explained[0] * (1 - 1e-9)).mean())
 
 
-def matched(suspect: Suspect, eligible: np.ndarray, labels: np.ndarray, strata: np.ndarray) -> np.ndarray:
-    """The subjects of patient-control pairs, closest first, that agree in the suspect and in their stratum.
+def match_subjects(
+    candidate: ConfoundCandidate, is_eligible: np.ndarray, labels: np.ndarray, strata: np.ndarray
+) -> np.ndarray:
+    """Pair patients with controls of the same stratum who have a similar value, closest pairs first.
 
-    Numbers agree within a quarter of their deviation within the groups. No prediction enters the choice.
+    Texts must be equal. Numbers must be within a quarter of their standard deviation within the groups.
+    The model's predictions play no part in the choice.
+
+    Args:
+        candidate: The candidate to match on.
+        is_eligible: Whether each subject may be used, ``(subject,)``.
+        labels: ``(subject,)``.
+        strata: ``(subject,)``.
+
+    Returns:
+        The sorted indices of all subjects who are in a pair.
     """
-    order = np.random.default_rng(0).permutation(np.flatnonzero(suspect.known & eligible))
-    controls, patients = (order[labels[order] == label] for label in (0, 1))
+    order = np.random.default_rng(0).permutation(np.flatnonzero(candidate.has_value & is_eligible))
+    controls = order[labels[order] == 0]
+    patients = order[labels[order] == 1]
     if not len(controls) or not len(patients):
         return np.zeros(0, int)
-    first, second = suspect.values[controls], suspect.values[patients]
-    distances, caliper = (first[:, None] != second).astype(float), 0.0
-    if suspect.numeric:
-        distances = np.abs(first[:, None] - second)
-        # Between quartiles, since one wild value would otherwise let everyone match.
-        spread = np.mean([np.ptp(np.quantile(values, [0.25, 0.75])) for values in (first, second)]) / 1.35
-        caliper = _CALIPER * spread
-    rows, columns = np.nonzero((distances <= caliper) & (strata[controls][:, None] == strata[patients]))
-    taken: set[int] = set()
-    for pair in np.argsort(distances[rows, columns], kind="stable"):
-        members = {int(controls[rows[pair]]), int(patients[columns[pair]])}
-        if not members & taken:
-            taken |= members
-    return np.array(sorted(taken), int)
+
+    control_values, patient_values = candidate.values[controls], candidate.values[patients]
+    if candidate.is_numeric:
+        distances = np.abs(control_values[:, None] - patient_values)
+        # Use the interquartile range, since a single outlier would otherwise let everyone match.
+        ranges = [np.ptp(np.quantile(values, [0.25, 0.75])) for values in (control_values, patient_values)]
+        max_distance = _CALIPER * (np.mean(ranges) / _IQR_OF_STANDARD_NORMAL)
+    else:
+        distances = (control_values[:, None] != patient_values).astype(float)
+        max_distance = 0.0
+
+    is_allowed = (distances <= max_distance) & (strata[controls][:, None] == strata[patients])
+    rows, columns = np.nonzero(is_allowed)
+    matched: set[int] = set()
+    for index in np.argsort(distances[rows, columns], kind="stable"):
+        pair = {int(controls[rows[index]]), int(patients[columns[index]])}
+        if matched.isdisjoint(pair):
+            matched |= pair
+    return np.array(sorted(matched), int)
+
+
+def _rank(values: np.ndarray) -> np.ndarray:
+    """Rank along the last axis, starting from 1. Tied values share their mean rank."""
+    ordered = np.sort(values, -1).reshape(-1, values.shape[-1])
+    ranks = [
+        (np.searchsorted(ordered_row, row, "left") + np.searchsorted(ordered_row, row, "right") + 1) / 2
+        for ordered_row, row in zip(ordered, values.reshape(ordered.shape), strict=True)
+    ]
+    return np.reshape(ranks, values.shape)
+
+
+def _make_regressors(candidate: ConfoundCandidate, strata: np.ndarray) -> np.ndarray:
+    """Encode a candidate as ranks or indicators, ``(subject, column)``.
+
+    The columns are centred within each stratum, and are zero for subjects without a value.
+    """
+    if candidate.features is not None:
+        has_value = np.ones(len(strata), bool)
+        columns = _rank(candidate.features.T).T
+    else:
+        has_value = candidate.has_value
+        values = candidate.values[has_value]
+        if candidate.is_numeric:
+            columns = _rank(values)[:, None]
+        else:
+            columns = (values[:, None] == np.unique(values)).astype(float)
+    for stratum in np.unique(strata[has_value]):
+        in_stratum = strata[has_value] == stratum
+        columns[in_stratum] -= columns[in_stratum].mean(0)
+    regressors = np.zeros((len(has_value), columns.shape[1]))
+    regressors[has_value] = columns
+    return regressors
+
+
+def _varies_within(candidate: ConfoundCandidate, strata: np.ndarray) -> bool:
+    """Whether two subjects of any stratum have different values."""
+    return np.abs(_make_regressors(candidate, strata)).max() > 1e-8
+
+
+def _make_basis(candidate: ConfoundCandidate, strata: np.ndarray) -> np.ndarray:
+    """Return the columns that labels are projected onto: least squares, or a ridge for ``features``."""
+    vectors, singular_values, _ = np.linalg.svd(_make_regressors(candidate, strata), full_matrices=False)
+    is_nonzero = singular_values > 1e-8
+    vectors, singular_values = vectors[:, is_nonzero], singular_values[is_nonzero]
+    if candidate.features is None or not len(singular_values):
+        return vectors
+    variances = singular_values**2
+    return vectors * np.sqrt(variances / (variances + np.mean(variances)))

@@ -1,1 +1,1 @@
-"""Splits, the fold loop, its workers, and the run's folder and identity."""
+"""Cross-validation: the splits, the fold loop and its workers, and the folder and identity of a run."""

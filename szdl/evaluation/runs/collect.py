@@ -1,4 +1,4 @@
-"""Joining the folds of a sweep into whole runs."""
+"""Finding runs, and joining the folds that the jobs of a sweep trained into one complete run."""
 
 import os
 import shutil
@@ -9,80 +9,120 @@ from pathlib import Path
 import yaml
 
 from szdl.errors import SzdlError, format_list
-from szdl.evaluation.runs.crossval import require_own_folder
-from szdl.evaluation.runs.run import Run, folder_name
+from szdl.evaluation.runs.crossval import require_folder_for_run
+from szdl.evaluation.runs.run import Run, make_folder_name
 from szdl.files import atomic_write, file_lock, write_text
 
 
 def find_runs(folders: Sequence[str | Path]) -> list[list[Run]]:
-    """The runs at or under ``folders``, in groups that belong to one configuration."""
-    groups = defaultdict(list)
+    """Find all runs at or below some folders, and group them by identity.
+
+    Args:
+        folders: The folders to search. Each must hold at least one run.
+
+    Returns:
+        For each identity, the runs that have it. They are parts of one run, or copies of it.
+    """
+    runs_by_identity = defaultdict(list)
     for folder in map(Path, folders):
         records = sorted(path for path in folder.rglob("run.json") if ".partial-" not in str(path))
         if not records:
             raise SzdlError(f"{folder} holds no run. Name the folder that the sweep wrote to.")
-        for run in (Run(path.parent) for path in records):
-            groups[run.record["identity"]].append(run)
-    return list(groups.values())
+        for record in records:
+            run = Run(record.parent)
+            runs_by_identity[run.record["identity"]].append(run)
+    return list(runs_by_identity.values())
 
 
-def runs_in(folders: Sequence[str | Path]) -> list[Run]:
-    """Each of ``folders`` that is a run, and the runs under any other, without the parts of a joined one."""
+def open_runs(folders: Sequence[str | Path]) -> list[Run]:
+    """Open the runs that a user names, directly or by a folder that contains them.
+
+    Args:
+        folders: Runs, or folders with runs below them. Within the latter, the parts of a run are skipped
+            if the complete run is there too.
+
+    Returns:
+        The runs, each once.
+    """
     runs = []
     for folder in map(Path, folders):
         if (folder / "run.json").exists() or not any(folder.rglob("run.json")):
-            runs.append(Run(folder))
+            runs.append(Run(folder))  # In the second case, this raises the usual error.
             continue
         for parts in find_runs([folder]):
-            runs += [run for run in parts if len(run.finished) == len(run.record["splits"])][:1] or parts
+            complete = [run for run in parts if run.is_complete]
+            runs += complete[:1] or parts
     return list({run.folder.resolve(): run for run in runs}.values())
 
 
-def join(parts: Sequence[Run], parent: Path) -> Run:
-    """The whole run, in the folder under ``parent`` that training it in one go would have made."""
-    record = parts[0].record
+def join_runs(parts: Sequence[Run], parent: Path) -> Run:
+    """Join partial runs into the run that training all folds in one job would have written.
+
+    Args:
+        parts: Runs with the same identity, which together have every fold.
+        parent: The folder in which to create the joined run.
+
+    Returns:
+        The complete run. If that is one of ``parts`` already, and is the only one or lies within
+        ``parent``, nothing is copied.
+    """
     for part in parts:
-        # A sweep joins its own folds, and they may be wanted elsewhere too.
-        is_in_place = len(parts) == 1 or part.folder.resolve().is_relative_to(parent.resolve())
-        if len(part.finished) == len(record["splits"]) and is_in_place:
+        # A sweep joins its own folds, but the user may want the result in another folder too.
+        needs_no_copy = len(parts) == 1 or part.folder.resolve().is_relative_to(parent.resolve())
+        if part.is_complete and needs_no_copy:
             part.write_results()
             return part
-    folds = {fold.name: fold for part in parts for fold in part.finished}
-    name = folder_name(
+
+    record = parts[0].record
+    fold_dirs = {fold_dir.name: fold_dir for part in parts for fold_dir in part.finished}
+    name = make_folder_name(
         record["cohort"]["name"], record["name"], record["protocol"]["name"], record["identity"]
     )
-    if missing := [split for split in record["splits"] if split not in folds]:
+    if missing := [split for split in record["splits"] if split not in fold_dirs]:
         numbers = sorted({int(split.rpartition("fold")[2]) for split in missing})
         raise SzdlError(
-            f"{name} lacks fold {format_list(numbers, 20)}. Train those with cv.fold=..., then collect again."
+            f"{name} lacks fold {format_list(numbers, 20)}. Train the missing folds with cv.fold=..., "
+            "and then run szdl collect again."
         )
 
     folder = parent / name
     with file_lock(folder / ".lock"):
-        require_own_folder(folder, record["identity"])
-        for file in ("run.json", "overview.npz"):
-            with atomic_write(folder / file) as scratch:
-                shutil.copyfile(parts[0].folder / file, scratch)
-        config = yaml.safe_load((parts[0].folder / "config.yaml").read_bytes())
-        if "cv" in config:
-            config["cv"]["fold"], config["output_dir"] = None, str(folder)
-        write_text(folder / "config.yaml", yaml.safe_dump(config, sort_keys=False))
-        for shared in (file for part in parts for file in part.folder.glob("shared/[!.]*")):
-            if not (folder / "shared" / shared.name).exists():
-                with atomic_write(folder / "shared" / shared.name) as scratch:
-                    _link(str(shared), str(scratch))
-        for split, fold in folds.items():
+        require_folder_for_run(folder, record["identity"])
+        _copy_settings(parts[0].folder, folder)
+        for part in parts:
+            _copy_shared_files(part.folder, folder)
+        for split, fold_dir in fold_dirs.items():
             if not (folder / "folds" / split / "predictions.csv").exists():
                 with atomic_write(folder / "folds" / split) as scratch:
-                    shutil.copytree(fold, scratch, copy_function=_link)
+                    shutil.copytree(fold_dir, scratch, copy_function=_link_or_copy)
         run = Run(folder)
         run.write_results()
     return run
 
 
-def _link(source: str, target: str) -> None:
-    """Saved networks are large and never change, so they are shared where the file system allows."""
+def _copy_settings(source: Path, destination: Path) -> None:
+    """Copy run.json, overview.npz and config.yaml, which is changed to select all folds."""
+    for name in ("run.json", "overview.npz"):
+        with atomic_write(destination / name) as scratch:
+            shutil.copyfile(source / name, scratch)
+    config = yaml.safe_load((source / "config.yaml").read_bytes())
+    if "cv" in config:
+        config["cv"]["fold"] = None
+        config["output_dir"] = str(destination)
+    write_text(destination / "config.yaml", yaml.safe_dump(config, sort_keys=False))
+
+
+def _copy_shared_files(source: Path, destination: Path) -> None:
+    """Copy the files that the models of several folds share."""
+    for file in source.glob("shared/[!.]*"):
+        if not (destination / "shared" / file.name).exists():
+            with atomic_write(destination / "shared" / file.name) as scratch:
+                _link_or_copy(str(file), str(scratch))
+
+
+def _link_or_copy(source: str, destination: str) -> None:
+    """Make a hard link if the file system allows it, since saved networks are large and never change."""
     try:
-        os.link(source, target)
+        os.link(source, destination)
     except OSError:
-        shutil.copyfile(source, target)
+        shutil.copyfile(source, destination)

@@ -1,53 +1,92 @@
-"""What the adjusted columns predict alone, and together with the EEG, on a fold's own split."""
+"""Linear models that show what the covariates predict, alone and together with the EEG."""
 
 import numpy as np
 import polars as pl
 from scipy.special import logit
 
 from szdl.data.cohort import Cohort
-from szdl.design.folds import group_means
+from szdl.design.folds import average_by_group
 
-_EDGE = 1e-3
+# Probabilities are kept this far from 0 and 1, so that their log odds are finite.
+_MIN_PROBABILITY = 1e-3
 
 
-def from_columns(
-    cohort: Cohort, train: np.ndarray, test: np.ndarray, eeg: tuple[np.ndarray, np.ndarray] | None = None
+def predict_from_covariates(
+    cohort: Cohort,
+    train: np.ndarray,
+    test: np.ndarray,
+    eeg_outputs: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> np.ndarray:
-    """Outputs for ``test``, from a linear model of the training subjects.
+    """Fit a linear model to the training subjects' adjusted covariates, and predict the test subjects.
 
-    ``eeg`` adds a model's outputs: for ``train`` from inner folds, and for ``test`` from the fold's own fit.
+    Args:
+        cohort: The data. ``design.adjust`` names the covariates.
+        train: The training rows.
+        test: The test rows.
+        eeg_outputs: An EEG model's outputs, to use as further inputs. The first are out-of-fold outputs for
+            ``train``, and the second are those of the fold's model for ``test``.
+
+    Returns:
+        The outputs for the rows ``test``, which are equal within each subject.
     """
-    inputs = []
-    for side, rows in enumerate([train, test]):
-        values = _encoded(cohort.design.adjusted)[cohort.design.places(cohort.subjects[rows])]
-        if eeg:
-            own = logit(eeg[side].clip(_EDGE, 1 - _EDGE)) if cohort.target.has_groups else eeg[side]
-            values = np.column_stack([values, own])
-        inputs.append(group_means(values, cohort.subjects[rows]))
-    (known, first, _), (new, _, subject) = inputs
-    return linear_outputs(cohort, known, cohort.labels[train[first]], new, "balanced")[subject]
+    train_outputs, test_outputs = eeg_outputs or (None, None)
+    train_inputs, first_rows, _ = _make_subject_inputs(cohort, train, train_outputs)
+    test_inputs, _, test_subject_index = _make_subject_inputs(cohort, test, test_outputs)
+    labels = cohort.labels[train[first_rows]]
+    return fit_predict_linear(cohort, train_inputs, labels, test_inputs, "balanced")[test_subject_index]
 
 
-def linear_outputs(
-    cohort: Cohort, known: np.ndarray, labels: np.ndarray, new: np.ndarray, class_weight: str | None = None
+def fit_predict_linear(
+    cohort: Cohort,
+    train_inputs: np.ndarray,
+    labels: np.ndarray,
+    test_inputs: np.ndarray,
+    class_weight: str | None = None,
 ) -> np.ndarray:
-    """Standardised values, with NaN for missing ones, into a logistic or a ridge regression."""
+    """Impute and standardise the inputs, fit a logistic or ridge regression, and predict.
+
+    Args:
+        cohort: The cohort, whose target decides between classification and regression.
+        train_inputs: ``(training subject, feature)``, with NaN for missing values.
+        labels: ``(training subject,)``.
+        test_inputs: ``(test subject, feature)``.
+        class_weight: As in scikit-learn's ``LogisticRegression``.
+
+    Returns:
+        ``(test subject, group)`` for multiclass classification, and otherwise ``(test subject,)``.
+    """
     from sklearn.impute import SimpleImputer
     from sklearn.linear_model import LogisticRegression, Ridge
     from sklearn.pipeline import make_pipeline
     from sklearn.preprocessing import StandardScaler
 
-    # Hundreds of spectral values need shrinking; a single value would be shrunk to the larger class.
-    strength = 0.1 if known.shape[1] > 10 else 10
-    steps = SimpleImputer(keep_empty_features=True), StandardScaler()
+    # Hundreds of spectral values need strong regularisation. With a few features, that would shrink every
+    # prediction to the larger class.
+    n_features = train_inputs.shape[1]
+    inverse_penalty = 0.1 if n_features > 10 else 10
+    scaling = [SimpleImputer(keep_empty_features=True), StandardScaler()]
     if not cohort.target.has_groups:
-        return make_pipeline(*steps, Ridge(known.shape[1] / strength)).fit(known, labels).predict(new)
-    pipeline = make_pipeline(*steps, LogisticRegression(C=strength, max_iter=2000, class_weight=class_weight))
-    chances = pipeline.fit(known, labels).predict_proba(new)
-    return chances if chances.shape[1] > 2 else chances[:, 1]
+        regressor = Ridge(n_features / inverse_penalty)
+        return make_pipeline(*scaling, regressor).fit(train_inputs, labels).predict(test_inputs)
+    classifier = LogisticRegression(C=inverse_penalty, max_iter=2000, class_weight=class_weight)
+    probabilities = make_pipeline(*scaling, classifier).fit(train_inputs, labels).predict_proba(test_inputs)
+    return probabilities if probabilities.shape[1] > 2 else probabilities[:, 1]
 
 
-def _encoded(columns: pl.DataFrame) -> np.ndarray:
-    return np.column_stack(
-        [own.to_numpy() if own.dtype.is_float() else own.to_dummies().to_numpy() for own in columns]
-    )
+def _make_subject_inputs(
+    cohort: Cohort, rows: np.ndarray, eeg_outputs: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Average the covariates and any EEG outputs by subject. The result is that of ``average_by_group``."""
+    subjects = cohort.subjects[rows]
+    inputs = _encode_columns(cohort.design.adjusted)[cohort.design.find_rows(subjects)]
+    if eeg_outputs is not None:
+        if cohort.target.has_groups:
+            eeg_outputs = logit(eeg_outputs.clip(_MIN_PROBABILITY, 1 - _MIN_PROBABILITY))
+        inputs = np.column_stack([inputs, eeg_outputs])
+    return average_by_group(inputs, subjects)
+
+
+def _encode_columns(table: pl.DataFrame) -> np.ndarray:
+    """Keep numeric columns as they are, and one-hot encode the others."""
+    encoded = [column if column.dtype.is_float() else column.to_dummies() for column in table]
+    return np.column_stack([part.to_numpy() for part in encoded])

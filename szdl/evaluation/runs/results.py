@@ -1,4 +1,4 @@
-"""metrics.json: a run's finished folds, pooled and scored."""
+"""The content of metrics.json: the predictions of a run's finished folds, pooled and scored."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -6,37 +6,52 @@ import numpy as np
 import polars as pl
 
 from szdl.design.design import Design
+from szdl.design.target import BinaryTarget, Target
 from szdl.evaluation.scoring.headline import Jackknife, is_crossed
-from szdl.evaluation.scoring.measures import measures_of
-from szdl.evaluation.scoring.metrics import by_subject, headline, scores, subject_labels, summarise
-from szdl.files import read_json
+from szdl.evaluation.scoring.metric_table import THRESHOLD
+from szdl.evaluation.scoring.metrics import (
+    average_by_subject,
+    compute_headline,
+    compute_scores,
+    read_subject_labels,
+    summarise,
+)
+from szdl.notices import Notice, warning_texts
 
 if TYPE_CHECKING:
     from szdl.evaluation.runs.run import Run
 
 SIMULATED = "The data are simulated. These figures say nothing about real patients."
-_OLD_FOLDS = (
-    "This run began under format {}, whose folds made a tested subject's group rarer in training. That "
-    "lowers the score with sites and under cv=loso. Train into a new output_dir for folds without this bias."
-)
+SIMULATED_NOTICE = Notice("simulated_data", "warning", SIMULATED)
 
 
-def run_metrics(run: "Run") -> dict[str, Any]:
+def compute_run_metrics(run: "Run") -> dict[str, Any]:
+    """Score the finished folds of a run.
+
+    Args:
+        run: A run with at least one finished fold.
+
+    Returns:
+        The content of metrics.json, except for its format version.
+    """
     predictions, record, design = run.predictions, run.record, run.design
-    folds = [read_json(fold / "fold.json") for fold in run.finished]
-    labels, cohort = subject_labels(predictions), record["cohort"]
+    folds = run.fold_records
+    labels = read_subject_labels(predictions)
+    notices = run.notices
     metrics = {
-        "headline": headline(predictions, design).facts(),
+        "szdl_version": run.version,
+        "headline": compute_headline(predictions, design).to_dict(),
         "protocol": record["protocol"]["name"],
         "model": record["name"],
-        "data": cohort["name"],
+        "data": record["cohort"]["name"],
         "target": design.target.kind,
-        "simulated": cohort["simulated"],
+        "simulated": record["cohort"]["simulated"],
         "leaks": bool(record["leaks"]),
-        "complete": len(folds) == len(record["splits"]),
-        "warnings": _warnings(run, len(folds)),
+        "complete": run.is_complete,
+        "warnings": warning_texts(notices),
+        "notices": [notice.to_dict() for notice in notices],
         "n_subjects": len(labels),
-        **measures_of(design.target).census(labels),
+        **_describe_labels(labels, design.target),
         "n_segments": predictions["segment"].n_unique(),
         "n_folds": len({fold["fold"] for fold in folds}),
         "n_repeats": predictions["repeat"].n_unique(),
@@ -45,56 +60,73 @@ def run_metrics(run: "Run") -> dict[str, Any]:
         **summarise(predictions, design),
     }
     if design.sites:
-        metrics["sites"] = _of_sites(predictions, design, record["protocol"]["name"] == "site")
+        metrics["sites"] = _score_sites(predictions, design, run.splitter.holds_out_sites)
     if design.adjusted.width:
-        tables = {"columns": run.joined("columns.csv"), "eeg": predictions, "both": run.joined("both.csv")}
-        plain = design.without_strata(sites=True)
-        metrics["covariates"] = {name: headline(table, plain).facts() for name, table in tables.items()}
+        metrics["covariates"] = _score_covariate_models(run, predictions)
     if all("assumed_shares" in fold for fold in folds):
         metrics["assumed_shares"] = np.mean([fold["assumed_shares"] for fold in folds], 0).tolist()
-        if len(metrics["assumed_shares"]) == 2:
-            metrics["at_assumed_share"] = _at_assumed_share(predictions, folds)
+        if isinstance(design.target, BinaryTarget):
+            metrics["at_assumed_share"] = _score_at_assumed_prevalence(predictions, folds)
     if "inner_auc" in folds[0]:
         metrics["inner_auc"] = float(np.mean([fold["inner_auc"] for fold in folds]))
     return metrics
 
 
-def _warnings(run: "Run", done: int) -> list[str]:
-    record, protocol = run.record, run.record["protocol"]
-    warnings = [SIMULATED, *record["leaks"]] if record["cohort"]["simulated"] else [*record["leaks"]]
-    if done < len(record["splits"]):
-        warnings.append(
-            f"Only {done} of {len(record['splits'])} folds are in these figures. Join them with szdl collect."
-        )
-    is_biased = protocol["name"] == "loso" or (protocol["name"] == "subject" and run.design.sites)
-    if "rebalance" not in protocol and is_biased:
-        warnings.append(_OLD_FOLDS.format(record["format_version"]))
-    return warnings + record["cohort"]["caveats"]
+def _describe_labels(labels: np.ndarray, target: Target) -> dict[str, Any]:
+    """Count the test subjects of each group, or give the range of a regression target."""
+    if not target.has_groups:
+        return {"target_range": [float(labels.min()), float(labels.max())]}
+    counts = np.bincount(labels)
+    description = {"n_by_group": counts.tolist(), "larger_class_rate": float(counts.max() / len(labels))}
+    if isinstance(target, BinaryTarget):
+        return {"n_patients": int(labels.sum()), **description}
+    return description
 
 
-def _of_sites(predictions: pl.DataFrame, design: Design, held_out: bool) -> list[dict[str, Any]]:
-    """Each tested site's own score. One that was ``held_out`` was tested by a single model."""
-    people, crossed = by_subject(predictions), is_crossed(predictions) and not held_out
-    sites, rows = design.column("site", people["subject"]), []
-    for name in np.unique(sites):
-        own = people.filter(sites == name)
-        found = Jackknife.of(own, design, crossed).headline()
+def _score_sites(predictions: pl.DataFrame, design: Design, holds_out_sites: bool) -> list[dict[str, Any]]:
+    """Compute the primary metric and the balanced accuracy within each tested site."""
+    subjects = average_by_subject(predictions)
+    sites = design.get_sites(subjects["subject"])
+    # A site that was held out was tested by a single model, as in a hold-out.
+    crossed = is_crossed(predictions) and not holds_out_sites
+    rows = []
+    for site in np.unique(sites):
+        site_subjects = subjects.filter(sites == site)
+        headline = Jackknife.from_table(site_subjects, design, crossed).to_headline()
         rows.append(
-            {"site": name, "n_subjects": own["subject"].n_unique(), "value": found.value}
-            | {"interval": list(found.interval), "balanced_accuracy": scores(own).get("balanced_accuracy")}
+            {
+                "site": site,
+                "n_subjects": site_subjects["subject"].n_unique(),
+                "value": headline.value,
+                "interval": list(headline.interval),
+                "balanced_accuracy": compute_scores(site_subjects).get("balanced_accuracy"),
+            }
         )
     return rows
 
 
-def _at_assumed_share(predictions: pl.DataFrame, folds: list[dict[str, Any]]) -> dict[str, float | None]:
-    """With each fold's threshold at the share of patients that its model assumes."""
-    shares = pl.DataFrame(
+def _score_covariate_models(run: "Run", predictions: pl.DataFrame) -> dict[str, Any]:
+    """Compute the unadjusted primary metric of the covariates alone, of the EEG alone, and of both."""
+    tables = {
+        "columns": run.read_fold_tables("columns.csv"),
+        "eeg": predictions,
+        "both": run.read_fold_tables("both.csv"),
+    }
+    unadjusted = run.design.without_strata(sites=True)
+    return {name: compute_headline(table, unadjusted).to_dict() for name, table in tables.items()}
+
+
+def _score_at_assumed_prevalence(
+    predictions: pl.DataFrame, folds: list[dict[str, Any]]
+) -> dict[str, float | None]:
+    """Compute sensitivity and specificity with each fold's threshold at the prevalence its model assumes."""
+    prevalences = pl.DataFrame(
         [(fold["repeat"], fold["fold"], fold["assumed_shares"][1]) for fold in folds],
-        ["repeat", "fold", "share"],
+        ["repeat", "fold", "prevalence"],
         orient="row",
     )
-    shifted = predictions.join(shares, ["repeat", "fold"]).with_columns(
-        pl.col("probability") + 0.5 - pl.col("share")
+    shifted = predictions.join(prevalences, ["repeat", "fold"]).with_columns(
+        pl.col("probability") + THRESHOLD - pl.col("prevalence")
     )
-    found = scores(by_subject(shifted))
-    return {name: found[name] for name in ("sensitivity", "specificity")}
+    scores = compute_scores(average_by_subject(shifted))
+    return {name: scores[name] for name in ("sensitivity", "specificity")}

@@ -1,4 +1,19 @@
-"""A run's folder: what it holds and how it is read."""
+"""Reading the folder of a run.
+
+``cross_validate`` writes these files::
+
+    run.json            the identity, settings, design, cohort and notices
+    config.yaml         the configuration and the libraries' versions
+    overview.npz        a summary of the signals (see overview.py)
+    folds/repeat0_fold0/
+        model/          the fitted model
+        split.csv       the training and test segments
+        curve.csv       the training curve, if the model has one
+        fold.json       timings, the choices made while fitting, and notices
+        predictions.csv written last, so that it marks the fold as finished
+    predictions.csv     the predictions of all finished folds
+    metrics.json        their scores (see results.py)
+"""
 
 import re
 import zipfile
@@ -10,7 +25,9 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+import yaml
 
+from szdl._compat import run_formats
 from szdl.data.cohort import Cohort
 from szdl.data.labels.groups import Groups
 from szdl.data.preprocessing import Preprocessing
@@ -20,28 +37,46 @@ from szdl.data.store.spreadsheet import read_csv, write_csv
 from szdl.data.studies import studied
 from szdl.design.design import Design
 from szdl.design.study import Study
-from szdl.design.target import TwoGroups
 from szdl.errors import SzdlError
-from szdl.evaluation.runs.placement import without_placement
-from szdl.evaluation.runs.results import SIMULATED as SIMULATED
-from szdl.evaluation.runs.results import run_metrics
+from szdl.evaluation.runs.identity import remove_placement
+from szdl.evaluation.runs.results import compute_run_metrics
 from szdl.evaluation.runs.splits import Protocol, Split, Splitter
 from szdl.evaluation.scoring.headline import Headline
 from szdl.files import read_json, write_json
 from szdl.models.base import Model, load_model, require_format
-from szdl.notices import Notice, as_notice
+from szdl.notices import Notice, unique_notices
 from szdl.specs import from_spec
 
-RUN_FORMAT = 3
+# Raise this when the files change, and teach szdl/_compat/run_formats.py to read the previous format.
+RUN_FORMAT = 4
 
 
-def folder_name(data: str, model: str, protocol: str, identity: str) -> str:
+def make_folder_name(data: str, model: str, protocol: str, identity: str) -> str:
+    """Make the default name of a run's folder.
+
+    Args:
+        data: The cohort's name.
+        model: The model's name.
+        protocol: The protocol's name.
+        identity: The run's identity.
+
+    Returns:
+        A name such as ``moscow-spwvd_cnn-subject-1a2b3c4d``.
+    """
     return re.sub(r"[^\w-]", "_", f"{data}-{model}-{protocol}-{identity[:8]}")
 
 
 @dataclass
 class Run:
-    """A folder that ``cross_validate`` wrote. Opening one runs no code from it, unless it is ``trusted``."""
+    """A folder that ``cross_validate`` wrote.
+
+    Args:
+        folder: The run's folder.
+        trusted: Whether the run may load classes from outside szdl. Otherwise, opening it runs no code.
+
+    Attributes:
+        record: The content of run.json.
+    """
 
     folder: Path
     trusted: bool = False
@@ -50,66 +85,58 @@ class Run:
         self.folder = Path(self.folder)
         if not (self.folder / "run.json").is_file():
             raise SzdlError(
-                f"{self.folder} is not a run's folder: it has no run.json. Name one that szdl train wrote."
+                f"{self.folder} is not a run's folder: it has no run.json. "
+                "Name a folder that szdl train wrote."
             )
         self.record: dict[str, Any] = read_json(self.folder / "run.json")
         require_format(self.folder, self.record, RUN_FORMAT)
 
-    def _built(self, key: str, kind: type, spec: Any = None) -> Any:
-        value = from_spec(spec or self.record.get(key), trusted=self.trusted)
-        if not isinstance(value, kind):
-            raise SzdlError(f"{self.folder} records no {key}, so this cannot be done with it.")
-        return value
+    # Settings
+
+    @property
+    def version(self) -> str:
+        """The version of szdl that wrote the run."""
+        return self.record.get("szdl_version") or run_formats.read_version(self.folder)
 
     @property
     def model(self) -> Model:
-        """Unfitted, with the run's settings, but for a GPU that this machine lacks."""
+        """An unfitted model with the run's settings. It does not ask for a GPU if this machine has none."""
         from szdl.models.training.devices import usable_gpus
 
-        model = self._built("model", Model)
-        if (model.trainer_arguments or {}).get("accelerator") in ("gpu", "cuda") and not usable_gpus():
-            return self._built("model", Model, without_placement(self.record["model"]))
+        model = self._build_setting("model", Model)
+        asks_for_gpu = (model.trainer_arguments or {}).get("accelerator") in ("gpu", "cuda")
+        if asks_for_gpu and not usable_gpus():
+            return self._build_setting("model", Model, remove_placement(self.record["model"]))
         return model
 
     @property
     def preprocessing(self) -> Preprocessing:
-        """With the channels and rate that the cohort settled."""
+        """The preprocessing, with the channels and sampling rate that the cohort ended up with."""
         cohort = self.record["cohort"]
-        return replace(
-            self._built("preprocessing", Preprocessing), channels=cohort["channels"], sfreq=cohort["sfreq"]
-        )
+        settings = self._build_setting("preprocessing", Preprocessing)
+        return replace(settings, channels=cohort["channels"], sfreq=cohort["sfreq"])
 
     @property
     def dataset(self) -> Dataset:
-        return self._built("dataset", Dataset)
+        """The dataset that the cohort was read from."""
+        return self._build_setting("dataset", Dataset)
 
     @property
     def groups(self) -> Groups:
-        """Format 1 recorded none."""
+        """The names of the groups. A run that stores none has the default names."""
         return Groups(**self.record["cohort"].get("groups", {}))
 
     @cached_property
     def design(self) -> Design:
-        """Formats 1 and 2 knew of no units, and show a subject's site only by their name or their fold."""
-        if "design" in self.record:
-            return Design.from_facts(self.record["design"])
-        table = self.predictions.select("subject", "fold", recording="subject")
-        if self.record["protocol"]["name"] == "site":
-            table = table.with_columns(site=self.overview["sites"][table["fold"].to_numpy()])
-        elif "cohorts" in (self.record.get("dataset") or {}):
-            table = table.with_columns(site=pl.col("subject").str.split("/").list.first())
-        return Design.of(table, Study(), TwoGroups(tuple(self.groups.names)), [])
-
-    @property
-    def published(self) -> dict[str, Any] | None:
-        """The paper's accuracy for this configuration, if an experiment put one in config.yaml."""
-        import yaml
-
-        return yaml.safe_load((self.folder / "config.yaml").read_bytes()).get("published")
+        """The target, and each subject's split group, site and covariates."""
+        if "design" not in self.record:
+            return run_formats.reconstruct_design(self)
+        return Design.from_dict(self.record["design"])
 
     @property
     def protocol(self) -> Protocol:
-        return Protocol(**{"rebalance": False} | self.record["protocol"])
+        """The cross-validation settings."""
+        return run_formats.restore_protocol(self.record)
 
     @property
     def splitter(self) -> Splitter:
@@ -117,121 +144,191 @@ class Run:
         return self.protocol.splitter
 
     @property
-    def version(self) -> str:
-        """The version of szdl that wrote the run."""
-        import yaml
+    def published(self) -> dict[str, Any] | None:
+        """The accuracy that a paper reports for this configuration, if config.yaml states one."""
+        return yaml.safe_load((self.folder / "config.yaml").read_bytes()).get("published")
 
-        config = yaml.safe_load((self.folder / "config.yaml").read_bytes())
-        return config.get("versions", {}).get("szdl", "unknown")
+    def _build_setting(self, key: str, expected_type: type, spec: Any = None) -> Any:
+        """Build the object that run.json describes under ``key``, or that ``spec`` describes instead."""
+        value = from_spec(spec or self.record.get(key), trusted=self.trusted)
+        if not isinstance(value, expected_type):
+            raise SzdlError(
+                f"{self.folder} records no {key}, which this step needs. That happens if a run is trained "
+                "on signals that were made or changed in memory. Train on files to use this step."
+            )
+        return value
 
-    def _stored_metrics(self) -> dict[str, Any]:
+    # Results
+
+    @property
+    def notices(self) -> list[Notice]:
+        """Every notice about the run's data, model and folds, each once."""
+        if "notices" in self.record:
+            notices = [Notice.from_dict(fields) for fields in self.record["notices"]]
+        else:
+            notices = run_formats.reconstruct_notices(self)
+        if not self.is_complete:
+            text = (
+                f"Only {len(self.finished)} of {len(self.record['splits'])} folds are in these figures. "
+                "Join them with the others by running szdl collect."
+            )
+            notices.append(Notice("incomplete_run", "warning", text))
+        for fold in self.fold_records:
+            notices += [Notice.from_dict(fields) for fields in fold.get("notices", [])]
+        return unique_notices(notices)
+
+    @property
+    def metrics(self) -> dict[str, Any]:
+        """The content of metrics.json. If it has no primary metric, that is computed from the predictions."""
+        stored = self._read_metrics()
+        if run_formats.lacks_primary_metric(stored):
+            return stored | {"headline": self._recomputed_metrics["headline"]}
+        return stored
+
+    @property
+    def current_metrics(self) -> dict[str, Any]:
+        """Like ``metrics``, but entirely recomputed if an earlier release stored too narrow intervals."""
+        stored = self._read_metrics()
+        return self._recomputed_metrics if run_formats.lacks_primary_metric(stored) else stored
+
+    @property
+    def headline(self) -> Headline:
+        """The primary metric, with its confidence interval."""
+        return Headline.from_dict(self.metrics["headline"])
+
+    @property
+    def predictions(self) -> pl.DataFrame:
+        """The predictions of all finished folds, with a row per repeat and test segment."""
+        return self.read_fold_tables("predictions.csv")
+
+    def write_results(self) -> None:
+        """Pool the finished folds, and write predictions.csv and metrics.json."""
+        metrics = {"format_version": RUN_FORMAT, **compute_run_metrics(self)}
+        write_csv(self.folder / "predictions.csv", self.predictions)
+        write_json(self.folder / "metrics.json", metrics)
+
+    def _read_metrics(self) -> dict[str, Any]:
         if not (self.folder / "metrics.json").exists():
             raise SzdlError(
                 f"{self.folder} has not finished. Run the same szdl train command again to resume it."
             )
         return read_json(self.folder / "metrics.json")
 
-    @property
-    def metrics(self) -> dict[str, Any]:
-        """metrics.json. Formats 1 and 2 had no headline, and get theirs from their predictions."""
-        stored = self._stored_metrics()
-        return stored if "headline" in stored else stored | {"headline": self._rescored["headline"]}
-
-    @property
-    def current_metrics(self) -> dict[str, Any]:
-        """``metrics``, with the too narrow intervals of formats 1 and 2 worked out again."""
-        stored = self._stored_metrics()
-        return stored if "headline" in stored else self._rescored
-
     @cached_property
-    def _rescored(self) -> dict[str, Any]:
-        return run_metrics(self)
+    def _recomputed_metrics(self) -> dict[str, Any]:
+        return compute_run_metrics(self)
 
-    @property
-    def notices(self) -> list[Notice]:
-        """Every notice of the run, each once."""
-        return [as_notice(warning) for warning in self.metrics["warnings"]]
-
-    @property
-    def headline(self) -> Headline:
-        return Headline.from_facts(self.metrics["headline"])
+    # Folds
 
     @property
     def finished(self) -> list[Path]:
-        """The folders of the folds that are done, in order. A fold's predictions are written last."""
-        folds = [self.folder / "folds" / Path(name).name for name in self.record["splits"]]
-        return [fold for fold in folds if (fold / "predictions.csv").exists()]
-
-    def _require_folds(self) -> list[Path]:
-        if not self.finished:
-            raise SzdlError(
-                f"{self.folder} has no finished fold. Run the same szdl train command again to resume it."
-            )
-        return self.finished
+        """The folders of the finished folds, in order."""
+        fold_dirs = [self.folder / "folds" / Path(name).name for name in self.record["splits"]]
+        return [fold_dir for fold_dir in fold_dirs if (fold_dir / "predictions.csv").exists()]
 
     @property
-    def predictions(self) -> pl.DataFrame:
-        return self.joined("predictions.csv")
+    def is_complete(self) -> bool:
+        """Whether all folds are finished and in this folder."""
+        return len(self.finished) == len(self.record["splits"])
 
-    def joined(self, name: str) -> pl.DataFrame:
-        """The table of that name in each finished fold."""
-        return pl.concat([read_csv(fold / name) for fold in self._require_folds()], how="vertical_relaxed")
+    @property
+    def fold_records(self) -> list[dict[str, Any]]:
+        """The content of each finished fold's fold.json."""
+        return [read_json(fold_dir / "fold.json") for fold_dir in self.finished]
 
     @property
     def curves(self) -> dict[str, pl.DataFrame]:
-        return {
-            fold.name: read_csv(fold / "curve.csv") for fold in self.finished if (fold / "curve.csv").exists()
-        }
+        """The training curve of each finished fold that has one, by the fold's name."""
+        files = [fold_dir / "curve.csv" for fold_dir in self.finished]
+        return {file.parent.name: read_csv(file) for file in files if file.exists()}
 
     @property
     def splits(self) -> list[Split]:
-        """Those of the finished folds, as they were stored."""
+        """The stored splits of the finished folds."""
         splits = []
-        for fold in self._require_folds():
-            facts, table = read_json(fold / "fold.json"), read_csv(fold / "split.csv")
-            train, test = (table.filter(role=role)["segment"].to_numpy() for role in ("train", "test"))
-            splits.append(Split(facts["repeat"], facts["fold"], train, test))
+        for fold_dir in self._require_finished_folds():
+            fold = read_json(fold_dir / "fold.json")
+            table = read_csv(fold_dir / "split.csv")
+            train = table.filter(role="train")["segment"].to_numpy()
+            test = table.filter(role="test")["segment"].to_numpy()
+            splits.append(Split(fold["repeat"], fold["fold"], train, test))
         return splits
 
+    def read_fold_tables(self, name: str) -> pl.DataFrame:
+        """Concatenate one table of every finished fold.
+
+        Args:
+            name: The file's name, such as ``split.csv``.
+
+        Returns:
+            The rows of all folds, in order.
+        """
+        tables = [read_csv(fold_dir / name) for fold_dir in self._require_finished_folds()]
+        return pl.concat(tables, how="vertical_relaxed")
+
     def fold_model(self, name: str) -> Model:
+        """Load the fitted model of one fold.
+
+        Args:
+            name: The fold's name, such as ``repeat0_fold3``.
+
+        Returns:
+            The fitted model.
+        """
         return load_model(self.folder / "folds" / name / "model", trusted=self.trusted)
 
     def fold_models(self) -> Iterator[Model]:
-        """One at a time, since ten large networks need not fit in memory together."""
-        return (self.fold_model(fold.name) for fold in self._require_folds())
+        """Load the folds' fitted models one at a time, since they may not fit in memory together."""
+        return (self.fold_model(fold_dir.name) for fold_dir in self._require_finished_folds())
+
+    def _require_finished_folds(self) -> list[Path]:
+        if fold_dirs := self.finished:
+            return fold_dirs
+        raise SzdlError(
+            f"{self.folder} has no finished fold. Run the same szdl train command again to resume it."
+        )
+
+    # Data
 
     @cached_property
     def overview(self) -> dict[str, np.ndarray]:
-        """What the report and ``predict`` need to know of a cohort that may no longer be at hand."""
+        """The summary of the cohort that lets the report and ``predict`` work without the data."""
         try:
             with np.load(self.folder / "overview.npz", allow_pickle=False) as archive:
                 return dict(archive)
         except (OSError, ValueError, zipfile.BadZipFile) as error:
-            raise SzdlError(f"{self.folder / 'overview.npz'} is missing or damaged. Restore it.") from error
+            raise SzdlError(
+                f"{self.folder / 'overview.npz'} is missing or damaged. Restore it from a copy, or delete "
+                "it and run the same szdl train command again."
+            ) from error
 
     def cohort(self, root: str | None = None) -> Cohort:
-        """The cohort that the run was trained on, from ``root`` if its files have moved."""
+        """Load the cohort that the run was trained on.
+
+        Args:
+            root: The new location of the data, if the files have moved.
+
+        Returns:
+            The cohort, with the run's labels and split groups.
+
+        Raises:
+            SzdlError: If the files or their segments are no longer those of the run.
+        """
         dataset = self.dataset
         if root is not None:
-            if not hasattr(dataset, "root"):
-                raise SzdlError(f"The data of {self.folder} ({dataset.name}) have no single root to replace.")
-            dataset.root = root
-        study = self._built("study", Study) if "study" in self.record else Study(families=False)
-        cohort = studied(prepare(dataset, self._built("preprocessing", Preprocessing)), study)
-        if (cohort.origin, len(cohort)) != (
-            self.record["cohort"]["origin"],
-            self.record["cohort"]["segments"],
-        ):
+            dataset.set_root(root)
+        study = (
+            self._build_setting("study", Study) if "study" in self.record else run_formats.make_old_study()
+        )
+        cohort = studied(prepare(dataset, self._build_setting("preprocessing", Preprocessing)), study)
+        if cohort.origin != self.record["cohort"]["origin"]:
             raise SzdlError(
-                f"The data are not those that {self.folder} was trained on. Pass those with --data-root."
-                if cohort.origin != self.record["cohort"]["origin"]
-                else f"{self.folder} was trained on other segments of these files than szdl cuts now, "
-                "since pauses and marked spans are left out. Train again, into a new folder."
+                f"The data are not those that {self.folder} was trained on. "
+                "Give the location of those data with --data-root."
+            )
+        if len(cohort) != self.record["cohort"]["segments"]:
+            raise SzdlError(
+                f"{self.folder} was trained on other segments of these files than szdl cuts now, because "
+                "pauses and spans that are annotated as bad are now excluded. Train again, into a new folder."
             )
         return replace(cohort, links=list(self.design.linked.items()))
-
-    def write_results(self) -> None:
-        """Pool every finished fold into predictions.csv and metrics.json."""
-        metrics = {"format_version": RUN_FORMAT, **run_metrics(self)}
-        write_csv(self.folder / "predictions.csv", self.predictions)
-        write_json(self.folder / "metrics.json", metrics)

@@ -1,7 +1,7 @@
-"""Folds side by side: this process and some workers take them from one queue.
+"""Fitting folds in parallel: the main process and its workers take folds from one queue.
 
-A worker needs seconds to import torch, and this process fits folds meanwhile. A run that will be over by
-then starts none.
+A worker needs several seconds to import torch, and the main process fits folds in the meantime. If the run
+will be over by then, no worker is started.
 """
 
 import logging
@@ -17,7 +17,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from queue import Empty, SimpleQueue
@@ -31,138 +31,195 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-Fit = Callable[["Cohort", "Split"], None]
+FitFold = Callable[["Cohort", "Split"], None]
+
 _THREAD_VARIABLES = ["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "POLARS_MAX_THREADS"]
-_START_SECONDS = 5
-_cohorts: dict[str, "Cohort"] = {}  # In a worker: kept from fold to fold, with the features that it holds.
+_WORKER_START_SECONDS = 5
+# A worker keeps its cohort from fold to fold, and with it the features that the cohort has cached.
+_cohorts_by_file: dict[str, "Cohort"] = {}
 
 
 @dataclass
-class _Task:
-    """What a worker needs for any fold. ``cohort`` lacks its signals, which are in the file ``signals``."""
+class _WorkerInput:
+    """What a worker needs for any fold.
 
-    fit: Fit
+    Args:
+        fit_fold: Fits one split and writes its folder.
+        cohort: The cohort without its signals.
+        signals_file: The .npy file from which the worker maps the signals.
+        accelerator: The kind of device to use.
+    """
+
+    fit_fold: FitFold
     cohort: "Cohort"
-    signals: str
+    signals_file: str
     accelerator: str
 
 
-def require_jobs(jobs: object, trainer: dict[str, Any] | None) -> None:
+def require_valid_jobs(jobs: object, trainer: dict[str, Any] | None) -> None:
+    """Refuse a value of ``cv.jobs`` that cannot work.
+
+    Args:
+        jobs: The number of folds to fit in parallel.
+        trainer: The arguments of Lightning's Trainer, or None if the model trains no network.
+    """
     if type(jobs) is not int or jobs < 1:
         raise SzdlError(f"cv.jobs={jobs} must be a whole number, 1 or more.")
     settings = trainer or {}
-    one_device = settings.get("devices", 1) in (1, "1") and settings.get("strategy", "auto") == "auto"
-    if jobs > 1 and not one_device:
+    uses_one_device = settings.get("devices", 1) in (1, "1") and settings.get("strategy", "auto") == "auto"
+    if jobs > 1 and not uses_one_device:
         raise SzdlError(
-            f"cv.jobs={jobs} gives each fold one device, and trainer=ddp or trainer.devices asks for others. "
-            "Leave one of them out; CUDA_VISIBLE_DEVICES says which GPUs the folds share."
+            f"cv.jobs={jobs} gives each fold one device, but trainer=ddp or trainer.devices asks for others. "
+            "Leave one of them out. To choose the GPUs that the folds share, set CUDA_VISIBLE_DEVICES."
         )
 
 
-def side_by_side(
-    fit: Fit, cohort: "Cohort", splits: Sequence["Split"], jobs: int, planned: Sequence["Split"] | None = None
+def run_parallel(
+    fit_fold: FitFold,
+    cohort: "Cohort",
+    splits: Sequence["Split"],
+    jobs: int,
+    planned: Sequence["Split"] | None = None,
 ) -> Iterator["Split"]:
-    """Call ``fit`` for each split, in up to ``jobs`` processes, and yield each split once it is done.
+    """Fit the splits in up to ``jobs`` processes, which share the cores.
 
-    One fold that is left over would leave the other jobs' cores idle, so on a CPU it gets them all. It is the
-    last of those ``planned``, the finished ones included, so that a resumed run rounds as it did before.
+    If a single fold is left over after the full rounds, it would leave the other jobs' cores idle, so on a
+    CPU it gets all cores. The number of threads affects rounding, so this is always the last of the
+    ``planned`` folds, whether or not the run has been resumed.
+
+    Args:
+        fit_fold: Fits one split and writes its folder. It must be picklable.
+        cohort: The data.
+        splits: The splits to fit.
+        jobs: The largest number of processes, including this one.
+        planned: All splits of the run, including the finished ones. The default is ``splits``.
+
+    Yields:
+        Each split once it has been fitted.
     """
     from szdl.models.training.devices import default_device
 
     planned = planned or splits
-    is_left_over = len(planned) % jobs == 1 and default_device().type == "cpu"
-    alone = [split for split in splits if is_left_over and split.name == planned[-1].name]
-    if shared := splits[: len(splits) - len(alone)]:
-        yield from _sharing_cores(fit, cohort, shared, jobs)
-    for split in alone:
-        fit(cohort, split)
+    has_leftover = len(planned) % jobs == 1 and default_device().type == "cpu"
+    leftover = [split for split in splits if has_leftover and split.name == planned[-1].name]
+    if parallel_splits := splits[: len(splits) - len(leftover)]:
+        yield from _fit_with_workers(fit_fold, cohort, parallel_splits, jobs)
+    for split in leftover:
+        fit_fold(cohort, split)
         yield split
 
 
-def _sharing_cores(fit: Fit, cohort: "Cohort", splits: Sequence["Split"], jobs: int) -> Iterator["Split"]:
+def make_worker_environment(number: int, threads: int, gpus: Sequence[str]) -> dict[str, str]:
+    """Make the environment variables that give a worker its share of the cores and GPUs.
+
+    Args:
+        number: The worker's number. The main process is number 0, and has the first GPU.
+        threads: The number of threads for each numerical library.
+        gpus: The available GPUs, as ``CUDA_VISIBLE_DEVICES`` names them.
+
+    Returns:
+        The variables to set.
+    """
+    environment = dict.fromkeys(_THREAD_VARIABLES, str(threads))
+    if gpus:
+        environment["CUDA_VISIBLE_DEVICES"] = gpus[number % len(gpus)]
+    return environment
+
+
+# In the main process
+
+
+def _fit_with_workers(
+    fit_fold: FitFold, cohort: "Cohort", splits: Sequence["Split"], jobs: int
+) -> Iterator["Split"]:
+    """Fit folds in this process while one thread per worker hands out the others."""
     import torch
 
     from szdl.models.training.devices import current_accelerator, default_device, gpu_names
 
-    # By the number asked for and not by the folds left, so that a resumed run rounds as it did before.
+    # This follows ``jobs`` and not the number of folds left, so that a resumed run rounds as it did before.
     threads = max(1, torch.get_num_threads() // jobs)
     gpus = gpu_names() if default_device().type == "cuda" else []
-    waiting, results = deque(splits), SimpleQueue[tuple["Split", BaseException | None]]()
+    waiting = deque(splits)
+    outcomes = SimpleQueue[tuple["Split", BaseException | None]]()
+
     with ExitStack() as stack:
-        stack.enter_context(_limited(threads))
-        hollow = cohort.moved(cohort.signals[:0].copy())
-        task = _Task(fit, hollow, _mapped(cohort, stack), current_accelerator())
+        stack.enter_context(_limit_threads(threads))
+        without_signals = cohort.moved(cohort.signals[:0].copy())
+        signals_file = _share_signals(cohort, stack)
+        worker_input = _WorkerInput(fit_fold, without_signals, signals_file, current_accelerator())
         for number in range(1, min(jobs, len(splits))):
-            pool = stack.enter_context(_worker(worker_environment(number, threads, gpus)))
-            arguments = pool, task, waiting, results, len(splits)
-            threading.Thread(target=_feed, args=arguments, daemon=True).start()
+            worker = stack.enter_context(_open_worker(make_worker_environment(number, threads, gpus)))
+            arguments = (worker, worker_input, waiting, outcomes, len(splits))
+            threading.Thread(target=_feed_worker, args=arguments, daemon=True).start()
         stack.callback(waiting.clear)
 
-        left = len(splits)
-        while left:
+        n_unfinished = len(splits)
+        while n_unfinished:
             try:
-                split, error = results.get(block=not waiting, timeout=0.2)
+                split, error = outcomes.get(block=not waiting, timeout=0.2)
             except Empty:
-                if not (own := _take(waiting)):
+                next_split = _take_next(waiting)
+                if next_split is None:
                     continue
-                fit(cohort, own)
-                split, error = own, None
+                fit_fold(cohort, next_split)
+                split, error = next_split, None
             if isinstance(error, BrokenExecutor):
                 log.warning(
-                    "The worker of %s died, perhaps for lack of memory. The others go on.", split.name
+                    "The worker that was fitting %s died, perhaps for lack of memory. "
+                    "The other processes take over its fold.",
+                    split.name,
                 )
                 waiting.append(split)
             elif error:
                 raise error
             else:
-                left -= 1
+                n_unfinished -= 1
                 yield split
 
 
-def worker_environment(number: int, threads: int, gpus: Sequence[str]) -> dict[str, str]:
-    """This process is number 0, and has the first GPU."""
-    own_gpu = {"CUDA_VISIBLE_DEVICES": gpus[number % len(gpus)]} if gpus else {}
-    return dict.fromkeys(_THREAD_VARIABLES, str(threads)) | own_gpu
-
-
-def _take(waiting: deque["Split"]) -> "Split | None":
-    with suppress(IndexError):
+def _take_next(waiting: deque["Split"]) -> "Split | None":
+    """Take a split from the queue, which another thread may empty at any moment."""
+    try:
         return waiting.popleft()
-    return None
+    except IndexError:
+        return None
 
 
-def _lasts(waiting: deque["Split"], total: int) -> bool:
-    """Wait until the pace so far shows that a worker may come in time, or until no fold is left."""
+def _wait_until_worker_is_useful(waiting: deque["Split"], n_splits: int) -> bool:
+    """Return True once the pace shows that a worker would start in time, or False once no fold is left."""
     started = time.monotonic()
-    while left := len(waiting):
-        pace = (time.monotonic() - started) / max(1, total - left)
-        if pace > 1 or pace * left > _START_SECONDS:
+    while n_waiting := len(waiting):
+        seconds_per_fold = (time.monotonic() - started) / max(1, n_splits - n_waiting)
+        if seconds_per_fold > 1 or seconds_per_fold * n_waiting > _WORKER_START_SECONDS:
             return True
         time.sleep(0.05)
     return False
 
 
-def _feed(pool: Any, task: _Task, waiting: deque["Split"], results: SimpleQueue, total: int) -> None:
-    """Hand one worker a fold whenever it is free."""
-    if not _lasts(waiting, total):
+def _feed_worker(
+    worker: Any, worker_input: _WorkerInput, waiting: deque["Split"], outcomes: SimpleQueue, n_splits: int
+) -> None:
+    """Hand one worker a fold whenever it is free, and put each split and its error in ``outcomes``."""
+    if not _wait_until_worker_is_useful(waiting, n_splits):
         return
     try:
-        pool.submit(_receive, task).result()
+        worker.submit(_load_cohort, worker_input).result()
     except Exception as error:
-        if waiting:  # Or else it was only stopped, having come too late.
-            log.warning("A worker could not start (%s). The others go on.", first_line(error))
+        if waiting:  # Otherwise the worker was only stopped because the run is over.
+            log.warning("A worker could not start (%s). The other processes continue.", first_line(error))
         return
-    while split := _take(waiting):
+    while split := _take_next(waiting):
         try:
-            pool.submit(_fit, task, split).result()
+            worker.submit(_fit_in_worker, worker_input, split).result()
         except BaseException as error:
-            results.put((split, error))
+            outcomes.put((split, error))
             return
-        results.put((split, None))
+        outcomes.put((split, None))
 
 
-def _mapped(cohort: "Cohort", stack: ExitStack) -> str:
-    """The file that every worker maps: the store's own, or a copy for a cohort made in memory."""
+def _share_signals(cohort: "Cohort", stack: ExitStack) -> str:
+    """Return a file that workers can map: the cache's file, or a temporary copy of signals in memory."""
     import numpy as np
 
     if isinstance(cohort.signals, np.memmap) and isinstance(cohort.signals.base, mmap.mmap):
@@ -173,63 +230,73 @@ def _mapped(cohort: "Cohort", stack: ExitStack) -> str:
 
 
 @contextmanager
-def _limited(threads: int) -> Iterator[None]:
+def _limit_threads(threads: int) -> Iterator[None]:
+    """Limit torch, BLAS and OpenMP in this process to that many threads."""
     import torch
     from threadpoolctl import threadpool_limits
 
-    before = torch.get_num_threads()
+    previous_threads = torch.get_num_threads()
     try:
         with threadpool_limits(threads):
             torch.set_num_threads(threads)
             yield
     finally:
-        torch.set_num_threads(before)
+        torch.set_num_threads(previous_threads)
 
 
 @contextmanager
-def _worker(environment: dict[str, str]) -> Iterator[Any]:
+def _open_worker(environment: dict[str, str]) -> Iterator[Any]:
+    """Yield an executor with a single process, which starts when the first task is submitted."""
     from joblib.externals.loky import ProcessPoolExecutor
 
-    pool = ProcessPoolExecutor(1, initializer=_begin, initargs=(os.getpid(),), env=environment)
+    worker = ProcessPoolExecutor(1, initializer=_initialize_worker, initargs=(os.getpid(),), env=environment)
     try:
-        yield pool
-    finally:  # A fold's files appear whole or not at all, so a worker may be killed at any moment.
-        pool.shutdown(kill_workers=True)
+        yield worker
+    finally:
+        # A fold's files are written atomically, so a worker can be killed at any moment.
+        worker.shutdown(kill_workers=True)
 
 
-def _begin(parent: int) -> None:
+# In a worker
+
+
+def _initialize_worker(parent_pid: int) -> None:
+    """Tie the worker's life to its parent's, and set up its memory and output."""
     from joblib.externals.loky import process_executor
 
     from szdl import progress
     from szdl._memory import collect_less, keep_freed_memory
 
-    def die_with_parent() -> None:
-        if sys.platform == "win32":  # Where an orphan keeps its parent's number.
+    def exit_with_parent() -> None:
+        if sys.platform == "win32":  # On Windows, an orphan keeps its parent's process ID.
             multiprocessing.parent_process().join()
         else:
-            while os.getppid() == parent:
+            while os.getppid() == parent_pid:
                 time.sleep(0.1)
         os._exit(1)
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C reaches the parent too, which ends its workers.
-    threading.Thread(target=die_with_parent, daemon=True).start()
-    # Or else loky would take the memory of the first fit for a leak, and replace the worker.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C also reaches the parent, which ends its workers.
+    threading.Thread(target=exit_with_parent, daemon=True).start()
+    # Otherwise loky would mistake the memory of the first fit for a leak, and replace the worker.
     process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
     progress.hide()
     keep_freed_memory()
     collect_less()
 
 
-def _receive(task: _Task) -> None:
+def _load_cohort(worker_input: _WorkerInput) -> None:
+    """Map the signals, unless this worker has done so already."""
     import numpy as np
 
-    if task.signals not in _cohorts:
-        _cohorts[task.signals] = task.cohort.moved(np.load(task.signals, "r"))
+    file = worker_input.signals_file
+    if file not in _cohorts_by_file:
+        _cohorts_by_file[file] = worker_input.cohort.moved(np.load(file, "r"))
 
 
-def _fit(task: _Task, split: "Split") -> None:
+def _fit_in_worker(worker_input: _WorkerInput, split: "Split") -> None:
+    """Fit one split on the parent's kind of device."""
     from szdl.models.training.devices import placed_on
 
-    _receive(task)
-    with placed_on(task.accelerator):
-        task.fit(_cohorts[task.signals], split)
+    _load_cohort(worker_input)
+    with placed_on(worker_input.accelerator):
+        worker_input.fit_fold(_cohorts_by_file[worker_input.signals_file], split)

@@ -1,1 +1,1 @@
-"""From a predictions table to metrics, intervals and comparisons."""
+"""Metrics, confidence intervals and comparisons, computed from tables of predictions."""

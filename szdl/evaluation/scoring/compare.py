@@ -1,4 +1,4 @@
-"""A leaderboard with paired tests over subjects."""
+"""Ranking runs on the same subjects, with paired tests of their differences."""
 
 import itertools
 import math
@@ -11,113 +11,70 @@ import numpy as np
 import polars as pl
 
 from szdl.design.design import Design
-from szdl.design.intervals import inflation
+from szdl.design.intervals import estimate_variance_inflation
 from szdl.errors import SzdlError
 from szdl.evaluation.scoring.headline import Estimate, Jackknife
 from szdl.evaluation.scoring.metrics import (
-    by_subject,
-    jackknife,
-    resamples,
-    scores,
-    weighted_metrics,
+    average_by_subject,
+    compute_jackknife,
+    compute_scores,
+    compute_weighted_metrics,
+    resample_split_groups,
 )
 
 if TYPE_CHECKING:
     from szdl.evaluation.runs.run import Run
 
-_SHOWN = ["data", "protocol", "simulated", "n_subjects", "larger_class_rate", "subject", "headline"]
+# The keys of metrics.json that each run's entry repeats.
+_ENTRY_KEYS = ["data", "protocol", "simulated", "n_subjects", "larger_class_rate", "subject", "headline"]
 
 
 def compare(runs: Sequence["Run"]) -> dict[str, Any]:
-    """``boards``, one for each cohort and set of tested subjects, and the ``unranked`` runs."""
+    """Rank runs by their primary metric, and test the difference of each pair.
+
+    Runs are ranked together only if they tested the same subjects of the same cohort by the same metric.
+
+    Args:
+        runs: Two or more finished runs.
+
+    Returns:
+        A dict with two keys. ``boards`` has a leaderboard for each set of comparable runs, with its ``runs``
+        from best to worst and their ``pairs``. A pair's ``p_holm`` is corrected over all boards.
+        ``unranked`` has the runs that leak or are incomplete, each with its ``reason``.
+    """
     runs = list({run.folder.resolve(): run for run in runs}.values())
     if len(runs) < 2:
-        raise SzdlError("A comparison needs two different runs or more.")
-    models = [run.metrics["model"] for run in runs]
-    folders = [run.folder.resolve().name for run in runs]
-    names = next(
-        (names for names in (models, folders) if len(set(names)) == len(runs)),
-        [str(run.folder) for run in runs],
-    )
+        raise SzdlError("A comparison needs two different runs or more. Name their folders.")
 
-    groups, unranked = defaultdict(list), []
-    for name, run in zip(names, runs, strict=True):
+    comparable_runs = defaultdict(list)
+    unranked = []
+    for name, run in zip(_choose_names(runs), runs, strict=True):
         metrics = run.current_metrics
-        entry = {"name": name, "folder": str(run.folder), **{key: metrics.get(key) for key in _SHOWN}}
-        if metrics["leaks"] or not metrics["complete"]:
-            reason = (
-                f"It leaks. {run.record['leaks'][0]}"
-                if metrics["leaks"]
-                else "It has only some of its folds."
-            )
-            unranked.append({**entry, "reason": reason})
+        entry = {"name": name, "folder": str(run.folder), **{key: metrics.get(key) for key in _ENTRY_KEYS}}
+        if metrics["leaks"]:
+            unranked.append({**entry, "reason": f"It leaks. {run.record['leaks'][0]}"})
+        elif not metrics["complete"]:
+            unranked.append({**entry, "reason": "It has only some of its folds."})
         else:
             tested = frozenset(run.predictions.select("subject", "label").rows())
-            groups[run.record["cohort"]["origin"], tested, run.headline.title].append((entry, run))
+            comparable_runs[run.record["cohort"]["origin"], tested, run.headline.title].append((entry, run))
 
-    boards = [_board(members) for members in groups.values()]
+    boards = [_make_leaderboard(members) for members in comparable_runs.values()]
     pairs = [pair for board in boards for pair in board["pairs"]]
-    for pair, corrected in zip(pairs, holm([pair["p"] for pair in pairs]), strict=True):
-        pair["p_holm"] = corrected
+    for pair, corrected_p in zip(pairs, apply_holm_correction([pair["p"] for pair in pairs]), strict=True):
+        pair["p_holm"] = corrected_p
     return {"boards": boards, "unranked": unranked}
 
 
-def _board(members: list[tuple[dict[str, Any], "Run"]]) -> dict[str, Any]:
-    members.sort(
-        key=lambda member: math.inf if member[1].headline.value is None else -member[1].headline.value
-    )
-    # The units of whichever run knows of most links, so that all are resampled alike.
-    design = max((run.design for _, run in members), key=lambda design: len(design.linked))
-    scored = [Scored.of(run.predictions, design) for _, run in members]
-    pairs = [
-        {"first": members[a][0]["name"], "second": members[b][0]["name"], **_pair(scored[a], scored[b])}
-        for a, b in itertools.combinations(range(len(members)), 2)
-    ]
-    return {"runs": [entry for entry, _ in members], "pairs": pairs}
+def compute_sign_flip_p(differences: np.ndarray) -> float:
+    """Run a two-sided paired permutation test. For right and wrong decisions, it is McNemar's exact test.
 
+    Args:
+        differences: One model's score minus the other's, ``(subject,)``.
 
-@dataclass
-class Scored:
-    """What a paired difference needs of one run: the headline's resamples, and those of the other metrics."""
-
-    headline: Jackknife
-    pooled: Jackknife
-    values: dict[str, Any]
-    draws: dict[str, np.ndarray]
-
-    @classmethod
-    def of(cls, predictions: pl.DataFrame, design: Design) -> Self:
-        table, own = by_subject(predictions), jackknife(predictions, design)
-        pooled = jackknife(predictions, design.without_strata()) if design.qualifier else own
-        return cls(
-            own,
-            pooled,
-            scores(table),
-            weighted_metrics(table, resamples(table, design), include_primary=False),
-        )
-
-
-def _pair(first: Scored, second: Scored) -> dict[str, Any]:
-    """``p`` is that of the headlines' difference."""
-    gaps, p = {}, 1.0
-    if first.headline.value is not None and second.headline.value is not None:
-        gap = gaps["headline"] = first.headline.less(second.headline)
-        p = math.erfc(abs(gap.value) / gap.deviation / math.sqrt(2))
-    if first.values.get("auc") is not None and second.values["auc"] is not None:
-        gaps["auc"] = first.pooled.less(second.pooled)
-    if "accuracy" in first.values:
-        variance = np.nanvar(first.draws["accuracy"] - second.draws["accuracy"])
-        gaps["accuracy"] = Estimate.normal(
-            first.values["accuracy"] - second.values["accuracy"],
-            variance * inflation(0, first.pooled.crossed),
-        )
-    return {"p": p} | {
-        name: {"difference": gap.value, "interval": [gap.low, gap.high]} for name, gap in gaps.items()
-    }
-
-
-def sign_flip_p(differences: np.ndarray) -> float:
-    """Two-sided paired permutation test. With one repeat it is McNemar's exact test."""
+    Returns:
+        The p-value.
+    """
     from scipy.stats import permutation_test
 
     differences = differences[np.abs(differences) > 1e-12]
@@ -127,10 +84,98 @@ def sign_flip_p(differences: np.ndarray) -> float:
     return float(test.pvalue)
 
 
-def holm(p_values: Sequence[float]) -> list[float]:
-    """Holm's step-down correction for the number of comparisons."""
-    order, corrected = np.argsort(p_values), np.empty(len(p_values))
-    corrected[order] = np.maximum.accumulate(np.array(p_values)[order] * np.arange(len(order), 0, -1)).clip(
-        max=1
-    )
+def apply_holm_correction(p_values: Sequence[float]) -> list[float]:
+    """Correct for multiple comparisons by Holm's step-down method.
+
+    Args:
+        p_values: The uncorrected p-values.
+
+    Returns:
+        The corrected p-values, in the same order.
+    """
+    order = np.argsort(p_values)
+    n_remaining = np.arange(len(order), 0, -1)
+    corrected = np.empty(len(p_values))
+    corrected[order] = np.maximum.accumulate(np.array(p_values)[order] * n_remaining).clip(max=1)
     return corrected.tolist()
+
+
+def _choose_names(runs: Sequence["Run"]) -> list[str]:
+    """Name the runs by model, by folder name or by path, whichever is the first to tell them apart."""
+    model_names = [run.metrics["model"] for run in runs]
+    folder_names = [run.folder.resolve().name for run in runs]
+    for names in (model_names, folder_names):
+        if len(set(names)) == len(runs):
+            return names
+    return [str(run.folder) for run in runs]
+
+
+def _make_leaderboard(members: list[tuple[dict[str, Any], "Run"]]) -> dict[str, Any]:
+    """Sort pairs of an entry and its run from best to worst, and compare each with every other."""
+
+    def get_sort_key(member: tuple[dict[str, Any], "Run"]) -> float:
+        value = member[1].headline.value
+        return math.inf if value is None else -value
+
+    members = sorted(members, key=get_sort_key)
+    entries = [entry for entry, _ in members]
+    # All runs must be resampled in the same way, so use the design that links the most subjects.
+    design = max((run.design for _, run in members), key=lambda design: len(design.linked))
+    resampled = [_ResampledRun.from_predictions(run.predictions, design) for _, run in members]
+    pairs = [
+        {
+            "first": entries[first]["name"],
+            "second": entries[second]["name"],
+            **_compare_pair(resampled[first], resampled[second]),
+        }
+        for first, second in itertools.combinations(range(len(members)), 2)
+    ]
+    return {"runs": entries, "pairs": pairs}
+
+
+@dataclass
+class _ResampledRun:
+    """What a paired comparison needs from one run.
+
+    Args:
+        primary: The jackknife of the primary metric.
+        pooled: The same, ignoring sites and covariates.
+        scores: Each metric over subjects.
+        bootstrap: The bootstrap values of the other metrics, ``(resample,)``.
+    """
+
+    primary: Jackknife
+    pooled: Jackknife
+    scores: dict[str, Any]
+    bootstrap: dict[str, np.ndarray]
+
+    @classmethod
+    def from_predictions(cls, predictions: pl.DataFrame, design: Design) -> Self:
+        subjects = average_by_subject(predictions)
+        primary = compute_jackknife(predictions, design)
+        pooled = compute_jackknife(predictions, design.without_strata()) if design.qualifier else primary
+        weights = resample_split_groups(subjects, design)
+        bootstrap = compute_weighted_metrics(subjects, weights, include_primary=False)
+        return cls(primary, pooled, compute_scores(subjects), bootstrap)
+
+
+def _compare_pair(first: _ResampledRun, second: _ResampledRun) -> dict[str, Any]:
+    """Estimate the differences in the primary metric, AUC and accuracy. ``p`` tests the first of them."""
+    differences = {}
+    p = 1.0
+    if first.primary.value is not None and second.primary.value is not None:
+        difference = first.primary.subtract(second.primary)
+        differences["headline"] = difference
+        p = math.erfc(abs(difference.value) / difference.standard_error / math.sqrt(2))
+    if first.scores.get("auc") is not None and second.scores["auc"] is not None:
+        differences["auc"] = first.pooled.subtract(second.pooled)
+    if "accuracy" in first.scores:
+        variance = np.nanvar(first.bootstrap["accuracy"] - second.bootstrap["accuracy"])
+        differences["accuracy"] = Estimate.from_variance(
+            first.scores["accuracy"] - second.scores["accuracy"],
+            variance * estimate_variance_inflation(0, first.pooled.crossed),
+        )
+    return {"p": p} | {
+        name: {"difference": estimate.value, "interval": [estimate.low, estimate.high]}
+        for name, estimate in differences.items()
+    }

@@ -1,4 +1,4 @@
-"""Many models' scores on many cohorts, with each one's difference from a baseline on the same subjects."""
+"""The table of a benchmark: each model's score on each cohort, and its difference from a baseline."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import astuple, dataclass, replace
@@ -6,23 +6,32 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from szdl.evaluation.scoring.headline import Estimate as Estimate
-from szdl.evaluation.scoring.headline import Jackknife
-from szdl.evaluation.scoring.metrics import (
-    jackknife,
-)
+from szdl.evaluation.scoring.headline import Estimate, Jackknife
+from szdl.evaluation.scoring.metrics import compute_jackknife
 
 if TYPE_CHECKING:
     from szdl.evaluation.runs.run import Run
 
+# The name of the column that averages over cohorts.
 MEAN = "mean"
 
 
 @dataclass
 class Cell:
-    """One model's subject-wise scores on one cohort, on one pair of cohorts, or as a ``MEAN`` of cohorts.
+    """One model's scores over subjects in one column of the table.
 
-    ``auc`` is the headline, whose name is ``metric``. A number has no balanced accuracy.
+    Args:
+        model: The model's name.
+        column: A cohort, a pair of cohorts for a transfer, or ``MEAN``.
+        auc: The primary metric, even if that is not an AUC.
+        balanced_accuracy: The balanced accuracy, or None for regression.
+        auc_difference: The primary metric minus the baseline's, if both tested the same subjects and
+            neither leaks.
+        repeats: The number of repeats of the cross-validation.
+        leaks: Whether test subjects influenced training.
+        simulated: Whether the data are simulated.
+        folder: The run's folder, or None for ``MEAN``.
+        metric: The name of the primary metric.
     """
 
     model: str
@@ -38,65 +47,92 @@ class Cell:
 
 
 @dataclass
-class _Scored:
+class _ScoredCell:
+    """A cell, with a jackknife for each of its cohorts and the test subjects' IDs and labels."""
+
     cell: Cell
-    parts: list[Jackknife]
+    jackknives: list[Jackknife]
     tested: object
 
 
-def scoreboard(
+def make_scoreboard(
     runs: Mapping[tuple[str, str], "Run"], cohorts: Sequence[str], baseline: str | None
 ) -> list[Cell]:
-    """``runs`` are by (model, column). A model that has all of several ``cohorts`` also gets their mean."""
-    scored = {key: _scored(*key, run) for key, run in runs.items() if run.headline.value is not None}
+    """Score the runs of a benchmark.
+
+    Args:
+        runs: The finished runs by model and column.
+        cohorts: The columns to average. If there are several, each model that has all gets a ``MEAN`` cell.
+        baseline: The model that the others are compared with, if any.
+
+    Returns:
+        A cell for each run that can be scored, followed by the means.
+    """
+    scored = {
+        (model, column): _score_run(model, column, run)
+        for (model, column), run in runs.items()
+        if run.headline.value is not None
+    }
     for model in dict.fromkeys(model for model, _ in runs):
         if len(cohorts) > 1 and all((model, cohort) in scored for cohort in cohorts):
-            scored[model, MEAN] = _mean([scored[model, cohort] for cohort in cohorts])
-    for (model, column), own in scored.items():
-        base = scored.get((baseline or "", column))
-        if (
-            base
-            and model != baseline
-            and base.tested == own.tested
-            and not (own.cell.leaks or base.cell.leaks)
-        ):
-            gaps = [mine.less(theirs) for mine, theirs in zip(own.parts, base.parts, strict=True)]
-            own.cell.auc_difference = _mean_of(gaps)
-    return [own.cell for own in scored.values()]
+            scored[model, MEAN] = _average_cells([scored[model, cohort] for cohort in cohorts])
+
+    for (model, column), contender in scored.items():
+        reference = scored.get((baseline or "", column))
+        if reference is None or model == baseline:
+            continue
+        if reference.tested == contender.tested and not (contender.cell.leaks or reference.cell.leaks):
+            pairs = zip(contender.jackknives, reference.jackknives, strict=True)
+            differences = [first.subtract(second) for first, second in pairs]
+            contender.cell.auc_difference = _average_estimates(differences)
+    return [item.cell for item in scored.values()]
 
 
-def _scored(model: str, column: str, run: "Run") -> _Scored:
-    metrics, headline = run.current_metrics, run.headline
-    scores, balanced = metrics["subject"], None
+def _score_run(model: str, column: str, run: "Run") -> _ScoredCell:
+    """Make the cell of one run."""
+    metrics = run.current_metrics
+    headline = run.headline
+    scores = metrics["subject"]
+    balanced_accuracy = None
     if scores.get("balanced_accuracy") is not None:
-        balanced = Estimate(scores["balanced_accuracy"], *scores["intervals"]["balanced_accuracy"])
-    facts = metrics["n_repeats"], metrics["leaks"], metrics["simulated"], str(run.folder), headline.title
-    # Across cohorts a subject's name begins with its role or its site, which keeps the order.
-    people = run.predictions.select("subject", "label").unique().sort("subject").rows()
-    return _Scored(
-        Cell(model, column, Estimate(headline.value or 0, *headline.interval), balanced, None, *facts),
-        [jackknife(run.predictions, run.design)],
-        [(name.rpartition("/")[2], label) for name, label in people],
+        balanced_accuracy = Estimate(scores["balanced_accuracy"], *scores["intervals"]["balanced_accuracy"])
+    cell = Cell(
+        model,
+        column,
+        Estimate(headline.value or 0, *headline.interval),
+        balanced_accuracy,
+        repeats=metrics["n_repeats"],
+        leaks=metrics["leaks"],
+        simulated=metrics["simulated"],
+        folder=str(run.folder),
+        metric=headline.title,
     )
+    # With several cohorts, a subject's ID starts with a role or site. Removing it keeps the subjects' order.
+    subjects = run.predictions.select("subject", "label").unique().sort("subject").rows()
+    tested = [(subject.rpartition("/")[2], label) for subject, label in subjects]
+    return _ScoredCell(cell, [compute_jackknife(run.predictions, run.design)], tested)
 
 
-def _mean(parts: list[_Scored]) -> _Scored:
-    cells = [part.cell for part in parts]
-    balanced = [cell.balanced_accuracy for cell in cells if cell.balanced_accuracy]
-    cell = replace(
+def _average_cells(scored: list[_ScoredCell]) -> _ScoredCell:
+    """Make one model's ``MEAN`` cell from its cells of single cohorts."""
+    cells = [item.cell for item in scored]
+    balanced_accuracies = [cell.balanced_accuracy for cell in cells if cell.balanced_accuracy]
+    mean = replace(
         cells[0],
         column=MEAN,
-        auc=_mean_of([cell.auc for cell in cells]),
-        balanced_accuracy=_mean_of(balanced) if balanced else None,
+        auc=_average_estimates([cell.auc for cell in cells]),
+        balanced_accuracy=_average_estimates(balanced_accuracies) if balanced_accuracies else None,
         leaks=any(cell.leaks for cell in cells),
         simulated=any(cell.simulated for cell in cells),
         folder=None,
     )
-    return _Scored(cell, [part.parts[0] for part in parts], [part.tested for part in parts])
+    return _ScoredCell(mean, [item.jackknives[0] for item in scored], [item.tested for item in scored])
 
 
-def _mean_of(estimates: list[Estimate]) -> Estimate:
-    """Cohorts are independent, so the distances to each end add in squares (Zou and Donner 2008)."""
+def _average_estimates(estimates: list[Estimate]) -> Estimate:
+    """Average independent estimates. The distances to each limit add in squares (Zou and Donner 2008)."""
     values, lows, highs = np.array([astuple(estimate) for estimate in estimates]).T
-    down, up = (float(np.linalg.norm(ends - values)) / len(values) for ends in (lows, highs))
-    return Estimate(float(values.mean()), float(values.mean()) - down, float(values.mean()) + up)
+    mean = float(values.mean())
+    distance_below = float(np.linalg.norm(lows - values)) / len(values)
+    distance_above = float(np.linalg.norm(highs - values)) / len(values)
+    return Estimate(mean, mean - distance_below, mean + distance_above)

@@ -1,0 +1,269 @@
+"""Opening, resuming and auditing runs that earlier releases wrote.
+
+| Format | Differs from the next one in this |
+|---|---|
+| 1 | The identity covered the device. Groups' names, and what was interpolated or excluded, were not stored |
+| 2 | There were no design, primary metric, split groups or rebalanced folds |
+| 3 | Warnings were stored as text only, and szdl's version was in config.yaml only |
+
+Each function here is called wherever the current format would store something that an older one does not.
+"""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import polars as pl
+import yaml
+
+from szdl.data.cohort import Cohort
+from szdl.data.store.cache import digest
+from szdl.data.store.identity import cohort_fingerprints
+from szdl.design.design import Design
+from szdl.design.folds import average_by_group, index_groups
+from szdl.design.study import Study
+from szdl.design.target import BinaryTarget
+from szdl.evaluation.runs.identity import compute_base_identity, compute_run_identity, remove_placement
+from szdl.evaluation.runs.results import SIMULATED_NOTICE
+from szdl.evaluation.runs.splits import LeaveOneSubjectOut, Protocol, SubjectKFold
+from szdl.notices import Notice, as_notice
+from szdl.specs import TARGET, to_spec
+
+if TYPE_CHECKING:
+    from szdl.evaluation.runs.run import Run
+    from szdl.models.base import Model
+
+_FORMAT_1_AUDIT_NOTE = (
+    "This run has format 1, which did not record what was interpolated or excluded, the files' history, or "
+    "the label table's other columns. The audit read these from the files as they are now."
+)
+
+
+# Opening
+
+
+def restore_protocol(record: dict[str, Any]) -> Protocol:
+    """Return the protocol in a run.json. Formats 1 and 2 did not rebalance their folds."""
+    return Protocol(**{"rebalance": False} | record["protocol"])
+
+
+def make_old_study() -> Study:
+    """Return the ``design.*`` settings that formats 1 and 2 implied. They did not link relatives."""
+    return Study(families=False)
+
+
+def reconstruct_design(run: "Run") -> Design:
+    """Reconstruct the design of a run of format 1 or 2.
+
+    These formats had no split groups, and show a subject's site only in the subject's ID or fold.
+    """
+    table = run.predictions.select("subject", "fold", recording="subject")
+    if run.splitter.holds_out_sites:
+        table = table.with_columns(site=run.overview["sites"][table["fold"].to_numpy()])
+    elif "cohorts" in (run.record.get("dataset") or {}):
+        table = table.with_columns(site=pl.col("subject").str.split("/").list.first())
+    return Design.from_table(table, Study(), BinaryTarget(tuple(run.groups.names)), [])
+
+
+def reconstruct_notices(run: "Run") -> list[Notice]:
+    """Make the notices of a run of formats 1 to 3 from the text in its run.json."""
+    cohort = run.record["cohort"]
+    notices = [SIMULATED_NOTICE] if cohort["simulated"] else []
+    for position, text in enumerate(run.record["leaks"]):
+        # The splitter's leak was stored before the model's.
+        is_from_splitter = position == 0 and run.splitter.leaks
+        notices.append(as_notice(text, "segment_leak" if is_from_splitter else "model_leak"))
+    if _has_unbalanced_folds(run):
+        text = (
+            f"This run began under format {run.record['format_version']}, whose folds made a test subject's "
+            "group rarer in training. That lowers the score with several sites and under cv=loso. "
+            "Train into a new output_dir to get folds without this bias."
+        )
+        notices.append(Notice("unbalanced_old_folds", "warning", text))
+    notices += [as_notice(text, "cohort_caveat") for text in cohort["caveats"]]
+    notices += [as_notice(text, "recording_note", "info") for text in cohort.get("notes", [])]
+    return notices
+
+
+def read_version(folder: Path) -> str:
+    """Read the version of szdl that wrote a run of formats 1 to 3, or return ``"unknown"``."""
+    try:
+        return str(yaml.safe_load((folder / "config.yaml").read_bytes())["versions"]["szdl"])
+    except (OSError, yaml.YAMLError, KeyError, TypeError):
+        return "unknown"
+
+
+def lacks_primary_metric(metrics: dict[str, Any]) -> bool:
+    """Whether a metrics.json is of format 1 or 2, whose confidence intervals were also too narrow."""
+    return "headline" not in metrics
+
+
+def _has_unbalanced_folds(run: "Run") -> bool:
+    """Whether the run is of format 1 or 2, and has folds that would be rebalanced today."""
+    if "rebalance" in run.record["protocol"]:
+        return False
+    if isinstance(run.splitter, SubjectKFold):
+        return bool(run.design.sites)
+    return isinstance(run.splitter, LeaveOneSubjectOut)
+
+
+# Resuming
+
+
+def resolve_identity(
+    folders: list[Path], model: "Model", cohort: Cohort, protocol: Protocol, seed: int
+) -> str:
+    """Find the identity under which a job runs, given the folders in which it may already have begun.
+
+    Args:
+        folders: The folders to search. They need not exist or hold runs.
+        model: The job's model.
+        cohort: The job's cohort.
+        protocol: The job's protocol.
+        seed: The job's seed.
+
+    Returns:
+        The identity of a run of format 1 or 2 that the job continues, or else the job's current identity.
+    """
+    from szdl.evaluation.runs.run import Run  # That module imports this one.
+
+    identity = compute_run_identity(model, cohort, protocol, seed)
+    if cohort.study != Study():  # These formats had no design.* settings.
+        return identity
+    for folder in folders:
+        try:
+            run = Run(folder)
+            if _is_continued_by(run, model, cohort, protocol, seed):
+                return run.record["identity"]
+            if run.record["format_version"] == 2 and run.record["identity"] == identity:
+                # That release read other signals from the same files, so the job needs a new identity.
+                identity = digest(identity, cohort.stamp)
+        except (ValueError, KeyError):  # The folder holds no run, or a damaged one.
+            continue
+    return identity
+
+
+def restore_split_settings(
+    identity: str, model: "Model", cohort: Cohort, protocol: Protocol, seed: int
+) -> tuple[Cohort, Protocol]:
+    """Make sure that a run of format 1 or 2 continues with the folds that it began with.
+
+    Args:
+        identity: The result of ``resolve_identity``.
+        model: The job's model.
+        cohort: The job's cohort.
+        protocol: The job's protocol.
+        seed: The job's seed.
+
+    Returns:
+        The cohort and the protocol. For such a run they have no split groups and no rebalancing, and
+        otherwise they are unchanged.
+    """
+    current_identity = compute_run_identity(model, cohort, protocol, seed)
+    if identity in (current_identity, digest(current_identity, cohort.stamp)):
+        return cohort, protocol
+    return replace(cohort, study=make_old_study(), links=[]), replace(protocol, rebalance=False)
+
+
+def _is_continued_by(run: "Run", model: "Model", cohort: Cohort, protocol: Protocol, seed: int) -> bool:
+    """Whether ``run`` is of format 1 or 2, and has the job's settings and signals."""
+    record = run.record
+    if record["format_version"] == 1:
+        has_same_settings = _matches_format_1(record, model, cohort, protocol, seed)
+    elif record["format_version"] == 2:
+        has_same_settings = record["identity"] == compute_base_identity(model, cohort, protocol, seed)
+    else:
+        return False
+    if not has_same_settings:
+        return False
+
+    stored_shape = [record["cohort"][key] for key in ("segments", "sfreq", "channels")]
+    if stored_shape != [len(cohort), cohort.sfreq, cohort.channels]:
+        return False
+    return not (run.folder / "overview.npz").exists() or _has_same_signals(run.overview, cohort)
+
+
+def _matches_format_1(
+    record: dict[str, Any], model: "Model", cohort: Cohort, protocol: Protocol, seed: int
+) -> bool:
+    """Compare the settings one by one. Format 1's identity covered the device, and cannot be recomputed."""
+    return (
+        record["seed"] == seed
+        and record["cohort"]["origin"] == cohort.origin
+        and _matches_spec(record["protocol"], replace(protocol, rebalance=True))
+        and _matches_spec(record["preprocessing"], cohort.preprocessing)
+        and _matches_spec(record["model"], model)
+    )
+
+
+def _matches_spec(spec: Any, value: Any) -> bool:
+    """Whether a stored spec holds the settings of ``value``."""
+    if dataclasses.is_dataclass(value) and isinstance(spec, dict):
+        class_name = to_spec(value)[TARGET]
+        fields = [field for field in dataclasses.fields(value) if field.init]
+        return spec.get(TARGET, class_name) == class_name and all(
+            _matches_field(spec, field, getattr(value, field.name)) for field in fields
+        )
+    if isinstance(value, Mapping) and isinstance(spec, dict):
+        return set(spec) == set(value) and all(_matches_spec(spec[key], value[key]) for key in value)
+    return spec == to_spec(value)
+
+
+def _matches_field(spec: dict[str, Any], field: dataclasses.Field, value: Any) -> bool:
+    """Whether a spec holds this value for a field. A field that the spec lacks must have its default."""
+    if field.name not in spec:
+        default = field.default_factory() if callable(field.default_factory) else field.default
+        return value == default
+    if field.name == "trainer":
+        return remove_placement({"trainer": spec["trainer"]}) == remove_placement({"trainer": to_spec(value)})
+    return _matches_spec(spec[field.name], value)
+
+
+def _has_same_signals(overview: dict[str, np.ndarray], cohort: Cohort) -> bool:
+    """Whether a run's overview describes the cohort's signals and labels.
+
+    A corrected reader gives other signals from the same files, and folds of the two must not be mixed.
+    """
+    from szdl.evaluation.runs.overview import compute_band_powers  # That module loads torch.
+
+    current = {
+        "fingerprints": cohort_fingerprints(cohort),
+        "band_powers": average_by_group(compute_band_powers(cohort), cohort.table["recording"].to_numpy())[0],
+        "top_labels": index_groups(cohort.subjects, cohort.labels)[1],
+    }
+    return all(
+        overview[name].shape == values.shape and np.allclose(overview[name], values, atol=1e-3)
+        for name, values in current.items()
+    )
+
+
+# Auditing
+
+
+def ignores_sites_in_permutations(run: "Run") -> bool:
+    """Whether the run is a transfer of format 1, whose stored permutations exchanged labels across sites."""
+    return run.record["format_version"] == 1 and run.splitter.needs_second_cohort
+
+
+def choose_audit_design(run: "Run", cohort: Cohort) -> Design:
+    """Return the design by which to audit a run. Stored permutations of formats 1 and 2 had no strata."""
+    return cohort.design if "design" in run.record else cohort.design.without_strata()
+
+
+def list_audit_notes(run: "Run") -> list[str]:
+    """List what the reader of an audit must know about the run's format."""
+    return [_FORMAT_1_AUDIT_NOTE] if run.record["format_version"] == 1 else []
+
+
+def read_audit_headline(score: dict[str, Any]) -> dict[str, Any]:
+    """Return the primary metric of a score in audit.json. Formats 1 and 2 stored only the pooled AUC."""
+    return score.get("headline") or {
+        "metric": "AUC",
+        "among": "",
+        "chance": 0.5,
+        "value": score["auc"],
+        "interval": score["intervals"]["auc"],
+    }
