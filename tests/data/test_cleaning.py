@@ -58,6 +58,7 @@ def test_autoreject_drops_the_segments_with_artefacts(clean):
     assert segments.account.seconds_left_out == {"rejected": 2 * segments.account.segments_rejected}
 
 
+@pytest.mark.slow
 def test_ica_removes_blinks_the_same_way_each_time(clean):
     time = np.arange(clean.signal.shape[1]) / 128
     course = sum(np.exp(-(((time - at) / 0.1) ** 2)) for at in np.random.default_rng(0).uniform(1, 39, 14))

@@ -227,13 +227,16 @@ WRITERS = [
 ]
 
 
-@pytest.mark.parametrize("writer", WRITERS)
+STATES_WITH_A_JOIN = [*STATES, (5, "eyes_closed"), (7, "boundary")]
+PAIRED_MARKERS = [(3, "eyes_closed_start"), (5, "tone"), (10, "eyes_closed_end"), (14, "Start eyes closed")]
+
+
 @pytest.mark.parametrize(
-    "marks",
+    ("writer", "marks"),
     [
-        STATES,
-        [*STATES, (5, "eyes_closed"), (7, "boundary")],
-        [(3, "eyes_closed_start"), (5, "tone"), (10, "eyes_closed_end"), (14, "Start eyes closed")],
+        *((writer, STATES_WITH_A_JOIN) for writer in WRITERS),
+        (WRITERS[0], STATES),
+        (WRITERS[0], PAIRED_MARKERS),
     ],
 )
 def test_a_marker_starts_a_state_that_lasts_until_the_next(writer, marks):

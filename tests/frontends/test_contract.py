@@ -35,7 +35,7 @@ COUNTING = {
     "LCP": partial(fe.LCP, radius=1, points=4),
     "SpectrogramLCP": partial(fe.SpectrogramLCP, window=4, n_fft=8, circles=[(1, 4)], images=["magnitude"]),
     "SLBP": partial(fe.SLBP, neighbours=2),
-    "WaveletL1": partial(fe.WaveletL1, levels=2, wavelet="db2"),
+    "WaveletL1": partial(fe.WaveletL1, levels=2),
     "SampleEntropy": partial(fe.SampleEntropy, r=0.5),
     "ApproximateEntropy": partial(fe.ApproximateEntropy, r=0.5),
     "PermutationEntropy": fe.PermutationEntropy,
@@ -135,14 +135,15 @@ def test_smooth_version_tends_to_the_exact_one(name, tied):
 @pytest.mark.parametrize(
     ("make", "shape"),
     [
-        (partial(fe.SampleEntropy, temperature=0.1), (4, 1500)),
-        (partial(fe.RenyiEntropy, temperature=0.1), (4, 1500)),
-        (partial(fe.SLBP, temperature=0.1), (200, 2000)),
-        (partial(fe.LCP, radius=2, points=8, temperature=0.1), (2, 129, 300)),
-        (partial(fe.MVMD, max_sweeps=60), (40, 8, 1000)),
+        (partial(fe.SampleEntropy, temperature=0.1), (4, 500)),
+        (partial(fe.RenyiEntropy, temperature=0.1), (4, 500)),
+        (partial(fe.SLBP, temperature=0.1), (25, 2000)),
+        (partial(fe.LCP, radius=2, points=8, temperature=0.1), (2, 65, 100)),
+        (partial(fe.MVMD, n_modes=4, max_sweeps=60), (8, 8, 1000)),
     ],
 )
-def test_what_is_kept_for_the_backward_pass_is_the_size_of_the_input(make, shape):
+def test_what_is_kept_for_the_backward_pass_is_the_size_of_the_input(make, shape, monkeypatch):
+    monkeypatch.setenv("SZDL_TILE_MB", "2")  # So that small inputs need several tiles.
     signal, kept = torch.randn(shape, requires_grad=True), {}
 
     def note(tensor):

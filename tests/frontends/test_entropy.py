@@ -57,8 +57,11 @@ ORACLES = [
 ]
 
 
-@pytest.mark.parametrize("direction", ["fine_to_coarse", "coarse_to_fine"])
-@pytest.mark.parametrize(("entropy", "oracle"), ORACLES)
+# The direction only decides which modes are summed, so one entropy is enough for the second direction.
+@pytest.mark.parametrize(
+    ("entropy", "oracle", "direction"),
+    [*((*pair, "coarse_to_fine") for pair in ORACLES), (*ORACLES[0], "fine_to_coarse")],
+)
 def test_each_entropy_at_each_scale(eeg, entropy, oracle, direction):
     signal, decomposition = torch.tensor(eeg[:2, :400]), partial(MVMD, n_modes=4)
     modes = decomposition()(signal).numpy()

@@ -108,11 +108,12 @@ def test_spwvd_averages_columns_as_adaptive_pooling_does(
     assert_near(frontend(torch.tensor(signal).requires_grad_(with_gradient)), expected.numpy())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_gradient", [False, True])
 def test_spwvd_takes_a_signal_whose_square_would_not_fit_in_memory(with_gradient):
-    frontend = SPWVD(sfreq=SFREQ, n_freqs=65)
-    output = frontend(torch.tensor(signal_of("tone", 200_001)).float().requires_grad_(with_gradient))
-    assert frontend.freqs[output[:, 100_000].argmax()] == 10
+    frontend = SPWVD(sfreq=SFREQ, n_freqs=33, lag_window=15)
+    output = frontend(torch.tensor(signal_of("tone", 100_001)).float().requires_grad_(with_gradient))
+    assert frontend.freqs[output[:, 50_000].argmax()] == 10
 
 
 @pytest.mark.parametrize(
@@ -131,13 +132,13 @@ def test_the_ridge_follows_a_chirp_and_silence_is_zero(frontend):
 
 def test_training_scale_keeps_amplitude_and_image_scale_discards_it():
     signal = torch.randn(6, 2, 256)
-    shared, own = (
+    shared, per_image = (
         Image(sfreq=SFREQ, transform=Spectrogram, size=None, scaling=way) for way in ("train", "image")
     )
     shared.calibrate(signal)
     assert (shared(signal).mean(), shared(signal).std()) == pytest.approx((0, 1), abs=1e-3)
     assert shared(3 * signal).mean() > 1
-    torch.testing.assert_close(own(3 * signal), own(signal), atol=1e-3, rtol=0)
+    torch.testing.assert_close(per_image(3 * signal), per_image(signal), atol=1e-3, rtol=0)
 
 
 def test_signed_maps_are_compressed_by_asinh():

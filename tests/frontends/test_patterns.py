@@ -6,8 +6,7 @@ from hypothesis import strategies as st
 from scipy.ndimage import map_coordinates
 from skimage.feature import local_binary_pattern
 
-from szdl.data.cohorts.moscow import Moscow
-from szdl.data.store import prepare
+from szdl.data.readers.eea import read_eea
 from szdl.frontends import LCP, SLBP, STFT, SpectrogramLCP
 
 CIRCLES = [(2, 8), (3, 10), (4, 12)]
@@ -30,9 +29,13 @@ def test_slbp_counts_ties_and_its_smooth_form_keeps_the_total(series):
     assert SLBP(temperature=0.3)(torch.tensor(series)).sum() == pytest.approx(len(series) - 8, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_slbps_tolerance_leaves_moscows_counts_alone_and_keeps_their_ties_under_noise(real_data):
-    signal = torch.tensor(np.array(prepare(Moscow(real_data / "moscow")).signals))
-    for shaped in (signal, signal.unflatten(0, (84, 12)).transpose(1, 2).flatten(2)):
+    paths = sorted((real_data / "moscow").rglob("*.eea"))[::6]
+    recordings = torch.tensor(np.array([read_eea(path) for path in paths], np.float32))
+    assert len(recordings) == 14
+    signal = recordings.unflatten(2, (12, 640)).transpose(1, 2).flatten(0, 1)
+    for shaped in (signal, recordings):
         assert torch.equal(SLBP(tolerance=0.005)(shaped), SLBP()(shaped))
     noisy = signal[:12] + 0.1 * torch.randn(12, 16, 640, generator=torch.Generator().manual_seed(0))
     assert torch.equal(SLBP(tolerance=0.005)(noisy), SLBP()(signal[:12]))

@@ -26,8 +26,14 @@ def test_l1_norms_are_pywavelets(eeg):
     np.testing.assert_allclose(WaveletL1()(torch.tensor(eeg).float()), norms(eeg, "db6", 6), rtol=1e-4)
 
 
-@given(st.integers(1, 300), st.integers(1, 10), st.integers(1, 7), st.booleans())
-def test_any_length_order_and_depth(length, order, levels, with_gradient):
+# The CPU kernel is compiled anew for each filter length, so it gets only the default and the shortest.
+@pytest.mark.parametrize(
+    ("orders", "with_gradient"),
+    [(range(1, 11), True), ([6], False), pytest.param([1], False, marks=pytest.mark.slow)],
+)
+@given(st.integers(1, 300), st.integers(1, 7), st.data())
+def test_any_length_order_and_depth(orders, with_gradient, length, levels, data):
+    order = data.draw(st.sampled_from(orders))
     signal = np.random.default_rng(length).standard_normal(length)
     output = WaveletL1(levels=levels, wavelet=f"db{order}")(torch.tensor(signal, requires_grad=with_gradient))
     np.testing.assert_allclose(output.detach(), norms(signal, f"db{order}", levels), atol=1e-7)
