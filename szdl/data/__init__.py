@@ -1,1 +1,1 @@
-"""Readers, cohorts, preprocessing, the segment store and the DataModule."""
+"""From EEG files to training batches: readers, labels, datasets, preprocessing, caching, the DataModule."""

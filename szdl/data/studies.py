@@ -1,4 +1,4 @@
-"""Applying the ``design.*`` settings to a prepared cohort."""
+"""Applies the ``design.*`` settings to a prepared cohort, and links subjects whose signals are copies."""
 
 import copy
 from dataclasses import replace
@@ -16,97 +16,163 @@ from szdl.data.survey.overlap import overlaps, signature
 from szdl.design.columns import cells, column_named
 from szdl.design.study import LOOKALIKES, Study
 from szdl.errors import SzdlError, format_list
+from szdl.notices import Notice, as_notice
 
 
-def studied(cohort: Cohort, study: Study) -> Cohort:
-    """With the study's target as its labels, and without the subjects who have none."""
-    if cohort.study.target:
-        if study.target not in (None, cohort.study.target) or study.groups not in (None, cohort.study.groups):
+def apply_design(cohort: Cohort, study: Study) -> Cohort:
+    """Give a cohort the labels that a study compares or predicts.
+
+    Args:
+        cohort: A prepared cohort.
+        study: The ``design.*`` settings. ``groups`` selects and orders the groups, and ``target`` names a
+            column to predict by regression.
+
+    Returns:
+        The cohort with those labels. Subjects who have no label are excluded, with a warning.
+    """
+    applied = cohort.study
+    if applied.target:
+        if study.target not in (None, applied.target) or study.groups not in (None, applied.groups):
             raise SzdlError(
-                f"This cohort's target is {cohort.study.target} already. Load it again for another."
+                f"This cohort's target is {applied.target} already. "
+                "Load the cohort again to use another target or other groups."
             )
-        return replace(cohort, study=replace(study, target=cohort.study.target))
+        return replace(cohort, study=replace(study, target=applied.target))
     if study.groups:
-        cohort = _of_groups(cohort, study.groups)
-    return replace(_of_numbers(cohort, study.target) if study.target else cohort, study=study)
+        cohort = _select_groups(cohort, study.groups)
+    if study.target:
+        cohort = _use_column_as_target(cohort, study.target)
+    return replace(cohort, study=study)
 
 
-def _of_groups(cohort: Cohort, names: list[str]) -> Cohort:
-    """A folder has been read for these groups already. Other cohorts have theirs chosen and ordered here."""
-    known, wanted = ([name.casefold() for name in own] for own in (cohort.groups.names, names))
-    if known == wanted:
+def _select_groups(cohort: Cohort, names: list[str]) -> Cohort:
+    """Keep the named groups, and number them in that order."""
+    available = [name.casefold() for name in cohort.groups.names]
+    wanted = [name.casefold() for name in names]
+    if available == wanted:  # Always so for a folder, which was read for these groups.
         return cohort
-    if unknown := [name for name in names if name.casefold() not in known]:
+    if unknown := [name for name in names if name.casefold() not in available]:
         raise SzdlError(
-            f"design.groups names {format_list(unknown)}, and {cohort.name} has {format_list(cohort.groups.names, 10)}."
+            f"design.groups names {format_list(unknown)}, but the groups of {cohort.name} are "
+            f"{format_list(cohort.groups.names, 10)}. Choose among those."
         )
-    labels = [wanted.index(name) if name in wanted else None for name in known]
-    cohort = _with_labels(cohort, pl.Series(labels, dtype=pl.Int64)[cohort.labels], "are in other groups")
-    accounts = [replace(own, label=labels[own.label or 0]) for own in cohort.accounts]
-    return replace(cohort, groups=Groups.of(names), accounts=accounts)
+    new_labels = [wanted.index(name) if name in wanted else None for name in available]
+    segment_labels = pl.Series(new_labels, dtype=pl.Int64)[cohort.labels]
+    cohort = _replace_labels(cohort, segment_labels, "subjects_in_other_groups", "are in other groups")
+    logs = [replace(log, label=new_labels[log.label or 0]) for log in cohort.accounts]
+    return replace(cohort, groups=Groups.of(names), accounts=logs)
 
 
-def _of_numbers(cohort: Cohort, name: str) -> Cohort:
-    table, column = cohort.table, column_named(cohort.table, name, "target")
-    text = cells(table, column)
-    numbers = {cell: number(cell) for cell in text.drop_nulls().unique().sort() if not is_missing(cell)}
-    if words := [cell for cell, value in numbers.items() if value is None]:
-        raise SzdlError(
-            f"design.target={name} must be a column of numbers, and it holds {format_list(words)}. Replace those "
-            "by numbers or empty cells; to tell groups apart, use design.groups."
-        )
-    values = pl.Series([numbers.get(cell) for cell in text], dtype=pl.Float64)
-    if values.drop_nulls().n_unique() < 2:
-        found = f"is {values.drop_nulls()[0]:g} for everyone" if values.count() else "is empty"
-        raise SzdlError(
-            f"design.target={name} {found}, so there is nothing to predict. Choose another column."
-        )
-    visits = table.select("subject", "recording", value=values).drop_nulls().unique(maintain_order=True)
-    people = visits.group_by("subject").agg(pl.mean("value"), count=pl.n_unique("value")).sort("subject")
+def _use_column_as_target(cohort: Cohort, name: str) -> Cohort:
+    """Make each subject's mean of a column their label, and keep the diagnosis as a covariate."""
+    table = cohort.table
+    column = column_named(table, name, "target")
+    values = _parse_target(cells(table, column), name)
+    by_recording = table.select("subject", "recording", value=values).drop_nulls().unique(maintain_order=True)
+    by_subject = (
+        by_recording.group_by("subject").agg(pl.mean("value"), count=pl.n_unique("value")).sort("subject")
+    )
     caveats = list(cohort.caveats)
-    if varying := people.filter(pl.col("count") > 1)["subject"].to_list():
-        caveats.append(
-            f"{name} differs between the recordings of {format_list(varying)}; each one's mean is the target."
+    if varying := by_subject.filter(pl.col("count") > 1)["subject"].to_list():
+        text = (
+            f"The target {name} differs between the recordings of {format_list(varying)}. "
+            "Each subject's mean is used."
         )
+        caveats.append(Notice("target_varies_within_subject", "warning", text, varying, [column]))
     if table["label"].n_unique() > 1 and "diagnosis" not in table.columns:
         table = table.with_columns(diagnosis=pl.Series(cohort.groups.names)[cohort.labels])
-    means = dict(people.select("subject", "value").rows())
+    means = dict(by_subject.select("subject", "value").rows())
     labels = pl.Series([means.get(subject) for subject in table["subject"]], dtype=pl.Float64)
     cohort = replace(cohort, table=table.drop(column), caveats=caveats)
-    return _with_labels(cohort, labels, f"have no value for {name}")
+    return _replace_labels(cohort, labels, "subjects_without_target", f"have no value for {name}")
 
 
-def _with_labels(cohort: Cohort, labels: pl.Series, reason: str) -> Cohort:
+def _parse_target(texts: pl.Series, name: str) -> pl.Series:
+    """Convert the target's cells to numbers, with null for a missing value."""
+    numbers = {cell: number(cell) for cell in texts.drop_nulls().unique().sort() if not is_missing(cell)}
+    if non_numeric := [cell for cell, value in numbers.items() if value is None]:
+        raise SzdlError(
+            f"design.target={name} must be a column of numbers, but it holds {format_list(non_numeric)}. "
+            "Replace those with numbers or empty cells. To classify groups, use design.groups."
+        )
+    values = pl.Series([numbers.get(cell) for cell in texts], dtype=pl.Float64)
+    if values.drop_nulls().n_unique() < 2:
+        problem = f"is {values.drop_nulls()[0]:g} for everyone" if values.count() else "is empty"
+        raise SzdlError(
+            f"design.target={name} {problem}, so there is nothing to predict. Choose another column."
+        )
+    return values
+
+
+def _replace_labels(cohort: Cohort, labels: pl.Series, code: str, reason: str) -> Cohort:
+    """Set each segment's label. Subjects with a null one are excluded, with a warning that gives a reason."""
     cohort = replace(cohort, table=cohort.table.with_columns(label=labels))
     if not labels.null_count():
         return cohort
-    absent = cohort.table["subject"].filter(labels.is_null()).unique().sort()
-    caveat = f"{len(absent)} subjects {reason}, and are left out: {format_list(absent, 10)}."
-    return replace(cohort.among(np.flatnonzero(labels.is_not_null())), caveats=[*cohort.caveats, caveat])
+    excluded = cohort.table["subject"].filter(labels.is_null()).unique().sort()
+    text = f"{len(excluded)} subjects {reason}, and are excluded: {format_list(excluded, 10)}."
+    labelled = cohort.select_rows(np.flatnonzero(labels.is_not_null()))
+    return replace(labelled, caveats=[*cohort.caveats, Notice(code, "warning", text, excluded)])
 
 
-def with_copies_linked(cohort: Cohort) -> Cohort:
-    """With the links and the warnings that the signals themselves give."""
+def link_duplicate_subjects(cohort: Cohort) -> Cohort:
+    """Keep subjects whose signals overlap in one fold, and warn about subjects who may be one person.
+
+    Args:
+        cohort: A cohort to which the design has been applied.
+
+    Returns:
+        A copy with further ``links`` and ``caveats``. It shares the features that were already computed.
+
+    Raises:
+        SzdlError: If an entire recording appears under two subjects.
+    """
     require_distinct_subjects(cohort)
-    copies = [(str(a), str(b)) for a, b in cohort.cached(["copies", TRAITS_VERSION], lambda: _copies(cohort))]
-    alike = lookalikes(cohort) if LOOKALIKES in cohort.study.together else []
-    cohort = copy.copy(cohort)  # With the features that it holds.
-    cohort.links = list(dict.fromkeys([*map(tuple, cohort.links), *copies, *alike]))
-    warnings = [
-        f"{first} and {second} are copies: they hold some of the same signal. They are kept in one fold."
+    pairs = cohort.cached(["copies", TRAITS_VERSION], lambda: _find_overlapping_subjects(cohort))
+    copies = [(str(first), str(second)) for first, second in pairs]
+    linked_lookalikes = lookalikes(cohort) if LOOKALIKES in cohort.study.together else []
+    cohort = copy.copy(cohort)
+    cohort.links = list(dict.fromkeys([*map(tuple, cohort.links), *copies, *linked_lookalikes]))
+
+    warnings: list[str] = [
+        Notice(
+            "duplicate_signal",
+            "warning",
+            f"The recordings of {first} and {second} are copies: they contain some of the same signal. "
+            "These two subjects are kept in one fold.",
+            subjects=(first, second),
+        )
         for first, second in copies
-        if not any(f" {first} and {second} are copies" in text for text in cohort.caveats)
+        if not _is_reported_as_duplicate(cohort, first, second)
     ]
-    if apart := [
+    separable = [
         pair for pair in untold_lookalikes(cohort) if len(set(cohort.design.column("unit", pair))) > 1
-    ]:
-        warnings.append(lookalike_warning(apart))
+    ]
+    if separable:
+        warnings.append(lookalike_warning(separable))
     cohort.caveats = list(dict.fromkeys([*cohort.caveats, *warnings]))
     return cohort
 
 
-def _copies(cohort: Cohort) -> np.ndarray:
-    """Pairs of subjects."""
-    found = [(source.subject, signature(recording)) for source, recording in prepared_recordings(cohort)]
-    pairs = {(found[one.first][0], found[one.second][0]) for one in overlaps([own for _, own in found])}
-    return np.array(sorted({tuple(sorted(pair)) for pair in pairs if pair[0] != pair[1]}), str).reshape(-1, 2)
+def _is_reported_as_duplicate(cohort: Cohort, first: str, second: str) -> bool:
+    """Return whether a caveat, such as Semmelweis's, already says that these subjects are copies."""
+    reported = [
+        set(notice.subjects) for notice in map(as_notice, cohort.caveats) if notice.code == "duplicate_signal"
+    ]
+    # In a combined cohort the subjects have a prefix, as in semmelweis/sch_002, which its caveats may lack.
+    prefix = first.rpartition("/")[0] + "/"
+    return {first, second} in reported or {
+        first.removeprefix(prefix),
+        second.removeprefix(prefix),
+    } in reported
+
+
+def _find_overlapping_subjects(cohort: Cohort) -> np.ndarray:
+    """Return the pairs of subjects whose recordings share signal, as strings of shape ``(pair, 2)``."""
+    subjects, signatures = [], []
+    for source, recording in prepared_recordings(cohort):
+        subjects.append(source.subject)
+        signatures.append(signature(recording))
+    pairs = {(subjects[overlap.first], subjects[overlap.second]) for overlap in overlaps(signatures)}
+    distinct_pairs = {tuple(sorted(pair)) for pair in pairs if pair[0] != pair[1]}
+    return np.array(sorted(distinct_pairs), str).reshape(-1, 2)

@@ -1,6 +1,7 @@
-"""Zip files, unpacked or read in place, within stated limits.
+"""Unpacks zip files into the cache, or reads them in place, within limits on their size.
 
-A file inside an archive has the path that it would have if the archive were a folder: ``a.zip/1.csv``.
+A file inside an archive is addressed by the path that it would have if the archive were a folder, such as
+``a.zip/1.csv``.
 """
 
 import hashlib
@@ -13,20 +14,36 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO
 
-from szdl.data.store.cache import cache_entry, cache_folder, crc32, digest, file_digest
+from szdl.data.store.cache import (
+    crc32,
+    file_digest,
+    lease_cache_entry,
+    load_digest,
+    locate_digest_memo,
+    save_digest,
+)
 from szdl.errors import SzdlError, first_line
-from szdl.files import atomic_write, file_lock, remove_partial_files, write_text
+from szdl.files import atomic_write, file_lock, remove_partial_files
 from szdl.progress import track
 
+# The limits on an archive's unpacked size, number of files and compression ratio.
 MAX_BYTES = 200 * 2**30
 MAX_MEMBERS = 200_000
-# EEG packs about tenfold at best. Small archives are exempt, since a flat test signal packs far better.
-MAX_RATIO, _RATIO_FROM_BYTES = 200, 2**28
-_HIDDEN = ".", "__MACOSX"
+MAX_RATIO = 200  # EEG compresses about tenfold at best.
+# Up to this unpacked size any ratio is accepted, since a flat test signal compresses far better than EEG.
+_RATIO_EXEMPT_BYTES = 2**28
+_HIDDEN_PREFIXES = ".", "__MACOSX"
 
 
-def checked_root(root: str | Path) -> Path:
-    """The folder or zip file that ``data.root`` names. Nothing is unpacked."""
+def validate_root(root: str | Path) -> Path:
+    """Check that ``data.root`` is a folder or a readable zip file, without unpacking it.
+
+    Args:
+        root: The value of the setting.
+
+    Returns:
+        Its path, with ``~`` expanded.
+    """
     path = Path(root).expanduser()
     if path.is_dir():
         return path
@@ -34,179 +51,221 @@ def checked_root(root: str | Path) -> Path:
         raise SzdlError(f"{path} does not exist. Point data.root at the cohort's folder or zip file.")
     if not is_zip(path):
         raise SzdlError(f"{path} is neither a folder nor a zip file. Point data.root at the cohort's folder.")
-    members_of(path)
+    list_archive_members(path)
     return path
 
 
-def folder_at(root: str | Path) -> Path:
-    """The folder that ``data.root`` names; a zip file is unpacked into the cache."""
-    path = checked_root(root)
-    return path if path.is_dir() else unpacked(path)
+def resolve_root_folder(root: str | Path) -> Path:
+    """Find the folder that holds a cohort's files.
+
+    Args:
+        root: The value of ``data.root``, which is a folder or a zip file.
+
+    Returns:
+        That folder, or the folder in the cache into which the zip file has been unpacked.
+    """
+    path = validate_root(root)
+    return path if path.is_dir() else unpack_archive(path)
 
 
 def is_zip(path: Path) -> bool:
+    """Return whether the path is an existing file with the suffix ``.zip``."""
     return path.suffix.lower() == ".zip" and path.is_file()
 
 
-def files_under(folder: Path) -> list[Path]:
-    """Every file and dangling link, through linked folders too, less the hidden ones that systems leave."""
-    found, seen = [], set()
-    for parent, folders, names in os.walk(folder, followlinks=True):
-        if Path(parent).resolve() in seen:
-            folders.clear()
+def list_files(folder: Path) -> list[Path]:
+    """List a folder's files and broken links at any depth, sorted. Links to folders are followed.
+
+    Hidden files, and those that macOS and Microsoft Office leave behind, are skipped.
+    """
+    files, visited = [], set()
+    for parent, subfolders, names in os.walk(folder, followlinks=True):
+        resolved = Path(parent).resolve()
+        if resolved in visited:
+            subfolders.clear()
             continue
-        seen.add(Path(parent).resolve())
-        folders[:] = sorted(name for name in folders if not name.startswith(_HIDDEN))
-        found += [Path(parent, name) for name in names if not name.startswith((".", "~$"))]
-    return sorted(found)
+        visited.add(resolved)
+        subfolders[:] = sorted(name for name in subfolders if not name.startswith(_HIDDEN_PREFIXES))
+        files += [Path(parent, name) for name in names if not name.startswith((".", "~$"))]
+    return sorted(files)
 
 
-def unpacked(path: Path) -> Path:
-    with _opened_archive(path) as archive:
-        members = _checked_members(path, archive)
-        home = cache_entry("unpacked", file_digest(path)[:20])
-        with file_lock(home / "lock"):
-            if not all(_is_intact(home / "files" / _name_of(member), member) for member in members):
-                remove_partial_files(home)
-                _extract(path, archive, members, home / "files")
-    return home / "files"
+def unpack_archive(path: Path) -> Path:
+    """Unpack a zip file into the cache, unless an intact copy is there, and return that folder."""
+    with _open_archive(path) as archive:
+        members = _validate_members(path, archive)
+        entry = lease_cache_entry("unpacked", file_digest(path)[:20])
+        folder = entry / "files"
+        with file_lock(entry / "lock"):
+            if not all(_is_intact(folder / _get_member_path(member), member) for member in members):
+                remove_partial_files(entry)
+                _extract(path, archive, members, folder)
+    return folder
 
 
-def members_of(path: Path) -> list[Path]:
-    """The files in an archive, less the hidden ones, from its directory alone."""
-    with _opened_archive(path) as archive:
-        names = [_name_of(member) for member in _checked_members(path, archive)]
-    return [path / name for name in names if not any(part.startswith(_HIDDEN) for part in name.parts)]
+def list_archive_members(path: Path) -> list[Path]:
+    """List the files in a zip file, except hidden ones. Only the archive's directory is read."""
+    with _open_archive(path) as archive:
+        names = [_get_member_path(member) for member in _validate_members(path, archive)]
+    return [
+        path / name for name in names if not any(part.startswith(_HIDDEN_PREFIXES) for part in name.parts)
+    ]
 
 
-def zips_holding(paths: list[Path], is_wanted: Callable[[Path], bool]) -> tuple[list[Path], list[SzdlError]]:
-    """Those of ``paths`` that are archives with a wanted member, and the faults of any that are broken."""
-    holding, faults = [], []
+def search_archives(
+    paths: list[Path], is_wanted: Callable[[Path], bool]
+) -> tuple[list[Path], list[SzdlError]]:
+    """Find the zip files that contain a wanted file.
+
+    Args:
+        paths: Any files. Those that are not zip files are ignored.
+        is_wanted: Tests the path of a file inside an archive.
+
+    Returns:
+        The archives that contain such a file, and an error for each archive that cannot be read.
+    """
+    archives, errors = [], []
     for path in filter(is_zip, paths):
         try:
-            if any(map(is_wanted, members_of(path))):
-                holding.append(path)
-        except SzdlError as fault:
-            faults.append(fault)
-    return holding, faults
+            if any(map(is_wanted, list_archive_members(path))):
+                archives.append(path)
+        except SzdlError as error:
+            errors.append(error)
+    return archives, errors
 
 
-def archive_of(path: Path) -> Path | None:
-    """The archive that ``path`` lies in, if any."""
+def find_enclosing_archive(path: Path) -> Path | None:
+    """Return the zip file that the path leads into, or None for an ordinary path."""
     return next(filter(is_zip, path.parents), None)
 
 
 @contextmanager
-def opened(path: Path) -> Iterator[IO[bytes]]:
-    """A file for reading, be it in an archive or not."""
-    if outer := archive_of(path):
-        with _opened_archive(outer) as archive, archive.open(_member(archive, outer, path)) as handle:
+def open_binary(path: Path) -> Iterator[IO[bytes]]:
+    """Open a file for reading, whether or not it is inside an archive."""
+    if archive_path := find_enclosing_archive(path):
+        with (
+            _open_archive(archive_path) as archive,
+            archive.open(_find_member(archive, archive_path, path)) as handle,
+        ):
             yield handle
     else:
         with path.open("rb") as handle:
             yield handle
 
 
-def size_of(path: Path) -> int:
-    if outer := archive_of(path):
-        with _opened_archive(outer) as archive:
-            return _member(archive, outer, path).file_size
+def get_file_size(path: Path) -> int:
+    """Return a file's unpacked size in bytes, whether or not it is inside an archive."""
+    if archive_path := find_enclosing_archive(path):
+        with _open_archive(archive_path) as archive:
+            return _find_member(archive, archive_path, path).file_size
     return path.stat().st_size
 
 
-def content_digest(path: Path) -> str:
-    """The SHA-256 that ``file_digest`` would give if the file were unpacked, and remembered likewise."""
-    outer = archive_of(path)
-    if not outer:
+def hash_file_content(path: Path) -> str:
+    """Return a file's SHA-256 like ``file_digest``, whether or not it is inside an archive."""
+    archive_path = find_enclosing_archive(path)
+    if not archive_path:
         return file_digest(path)
-    status = outer.stat()
-    stamp = digest(str(path.absolute()), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    memo = cache_folder() / "digests" / stamp
-    if known := recalled_digest(memo):
-        return known
-    with opened(path) as handle:
+    memo = locate_digest_memo(path.absolute(), archive_path.stat())
+    if saved := load_digest(memo):
+        return saved
+    with open_binary(path) as handle:
         value = hashlib.file_digest(handle, "sha256").hexdigest()  # type: ignore[call-overload]
-    remember_digest(memo, value)
+    save_digest(memo, value)
     return value
 
 
-def remember_digest(memo: Path, value: str) -> None:
-    write_text(memo, f"{value} {digest(value)}")
-
-
-def recalled_digest(memo: Path) -> str | None:
-    """None if the memo is absent or damaged."""
-    value, _, check = (memo.read_text("utf-8", "replace") if memo.is_file() else "").partition(" ")
-    return value if check == digest(value) else None
-
-
 def require_space(size: float, folder: Path, what: str, advice: str = "") -> None:
-    """Refuse at once what would fill the disk under ``folder``, which need not exist yet."""
-    free = shutil.disk_usage(next(path for path in [folder, *folder.parents] if path.exists())).free
+    """Raise if the disk is too full for something, before any of it is written.
+
+    Args:
+        size: The number of bytes needed.
+        folder: Where they will be written. It need not exist yet.
+        what: The subject of the error's first sentence, such as ``The download``.
+        advice: Text to append to the error.
+    """
+    existing = next(path for path in [folder, *folder.parents] if path.exists())
+    free = shutil.disk_usage(existing).free
     if size > free:
         raise SzdlError(
-            f"{what} needs {in_words(size)} in {folder}, and {in_words(free)} are free. "
+            f"{what} needs {format_size(size)} in {folder}, but only {format_size(free)} are free. "
             f"Free some space, or move SZDL_CACHE to a larger disk.{advice}"
         )
 
 
-def in_words(size: float) -> str:
-    if size < 2**30:
-        return f"{size / 2**20:.{0 if size >= 2**20 else 2}f} MiB"
-    return f"{size / 2**30:.{0 if size >= 10 * 2**30 else 1}f} GiB"
+def format_size(size: float) -> str:
+    """Format a number of bytes in MiB or GiB."""
+    mebibytes, gibibytes = size / 2**20, size / 2**30
+    if mebibytes < 1:
+        return f"{mebibytes:.2f} MiB"
+    if gibibytes < 1:
+        return f"{mebibytes:.0f} MiB"
+    if gibibytes < 10:
+        return f"{gibibytes:.1f} GiB"
+    return f"{gibibytes:.0f} GiB"
 
 
 @contextmanager
-def _opened_archive(path: Path) -> Iterator[zipfile.ZipFile]:
+def _open_archive(path: Path) -> Iterator[zipfile.ZipFile]:
+    """Open a zip file. Damage that shows at any time within the block raises ``SzdlError``."""
     try:
         with zipfile.ZipFile(path) as archive:
             yield archive
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError) as error:
-        raise SzdlError(f"{path} cannot be unpacked ({first_line(error)}). Fetch it again.") from error
+        raise SzdlError(f"{path} cannot be unpacked ({first_line(error)}). Download it again.") from error
 
 
-def _name_of(member: zipfile.ZipInfo) -> PurePosixPath:
-    """Some Windows tools write backslashes."""
+def _get_member_path(member: zipfile.ZipInfo) -> PurePosixPath:
+    """Return a member's path within its archive. Some Windows tools write it with backslashes."""
     return PurePosixPath(member.filename.replace("\\", "/"))
 
 
-def _member(archive: zipfile.ZipFile, outer: Path, path: Path) -> zipfile.ZipInfo:
-    found = [item for item in archive.infolist() if outer / _name_of(item) == path and not item.is_dir()]
-    if len(found) != 1:
-        raise SzdlError(f"{outer} holds {len(found)} files named {path.relative_to(outer)}. Fetch it again.")
-    return found[0]
+def _find_member(archive: zipfile.ZipFile, archive_path: Path, path: Path) -> zipfile.ZipInfo:
+    """Return the one member to which ``path`` refers."""
+    members = [
+        member
+        for member in archive.infolist()
+        if archive_path / _get_member_path(member) == path and not member.is_dir()
+    ]
+    if len(members) != 1:
+        name = path.relative_to(archive_path)
+        raise SzdlError(f"{archive_path} holds {len(members)} files named {name}. Download it again.")
+    return members[0]
 
 
-def _checked_members(path: Path, archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+def _validate_members(path: Path, archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
+    """Return the archive's files. Raise if they exceed the limits, or would land outside their folder."""
     members = [member for member in archive.infolist() if not member.filename.endswith(("/", "\\"))]
     size = sum(member.file_size for member in members)
-    if len(members) > MAX_MEMBERS or size > min(
-        MAX_BYTES, max(_RATIO_FROM_BYTES, MAX_RATIO * path.stat().st_size)
-    ):
+    max_size = min(MAX_BYTES, max(_RATIO_EXEMPT_BYTES, MAX_RATIO * path.stat().st_size))
+    if len(members) > MAX_MEMBERS or size > max_size:
         raise SzdlError(
-            f"{path} claims {size / 2**30:.1f} GiB in {len(members)} files; "
-            f"the limits are {MAX_BYTES // 2**30} GiB, "
-            f"{MAX_MEMBERS} files and {MAX_RATIO} times its own size. If you trust it, unpack it yourself."
+            f"{path} claims {size / 2**30:.1f} GiB in {len(members)} files, but the limits for an archive "
+            f"are {MAX_BYTES // 2**30} GiB, {MAX_MEMBERS} files and {MAX_RATIO} times its own size. "
+            "If you trust it, unpack it yourself."
         )
     for member in members:
-        name = _name_of(member)
+        name = _get_member_path(member)
         if name.is_absolute() or ".." in name.parts or not name.parts or ":" in name.parts[0]:
             raise SzdlError(
-                f"{path} would write outside its folder ({member.filename}), so it is not unpacked."
+                f"{path} would write outside its folder ({member.filename}), so it is not unpacked. "
+                "Get the files from a source that you trust."
             )
     return members
 
 
 def _is_intact(path: Path, member: zipfile.ZipInfo) -> bool:
+    """Return whether an unpacked file has the size and checksum that the archive records."""
     return path.is_file() and path.stat().st_size == member.file_size and crc32(path) == member.CRC
 
 
-def _extract(path: Path, archive: zipfile.ZipFile, members: list[zipfile.ZipInfo], target: Path) -> None:
-    require_space(sum(member.file_size for member in members), target.parent, f"Unpacking {path}")
-    with atomic_write(target) as scratch:
+def _extract(path: Path, archive: zipfile.ZipFile, members: list[zipfile.ZipInfo], folder: Path) -> None:
+    """Unpack the members into ``folder``, which appears only when it is complete."""
+    require_space(sum(member.file_size for member in members), folder.parent, f"Unpacking {path}")
+    with atomic_write(folder) as scratch:
         scratch.mkdir()
         for member in track(members, f"Unpacking {path.name}"):
-            file = scratch / _name_of(member)
+            file = scratch / _get_member_path(member)
             file.parent.mkdir(parents=True, exist_ok=True)
             with archive.open(member) as packed, file.open("wb") as handle:
                 shutil.copyfileobj(packed, handle)

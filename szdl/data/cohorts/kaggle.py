@@ -1,7 +1,9 @@
-"""Roach and Ford's button-tone cohort: 32 controls and 49 patients, in trials of 3 s at 1024 Hz."""
+"""The button-tone cohort of Roach and Ford, from Kaggle: 32 controls and 49 patients.
 
-import logging
-import zipfile
+Each subject's CSV file holds trials of 3 s at 1024 Hz. A row has four indices (subject, trial, condition and
+sample), followed by one value for each channel.
+"""
+
 from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,113 +13,140 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from szdl.data.cohorts._kaggle_api import FIRST_PART as FIRST_PART
-from szdl.data.cohorts._kaggle_api import PARTS as PARTS
-from szdl.data.cohorts._kaggle_api import SECOND_PART as SECOND_PART
-from szdl.data.cohorts._kaggle_files import TRIAL_SAMPLES as TRIAL_SAMPLES
-from szdl.data.cohorts._kaggle_files import KaggleFiles, is_there
-from szdl.data.cohorts._kaggle_layout import COLUMN_LABELS, DEMOGRAPHIC, dialect_of, subject_of
-from szdl.data.cohorts.archives import opened
+from szdl.data.cohorts.archives import open_binary
 from szdl.data.cohorts.expected import CohortDescription, build_history
+from szdl.data.cohorts.kaggle_api import FIRST_PART as FIRST_PART
+from szdl.data.cohorts.kaggle_api import PARTS as PARTS
+from szdl.data.cohorts.kaggle_api import SECOND_PART as SECOND_PART
+from szdl.data.cohorts.kaggle_files import TRIAL_SAMPLES as TRIAL_SAMPLES
+from szdl.data.cohorts.kaggle_files import KaggleFiles, is_available
+from szdl.data.cohorts.kaggle_layout import COLUMN_LABELS, DEMOGRAPHIC, detect_dialect, parse_subject_number
 from szdl.data.labels.diagnoses import Classes, Row, read_diagnoses, subject_key
-from szdl.data.labels.tables import number as number_in
-from szdl.data.labels.tables import read_rows
+from szdl.data.labels.tables import number, read_rows
 from szdl.data.readers.channels import find_channels
-from szdl.data.recording import Dataset, LeftOut, Recording, Source
-from szdl.data.store.cache import cache_folder, file_digest
+from szdl.data.recording import Dataset, ExcludedFile, Recording, Source
+from szdl.data.store.cache import NPZ_ERRORS, file_digest, get_cache_folder
 from szdl.errors import SzdlError, first_line, format_list, raise_all
 from szdl.files import atomic_write
-
-log = logging.getLogger(__name__)
+from szdl.notices import Notice, notify
 
 SFREQ = 1024.0
 EVENT_SECONDS = 1.5  # From a trial's first sample to its tone or button press.
-# The nine sites of the dataset's own ERP summary.
+# The nine electrodes for which the dataset also publishes average ERPs.
 DEFAULT_CHANNELS = ["Fz", "FCz", "Cz", "FC3", "FC4", "C3", "C4", "CP3", "CP4"]
 _CHANNELS = (
     "Fp1 AF7 AF3 F1 F3 F5 F7 FT7 FC5 FC3 FC1 C1 C3 C5 T7 TP7 CP5 CP3 CP1 P1 P3 P5 P7 P9 PO7 PO3 O1 Iz Oz POz "
     "Pz CPz Fpz Fp2 AF8 AF4 AFz Fz F2 F4 F6 F8 FT8 FC6 FC4 FC2 FCz Cz C2 C4 C6 T8 TP8 CP6 CP4 CP2 P2 P4 P6 "
     "P8 P10 PO8 PO4 O2 VEOa VEOb HEOL HEOR Nose TP10"
 )
-_INDICES = ["subject", "trial", "condition", "sample"]
-_DAMAGE = OSError, ValueError, KeyError, EOFError, RuntimeError, zipfile.BadZipFile
+_INDEX_COLUMNS = ["subject", "trial", "condition", "sample"]
+_SUBJECT, _TRIAL, _CONDITION, _SAMPLE, _FIRST_CHANNEL = range(5)
 
 
 @dataclass
-class _ButtonTone(Dataset):
-    """What the trials and their averages share."""
+class ButtonToneDataset(Dataset):
+    """The base class of ``Kaggle`` and ``KaggleErp``, which share their subjects and conditions.
+
+    Args:
+        root: A folder or zip file that holds the cohort's files. If it is None, they are downloaded.
+        conditions: The conditions to read: 1 (button press and tone), 2 (tone only), 3 (button press only).
+    """
 
     root: str | None = None
     conditions: list[int] = field(default_factory=lambda: [1])
 
-    stated = CohortDescription(SFREQ, DEFAULT_CHANNELS, TRIAL_SAMPLES / SFREQ, (32, 49), in_trials=True)
+    stated = CohortDescription(
+        SFREQ, DEFAULT_CHANNELS, seconds=TRIAL_SAMPLES / SFREQ, subjects=(32, 49), in_trials=True
+    )
 
     def __post_init__(self) -> None:
-        given = list(self.conditions) if isinstance(self.conditions, list | tuple) else [self.conditions]
-        if not given or not all(number in (1, 2, 3) for number in given):
-            raise SzdlError(f"data.conditions={given} must be among 1, 2 and 3, as in data.conditions=[1].")
-        self.conditions = sorted(given)
-        self._by_place: dict[tuple[str | None, Path], KaggleFiles] = {}
-        self._rows: dict[str, Row] = {}
-        self._left_out: list[LeftOut] = []
+        conditions = list(self.conditions) if isinstance(self.conditions, list | tuple) else [self.conditions]
+        if not conditions or not all(condition in (1, 2, 3) for condition in conditions):
+            raise SzdlError(
+                f"data.conditions={conditions} must be among 1, 2 and 3, as in data.conditions=[1]."
+            )
+        self.conditions = sorted(conditions)
+        self._files_by_location: dict[tuple[str | None, Path], KaggleFiles] = {}
+        self._demographics: dict[str, Row] = {}
+        self._left_out: list[ExcludedFile] = []
 
     @abstractmethod
-    def _new_files(self) -> KaggleFiles: ...
+    def _make_files(self) -> KaggleFiles:
+        """Describe the files that this dataset needs."""
 
     @property
     def _files(self) -> KaggleFiles:
-        place = self.root, cache_folder()  # A run's data may be pointed at another root.
-        if place not in self._by_place:
-            self._by_place[place] = self._new_files()
-        return self._by_place[place]
+        """The files for the current root, which changes if a run is pointed at another copy of its data."""
+        location = self.root, get_cache_folder()
+        if location not in self._files_by_location:
+            self._files_by_location[location] = self._make_files()
+        return self._files_by_location[location]
 
     def channels(self, sources: Sequence[Source]) -> list[str]:
+        """Return the nine default channels."""
         return list(DEFAULT_CHANNELS)
 
     def sfreq(self, sources: Sequence[Source]) -> float:
+        """Return the files' sampling rate, in hertz."""
         return SFREQ
 
     def digests(self, source: Source) -> list[str]:
-        return [self._files.digest(source.files[0]), *map(file_digest, source.files[1:])]
+        """Return the SHA-256 of a recording's files, even if its file of signals has been deleted."""
+        return [self._files.hash_file(source.files[0]), *map(file_digest, source.files[1:])]
 
-    def left_out(self, sources: Sequence[Source]) -> list[LeftOut]:
+    def has_raw_files(self, sources: Sequence[Source]) -> bool:
+        """Return whether none of the files of signals has been deleted."""
+        return all(is_available(source.files[0]) for source in sources)
+
+    def left_out(self, sources: Sequence[Source]) -> list[ExcludedFile]:
+        """Return the files under ``root`` that are named like the cohort's, but are not used."""
         return self._left_out
 
-    def _read_demographic(self, path: Path, present: Sequence[int]) -> None:
+    def _read_demographics(self, path: Path, subjects: Sequence[int]) -> None:
+        """Read each subject's group and covariates, and raise if one of ``subjects`` has no group."""
         table = read_diagnoses(path, Classes(["0"], ["1"]), "subject", "group", None)
-        self._rows, problems = {}, list(table.problems)
+        problems = list(table.problems)
+        self._demographics = {}
         for row in table.rows:
-            subject = number_in(row.subject)
-            if (
-                self._rows.setdefault(f"{subject:g}" if subject else subject_key(row.subject), row).label
-                != row.label
-            ):
-                problems.append(f"{DEMOGRAPHIC} has two groups for subject {row.subject}. Keep one.")
-        labelled = {name for name, row in self._rows.items() if row.label is not None}
-        if unlabelled := [number for number in present if str(number) not in labelled]:
+            numeric_id = number(row.subject)
+            key = f"{numeric_id:g}" if numeric_id else subject_key(row.subject)
+            if self._demographics.setdefault(key, row).label != row.label:
+                problems.append(f"{DEMOGRAPHIC} has two groups for subject {row.subject}. Keep only one.")
+        labelled = {key for key, row in self._demographics.items() if row.label is not None}
+        if unlabelled := [subject for subject in subjects if str(subject) not in labelled]:
             problems.append(
-                f"{DEMOGRAPHIC} has no group for subject {format_list(unlabelled, 10)}. Fetch it again."
+                f"{DEMOGRAPHIC} has no group for subject {format_list(unlabelled, 10)}. Download it again."
             )
         raise_all(problems)
 
-    def _source(self, subject: int, name: str, files: list[Path]) -> Source:
-        row = self._rows[str(subject)]
+    def _make_source(self, subject: int, name: str, files: list[Path]) -> Source:
+        """Describe a recording, with its subject's group and covariates."""
+        row = self._demographics[str(subject)]
         return Source(str(subject), row.label or 0, name, files, dict(sorted(row.covariates.items())))
 
-    def _absent(self, numbers: Sequence[int], sources: Sequence[Source]) -> str:
-        """Those of ``numbers`` that the table lists and no source has, as ``1-3, 7``."""
-        present = {source.subject for source in sources}
-        absent = sorted(number for number in numbers if str(number) in self._rows.keys() - present)
-        runs = np.split(absent, np.flatnonzero(np.diff(absent) > 1) + 1) if absent else []
-        return ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+    def _check_completeness(
+        self, subjects: Sequence[int], sources: Sequence[Source], advice: str
+    ) -> list[Notice]:
+        """Warn about those of ``subjects`` who are in the demographic table, but have no recording."""
+        unrecorded = self._demographics.keys() - {source.subject for source in sources}
+        missing = sorted(subject for subject in subjects if str(subject) in unrecorded)
+        if not missing:
+            return []
+        runs = np.split(missing, np.flatnonzero(np.diff(missing) > 1) + 1)
+        ranges = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
+        text = f"Subjects {ranges} are absent. {advice}"
+        return [Notice("incomplete_public_cohort", "warning", text, subjects=map(str, missing))]
 
 
 @dataclass
-class Kaggle(_ButtonTone):
-    """``conditions`` are 1 (button and tone), 2 (tone alone) and 3 (button alone).
+class Kaggle(ButtonToneDataset):
+    """The single trials of the button-tone cohort.
 
-    With ``drop_downloads``, each subject's download is deleted once the default channels, and those that
-    ``check`` was asked about, have been stored in all conditions. Files under ``root`` always stay.
+    Args:
+        root: A folder or zip file that holds the cohort's files. If it is None, they are downloaded.
+        conditions: The conditions to read: 1 (button press and tone), 2 (tone only), 3 (button press only).
+        drop_downloads: Whether to delete each subject's download after saving the default channels, and any
+            that have been asked for, in all conditions. Files under ``root`` are never deleted.
     """
 
     drop_downloads: bool = False
@@ -126,155 +155,177 @@ class Kaggle(_ButtonTone):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._asked: list[str] = []
+        self._requested_channels: list[str] = []
 
-    def _new_files(self) -> KaggleFiles:
-        convert = self._convert if self.drop_downloads and not self.root else None
-        subjects = [number for numbers in PARTS.values() for number in numbers]
+    def _make_files(self) -> KaggleFiles:
+        convert = self._convert_download if self.drop_downloads and not self.root else None
+        subjects = [subject for part_subjects in PARTS.values() for subject in part_subjects]
         return KaggleFiles(
             self.name, self.root, [DEMOGRAPHIC, COLUMN_LABELS], subjects=subjects, convert=convert
         )
 
     def check(self, channels: Sequence[str] | None) -> None:
+        """Check the root or the disk space, and the channels, which ``drop_downloads`` will then keep."""
         layout = self._files.check()
-        table = layout.files[COLUMN_LABELS] if layout else self._files.downloaded(COLUMN_LABELS)
+        table = layout.files[COLUMN_LABELS] if layout else self._files.get_download_path(COLUMN_LABELS)
         if channels:
-            find_channels("data=kaggle", _labels(table) if table.is_file() else _CHANNELS.split(), channels)
-            self._asked = list(dict.fromkeys([*self._asked, *channels]))
+            labels = _read_channel_labels(table) if table.is_file() else _CHANNELS.split()
+            find_channels("data=kaggle", labels, channels)
+            self._requested_channels = list(dict.fromkeys([*self._requested_channels, *channels]))
 
     def sources(self) -> list[Source]:
-        layout = self._files.layout()
-        files, self._left_out = layout.files, layout.left_out
-        present = sorted(filter(None, map(subject_of, files)))
-        self._read_demographic(files[DEMOGRAPHIC], present)
-        sources = [self._source(n, f"{n}.csv", [files[f"{n}.csv"], files[COLUMN_LABELS]]) for n in present]
-        if self.root and not is_there(sources[0].files[0]):
-            log.warning("The raw files in %s are gone; looking for a cohort prepared from them.", self.root)
-        for warning in self.warnings(sources):
-            log.warning(warning)
+        """List the subjects' files under ``root``, or download them."""
+        layout = self._files.locate()
+        files = layout.files
+        self._left_out = layout.left_out
+        subjects = sorted(filter(None, map(parse_subject_number, files)))
+        self._read_demographics(files[DEMOGRAPHIC], subjects)
+        sources = [
+            self._make_source(subject, f"{subject}.csv", [files[f"{subject}.csv"], files[COLUMN_LABELS]])
+            for subject in subjects
+        ]
+        if self.root and not is_available(sources[0].files[0]):
+            text = f"The raw files in {self.root} are gone, so szdl looks for a cohort prepared from them."
+            notify(Notice("raw_files_deleted", "info", text))
+        for warning in self._check_parts(sources):
+            notify(warning)
         return sources
 
     def warnings(self, sources: Sequence[Source]) -> list[str]:
-        return [
-            f"Subjects {absent} are absent. They are in the Kaggle dataset {part}."
-            for part, numbers in PARTS.items()
-            if (absent := self._absent(numbers, sources))
-        ]
+        """Return a warning for each of the two Kaggle datasets from which subjects are missing."""
+        return list(self._check_parts(sources))
 
     def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
-        path, labels = source.files[0], _labels(source.files[1])
+        """Read one subject's trials of the chosen conditions, as ``(trial, channel, time)``."""
+        path, labels = source.files[0], _read_channel_labels(source.files[1])
         channels = list(channels or DEFAULT_CHANNELS)
         picks = find_channels(source.name, labels, channels)
-        rows = None if is_there(path) else self._converted(path.name, picks)
-        if rows is None and not is_there(path):
-            self._asked += channels
-            self._files.restore(lambda name: self._converted(name, picks) is None)
-            rows = self._converted(path.name, picks)
+        rows = None
+        if not is_available(path):
+            rows = self._load_converted(path.name, picks)
+            if rows is None:
+                self._requested_channels += channels
+                self._files.restore(lambda name: self._load_converted(name, picks) is None)
+                rows = self._load_converted(path.name, picks)
         if rows is None:
-            rows = _parsed(path, len(labels), picks, self.conditions)
-        blocks = _trials(path, rows[np.isin(rows[:, 2], self.conditions)], self.conditions)
-        # The files keep no clock, so a trial's onset is its place as if trials followed each other directly.
+            rows = _parse_rows(path, len(labels), picks, self.conditions)
+        trials = _group_into_trials(
+            path, rows[np.isin(rows[:, _CONDITION], self.conditions)], self.conditions
+        )
+
+        # The files have no times, so the onsets are those of trials that follow each other directly.
         events = [
             ((trial - 1) * TRIAL_SAMPLES / SFREQ, f"{condition:.0f}")
-            for trial, condition in blocks[:, 0, 1:3].tolist()
+            for trial, condition in trials[:, 0, [_TRIAL, _CONDITION]].tolist()
         ]
-        stated = [f"{number:g}" for number in np.unique(blocks[:, 0, 0])]
+        notes: list[str] = []
+        subjects_in_file = [f"{subject:g}" for subject in np.unique(trials[:, 0, _SUBJECT])]
+        if subjects_in_file != [source.subject]:
+            text = f"The file's rows are marked as those of subject {format_list(subjects_in_file)}."
+            notes.append(Notice("subject_column_mismatch", "info", text))
         return Recording(
             source.name,
-            blocks[..., 4:].transpose(0, 2, 1),
+            trials[..., _FIRST_CHANNEL:].transpose(0, 2, 1),
             SFREQ,
             channels,
             events,
-            notes=[f"its rows are marked as those of subject {format_list(stated)}"]
-            * (stated != [source.subject]),
+            notes=notes,
             history=build_history("csv", SFREQ, labels, picks),
             trial_event=EVENT_SECONDS,
         )
 
-    def _store_of(self, name: str) -> Path:
-        return self._files.downloads / "converted" / f"{subject_of(name)}.npz"
+    def _check_parts(self, sources: Sequence[Source]) -> list[Notice]:
+        """Warn about missing subjects, and name the Kaggle dataset that has them."""
+        warnings = []
+        for part, subjects in PARTS.items():
+            warnings += self._check_completeness(subjects, sources, f"They are in the Kaggle dataset {part}.")
+        return warnings
 
-    def _convert(self, path: Path) -> None:
-        table = self._files.downloaded(COLUMN_LABELS)
-        labels = _labels(table if table.is_file() else self._files.receipts / COLUMN_LABELS)
-        picks = {find_channels(path.name, labels, [name])[0] for name in DEFAULT_CHANNELS + self._asked}
-        with suppress(*_DAMAGE), self._store_of(path.name).open("rb") as handle, np.load(handle) as earlier:
+    def _get_converted_path(self, name: str) -> Path:
+        """Return the file that replaces a subject's download when ``drop_downloads`` is set."""
+        return self._files.downloads / "converted" / f"{parse_subject_number(name)}.npz"
+
+    def _convert_download(self, path: Path) -> None:
+        """Save all conditions of the default channels, the requested ones, and those saved before."""
+        table = self._files.get_download_path(COLUMN_LABELS)
+        labels = _read_channel_labels(table if table.is_file() else self._files.receipts / COLUMN_LABELS)
+        names = DEFAULT_CHANNELS + self._requested_channels
+        picks = {find_channels(path.name, labels, [name])[0] for name in names}
+        converted = self._get_converted_path(path.name)
+        with suppress(*NPZ_ERRORS), converted.open("rb") as handle, np.load(handle) as earlier:
             picks.update(earlier["picks"].tolist())
-        rows = _parsed(path, len(labels), sorted(picks), [1, 2, 3])
-        with atomic_write(self._store_of(path.name)) as scratch:
+        rows = _parse_rows(path, len(labels), sorted(picks), [1, 2, 3])
+        with atomic_write(converted) as scratch:
             np.savez(scratch, picks=sorted(picks), rows=rows)
 
-    def _converted(self, name: str, picks: list[int]) -> np.ndarray | None:
-        """What ``_parsed`` gave of a dropped download, if it was stored with those channels and is sound."""
+    def _load_converted(self, name: str, picks: list[int]) -> np.ndarray | None:
+        """Load the saved rows of a deleted download. None if they are damaged or lack one of ``picks``."""
         if self.root:
             return None
         try:
-            with self._store_of(name).open("rb") as handle, np.load(handle) as store:
-                columns = [4 + store["picks"].tolist().index(pick) for pick in picks]
-                return store["rows"][:, [0, 1, 2, 3, *columns]]
-        except _DAMAGE:
+            with self._get_converted_path(name).open("rb") as handle, np.load(handle) as saved:
+                columns = [_FIRST_CHANNEL + saved["picks"].tolist().index(pick) for pick in picks]
+                return saved["rows"][:, [*range(_FIRST_CHANNEL), *columns]]
+        except NPZ_ERRORS:  # These include the ValueError of a channel that was not saved.
             return None
 
 
-def _labels(path: Path) -> list[str]:
-    """The channels that ``columnLabels.csv`` names after the four indices."""
+def _read_channel_labels(path: Path) -> list[str]:
+    """Return the channels that ``columnLabels.csv`` names after the index columns."""
     for row in read_rows(path):
         cells = [cell for cell in row if cell]
-        if [cell.casefold() for cell in cells[:4]] == _INDICES and len(cells) > 4:
-            return cells[4:]
-    raise SzdlError(f"{path} has no row that starts with {', '.join(_INDICES)}. Fetch it again.")
+        indices, labels = cells[:_FIRST_CHANNEL], cells[_FIRST_CHANNEL:]
+        if [cell.casefold() for cell in indices] == _INDEX_COLUMNS and labels:
+            return labels
+    raise SzdlError(f"{path} has no row that starts with {', '.join(_INDEX_COLUMNS)}. Download it again.")
 
 
-def _parsed(path: Path, n_labels: int, picks: list[int], conditions: list[int]) -> np.ndarray:
-    """The rows of those conditions, in the file's order: the four indices, then the picked channels."""
-    schema = {str(index): pl.Float32 for index in range(4 + n_labels)}
-    separator, has_header, width = dialect_of(path)
-    if width != len(schema):
+def _parse_rows(path: Path, n_channels: int, picks: list[int], conditions: list[int]) -> np.ndarray:
+    """Read a subject's rows of those conditions in the file's order: the indices, then the picked channels."""
+    schema = {str(index): pl.Float32 for index in range(_FIRST_CHANNEL + n_channels)}
+    dialect = detect_dialect(path)
+    if dialect.n_columns != len(schema):
         raise SzdlError(
-            f"{path} is not in the cohort's layout: by {COLUMN_LABELS}, each line has {len(schema)} numbers, "
-            f"but its first has {width or 'text'}. Fetch it again."
+            f"{path} is not in the cohort's format: according to {COLUMN_LABELS}, each line has "
+            f"{len(schema)} numbers, but its first has {dialect.n_columns or 'text'}. Download it again."
         )
-    source: Path | bytes = path
+    content: Path | bytes = path
     if not path.is_file():
-        with opened(path) as handle:
-            source = handle.read()
+        with open_binary(path) as handle:
+            content = handle.read()
+    columns = [*range(_FIRST_CHANNEL), *(_FIRST_CHANNEL + pick for pick in picks)]
     try:
         table = pl.scan_csv(
-            source,
+            content,
             has_header=False,
-            skip_rows=has_header,
-            separator=separator,
-            decimal_comma=separator == ";",
+            skip_rows=dialect.has_header,
+            separator=dialect.separator,
+            decimal_comma=dialect.separator == ";",
             schema=schema,
             glob=False,
         )
-        return (
-            table.select(map(str, [0, 1, 2, 3, *(4 + pick for pick in picks)]))
-            .filter(pl.col("2").is_in([float(number) for number in conditions]))
-            .collect()
-            .to_numpy()
-        )
+        is_chosen = pl.col(str(_CONDITION)).is_in([float(condition) for condition in conditions])
+        return table.select(map(str, columns)).filter(is_chosen).collect().to_numpy()
     except pl.exceptions.PolarsError as error:
         raise SzdlError(
-            f"{path} is not in the cohort's layout ({first_line(error)}). Fetch it again."
+            f"{path} is not in the cohort's format ({first_line(error)}). Download it again."
         ) from error
 
 
-def _trials(path: Path, rows: np.ndarray, conditions: list[int]) -> np.ndarray:
-    """``(trial, time, column)``, by trial and then by condition, whatever the order in the file."""
+def _group_into_trials(path: Path, rows: np.ndarray, conditions: list[int]) -> np.ndarray:
+    """Reshape rows in any order to ``(trial, time, column)``, sorted by trial and then by condition."""
     if not len(rows):
         raise SzdlError(
             f"{path.name} has no trial of condition {format_list(conditions)}. Check data.conditions."
         )
-    rows = rows[np.lexsort((rows[:, 3], rows[:, 2], rows[:, 1]))]
-    blocks = rows[: len(rows) // TRIAL_SAMPLES * TRIAL_SAMPLES].reshape(-1, TRIAL_SAMPLES, rows.shape[1])
-    if (
-        len(rows) % TRIAL_SAMPLES
-        or np.ptp(blocks[..., 1:3], axis=1).any()
-        or (np.diff(blocks[..., 3]) != 1).any()
-    ):
-        raise SzdlError(
-            f"{path} has a trial that is not {TRIAL_SAMPLES} rows long, "
-            "so it may be cut short. Fetch it again."
-        )
-    return blocks
+    if len(rows) % TRIAL_SAMPLES == 0:
+        order = np.lexsort((rows[:, _SAMPLE], rows[:, _CONDITION], rows[:, _TRIAL]))
+        trials = rows[order].reshape(-1, TRIAL_SAMPLES, rows.shape[1])
+        mixes_trials = np.ptp(trials[..., _TRIAL : _CONDITION + 1], axis=1).any()
+        skips_samples = (np.diff(trials[..., _SAMPLE]) != 1).any()
+        if not (mixes_trials or skips_samples):
+            return trials
+    raise SzdlError(
+        f"{path} has a trial that is not {TRIAL_SAMPLES} rows long, so the file may be cut short. "
+        "Download it again."
+    )

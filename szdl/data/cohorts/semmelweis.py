@@ -1,19 +1,23 @@
-"""Racz and colleagues' adults: 31 controls and 30 patients, 30 s at rest, 55 channels at 256 Hz."""
+"""The Semmelweis cohort of Racz and colleagues: 31 adult controls and 30 patients.
+
+Each recording is 30 s at rest, with 55 channels at 256 Hz.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
-from szdl.data.cohorts._published import PublishedFiles
-from szdl.data.cohorts.download import Published
+from szdl.data.cohorts.download import PublishedFile
 from szdl.data.cohorts.expected import CohortDescription
+from szdl.data.cohorts.published import PublishedDataset
 from szdl.data.recording import Source
+from szdl.notices import Notice
 
 _CHANNELS = (
     "Fp1 Fpz Fp2 AF3 AF4 F7 F5 F3 Fz F4 F6 F8 FT7 FC5 FC3 FC1 FC2 FC4 FC6 FT8 T7 C5 C3 C1 Cz C2 C4 C6 T8 "
     "CP5 CP3 CP1 CPz CP2 CP4 CP6 P7 P5 P3 P1 Pz P2 P4 P6 P8 PO7 PO5 PO3 POz PO4 PO6 PO8 O1 Oz O2"
 )
-# Each subject's age and sex, and their file's size and SHA-256.
+# By subject number: the age, the sex, and the file's size in bytes and SHA-256.
 _SUBJECTS = {
     2: (34, "m", 2969674, "7f4bef5590f1ade23c506e0ab9f612247a0b3bd06518151ff271d6231c35025d"),
     3: (41, "f", 2372512, "7f11346318cbe194b676ef18e25c72db7829e5206b0458573af92ecf1fe7c46d"),
@@ -80,10 +84,11 @@ _SUBJECTS = {
 
 
 @dataclass
-class Semmelweis(PublishedFiles):
-    """``sch_NNN_ec_30s.mat`` is a patient if ``NNN`` is below 100, and else a control.
+class Semmelweis(PublishedDataset):
+    """The Semmelweis cohort. The settings are those of ``PublishedDataset``.
 
-    The reader leaves out each file's status row, and its last second, which is constant padding.
+    The file ``sch_NNN_ec_30s.mat`` is of a patient if ``NNN`` is below 100, and otherwise of a control. The
+    reader excludes each file's status channel, and its last second, which is constant padding.
     """
 
     url: str = (
@@ -93,27 +98,34 @@ class Semmelweis(PublishedFiles):
 
     name = "semmelweis"
     page = "https://github.com/samuelracz/schizophrenia_BLP_dynamics"
-    stated = CohortDescription(256.0, _CHANNELS.split(), 30, (31, 30))
+    stated = CohortDescription(256.0, _CHANNELS.split(), seconds=30, subjects=(31, 30))
     caveats = (
-        "Semmelweis's patients sch_002 and sch_021 are copies of one recording, a second apart. "
-        "szdl follows the source and counts two, and keeps them in one fold.",
+        Notice(
+            "duplicate_signal",
+            "warning",
+            "In the Semmelweis cohort, the patients sch_002 and sch_021 are copies of one recording, shifted "
+            "by a second. szdl counts them as two subjects, as the source does, but keeps them in one fold.",
+            subjects=("sch_002", "sch_021"),
+        ),
     )
 
-    def _listing(self, folder: Path) -> list[Published]:
-        names = {number: f"sch_{number:03d}_ec_30s.mat" for number in _SUBJECTS}
-        return [
-            Published(f"{self.url}/{names[number]}", folder / names[number], size, sha256)
-            for number, (_, _, size, sha256) in _SUBJECTS.items()
-        ]
+    def _list_published_files(self, folder: Path) -> list[PublishedFile]:
+        files = []
+        for number, (_, _, size, sha256) in _SUBJECTS.items():
+            name = f"sch_{number:03d}_ec_30s.mat"
+            files.append(PublishedFile(f"{self.url}/{name}", folder / name, size, sha256))
+        return files
 
-    def _source(self, name: str, path: Path) -> Source:
+    def _make_source(self, name: str, path: Path) -> Source:
         subject = name.removesuffix("_ec_30s.mat")
         number = int(subject.removeprefix("sch_"))
         age, sex, _, _ = _SUBJECTS[number]
         return Source(subject, int(number < 100), name, [path], {"age": str(age), "sex": sex})
 
     def channels(self, sources: Sequence[Source]) -> list[str]:
+        """Return the 55 EEG channels."""
         return list(self.stated.channels)
 
     def sfreq(self, sources: Sequence[Source]) -> float:
+        """Return the files' sampling rate, in hertz."""
         return self.stated.sfreq

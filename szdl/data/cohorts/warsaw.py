@@ -1,4 +1,7 @@
-"""Olejarczyk and Jernajczyk's cohort: 14 controls and 14 patients at rest, 19 channels at 250 Hz."""
+"""The Warsaw cohort of Olejarczyk and Jernajczyk: 14 controls and 14 patients.
+
+The recordings were made at rest, with 19 channels at 250 Hz.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,14 +9,15 @@ from pathlib import Path
 
 import numpy as np
 
-from szdl.data.cohorts._published import PublishedFiles
-from szdl.data.cohorts.download import Published
+from szdl.data.cohorts.download import PublishedFile
 from szdl.data.cohorts.expected import CohortDescription
+from szdl.data.cohorts.published import PublishedDataset
 from szdl.data.readers.base import ReadOptions
 from szdl.data.recording import Recording, Source
+from szdl.notices import Notice
 
 _CHANNELS = "Fp1 Fp2 F7 F3 Fz F4 F8 T3 C3 Cz C4 T4 T5 P3 Pz P4 T6 O1 O2"
-# Each file's number at RepOD, its size and its SHA-256.
+# By subject: the file's ID in the RepOD repository, its size in bytes and its SHA-256.
 FILES = {
     "h01": (267, 8792620, "9df1e666b09e39f07886624595bd9fecf7bc4b67db442ac49b97fe49bfda9846"),
     "h02": (260, 8650120, "5a51fb077ca3674e4d36b58893ea271261ba27cd985fcc3ac59af2eb2aa1f148"),
@@ -47,10 +51,12 @@ FILES = {
 
 
 @dataclass
-class Warsaw(PublishedFiles):
-    """``h01.edf`` to ``h14.edf`` are controls, and ``s01.edf`` to ``s14.edf`` patients.
+class Warsaw(PublishedDataset):
+    """The Warsaw cohort. ``h01.edf`` to ``h14.edf`` are controls, and ``s01.edf`` to ``s14.edf`` patients.
 
-    ``keep_constant`` keeps the zeros that pad most files, so that the segments are the papers' 516 and 626.
+    Args:
+        keep_constant: Whether to keep the zeros with which most files are padded. Keeping them gives the 516
+            and 626 segments that papers report. The other settings are those of ``PublishedDataset``.
     """
 
     url: str = "https://repod.icm.edu.pl/api/access/datafile"
@@ -58,30 +64,37 @@ class Warsaw(PublishedFiles):
 
     name = "warsaw"
     page = "https://doi.org/10.18150/repod.0107441"
-    stated = CohortDescription(250.0, _CHANNELS.split(), 740, (14, 14))
+    stated = CohortDescription(250.0, _CHANNELS.split(), seconds=740, subjects=(14, 14))
     caveats = (
-        "Warsaw's controls were reportedly all recorded in mid-2003, "
-        "and most patients years later, so part of any "
-        "score may come from the equipment. szdl audit measures how much the recording date alone gives.",
+        Notice(
+            "known_confound",
+            "warning",
+            "Warsaw's controls were reportedly all recorded in mid-2003, and most patients years later, so "
+            "part of any score may come from the equipment. Run szdl audit to measure the score that the "
+            "recording date alone gives.",
+        ),
     )
 
     @property
     def options(self) -> ReadOptions:
+        """The settings with which the EDF files are read."""
         return ReadOptions(keep_constant=self.keep_constant)
 
-    def _listing(self, folder: Path) -> list[Published]:
+    def _list_published_files(self, folder: Path) -> list[PublishedFile]:
         return [
-            Published(f"{self.url}/{number}", folder / f"{name}.edf", size, sha256)
-            for name, (number, size, sha256) in FILES.items()
+            PublishedFile(f"{self.url}/{file_id}", folder / f"{subject}.edf", size, sha256)
+            for subject, (file_id, size, sha256) in FILES.items()
         ]
 
-    def _source(self, name: str, path: Path) -> Source:
+    def _make_source(self, name: str, path: Path) -> Source:
         return Source(name.removesuffix(".edf"), int(name[0] == "s"), name, [path])
 
     def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
+        """Read one recording, with a note if it ends in padding that is kept."""
         recording = super().read(source, channels)
-        moving = np.flatnonzero(np.diff(recording.signal).any(0))
-        padding = (recording.signal.shape[1] - 2 - moving[-1]) / recording.sfreq if len(moving) else 0
+        changes = np.flatnonzero(np.diff(recording.signal).any(0))
+        padding = (recording.signal.shape[1] - 2 - changes[-1]) / recording.sfreq if len(changes) else 0
         if padding > 0.5 and self.keep_constant:
-            recording.notes.append(f"its last {padding:.1f} s are flat")
+            text = f"The last {padding:.1f} s of the recording are flat."
+            recording.notes.append(Notice("flat_padding", "info", text))
         return recording

@@ -1,0 +1,51 @@
+"""Reads what releases before ``Notice`` left in the cache, where every message is plain text."""
+
+from typing import Any
+
+from szdl.notices import Notice, as_notice
+
+# The openings of the released recording notes that the cohort-wide checks select by code.
+_CODES_BY_OPENING = {
+    "its amplitude": "implausible_amplitude",
+    "out of scale with the other channels": "channel_out_of_scale",
+    "it repeats one wave throughout": "only_calibration_signal",
+}
+# The released wording of the notes that are hashed into the name of a recording's snapshot.
+_HASHED_TEXTS = {
+    "VOLTS_CODE": "its numbers are so small that they are taken to be volts; unit= states another",
+}
+
+
+def upgrade_cohort_metadata(metadata: dict[str, Any]) -> dict[str, Any]:
+    """Add notices to the ``cohort.json`` of a cohort that cannot be prepared again, as its files are gone.
+
+    Args:
+        metadata: The content of the file, from any release.
+
+    Returns:
+        The content in the current form. The messages keep the wording of the release that wrote them.
+    """
+    if "notices" in metadata:
+        return metadata
+    return metadata | {
+        "notices": [],
+        "caveats": [as_notice(text, "unequal_event_starts").to_dict() for text in metadata["warnings"]],
+        "accounts": [
+            log | {"notices": [upgrade_note(note).to_dict() for note in log["notes"]]}
+            for log in metadata["accounts"]
+        ],
+    }
+
+
+def upgrade_note(text: str) -> Notice:
+    """Turn a released note about a recording into a notice."""
+    sentence = text[:1].upper() + text[1:]
+    for opening, code in _CODES_BY_OPENING.items():
+        if text.startswith(opening):
+            return as_notice(sentence, code, "warning")
+    return as_notice(sentence, "recording_note", "info")
+
+
+def get_released_text(note: str) -> str:
+    """Return the wording under which a note counts in the digest of a recording that came from Python."""
+    return _HASHED_TEXTS.get(as_notice(note).code, str(note))
