@@ -12,7 +12,7 @@ _CODES_BY_OPENING = {
 }
 # The released wording of the notes that are hashed into the name of a recording's snapshot.
 _HASHED_TEXTS = {
-    "VOLTS_CODE": "its numbers are so small that they are taken to be volts; unit= states another",
+    "unit_assumed": "its numbers are so small that they are taken to be volts; unit= states another",
 }
 
 

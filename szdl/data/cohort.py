@@ -11,7 +11,7 @@ import polars as pl
 
 from szdl.data.labels.groups import Groups
 from szdl.data.preprocessing import Preprocessing, Segments
-from szdl.data.preprocessing.account import Account, tally
+from szdl.data.preprocessing.recording_log import RecordingLog, tabulate_logs
 from szdl.data.recording import Dataset, ExcludedFile
 from szdl.data.store.cache import CACHE_VERSION, digest, get_cache_folder, load_or_compute_arrays
 from szdl.design.columns import OWN_COLUMNS, covariates
@@ -69,7 +69,7 @@ class Cohort:
     caveats: list[str] = field(default_factory=list)
     groups: Groups = field(default_factory=Groups)
     left_out: list[ExcludedFile] = field(default_factory=list)
-    accounts: list[Account] = field(default_factory=list)
+    accounts: list[RecordingLog] = field(default_factory=list)
     event_start: float | None = None
     study: Study = field(default_factory=Study, kw_only=True)
     links: list[tuple[str, ...]] = field(default_factory=list, kw_only=True)
@@ -180,8 +180,8 @@ class Cohort:
             "subjects": len(set(self.subjects)),
             "groups": asdict(self.groups),
             "left_out": [asdict(file) for file in self.left_out],
-            "accounts": [asdict(log) | {"notes": [str(note) for note in log.notes]} for log in self.accounts],
-            "tally": [[quantity, *totals] for quantity, totals in tally(self.accounts)],
+            "accounts": [log.to_dict() for log in self.accounts],
+            "tally": [[quantity, *totals] for quantity, totals in tabulate_logs(self.accounts)],
         }
 
     def with_labels(self, labels: Mapping[str, float]) -> "Cohort":

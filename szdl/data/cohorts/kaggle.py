@@ -281,7 +281,7 @@ def _read_channel_labels(path: Path) -> list[str]:
 
 
 def _parse_rows(path: Path, n_channels: int, picks: list[int], conditions: list[int]) -> np.ndarray:
-    """Read a subject's rows of those conditions in the file's order: the indices, then the picked channels."""
+    """Read a subject's rows of those conditions, unsorted: the indices, then the picked channels."""
     schema = {str(index): pl.Float32 for index in range(_FIRST_CHANNEL + n_channels)}
     dialect = detect_dialect(path)
     if dialect.n_columns != len(schema):

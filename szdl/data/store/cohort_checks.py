@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from szdl.data.labels.groups import Groups
 from szdl.data.preprocessing import Preprocessing
-from szdl.data.preprocessing.account import Account
 from szdl.data.preprocessing.quality import is_plausible
+from szdl.data.preprocessing.recording_log import RecordingLog
 from szdl.errors import format_list
-from szdl.notices import Notice, as_notice
+from szdl.notices import Notice
 
 # The reason in a recording's log for a channel that was excluded because other recordings lack it.
 NOT_SHARED = "not in every recording"
@@ -21,7 +21,7 @@ _NON_EEG_ADVICE = {
 }
 
 
-def check_cohort(logs: Sequence[Account], settings: Preprocessing, groups: Groups) -> list[Notice]:
+def check_cohort(logs: Sequence[RecordingLog], settings: Preprocessing, groups: Groups) -> list[Notice]:
     """Run every check of this module.
 
     Args:
@@ -40,7 +40,7 @@ def check_cohort(logs: Sequence[Account], settings: Preprocessing, groups: Group
     ]
 
 
-def check_references(logs: Sequence[Account], settings: Preprocessing, groups: Groups) -> list[Notice]:
+def check_references(logs: Sequence[RecordingLog], settings: Preprocessing, groups: Groups) -> list[Notice]:
     """Warn if the recordings have different references, and preprocessing does not remove the difference.
 
     Args:
@@ -76,7 +76,7 @@ def check_references(logs: Sequence[Account], settings: Preprocessing, groups: G
     return [Notice("mixed_references", "warning", text)]
 
 
-def _check_amplitudes(logs: Sequence[Account]) -> list[Notice]:
+def _check_amplitudes(logs: Sequence[RecordingLog]) -> list[Notice]:
     """Warn about the recordings whose amplitude is implausible for EEG."""
     flagged = [log for log in logs if not is_plausible(log.amplitude)]
     if not flagged:
@@ -91,7 +91,7 @@ def _check_amplitudes(logs: Sequence[Account]) -> list[Notice]:
     return [_make_recordings_warning("implausible_amplitude", text, flagged)]
 
 
-def _check_non_eeg_signals(logs: Sequence[Account]) -> list[Notice]:
+def _check_non_eeg_signals(logs: Sequence[RecordingLog]) -> list[Notice]:
     """Warn about signals that are not EEG, but could not be corrected or removed."""
     warnings = []
     for code, advice in _NON_EEG_ADVICE.items():
@@ -104,7 +104,7 @@ def _check_non_eeg_signals(logs: Sequence[Account]) -> list[Notice]:
     return warnings
 
 
-def _check_shared_channels(logs: Sequence[Account]) -> list[Notice]:
+def _check_shared_channels(logs: Sequence[RecordingLog]) -> list[Notice]:
     """Warn if recordings with few channels cost other recordings more than half of theirs."""
     n_lost = [list(log.channels_left_out.values()).count(NOT_SHARED) for log in logs]
     n_used = logs[0].channels_used
@@ -121,12 +121,12 @@ def _check_shared_channels(logs: Sequence[Account]) -> list[Notice]:
     return [Notice("few_shared_channels", "warning", text)]
 
 
-def _find_note(log: Account, code: str) -> Notice | None:
+def _find_note(log: RecordingLog, code: str) -> Notice | None:
     """Return the recording's first note with that code."""
-    return next((note for note in map(as_notice, log.notes) if note.code == code), None)
+    return next((note for note in log.notices if note.code == code), None)
 
 
-def _make_recordings_warning(code: str, text: str, logs: Sequence[Account]) -> Notice:
+def _make_recordings_warning(code: str, text: str, logs: Sequence[RecordingLog]) -> Notice:
     """Make a warning that lists these recordings and their subjects."""
     subjects = dict.fromkeys(log.subject for log in logs if log.subject)
     return Notice(code, "warning", text, subjects, recordings=[log.recording for log in logs])

@@ -9,7 +9,7 @@ import json
 import logging
 import shutil
 from collections import Counter
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
@@ -21,7 +21,7 @@ from szdl._compat.cached_cohorts import upgrade_cohort_metadata
 from szdl.data.cohort import Cohort
 from szdl.data.labels.groups import Groups
 from szdl.data.preprocessing import Preprocessing
-from szdl.data.preprocessing.account import NOT_CHOSEN, Account
+from szdl.data.preprocessing.recording_log import NOT_CHOSEN, RecordingLog
 from szdl.data.readers.channels import site
 from szdl.data.recording import Dataset, Source
 from szdl.data.store.cache import (
@@ -81,7 +81,7 @@ def prepare(
         table = pl.read_parquet(store / "table.parquet")
         signals = np.load(store / "signals.npy", mmap_mode="r")
 
-    recording_logs = [_restore_log(fields) for fields in metadata["accounts"]]
+    recording_logs = [RecordingLog.from_dict(fields) for fields in metadata["accounts"]]
     cohort = Cohort(
         signals,
         table,
@@ -177,7 +177,7 @@ class _PreparedRecording:
     onsets: np.ndarray
     conditions: np.ndarray
     event_start: float | None
-    log: Account
+    log: RecordingLog
 
 
 def _build_store(entry: Path, dataset: Dataset, sources: list[Source], preprocessing: Preprocessing) -> None:
@@ -205,34 +205,21 @@ def _build_store(entry: Path, dataset: Dataset, sources: list[Source], preproces
             "warnings": caveats,  # As plain text, for earlier releases that share the cache.
             "caveats": [caveat.to_dict() for caveat in caveats],
             "notices": [notice.to_dict() for notice in notices],
-            "accounts": [_serialize_log(recording_log) for recording_log in recording_logs],
+            "accounts": [recording_log.to_dict() for recording_log in recording_logs],
         }
         (store / "cohort.json").write_text(json.dumps(metadata))
         (store / "checksums").write_bytes(_compute_checksums(store))
     shutil.rmtree(entry / "parts")
 
 
-def _serialize_log(recording_log: Account) -> dict[str, Any]:
-    """Convert a recording log for JSON, which keeps only the text of ``notes``, so ``notices`` is added."""
-    notices = [as_notice(note, "recording_note", "info").to_dict() for note in recording_log.notes]
-    return asdict(recording_log) | {"notices": notices}
-
-
-def _restore_log(fields: dict[str, Any]) -> Account:
-    """Reverse ``_serialize_log``."""
-    recording_log = Account.from_facts({name: value for name, value in fields.items() if name != "notices"})
-    recording_log.notes = [Notice.from_dict(notice) for notice in fields["notices"]]
-    return recording_log
-
-
 def _preprocess_recording(dataset: Dataset, source: Source, preprocessing: Preprocessing) -> dict[str, Any]:
     """Read and preprocess one recording, and return the result as arrays that can be cached."""
     segments = preprocessing(preprocessing.picked(partial(dataset.read, source)))
-    recording_log = segments.account or Account(source.name)
+    recording_log = segments.account or RecordingLog(source.name)
     recording_log.recording = source.name
     recording_log.subject = source.subject
     recording_log.label = source.label
-    metadata = {"event_start": segments.event_start, "account": _serialize_log(recording_log)}
+    metadata = {"event_start": segments.event_start, "account": recording_log.to_dict()}
     return {
         "signals": segments.signals,
         "onsets": segments.onsets,
@@ -267,7 +254,7 @@ def _write_signals(
             shape_examples.setdefault(segment_shape, f"{seconds:g} s in {source.name}")
             handle.write(np.ascontiguousarray(arrays.pop("signals"), "<f4").data)
             metadata = json.loads(str(arrays["facts"]))
-            recording_log = _restore_log(metadata["account"])
+            recording_log = RecordingLog.from_dict(metadata["account"])
             recordings.append(
                 _PreparedRecording(
                     arrays["onsets"], arrays["conditions"], metadata["event_start"], recording_log
@@ -306,7 +293,7 @@ def _build_table(sources: list[Source], recordings: list[_PreparedRecording]) ->
     return table.insert_column(4, pl.Series("condition", conditions, pl.String))
 
 
-def _mark_unshared_channels(recording_logs: list[Account]) -> None:
+def _mark_unshared_channels(recording_logs: list[RecordingLog]) -> None:
     """Correct the reason for excluded channels that only some recordings have, if the user chose none."""
     exclusions = [recording_log.channels_left_out for recording_log in recording_logs]
     n_recordings_with = Counter(site(name) for reasons in exclusions for name in reasons)

@@ -1,86 +1,109 @@
-"""Platt's sigmoid: from scores that no subject had a part in to probabilities."""
+"""Platt scaling, which turns scores into probabilities. Fit it on scores of held-out subjects only."""
 
 import numpy as np
 from scipy.special import expit, softmax
 
-# Scores that look useless are flattened, but keep their order.
-_LEAST_SLOPE = 0.05
+# Scores that seem uninformative are flattened, but a positive slope preserves their order.
+_MIN_SLOPE = 0.05
 _NEWTON_STEPS = 12
 
 
-def platt(
+def fit_platt(
     scores: np.ndarray, labels: np.ndarray, *, unit: np.ndarray | None = None, grid: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The slope and offset of least log loss against Platt's soft targets, for each row of ``labels``.
+    """Fit ``expit(slope * scores + offset)`` by minimising the log loss against Platt's soft targets.
 
     Args:
-        unit: each score's index into one row of ``labels``. A subject's mean probability is then fitted.
-        grid: take the best of these slopes for one row, with no offset and with both groups weighing alike.
+        scores: Of shape ``(labelling, row)``, for one fit to each labelling. With ``unit`` or ``grid`` there
+            is a single fit, and the shape is ``(row,)``.
+        labels: 0 and 1, of the same shape as ``scores``. With ``unit``, of shape ``(subject,)``.
+        unit: Each score's index into ``labels``. If given, each subject's mean probability is fitted.
+        grid: Slopes to choose from. If given, the offset is 0 and both classes have equal weight.
+
+    Returns:
+        The slope and the offset, each of shape ``(labelling,)``, or scalars for a single fit.
     """
-    patients = labels.sum(-1, keepdims=True)
-    controls = labels.shape[-1] - patients
-    targets = np.where(labels == 1, (patients + 1) / (patients + 2), 1 / (controls + 2))
+    n_patients = labels.sum(-1, keepdims=True)
+    n_controls = labels.shape[-1] - n_patients
+    targets = np.where(labels == 1, (n_patients + 1) / (n_patients + 2), 1 / (n_controls + 2))
     if grid is not None:
         logits = grid[:, None] * scores
         losses = (np.logaddexp(0, logits) - targets * logits) @ (1 / np.bincount(labels)[labels])
         return grid[losses.argmin()], np.zeros(())
     if unit is None:
-        return _newton(scores, targets)
+        return _fit_by_newton(scores, targets)
     from scipy.optimize import minimize
 
-    def loss(parameters: np.ndarray) -> float:
-        mean = np.bincount(unit, expit(parameters[0] * scores + parameters[1])) / np.bincount(unit)
-        mean = mean.clip(1e-12, 1 - 1e-12)
-        return -np.mean(targets * np.log(mean) + (1 - targets) * np.log1p(-mean))
+    def compute_loss(parameters: np.ndarray) -> float:
+        slope, offset = parameters[0], parameters[1]
+        means = np.bincount(unit, expit(slope * scores + offset)) / np.bincount(unit)
+        means = means.clip(1e-12, 1 - 1e-12)
+        return -np.mean(targets * np.log(means) + (1 - targets) * np.log1p(-means))
 
-    return tuple(minimize(loss, [0.5, 0], bounds=[(0, None), (None, None)]).x)
+    return tuple(minimize(compute_loss, [0.5, 0], bounds=[(0, None), (None, None)]).x)
 
 
-def platt_of_several(
+def fit_multiclass_platt(
     scores: np.ndarray, labels: np.ndarray, *, unit: np.ndarray | None = None, balanced: bool = False
 ) -> tuple[float, np.ndarray]:
-    """One slope, and an offset for each group, for ``softmax(slope * scores + offsets)``.
+    """Fit ``softmax(slope * scores + offsets)``, with one slope for all classes.
 
-    ``scores`` is ``(row, group)``. Platt's targets become Laplace's rule: of a group of n, each member counts
-    ``1 / (n + groups)`` towards every other group.
+    Platt's soft targets generalise to Laplace's rule: a member of a class of size ``n`` has the target
+    ``1 / (n + n_classes)`` for each other class.
 
     Args:
-        unit: each row's index into ``labels``. A subject's mean probability is then fitted.
-        balanced: no offsets, and all groups weigh alike.
+        scores: Of shape ``(row, class)``.
+        labels: Each row's class, counted from 0. With ``unit``, each subject's.
+        unit: Each row's index into ``labels``. If given, each subject's mean probabilities are fitted.
+        balanced: Whether to fix the offsets at 0, and give all classes equal weight.
+
+    Returns:
+        The slope, and the offsets of shape ``(class,)``.
     """
     from scipy.optimize import minimize
 
-    width, unit = scores.shape[1], np.arange(len(scores)) if unit is None else unit
-    sizes = np.bincount(labels, minlength=width)[labels, None]
-    targets = (np.eye(width)[labels] * sizes + 1) / (sizes + width)
-    targets = targets / (sizes * width if balanced else len(labels))
-    spread = max(np.sqrt(2 * scores.var(0).mean()), 1e-6)
-    centres = np.zeros(width) if balanced else scores.mean(0)
-    z, shares = (scores - centres) / spread, 1 / np.bincount(unit)[unit, None]
+    n_classes = scores.shape[1]
+    subject_index = np.arange(len(scores)) if unit is None else unit
+    class_sizes = np.bincount(labels, minlength=n_classes)[labels, None]
+    targets = (np.eye(n_classes)[labels] * class_sizes + 1) / (class_sizes + n_classes)
+    targets = targets / (class_sizes * n_classes if balanced else len(labels))
+    scale = max(np.sqrt(2 * scores.var(0).mean()), 1e-6)
+    centres = np.zeros(n_classes) if balanced else scores.mean(0)
+    z = (scores - centres) / scale
+    row_weights = 1 / np.bincount(subject_index)[subject_index, None]
 
-    def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
-        chances = softmax(parameters[0] * z + parameters[1:], 1)
+    def compute_loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
+        """Return the loss and its gradient, for the slope followed by the offsets."""
+        probabilities = softmax(parameters[0] * z + parameters[1:], 1)
         means = np.full(targets.shape, 1e-300)
-        np.add.at(means, unit, shares * chances)
-        pulls = (targets / means)[unit] * shares * chances
-        slopes = chances * pulls.sum(1, keepdims=True) - pulls
-        return -(targets * np.log(means)).sum(), np.r_[(slopes * z).sum(), slopes.sum(0)]
+        np.add.at(means, subject_index, row_weights * probabilities)
+        row_targets = (targets / means)[subject_index] * row_weights * probabilities
+        logit_gradient = probabilities * row_targets.sum(1, keepdims=True) - row_targets
+        return -(targets * np.log(means)).sum(), np.r_[(logit_gradient * z).sum(), logit_gradient.sum(0)]
 
-    bounds = [(_LEAST_SLOPE, None), *[(0, 0) if balanced else (None, None)] * width]
-    found = minimize(loss, np.r_[1.0, np.zeros(width)], jac=True, method="L-BFGS-B", bounds=bounds).x
-    return float(found[0] / spread), found[1:] - found[0] * centres / spread
+    offset_bounds = (0, 0) if balanced else (None, None)
+    bounds = [(_MIN_SLOPE, None), *[offset_bounds] * n_classes]
+    start = np.r_[1.0, np.zeros(n_classes)]
+    solution = minimize(compute_loss, start, jac=True, method="L-BFGS-B", bounds=bounds).x
+    slope, offsets = solution[0], solution[1:]
+    return float(slope / scale), offsets - slope * centres / scale
 
 
-def _newton(scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    centres, spreads = scores.mean(1), np.maximum(scores.std(1), 1e-6)
-    z = (scores - centres[:, None]) / spreads[:, None]
+def _fit_by_newton(scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Fit all labellings at once, by a fixed number of Newton steps on the standardised scores."""
+    centres = scores.mean(1)
+    scales = np.maximum(scores.std(1), 1e-6)
+    z = (scores - centres[:, None]) / scales[:, None]
     slopes, offsets = np.zeros(len(z)), np.zeros(len(z))
     for _ in range(_NEWTON_STEPS):
-        chances = expit(slopes[:, None] * z + offsets[:, None])
-        misses, weights = targets - chances, chances * (1 - chances)
+        probabilities = expit(slopes[:, None] * z + offsets[:, None])
+        residuals = targets - probabilities
+        weights = probabilities * (1 - probabilities)
+        # The offset is eliminated from the 2 x 2 system, so that the slope's step can be bounded first.
         total, moment = weights.sum(1), (weights * z).sum(1)
         curvature = (weights * z * z).sum(1) - moment**2 / total + 1e-9
-        step = ((misses * z).sum(1) - moment / total * misses.sum(1)) / curvature
-        step = np.maximum(step, _LEAST_SLOPE - slopes)
-        slopes, offsets = slopes + step, offsets + (misses.sum(1) - moment * step) / total
-    return slopes / spreads, offsets - slopes * centres / spreads
+        step = ((residuals * z).sum(1) - moment / total * residuals.sum(1)) / curvature
+        step = np.maximum(step, _MIN_SLOPE - slopes)
+        slopes = slopes + step
+        offsets = offsets + (residuals.sum(1) - moment * step) / total
+    return slopes / scales, offsets - slopes * centres / scales

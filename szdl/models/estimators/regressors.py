@@ -1,4 +1,4 @@
-"""The counterparts, for a number, of the classifiers that scikit-learn's regressors do not mirror."""
+"""The regression counterparts of those classifier presets for which scikit-learn has none."""
 
 from typing import Any, Self
 
@@ -11,75 +11,104 @@ from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 
-class _Bounded(RegressorMixin, BaseEstimator):
-    """Predictions stay within the training range, so one wild feature cannot give a wild number."""
+class _ClippedRegressor(RegressorMixin, BaseEstimator):
+    """Provides scikit-learn's interface to a subclass that implements ``_fit`` and ``_predict``.
+
+    Predictions are clipped to the range of the training targets, so that one extreme feature cannot give an
+    extreme prediction.
+    """
 
     def _fit(self, X: np.ndarray, y: np.ndarray) -> None:
+        """Fit to validated data."""
         raise NotImplementedError
 
     def _predict(self, X: np.ndarray) -> np.ndarray:
+        """Predict from validated features, without clipping."""
         raise NotImplementedError
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Fit to the features ``X``, of shape ``(row, feature)``, and the targets ``y``."""
         X, y = validate_data(self, X, y, dtype=float, y_numeric=True)
         self.limits_ = np.array([y.min(), y.max()], float)
         self._fit(X, y.astype(float))
         return self
 
     def predict(self, X: Any) -> np.ndarray:
+        """Predict each row's target."""
         check_is_fitted(self)
         return self._predict(validate_data(self, X, dtype=float, reset=False)).clip(*self.limits_)
 
 
-class _Linear(_Bounded):
-    def _weights(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+class _LinearRegressor(_ClippedRegressor):
+    """A linear model with an intercept. A subclass implements ``_solve``."""
+
+    def _solve(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """Return the coefficients for centred features and targets."""
         raise NotImplementedError
 
     def _fit(self, X: np.ndarray, y: np.ndarray) -> None:
-        self.coef_ = self._weights(X - X.mean(0), y - y.mean())
+        self.coef_ = self._solve(X - X.mean(0), y - y.mean())
         self.intercept_ = y.mean() - X.mean(0) @ self.coef_
 
     def _predict(self, X: np.ndarray) -> np.ndarray:
         return X @ self.coef_ + self.intercept_
 
 
-class RidgeByC(_Linear):
-    """Ridge regression of standardised features with the penalty ``n_features / (10 C)``.
+class RidgeByC(_LinearRegressor):
+    """Ridge regression of standardised features, with the penalty ``n_features / (10 C)``.
 
-    It takes logistic regression's ``C``, so that one config and one range of tuning serve every target.
-    Whatever the number of features, ``C=0.1`` is the prior that they explain half of the variance.
+    Args:
+        C: The inverse of the penalty, as in logistic regression, so that one config and one tuning range
+            serve both. For any number of features, ``C=0.1`` corresponds to the prior that they explain half
+            of the target's variance.
     """
 
     def __init__(self, C: float = 1) -> None:
         self.C = C
 
-    def _weights(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
-        ridge = X.shape[1] / (10 * self.C) * np.eye(min(X.shape))
-        if len(X) < X.shape[1]:
-            return X.T @ np.linalg.solve(X @ X.T + ridge, y)
-        return np.linalg.solve(X.T @ X + ridge, X.T @ y)
+    def _solve(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+        penalty = X.shape[1] / (10 * self.C) * np.eye(min(X.shape))
+        if len(X) < X.shape[1]:  # The dual problem is the smaller one.
+            return X.T @ np.linalg.solve(X @ X.T + penalty, y)
+        return np.linalg.solve(X.T @ X + penalty, X.T @ y)
 
 
-class LeastSquares(_Linear):
-    """Without the directions whose deviation is below ``tol``, as in scikit-learn's linear discriminant."""
+class LeastSquares(_LinearRegressor):
+    """Ordinary least squares, as the counterpart of linear discriminant analysis.
+
+    Args:
+        tol: Directions in which the features' standard deviation is below this are ignored, as in
+            scikit-learn's ``LinearDiscriminantAnalysis``.
+    """
 
     def __init__(self, tol: float = 1e-4) -> None:
         self.tol = tol
 
-    def _weights(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
-        left, spread, axes = np.linalg.svd(X, full_matrices=False)
-        kept = spread > self.tol * np.sqrt(len(X))
-        return (y @ left[:, kept] / spread[kept]) @ axes[kept]
+    def _solve(self, X: np.ndarray, y: np.ndarray) -> np.ndarray:
+        left_vectors, singular_values, axes = np.linalg.svd(X, full_matrices=False)
+        kept = singular_values > self.tol * np.sqrt(len(X))
+        return (y @ left_vectors[:, kept] / singular_values[kept]) @ axes[kept]
 
 
-class ScaledSVR(_Bounded):
-    """Support vector regression of the standardised number, so that ``C`` does not depend on its unit."""
+class ScaledSVR(_ClippedRegressor):
+    """Support vector regression of the standardised target, so that ``C`` does not depend on its unit.
+
+    Args:
+        kernel: ``linear``, ``poly`` or ``rbf``.
+        degree: The degree of the polynomial kernel.
+        C: The inverse of the penalty.
+        gamma: The kernel's coefficient, which is divided by the number of features.
+    """
 
     def __init__(self, kernel: str = "rbf", degree: int = 3, C: float = 1, gamma: float = 1) -> None:
-        self.kernel, self.degree, self.C, self.gamma = kernel, degree, C, gamma
+        self.kernel = kernel
+        self.degree = degree
+        self.C = C
+        self.gamma = gamma
 
     def _fit(self, X: np.ndarray, y: np.ndarray) -> None:
-        self.centre_, self.scale_ = y.mean(), y.std() or 1.0
+        self.centre_ = y.mean()
+        self.scale_ = y.std() or 1.0
         svm = SVR(kernel=self.kernel, degree=self.degree, C=self.C, gamma=self.gamma / X.shape[1], coef0=1)
         self.svm_ = svm.fit(X, (y - self.centre_) / self.scale_)
 
@@ -87,29 +116,46 @@ class ScaledSVR(_Bounded):
         return self.svm_.predict(X) * self.scale_ + self.centre_
 
 
-class L2Boost(_Bounded):
-    """LogitBoost's rounds of regression forests under squared loss: each fits what the others left."""
+class L2Boost(_ClippedRegressor):
+    """The counterpart of ``LogitBoost`` for squared loss: each forest fits the earlier ones' residuals.
+
+    Args:
+        n_rounds: The number of boosting rounds.
+        n_trees: The number of trees in each round's forest.
+        random_state: The seed of the forests.
+    """
 
     def __init__(self, n_rounds: int = 10, n_trees: int = 100, random_state: int | None = None) -> None:
-        self.n_rounds, self.n_trees, self.random_state = n_rounds, n_trees, random_state
+        self.n_rounds = n_rounds
+        self.n_trees = n_trees
+        self.random_state = random_state
 
     def _fit(self, X: np.ndarray, y: np.ndarray) -> None:
-        random = check_random_state(self.random_state)
-        self.centre_, self.scale_, self.forests_ = y.mean(), y.std() or 1.0, []
-        left = (y - self.centre_) / self.scale_
+        rng = check_random_state(self.random_state)
+        self.centre_ = y.mean()
+        self.scale_ = y.std() or 1.0
+        self.forests_ = []
+        residuals = (y - self.centre_) / self.scale_
         for _ in range(self.n_rounds):
             forest = RandomForestRegressor(
-                self.n_trees, max_features=int(np.log2(X.shape[1])) + 1, random_state=random.randint(2**31)
+                self.n_trees, max_features=int(np.log2(X.shape[1])) + 1, random_state=rng.randint(2**31)
             )
-            self.forests_.append(forest.fit(X, left))
-            left = left - forest.predict(X)
+            self.forests_.append(forest.fit(X, residuals))
+            residuals = residuals - forest.predict(X)
 
     def _predict(self, X: np.ndarray) -> np.ndarray:
         return np.sum([forest.predict(X) for forest in self.forests_], 0) * self.scale_ + self.centre_
 
 
-class SubspaceKNNRegressor(_Bounded):
-    """The mean of ``n_learners`` nearest-neighbour regressors, each on random features."""
+class SubspaceKNNRegressor(_ClippedRegressor):
+    """The mean of nearest-neighbour regressors on random subsets of the features.
+
+    Args:
+        n_learners: The number of regressors.
+        features: The fraction of the features that each uses.
+        n_neighbors: The number of neighbours.
+        random_state: The seed of the subsets.
+    """
 
     def __init__(
         self,
@@ -118,17 +164,22 @@ class SubspaceKNNRegressor(_Bounded):
         n_neighbors: int = 1,
         random_state: int | None = None,
     ) -> None:
-        self.n_learners, self.features = n_learners, features
-        self.n_neighbors, self.random_state = n_neighbors, random_state
+        self.n_learners = n_learners
+        self.features = features
+        self.n_neighbors = n_neighbors
+        self.random_state = random_state
 
     def _fit(self, X: np.ndarray, y: np.ndarray) -> None:
-        random, size = check_random_state(self.random_state), int(np.ceil(self.features * X.shape[1]))
-        self.subspaces_ = np.array([random.permutation(X.shape[1])[:size] for _ in range(self.n_learners)])
-        self.rows_, self.target_ = X, y
+        rng = check_random_state(self.random_state)
+        size = int(np.ceil(self.features * X.shape[1]))
+        self.subspaces_ = np.array([rng.permutation(X.shape[1])[:size] for _ in range(self.n_learners)])
+        self.rows_ = X
+        self.target_ = y
 
     def _predict(self, X: np.ndarray) -> np.ndarray:
         learner = KNeighborsRegressor(min(self.n_neighbors, len(self.rows_)), algorithm="brute")
-        return np.mean(
-            [learner.fit(self.rows_[:, part], self.target_).predict(X[:, part]) for part in self.subspaces_],
-            0,
-        )
+        predictions = [
+            learner.fit(self.rows_[:, subspace], self.target_).predict(X[:, subspace])
+            for subspace in self.subspaces_
+        ]
+        return np.mean(predictions, 0)

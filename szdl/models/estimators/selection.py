@@ -1,4 +1,4 @@
-"""Feature selection by name."""
+"""The ``model.selection`` settings, which choose a method of feature selection."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,9 +8,15 @@ from szdl.errors import SzdlError, require_choice
 
 @dataclass
 class Selection:
-    """``cfs``, or a test (``ttest``, ``anova``, ``kruskal``) to keep the ``k`` best or all below ``alpha``.
+    """How to select features before the classifier is fitted.
 
-    ``subjects="all"`` selects once on every subject, as some papers do. That leaks, and the run says so.
+    Args:
+        method: ``cfs`` for correlation-based feature selection, a test of each feature (``ttest``, ``anova``
+            or ``kruskal``), or None to keep all features.
+        k: For a test, the number of features to keep. With None, all with a p-value below ``alpha`` are kept.
+        alpha: The tests' significance level.
+        subjects: ``train`` selects within each fold. ``all`` selects on every subject, as some papers do.
+            That leaks the test subjects' labels, and the run reports it.
     """
 
     method: str | None = None
@@ -25,9 +31,18 @@ class Selection:
             raise SzdlError("model.selection.k must be 1 or more, and model.selection.alpha between 0 and 1.")
 
     def build(self, *, number: bool = False) -> Any:
+        """Create the selector.
+
+        Args:
+            number: True for regression, and False for classification.
+
+        Returns:
+            An unfitted scikit-learn transformer.
+        """
         from szdl.models.estimators.cfs import CFS, NumericCFS
         from szdl.models.estimators.univariate import SelectByCorrelation, SelectByTest
 
         if self.method == "cfs":
             return NumericCFS() if number else CFS()
-        return (SelectByCorrelation if number else SelectByTest)(self.method or "ttest", self.k, self.alpha)
+        selector_type = SelectByCorrelation if number else SelectByTest
+        return selector_type(self.method or "ttest", self.k, self.alpha)

@@ -1,4 +1,4 @@
-"""Saving and loading fitted estimators with skops, which runs no code from the file."""
+"""Saves and loads fitted estimators with skops, which unlike pickle runs no code from the file."""
 
 import zipfile
 from collections.abc import Iterator
@@ -12,7 +12,7 @@ from sklearn.tree import BaseDecisionTree
 
 from szdl.errors import SzdlError, first_line, format_list
 
-# What szdl's pipelines hold beyond the types that skops trusts by itself.
+# The types in szdl's pipelines that skops does not trust by default.
 _TRUSTED = {
     "imblearn.ensemble._weight_boosting.RUSBoostClassifier",
     "imblearn.pipeline.Pipeline",
@@ -39,45 +39,70 @@ _TRUSTED = {
 
 
 def save_estimator(estimator: BaseEstimator, path: Path) -> None:
-    # Neighbours and support vectors are floats, which take long to deflate and hardly shrink.
-    last = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
-    holds_rows = hasattr(last, "svm_") or hasattr(last, "_fit_X")
-    compression = zipfile.ZIP_STORED if holds_rows else zipfile.ZIP_DEFLATED
+    """Write a fitted estimator to a file.
+
+    Args:
+        estimator: A scikit-learn estimator or pipeline.
+        path: The ``.skops`` file to write.
+    """
+    final_step = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
+    # Neighbours and support vectors are floats, which are slow to compress and hardly shrink.
+    holds_training_rows = hasattr(final_step, "svm_") or hasattr(final_step, "_fit_X")
+    compression = zipfile.ZIP_STORED if holds_training_rows else zipfile.ZIP_DEFLATED
     skops.io.dump(estimator, path, compression=compression, compresslevel=1)
 
 
 def load_estimator(path: Path) -> Any:
+    """Read a file that ``save_estimator`` wrote.
+
+    Args:
+        path: The ``.skops`` file.
+
+    Returns:
+        The fitted estimator.
+
+    Raises:
+        SzdlError: If the file is damaged, or holds anything that would be unsafe to use.
+    """
     try:
         estimator = skops.io.load(path, trusted=sorted(_TRUSTED))
     except skops.io.exceptions.UntrustedTypesFoundException as error:
-        foreign = sorted(set(skops.io.get_untrusted_types(file=path)) - _TRUSTED)
+        untrusted = sorted(set(skops.io.get_untrusted_types(file=path)) - _TRUSTED)
         raise SzdlError(
-            f"{path} names {format_list(foreign)}, which szdl does not use, so it is not loaded."
+            f"{path} names {format_list(untrusted)}, which szdl does not use, so it is not loaded. "
+            "Restore the original file, or train again."
         ) from error
     except (FileNotFoundError, zipfile.BadZipFile, KeyError, TypeError, ValueError) as error:
-        raise SzdlError(f"{path} is missing or damaged ({first_line(error)}). Restore it.") from error
-    if not all(map(_stays_in_bounds, _trees(estimator))):
-        raise SzdlError(f"{path} holds a decision tree that points outside itself, so it is not loaded.")
+        raise SzdlError(
+            f"{path} is missing or damaged ({first_line(error)}). Restore it, or train again."
+        ) from error
+    if not all(map(_has_valid_indices, _find_trees(estimator))):
+        raise SzdlError(
+            f"{path} holds a decision tree that points outside its own nodes or features, so it is not "
+            "loaded. Restore the original file, or train again."
+        )
     return estimator
 
 
-def _trees(value: Any) -> Iterator[BaseDecisionTree]:
+def _find_trees(value: Any) -> Iterator[BaseDecisionTree]:
+    """Yield every fitted decision tree within an estimator, at any depth."""
     if isinstance(value, BaseDecisionTree) and hasattr(value, "tree_"):
         yield value
     elif isinstance(value, BaseEstimator | list | tuple):
-        for part in vars(value).values() if isinstance(value, BaseEstimator) else value:
-            yield from _trees(part)
+        children = vars(value).values() if isinstance(value, BaseEstimator) else value
+        for child in children:
+            yield from _find_trees(child)
 
 
-def _stays_in_bounds(estimator: BaseDecisionTree) -> bool:
-    """scikit-learn follows a tree's indices without checking them."""
+def _has_valid_indices(estimator: BaseDecisionTree) -> bool:
+    """Check a tree's indices of nodes and features, which scikit-learn follows without checking bounds."""
     tree = estimator.tree_
     if not 0 < tree.node_count <= tree.capacity:
         return False
-    inner = np.flatnonzero(tree.children_left != -1)
-    children, features = (
-        np.array([tree.children_left[inner], tree.children_right[inner]]),
-        tree.feature[inner],
-    )
-    forwards = ((children > inner) & (children < tree.node_count)).all()
-    return bool(forwards and ((features >= 0) & (features < estimator.n_features_in_)).all())
+    splits = np.flatnonzero(tree.children_left != -1)
+    children = np.array([tree.children_left[splits], tree.children_right[splits]])
+    features = tree.feature[splits]
+    # A child must come after its parent, which also rules out cycles.
+    has_valid_children = ((children > splits) & (children < tree.node_count)).all()
+    has_valid_features = ((features >= 0) & (features < estimator.n_features_in_)).all()
+    return bool(has_valid_children and has_valid_features)

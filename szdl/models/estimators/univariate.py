@@ -1,4 +1,4 @@
-"""Selecting features one at a time, by a statistical test."""
+"""Feature selection by a statistical test of each feature."""
 
 import warnings
 from typing import Any, Self
@@ -11,34 +11,50 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 
 class SelectByTest(SelectorMixin, BaseEstimator):
-    """The ``k`` best features, or with ``k=None`` all with p below ``alpha``; never fewer than one.
+    """Selects the features that differ most significantly between the classes.
 
-    ``test`` is ``ttest``, ``anova`` or ``kruskal``. For two classes ANOVA's F is Student's t squared.
-    scikit-learn's SelectFpr may keep nothing, which would leave a fold without a classifier.
+    At least one feature is always kept. scikit-learn's ``SelectFpr`` may keep none, which would leave a fold
+    without a classifier.
+
+    Args:
+        test: ``ttest``, ``anova`` or ``kruskal``. The first two are the same here, since for two classes the
+            ANOVA's F is the square of Student's t.
+        k: The number of features to keep. With None, all with a p-value below ``alpha`` are kept.
+        alpha: The significance level.
+
+    Attributes:
+        scores_: Each feature's test statistic.
+        pvalues_: Each feature's p-value.
     """
 
     def __init__(self, test: str = "ttest", k: int | None = None, alpha: float = 0.05) -> None:
-        self.test, self.k, self.alpha = test, k, alpha
+        self.test = test
+        self.k = k
+        self.alpha = alpha
 
     def fit(self, X: Any, y: Any) -> Self:
+        """Test each of the features ``X``, of shape ``(row, feature)``, against the targets ``y``."""
         X, y = validate_data(self, X, y, dtype=float)
         varies = np.ptp(X, axis=0) > 0
-        self.scores_, self.pvalues_ = np.zeros(X.shape[1]), np.ones(X.shape[1])
+        self.scores_ = np.zeros(X.shape[1])
+        self.pvalues_ = np.ones(X.shape[1])
         if varies.any() and len(np.unique(y)) > 1:
             with warnings.catch_warnings(action="ignore"):  # A feature may be constant within each class.
-                scores, pvalues = self._tested(X[:, varies], y)
-            self.scores_[varies], self.pvalues_[varies] = np.nan_to_num(scores), np.nan_to_num(pvalues, nan=1)
+                scores, pvalues = self._run_test(X[:, varies], y)
+            self.scores_[varies] = np.nan_to_num(scores)
+            self.pvalues_[varies] = np.nan_to_num(pvalues, nan=1)
         return self
 
-    def _tested(self, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _run_test(self, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each feature's statistic and p-value."""
         if self.test == "kruskal":
             return kruskal(*(X[y == label] for label in np.unique(y)))
         return f_classif(X, y)
 
     def _get_support_mask(self) -> np.ndarray:
         check_is_fitted(self)
-        count = self.k or max(1, int((self.pvalues_ < self.alpha).sum()))
-        return np.isin(np.arange(len(self.scores_)), np.argsort(-self.scores_, kind="stable")[:count])
+        n_kept = self.k or max(1, int((self.pvalues_ < self.alpha).sum()))
+        return np.isin(np.arange(len(self.scores_)), np.argsort(-self.scores_, kind="stable")[:n_kept])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -47,9 +63,9 @@ class SelectByTest(SelectorMixin, BaseEstimator):
 
 
 class SelectByCorrelation(SelectByTest):
-    """For a number: the test of Pearson's correlation, or with ``kruskal`` of Spearman's."""
+    """The counterpart for regression. It tests Pearson's correlation, or Spearman's for ``kruskal``."""
 
-    def _tested(self, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _run_test(self, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.test == "kruskal":
             X, y = rankdata(X, axis=0), rankdata(y)
         return f_regression(X - X.mean(0), y.astype(float))
