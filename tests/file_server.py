@@ -1,4 +1,4 @@
-"""A stand-in on loopback for a file server, and for Kaggle's API in front of its storage."""
+"""A mock file server on loopback, which also imitates Kaggle's API."""
 
 import base64
 import hashlib

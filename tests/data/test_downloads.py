@@ -1,4 +1,4 @@
-"""Downloads, by the real clients, from a stand-in on loopback."""
+"""Downloads, by the real clients, from a mock server on loopback."""
 
 import errno
 import hashlib
@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from szdl.data.cohorts import _kaggle_api, _transfer, kaggle, semmelweis
+from szdl.data.cohorts import kaggle, kaggle_api, semmelweis, transfer
 from szdl.data.cohorts.download import download
 from szdl.data.cohorts.kaggle import Kaggle
 from szdl.data.cohorts.kaggle_erp import KaggleErp
@@ -24,6 +24,7 @@ from szdl.data.cohorts.warsaw import Warsaw
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.store import prepare
 from szdl.errors import SzdlError
+from tests.data.cached_cohorts import downgrade_cached_cohort
 from tests.file_server import FileServer, drop, hang_up, reply, stall, write_averages, zip_of
 from tests.writers import write_edf, write_kaggle
 
@@ -48,7 +49,7 @@ def loopback_only(monkeypatch):
 @pytest.fixture(autouse=True)
 def pauses(monkeypatch):
     taken = []
-    monkeypatch.setattr(_transfer, "time", SimpleNamespace(sleep=taken.append))
+    monkeypatch.setattr(transfer, "time", SimpleNamespace(sleep=taken.append))
     return taken
 
 
@@ -83,7 +84,7 @@ def test_no_byte_comes_twice_however_often_the_connection_drops(host, pauses):
     assert sum(pauses) < 2
 
 
-def test_an_outage_is_waited_out_and_the_next_run_goes_on(host, pauses):
+def test_an_outage_is_waited_out_and_the_next_run_resumes(host, pauses):
     host.mishaps["a.zip"] = [drop] + [hang_up] * 8
     with pytest.raises(SzdlError, match=r"no connection.*same command again.*PAGE.*data\.root"):
         fetched(host)
@@ -124,7 +125,7 @@ def test_a_reply_that_is_not_the_file_is_never_kept(host, mishap):
 
 
 @pytest.mark.parametrize("name", ["a.edf", "a.mat"])
-def test_an_unverified_file_must_be_whole(host, name):
+def test_an_unverified_file_must_be_complete(host, name):
     signal = np.random.default_rng(0).normal(0, 10, (2, 512))
     write_edf(Path("a.edf"), signal, ["Cz", "Pz"])
     savemat("a.mat", {"signal": signal})
@@ -149,7 +150,7 @@ def test_retry_after_is_respected_in_seconds_and_as_a_date(host, pauses):
         fetched(host, "b.zip")
 
 
-def test_a_part_is_not_joined_to_the_start_again_nor_to_another_version(host):
+def test_a_partial_download_restarts_if_ranges_are_ignored_or_the_file_changed(host):
     host.mishaps["a.zip"] = [drop, lambda handler: handler.serve(ranges=False)]
     assert fetched(host).read_bytes() == ZIP
 
@@ -224,7 +225,7 @@ def test_kaggle_takes_one_call_for_each_file_of_pinned_versions(service, publish
 
 
 def test_kaggles_api_and_storage_may_stall_or_be_busy(service, pauses, monkeypatch):
-    monkeypatch.setattr(_transfer, "TIMEOUT", (5, 0.3))
+    monkeypatch.setattr(transfer, "TIMEOUT", (5, 0.3))
     service.api_mishaps["1.csv"] = [reply(429, Retry_After=40), stall, reply(503)]
     service.mishaps["2.csv"] = [stall]
     assert len(Kaggle().sources()) == 4
@@ -279,21 +280,21 @@ def test_a_refused_login_says_how_to_sign_in(service, monkeypatch, refusal):
 
 
 def test_the_login_is_named_without_its_secret(home, monkeypatch):
-    assert _kaggle_api.login() is None
+    assert kaggle_api.locate_credentials() is None
     key_file = home / ".kaggle/kaggle.json"
     key_file.write_text("{'username'")
     with pytest.raises(SzdlError, match=r"kaggle\.json does not hold.*To sign in"):
-        _kaggle_api.login()
+        kaggle_api.locate_credentials()
     key_file.write_text(json.dumps({"username": "someone", "key": "made-up"}))
-    assert _kaggle_api.login() == str(key_file)
+    assert kaggle_api.locate_credentials() == str(key_file)
     monkeypatch.setenv("KAGGLE_USERNAME", "someone")
     monkeypatch.setenv("KAGGLE_KEY", "made-up")
-    assert _kaggle_api.login() == "KAGGLE_USERNAME and KAGGLE_KEY"
+    assert kaggle_api.locate_credentials() == "KAGGLE_USERNAME and KAGGLE_KEY"
     (home / ".kaggle/access_token").write_text("made-up\n")
-    assert _kaggle_api.login() == "~/.kaggle/access_token"
+    assert kaggle_api.locate_credentials() == "~/.kaggle/access_token"
     monkeypatch.setenv("KAGGLE_API_TOKEN", "made-up\r")
     with pytest.raises(SzdlError, match="line break"):
-        _kaggle_api.login()
+        kaggle_api.locate_credentials()
 
 
 def test_a_notebooks_mounts_are_read_where_they_are(service, published, cold_cache, disk, monkeypatch):
@@ -310,7 +311,7 @@ def test_a_notebooks_mounts_are_read_where_they_are(service, published, cold_cac
 
 
 def test_kaggle_is_checked_before_a_request(service, disk, monkeypatch):
-    monkeypatch.setattr(kaggle, "PARTS", _kaggle_api.PARTS)
+    monkeypatch.setattr(kaggle, "PARTS", kaggle_api.PARTS)
     with pytest.raises(SzdlError, match="no channel FCx"):
         prepare(Kaggle(), Preprocessing(channels=["FCx"]))
     disk.free = 30 * 2**30
@@ -332,6 +333,20 @@ def test_a_prepared_cohort_trains_without_its_downloads(service, cold_cache):
     assert prepare(Kaggle(conditions=[2]), TRIALS).origin == first.origin
 
 
+def test_a_cohort_cached_by_the_release_is_used_without_its_downloads(service, cold_cache):
+    first = prepare(Kaggle(drop_downloads=True), TRIALS)
+    downgrade_cached_cohort(first, ["it has 2 pauses", "out of scale with the other channels: Cz"])
+    shutil.rmtree(cold_cache / "downloads")
+    service.calls.clear()
+    again = prepare(Kaggle(drop_downloads=True), TRIALS)
+    assert (again.origin, again.digest, service.calls) == (first.origin, first.digest, [])
+    assert [(notice.code, notice.recordings) for notice in again.notices[-2:]] == [
+        ("channel_out_of_scale", ("1.csv",)),
+        ("recording_note", ("1.csv",)),
+    ]
+
+
+@pytest.mark.slow
 def test_dropped_downloads_give_the_same_cohorts(service, published, cold_cache):
     def at_most_one_raw_file(handler):
         assert not {"1.csv", "2.csv", "25.csv"} & set(kept(cold_cache / "downloads"))
@@ -358,6 +373,7 @@ def test_the_averages_take_two_files_and_train_without_them(service, cold_cache)
     assert asked(service) == ["demographic.csv", "ERPdata.csv"]
 
 
+@pytest.mark.slow
 def test_the_main_job_from_a_service_that_drops_connections(service, szdl):
     for name in ("demographic.csv", "1.csv", "2.csv", "25.csv", "26.csv"):
         service.mishaps[name], service.api_mishaps[name] = [drop, drop], [hang_up]

@@ -1,4 +1,4 @@
-"""The public cohorts as people keep them after a download by hand."""
+"""The public cohorts as users keep them after a manual download."""
 
 import hashlib
 import shutil
@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from szdl.data.cohorts._stated import expected_geometry
+from szdl.data.cohorts.expected import predict_geometry
 from szdl.data.cohorts.kaggle import Kaggle
 from szdl.data.cohorts.kaggle_erp import KaggleErp
 from szdl.data.cohorts.moscow import Moscow
@@ -157,7 +157,7 @@ def test_a_broken_archive_of_the_other_part_is_refused_at_once(top):
     one_part_zipped(top)
     broken = top / "archive (1).zip"
     broken.write_bytes(broken.read_bytes()[:-1000])
-    with pytest.raises(SzdlError, match=r"archive \(1\)\.zip cannot be unpacked.*Fetch it again"):
+    with pytest.raises(SzdlError, match=r"archive \(1\)\.zip cannot be unpacked.*Download it again"):
         Kaggle(top / FIRST).check(None)
 
 
@@ -167,7 +167,10 @@ def test_a_missing_part_is_a_warning_of_the_cohort_and_not_filled_from_another_c
     write_kaggle(top / "more", (67,))
     shutil.move(top / "more" / FIRST / "67.csv", top / FIRST)
     cohort = prepare(Kaggle(top / FIRST), TRIALS)
-    assert f"Subjects 25-65 are absent. They are in the Kaggle dataset broach/{SECOND}." in cohort.caveats
+    warning = cohort.caveats[-1]
+    assert (warning.code, warning.subjects) == ("incomplete_public_cohort", tuple(map(str, range(25, 66))))
+    assert "25-65" in warning
+    assert f"broach/{SECOND}" in warning
 
 
 def test_a_prepared_cohort_trains_once_its_root_is_deleted(top):
@@ -201,7 +204,7 @@ def test_a_wrong_root_is_refused_by_the_check(cohort):
 def test_the_geometry_is_known_beforehand(published, settings):
     preprocessing = Preprocessing(**settings)
     assert (
-        expected_geometry(Kaggle(published), preprocessing)
+        predict_geometry(Kaggle(published), preprocessing)
         == prepare(Kaggle(published), preprocessing).geometry
     )
 
@@ -211,12 +214,12 @@ def test_the_geometry_is_known_beforehand(published, settings):
 )
 def test_settings_that_cannot_suit_the_cohort_are_refused_beforehand(settings):
     with pytest.raises(SzdlError, match=f"data.{next(iter(settings))}="):
-        expected_geometry(Kaggle(), Preprocessing(**settings))
+        predict_geometry(Kaggle(), Preprocessing(**settings))
 
 
 def test_a_wrong_reference_is_refused_beforehand(published):
     with pytest.raises(SzdlError, match="no channel Cx"):
-        expected_geometry(Kaggle(published), Preprocessing(reference=["Cx"]))
+        predict_geometry(Kaggle(published), Preprocessing(reference=["Cx"]))
 
 
 def as_a_german_spreadsheet(text):
@@ -241,7 +244,9 @@ def test_the_averages_are_sorted_and_timed(top, saved):
     ]
     np.testing.assert_allclose(cohort.signals[3, 0], erp_average(25, 3)[:, 2], atol=1e-3)
     assert cohort.event_start + cohort.signals[0, 0].argmax() / cohort.sfreq == 0
-    assert any("Subjects 2-24, 26-81 are absent" in caveat for caveat in cohort.caveats)
+    caveats = {caveat.code: caveat for caveat in cohort.caveats}
+    assert "2-24, 26-81" in caveats["incomplete_public_cohort"]
+    assert "checksum_mismatch" in caveats
 
 
 def test_averages_that_are_cut_short_are_refused(top):
@@ -287,12 +292,13 @@ def test_warsaw_in_a_folder_that_holds_its_zip(cold_cache):
     assert "lacks 22 of Warsaw's 28" in dataset.warnings(sources)[-1]
 
 
-def test_semmelweis_is_whole_and_accounted_for(real_data):
+@pytest.mark.slow
+def test_semmelweis_is_complete_and_matches_its_inventory(real_data):
     from scipy.io import loadmat
 
     cohort = prepare(Semmelweis(real_data / "semmelweis", verify=False))
     assert cohort.signals.shape == (61 * 6, 55, 1280)
-    assert cohort.geometry == expected_geometry(Semmelweis(), Preprocessing())
+    assert cohort.geometry == predict_geometry(Semmelweis(), Preprocessing())
     [path] = (real_data / "semmelweis").rglob("sch_333_*.mat")
     np.testing.assert_array_equal(np.hstack(cohort.signals[-6:]), loadmat(path)["data_ec"][:55, :7680])
     for account in cohort.accounts:

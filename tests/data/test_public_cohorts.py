@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from szdl.data.cohorts import kaggle, moscow, warsaw
-from szdl.data.cohorts.archives import unpacked
+from szdl.data.cohorts.archives import unpack_archive
 from szdl.data.cohorts.kaggle import Kaggle
 from szdl.data.cohorts.moscow import Moscow
 from szdl.data.cohorts.warsaw import Warsaw
@@ -22,6 +22,7 @@ from tests.writers import KAGGLE, WARSAW, kaggle_trial, write_eea, write_kaggle,
 TRIALS = Preprocessing(segment_seconds=None)
 
 
+@pytest.mark.slow
 def test_moscow_is_read_channel_after_channel(real_data):
     cohort = prepare(Moscow(real_data / "moscow"))
     assert cohort.signals.shape == (1008, 16, 640)
@@ -33,16 +34,23 @@ def test_moscow_is_read_channel_after_channel(real_data):
     require_distinct_subjects(cohort)
 
 
-@pytest.fixture
-def mirror(tmp_path):
-    """The layout of Moscow's mirror, beside an unrelated cohort."""
+@pytest.fixture(scope="module")
+def mirror_template(tmp_path_factory):
+    """The layout of Moscow's mirror, beside an unrelated cohort, and its zip file."""
+    tmp_path = tmp_path_factory.mktemp("mirror")
     top = tmp_path / "mirror" / "dataset"
     for name, ending in [("Healthy/a", "\n"), ("SCH/b", "\r\n")]:
         write_eea(top / "schizophrenia" / f"{name}.eea", np.arange(122_880) % 97, ending)
     (top / "alzheimer/Healthy").mkdir(parents=True)
     (top / "alzheimer/Healthy/Fp1.txt").write_text("1\n")
     shutil.make_archive(tmp_path / "dataset", "zip", top.parent)
-    return top
+    return tmp_path
+
+
+@pytest.fixture
+def mirror(mirror_template, tmp_path):
+    shutil.copytree(mirror_template, tmp_path, dirs_exist_ok=True)
+    return tmp_path / "mirror" / "dataset"
 
 
 @pytest.mark.parametrize("level", ["..", "schizophrenia", "schizophrenia/SCH", "../../dataset.zip"])
@@ -60,7 +68,7 @@ def test_a_short_eea_file_is_named(mirror):
 
 
 def test_moscows_download_is_checked_and_kept(mirror, server, cold_cache, monkeypatch):
-    monkeypatch.setattr("szdl.data.cohorts._transfer.PAUSES", (0, 0))
+    monkeypatch.setattr("szdl.data.cohorts.transfer.PAUSES", (0, 0))
     url = f"{server.url}/dataset.zip"
     with pytest.raises(SzdlError, match=r"brain\.bio\.msu\.ru.*data\.root"):
         Moscow(url=url).sources()
@@ -77,6 +85,7 @@ def test_moscows_download_is_checked_and_kept(mirror, server, cold_cache, monkey
     assert not server.requests
 
 
+@pytest.mark.slow
 def test_warsaws_defects(tmp_path, caplog):
     signals = write_warsaw(tmp_path / "warsaw")
     cohort = prepare(Warsaw(tmp_path / "warsaw"), Preprocessing(segment_seconds=25))
@@ -86,7 +95,8 @@ def test_warsaws_defects(tmp_path, caplog):
         np.testing.assert_allclose(
             cohort.signals[cohort.subjects == name][0], signals[name][order, :6250], atol=0.01
         )
-    assert "h01.edf: its last 3.0 s are flat" in cohort.notes
+    notes = {(note.code, *note.recordings): note for note in cohort.notes}
+    assert "3.0 s" in notes["flat_padding", "h01.edf"]
     assert any(note.startswith("s14.edf") and "C3 (38%" in note for note in cohort.notes)
     assert "lacks 22 of Warsaw's 28" in caplog.text
     assert cohort.covariates == ["date"]
@@ -153,7 +163,7 @@ def test_kaggle_with_its_real_metadata(real_data, tmp_path):
     assert cohort.signals[0, 2].mean() == pytest.approx(110 + columns.index("Cz"), abs=0.01)
 
 
-def test_an_interrupted_conversion_goes_on_where_it_stopped(button_tone, cold_cache, monkeypatch):
+def test_an_interrupted_preparation_resumes_where_it_stopped(button_tone, cold_cache, monkeypatch):
     read, seen = Kaggle.read, []
 
     def interrupted_once(self, source, channels):
@@ -193,7 +203,7 @@ def test_kaggles_download_through_the_real_client(button_tone, server, cold_cach
 
     server.handler.do_POST = answer
     monkeypatch.setattr("kagglesdk.kaggle_http_client.get_endpoint", lambda env: server.url)
-    monkeypatch.setattr("szdl.data.cohorts._transfer.PAUSES", (0, 0))
+    monkeypatch.setattr("szdl.data.cohorts.transfer.PAUSES", (0, 0))
     monkeypatch.setenv("KAGGLE_API_TOKEN", "made-up")
     monkeypatch.setattr(kaggle, "PARTS", {kaggle.FIRST_PART: [1], kaggle.SECOND_PART: [25]})
     with pytest.raises(SzdlError, match=r"25\.csv could not be downloaded.*checksum.*data\.root"):
@@ -208,7 +218,7 @@ def test_an_archive_cannot_write_outside_its_folder(tmp_path, cold_cache, name):
     with zipfile.ZipFile("a.zip", "w") as archive:
         archive.writestr(name, "x")
     with pytest.raises(SzdlError, match="outside its folder"):
-        unpacked(tmp_path / "a.zip")
+        unpack_archive(tmp_path / "a.zip")
     assert not list(tmp_path.rglob("*outside.txt"))
 
 
@@ -217,5 +227,5 @@ def test_an_archive_that_claims_too_much_is_not_unpacked(tmp_path, cold_cache):
         archive.writestr("a.edf", "x")
         archive.filelist[0].file_size = 2**40
     with pytest.raises(SzdlError, match=r"claims 1024\.0 GiB.*limits"):
-        unpacked(tmp_path / "a.zip")
+        unpack_archive(tmp_path / "a.zip")
     assert not cold_cache.exists()

@@ -2,6 +2,8 @@ import json
 import re
 import subprocess
 import sys
+from dataclasses import MISSING, dataclass, fields
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -13,16 +15,21 @@ from szdl.data.cohorts.demo import Demo
 from szdl.data.cohorts.folder import Folder
 from szdl.data.datamodule import SegmentDataModule
 from szdl.data.preprocessing import Preprocessing
+from szdl.data.readers.memory import open_memory
+from szdl.data.recording import Dataset
 from szdl.data.store import prepare
 from szdl.data.store.identity import require_distinct_subjects
+from szdl.data.store.snapshots import open_snapshot, write_snapshot
 from szdl.errors import SzdlError
 from szdl.frontends import STFT
+from szdl.notices import Notice, notify
+from tests.data.cached_cohorts import downgrade_cached_cohort
 from tests.writers import simulated, write_any, write_cohort, write_edf
 
 NAMES = ["hc/a.edf", "sz/b.edf", "hc/c.edf", "sz/d.edf"]
 
 
-def test_the_digest_follows_content_and_settings_but_not_place(tmp_path):
+def test_the_digest_follows_content_and_settings_but_not_location(tmp_path):
     root = write_cohort(tmp_path / "here", NAMES)
     first = prepare(Folder(root))
     assert isinstance(first.signals, np.memmap)
@@ -37,7 +44,7 @@ def test_the_digest_follows_content_and_settings_but_not_place(tmp_path):
     "pattern", ["signals.npy", "table.parquet", "cohort.json", "checksums", "features/*.npz"]
 )
 @pytest.mark.parametrize("damage", ["flip", "cut"])
-def test_a_damaged_entry_is_rebuilt(cold_cache, pattern, damage, caplog):
+def test_a_damaged_entry_is_computed_again(cold_cache, pattern, damage, caplog):
     def load():
         cohort = prepare(Demo(subjects=4, seconds=5))
         return (
@@ -55,17 +62,17 @@ def test_a_damaged_entry_is_rebuilt(cold_cache, pattern, damage, caplog):
     assert "damaged" in caplog.text
 
 
+@pytest.mark.slow
 def test_two_processes_can_prepare_one_cohort_at_once(cold_cache):
+    root = write_cohort(Path("c"), NAMES)
     code = (
-        "from szdl.data.store import prepare; from szdl.data.cohorts.demo import Demo;"
-        "print(prepare(Demo(subjects=80)).signals.sum(dtype=float))"
+        "from szdl.data.store import prepare; from szdl.data.cohorts.folder import Folder;"
+        "print('imported', flush=True); print(prepare(Folder('c')).signals.sum(dtype=float))"
     )
-    jobs = [
-        subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True) for _ in range(2)
-    ]
-    assert {float(job.communicate()[0]) for job in jobs} == {
-        prepare(Demo(subjects=80)).signals.sum(dtype=float)
-    }
+    with subprocess.Popen([sys.executable, "-c", code], stdout=subprocess.PIPE, text=True) as job:
+        job.stdout.readline()
+        total = prepare(Folder(root)).signals.sum(dtype=float)
+        assert float(job.stdout.read()) == total
     assert len(list(cold_cache.rglob("signals.npy"))) == 1
 
 
@@ -90,28 +97,30 @@ def test_rates_and_channel_orders_may_differ_within_a_cohort(tmp_path, caplog):
 
 def test_mixed_references_and_an_odd_amplitude_are_warnings_on_the_score(tmp_path):
     for index, name in enumerate(NAMES):
-        own = simulated(index, gain=1e-3 if index == 3 else 1)
-        labels = [f"{channel}-{['LE', 'AVG'][index % 2]}" for channel in own.channels]
-        write_edf(tmp_path / "c" / name, own.signal, labels)
+        recording = simulated(index, gain=1e-3 if index == 3 else 1)
+        labels = [f"{channel}-{['LE', 'AVG'][index % 2]}" for channel in recording.channels]
+        write_edf(tmp_path / "c" / name, recording.signal, labels)
     references, unit = prepare(Folder(tmp_path / "c")).caveats
     assert re.search(r"linked ears \(2 \w+\), average \(2 \w+\).*data.reference=average", references)
-    assert re.search(r"sz/d.edf: its amplitude.*data.unit=mV", unit)
+    assert (references.code, unit.code) == ("mixed_references", "implausible_amplitude")
+    assert re.search(r"sz/d.edf: .*amplitude.*data.unit=mV", unit)
     assert prepare(Folder(tmp_path / "c"), Preprocessing(reference="average")).caveats == [unit]
 
 
-def test_the_account_is_stored_and_counted_per_group(tmp_path):
+def test_the_recording_logs_are_stored_and_counted_per_group(tmp_path):
     write_cohort(tmp_path / "c", NAMES[:3])
     more = simulated(3, montage=[*simulated().channels, "Pz"], seconds=11)
     write_edf(tmp_path / "c/sz/d.edf", [*more.signal, more.signal[0]], [*more.channels, "ECG"])
     cold, warm = (prepare(Folder(tmp_path / "c")) for _ in range(2))
     assert cold.accounts == warm.accounts
     assert cold.accounts[3].channels_left_out == {"Pz": "not in every recording", "ECG": "ECG"}
-    totals = {what: counts for what, *counts in json.loads(json.dumps(warm.facts()))["tally"]}
+    totals = {what: counts for what, *counts in json.loads(json.dumps(warm.to_dict()))["tally"]}
     assert totals["Seconds recorded"] == [16, 19]
     assert totals["Seconds used"] == [10, 15]
     assert totals["Seconds left out: too short for a segment"] == [6, 4]
 
 
+@pytest.mark.slow
 def test_a_warm_cohort_needs_no_heavy_library(tmp_path):
     prepare(Folder(write_cohort(tmp_path / "c", NAMES)), Preprocessing(lowpass=30))
     code = (
@@ -159,10 +168,90 @@ def test_augmentations():
 
 
 @pytest.mark.parametrize(("poor", "advised"), [(1, True), (2, False)])
-def test_a_poor_montage_is_named_unless_it_is_that_of_many(tmp_path, poor, advised):
+def test_a_small_montage_is_named_unless_many_recordings_have_it(tmp_path, poor, advised):
     for index, name in enumerate(NAMES):
-        own, kept = simulated(index), slice(3 if index < poor else None)
-        write_edf(tmp_path / "c" / name, own.signal[kept], own.channels[kept])
+        recording, kept = simulated(index), slice(3 if index < poor else None)
+        write_edf(tmp_path / "c" / name, recording.signal[kept], recording.channels[kept])
     [warning] = prepare(Folder(tmp_path / "c")).caveats
-    assert warning.startswith("Only 3 channels are in every recording, and some have 8.")
+    assert warning.code == "few_shared_channels"
+    assert re.match(r"Only 3 channels .* some have 8\.", warning)
     assert ("such as hc/a.edf" in warning) == advised
+
+
+@dataclass
+class Talkative(Demo):
+    """A dataset that reports through every route: warnings, notices, notify and the recordings' notes."""
+
+    caveats = ("A plain warning.",)
+
+    def notices(self, sources):
+        return [*super().notices(sources), Notice("guess", "assumption", "A guess.", columns=["group"])]
+
+    def channels(self, sources):
+        notify(Notice("while_building", "info", "Said only while the cohort is built."))
+        return list(self.montage)
+
+    def read(self, source, channels):
+        recording = super().read(source, channels)
+        recording.notes.append(Notice("shared", "info", "Every recording has this."))
+        if source.label:
+            recording.notes.append(Notice("only_calibration_signal", "warning", "It is not EEG."))
+        return recording
+
+
+def describe_notices(cohort):
+    return [notice.to_dict() for notice in cohort.notices]
+
+
+def test_every_notice_comes_once_from_a_cold_and_a_warm_cache(cold_cache):
+    cold, warm = (prepare(Talkative(subjects=4, seconds=5)) for _ in range(2))
+    assert describe_notices(cold) == describe_notices(warm)
+    assert [(notice.code, len(notice.recordings)) for notice in warm.notices] == [
+        ("cohort_caveat", 0),
+        ("only_calibration_signal", 2),
+        ("guess", 0),
+        ("while_building", 0),
+        ("shared", 4),
+    ]
+    stored = warm.to_dict()
+    assert {type(text) for text in stored["notes"] + stored["caveats"] + stored["accounts"][0]["notes"]} == {
+        str
+    }
+
+
+def test_a_cohort_cached_by_the_release_is_prepared_again_under_the_same_digest(cold_cache):
+    first = prepare(Talkative(subjects=4, seconds=5))
+    downgrade_cached_cohort(first, ["an old note"])
+    again = prepare(Talkative(subjects=4, seconds=5))
+    assert (again.digest, again.origin) == (first.digest, first.origin)
+    assert describe_notices(again) == describe_notices(first)
+
+
+def test_a_snapshot_keeps_its_released_name_and_its_notices(tmp_path):
+    volts = (np.arange(512).reshape(2, 256) % 7 - 3) / 2**17
+    header = open_memory(volts, name="a", sfreq=128, channels=["Cz", "Pz"], unit=None)
+    name = write_snapshot(tmp_path, header, header.load([0, 1]))
+    assert name == "39a7c6b30afb41fc9e592c85.npz"
+    [written], [restored] = header.notes, open_snapshot(tmp_path / name).notes
+    assert restored.to_dict() == written.to_dict()
+
+
+def test_a_datasets_hooks_have_defaults_that_leave_the_fields_of_subclasses_alone():
+    @dataclass
+    class Mine(Dataset):
+        classes: list[str]
+        target: str
+        root: str
+
+    assert [(field.name, field.default) for field in fields(Mine)] == [
+        ("classes", MISSING),
+        ("target", MISSING),
+        ("root", MISSING),
+    ]
+    demo = Demo()
+    assert (demo.target, demo.classes, demo.stated, demo.get_root()) == (None, None, None, None)
+    with pytest.raises(SzdlError, match="single root"):
+        demo.set_root("elsewhere")
+    folder = Folder("here")
+    folder.set_root("there")
+    assert folder.get_root() == "there"

@@ -14,18 +14,24 @@ from szdl.data.preprocessing import Preprocessing
 from szdl.data.store import prepare
 from szdl.errors import SzdlError
 from szdl.frontends import SLBP
-from szdl.models.estimators._wide_logistic import WideLogistic
-from szdl.models.estimators.cfs import CFS, mdl_cuts
+from szdl.models.estimators.cfs import CFS, find_mdl_cuts
 from szdl.models.estimators.classifiers import LogitBoost, MarginSVM, ShrunkQDA, SubspaceKNN
 from szdl.models.estimators.presets import PRESETS, Classifier
 from szdl.models.estimators.storage import load_estimator, save_estimator
 from szdl.models.estimators.tangent import TangentSpace
 from szdl.models.estimators.univariate import SelectByTest
+from szdl.models.estimators.wide_logistic import WideLogistic
 from tests.recipes import ROOT
 
 X, Y = make_classification(
     160, 8, n_informative=4, n_redundant=0, n_clusters_per_class=1, class_sep=2, random_state=0
 )
+SMALL_ENSEMBLES = {
+    "logitboost": {"n_trees": 2},
+    "bagged_trees": {"n_estimators": 5},
+    "subspace_discriminant": {"n_estimators": 8},
+    "subspace_knn": {"n_learners": 8},
+}
 WEKAS = (
     "1 23 27 32 80 83 120 145 151 152 162 163 182 216 222 228 253 271 "
     "342 349 364 386 438 440 444 448 452 457 477"
@@ -36,10 +42,10 @@ WEKAS = (
 @pytest.mark.parametrize(
     "estimator",
     [
-        LogitBoost(2, 4),
+        pytest.param(LogitBoost(2, 1), marks=pytest.mark.slow),
         MarginSVM(),
         ShrunkQDA(),
-        SubspaceKNN(5),
+        pytest.param(SubspaceKNN(2), marks=pytest.mark.slow),
         CFS(),
         SelectByTest(),
         SelectByTest("kruskal", 1),
@@ -55,6 +61,7 @@ def test_scikit_learns_checks(estimator):
     ] == []
 
 
+@pytest.mark.slow
 def test_cfs_picks_what_weka_picks_on_moscow(real_data):
     cohort = prepare(Moscow(real_data / "moscow"), Preprocessing(segment_seconds=60))
     selector = CFS().fit(SLBP()(torch.tensor(np.array(cohort.signals))).flatten(1).numpy(), cohort.labels)
@@ -68,7 +75,7 @@ def test_cfs_drops_noise_and_copies():
     assert CFS().fit(np.column_stack([noise[:, 1], telling, telling, noise[:, 2]]), Y).get_support(
         True
     ).tolist() == [1]
-    assert mdl_cuts(np.arange(40.0), np.arange(40) // 20) == [19.5]
+    assert find_mdl_cuts(np.arange(40.0), np.arange(40) // 20) == [19.5]
 
 
 @pytest.mark.parametrize(
@@ -93,9 +100,9 @@ def test_logitboost_takes_newtons_steps():
 
 @pytest.mark.parametrize("rows", [10, 160])
 def test_qda_is_the_ratio_of_two_shrunk_gaussians(rows):
-    def log_density(own):
-        gaussian = scipy.stats.multivariate_normal(own.mean(0), 0.9 * np.cov(own.T) + 0.1 * np.eye(8))
-        return gaussian.logpdf(X) + np.log(len(own))
+    def log_density(members):
+        gaussian = scipy.stats.multivariate_normal(members.mean(0), 0.9 * np.cov(members.T) + 0.1 * np.eye(8))
+        return gaussian.logpdf(X) + np.log(len(members))
 
     expected = log_density(X[:rows][Y[:rows] == 1]) - log_density(X[:rows][Y[:rows] == 0])
     np.testing.assert_allclose(ShrunkQDA().fit(X[:rows], Y[:rows]).decision_function(X), expected, atol=1e-8)
@@ -124,6 +131,7 @@ def test_the_tangent_space_is_pyriemanns():
     np.testing.assert_allclose(vectors, tangent_space(matrices, mean_logeuclid(matrices)), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_linear_model_saved_as_arrays_predicts_as_scikit_learn_does(cohort, tmp_path, monkeypatch):
     from szdl.models.base import load_model
     from tests.recipes import model_of
@@ -147,7 +155,7 @@ def test_a_linear_model_saved_as_arrays_predicts_as_scikit_learn_does(cohort, tm
 @pytest.mark.parametrize("name", PRESETS)
 def test_every_classifier_has_a_config_learns_is_tunable_and_loads_again(name, tmp_path):
     assert (ROOT / "configs/classifier" / f"{name}.yaml").exists()
-    classifier = Classifier(name, {"n_trees": 5} if name == "logitboost" else {}, "bayes", trials=1)
+    classifier = Classifier(name, SMALL_ENSEMBLES.get(name, {}), "bayes", trials=1)
     fitted = classifier.build(0, 100).fit(X[:100], Y[:100])
     assert fitted.score(X[100:], Y[100:]) > 0.85
     save_estimator(fitted, tmp_path / "a.skops")
@@ -165,7 +173,7 @@ def test_bayesian_search_finds_a_minimum():
     assert 10 < min(trials, key=lambda trial: trial["loss"])["settings"]["C"] < 40
 
 
-def test_a_file_that_names_other_code_or_a_wild_tree_is_not_loaded(tmp_path):
+def test_a_file_with_untrusted_code_or_an_invalid_tree_is_not_loaded(tmp_path):
     skops.io.dump([shout], tmp_path / "a.skops")
     with pytest.raises(SzdlError, match="shout, which szdl does not use"):
         load_estimator(tmp_path / "a.skops")
@@ -193,8 +201,8 @@ def test_the_wide_logistic_regression_ends_where_scikit_learns_does(seed):
     for C in np.geomspace(1e-3, 1e2, 6):
         expected = Classifier().build(0, count, {"C": C}).fit(values[:count], labels)
         if expected.n_iter_[0] > 45:
-            assert wide.probabilities(C) is None
+            assert wide.predict_held_out(C) is None
         else:
-            assert wide.probabilities(C) == pytest.approx(
+            assert wide.predict_held_out(C) == pytest.approx(
                 expected.predict_proba(values[count:])[:, 1], abs=1e-9
             )

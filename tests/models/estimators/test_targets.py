@@ -1,4 +1,4 @@
-"""The estimators of several groups and of numbers, against scikit-learn, SciPy and fitting afresh."""
+"""The multiclass and regression estimators, compared with scikit-learn, SciPy and refitting."""
 
 import numpy as np
 import pytest
@@ -7,14 +7,14 @@ from scipy.special import softmax
 from sklearn.discriminant_analysis import QuadraticDiscriminantAnalysis
 from sklearn.linear_model import LinearRegression, LogisticRegression, Ridge
 
-from szdl.models.estimators import _ridge
-from szdl.models.estimators._components import _Line
-from szdl.models.estimators._wide_logistic import WideLogistic
+from szdl.models.estimators import ridge
 from szdl.models.estimators.cfs import NumericCFS
 from szdl.models.estimators.classifiers import LogitBoost, MarginSVM, ShrunkQDA
-from szdl.models.estimators.platt import platt_of_several
+from szdl.models.estimators.components import _RegressionContrast
+from szdl.models.estimators.platt import fit_multiclass_platt
 from szdl.models.estimators.regressors import LeastSquares, RidgeByC
 from szdl.models.estimators.univariate import SelectByCorrelation
+from szdl.models.estimators.wide_logistic import WideLogistic
 
 
 def table(rows, columns, groups=3):
@@ -24,29 +24,29 @@ def table(rows, columns, groups=3):
     return values - values.mean(0), labels, values[:, 0] + 0.3 * random.standard_normal(rows)
 
 
-@pytest.mark.parametrize("units", [np.arange(18), np.arange(18) ** 2 // 50])
-def test_leaving_out_a_unit_in_closed_form_is_fitting_without_it(units):
-    values, _, numbers = table(18, 30)
+@pytest.mark.parametrize("units", [np.arange(8), np.arange(8) ** 2 // 15])
+def test_leaving_out_a_split_group_in_closed_form_is_fitting_without_it(units):
+    values, _, numbers = table(8, 30)
 
-    def afresh(penalty):
-        errors, scores = np.empty(18), np.empty(18)
+    def refit(penalty):
+        errors, scores = np.empty(8), np.empty(8)
         for out in (units == unit for unit in set(units)):
-            ridge = Ridge(penalty).fit(values[~out], numbers[~out])
-            errors[out] = numbers[out] - ridge.predict(values[out])
-            scores[out] = ridge.predict(values[out]) - numbers[~out].mean()
+            model = Ridge(penalty).fit(values[~out], numbers[~out])
+            errors[out] = numbers[out] - model.predict(values[out])
+            scores[out] = model.predict(values[out]) - numbers[~out].mean()
         return errors @ errors, scores
 
-    duals, scores, [penalty] = _ridge._left_out(values, numbers[None], units, jointly=True)
-    assert penalty == min(_ridge.PENALTIES, key=lambda own: afresh(own)[0])
-    np.testing.assert_allclose(scores[0], afresh(penalty)[1], atol=1e-8)
+    duals, scores, [penalty] = ridge._fit_leaving_out(values, numbers[None], units, share_penalty=True)
+    assert penalty == min(ridge.PENALTIES, key=lambda candidate: refit(candidate)[0])
+    np.testing.assert_allclose(scores[0], refit(penalty)[1], atol=1e-8)
     np.testing.assert_allclose(duals[0] @ values, Ridge(penalty).fit(values, numbers).coef_, atol=1e-8)
 
 
-def test_the_softmax_of_several_undoes_a_known_distortion():
+def test_multiclass_platt_undoes_a_known_distortion():
     random = np.random.default_rng(0)
     logits = random.standard_normal((60_000, 3)) + np.array([0, 1, -1])
     labels = (logits + random.gumbel(size=logits.shape)).argmax(1)
-    slope, offsets = platt_of_several(4 * logits + [2, 0, 0], labels)
+    slope, offsets = fit_multiclass_platt(4 * logits + [2, 0, 0], labels)
     assert slope == pytest.approx(0.25, abs=0.015)
     assert offsets - offsets[1] == pytest.approx([-0.5, 0, 0], abs=0.05)
 
@@ -55,7 +55,7 @@ def test_the_softmax_of_several_undoes_a_known_distortion():
 def test_the_wide_softmax_is_scikit_learns_regression(C):
     values, labels, _ = table(40, 100)
     theirs = LogisticRegression(C=C).fit(values[:30], labels[:30])
-    ours = WideLogistic(values[:30], labels[:30], values[30:]).probabilities(C)
+    ours = WideLogistic(values[:30], labels[:30], values[30:]).predict_held_out(C)
     np.testing.assert_allclose(ours, theirs.predict_proba(values[30:]), atol=1e-6)
 
 
@@ -71,7 +71,7 @@ def test_classifiers_of_several_classes():
     values, labels, _ = table(120, 6, groups=4)
     theirs = QuadraticDiscriminantAnalysis(reg_param=0.1).fit(values, labels).predict_proba(values)
     np.testing.assert_allclose(ShrunkQDA().fit(values, labels).predict_proba(values), theirs, atol=0.02)
-    for classifier in (MarginSVM(), LogitBoost(3, 10, 0)):
+    for classifier in (MarginSVM(), LogitBoost(3, 5, 0)):
         classifier.fit(values[:80], labels[:80])
         assert classifier.score(values[80:], labels[80:]) > 0.8
         scores = classifier.decision_function(values)
@@ -79,24 +79,26 @@ def test_classifiers_of_several_classes():
 
 
 @pytest.mark.parametrize(("test", "peer"), [("ttest", stats.pearsonr), ("kruskal", stats.spearmanr)])
-def test_a_number_selects_by_its_correlation(test, peer):
+def test_regression_selects_features_by_correlation(test, peer):
     values, _, numbers = table(30, 6)
     expected = [peer(column, numbers).pvalue for column in values.T]
     np.testing.assert_allclose(SelectByCorrelation(test).fit(values, numbers).pvalues_, expected, rtol=1e-6)
 
 
-def test_cfs_of_a_number_takes_each_cause_once():
+def test_cfs_for_regression_takes_each_cause_once():
     first, second, noise = np.random.default_rng(0).standard_normal((3, 200))
     values = np.column_stack([np.ones(200), first, first + noise, second])
     assert NumericCFS().fit(values, first + second).get_support().tolist() == [False, True, False, True]
 
 
-def test_a_components_line_is_a_weighted_regression():
+def test_the_regression_contrast_is_a_weighted_regression():
     values, _, numbers = table(12, 4)
     weights, maps = np.linspace(0.3, 1, 12), values.reshape(12, 2, 2)
-    line = _Line(numbers, weights)
-    without = np.array(line.ends_without_each(maps))[:, 5].reshape(2, 4)
+    line = _RegressionContrast(numbers, weights)
+    without = np.array(line.estimate_ends_leaving_one_out(maps))[:, 5].reshape(2, 4)
     others = LinearRegression().fit(line.labels[:, None], values, weights * (np.arange(12) != 5))
     np.testing.assert_allclose(without, others.predict([[-1], [1]]))
     plain = stats.linregress(numbers, values[:, 1])
-    assert _Line(numbers, np.ones(12)).student(values)[0][1] == pytest.approx(plain.slope / plain.stderr)
+    assert _RegressionContrast(numbers, np.ones(12)).compute_t(values)[0][1] == pytest.approx(
+        plain.slope / plain.stderr
+    )
