@@ -1,52 +1,57 @@
-"""What every format's reader gives, and the limits that all of them keep."""
+"""The options that readers take, the records that they return, and the checks that they share."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from datetime import datetime
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
-from szdl.data.readers.channels import _no_eeg_error, scalp_channels
+from szdl.data.readers.channels import make_no_eeg_error, select_scalp_channels
 from szdl.data.recording import Channel, History, Mark, Omission, Stretch
 from szdl.errors import SzdlError
 
 MAX_CHANNELS = 1024
 MAX_HOURS = 7 * 24
 MAX_VALUES = 2**35  # A day of 64 channels at 2048 Hz is a third of this.
-
-# Scalp EEG is some tens of microvolts. Moscow's is 360, and a wrong prefix is a factor of a thousand.
+# Scalp EEG has an amplitude of some tens of microvolts, and the Moscow cohort's has 360. A wrong unit prefix
+# changes it by a factor of a thousand.
 PLAUSIBLE_MICROVOLTS = 0.3, 2000
 
-_MICROVOLTS = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
-_MICRO = ["micro", "â\xb5", "î¼", "\xb5", "\u03bc", "\x83ê"]  # in the encodings that headers use
+_MICROVOLTS_PER_UNIT = {"v": 1e6, "mv": 1e3, "uv": 1.0, "nv": 1e-3}
+# The prefix "micro" as it appears, after decoding and in lower case, in the encodings that headers use.
+_MICRO_SPELLINGS = ["micro", "â\xb5", "î¼", "\xb5", "\u03bc", "\x83ê"]
 
 
-class MissingRate(SzdlError):
-    """A file that could be read if its sampling rate were given."""
+def parse_voltage_unit(unit: str) -> float | None:
+    """Return the number of microvolts in a unit.
 
+    Args:
+        unit: The unit in any spelling, such as ``uV``, ``microV`` or ``Millivolts``.
 
-def microvolts_per(unit: str) -> float | None:
-    """The size of a unit in any spelling (``microV``, ``Millivolts``); None if it is no voltage."""
+    Returns:
+        The factor that converts values to microvolts, or None if the unit is not one of voltage.
+    """
     text = unit.strip().lower().replace("volts", "v").replace("volt", "v")
-    for spelling in _MICRO:
+    for spelling in _MICRO_SPELLINGS:
         text = text.replace(spelling, "u")
-    return _MICROVOLTS.get(text.replace("milli", "m").replace("nano", "n"))
+    return _MICROVOLTS_PER_UNIT.get(text.replace("milli", "m").replace("nano", "n"))
 
 
 @dataclass
 class ReadOptions:
-    """What a file may not say of itself.
+    """The user's settings for whatever a file does not state, or states wrongly.
 
     Args:
-        rate: the sampling rate of text, NumPy and MATLAB files, in hertz.
-        unit: the unit of the file's numbers, in place of what it states.
-        columns: channel names, for arrays that have none.
-        encoding: the code page of text that is not Unicode.
-        variable: the array of a MATLAB file that holds the signal, where several could.
-        time_column: the column of a table that holds the time, or ``none`` to trust ``rate`` alone.
-        keep_constant: count as signal the times at which every channel stands still, such as padding.
+        rate: The sampling rate of text, NumPy and MATLAB files, in hertz.
+        unit: The unit of the file's numbers. It overrides the unit that the file states.
+        columns: The channel names, for files that have none.
+        encoding: The code page of text that is not Unicode.
+        variable: The MATLAB variable or XDF stream that holds the signal, if several could.
+        time_column: The column of a table that holds the time, or ``none`` to rely on ``rate`` alone.
+        keep_constant: Whether times at which every channel is constant, such as padding, count as signal.
     """
 
     rate: float | None = None
@@ -58,21 +63,29 @@ class ReadOptions:
     keep_constant: bool = False
 
     def __post_init__(self) -> None:
-        if self.unit is not None and microvolts_per(str(self.unit)) is None:
+        if self.unit is not None and parse_voltage_unit(str(self.unit)) is None:
             raise SzdlError(f"The unit {self.unit} is unknown. Choose one of V, mV, uV, nV.")
         if self.rate is not None and not (isinstance(self.rate, int | float) and 0 < self.rate < math.inf):
             raise SzdlError(f"The rate {self.rate} must be a positive number of hertz.")
 
     @property
     def trusts_times(self) -> bool:
+        """Whether a file's time stamps and sample counters are used to find its rate and its pauses."""
         return str(self.time_column or "").lower() != "none"
 
 
 @dataclass
 class Signals:
-    """Some channels of a file: float32 ``(channel, time)``, in the file's own units.
+    """The samples and annotations that a reader has loaded for the requested channels.
 
-    ``stretches`` are the pieces that the file is stored in, if it has pauses or trials.
+    Args:
+        values: The samples as float32, shape ``(channel, time)``, in the file's units.
+        sfreq: The sampling rate in hertz.
+        events: Pairs of an onset in seconds and a name. If empty, they are derived from ``marks``.
+        date: The date of the recording in years, such as 2003.5.
+        marks: The annotations.
+        stretches: The continuous pieces of a file that has pauses or trials. None means one piece.
+        omissions: The pauses and joins between the stretches.
     """
 
     values: np.ndarray
@@ -84,15 +97,23 @@ class Signals:
     omissions: list[Omission] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self.events = self.events or [(mark.onset, mark.name) for mark in self.marks]
+        self.events = self.events or [(annotation.onset, annotation.name) for annotation in self.marks]
 
 
 @dataclass
 class Header:
-    """A file that is open but not read. ``load`` reads the channels at some indices, and no others.
+    """A file that has been opened, but whose samples have not been loaded.
 
-    ``rates`` and ``units`` have an entry for each label. ``named`` is False if the labels are made up.
-    So has ``details``, once ``open_recording`` has filled it in.
+    Args:
+        labels: Each channel's label, as the file spells it.
+        rates: Each channel's sampling rate in hertz.
+        units: Each channel's unit, as the file spells it.
+        load: A function that loads the channels at the given indices, and no others.
+        notes: The notices that arose on opening the file. They do not name the recording.
+        named: False if the file has no channel names, so that the labels are placeholders such as ``ch1``.
+        details: A description of each channel. A reader may leave it empty for ``open_recording`` to fill.
+        history: What the file states about its device, filters and date.
+        epoched: Whether the file holds trials rather than a continuous recording.
     """
 
     labels: list[str]
@@ -105,31 +126,68 @@ class Header:
     history: History = field(default_factory=History)
     epoched: bool = False
 
-    def eeg_channels(self, name: str) -> list[str]:
-        """The channels to read when none are named, bad ones too. ``name`` is for the error, if any."""
-        others = {channel.label for channel in self.details if channel.kind not in ("eeg", "ear")}
-        if others.issuperset(self.labels):
-            raise _no_eeg_error(name, self.labels)
-        return scalp_channels(name, [label for label in self.labels if label not in others])
+    def list_eeg_channels(self, name: str) -> list[str]:
+        """List the channels to read if the user names none.
+
+        Args:
+            name: The recording's name, for error messages.
+
+        Returns:
+            The names of all EEG channels, including those that are marked as bad.
+        """
+        non_eeg = {channel.label for channel in self.details if channel.kind not in ("eeg", "ear")}
+        if non_eeg.issuperset(self.labels):
+            raise make_no_eeg_error(name, self.labels)
+        return select_scalp_channels(name, [label for label in self.labels if label not in non_eeg])
 
 
 def require_within_limits(path: Path, n_channels: float, n_samples: float, sfreq: float) -> None:
-    """Call this with a header's claims, before taking any memory for them."""
+    """Raise an error if a header claims an impossible size. Call this before allocating any memory.
+
+    Args:
+        path: The file, for the error message.
+        n_channels: The number of channels that the header claims.
+        n_samples: The number of samples per channel that it claims.
+        sfreq: The sampling rate that it claims, in hertz.
+    """
     if not (n_channels >= 1 and 0 < sfreq < math.inf):
-        raise SzdlError(f"{path.name} claims {n_channels:g} channels at {sfreq:g} Hz. Its header is damaged.")
+        raise SzdlError(
+            f"{path.name} claims {n_channels:g} channels at {sfreq:g} Hz, so its header is damaged. "
+            "Export it again."
+        )
     hours = n_samples / sfreq / 3600
     if n_channels > MAX_CHANNELS or hours > MAX_HOURS or n_channels * n_samples > MAX_VALUES:
         raise SzdlError(
-            f"{path.name} claims {n_channels:.0f} channels and {hours:.3g} "
-            f"hours at {sfreq:g} Hz; the limits are "
-            f"{MAX_CHANNELS} channels, {MAX_HOURS} hours and {MAX_VALUES:.1e} values. "
+            f"{path.name} claims {n_channels:.0f} channels and {hours:.3g} hours at {sfreq:g} Hz; "
+            f"the limits are {MAX_CHANNELS} channels, {MAX_HOURS} hours and {MAX_VALUES:.1e} values. "
             "Check its header, or split it."
         )
 
 
-def in_years(when: datetime | None) -> float | None:
-    return when.year + (when.timetuple().tm_yday - 1) / 366 if when else None
+def require_installed(path: Path, *packages: str) -> None:
+    """Raise an error with the install command if a file's format needs packages that are missing.
+
+    Args:
+        path: The file, for the error message.
+        *packages: The import names of the packages.
+    """
+    missing = [package for package in packages if find_spec(package) is None]
+    if missing:
+        raise SzdlError(
+            f"{path.name} needs a reader from szdl's extra 'formats', which is not installed. "
+            f"Run: pip install {' '.join(missing)}"
+        )
 
 
-def in_iso(when: datetime | None) -> str | None:
-    return when.replace(tzinfo=None).isoformat(timespec="seconds") if when else None
+def to_decimal_year(when: datetime | None) -> float | None:
+    """Convert a date to years, such as 2003.5 for 3 July 2003. None stays None."""
+    if not when:
+        return None
+    return when.year + (when.timetuple().tm_yday - 1) / 366
+
+
+def to_iso_timestamp(when: datetime | None) -> str | None:
+    """Format a time in ISO 8601, to the second and without its time zone. None stays None."""
+    if not when:
+        return None
+    return when.replace(tzinfo=None).isoformat(timespec="seconds")

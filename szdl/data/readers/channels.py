@@ -1,4 +1,9 @@
-"""Channel labels as amplifiers write them: which electrode, of what kind, against which reference."""
+"""Interpretation of channel labels: which electrode a label names, its kind, and its reference.
+
+A *label* is what a file calls a channel, such as ``EEG FP1-LE``. Its *standard name* is the electrode's
+name in the 10-05 system, such as ``Fp1``. A *net* is a dense cap whose electrodes are numbered rather than
+named, such as EGI's ``E1`` to ``E128`` or BioSemi's ``A1`` to ``D32``.
+"""
 
 import re
 from collections import Counter
@@ -7,40 +12,37 @@ from functools import cache, lru_cache
 from importlib.util import find_spec
 from pathlib import Path
 from string import digits
+from typing import NamedTuple
 
+from szdl.data.readers.errors import ErrorWithAdvice
 from szdl.errors import SzdlError, format_list
 
+# The four electrodes of the 10-20 system that the 10-10 system renamed.
 ALIASES = {"T3": "T7", "T4": "T8", "T5": "P7", "T6": "P8"}
+
 _EARS = {"A1", "A2", "M1", "M2"}
-# Scalp electrodes in their own right, and the mastoids of many caps.
+# These are scalp electrodes, but many caps use them as the mastoid references.
 _BEHIND_EARS = {"TP9", "TP10"}
-_PREFIXES = ("EEG", "RAW")
-# Other words before an electrode count only among labels that make a montage; see ``_all_parts``.
-_MAKERS_PREFIXES = {"POL", "EXG"}
-_NO_PREFIXES = {
-    "REF",
-    "REFERENCE",
-    "GND",
-    "GROUND",
-    "CMS",
-    "DRL",
-    "BIP",
-    "DC",
-    "LOC",
-    "ROC",
-    "CHIN",
-    "SEEG",
-    "ECOG",
-}
-_GLUED_REFERENCES = (*sorted(_EARS), "REF", "AVG", "LE")
-_REFERENCES = {
+
+# Prefixes that are always removed from a label.
+_EEG_PREFIXES = ("EEG", "RAW")
+# Prefixes that are removed unless another label claims the same electrode. See ``_split_labels``.
+_VENDOR_PREFIXES = {"POL", "EXG"}
+# Words that are never a mere prefix: ``REF FCz`` is not the channel FCz.
+_NON_PREFIX_WORDS = {
+    "REF", "REFERENCE", "GND", "GROUND", "CMS", "DRL", "BIP", "DC", "LOC", "ROC", "CHIN", "SEEG", "ECOG",
+}  # fmt: skip
+# References that may follow the electrode without a separator, as in ``C3A2``.
+_ATTACHED_REFERENCES = (*sorted(_EARS), "REF", "AVG", "LE")
+_REFERENCE_SPELLINGS = {
     "average": "AVG AV AR AVE AVR CAR AVERAGE AVEREF AVGREF COMMONAVERAGE",
     "linked ears": "LE A1A2 A2A1 A12 LINKEDEARS LINKEDEAR LINKEDEARLOBES",
     "linked mastoids": "LM M1M2 M2M1 TP9TP10 LINKEDMASTOIDS LINKEDMASTOID",
     "common": "REF COMMON",
 }
-# Found anywhere in a label that names no electrode. The first kind that fits is taken.
-_KINDS = {
+
+# Substrings that reveal the kind of a label that names no electrode. The first kind that matches is taken.
+_KIND_SUBSTRINGS = {
     "eog": "eog",
     "ecg": "ecg ekg",
     "emg": "emg",
@@ -48,24 +50,43 @@ _KINDS = {
     "other": "time sample index label resp photic counter interpolated gyro accel battery quality analog "
     "digital other vref vertex epoch trial condition spo2 impedance",
 }
-_STATED_KINDS = {
+# The channel types of BIDS and EEGLAB, by szdl's kind.
+_TYPES_BY_KIND = {
     "eog": "EOG HEOG VEOG",
     "ecg": "ECG EKG",
     "emg": "EMG",
     "trigger": "TRIG STIM TRIGGER",
     "other": "MISC AUDIO EYEGAZE PUPIL GSR PPG RESP SYSCLOCK TEMP ADC DAC ECOG SEEG DBS MEG MEGMAG FID OTHER",
 }
-# Whole words of a label, such as Emotiv's CQ_AF3 or Muse's Alpha_TP9.
-_OTHER_WORDS = "CQ EQ HSI POW MOT AUX ACC GSR ERG PLET TEMP PPG IMP QUALITY DELTA THETA ALPHA BETA GAMMA"
-_NUMBERED = {"", "E", "EEG", "CH", "CHAN", "CHANNEL", "EEGCH", "EEGCHANNEL", "EXGCHANNEL"}
-_SMALLEST_NET = 16
+# Complete words that show a label not to be EEG, as in Emotiv's ``CQ_AF3`` or Muse's ``Alpha_TP9``.
+_NON_EEG_WORDS = {
+    "CQ", "EQ", "HSI", "POW", "MOT", "AUX", "ACC", "GSR", "ERG", "PLET", "TEMP", "PPG", "IMP", "QUALITY",
+    "DELTA", "THETA", "ALPHA", "BETA", "GAMMA",
+}  # fmt: skip
+# What may precede the number in a label that only numbers its channel.
+_NUMBERED_STEMS = {"", "E", "EEG", "CH", "CHAN", "CHANNEL", "EEGCH", "EEGCHANNEL", "EXGCHANNEL"}
+_MIN_NET_SIZE = 16
+# The size in MNE's name of each of EGI's nets, by the number of its last electrode.
+_EGI_NET_SIZES = {64: "65_1.0", 65: "65_1.0", 128: "129", 129: "129", 256: "257", 257: "257"}
+_ROWS_FRONT_TO_BACK = ["FP", "AF", "F", "FC", "C", "CP", "P", "PO", "O", "I"]
+_ROW_OF_TEMPORAL = {"FT": "FC", "T": "C", "TP": "CP"}
+
+
+class LabelParts(NamedTuple):
+    """A label's two parts in upper case, such as ``FP1`` and ``LE``. The reference may be empty."""
+
+    electrode: str
+    reference: str
+
+
+# Electrode names
 
 
 @cache
-def electrode_positions() -> dict[str, tuple[float, float, float]]:
-    """Every 10-05 name, old and new, with its position in metres.
+def load_electrode_positions() -> dict[str, tuple[float, float, float]]:
+    """Return the position in metres of every electrode of the 10-05 system, under old and new names.
 
-    MNE's table is read directly where it can be found, since importing its montages takes a second.
+    MNE's table is read directly if it can be found, because importing MNE's montages takes a second.
     """
     package = find_spec("mne")
     table = Path(str(package and package.origin)).parent / "channels/data/montages/colin27_1005.elc"
@@ -75,8 +96,8 @@ def electrode_positions() -> dict[str, tuple[float, float, float]]:
         with mne.use_log_level("error"):
             positions = mne.channels.make_standard_montage("standard_1005").get_positions()["ch_pos"]
         return {name: tuple(position) for name, position in positions.items()}
-    numbers, _, names = table.read_text().partition("\nPositions\n")[2].partition("Labels\n")
-    millimetres = [map(float, line.split()) for line in numbers.splitlines()]
+    coordinates, _, names = table.read_text().partition("\nPositions\n")[2].partition("Labels\n")
+    millimetres = [map(float, line.split()) for line in coordinates.splitlines()]
     return {
         name: (x / 1000, y / 1000, z / 1000)
         for name, (x, y, z) in zip(names.split(), millimetres, strict=True)
@@ -85,314 +106,527 @@ def electrode_positions() -> dict[str, tuple[float, float, float]]:
 
 
 @cache
-def _spellings() -> dict[str, str]:
-    return {name.upper(): name for name in electrode_positions()}
+def _load_spellings() -> dict[str, str]:
+    """Map each electrode's name in upper case to its standard spelling, such as ``FPZ`` to ``Fpz``."""
+    return {name.upper(): name for name in load_electrode_positions()}
 
 
-def _squeezed(text: str) -> str:
-    return "".join(filter(str.isalnum, text.upper()))
+def is_electrode(name: str) -> bool:
+    """Tell whether a name in upper case is an electrode of the 10-05 system. The ears count too."""
+    return name in _load_spellings()
 
 
-def _words(text: str) -> list[str]:
-    return re.findall("[A-Z]+", text.upper())
+def canonical_channel(name: str) -> str:
+    """Return the key under which channel names are compared.
 
+    Args:
+        name: A channel's name, in any case.
 
-def _without_brackets(text: str) -> str:
-    """``Fp1[1]`` and ``Fp1 (uV)``."""
-    return re.sub(r"\(.*?\)", "", re.sub(r"\[.*?\]", "", text)).strip()
-
-
-def _without_prefix(text: str) -> str:
-    """``EEG Fp1``, ``EEG.AF3`` and ``RAW_TP9``, but not ``EEG 001``."""
-    for prefix in _PREFIXES:
-        rest = text.removeprefix(prefix).lstrip(" \t_:.-")
-        if text.startswith(prefix) and rest[:1].isalpha():
-            return rest
-    return text
-
-
-def _without_copy_number(text: str) -> str:
-    """MNE numbers the labels that occur twice: ``F3-0`` and ``F3-1``."""
-    rest, dash, number = text.rpartition("-")
-    return rest if dash and number.isdecimal() else text
-
-
-@lru_cache(2**14)
-def _parts(label: str) -> tuple[str, str]:
-    """``EEG Fp1-LE`` as ``("FP1", "LE")``, and ``C3A2`` as ``("C3", "A2")``."""
-    text = _without_copy_number(_without_prefix(_without_brackets(label.upper()).strip("'\"")))
-    electrode, reference = [*re.split(r"[\s_:/-]+", text, maxsplit=1), ""][:2]
-    electrode = electrode.strip(".")
-    if reference in _OTHER_WORDS.split():
-        return text, ""
-    for glued in () if reference else _GLUED_REFERENCES:
-        if electrode.endswith(glued) and electrode.removesuffix(glued) in _spellings():
-            return electrode.removesuffix(glued), glued
-    return electrode, _squeezed(reference.removeprefix("EEG"))
-
-
-@lru_cache(2**14)
-def _prefixed(label: str) -> tuple[str, str] | None:
-    """``POL Fz-Ref`` as ``("POL", "FZ-REF")``: words that name no electrode and no other kind, then one."""
-    text = _without_brackets(label.upper()).strip("'\"")
-    if _parts(label)[0] in _spellings():
-        return None
-    for gap in re.finditer(r"[\s_:./|-]+", text):
-        prefix, rest = text[: gap.start()], text[gap.end() :]
-        if _parts(rest)[0] in _spellings():
-            is_input = re.search(r"(^|[\W_])([A-Z]|PG|SP)\d+$", prefix)  # X1-Cz is X1, against Cz.
-            is_other = _kind(prefix) != "eeg" or not _NO_PREFIXES.isdisjoint(_words(prefix))
-            return None if is_input or is_other else ("".join(_words(prefix)), rest)
-    return None
-
-
-def _all_parts(labels: Sequence[str]) -> list[tuple[str, str]]:
-    """``_parts`` of each label, after any maker's prefix.
-
-    A prefix gives way where another label has the site, as an electrode or as its reference: ``mean_F3``
-    and ``std_F3`` are no channels. An unknown one also needs sites in three rows, as ``PANSS_P1`` has not.
+    Returns:
+        The name in upper case, with old 10-20 names replaced: both ``T3`` and ``t7`` give ``T7``.
     """
-    parts = [_parts(label) for label in labels]
-    found = {n: split for n, label in enumerate(labels) if (split := _prefixed(label))}
-    if not found:
-        return parts
-    own = {n: _parts(rest) for n, (_, rest) in found.items()}
-    claims = Counter(site(first) for first, _ in [*parts, *own.values()])
-    claims.update(site(second) for first, second in parts if first in _spellings() and second not in _EARS)
-    scalp = {n for n, (first, _) in own.items() if claims[site(first)] == 1 and first not in _EARS}
-    electrodes = [own[n][0] if n in scalp else first for n, (first, _) in enumerate(parts)]
-    rows = {name.rstrip(digits + "ZH") for name in electrodes if name in _spellings() and name not in _EARS}
-    known = _MAKERS_PREFIXES | ({found[n][0] for n in scalp} if len(rows) >= 3 else set())
-    taken = {n for n, (prefix, _) in found.items() if prefix in known and claims[site(own[n][0])] == 1}
-    return [own[n] if n in taken else plain for n, plain in enumerate(parts)]
-
-
-def site(name: str) -> str:
-    """What two names of one electrode have in common: ``T3`` and ``t7`` both give ``T7``."""
     name = name.strip().upper()
     return ALIASES.get(name, name)
 
 
-def _in_biosemi_bank(label: str) -> bool:
-    electrode = _parts(label)[0]
-    return "A" <= electrode[:1] <= "H" and electrode[1:].isdecimal() and 1 <= int(electrode[1:]) <= 32
+def normalize_key(text: str) -> str:
+    """Keep only the letters and digits of a name, in upper case: ``Sample Index`` gives ``SAMPLEINDEX``."""
+    return "".join(filter(str.isalnum, text.upper()))
 
 
-def _is_biosemi_net(labels: Sequence[str]) -> bool:
-    """Banks of 32 electrodes, ``A1`` to ``H32``. Their ``C3`` and ``F4`` are no 10-20 sites."""
-    banked = [_parts(label)[0] for label in labels if _in_biosemi_bank(label)]
-    foreign = sum(name not in _spellings() for name in banked)
-    named = sum(_parts(label)[0] in _spellings() and not _in_biosemi_bank(label) for label in labels)
-    return foreign >= 8 and foreign > named and any(name[0] in "ABD" and name not in _EARS for name in banked)
+def split_words(text: str) -> list[str]:
+    """Return the runs of letters in a name, in upper case: ``Time (ms)`` gives ``TIME`` and ``MS``."""
+    return re.findall("[A-Z]+", text.upper())
 
 
-def _number_of(label: str) -> int | None:
-    """Of a label that only counts: ``E12``, ``EEG 012``, ``Ch12-REF``."""
-    for text in (_squeezed(label), _parts(label)[0]):
+# Splitting labels
+
+
+@lru_cache(2**14)
+def split_label(label: str) -> LabelParts:
+    """Split a label into its electrode and its reference.
+
+    Args:
+        label: A label such as ``EEG Fp1-LE`` or ``C3A2``.
+
+    Returns:
+        The parts, here ``("FP1", "LE")`` and ``("C3", "A2")``. The first need not be a real electrode.
+    """
+    text = _strip_duplicate_number(_strip_eeg_prefix(_strip_brackets_and_quotes(label)))
+    electrode, reference = [*re.split(r"[\s_:/-]+", text, maxsplit=1), ""][:2]
+    electrode = electrode.strip(".")
+    if reference in _NON_EEG_WORDS:
+        return LabelParts(text, "")
+    if not reference:
+        for suffix in _ATTACHED_REFERENCES:
+            if electrode.endswith(suffix) and is_electrode(electrode.removesuffix(suffix)):
+                return LabelParts(electrode.removesuffix(suffix), suffix)
+    return LabelParts(electrode, normalize_key(reference.removeprefix("EEG")))
+
+
+def _strip_brackets_and_quotes(label: str) -> str:
+    """Turn ``Fp1[1]``, ``Fp1 (uV)`` and ``'Fp1'`` into ``FP1``."""
+    without_brackets = re.sub(r"\(.*?\)", "", re.sub(r"\[.*?\]", "", label.upper()))
+    return without_brackets.strip().strip("'\"")
+
+
+def _strip_eeg_prefix(text: str) -> str:
+    """Remove the prefix of ``EEG FP1``, ``EEG.AF3`` and ``RAW_TP9``, but not that of ``EEG 001``."""
+    for prefix in _EEG_PREFIXES:
+        remainder = text.removeprefix(prefix).lstrip(" \t_:.-")
+        if text.startswith(prefix) and remainder[:1].isalpha():
+            return remainder
+    return text
+
+
+def _strip_duplicate_number(text: str) -> str:
+    """Remove the number that MNE appends to labels that occur twice, as in ``F3-0`` and ``F3-1``."""
+    stem, dash, number = text.rpartition("-")
+    return stem if dash and number.isdecimal() else text
+
+
+@lru_cache(2**14)
+def _split_off_prefix(label: str) -> tuple[str, str] | None:
+    """Split ``POL Fz-Ref`` into ``POL`` and ``FZ-REF``. Return None if no prefix precedes an electrode."""
+    if is_electrode(split_label(label).electrode):
+        return None
+    text = _strip_brackets_and_quotes(label)
+    for separator in re.finditer(r"[\s_:./|-]+", text):
+        prefix, remainder = text[: separator.start()], text[separator.end() :]
+        if is_electrode(split_label(remainder).electrode):
+            # X1-Cz is the amplifier's input X1, referenced to Cz.
+            names_an_input = re.search(r"(^|[\W_])([A-Z]|PG|SP)\d+$", prefix)
+            prefix_words = split_words(prefix)
+            if names_an_input or guess_kind(prefix) != "eeg" or _NON_PREFIX_WORDS.intersection(prefix_words):
+                return None
+            return "".join(prefix_words), remainder
+    return None
+
+
+def _split_labels(labels: Sequence[str]) -> list[LabelParts]:
+    """Split all labels of a file, and remove the prefixes that the labels together show to be a vendor's.
+
+    A prefix stays if another label has the same electrode, as its own or as its reference: ``mean_F3`` and
+    ``std_F3`` are not channels. An unfamiliar prefix is removed only if the electrodes then cover three rows
+    of the head, which ``PANSS_P1`` and ``PANSS_P2`` do not.
+    """
+    plain_parts = [split_label(label) for label in labels]
+    prefixes: dict[int, str] = {}
+    unprefixed: dict[int, LabelParts] = {}
+    for index, label in enumerate(labels):
+        if split := _split_off_prefix(label):
+            prefixes[index] = split[0]
+            unprefixed[index] = split_label(split[1])
+    if not prefixes:
+        return plain_parts
+
+    uses = Counter(canonical_channel(parts.electrode) for parts in [*plain_parts, *unprefixed.values()])
+    uses.update(
+        canonical_channel(reference)
+        for electrode, reference in plain_parts
+        if is_electrode(electrode) and reference not in _EARS
+    )
+    unique = {index for index, parts in unprefixed.items() if uses[canonical_channel(parts.electrode)] == 1}
+    on_scalp = {index for index in unique if unprefixed[index].electrode not in _EARS}
+
+    electrodes = [
+        unprefixed[index].electrode if index in on_scalp else parts.electrode
+        for index, parts in enumerate(plain_parts)
+    ]
+    head_rows = {
+        name.rstrip(digits + "ZH") for name in electrodes if is_electrode(name) and name not in _EARS
+    }
+    removable = set(_VENDOR_PREFIXES)
+    if len(head_rows) >= 3:
+        removable |= {prefixes[index] for index in on_scalp}
+    return [
+        unprefixed[index] if index in unique and prefixes[index] in removable else parts
+        for index, parts in enumerate(plain_parts)
+    ]
+
+
+# Nets of numbered electrodes
+
+
+def parse_channel_number(label: str) -> int | None:
+    """Return the number in a label such as ``E12``, ``EEG 012`` or ``Ch12-REF``, or None for other labels."""
+    for text in (normalize_key(label), split_label(label).electrode):
         stem = text.rstrip(digits)
-        if stem in _NUMBERED and stem != text:
+        if stem in _NUMBERED_STEMS and stem != text:
             return int(text[len(stem) :])
     return None
 
 
-def _net_labels(labels: Sequence[str]) -> set[str]:
-    """The numbered electrodes, if they make up the cap and are not the spare inputs after a named one."""
+def _is_in_biosemi_bank(label: str) -> bool:
+    """Tell whether a label could be one of BioSemi's, from ``A1`` to ``H32``."""
+    electrode = split_label(label).electrode
+    bank, number = electrode[:1], electrode[1:]
+    return "A" <= bank <= "H" and number.isdecimal() and 1 <= int(number) <= 32
+
+
+def _is_biosemi_net(labels: Sequence[str]) -> bool:
+    """Tell whether the labels are BioSemi's banks, whose ``C3`` and ``F4`` are not 10-20 electrodes."""
+    in_banks = [split_label(label).electrode for label in labels if _is_in_biosemi_bank(label)]
+    n_only_biosemi = sum(not is_electrode(name) for name in in_banks)
+    n_only_standard = sum(
+        is_electrode(split_label(label).electrode) and not _is_in_biosemi_bank(label) for label in labels
+    )
+    has_telling_bank = any(name[0] in "ABD" and name not in _EARS for name in in_banks)
+    return n_only_biosemi >= 8 and n_only_biosemi > n_only_standard and has_telling_bank
+
+
+def _find_net_labels(labels: Sequence[str]) -> set[str]:
+    """Return the numbered electrodes if they form the cap, and are not spare inputs beside a named cap."""
     if _is_biosemi_net(labels):
-        return set(filter(_in_biosemi_bank, labels))
-    numbers = {label: number for label in labels if (number := _number_of(label)) is not None}
-    named = sum(map(bool, standard_names(labels)))
-    is_net = len(numbers) > named and min(numbers.values()) <= max(named, 1)
-    return set(numbers) if is_net and len(numbers) >= min(_SMALLEST_NET, 4 * named) else set()
+        return set(filter(_is_in_biosemi_bank, labels))
+    numbers = {label: number for label in labels if (number := parse_channel_number(label)) is not None}
+    n_named = count_standard_names(labels)
+    if len(numbers) <= n_named:
+        return set()
+    numbering_starts_early = min(numbers.values()) <= max(n_named, 1)
+    is_large_enough = len(numbers) >= min(_MIN_NET_SIZE, 4 * n_named)
+    return set(numbers) if numbering_starts_early and is_large_enough else set()
 
 
-def _net_montage(labels: Sequence[str]) -> str | None:
-    """MNE's name for the cap, where the labels settle it."""
-    net = _net_labels(labels)
+def find_net_montage(labels: Sequence[str]) -> str | None:
+    """Identify a BioSemi or EGI net.
+
+    Args:
+        labels: All labels of a file.
+
+    Returns:
+        MNE's name for the net's montage, or None if the labels do not determine one.
+    """
+    net = _find_net_labels(labels)
     if _is_biosemi_net(labels):
         return f"biosemi{len(net)}" if len(net) in (128, 160, 256) else None
     if net and all(label[0] == "E" and label[1:].isdecimal() for label in net):
-        last = max(int(label[1:]) for label in net)
-        caps = {64: "65_1.0", 65: "65_1.0", 128: "129", 129: "129", 256: "257", 257: "257"}
-        return f"GSN-HydroCel-{caps[last]}" if last in caps else None
+        last_number = max(int(label[1:]) for label in net)
+        if last_number in _EGI_NET_SIZES:
+            return f"GSN-HydroCel-{_EGI_NET_SIZES[last_number]}"
     return None
 
 
-def standard_names(labels: Sequence[str]) -> list[str | None]:
-    """Each label's 10-05 name, or None where it is not a scalp electrode against a common reference."""
-    foreign = set(filter(_in_biosemi_bank, labels) if _is_biosemi_net(labels) else bipolar_labels(labels))
-    electrodes = [electrode for electrode, _ in _all_parts(labels)]
+# Standard names, kinds and references
+
+
+def standardize_labels(labels: Sequence[str]) -> list[str | None]:
+    """Translate labels to the electrode names of the 10-05 system.
+
+    Args:
+        labels: All labels of a file. They are interpreted together, to recognise nets and prefixes.
+
+    Returns:
+        A name for each label. None for a channel that is not a scalp electrode against a common reference.
+    """
+    if _is_biosemi_net(labels):
+        excluded = set(filter(_is_in_biosemi_bank, labels))
+    else:
+        excluded = set(find_bipolar_labels(labels))
     return [
-        None if label in foreign or electrode in _EARS else _spellings().get(electrode)
-        for label, electrode in zip(labels, electrodes, strict=True)
+        None if label in excluded or electrode in _EARS else _load_spellings().get(electrode)
+        for label, (electrode, _) in zip(labels, _split_labels(labels), strict=True)
     ]
 
 
-def bipolar_labels(labels: Sequence[str]) -> list[str]:
-    """Labels such as ``Fp1-F7``, unless that second electrode is an ear or the reference of most."""
-    parts = {
-        label: own for label, own in zip(labels, _all_parts(labels), strict=True) if own[0] in _spellings()
+def count_standard_names(labels: Sequence[str]) -> int:
+    """Count the labels that ``standardize_labels`` recognises as scalp electrodes."""
+    return sum(map(bool, standardize_labels(labels)))
+
+
+def find_bipolar_labels(labels: Sequence[str]) -> list[str]:
+    """Find the channels that are differences between two scalp electrodes.
+
+    Args:
+        labels: All labels of a file.
+
+    Returns:
+        Labels such as ``Fp1-F7``, unless the second electrode is an ear or the reference of most channels.
+    """
+    reference_by_label = {
+        label: reference
+        for label, (electrode, reference) in zip(labels, _split_labels(labels), strict=True)
+        if is_electrode(electrode)
     }
-    seconds = Counter(second for _, second in parts.values())
-    shared = {second for second, count in seconds.items() if count > len(parts) / 2 and len(parts) > 1}
-    if sum(seconds[name] for name in _EARS | _BEHIND_EARS) > len(parts) / 2:
-        shared |= _BEHIND_EARS
+    n_channels = len(reference_by_label)
+    counts = Counter(reference_by_label.values())
+    common_references = set(_EARS)
+    if n_channels > 1:
+        common_references |= {reference for reference, count in counts.items() if count > n_channels / 2}
+    if sum(counts[name] for name in _EARS | _BEHIND_EARS) > n_channels / 2:
+        common_references |= _BEHIND_EARS
     return [
         label
-        for label, (_, second) in parts.items()
-        if second in _spellings() and second not in _EARS | shared
+        for label, reference in reference_by_label.items()
+        if is_electrode(reference) and reference not in common_references
     ]
 
 
-def _kinds(labels: Sequence[str]) -> list[str]:
-    """What each label says of its channel. One that says nothing is taken for EEG."""
-    net = _net_labels(labels)
-    return [
-        "eeg" if label in net else _kind(electrode if electrode in _spellings() else label)
-        for label, (electrode, _) in zip(labels, _all_parts(labels), strict=True)
-    ]
+def guess_kind(label: str) -> str:
+    """Guess a channel's kind from its label alone.
 
+    Args:
+        label: The channel's label.
 
-def _kind(label: str) -> str:
-    electrode = _parts(label)[0]
-    if electrode in _spellings():
+    Returns:
+        ``eeg``, ``ear``, ``eog``, ``ecg``, ``emg``, ``trigger`` or ``other``. Without any hint, ``eeg``.
+    """
+    electrode = split_label(label).electrode
+    if is_electrode(electrode):
         return "ear" if electrode in _EARS else "eeg"
-    for kind, spellings in _KINDS.items():
-        if any(spelling in label.lower() for spelling in spellings.split()):
+    for kind, substrings in _KIND_SUBSTRINGS.items():
+        if any(substring in label.lower() for substring in substrings.split()):
             return kind
-    is_biosemi_extra = electrode.rstrip(digits) == "EXG" != electrode
-    return "other" if is_biosemi_extra or set(_words(label)) & set(_OTHER_WORDS.split()) else "eeg"
+    is_biosemi_external = electrode != "EXG" and electrode.rstrip(digits) == "EXG"
+    if is_biosemi_external or _NON_EEG_WORDS.intersection(split_words(label)):
+        return "other"
+    return "eeg"
 
 
-def _reference_name(text: str) -> str | None:
-    """One name for the many spellings of a reference. Other words are kept as they are."""
-    key = _squeezed(text).removesuffix("REFERENCED").removesuffix("REFERENCE")
+def guess_kinds(labels: Sequence[str]) -> list[str]:
+    """Guess the kind of every channel of a file, taking nets and vendors' prefixes into account.
+
+    Args:
+        labels: All labels of a file.
+
+    Returns:
+        One of the kinds of ``guess_kind`` for each label.
+    """
+    net = _find_net_labels(labels)
+    return [
+        "eeg" if label in net else guess_kind(electrode if is_electrode(electrode) else label)
+        for label, (electrode, _) in zip(labels, _split_labels(labels), strict=True)
+    ]
+
+
+def parse_channel_type(stated: str) -> str:
+    """Translate a channel type of BIDS or EEGLAB to szdl's kind.
+
+    Args:
+        stated: A type such as ``VEOG`` or ``MISC``.
+
+    Returns:
+        The kind. An unfamiliar type gives ``eeg``, so that the channel's label decides later.
+    """
+    for kind, types in _TYPES_BY_KIND.items():
+        if stated.strip().upper() in types.split():
+            return kind
+    return "eeg"
+
+
+def normalize_reference(text: str) -> str | None:
+    """Give the many spellings of a reference one name.
+
+    Args:
+        text: The reference as a file or sidecar states it, such as ``AVG`` or ``Linked Ears``.
+
+    Returns:
+        ``average``, ``linked ears``, ``linked mastoids``, ``common``, an electrode's standard name, or else
+        the text itself. None if the text says that the reference is unknown.
+    """
+    key = normalize_key(text).removesuffix("REFERENCED").removesuffix("REFERENCE")
     if key in ("", "NA", "NONE", "UNKNOWN"):
         return None
-    for name, spellings in _REFERENCES.items():
+    for name, spellings in _REFERENCE_SPELLINGS.items():
         if key in spellings.split():
             return name
-    return _spellings().get(key, text.strip())
+    return _load_spellings().get(key, text.strip())
 
 
-def _references(labels: Sequence[str]) -> list[str | None]:
-    """What each label says of its reference. Each side against its own ear, or the other's, is ``ears``."""
-    seconds = [
-        second if _kind(first if first in _spellings() else label) == "eeg" else ""
-        for label, (first, second) in zip(labels, _all_parts(labels), strict=True)
+def guess_references(labels: Sequence[str]) -> list[str | None]:
+    """Read the reference of every channel of a file from its label.
+
+    Args:
+        labels: All labels of a file.
+
+    Returns:
+        Each channel's reference, or None if its label states none. The reference is ``ears`` if some
+        channels are referenced to one ear and some to the other.
+    """
+    all_parts = _split_labels(labels)
+    suffixes = [
+        suffix if guess_kind(electrode if is_electrode(electrode) else label) == "eeg" else ""
+        for label, (electrode, suffix) in zip(labels, all_parts, strict=True)
     ]
-    ears = set(seconds) & (_EARS | _BEHIND_EARS)
-    names = [
-        "ears"
-        if second in ears and len(ears) > 1
-        else _reference_name(second)
-        if second[:1].isalpha()
-        else None
-        for second in seconds
-    ]
-    known = {"ears", *_REFERENCES, *electrode_positions()}
-    electrodes = [electrode for electrode, _ in _all_parts(labels)]
-    return [
-        name if name in known or electrode in _spellings() else None
-        for name, electrode in zip(names, electrodes, strict=True)
-    ]
+    ears_used = set(suffixes) & (_EARS | _BEHIND_EARS)
+    recognized = {"ears", *_REFERENCE_SPELLINGS, *load_electrode_positions()}
+    references = []
+    for (electrode, _), suffix in zip(all_parts, suffixes, strict=True):
+        reference = None
+        if suffix in ears_used and len(ears_used) > 1:
+            reference = "ears"
+        elif suffix[:1].isalpha():
+            reference = normalize_reference(suffix)
+        # An unfamiliar suffix counts as a reference only after a real electrode.
+        references.append(reference if reference in recognized or is_electrode(electrode) else None)
+    return references
 
 
-def scalp_channels(name: str, labels: Sequence[str]) -> list[str]:
-    """A recording's standard names and a net's electrodes, each once; else its labels less auxiliary ones."""
-    net = _net_labels(labels)
-    names = [
-        standard or (label if label in net else None)
-        for standard, label in zip(standard_names(labels), labels, strict=True)
-    ]
-    found = list({site(name): name for name in names if name}.values())
-    if bipolar_labels(labels) and len(bipolar_labels(labels)) >= len(found):
-        raise _bipolar_error(name, labels)
-    found = found or [label for label in dict.fromkeys(labels) if _kind(label) in ("eeg", "ear")]
-    if not found:
-        raise _no_eeg_error(name, labels)
-    return found
+# Selecting and ordering channels
+
+
+def select_scalp_channels(name: str, labels: Sequence[str]) -> list[str]:
+    """Choose the channels to read if the user names none.
+
+    Args:
+        name: The recording's name, for error messages.
+        labels: The labels to choose from.
+
+    Returns:
+        The standard names and the electrodes of a net, each once. If there are none of those, all labels
+        that do not look like auxiliary channels.
+    """
+    net = _find_net_labels(labels)
+    channel_by_key = {}
+    for standard_name, label in zip(standardize_labels(labels), labels, strict=True):
+        if standard_name or label in net:
+            channel = standard_name or label
+            channel_by_key[canonical_channel(channel)] = channel
+    channels = list(channel_by_key.values())
+    bipolar = find_bipolar_labels(labels)
+    if bipolar and len(bipolar) >= len(channels):
+        raise _make_bipolar_error(name, labels)
+    channels = channels or [label for label in dict.fromkeys(labels) if guess_kind(label) in ("eeg", "ear")]
+    if not channels:
+        raise make_no_eeg_error(name, labels)
+    return channels
 
 
 def require_same_system(name: str, labels: Sequence[str], wanted: Sequence[str]) -> None:
-    """Refuse to take a BioSemi net's ``C3`` for the 10-20 site, where nothing else wanted is of the net."""
-    if _is_biosemi_net(labels) and all(standard_names(wanted)) and any(map(_in_biosemi_bank, wanted)):
-        shared = [channel for channel in wanted if _in_biosemi_bank(channel)]
+    """Raise an error if 10-20 names would select a BioSemi net's electrodes that merely share those names.
+
+    Args:
+        name: The recording's name, for the error message.
+        labels: All labels of the file.
+        wanted: The requested channels. If any is not a 10-20 name, they are taken to mean the net's.
+    """
+    if not (_is_biosemi_net(labels) and all(standardize_labels(wanted))):
+        return
+    ambiguous = [channel for channel in wanted if _is_in_biosemi_bank(channel)]
+    if ambiguous:
         raise SzdlError(
-            f"{name} is a BioSemi net, whose {format_list(shared)} is no 10-20 site. "
-            "To mean the net's own electrodes, add one such as A1 to data.channels=[...]; "
-            "to mean 10-20 sites, give their names in a channels.tsv."
+            f"{name} was recorded with a BioSemi net, whose labels {format_list(ambiguous)} are not the "
+            "10-20 electrodes of those names. To use the net's electrodes, add one such as A1 to "
+            "data.channels=[...]. To use 10-20 electrodes, give their names in a channels.tsv."
         )
 
 
 def find_channels(name: str, labels: Sequence[str], wanted: Sequence[str]) -> list[int]:
-    """Where each wanted channel is among ``labels``, by its standard name or else by the label itself."""
-    standard = standard_names(labels)
-    sites = [site(mapped or label) for mapped, label in zip(standard, labels, strict=True)]
-    own = [site(label) for label in labels]
+    """Locate channels among a file's labels, by their standard names or else by the labels themselves.
+
+    Args:
+        name: The recording's name, for error messages.
+        labels: All labels of the file.
+        wanted: The requested channels.
+
+    Returns:
+        The index in ``labels`` of each requested channel.
+
+    Raises:
+        SzdlError: If a channel is missing, occurs twice, or exists only as part of a bipolar pair.
+    """
+    standard_keys = [
+        canonical_channel(standard_name or label)
+        for standard_name, label in zip(standardize_labels(labels), labels, strict=True)
+    ]
+    label_keys = [canonical_channel(label) for label in labels]
     indices, missing = [], []
     for channel in wanted:
-        key = site(channel)
-        matches = [i for i, found in enumerate(sites) if found == key]
-        matches = matches or [i for i, found in enumerate(own) if found == key]
+        key = canonical_channel(channel)
+        matches = _find_all(standard_keys, key) or _find_all(label_keys, key)
         if not matches and key in _EARS:
-            matches = [i for i, (electrode, _) in enumerate(_all_parts(labels)) if electrode == key]
+            matches = _find_all([parts.electrode for parts in _split_labels(labels)], key)
         if len(matches) > 1:
-            raise SzdlError(
-                f"{name} has more than one channel for {channel}: {format_list(labels[i] for i in matches)}. "
-                "Leave it out with data.channels=[...], or rename one in the file."
+            duplicates = format_list(labels[index] for index in matches)
+            raise ErrorWithAdvice(
+                f"{name} has more than one channel for {channel}: {duplicates}.",
+                "Leave it out with data.channels=[...], or rename one in the file.",
+                python_advice="Leave it out with data.channels=[...], or rename one.",
             )
-        indices += matches
-        missing += [] if matches else [channel]
-    if any(site(_parts(label)[0]) in map(site, missing) for label in bipolar_labels(labels)):
-        raise _bipolar_error(name, labels)
-    if missing:
-        raise SzdlError(
-            f"{name} has no channel {format_list(missing, 6)} (it has {format_list(labels)}). "
-            "Choose channels with data.channels=[...]."
-        )
-    return indices
+        if matches:
+            indices.append(matches[0])
+        else:
+            missing.append(channel)
+    if not missing:
+        return indices
+    bipolar_keys = {canonical_channel(split_label(label).electrode) for label in find_bipolar_labels(labels)}
+    if bipolar_keys.intersection(map(canonical_channel, missing)):
+        raise _make_bipolar_error(name, labels)
+    raise ErrorWithAdvice(
+        f"{name} has no channel {format_list(missing, 6)} (it has {format_list(labels)}).",
+        "Choose channels with data.channels=[...].",
+        python_advice="Choose among those, or correct the names.",
+    )
 
 
-def common_channels(montages: Sequence[Sequence[str]]) -> list[str]:
-    """The channels of the first montage that all others have, under any of their names."""
-    nets = [_is_biosemi_net(montage) for montage in montages]
-    shared = set.intersection(*({site(name) for name in montage} for montage in montages))
-    if any(nets) and not all(nets):
-        shared = {name for name in shared if not _in_biosemi_bank(name)}
-    return [name for name in montages[0] if site(name) in shared]
+def _find_all(keys: Sequence[str], wanted: str) -> list[int]:
+    """Return every index at which a key occurs."""
+    return [index for index, key in enumerate(keys) if key == wanted]
 
 
-def front_to_back(channels: Sequence[str]) -> list[str]:
-    """Row by row from the forehead, left to right. Names outside the 10-05 system keep their order."""
-    if _net_labels(channels):
+def find_common_channels(montages: Sequence[Sequence[str]]) -> list[str]:
+    """Find the channels that all recordings have, under any of their names.
+
+    Args:
+        montages: The channel names of each recording.
+
+    Returns:
+        The common channels, with the spelling and order of the first montage.
+    """
+    is_net = [_is_biosemi_net(montage) for montage in montages]
+    common = set.intersection(*({canonical_channel(name) for name in montage} for montage in montages))
+    if any(is_net) and not all(is_net):  # A BioSemi net's C3 is not the C3 of the other caps.
+        common = {name for name in common if not _is_in_biosemi_bank(name)}
+    return [name for name in montages[0] if canonical_channel(name) in common]
+
+
+def sort_front_to_back(channels: Sequence[str]) -> list[str]:
+    """Sort channels row by row from the forehead, and from left to right within each row.
+
+    Args:
+        channels: Standard names. Other names come last, in their given order.
+
+    Returns:
+        The sorted names. The channels of a net are left in their order.
+    """
+    if _find_net_labels(channels):
         return list(channels)
-    rows = ["FP", "AF", "F", "FC", "C", "CP", "P", "PO", "O", "I"]
+    positions = load_electrode_positions()
+    n_rows = len(_ROWS_FRONT_TO_BACK)
 
-    def place(name: str) -> tuple[int, float]:
-        if name not in electrode_positions():
-            return len(rows) + 1, 0
-        letters = site(name).rstrip(digits + "ZH")
-        row = {"FT": "FC", "T": "C", "TP": "CP"}.get(letters, letters)
-        return [*rows, row].index(row), electrode_positions()[name][0]
+    def get_sort_key(name: str) -> tuple[int, float]:
+        if name not in positions:
+            return n_rows + 1, 0
+        letters = canonical_channel(name).rstrip(digits + "ZH")
+        row = _ROW_OF_TEMPORAL.get(letters, letters)
+        row_index = _ROWS_FRONT_TO_BACK.index(row) if row in _ROWS_FRONT_TO_BACK else n_rows
+        return row_index, positions[name][0]
 
-    return sorted(channels, key=place)
+    return sorted(channels, key=get_sort_key)
 
 
-def _bipolar_error(name: str, labels: Sequence[str]) -> SzdlError:
-    return SzdlError(
-        f"{name} has a bipolar montage ({format_list(bipolar_labels(labels))}), and szdl needs electrodes against "
-        "one reference. Export it again with a referential montage."
+def _make_bipolar_error(name: str, labels: Sequence[str]) -> SzdlError:
+    """Build the error for a recording in a bipolar montage."""
+    return ErrorWithAdvice(
+        f"{name} has a bipolar montage ({format_list(find_bipolar_labels(labels))}), but szdl needs "
+        "electrodes that share one reference.",
+        "Export it again with a referential montage.",
+        python_advice="Pass a referential montage.",
     )
 
 
-def _no_eeg_error(name: str, labels: Sequence[str]) -> SzdlError:
-    return SzdlError(
-        f"{name} has no EEG channel (it has {format_list(labels)}). Name some with data.channels=[...]."
-    )
+def make_no_eeg_error(name: str, labels: Sequence[str]) -> SzdlError:
+    """Build the error for a recording without EEG.
 
+    Args:
+        name: The recording's name.
+        labels: The labels that it has.
 
-def kind_named(stated: str) -> str:
-    """The kind for a type in BIDS's or EEGLAB's words. An unknown word leaves it to the label."""
-    return next(
-        (kind for kind, types in _STATED_KINDS.items() if stated.strip().upper() in types.split()), "eeg"
+    Returns:
+        The error, for the caller to raise.
+    """
+    return ErrorWithAdvice(
+        f"{name} has no EEG channel (it has {format_list(labels)}).",
+        "Name the channels to use with data.channels=[...].",
+        python_advice="Correct the channels' names or types.",
     )

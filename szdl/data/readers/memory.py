@@ -1,4 +1,4 @@
-"""MNE's objects and arrays as recordings, by the same code as files."""
+"""Conversion of MNE objects and arrays to recordings, by the same code that reads files."""
 
 import math
 import sys
@@ -9,26 +9,20 @@ from typing import Any
 
 import numpy as np
 
-from szdl.data.readers import read_recording
-from szdl.data.readers._array import header_of_array
-from szdl.data.readers._mne import header_of, header_of_averages, header_of_epochs
-from szdl.data.readers._opening import describe
-from szdl.data.readers.base import MAX_CHANNELS, PLAUSIBLE_MICROVOLTS, Header, microvolts_per
+from szdl.data.readers.arrays import build_array_header
+from szdl.data.readers.base import MAX_CHANNELS, PLAUSIBLE_MICROVOLTS, Header, parse_voltage_unit
+from szdl.data.readers.errors import ErrorWithAdvice
+from szdl.data.readers.mne_objects import build_epochs_header, build_evoked_header, build_raw_header
+from szdl.data.readers.reading import complete_channel_details, read_recording, report_assumed_names
 from szdl.data.recording import Recording
 from szdl.errors import SzdlError, first_line, format_list
+from szdl.notices import Notice, as_notice
 
-_SHAPES = "(channel, time), or (segment, channel, time) for trials"
-_IN_PYTHON = {
-    "Choose channels with data.channels=[...]": "Choose among those, or correct the names",
-    "Name some with data.channels=[...]": "Correct the channels' names or types",
-    "rename one in the file": "rename one",
-    "Export it again with a referential montage": "Pass a referential montage",
-    "Export it again": "Load it again",
-    "data.columns (--columns)": "channels=",
-}
+_ACCEPTED_SHAPES = "(channel, time), or (segment, channel, time) for trials"
+_N_INSPECTED_SECONDS = 200
 
 
-def from_memory(
+def convert_to_recording(
     data: Any,
     *,
     name: str,
@@ -37,14 +31,18 @@ def from_memory(
     unit: str | None = None,
     picks: Sequence[str] | None = None,
 ) -> Recording:
-    """A ``Raw``, ``Epochs``, ``Evoked`` or array as a recording, which shares no memory with it.
+    """Convert an MNE object or an array to a recording. This is ``open_memory`` followed by ``read_memory``.
 
     Args:
-        data: an array is ``(channel, time)``, or ``(segment, channel, time)`` for trials.
-        name: what messages call it.
-        sfreq, channels: an array's rate in hertz, and the names of its rows. MNE's objects state their own.
-        unit: that of the numbers. Without it, MNE's are volts, and an array's size tells volts from µV.
-        picks: the channels to read, in that order; None for all EEG channels.
+        data: A ``Raw``, ``Epochs``, ``Evoked`` or array, as for ``open_memory``.
+        name: What messages call the recording.
+        sfreq: The sampling rate of an array, in hertz.
+        channels: The names of an array's channels.
+        unit: The unit of the numbers, if it is not to be inferred.
+        picks: The channels to read, in that order. By default, all EEG channels.
+
+    Returns:
+        The recording, in microvolts. It shares no memory with ``data``.
     """
     header = open_memory(data, name=name, sfreq=sfreq, channels=channels, unit=unit)
     return read_memory(header, name, picks)
@@ -58,43 +56,62 @@ def open_memory(
     channels: Iterable[str] | None = None,
     unit: str | None = None,
 ) -> Header:
-    """What ``open_recording`` is for a file: the channels and the rate, before any signal is copied."""
-    if sfreq is not None and (
-        isinstance(sfreq, bool) or not (isinstance(sfreq, Real) and 0 < sfreq < math.inf)
-    ):
+    """Describe an MNE object or an array without copying its signal, as ``open_recording`` does for a file.
+
+    Args:
+        data: A ``Raw``, ``Epochs`` or ``Evoked``, or an array of shape ``(channel, time)``, or
+            ``(segment, channel, time)`` for trials.
+        name: What messages call the recording.
+        sfreq: The sampling rate of an array, in hertz. For an MNE object it is only checked.
+        channels: The names of an array's channels. For an MNE object they are only checked.
+        unit: The unit of the numbers. By default, MNE objects are in volts, and an array's amplitude decides
+            between volts and microvolts.
+
+    Returns:
+        The header, with ``details`` for every channel.
+    """
+    is_valid_rate = isinstance(sfreq, Real) and not isinstance(sfreq, bool) and 0 < sfreq < math.inf
+    if sfreq is not None and not is_valid_rate:
         raise SzdlError(f"sfreq={sfreq!r} must be a positive number of hertz.")
-    if unit is not None and microvolts_per(str(unit)) is None:
+    if unit is not None and parse_voltage_unit(str(unit)) is None:
         raise SzdlError(f"unit={unit!r} is unknown. Choose one of 'V', 'mV', 'uV', 'nV'.")
-    names = _names(channels)
-    if header := _header_of_object(data, name):
+    names = _to_name_list(channels)
+    header = _open_mne_object(data, name)
+    if header:
         _require_agreement(header, name, sfreq, names)
     else:
-        header = _header_of_numbers(data, name, sfreq, names, unit)
+        header = _open_array(data, name, sfreq, names, unit)
     if unit is not None:
         header.units = [str(unit)] * len(header.labels)
-    describe(header)
+    complete_channel_details(header)
     return header
 
 
 def read_memory(header: Header, name: str, picks: Sequence[str] | None = None) -> Recording:
-    """Those channels of what ``open_memory`` gave, or all its EEG channels."""
+    """Read channels of an MNE object or an array, with messages that name Python's arguments.
+
+    Args:
+        header: The result of ``open_memory``.
+        name: What messages call the recording.
+        picks: The channels to read, in that order. By default, all EEG channels.
+
+    Returns:
+        The recording, whose signal is a copy in microvolts of shape ``(channel, time)``.
+    """
     try:
-        recording = read_recording(name, _names(picks), name=name, header=header)
-    except SzdlError as error:
-        raise SzdlError(_in_python(str(error))) from error.__cause__
+        recording = read_recording(name, _to_name_list(picks), name=name, header=header)
+    except ErrorWithAdvice as error:
+        raise SzdlError(error.python_message) from error.__cause__
     if not any(np.isfinite(series).any() for series in recording.signal):
-        raise SzdlError(f"{name} holds only NaN or infinite values. Mend it, or leave it out.")
-    recording.notes = [_in_python(note) for note in recording.notes]
+        raise SzdlError(f"{name} holds only NaN or infinite values. Correct it, or leave it out.")
+    for index, note in enumerate(recording.notes):
+        if as_notice(note).code == "channel_names_assumed":
+            recording.notes[index] = report_assumed_names(recording.channels, setting="channels=")
     return recording
 
 
-def _in_python(text: str) -> str:
-    for setting, argument in _IN_PYTHON.items():
-        text = text.replace(setting, argument)
-    return text
-
-
-def _names(channels: Iterable[str] | None) -> list[str] | None:
+def _to_name_list(channels: Iterable[str] | None) -> list[str] | None:
+    """Convert one name, or any iterable of names, to a list."""
     if channels is None:
         return None
     if not isinstance(channels, Iterable):
@@ -102,106 +119,133 @@ def _names(channels: Iterable[str] | None) -> list[str] | None:
     return [channels] if isinstance(channels, str) else [str(name) for name in channels]
 
 
-def _header_of_object(data: Any, name: str) -> Header | None:
-    """None unless it is one of MNE's, which it cannot be before MNE is imported."""
-    mne = sys.modules.get("mne")
+def _open_mne_object(data: Any, name: str) -> Header | None:
+    """Describe a ``Raw``, ``Epochs`` or ``Evoked``. Return None for anything else."""
+    mne = sys.modules.get("mne")  # If MNE has not been imported, the data cannot be one of its objects.
     if mne is None or not hasattr(data, "info"):
         return None
     if isinstance(data, mne.io.BaseRaw):
-        header, kind = header_of(Path(name), data, typed=True), "Raw"
+        header = build_raw_header(Path(name), data, has_types=True)
+        header.history.format = "MNE Raw"
     elif isinstance(data, mne.BaseEpochs):
-        # Reading lazy epochs drops the bad ones from them. Their copy holds no signal.
+        # Loading epochs drops the bad ones from the caller's object. Copying it is cheap until it is loaded.
         epochs = data if data.preload else data.copy().drop_bad(verbose="error")
         if not len(epochs):
             raise SzdlError(f"{name} has no epochs left; its drop_log says why. Leave it out.")
-        header, kind = header_of_epochs(Path(name), epochs), "Epochs"
+        header = build_epochs_header(Path(name), epochs)
+        header.history.format = "MNE Epochs"
     elif isinstance(data, mne.Evoked):
-        header, kind = header_of_averages(Path(name), [data]), "Evoked"
+        header = build_evoked_header(Path(name), [data])
+        header.history.format = "MNE Evoked"
     else:
         return None
-    header.history.format = f"MNE {kind}"
     return header
 
 
 def _require_agreement(header: Header, name: str, sfreq: float | None, names: list[str] | None) -> None:
-    """Both may be given for the arrays in a mixed list, so they are checked rather than refused."""
+    """Check a rate and names against an MNE object. They may be meant for arrays in the same list."""
     if sfreq is not None and abs(sfreq / header.rates[0] - 1) > 1e-3:
         raise SzdlError(
             f"{name} is sampled at {header.rates[0]:g} Hz, which conflicts with sfreq={sfreq:g}. "
             "Leave sfreq= out, or resample it."
         )
-    if unknown := [channel for channel in names or [] if channel not in header.labels]:
+    missing = [channel for channel in names or [] if channel not in header.labels]
+    if missing:
         raise SzdlError(
-            f"{name} has no channel {format_list(unknown)} (it has {format_list(header.labels)}). "
-            "Leave channels= out, since it names its own."
+            f"{name} has no channel {format_list(missing)} (it has {format_list(header.labels)}). "
+            "Leave channels= out, because an MNE object has its own channel names."
         )
 
 
-def _header_of_numbers(
+def _open_array(
     data: Any, name: str, sfreq: float | None, names: list[str] | None, unit: str | None
 ) -> Header:
-    values = _numbers(data, name)
-    _require_shape(values.shape, name, names)
+    """Describe an array, and infer its unit if none is given."""
+    values = _to_real_array(data, name)
+    _require_valid_shape(values.shape, name, names)
     if sfreq is None:
         raise SzdlError(f"{name} is an array, which has no sampling rate. Give it in hertz with sfreq=.")
-    header = header_of_array(Path(name), np.moveaxis(values, -2, 0), names, float(sfreq))
+    header = build_array_header(Path(name), np.moveaxis(values, -2, 0), names, float(sfreq))
     header.history.format = "array"
     if unit is None and _is_in_volts(values, name, sfreq):
         header.units = ["V"] * len(header.labels)
-        header.notes.append("its numbers are so small that they are taken to be volts; unit= states another")
+        text = (
+            "The values are so small that they are assumed to be in volts. Use unit= to state another unit."
+        )
+        header.notes.append(Notice("unit_assumed", "assumption", text))
     return header
 
 
-def _numbers(data: Any, name: str) -> np.ndarray:
+def _to_real_array(data: Any, name: str) -> np.ndarray:
+    """Convert data to an array of real numbers, in which masked values are NaN."""
     if np.ma.isMaskedArray(data) and data.dtype.kind in "fiu":
         return np.ma.filled(data.astype(np.float32), np.nan)
     try:
         values = np.asarray(data)
     except (ValueError, TypeError, RuntimeError) as error:
+        # NumPy has no exception class for ragged input.
         cause = "its rows differ in length" if "inhomogeneous" in str(error) else first_line(error)
-        raise SzdlError(f"{name} is no array ({cause}). Pass numbers as {_SHAPES}.") from error
+        raise SzdlError(f"{name} is not an array ({cause}). Pass numbers as {_ACCEPTED_SHAPES}.") from error
     if values.dtype.kind not in "fiu":
-        what = f"holds {values.dtype} values" if values.ndim else f"is a {type(data).__name__}"
-        raise SzdlError(f"{name} {what}. Pass MNE's Raw or Epochs, or real numbers as {_SHAPES}.")
+        problem = f"holds {values.dtype} values" if values.ndim else f"is a {type(data).__name__}"
+        raise SzdlError(f"{name} {problem}. Pass MNE's Raw or Epochs, or real numbers as {_ACCEPTED_SHAPES}.")
     return values
 
 
-def _require_shape(shape: tuple[int, ...], name: str, names: list[str] | None) -> None:
+def _require_valid_shape(shape: tuple[int, ...], name: str, names: list[str] | None) -> None:
+    """Raise an error unless the last two axes can be the channels and the time."""
     if len(shape) not in (2, 3) or 0 in shape:
-        raise SzdlError(f"{name} has the shape {shape}. Pass {_SHAPES}.")
-    count, length = shape[-2:]
-    turn = "Time must be the last axis: pass array.swapaxes(-1, -2)."
+        raise SzdlError(f"{name} has the shape {shape}. Pass {_ACCEPTED_SHAPES}.")
+    n_channels, n_samples = shape[-2:]
+    swap_advice = "Time must be the last axis: pass array.swapaxes(-1, -2)."
     if names is None:
-        if count > MAX_CHANNELS or (count > length and len(shape) == 2):
-            raise SzdlError(f"{name} has the shape {shape}, so {count} channels of {length} samples. {turn}")
-    elif len(names) != count:
-        way_out = turn if len(names) == length else f"Pass {_SHAPES}, with a name for each channel."
+        if n_channels > MAX_CHANNELS or (n_channels > n_samples and len(shape) == 2):
+            raise SzdlError(
+                f"{name} has the shape {shape}, which means {n_channels} channels of {n_samples} samples. "
+                f"{swap_advice}"
+            )
+        return
+    if len(names) != n_channels:
+        advice = f"Pass {_ACCEPTED_SHAPES}, with a name for each channel."
+        if len(names) == n_samples:
+            advice = swap_advice
         raise SzdlError(
-            f"{name} has the shape {shape}, so {count} channels, but channels= names {len(names)}. {way_out}"
+            f"{name} has the shape {shape}, which means {n_channels} channels, but channels= names "
+            f"{len(names)}. {advice}"
         )
-    elif twice := sorted({channel for channel in names if names.count(channel) > 1}):
+    duplicates = sorted({channel for channel in names if names.count(channel) > 1})
+    if duplicates:
         raise SzdlError(
-            f"channels= names {format_list(twice)} more than once. Give each row of {name} its own name."
+            f"channels= names {format_list(duplicates)} more than once. Give each row of {name} its own name."
         )
 
 
 def _is_in_volts(values: np.ndarray, name: str, sfreq: float) -> bool:
-    """By the median deviation within a second. Between volts and microvolts, the caller has to say."""
-    trials = values if values.ndim == 3 else values[None]
-    width = min(trials.shape[2], max(2, round(sfreq)))
-    each = trials.shape[2] // width
-    seconds = np.unique(np.linspace(0, len(trials) * each - 1, 200).astype(int))
-    with np.errstate(all="ignore"):
-        deviations = np.array(
-            [trials[n // each, :, n % each * width :][:, :width].std(1, dtype=float) for n in seconds]
-        )
-    live = deviations[np.isfinite(deviations) & (deviations > 0)]
-    low, high = PLAUSIBLE_MICROVOLTS
-    if not len(live) or (size := float(np.median(live))) >= low:
+    """Tell volts from microvolts by the amplitude. Raise an error if it is plausible for neither."""
+    amplitude = _measure_amplitude(values, sfreq)
+    lowest, highest = PLAUSIBLE_MICROVOLTS
+    if amplitude is None or amplitude >= lowest:
         return False
-    if not low <= size * 1e6 <= high:
+    if not lowest <= amplitude * 1e6 <= highest:
         raise SzdlError(
-            f"The numbers of {name} vary by about {size:.2g}, which is EEG neither in volts nor in "
-            "microvolts. State their unit: unit='V', 'mV' or 'uV'."
+            f"The values of {name} vary by about {amplitude:.2g}, which is implausible for EEG both in volts "
+            "and in microvolts. State their unit: unit='V', 'mV' or 'uV'."
         )
     return True
+
+
+def _measure_amplitude(values: np.ndarray, sfreq: float) -> float | None:
+    """Return the median standard deviation within evenly spaced seconds, or None if the signal is flat."""
+    trials = values if values.ndim == 3 else values[None]
+    width = min(trials.shape[2], max(2, round(sfreq)))
+    windows_per_trial = trials.shape[2] // width
+    windows = np.unique(np.linspace(0, len(trials) * windows_per_trial - 1, _N_INSPECTED_SECONDS).astype(int))
+    window_deviations = []
+    with np.errstate(all="ignore"):
+        for window in windows:
+            trial, position = divmod(window, windows_per_trial)
+            start = position * width
+            window_deviations.append(trials[trial, :, start : start + width].std(1, dtype=float))
+    deviations = np.array(window_deviations)
+    usable = deviations[np.isfinite(deviations) & (deviations > 0)]
+    return float(np.median(usable)) if len(usable) else None
