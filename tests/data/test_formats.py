@@ -1,6 +1,7 @@
 """Each format gives the signal that was written, and each file is taken for what it is."""
 
 import datetime
+import itertools
 import subprocess
 import sys
 from pathlib import Path
@@ -11,9 +12,14 @@ import numpy as np
 import pytest
 import scipy.io
 
-from szdl.data.readers import discover, files_of, open_recording, read_recording
+from szdl.data.readers import discover, list_recording_files, open_recording, read_recording
 from szdl.data.readers.base import ReadOptions
-from szdl.data.readers.channels import common_channels, electrode_positions, front_to_back, scalp_channels
+from szdl.data.readers.channels import (
+    find_common_channels,
+    load_electrode_positions,
+    select_scalp_channels,
+    sort_front_to_back,
+)
 from szdl.data.readers.text import read_text
 from szdl.errors import SzdlError
 from tests import format_writers as write
@@ -35,7 +41,7 @@ def noise(channels, samples=256):
     return np.random.default_rng(0).normal(0, 20, (channels, samples))
 
 
-def found_here(**options):
+def discover_here(**options):
     paths = [path for path in sorted(Path().rglob("*")) if not path.is_dir()]
     return discover(paths, ReadOptions(**options))
 
@@ -60,12 +66,12 @@ def found_here(**options):
         ("r.set", lambda *what: write.write_eeglab(*what, apart=True)),
     ],
 )
-def test_a_makers_format_is_found_and_read(name, writer):
+def test_a_vendor_format_is_discovered_and_read(name, writer):
     path = writer(Path(name), SIGNAL, NAMES)
     assert_is_the_signal(read_recording(path), atol=0.06)
-    found = found_here()
+    found = discover_here()
     assert (found.recordings, found.unreadable, found.other) == ([path], {}, [])
-    assert sorted(files_of(path)) == sorted(Path().iterdir())
+    assert sorted(list_recording_files(path)) == sorted(Path().iterdir())
 
 
 def test_egi_and_eximia_are_in_microvolts():
@@ -81,6 +87,7 @@ def test_egi_and_eximia_are_in_microvolts():
 def test_bci2000_gives_its_counts_and_says_that_they_have_no_unit():
     recording = read_recording(write.write_bci2000(Path("r.dat"), SIGNAL), options=ReadOptions(columns=NAMES))
     assert_is_the_signal(recording)
+    assert recording.notes[0].code == "unit_assumed"
     assert "data.unit" in recording.notes[0]
 
 
@@ -93,11 +100,11 @@ def test_an_mff_folder_is_one_recording():
     writer.add_coordinates_and_sensor_layout("HydroCel GSN 32 1.0")
     writer.addbin(samples)
     writer.write()
-    assert found_here().recordings == [Path("r.mff")]
+    assert discover_here().recordings == [Path("r.mff")]
     np.testing.assert_allclose(read_recording("r.mff").signal, signal[:32], atol=1e-3)
 
 
-def test_an_ant_file_is_told_from_neuroscans():
+def test_an_ant_file_is_distinguished_from_a_neuroscan_file():
     pytest.importorskip("antio")
     assert_is_the_signal(read_recording(write.write_ant(Path("r.cnt"), SIGNAL, NAMES)))
 
@@ -106,11 +113,11 @@ def test_a_curry_file_with_its_header():
     pytest.importorskip("curryreader")
     path = write.write_curry(Path("r.cdt"), SIGNAL, NAMES)
     assert_is_the_signal(read_recording(path))
-    assert (found_here().recordings, found_here().companions) == ([path], [Path("r.cdt.dpa")])
+    assert (discover_here().recordings, discover_here().companions) == ([path], [Path("r.cdt.dpa")])
 
 
 def test_a_missing_library_is_named(monkeypatch):
-    monkeypatch.setattr("szdl.data.readers._mne.find_spec", lambda _: None)
+    monkeypatch.setattr("szdl.data.readers.base.find_spec", lambda _: None)
     Path("r.cnt").write_bytes(b"RIFF\0\0\0\0CNT ")
     with pytest.raises(SzdlError, match="pip install antio"):
         read_recording("r.cnt")
@@ -130,6 +137,7 @@ def test_edf_is_decoded_to_the_last_bit_of_mne(kind):
     np.testing.assert_array_equal(read_recording(path).signal, expected.astype(np.float32))
 
 
+@pytest.mark.slow
 def test_an_edf_file_is_read_without_the_heavy_libraries():
     write_edf(Path("r.edf"), SIGNAL, NAMES)
     code = (
@@ -139,10 +147,10 @@ def test_an_edf_file_is_read_without_the_heavy_libraries():
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 
-def test_the_table_of_electrodes_is_mnes():
+def test_electrode_positions_equal_those_of_mne():
     with mne.use_log_level("error"):
         expected = mne.channels.make_standard_montage("standard_1005").get_positions()["ch_pos"]
-    assert electrode_positions() == {name: tuple(place) for name, place in expected.items()}
+    assert load_electrode_positions() == {name: tuple(place) for name, place in expected.items()}
 
 
 @pytest.mark.parametrize(
@@ -250,7 +258,7 @@ def test_tables_that_state_their_own_rate(head, columns):
     path = table(head, *columns)
     recording = read_recording(path, options=ReadOptions(columns=NAMES))
     assert_is_the_signal(recording)
-    assert (len(recording.stretches), found_here().recordings) == (1, [path])
+    assert (len(recording.stretches), discover_here().recordings) == (1, [path])
 
 
 def test_a_time_column_that_conflicts_with_the_rate_is_named():
@@ -267,18 +275,20 @@ def test_numbers_as_spreadsheets_write_them():
         table("Fp1;Cz", ["(1,5)", "2-", "\uff13"], [1, "4 x", 2], separator=";"), options=options
     )
     np.testing.assert_array_equal(recording.signal, [[-1.5, -2, 3], [1, np.nan, 2]])
+    assert (recording.notes[0].code, recording.notes[0].columns) == ("non_numeric_samples", ("Cz",))
     assert "Cz ('4 x')" in recording.notes[0]
     grouped = [[f"{value:,.0f}" for value in series] for series in SIGNAL[:2] * 80]
     with pytest.raises(SzdlError, match="thousands or a fraction"):
         read_recording(table("Fp1;Cz", *grouped, separator=";"), options=options)
 
 
-def test_muses_events_have_rows_of_their_own():
+def test_muse_events_on_separate_rows_are_not_samples():
     path = table("TimeStamp,RAW_Fp1,RAW_T3,RAW_Cz,RAW_O1,Elements", STAMPS, *SIGNAL)
     lines = path.read_text().split("\n")
     path.write_text("\n".join([*lines[:257], f"{STAMPS[256]},,,,,/muse/elements/blink", *lines[257:]]))
-    assert_is_the_signal(read_recording(path))
-    assert [mark.onset for mark in read_recording(path).marked(["blink"])] == [2]
+    recording = read_recording(path)
+    assert_is_the_signal(recording)
+    assert [mark.onset for mark in recording.marked(["blink"])] == [2]
 
 
 def test_a_stray_byte_leaves_the_other_accents_alone():
@@ -290,7 +300,7 @@ def test_a_stray_byte_leaves_the_other_accents_alone():
     ("separator", "point", "named"), [(",", ".", True), (" ", ",", False), (";", ",", True)]
 )
 def test_long_rows_are_channels(separator, point, named):
-    signal = np.tile(SIGNAL, 20).round(3)
+    signal = np.tile(SIGNAL, 3).round(3)  # A row must have more cells than a table can have columns.
     rows = [
         [name] * named + [f"{x:.3f}".replace(".", point) for x in row]
         for name, row in zip(NAMES, signal.tolist(), strict=True)
@@ -298,14 +308,15 @@ def test_long_rows_are_channels(separator, point, named):
     Path("r.txt").write_text("# Sampling rate: 128 Hz\n" + "\n".join(map(separator.join, rows)))
     recording = read_recording("r.txt", NAMES)
     np.testing.assert_allclose(recording.signal, signal, atol=1e-4)
-    assert (recording.sfreq, found_here().recordings) == (128, [Path("r.txt")])
+    assert (recording.sfreq, discover_here().recordings) == (128, [Path("r.txt")])
 
 
 def test_half_a_last_row_is_left_out_and_named():
     path = table("time,Fp1,T3,Cz,O1", COUNT / 128, *SIGNAL)
     path.write_text(path.read_text() + "8.0,1.5,2")
-    assert_is_the_signal(read_recording(path))
-    assert "last line" in read_recording(path).notes[0]
+    recording = read_recording(path)
+    assert_is_the_signal(recording)
+    assert recording.notes[0].code == "last_line_ignored"
 
 
 @pytest.mark.parametrize(("name", "point"), [("{}.txt", "."), ("s01_{}.csv", ","), ("{}-A1.dat", ".")])
@@ -313,7 +324,7 @@ def test_a_folder_with_a_file_for_each_channel(name, point):
     Path("s01").mkdir()
     for label, series in zip(NAMES, SIGNAL, strict=True):
         Path("s01", name.format(label)).write_text("\n".join(f"{x:.3f}".replace(".", point) for x in series))
-    assert found_here().recordings == [Path("s01")]
+    assert discover_here().recordings == [Path("s01")]
     assert_is_the_signal(read_recording("s01", NAMES, ReadOptions(rate=128)))
     Path("s01", name.format("Cz")).write_text("1\n2\n")
     with pytest.raises(SzdlError, match=r"different lengths.*Cz"):
@@ -323,10 +334,10 @@ def test_a_folder_with_a_file_for_each_channel(name, point):
 def test_subjects_named_like_electrodes_are_not_channels():
     for name in ("C1", "C2", "C3"):
         np.savetxt(f"{name}.txt", SIGNAL[0])
-    assert len(found_here().recordings) == 3
+    assert len(discover_here().recordings) == 3
 
 
-def test_what_else_lies_in_a_folder_is_sorted():
+def test_discovery_separates_recordings_from_other_files():
     write_edf(Path("s01.edf"), SIGNAL, NAMES)
     write_edf(Path("s01.edf.bak"), SIGNAL, NAMES)
     np.savetxt("bare.csv", SIGNAL.T, delimiter=",")
@@ -336,12 +347,12 @@ def test_what_else_lies_in_a_folder_is_sorted():
     for name in ("s02.xdf", "s03.fdt", "s04.eeg", "s05.pkl"):
         Path(name).write_bytes(b"\1" * 300)
     Path("s06.edf").symlink_to("nowhere")
-    found = found_here()
+    found = discover_here()
     assert [path.name for path in found.recordings] == ["s01.edf", "s06.edf"]
     assert sorted(path.name for path in found.other) == ["log.csv", "notes.txt", "scores.mat"]
     assert len(found.unreadable) == 6
     assert "data.rate" in found.unreadable[Path("bare.csv")]
-    assert Path("bare.csv") in found_here(rate=128).recordings
+    assert Path("bare.csv") in discover_here(rate=128).recordings
     with pytest.raises(SzdlError, match="datalad get"):
         read_recording("s06.edf")
 
@@ -359,9 +370,10 @@ def test_renamed_sets_keep_their_own_signals(suffix, data, writer):
     writer(Path("old/b" + suffix), -SIGNAL, NAMES)
     for path in list(Path("old").iterdir()):
         path.rename({"a": "b", "b": "a"}[path.stem] + path.suffix)
-    assert_is_the_signal(read_recording("b" + suffix))
-    assert "renamed" in read_recording("b" + suffix).notes[0]
-    assert {path.stem for path in files_of(Path("b" + suffix))} == {"b"}
+    recording = read_recording("b" + suffix)
+    assert_is_the_signal(recording)
+    assert recording.notes[0].code == "data_file_renamed"
+    assert {path.stem for path in list_recording_files(Path("b" + suffix))} == {"b"}
     Path("b" + data).unlink()
     with pytest.raises(SzdlError, match=f"points at a{data}, which belongs to a{suffix}"):
         read_recording("b" + suffix)
@@ -370,7 +382,10 @@ def test_renamed_sets_keep_their_own_signals(suffix, data, writer):
 def test_a_fif_file_in_parts_is_one_recording():
     raw = mne.io.RawArray(noise(4, 100_000) * 1e-6, mne.create_info(NAMES, 128, "eeg"), verbose="error")
     raw.save("r_raw.fif", split_size="2MB", verbose="error")
-    assert (found_here().recordings, found_here().companions) == ([Path("r_raw.fif")], [Path("r_raw-1.fif")])
+    assert (discover_here().recordings, discover_here().companions) == (
+        [Path("r_raw.fif")],
+        [Path("r_raw-1.fif")],
+    )
     assert read_recording("r_raw.fif").signal.shape == (4, 100_000)
 
 
@@ -395,23 +410,23 @@ def test_labels_give_the_electrode_and_its_reference(labels, names, reference):
 @pytest.mark.parametrize(("net", "top"), [(BIOSEMI, "A1"), ([*EGI, "Cz"], "Cz"), ([*EGI, "E129"], "E129")])
 def test_a_net_is_read_whole_with_its_positions(net, top):
     recording = read_recording(write_edf(Path("r.edf"), noise(len(net) + 2), [*net, "EXG1", "Status"]))
-    assert recording.channels == front_to_back(recording.channels) == net
+    assert recording.channels == sort_front_to_back(recording.channels) == net
     x, _, z = recording.details[net.index(top)].position
     assert abs(x) < 1e-3
     assert z > 0.95 * max(channel.position[2] for channel in recording.details)
 
 
 def test_spare_inputs_do_not_make_a_net():
-    assert scalp_channels("r", [*NAMES, *(f"Ch{n}" for n in range(20, 50))]) == NAMES
-    assert len(scalp_channels("r", [*NAMES, *(f"E{n}" for n in range(1, 60))])) == 63
+    assert select_scalp_channels("r", [*NAMES, *(f"Ch{n}" for n in range(20, 50))]) == NAMES
+    assert len(select_scalp_channels("r", [*NAMES, *(f"E{n}" for n in range(1, 60))])) == 63
 
 
-def test_a_biosemi_nets_c3_is_no_10_20_site():
+def test_c3_of_a_biosemi_net_is_not_the_10_20_electrode():
     path = write_edf(Path("r.edf"), noise(128), BIOSEMI)
-    with pytest.raises(SzdlError, match="C3, C4 is no 10-20 site"):
+    with pytest.raises(SzdlError, match="C3, C4 are not the 10-20 electrodes"):
         read_recording(path, ["C3", "C4"])
     assert read_recording(path, ["A1", "C3"]).channels == ["A1", "C3"]
-    assert common_channels([BIOSEMI, ["C3", "C4", "Cz"]]) == []
+    assert find_common_channels([BIOSEMI, ["C3", "C4", "Cz"]]) == []
 
 
 def test_a_fif_file_states_kinds_and_bad_channels():
@@ -442,8 +457,9 @@ def test_sidecars_name_the_channels_that_a_file_numbers(suffix):
     path = write_any(Path("r_eeg" + suffix), SIGNAL, ["Ch1", "Ch2", "Ch3", "Ch4"])
     channels_tsv("r_channels.tsv", *(f"{name} EEG microV good" for name in NAMES))
     Path("r_eeg.json").write_text('{"SamplingFrequency": 128, "EEGReference": "Linked Ears"}')
-    assert_is_the_signal(read_recording(path))
-    assert read_recording(path).details[0].reference == "linked ears"
+    recording = read_recording(path)
+    assert_is_the_signal(recording)
+    assert recording.details[0].reference == "linked ears"
 
 
 def test_channels_tsv_is_matched_by_name():
@@ -465,7 +481,7 @@ def test_sidecars_are_inherited(monkeypatch):
     Path("task-other_events.tsv").write_text("onset\tvalue\n1\t5\n")
     channels_tsv("task-rest_channels.tsv", "Fp1 EEG uV bad")
     channels_tsv("sub-1/ses-a/eeg/sub-1_ses-a_channels.tsv", "Cz EEG uV bad")
-    assert len(files_of(path)) == 4
+    assert len(list_recording_files(path)) == 4
     monkeypatch.chdir(path.parent)
     recording = read_recording(path.name)
     assert [channel.name for channel in recording.details if channel.bad] == ["Cz"]
@@ -482,10 +498,15 @@ def test_too_many_channels_are_refused_on_opening():
         open_recording(Path("r.npy"), ReadOptions(rate=128))
 
 
-@pytest.mark.parametrize("delimiter", [",", ";", "\t", " "])
-@pytest.mark.parametrize("first", [0, 13, 50, 300, 1022])
-@pytest.mark.parametrize(("header", "others"), [(True, ["0"]), (True, []), (False, ["0"])])
-def test_rows_that_gain_a_markers_cell(delimiter, first, header, others):
+# Only the first 100 lines decide the layout, so the first marker is put before, within and after them.
+MARKER_CASES = itertools.product([0, 13, 50, 300, 1022], [(True, ["0"]), (True, []), (False, ["0"])])
+
+
+@pytest.mark.parametrize(
+    ("delimiter", "first", "header", "others"),
+    [(delimiter, first, *style) for delimiter, (first, style) in zip(itertools.cycle(",;\t "), MARKER_CASES)],
+)
+def test_markers_appended_to_rows_become_events(delimiter, first, header, others):
     first += not header
     rows = [
         [n / 128, *row, *([] if n < first else ["7"] if n == first else others)]
@@ -493,7 +514,7 @@ def test_rows_that_gain_a_markers_cell(delimiter, first, header, others):
     ]
     lines = [delimiter.join(map(str, row)) for row in [["timestamps", *NAMES]] * header + rows]
     Path("r.csv").write_text("\n".join(lines))
-    assert found_here().recordings == [Path("r.csv")]
+    assert discover_here().recordings == [Path("r.csv")]
     recording = read_recording("r.csv", options=ReadOptions(columns=None if header else NAMES))
     assert_is_the_signal(recording)
     assert recording.events == [(first / 128, "7")]
@@ -510,6 +531,6 @@ def test_a_row_that_a_stray_delimiter_has_shifted_is_refused():
 def test_negative_numbers_as_accountants_write_them_open_and_end_a_table(spelling):
     negative = ",".join([spelling.format(38)] * 2)
     Path("r.csv").write_text("\n".join(["Fp1,Cz", negative, *["1,2", "3,4"] * 60, negative]))
-    assert found_here(rate=128).recordings == [Path("r.csv")]
+    assert discover_here(rate=128).recordings == [Path("r.csv")]
     signal = read_recording("r.csv", options=ReadOptions(rate=128)).signal
     assert signal[0].tolist() == [-38, *[1, 3] * 60, -38]

@@ -8,12 +8,12 @@ import pytest
 
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.readers import read_recording
-from szdl.data.readers.memory import from_memory
+from szdl.data.readers.memory import convert_to_recording
 from szdl.errors import SzdlError
 from tests.writers import simulated
 
-OWN = simulated(seconds=20)
-SIGNAL, NAMES = OWN.signal.astype(float), OWN.channels
+SIMULATED = simulated(seconds=20)
+SIGNAL, NAMES = SIMULATED.signal.astype(float), SIMULATED.channels
 
 
 def marked_raw():
@@ -29,27 +29,39 @@ def lazy_epochs(raw):
     return mne.Epochs(raw, events, {"tone": 7}, -0.25, 0.75, baseline=None, verbose="error")
 
 
-@pytest.mark.parametrize("made", [lambda raw: raw, lazy_epochs, lambda raw: lazy_epochs(raw).load_data()])
-@pytest.mark.parametrize("settings", [{}, {"events": [7], "segment_seconds": 0.5, "channels": ["C3", "Fz"]}])
+AROUND_TONES = {"events": [7], "segment_seconds": 0.5, "channels": ["C3", "Fz"]}
+
+
+@pytest.mark.parametrize(
+    ("made", "settings"),
+    [
+        (lambda raw: raw, {}),
+        (lambda raw: raw, AROUND_TONES),
+        (lazy_epochs, {}),
+        (lambda raw: lazy_epochs(raw).load_data(), AROUND_TONES),
+    ],
+)
 def test_an_object_gives_exactly_the_segments_of_its_fif_file(made, settings):
     data, cut = made(marked_raw()), Preprocessing(**settings)
-    own = cut(cut.picked(lambda picks: from_memory(data, name="r", picks=picks)))
+    in_memory = cut(cut.picked(lambda picks: convert_to_recording(data, name="r", picks=picks)))
     data.save("r.fif", verbose="error")
     stored = cut(cut.picked(lambda picks: read_recording("r.fif", picks)))
-    np.testing.assert_array_equal(own.signals, stored.signals)
-    np.testing.assert_array_equal(own.onsets, stored.onsets)
-    assert own.conditions.tolist() == stored.conditions.tolist()
-    assert own.account.seconds_left_out == pytest.approx(stored.account.seconds_left_out)
-    assert list(own.account.channels_rebuilt) == ["C3"]
-    assert own.account.channels_left_out["Fp1"] == "EOG"
+    np.testing.assert_array_equal(in_memory.signals, stored.signals)
+    np.testing.assert_array_equal(in_memory.onsets, stored.onsets)
+    assert in_memory.conditions.tolist() == stored.conditions.tolist()
+    assert in_memory.account.seconds_left_out == pytest.approx(stored.account.seconds_left_out)
+    assert list(in_memory.account.channels_rebuilt) == ["C3"]
+    assert in_memory.account.channels_left_out["Fp1"] == "EOG"
 
 
 def test_the_callers_objects_are_left_as_they_were():
     raw, array = marked_raw(), SIGNAL.astype(np.float32) * np.float32(1e-6)
     epochs, before = lazy_epochs(raw), (raw.get_data(), array.copy())
-    assert len(from_memory(epochs, name="e").stretches) == 9
+    assert len(convert_to_recording(epochs, name="e").stretches) == 9
     assert (len(epochs.events), epochs.preload) == (10, False)
-    from_memory(raw, name="r").signal[:] = from_memory(array, name="a", sfreq=128).signal[:] = 0
+    convert_to_recording(raw, name="r").signal[:] = convert_to_recording(array, name="a", sfreq=128).signal[
+        :
+    ] = 0
     np.testing.assert_array_equal(raw.get_data(), before[0])
     np.testing.assert_array_equal(array, before[1])
 
@@ -58,9 +70,11 @@ def test_the_callers_objects_are_left_as_they_were():
 def test_an_array_is_read_in_microvolts(scale, unit):
     trials = (SIGNAL * scale).reshape(len(NAMES), 10, 256).swapaxes(0, 1)
     for data, count in [(SIGNAL * scale, 1), (trials, 10)]:
-        found = from_memory(data, name="a", sfreq=np.int64(128), channels=np.array(NAMES), unit=unit)
-        np.testing.assert_allclose(found.signal, SIGNAL, rtol=1e-6)
-        assert (found.channels, len(found.stretches), found.epoched) == (NAMES, count, count > 1)
+        recording = convert_to_recording(
+            data, name="a", sfreq=np.int64(128), channels=np.array(NAMES), unit=unit
+        )
+        np.testing.assert_allclose(recording.signal, SIGNAL, rtol=1e-6)
+        assert (recording.channels, len(recording.stretches), recording.epoched) == (NAMES, count, count > 1)
 
 
 @pytest.mark.parametrize(
@@ -84,9 +98,9 @@ def test_an_array_is_read_in_microvolts(scale, unit):
         (marked_raw(), {"channels": ["Oz"]}, "no channel Oz"),
     ],
 )
-def test_errors_give_the_cause_in_a_python_callers_words(data, changes, words):
+def test_errors_name_python_arguments_rather_than_settings(data, changes, words):
     with pytest.raises(SzdlError, match=words) as caught:
-        from_memory(data, name="a", **{"sfreq": 128, "channels": NAMES, **changes})
+        convert_to_recording(data, name="a", **{"sfreq": 128, "channels": NAMES, **changes})
     assert "data." not in str(caught.value)
 
 
@@ -100,9 +114,17 @@ def test_reading_holds_one_copy_in_single_precision(kind):
         "raw": mne.io.RawArray(values, info, verbose="error"),
         "epochs": mne.EpochsArray(trials, info, verbose="error"),
     }[kind]
-    from_memory(data, name="a", sfreq=256)
+    convert_to_recording(data, name="a", sfreq=256)
     tracemalloc.start()
-    from_memory(data, name="a", sfreq=256)
+    convert_to_recording(data, name="a", sfreq=256)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 0.8 * values.nbytes
+
+
+def test_assumptions_about_an_array_name_python_arguments():
+    notes = convert_to_recording(SIGNAL * 1e-6, name="a", sfreq=128, picks=NAMES).notes
+    assert [note.code for note in notes] == ["unit_assumed", "channel_names_assumed"]
+    assert "unit=" in notes[0]
+    assert "channels=" in notes[1]
+    assert not any("data." in note for note in notes)

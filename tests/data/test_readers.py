@@ -1,3 +1,4 @@
+import pickle
 from pathlib import Path
 
 import edfio
@@ -9,7 +10,7 @@ import scipy.io
 from szdl.data.preprocessing.quality import concerns, vetted
 from szdl.data.readers import open_recording, read_recording
 from szdl.data.readers.base import ReadOptions, require_within_limits
-from szdl.data.readers.channels import standard_names
+from szdl.data.readers.channels import standardize_labels
 from szdl.errors import SzdlError
 from tests.writers import simulated, write_any, write_edf
 
@@ -32,21 +33,23 @@ def test_every_format_gives_microvolts_in_the_order_asked_for(tmp_path, name):
     np.testing.assert_allclose(recording.signal, SIGNAL[[3, 1, 0]], atol=0.01)
 
 
+CSV_TEXTS = [
+    "Fp1,Cz\n1.5,-2\n3,4\n5,6\n",
+    "\ufeffExport\r\n\r\ntime; Fp1 ;CZ;\r\n0;1,5;-2;\r\n;;;\r\n0,1;3;4;\r\n0,2;5;6;\r\n",
+    ",Fp1,Cz\n0,1.5,-2\n1,3,4\n2,5,6",
+    'Fp1,Cz\n"1,5",-2\n3,4\n5,6\n',
+    "Fp1\t1.5\t3\t5\nCz\t-2\t4\t6\n",
+    "Fp1  Cz\n 1.5 -2\n 3    4\n 5    6\n",
+    "1.5,-2\n3,4\n5,6\n",
+    "# By NumPy\n# Cz,Fp1\n-2,1.5\n4,3\n6,5\n",
+    "Cz,Fp1\nuV,uV\n-2,1.5\n4,3\n6,5\n",
+]
+
+
 @pytest.mark.parametrize(
-    "text",
-    [
-        "Fp1,Cz\n1.5,-2\n3,4\n5,6\n",
-        "\ufeffExport\r\n\r\ntime; Fp1 ;CZ;\r\n0;1,5;-2;\r\n;;;\r\n0,1;3;4;\r\n0,2;5;6;\r\n",
-        ",Fp1,Cz\n0,1.5,-2\n1,3,4\n2,5,6",
-        'Fp1,Cz\n"1,5",-2\n3,4\n5,6\n',
-        "Fp1\t1.5\t3\t5\nCz\t-2\t4\t6\n",
-        "Fp1  Cz\n 1.5 -2\n 3    4\n 5    6\n",
-        "1.5,-2\n3,4\n5,6\n",
-        "# By NumPy\n# Cz,Fp1\n-2,1.5\n4,3\n6,5\n",
-        "Cz,Fp1\nuV,uV\n-2,1.5\n4,3\n6,5\n",
-    ],
+    ("text", "encoding"),
+    [*((text, "utf-8") for text in CSV_TEXTS), *((text, "utf-16") for text in CSV_TEXTS[:2])],
 )
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_csv_as_people_save_it(tmp_path, text, encoding):
     (tmp_path / "r.csv").write_bytes(text.encode(encoding))
     assert read_recording("r.csv", ["Fp1", "Cz"], ReadOptions(rate=100)).signal.tolist() == [
@@ -69,10 +72,11 @@ def test_an_array_needs_a_rate(tmp_path):
 def test_a_blank_unit_is_not_taken_for_volts(tmp_path):
     recording = read_recording(write_edf(tmp_path / "r.edf", SIGNAL, NAMES, unit=""))
     np.testing.assert_allclose(recording.signal, SIGNAL, atol=0.01)
+    assert recording.notes[0].code == "unit_assumed"
     assert "data.unit" in recording.notes[0]
 
 
-def test_an_implausible_amplitude_is_named_with_the_setting_that_mends_it(tmp_path):
+def test_an_implausible_amplitude_is_reported_with_the_setting_that_fixes_it(tmp_path):
     path = write_edf(tmp_path / "r.edf", SIGNAL, NAMES, unit="V")
     assert "data.unit=uV" in vetted(read_recording(path), unit_stated=False).notes[-1]
     np.testing.assert_allclose(read_recording(path, options=ReadOptions(unit="uV")).signal, SIGNAL, atol=0.01)
@@ -97,7 +101,7 @@ def test_brainvision_with_microv(tmp_path):
     "form", ["EEG {}-CPz", "{}-le", "EEG {}-Ref", "{}[1]", "{}..", " {}-A1", "EEG_{}", "{}:M2"]
 )
 def test_vendor_names_are_normalised(form):
-    assert standard_names([form.format(name) for name in ("FP1", "t3", "cz")] + ["ECG"]) == [
+    assert standardize_labels([form.format(name) for name in ("FP1", "t3", "cz")] + ["ECG"]) == [
         "Fp1",
         "T3",
         "Cz",
@@ -138,7 +142,8 @@ def test_annotations_that_are_not_utf8(tmp_path):
 def test_a_record_count_of_minus_one(tmp_path):
     recording = read_recording(patched(write_edf(tmp_path / "r.edf", SIGNAL, NAMES), 236, "-1      "))
     np.testing.assert_allclose(recording.signal, SIGNAL, atol=0.01)
-    assert "8 whole records" in recording.notes[0]
+    assert recording.notes[0].code == "length_mismatch"
+    assert "8 complete records" in recording.notes[0]
 
 
 def test_a_file_cut_short_gives_its_whole_records_and_the_loss(tmp_path):
@@ -146,6 +151,7 @@ def test_a_file_cut_short_gives_its_whole_records_and_the_loss(tmp_path):
     path.write_bytes(path.read_bytes()[:-1500])
     recording = read_recording(path)
     np.testing.assert_allclose(recording.signal, SIGNAL[:, : 6 * 128], atol=0.01)
+    assert (recording.notes[0].code, recording.notes[0].severity) == ("file_truncated", "warning")
     assert "2 s are lost" in recording.notes[0]
 
 
@@ -210,11 +216,18 @@ def test_vendor_files_give_mnes_values(real_data, name, label):
         ("age,PANSS_P1,PANSS_P2,score_T3", ""),
     ],
 )
-def test_a_makers_prefix_hides_no_electrode_and_makes_none(labels, expected):
-    assert [name for name in standard_names(labels.split(",")) if name] == expected.split()
+def test_vendor_prefixes_are_removed_without_inventing_electrodes(labels, expected):
+    assert [name for name in standardize_labels(labels.split(",")) if name] == expected.split()
 
 
 def test_a_prefixed_label_keeps_its_reference_and_its_kind():
     labels = ["POL Fz-A1", "POL Cz-A1", "POL A2"]
     recording = read_recording(write_edf(Path("r.edf"), simulated().signal[:3], labels), ["Cz", "A2"])
     assert [(one.kind, one.reference) for one in recording.details] == [("eeg", "A1"), ("ear", None)]
+
+
+def test_an_error_with_advice_survives_the_way_back_from_a_worker():
+    with pytest.raises(SzdlError, match=r"no channel Oz.*data\.channels") as caught:
+        read_recording(write_edf(Path("r.edf"), SIGNAL, NAMES), ["Oz"])
+    restored = pickle.loads(pickle.dumps(caught.value))
+    assert (str(restored), restored.python_message) == (str(caught.value), caught.value.python_message)

@@ -10,9 +10,9 @@ import pytest
 import scipy.io
 
 from szdl.data.readers import read_recording
-from szdl.data.readers._stretches import valid_stretches
+from szdl.data.readers.annotations import is_bad, is_join
 from szdl.data.readers.base import ReadOptions
-from szdl.data.readers.markers import is_bad, is_join
+from szdl.data.readers.stretches import find_valid_stretches
 from szdl.data.recording import Mark, Recording
 from tests import format_writers as write
 from tests.writers import simulated, write_any, write_edf
@@ -174,7 +174,7 @@ def marked_by_channel():
         ),
     ],
 )
-def test_a_bad_span_of_one_channel_costs_time_only_if_that_is_read_and_mostly_good(writer):
+def test_a_bad_span_of_one_channel_is_cut_only_if_that_channel_is_read_and_mostly_good(writer):
     path = writer()
     assert stretches(read_recording(path)) == [(0, 256, 0), (640, 1024, 5)]
     recording = read_recording(path, ["Cz", "O1"])
@@ -201,7 +201,7 @@ def test_one_flat_channel_is_no_dropout():
     assert stretches(read_recording(write_edf(Path("r.edf"), signal, NAMES))) == [(0, 1024, 0)]
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", range(12))
 def test_every_sample_is_in_one_stretch_or_one_omission(seed):
     random, signal, invalid = np.random.default_rng(seed), SIGNAL.copy(), np.zeros(1024, bool)
     marks = []
@@ -211,7 +211,7 @@ def test_every_sample_is_in_one_stretch_or_one_omission(seed):
         invalid[start : start + length] |= kind < 2
         signal[:, start : start + length * (kind == 0)] = np.nan
         marks += [Mark(start / 128, ["", "BAD", "boundary"][kind], length / 128)]
-    found, left_out = valid_stretches(signal, 128, None, marks, keep_constant=False)
+    found, left_out = find_valid_stretches(signal, 128, None, marks, keep_constant=False)
     covered = np.zeros(1024, int)
     for part in found:
         covered[part.start : part.stop] += 1

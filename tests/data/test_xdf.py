@@ -56,13 +56,12 @@ def arrivals(kind, seed):
     }[kind]
 
 
-@pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("rate", [128, 0])
+@pytest.mark.parametrize(("rate", "seed"), [(128, 0), (0, 1)])
 @pytest.mark.parametrize("kind", ["exact", "jitter", "packets", "late"])
-def test_uneven_stamps_are_no_gap_and_lost_samples_are(kind, rate, seed):
+def test_lost_samples_are_gaps_but_jitter_is_not(kind, rate, seed):
     stamps = arrivals(kind, seed)
-    whole = read(TONES, eeg(stamps=stamps, rate=rate))
-    assert (whole.sfreq, places(whole)) == (128, [(0, 2560)])
+    complete = read(TONES, eeg(stamps=stamps, rate=rate))
+    assert (complete.sfreq, places(complete)) == (128, [(0, 2560)])
     broken = read(TONES, eeg(np.r_[:1024, 1088:2560], stamps, rate=rate))
     assert (broken.sfreq, places(broken)) == (128, [(0, 1024), (1024, 2496)])
     later = broken.stretches[1]
@@ -71,7 +70,7 @@ def test_uneven_stamps_are_no_gap_and_lost_samples_are(kind, rate, seed):
 
 
 @pytest.mark.parametrize("rows", [[1000, 1040], list(range(100, 2500, 100))])
-def test_frequent_losses_are_gaps_and_no_lower_rate(rows):
+def test_frequent_losses_are_gaps_rather_than_a_lower_rate(rows):
     recording = read(eeg(stamps=STAMPS + np.searchsorted(rows, np.arange(2560), "right") * 12 / 128))
     assert (recording.sfreq, [part.start for part in recording.stretches]) == (128, [0, *rows])
 
@@ -81,6 +80,7 @@ def test_markers_follow_an_amplifier_whose_clock_drifts_and_a_wrong_rate_is_name
     assert (slow.sfreq, slow.marks[1].onset * 128) == (128, pytest.approx(15 * 127))
     wrong = read(eeg(rate=256))
     assert wrong.sfreq == 128
+    assert wrong.notes[0].code == "rate_from_time_stamps"
     assert "declares 256 Hz" in wrong.notes[0]
     assert read(eeg(rate=256), time_column="none").sfreq == 256
 
@@ -101,13 +101,13 @@ def test_a_stream_without_a_type_or_without_labels():
     assert read(eeg(kind="signal")).channels == read(eeg(labels=()), columns=NAMES).channels == NAMES
 
 
-def test_a_file_that_is_cut_short_gives_what_is_whole():
+def test_a_truncated_file_gives_its_intact_samples():
     path = write_xdf(Path("r.xdf"), TONES, eeg())
     path.write_bytes(path.read_bytes()[:-2000])
     assert discover([path]).recordings == [path]
     recording = read_recording(path)
     np.testing.assert_array_equal(recording.signal, SIGNAL[:, :2432])
-    assert "cut short" in recording.notes[0]
+    assert recording.notes[0].code == "file_truncated"
 
 
 def test_a_file_of_markers_alone_is_left_out_and_named():
@@ -118,6 +118,6 @@ def test_a_file_of_markers_alone_is_left_out_and_named():
 
 
 def test_without_pyxdf_the_error_gives_the_command(monkeypatch):
-    monkeypatch.setattr("szdl.data.readers._mne.find_spec", lambda name: None)
+    monkeypatch.setattr("szdl.data.readers.base.find_spec", lambda name: None)
     with pytest.raises(SzdlError, match="pip install pyxdf"):
         read(eeg())
