@@ -1,4 +1,4 @@
-"""From names and tables to who is who. No signal is read here."""
+"""Subjects, labels and covariates from file names and tables. No signal is read here."""
 
 import datetime
 import random
@@ -6,12 +6,13 @@ from pathlib import PurePosixPath
 
 import pytest
 
-from szdl.data.labels import _paths
-from szdl.data.labels._dates import Date, read_dates
-from szdl.data.labels._spellings import kind_of_group, subject_key, without_repeat
-from szdl.data.labels.diagnoses import Classes, read_diagnoses
+from szdl.data.infer.classes import Classes
+from szdl.data.infer.paths import strip_extension
+from szdl.data.infer.spellings import identify_group, normalize_subject_id, strip_repeat_suffix
+from szdl.data.labels.dates import Date, parse_dates
+from szdl.data.labels.diagnoses import read_diagnoses
 from szdl.data.labels.groups import Groups
-from szdl.data.labels.roster import draw_up
+from szdl.data.manifest import build_manifest
 from szdl.errors import SzdlError
 
 
@@ -29,20 +30,20 @@ def column(table):
     def read(header, cells, **settings):
         rows = [f"s{n};{['HC', 'SZ'][n % 2]};{cell}" for n, cell in enumerate(cells)]
         found = table("\n".join([f"id;group;{header}", *rows]), **settings)
-        return [next(iter(row.covariates.values()), None) for row in found.rows], " ".join(found.notes)
+        return [next(iter(row.covariates.values()), None) for row in found.rows], found.notes
 
     return read
 
 
-def filed(folders, **lists):
+def manifest_of_folders(folders, **lists):
     names = [f"{folder}/s{n}.edf" for n, folder in enumerate(folders)]
-    return draw_up(names, None, Classes(**lists), "auto", [])
+    return build_manifest(names, None, Classes(**lists), "auto", [])
 
 
 def subjects(names, table=None, subject_from="auto", exclude=()):
-    roster = draw_up(names, table, Classes(), subject_from, list(exclude))
-    assert not roster.problems
-    return [entry.subject for entry in roster.entries]
+    manifest = build_manifest(names, table, Classes(), subject_from, list(exclude))
+    assert not manifest.problems
+    return [entry.subject for entry in manifest.entries]
 
 
 def test_spellings():
@@ -53,18 +54,18 @@ def test_spellings():
         None: ["ADHD", "healthy siblings", "", "s"],
     }
     assert {
-        kind: [text for text in own if kind_of_group(text) == kind] for kind, own in kinds.items()
+        kind: [text for text in own if identify_group(text) == kind] for kind, own in kinds.items()
     } == kinds
-    assert set(map(subject_key, ["sub-007", "007", "7", "7.0", "'007", "Subject_7", "participant 07"])) == {
-        "7"
-    }
-    assert subject_key("Zoe\u0308") == subject_key("ZOË")
+    assert set(
+        map(normalize_subject_id, ["sub-007", "007", "7", "7.0", "'007", "Subject_7", "participant 07"])
+    ) == {"7"}
+    assert normalize_subject_id("Zoe\u0308") == normalize_subject_id("ZOË")
     apart = ["1_2", "12", "1.2", "1-2", "120", "1e2", "100", "subset_12"]
-    assert len(set(map(subject_key, apart))) == len(apart)
+    assert len(set(map(normalize_subject_id, apart))) == len(apart)
     repeats = ["s01_run2", "s01-rest_b", "s01 EC", "s01_ses-1_eeg"]
-    assert [*map(without_repeat, [*repeats, "s01_rested"])] == ["s01"] * 4 + ["s01_rested"]
+    assert [*map(strip_repeat_suffix, [*repeats, "s01_rested"])] == ["s01"] * 4 + ["s01_rested"]
     stems = {"a.fif.gz": "a", "a-epo.fif": "a", "a-epo.edf": "a-epo", "1.2": "1.2", "1.2.edf": "1.2"}
-    assert {name: _paths.stem(PurePosixPath(name)) for name in stems} == stems
+    assert {name: strip_extension(PurePosixPath(name)) for name in stems} == stems
 
 
 @pytest.mark.parametrize(
@@ -86,12 +87,12 @@ def test_the_group_beside_the_controls_is_the_patients(table, controls, patients
     assert [row.label for row in in_table.rows] == [1, 0]
     assert in_table.groups == Groups(controls, patients, condition)
     for above in ["", "schizophrenia/", "site {}/"]:
-        roster = filed([above.format(1) + patients, above.format(2) + controls])
-        assert ([entry.label for entry in roster.entries], roster.groups) == ([1, 0], in_table.groups)
+        manifest = manifest_of_folders([above.format(1) + patients, above.format(2) + controls])
+        assert ([entry.label for entry in manifest.entries], manifest.groups) == ([1, 0], in_table.groups)
 
 
 def test_initials_are_not_taken_for_controls():
-    assert [entry.label for entry in filed(["patients/TD", "controls/AB"]).entries] == [1, 0]
+    assert [entry.label for entry in manifest_of_folders(["patients/TD", "controls/AB"]).entries] == [1, 0]
 
 
 @pytest.mark.parametrize(
@@ -105,10 +106,14 @@ def test_initials_are_not_taken_for_controls():
 )
 def test_the_user_picks_two_of_three_groups(table, lists, labels, names):
     found = table("id,group\ns0,Control\ns1,ADHD\ns2,ASD", Classes(**lists))
-    by_table = draw_up(["s0.edf", "s1.edf", "s2.edf"], found, Classes(**lists), "auto", [])
-    for roster in [filed(["Control", "ADHD", "ASD"], **lists), by_table]:
-        assert {entry.subject: entry.label for entry in roster.entries} == labels
-        assert (roster.groups.names, len(roster.left_out), roster.problems) == (names, 3 - len(labels), [])
+    by_table = build_manifest(["s0.edf", "s1.edf", "s2.edf"], found, Classes(**lists), "auto", [])
+    for manifest in [manifest_of_folders(["Control", "ADHD", "ASD"], **lists), by_table]:
+        assert {entry.subject: entry.label for entry in manifest.entries} == labels
+        assert (manifest.groups.names, len(manifest.left_out), manifest.problems) == (
+            names,
+            3 - len(labels),
+            [],
+        )
 
 
 def test_groups_that_cannot_be_sorted_are_listed():
@@ -118,16 +123,17 @@ def test_groups_that_cannot_be_sorted_are_listed():
         (["SZ", "bipolar"], {}),
         (["Control", "ADHD"], {"patients": ["ADHS"]}),
     ]:
-        [problem] = filed(folders, **lists).problems
+        [problem] = manifest_of_folders(folders, **lists).problems
         assert all(words in problem for words in [*folders, "data.patients"])
 
 
-def test_one_list_adds_to_the_usual_names_and_two_pick():
+def test_one_list_adds_to_the_standard_names_and_two_lists_select():
     folders = ["HC", "SZ", "bipolar", "control"]
-    added = filed(folders, patients=["bipolar"])
+    added = manifest_of_folders(folders, patients=["bipolar"])
     assert [entry.label for entry in added.entries] == [0, 1, 1, 0]
-    assert "SZ, bipolar count as one group" in added.notes[0]
-    picked = filed(folders, controls=["HC"], patients=["bipolar"])
+    assert (added.notes[0].code, added.notes[0].severity) == ("groups_merged", "assumption")
+    assert "SZ, bipolar" in added.notes[0]
+    picked = manifest_of_folders(folders, controls=["HC"], patients=["bipolar"])
     assert {entry.subject: entry.label for entry in picked.entries} == {"s0": 0, "s2": 1, "s3": 0}
     assert [file.name for file in picked.left_out] == ["SZ/s1.edf"]
 
@@ -162,7 +168,7 @@ def test_every_other_column_is_a_covariate(table):
     }
     assert found.rows[1].covariates["Label (table)"] == "A"
     assert not {"onset (table)", "role (table)"} & set(found.rows[1].covariates)
-    assert "no values under empty" in found.notes[0]
+    assert (found.notes[0].code, found.notes[0].columns) == ("empty_column", ("empty",))
 
 
 @pytest.mark.parametrize(
@@ -174,27 +180,28 @@ def test_every_other_column_is_a_covariate(table):
         "id,group,age\na,\x1b[31mHC\x1b[0m,3e1\nb,SZ,40.0",
     ],
 )
-def test_what_surrounds_a_table_is_not_a_subject(table, text):
+def test_titles_units_and_totals_are_not_subjects(table, text):
     found = [(row.subject, row.label, row.covariates) for row in table(text).rows]
     assert found == [("a", 0, {"age": "30"}), ("b", 1, {"age": "40"})]
 
 
 @pytest.mark.parametrize(
-    ("cells", "values", "note"),
+    ("cells", "values", "code", "phrase"),
     [
-        (["1,234", "20,500.25", "(5)", "5-"], ["1234", "20500.25", "-5", "-5"], ""),
-        (["1.234", "20.500,25", "1 000", "7 %"], ["1234", "20500.25", "1000", "7"], ""),
-        (["1,234", "5"], ["1.234", "5"], "decimal comma"),
-        (["1.325", "475"], ["1.325", "475"], "decimal point"),
-        (["1", "2", "3", "about 4", "#DIV/0!"], ["1", "2", "3", None, None], "about 4"),
-        (["1_2", "12", "B", "1.10.12"], ["1_2", "12", "B", "1.10.12"], ""),
-        (["1.7.1990", "31.12.1990"], ["1990.4956", "1990.9966"], ""),
+        (["1,234", "20,500.25", "(5)", "5-"], ["1234", "20500.25", "-5", "-5"], None, None),
+        (["1.234", "20.500,25", "1 000", "7 %"], ["1234", "20500.25", "1000", "7"], None, None),
+        (["1,234", "5"], ["1.234", "5"], "ambiguous_decimal_mark", "decimal comma"),
+        (["1.325", "475"], ["1.325", "475"], "ambiguous_decimal_mark", "decimal point"),
+        (["1", "2", "3", "about 4", "#DIV/0!"], ["1", "2", "3", None, None], "unreadable_values", "about 4"),
+        (["1_2", "12", "B", "1.10.12"], ["1_2", "12", "B", "1.10.12"], None, None),
+        (["1.7.1990", "31.12.1990"], ["1990.4956", "1990.9966"], None, None),
     ],
 )
-def test_a_column_is_read_as_a_whole(column, cells, values, note):
+def test_a_column_is_read_as_a_whole(column, cells, values, code, phrase):
     found, notes = column("x", cells)
     assert found == values
-    assert note in notes if note else not notes
+    assert [note.code for note in notes] == ([code] if code else [])
+    assert all(phrase in note for note in notes)
 
 
 @pytest.mark.parametrize(
@@ -202,15 +209,15 @@ def test_a_column_is_read_as_a_whole(column, cells, values, note):
     "%Y-%m-%d|%Y/%m/%d|%Y%m%d|%d.%m.%Y|%d/%m/%y|%m/%d/%Y|%m/%d/%y %I:%M %p|%d-%b-%y|%B %d, %Y|%d%b%Y|"  # noqa: SIM905
     "%Y-%m-%dT%H:%M:%SZ|%a %b %d %H:%M:%S %Y|%Y年%m月%d日|%d. %m. %Y".split("|"),
 )
-def test_dates_come_back_from_any_usual_form(form):
+def test_dates_are_parsed_in_every_common_format(form):
     days = [datetime.datetime(2003, 12, 31), datetime.datetime(2003, 4, 3)]
     days += [days[0] + datetime.timedelta(n) for n in random.Random(0).sample(range(-3000, 7000), 20)]
-    dates = read_dates([day.strftime(form) for day in days], earliest=1970)
+    dates = parse_dates([day.strftime(form) for day in days], earliest=1970)
     assert [dates.values[day.strftime(form)] for day in days] == [Date(*day.timetuple()[:3]) for day in days]
     assert not dates.ambiguous
 
 
-def test_dates_in_part_in_other_languages_and_none():
+def test_partial_foreign_and_invalid_dates():
     cells = [
         "31. Dez. 2003",
         "3 août 2004",
@@ -222,19 +229,20 @@ def test_dates_in_part_in_other_languages_and_none():
         "may",
         "7",
     ]
-    assert list(read_dates(cells).values.values()) == [
+    assert list(parse_dates(cells).values.values()) == [
         *(Date(2003, 12, 31), Date(2004, 8, 3), Date(2003, 12), Date(2003, 6), Date(2003, 12, 31))
     ]
 
 
-def test_day_or_month_first_is_asked_and_can_be_stated(column):
+def test_an_ambiguous_date_order_is_reported_and_can_be_set(column):
     cells = ["01/07/2021", "04/10/2022"]
-    values, notes = column("date", cells)
+    values, [note] = column("date", cells)
     assert values == ["2021", "2022"]
-    assert "01/07/2021" in notes
-    assert "data.date_order" in notes
-    assert column("date", cells, date_order="dmy") == (["2021.500", "2022.750"], "")
-    assert column("date", cells, date_order="mdy") == (["2021.000", "2022.250"], "")
+    assert (note.code, note.severity, note.columns) == ("ambiguous_date_order", "assumption", ("date",))
+    assert "01/07/2021" in note
+    assert "data.date_order" in note
+    assert column("date", cells, date_order="dmy") == (["2021.500", "2022.750"], [])
+    assert column("date", cells, date_order="mdy") == (["2021.000", "2022.250"], [])
 
 
 def test_a_short_study_keeps_its_days(table):
@@ -254,7 +262,9 @@ def test_names_stay_as_typed(table):
     listed = table("id,group\n1,HC\n1_2,HC\n12,SZ")
     assert subjects(["1.edf", "1_2.edf", "12.edf"], listed, exclude=["1"]) == ["1_2", "12"]
     assert subjects(["hc/x-s1.edf", "sz/x-s2.edf"], None, r"-(s\d+)", ["s1"]) == ["s2"]
-    assert "names s9, which is no subject" in draw_up(names, None, Classes(), "auto", ["s9"]).notes[0]
+    [note] = build_manifest(names, None, Classes(), "auto", ["s9"]).notes
+    assert note.code == "exclusion_unmatched"
+    assert "s9" in note
 
 
 def test_a_session_number_is_not_a_subject(table):
@@ -262,17 +272,17 @@ def test_a_session_number_is_not_a_subject(table):
     names = ["subject_1/1/Phase 1.edf", "subject_10/1/Phase 1.edf"]
     assert subjects(names, listed) == ["subject_1", "subject_10"]
     assert subjects(names, listed, exclude=["subject_1"]) == ["subject_10"]
-    [problem] = draw_up([*names, "subject_99/1/Phase 1.edf"], listed, Classes(), "auto", []).problems
+    [problem] = build_manifest([*names, "subject_99/1/Phase 1.edf"], listed, Classes(), "auto", []).problems
     assert "no row for subject_99" in problem
 
 
 def test_each_file_has_the_covariates_of_its_own_row(table):
     listed = table("file,subject,group,age,device\na.edf,s1,HC,30,X\nb.edf,s1,HC,,Y")
-    roster = draw_up(["a.edf", "b.edf"], listed, Classes(), "auto", [])
-    assert [entry.covariates for entry in roster.entries] == [{"age": "30", "device": own} for own in "XY"]
+    manifest = build_manifest(["a.edf", "b.edf"], listed, Classes(), "auto", [])
+    assert [entry.covariates for entry in manifest.entries] == [{"age": "30", "device": own} for own in "XY"]
 
 
 def test_a_folder_that_contradicts_the_table(table):
     listed = table("id,group\na,ADHD\nb,Control")
     assert subjects(["ADHD/a.edf", "ADHD/b.edf"], listed) == ["a", "b"]  # The study's folder.
-    assert len(draw_up(["Control/a.edf", "ADHD/b.edf"], listed, Classes(), "auto", []).problems) == 2
+    assert len(build_manifest(["Control/a.edf", "ADHD/b.edf"], listed, Classes(), "auto", []).problems) == 2

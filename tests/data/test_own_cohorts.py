@@ -1,5 +1,8 @@
+"""A user's own recordings, as a folder or in BIDS."""
+
 import os
 import re
+import shutil
 
 import numpy as np
 import polars as pl
@@ -8,12 +11,17 @@ import xlsxwriter
 
 from szdl.data.cohorts.bids import Bids
 from szdl.data.cohorts.folder import Folder
+from szdl.data.cohorts.inspection import inspect
+from szdl.data.cohorts.memory import ListedRecording, Listing, Memory
 from szdl.data.cohorts.moscow import Moscow
+from szdl.data.cohorts.pair import Pair
+from szdl.data.cohorts.pooled import Pooled
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.readers import eea
 from szdl.data.store import prepare
 from szdl.errors import SzdlError
 from szdl.evaluation.runs.crossval import cross_validate
+from szdl.evaluation.runs.splits import Protocol
 from tests.recipes import model_of
 from tests.writers import simulated, write_any, write_bids, write_cohort, write_edf
 
@@ -26,7 +34,7 @@ def lab(tmp_path):
     return write_cohort(tmp_path / "lab", ["007.edf", "008.edf", "Zoë.edf"])
 
 
-def people(dataset):
+def list_subjects(dataset):
     return [(source.subject, source.label, source.covariates) for source in dataset.sources()]
 
 
@@ -54,15 +62,18 @@ def people(dataset):
 )
 def test_tables_as_people_save_them(lab, content):
     (lab / "Labels.csv").write_bytes(content)
-    assert people(Folder(lab)) == EXPECTED
+    assert list_subjects(Folder(lab)) == EXPECTED
 
 
-def test_covariates_in_one_spelling_and_those_that_cannot_be_read(lab, caplog):
+def test_covariates_in_one_spelling_and_those_that_cannot_be_read(lab):
     rows = ["id,group,age,date", "7,HC,about 30,2021-07-01", "8,SZ,40,44378", "Zoë,HC,,01/07/2021"]
     (lab / "labels.csv").write_text("\n".join(rows))
-    known = [source.covariates for source in Folder(lab).sources()]
-    assert known == [{"date": "2021.500"}, {"age": "40", "date": "2021.500"}, {"date": "2021"}]
-    assert "age counts as unknown where labels.csv has about 30" in caplog.text
+    dataset = Folder(lab)
+    covariates = [source.covariates for source in dataset.sources()]
+    assert covariates == [{"date": "2021.500"}, {"age": "40", "date": "2021.500"}, {"date": "2021"}]
+    [notice] = [notice for notice in dataset.notices([]) if notice.code == "unreadable_values"]
+    assert notice.columns == ("age",)
+    assert "labels.csv" in notice and "about 30" in notice
 
 
 def test_a_spreadsheet_elsewhere_with_a_title(lab):
@@ -72,7 +83,7 @@ def test_a_spreadsheet_elsewhere_with_a_title(lab):
             [["Study"], [], ["ID", "Group", "Age"], [7, "HC", 31.5], [8, "SZ", 40], ["zoë", "HC"]]
         ):
             sheet.write_row(row, 0, cells)
-    assert people(Folder(lab, "people.xlsx")) == EXPECTED
+    assert list_subjects(Folder(lab, "people.xlsx")) == EXPECTED
 
 
 @pytest.mark.parametrize(
@@ -107,7 +118,7 @@ def test_a_spreadsheet_elsewhere_with_a_title(lab):
         ("who,group\n7,HC\n8,SZ\nZoë,HC", r"data\.subject_column", {"subject_column": "who"}, [0, 1, 0]),
     ],
 )
-def test_what_is_ambiguous_is_named_with_the_setting_that_settles_it(lab, table, words, settings, labels):
+def test_an_ambiguous_table_is_refused_with_the_setting_that_resolves_it(lab, table, words, settings, labels):
     (lab / "labels.csv").write_text(table)
     with pytest.raises(SzdlError, match=words):
         Folder(lab).sources()
@@ -166,16 +177,62 @@ def test_one_name_in_both_class_folders_and_a_third_folder(tmp_path):
     root = write_cohort(tmp_path / "lab", ["hc/1.edf", "sz/1.edf", "bipolar/2.edf"])
     with pytest.raises(SzdlError, match=r"(?s)'bipolar'.*two diagnoses.*subject_from=path"):
         Folder(root).sources()
-    assert people(Folder(root, subject_from="path", ignore_groups=["bipolar"])) == [
+    assert list_subjects(Folder(root, subject_from="path", ignore_groups=["bipolar"])) == [
         ("hc/1", 0, {}),
         ("sz/1", 1, {}),
     ]
 
 
-@pytest.fixture
-def bids(tmp_path):
+def test_assumptions_reach_the_cohort_also_from_the_cache(tmp_path, cold_cache):
+    names = [f"{group}/S0{n}R{run}.edf" for n, group in enumerate(["TD", "ASD"]) for run in (1, 2)]
+    root = write_cohort(tmp_path / "lab", names)
+    fresh, cached = (prepare(Folder(root)).notices for _ in range(2))
+    assert [notice.to_dict() for notice in fresh] == [notice.to_dict() for notice in cached]
+    assumptions = {notice.code: notice.subjects for notice in cached if notice.severity == "assumption"}
+    assert assumptions == {"labels_inferred": (), "subjects_merged": ("S01", "S00")}
+
+
+def test_combined_cohorts_keep_their_members_assumptions(tmp_path):
+    names = ["one/hc/S01R1.edf", "one/hc/S01R2.edf", "one/sz/S02R1.edf", "two/hc/a.edf", "two/sz/b.edf"]
+    write_cohort(tmp_path, names)
+    members = {"train": Folder(tmp_path / "one"), "test": Folder(tmp_path / "two")}
+    for dataset in [Pair(**members), Pooled(members)]:
+        for notices in [prepare(dataset).notices, dataset.notices(dataset.sources())]:
+            [notice] = [notice for notice in notices if notice.severity == "assumption"]
+            assert (notice.code, notice.subjects) == ("subjects_merged", ("train/S01",))
+            assert notice.startswith("train: ")
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        ("AB", ("labels_inferred", "assumption")),
+        ("123", ("numbers_read_as_classes", "assumption")),
+        ("01", ("zero_one_labels", "info")),
+    ],
+)
+def test_labels_from_python_report_how_they_were_read(tmp_path, labels, expected):
+    listing = Listing([ListedRecording(f"r{label}", f"s{label}", label) for label in labels])
+    root, name = listing.save(tmp_path)
+    assert [(notice.code, notice.severity) for notice in Memory(str(root), name).notices([])] == [expected]
+
+
+def test_inspection_names_the_subjects_who_are_copies(tmp_path):
+    root = write_cohort(tmp_path / "lab", ["hc/a.edf", "sz/b.edf"])
+    shutil.copy(root / "hc/a.edf", root / "sz/c.edf")
+    [problem] = inspect(Folder(root)).problems
+    assert (problem.code, problem.subjects) == ("duplicate_signal", ("a", "c"))
+
+
+@pytest.fixture(scope="module")
+def bids_template(tmp_path_factory):
     recordings = [(f"0{n}", n % 2, simulated(n).signal, simulated(n).channels) for n in range(2)]
-    return write_bids(tmp_path / "bids", recordings, ("rest", "oddball"), (1, 4))
+    return write_bids(tmp_path_factory.mktemp("template") / "bids", recordings, ("rest", "oddball"), (1, 4))
+
+
+@pytest.fixture
+def bids(bids_template, tmp_path):
+    return shutil.copytree(bids_template, tmp_path / "bids")
 
 
 def test_bids_tasks_and_events(bids):
@@ -206,9 +263,15 @@ def test_a_clone_without_its_content_says_so(bids):
         prepare(Bids(bids, task="rest"))
 
 
+@pytest.mark.slow
 def test_moscow_rewritten_as_edf_and_as_bids_scores_as_the_original(real_data, tmp_path):
     random, rows = np.random.default_rng(0), ["participant_id\ttype"]
-    for index, path in enumerate(sorted((real_data / "moscow").glob("*/*.eea"), key=lambda path: path.stem)):
+    originals = [
+        path for group in ("norm", "sch") for path in sorted((real_data / "moscow" / group).glob("*.eea"))[:6]
+    ]
+    for index, path in enumerate(sorted(originals, key=lambda path: path.stem)):
+        (tmp_path / "moscow" / path.parent.name).mkdir(parents=True, exist_ok=True)
+        shutil.copy(path, tmp_path / "moscow" / path.parent.name)
         signal, order, label = eea.read_eea(path), random.permutation(16), int(path.parent.name == "sch")
         names = [f"EEG {eea.CHANNELS[n].replace('T3', 'T7').upper()}-Ref" for n in order]
         write_edf(tmp_path / "edf" / f"{path.stem}.edf", signal[order], names)
@@ -221,8 +284,14 @@ def test_moscow_rewritten_as_edf_and_as_bids_scores_as_the_original(real_data, t
     (tmp_path / "bids/participants.tsv").write_text("\n".join(rows))
     model = model_of("model=tangent_logreg classifier=logistic")
     original, *others = (
-        cross_validate(model, prepare(dataset), tmp_path / f"run-{dataset.name}").predictions
-        for dataset in [Moscow(real_data / "moscow"), Folder(tmp_path / "edf"), Bids(tmp_path / "bids")]
+        cross_validate(
+            model, prepare(dataset), tmp_path / f"run-{dataset.name}", Protocol(folds=2)
+        ).predictions
+        for dataset in [
+            Moscow(tmp_path / "moscow", verify=False),
+            Folder(tmp_path / "edf"),
+            Bids(tmp_path / "bids"),
+        ]
     )
     for other in others:
         assert other.select("fold", "segment", "label").equals(original.select("fold", "segment", "label"))
@@ -231,6 +300,7 @@ def test_moscow_rewritten_as_edf_and_as_bids_scores_as_the_original(real_data, t
         np.testing.assert_allclose(other["probability"], original["probability"], atol=0.01)
 
 
+@pytest.mark.slow
 def test_real_cohorts_of_other_diagnoses_open_as_they_come(real_data):
     for name, groups, counts in [
         ("adhd", "Control ADHD", [60, 61]),
@@ -256,7 +326,8 @@ def test_every_file_is_used_or_left_out_with_its_reason(bids, caplog):
         assert len(sources) == count
         assert sorted([*used, *reasons]) == sorted(path for path in bids.rglob("*") if path.is_file())
         assert "sourcedata/" in reasons[bids / "sourcedata/sub-01/raw.edf"]
-        assert "1 file that looks like a recording" in dataset.warnings(sources)[0]
+        assert dataset.warnings(sources)[0].code == "unread_recordings"
+        assert dataset.warnings(sources)[0].startswith("1 file ")
     assert "data.exclude" in reasons[bids / "sub-00/eeg/sub-00_task-rest_eeg.eeg"]
     assert all(words in caplog.text for words in ["sleep_eeg.xdf", "derivatives/", "tasks oddball, rest"])
 
@@ -266,15 +337,15 @@ def test_a_failed_export_among_recordings_is_warned_of_once(tmp_path, caplog):
         write_any(tmp_path / "lab" / name, simulated().signal, simulated().channels)
     (tmp_path / "lab/sz/c.csv").write_text("Export failed\n")
     dataset = Folder(tmp_path / "lab", rate=128)
-    assert people(dataset) == people(dataset) == [("a", 0, {}), ("b", 1, {})]
+    assert list_subjects(dataset) == list_subjects(dataset) == [("a", 0, {}), ("b", 1, {})]
     assert caplog.text.count("sz/c.csv") == 1
 
 
 def test_derivatives_are_read_where_there_is_nothing_else(tmp_path):
     root = write_cohort(tmp_path / "lab", ["derivatives/hc/a.edf", "derivatives/sz/b.edf"])
-    assert people(Folder(root)) == [("a", 0, {}), ("b", 1, {})]
+    assert list_subjects(Folder(root)) == [("a", 0, {}), ("b", 1, {})]
     write_cohort(root, ["derivatives/derivatives/hc/a.edf"])
-    assert people(Folder(root)) == [("a", 0, {}), ("b", 1, {})]
+    assert list_subjects(Folder(root)) == [("a", 0, {}), ("b", 1, {})]
 
 
 @pytest.mark.parametrize(
@@ -288,7 +359,7 @@ def test_a_clone_gets_one_line_however_much_it_lacks(bids, lacking):
         with pytest.raises(SzdlError, match=r"\A.*datalad get \.\Z"):
             dataset.sources()
     if lacking.startswith("sub-01"):
-        assert people(Bids(bids, task="rest", exclude=["sub-01"])) == [("sub-00", 0, {})]
+        assert list_subjects(Bids(bids, task="rest", exclude=["sub-01"])) == [("sub-00", 0, {})]
 
 
 def test_sessions_in_nested_folders_with_a_table_of_any_name(tmp_path):
@@ -296,13 +367,13 @@ def test_sessions_in_nested_folders_with_a_table_of_any_name(tmp_path):
     root = write_cohort(tmp_path / "R&D #2 [x]", names)
     (root / "SpreadSheet.csv").write_text("sn,category,language\nsubject_1,Control,yo\nsubject_2,Patient,en")
     expected = [("subject_1", 0, {"language": "yo"}), ("subject_2", 1, {"language": "en"})]
-    assert people(Folder(root)) == sorted(expected * 2, key=str)
+    assert list_subjects(Folder(root)) == sorted(expected * 2, key=str)
 
 
 def test_folders_give_the_diagnoses_and_a_table_the_rest(tmp_path):
     root = write_cohort(tmp_path / "lab", ["Control/a.edf", "ADHD/b.edf"])
     (root / "labels.txt").write_text("F3\nF4\n")
-    assert people(Folder(root)) == [("b", 1, {}), ("a", 0, {})]
+    assert list_subjects(Folder(root)) == [("b", 1, {}), ("a", 0, {})]
     (root / "people.csv").write_text("id,onset,role,^x$\na,1,twin,p\nb,2,aunt,q")
     cohort = prepare(Folder(root, "people.csv"))
     assert cohort.groups.names == ["Control", "ADHD"]

@@ -1,4 +1,4 @@
-"""Who is one person: in paths, in tables, and across cohorts."""
+"""Which recordings are from one subject: by paths, by tables, and across cohorts."""
 
 from dataclasses import replace
 
@@ -6,13 +6,15 @@ import numpy as np
 import polars as pl
 import pytest
 
+from szdl.data.cohorts.demo import Demo
 from szdl.data.cohorts.folder import Folder
-from szdl.data.cohorts.namesakes import with_namesakes
+from szdl.data.cohorts.namesakes import link_namesakes
 from szdl.data.cohorts.pair import Pair
 from szdl.data.cohorts.pooled import Pooled
-from szdl.data.labels.diagnoses import Classes, read_diagnoses
-from szdl.data.labels.kin import named_relatives
-from szdl.data.labels.roster import draw_up
+from szdl.data.infer.classes import Classes
+from szdl.data.infer.columns import link_named_relatives
+from szdl.data.labels.diagnoses import read_diagnoses
+from szdl.data.manifest import build_manifest
 from szdl.data.store import prepare
 from tests.data.test_likeness import visits
 from tests.writers import write_cohort
@@ -20,22 +22,22 @@ from tests.writers import write_cohort
 NAMES = ["anna", "bert", "carl", "dora", "emil", "fred"]
 
 
-def laid_out(layout, marks, table=None):
-    """Six people, each with a recording for each mark; and who is taken for whom."""
+def infer_subjects(layout, tags, table=None):
+    """Give six people a recording per tag. Return the pairs (person, inferred subject), and the manifest."""
     names = {
-        layout.format(g=["hc", "sz"][n // 3], n=n + 1, name=NAMES[n], m=mark, odd=n % 2) + ".edf": n
+        layout.format(g=["hc", "sz"][n // 3], n=n + 1, name=NAMES[n], m=tag, odd=n % 2) + ".edf": n
         for n in range(6)
-        for mark in marks
+        for tag in tags
     }
-    roster = draw_up(list(names), table, Classes(), "auto", [])
-    assert not roster.problems
-    return {(names[entry.name], entry.subject) for entry in roster.entries}, roster
+    manifest = build_manifest(list(names), table, Classes(), "auto", [])
+    assert not manifest.problems
+    return {(names[entry.name], entry.subject) for entry in manifest.entries}, manifest
 
 
 @pytest.mark.parametrize(
-    ("layout", "marks"),
+    ("layout", "tags"),
     [
-        *((f"{{g}}/S0{{n}}{mark}{{m}}", "12") for mark in ["R", "run", "ses", "V", "T", "S", "-", ".", "-R"]),
+        *((f"{{g}}/S0{{n}}{tag}{{m}}", "12") for tag in ["R", "run", "ses", "V", "T", "S", "-", ".", "-R"]),
         ("{g}/P0{n}{m}", ["", "b"]),
         ("{g}/10{n}{m}", ["EO", "EC"]),
         ("{g}/s0{n}{m}", ["pre", "post"]),
@@ -66,14 +68,15 @@ def laid_out(layout, marks, table=None):
         ("{g}/{g}ward/sub-0{n}_{m}", ["a"]),
     ],
 )
-def test_each_person_is_one_subject_however_their_recordings_are_marked(layout, marks):
-    found, roster = laid_out(layout, marks)
+def test_each_person_is_one_subject_however_their_recordings_are_tagged(layout, tags):
+    found, manifest = infer_subjects(layout, tags)
     assert len(found) == len({subject for _, subject in found}) == 6
-    assert "data.subject_from" in " ".join(roster.notes)
+    assert "data.subject_from" in " ".join(manifest.notes)
+    assert {note.severity for note in manifest.notes} == {"assumption"}
 
 
 @pytest.mark.parametrize(
-    ("layout", "marks"),
+    ("layout", "tags"),
     [
         *(
             (layout, [""])
@@ -95,43 +98,45 @@ def test_each_person_is_one_subject_however_their_recordings_are_marked(layout, 
         ("{g}/site1_s0{n}/{name}_{m}", ["a", "b"]),
     ],
 )
-def test_plain_layouts_are_read_without_a_word(layout, marks):
-    found, roster = laid_out(layout, marks)
+def test_plain_layouts_are_read_without_a_notice(layout, tags):
+    found, manifest = infer_subjects(layout, tags)
     assert len(found) == len({subject for _, subject in found}) == 6
-    assert roster.notes == roster.warnings == []
+    assert manifest.notes == manifest.warnings == []
 
 
 @pytest.fixture
 def table(tmp_path):
-    def read(header, row, marks=("",)):
-        rows = [row.format(n=n + 1, m=mark, g=["hc", "sz"][n // 3]) for n in range(6) for mark in marks]
+    def read(header, row, tags=("",)):
+        rows = [row.format(n=n + 1, m=tag, g=["hc", "sz"][n // 3]) for n in range(6) for tag in tags]
         (tmp_path / "t.csv").write_text("\n".join([header, *rows]))
         return read_diagnoses(tmp_path / "t.csv", Classes(), None, None, None)
 
     return read
 
 
-def test_marks_in_the_files_of_a_table_or_in_the_table_itself(table):
+def test_session_tags_in_the_files_of_a_table_or_in_the_table_itself(table):
     people = {(n, f"S0{n + 1}") for n in range(6)}
     for layout in ["S0{n}R{m}", "run{m}_S0{n}", "S0{n}S{m}"]:
-        assert laid_out(layout, "12", table("id,group", "S0{n},{g}"))[0] == people
-    assert laid_out("S0{n}R{m}", "12", table("id,group", "S0{n}R{m},{g}", "12"))[0] == people
+        assert infer_subjects(layout, "12", table("id,group", "S0{n},{g}"))[0] == people
+    assert infer_subjects("S0{n}R{m}", "12", table("id,group", "S0{n}R{m},{g}", "12"))[0] == people
     for layout in ["S0{n}_run{m}", "S0{n}/E{n}{m}"]:
-        assert laid_out(layout, "12", table("file,group", layout + ".edf,{g}", "12"))[0] == people
-    found, roster = laid_out("S0{n}{m}", "AB", table("id,group", "S0{n}{m},{g}", "AB"))
+        assert infer_subjects(layout, "12", table("file,group", layout + ".edf,{g}", "12"))[0] == people
+    found, manifest = infer_subjects("S0{n}{m}", "AB", table("id,group", "S0{n}{m},{g}", "AB"))
     assert len(found) == 12
-    assert all(words in roster.warnings[0] for words in ["S01A and S01B", "design.together"])
+    assert manifest.warnings[0].code == "similar_subject_ids"
+    assert all(words in manifest.warnings[0] for words in ["S01A and S01B", "design.together"])
 
 
-def test_a_diagnosis_that_changes_between_marked_runs_stops_the_run():
+def test_a_diagnosis_that_changes_between_tagged_runs_stops_the_run():
     names = ["hc/S01R1.edf", "sz/S01R2.edf", "hc/S02R1.edf", "hc/S02R2.edf", "sz/S03R1.edf"]
-    [problem] = draw_up(names, None, Classes(), "auto", []).problems
+    [problem] = build_manifest(names, None, Classes(), "auto", []).problems
     assert all(words in problem for words in [*names[:2], "data.exclude"])
     everyone = [f"{group}/S0{n}R{run}.edf" for n in (1, 2, 3) for run, group in enumerate(["hc", "sz"])]
-    assert "S01R0 and S01R1" in draw_up(everyone, None, Classes(), "auto", []).warnings[0]
+    [warning] = build_manifest(everyone, None, Classes(), "auto", []).warnings
+    assert (warning.code, warning.subjects[:2]) == ("similar_subject_ids", ("S01R0", "S01R1"))
 
 
-def test_families_arrive_whole_and_are_never_the_subject(tmp_path):
+def test_family_ids_stay_distinct_and_are_never_the_subject(tmp_path):
     root = write_cohort(tmp_path / "lab", [f"{n}.edf" for n in range(1, 6)])
     rows = ["1,1,HC", "2,2,HC", "1.1,3,SZ", "1.10,4,SZ", "12a,5,SZ"]
     (root / "labels.csv").write_text("\n".join(["family_id,record_id,group", *rows]))
@@ -140,13 +145,13 @@ def test_families_arrive_whole_and_are_never_the_subject(tmp_path):
 
 
 def test_a_column_that_names_a_relative_links_the_two():
-    assert named_relatives([("s1", {"cotwin": "S02"}), ("s2", {}), ("s3", {"cotwin": "s9"})]) == [
+    assert link_named_relatives([("s1", {"cotwin": "S02"}), ("s2", {}), ("s3", {"cotwin": "s9"})]) == [
         ("s1", "s2")
     ]
     counts = [
         (str(n), {"siblings": "2", "twin": str(1 + n % 2), "parent_education": "3"}) for n in range(1, 7)
     ]
-    assert named_relatives(counts) == []
+    assert link_named_relatives(counts) == []
 
 
 def two_cohorts(first, second, people):
@@ -157,22 +162,24 @@ def two_cohorts(first, second, people):
 
 
 def test_namesakes_are_judged_by_their_signals():
-    members, numbered = {"a": None, "b": None}, [f"s{n:02d}" for n in range(1, 17)]
+    members, numbered = {"a": Demo(), "b": Demo()}, [f"s{n:02d}" for n in range(1, 17)]
     strangers = two_cohorts(numbered[:12], numbered[:12], range(24))
-    assert with_namesakes(strangers, members, "auto") is strangers
-    assert len(with_namesakes(strangers, members, "same").links) == 12
+    assert link_namesakes(strangers, members, "auto") is strangers
+    assert len(link_namesakes(strangers, members, "same").links) == 12
     again = two_cohorts(numbered[:12], numbered[:12], [*range(12), *range(12)])
-    assert len(with_namesakes(again, members, "auto").links) == 12
-    assert with_namesakes(again, members, "different") is again
-    some_again = with_namesakes(
+    assert len(link_namesakes(again, members, "auto").links) == 12
+    assert link_namesakes(again, members, "different") is again
+    some_again = link_namesakes(
         two_cohorts(numbered[:12], numbered[8:], [*range(12), *range(8, 16)]), members, "auto"
     )
     assert some_again.links == [(f"a/{name}", f"b/{name}") for name in numbered[8:12]]
-    unsettled = with_namesakes(two_cohorts(numbered[:12], numbered[8:], range(20)), members, "auto")
+    unsettled = link_namesakes(two_cohorts(numbered[:12], numbered[8:], range(20)), members, "auto")
     assert not unsettled.links
+    assert unsettled.caveats[0].code == "same_ids_undecided"
     assert all(words in unsettled.caveats[0] for words in ["s09, s10, s11, s12", "design.namesakes=same"])
 
 
+@pytest.mark.slow
 def test_people_in_both_real_cohorts_are_linked(real_data):
     first, second = (
         Folder(real_data / "studies/shared-test-subjects" / name) for name in ("first", "second")

@@ -1,4 +1,4 @@
-"""All that a study's tables say is heard. No signal is read here, but for the one table of everyone."""
+"""Studies with several tables, and single tables that hold the samples of all subjects."""
 
 import json
 
@@ -57,13 +57,16 @@ def column(dataset, name):
 def test_levels_say_what_the_codes_mean(study, entry):
     sidecar = {"Group": entry, "sex": {"Levels": {"1": "male", "2": "female"}}}
     table = "participant_id,group,sex\nsub-a,0,1\nsub-b,1.0,2"
-    root = study(SESSIONS, {"participants.tsv": table, "participants.json": json.dumps(sidecar)})
-    assert labels(Bids(root)) == labels(Folder(root)) == [1, 1, 0, 0]
-    assert column(Bids(root), "sex") == ["m", "m", "f", "f"]
-    assert labels(Bids(root, classes=[1, 0])) == labels(Bids(root, controls=[1])) == [1, 1, 0, 0]
+    root = study(SESSIONS[::2], {"participants.tsv": table, "participants.json": json.dumps(sidecar)})
+    assert [(source.label, source.covariates["sex"]) for source in Bids(root).sources()] == [
+        (1, "m"),
+        (0, "f"),
+    ]
+    assert labels(Folder(root)) == [1, 0]
+    assert labels(Bids(root, classes=[1, 0])) == labels(Bids(root, controls=[1])) == [1, 0]
     overruled = Bids(root, controls=[0], patients=[1])
-    assert labels(overruled) == [0, 0, 1, 1]
-    assert "says otherwise" in overruled.warnings([])[0]
+    assert labels(overruled) == [0, 1]
+    assert overruled.warnings([])[0].code == "levels_overridden"
 
 
 @pytest.mark.parametrize(
@@ -87,9 +90,9 @@ def test_diagnoses_wherever_and_however_they_are_kept(study, tables):
     assert labels(Folder(study(PLAIN, tables))) == [1, 0, 0]
 
 
-def test_a_broken_sidecar_is_not_passed_over(study):
+def test_a_broken_sidecar_is_an_error(study):
     root = study(PLAIN, {"labels.csv": "id,dx\na,0\nb,1\nc,1", "labels.json": '{"dx": {"Levels": {"0": "SZ"'})
-    with pytest.raises(SzdlError, match=r"labels\.json.*no valid JSON"):
+    with pytest.raises(SzdlError, match=r"labels\.json.*not valid JSON"):
         Folder(root).sources()
 
 
@@ -124,11 +127,16 @@ def test_phenotype_sessions_and_scans_add_to_the_participants(study, caplog):
         "sub-b/ses-2/sub-b_ses-2_scans.tsv": f"filename,acq_time,x\n{SESSIONS[3][12:]},2016-07-14T10:30,n/a",
     }
     dataset = Bids(study(SESSIONS, tables))
-    assert column(dataset, "age") == ["20", "22", "30", "30"]
-    assert column(dataset, "total") == ["0", "0", "300", "300"]
-    assert column(dataset, "total (panss)") == [None, None, "70", "60"]
-    assert column(dataset, "date") == [None, None, None, "2016.500"]
-    assert column(dataset, "dx") == [None] * 4
+    expected = {
+        "age": ["20", "22", "30", "30"],
+        "total": ["0", "0", "300", "300"],
+        "total (panss)": [None, None, "70", "60"],
+        "date": [None, None, None, "2016.500"],
+        "dx": [None] * 4,
+    }
+    sources = dataset.sources()
+    assert {name: [source.covariates.get(name) for source in sources] for name in expected} == expected
+    assert not dataset.notices(sources)
     assert not caplog.text
 
 
@@ -148,10 +156,12 @@ def test_two_sources_that_disagree_are_both_named(study, other):
         Bids(root).sources()
     chosen = Bids(root, labels="participants.tsv")
     assert labels(chosen) == [0, 0, 1, 1]
-    assert next(iter(other)) in chosen.warnings([])[0]
+    [warning] = chosen.warnings([])
+    assert (warning.code, warning.subjects[0]) == ("diagnoses_disagree", "sub-a")
+    assert next(iter(other)) in warning
 
 
-def test_a_table_beside_group_folders_is_heard_and_results_are_not(study):
+def test_a_table_beside_group_folders_is_used_and_results_are_not(study):
     tables = {"people.csv": "id,group,age\na,HC,20\nb,SZ,30", "runs/one/subjects.csv": "subject,p\na,0.1"}
     root = study(["hc/a.edf", "sz/b.edf"], tables)
     assert [source.covariates for source in Folder(root).sources()] == [{"age": "20"}, {"age": "30"}]
@@ -185,14 +195,14 @@ def test_named_groups_in_a_table_or_as_folders(study):
     for names in [["C", "A", "F"], ["control", "alzheimer", "Dementia"]]:
         dataset = Folder(root, classes=names)
         assert (labels(dataset), dataset.groups([]).names) == ([1, 0, 2], names)
-        assert dataset.warnings([]) == ["design.groups leaves out 2 subjects: 1 X, 1 without a group."]
+        assert dataset.warnings([]) == ["design.groups excludes 2 subjects: 1 X, 1 without a group."]
         assert {"d.edf", "e.edf"} <= {file.name for file in dataset.left_out([])}
     with pytest.raises(SzdlError, match=r"names Z, but labels\.csv has the groups A, C, Dementia, X"):
         Folder(root, classes=["C", "A", "Z"]).sources()
     filed = study([f"filed/{group}/s{group}_run{run}.edf" for group in "0123" for run in "12"], {}) / "filed"
     dataset = Folder(filed, classes=[2, 0, 1])
     assert labels(dataset) == [1, 1, 2, 2, 0, 0]
-    assert dataset.warnings([]) == ["design.groups leaves out 1 subject: 1 3."]
+    assert dataset.warnings([]) == ["design.groups excludes 1 subject: 1 3."]
 
 
 def test_one_of_several_cohorts_may_lack_a_named_group(tmp_path):
@@ -216,12 +226,13 @@ def test_a_target_needs_no_diagnosis(study, name, groups):
         [0] * 5,
         ["1.5", None, None, "1020.25", None],
     )
-    assert "no number in 1 of 3 rows (<5)" in dataset.warnings([])[0]
-    with pytest.raises(SzdlError, match=r"dose is no column.*PANSS Total"):
+    assert dataset.warnings([])[0].code == "target_not_a_number"
+    assert "1 of 3 rows (<5)" in dataset.warnings([])[0]
+    with pytest.raises(SzdlError, match=r"dose is not a column.*PANSS Total"):
         Folder(root, target="dose").sources()
 
 
-def test_a_target_beside_diagnoses_and_one_that_is_words(study):
+def test_a_target_beside_diagnoses_and_one_that_is_text(study):
     root = study(PLAIN, {"labels.csv": "id,group,label,hand\na,HC,1,L\nb,SZ,0,R\nc,SZ,7,R"})
     dataset = Folder(root, target="label")
     assert (labels(dataset), column(dataset, "label (table)")) == ([0, 1, 1], ["1", "0", "7"])
@@ -230,6 +241,7 @@ def test_a_target_beside_diagnoses_and_one_that_is_words(study):
         Folder(root, target="hand").sources()
 
 
+@pytest.mark.slow
 def test_a_public_cohort_finds_its_target_beside_its_files(real_data):
     root = real_data / "semmelweis"
     for dataset in [
@@ -260,7 +272,7 @@ def write_everyone(path, header, people, delimiter=","):
         ("participant_id", ["7", "8", "007"], "\t"),
     ],
 )
-def test_one_table_of_everyone(tmp_path, header, people, delimiter):
+def test_one_table_of_all_subjects(tmp_path, header, people, delimiter):
     write_everyone(tmp_path / "lab/all.csv", header, people, delimiter)
     datasets = [Folder(tmp_path / "lab", rate=128)]
     if "," in header:

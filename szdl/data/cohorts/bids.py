@@ -1,4 +1,4 @@
-"""A BIDS folder. The readers apply each recording's sidecars."""
+"""A user's own recordings in a BIDS folder. The readers apply each recording's sidecars."""
 
 from dataclasses import dataclass, fields
 from pathlib import Path
@@ -6,47 +6,67 @@ from typing import ClassVar, Self
 
 from szdl.data.cohorts._inventory import Inventory, entity, take_inventory
 from szdl.data.cohorts.folder import Folder
-from szdl.data.cohorts.study import Study
-from szdl.data.labels.diagnoses import subject_key
-from szdl.data.labels.roster import BIDS_SUBJECT
+from szdl.data.infer.spellings import normalize_subject_id
+from szdl.data.infer.tables import TableFinder
+from szdl.data.manifest import BIDS_SUBJECT
 from szdl.errors import SzdlError, format_list
 
 
 @dataclass
 class Bids(Folder):
-    """The EEG recordings of one ``task`` (``*`` takes all), and of one ``session`` or of all."""
+    """The EEG recordings of a BIDS dataset (``data=bids``). It takes all settings of ``Folder``.
+
+    Args:
+        task: The task to read, or ``*`` for all. It may be omitted if the dataset has only one.
+        session: The session to read. By default all are read.
+    """
 
     task: str | None = None
     session: str | None = None
     subject_from: str = BIDS_SUBJECT
 
     name = "bids"
-    _identifying: ClassVar[tuple[str, ...]] = ("channels.tsv", "events.tsv")
+    _identifying_sidecars: ClassVar[tuple[str, ...]] = ("channels.tsv", "events.tsv")
 
     @classmethod
-    def like(cls, dataset: Folder, task: str | None = None) -> Self:
-        """The same folder and settings, read as BIDS."""
-        settings = {own.name: getattr(dataset, own.name) for own in fields(dataset)}
+    def from_folder(cls, dataset: Folder, task: str | None = None) -> Self:
+        """Create a dataset that reads the same folder as BIDS.
+
+        Args:
+            dataset: The dataset whose settings are copied.
+            task: The task to read, unless ``dataset`` has one.
+
+        Returns:
+            The new dataset.
+        """
+        settings = {field.name: getattr(dataset, field.name) for field in fields(dataset)}
         if dataset.subject_from == "auto":
             del settings["subject_from"]
         settings["task"] = settings.get("task") or task
         return cls(**settings)
 
     def table(self, folder: Path) -> Path:
-        return self._named_table(folder) or folder / "participants.tsv"
+        """Return the table that ``labels`` names, or else the participants.tsv of ``folder``."""
+        return self._find_stated_table(folder) or folder / "participants.tsv"
 
-    def _first_table(self, study: Study) -> Path | None:
-        """Without participants.tsv, the diagnoses may be in phenotype/ or in the tables of sessions."""
-        table = self.table(study.inventory.folder)
-        if table.exists() or table.is_symlink():
-            return table
-        if not study.tables(None)[0] and not self.target:
-            raise SzdlError(f"The table {table} does not exist. Name the diagnoses with data.labels=FILE.")
+    def _find_main_table(self, finder: TableFinder) -> Path | None:
+        """Use participants.tsv. Without it, phenotype/ or the tables of sessions may have the diagnoses."""
+        path = self.table(finder.inventory.folder)
+        if path.exists() or path.is_symlink():
+            return path
+        other_table, _ = finder.read_tables(None)
+        if not other_table and not self.target:
+            raise SzdlError(
+                f"The table {path} does not exist. Give a table of diagnoses with data.labels=FILE."
+            )
         return None
 
-    def _inventory(self, folder: Path) -> Inventory:
-        inventory = take_inventory(_top(folder), self.options, self._named_table(folder))
-        misplaced = [path for path in inventory.recordings if not _is_eeg(path.relative_to(inventory.folder))]
+    def _take_inventory(self, folder: Path) -> Inventory:
+        """Keep the recordings that are where BIDS puts EEG, and that are of the task and session."""
+        inventory = take_inventory(_find_bids_root(folder), self.options, self._find_stated_table(folder))
+        misplaced = [
+            path for path in inventory.recordings if not _is_bids_eeg(path.relative_to(inventory.folder))
+        ]
         inventory.pass_over(misplaced, "it is not at sub-*/eeg/*_eeg.*, where BIDS has its EEG")
         if not inventory.recordings:
             raise SzdlError(
@@ -58,30 +78,31 @@ class Bids(Folder):
             raise SzdlError(
                 f"{folder} has the tasks {format_list(tasks, 10)}. Choose one with data.task=NAME."
             )
-        _keep(inventory, "task", "task", self.task)
-        _keep(inventory, "session", "ses", self.session)
+        _filter_by_entity(inventory, "task", "task", self.task)
+        _filter_by_entity(inventory, "session", "ses", self.session)
         return inventory
 
 
-def _top(folder: Path) -> Path:
-    """A zip file mostly holds the set within one folder."""
-    inner = {path.parent for path in folder.glob("*/dataset_description.json")}
-    return inner.pop() if len(inner) == 1 and not any(folder.glob("sub-*")) else folder
+def _find_bids_root(folder: Path) -> Path:
+    """Step into the single subfolder that holds the dataset, as a zip file usually has one."""
+    subfolders = {path.parent for path in folder.glob("*/dataset_description.json")}
+    return subfolders.pop() if len(subfolders) == 1 and not any(folder.glob("sub-*")) else folder
 
 
-def _is_eeg(path: Path) -> bool:
+def _is_bids_eeg(path: Path) -> bool:
     return path.parts[0].startswith("sub-") and path.match("eeg/sub-*_eeg.*")
 
 
-def _keep(inventory: Inventory, setting: str, key: str, wanted: str | None) -> None:
+def _filter_by_entity(inventory: Inventory, setting: str, key: str, wanted: str | None) -> None:
+    """Exclude the recordings whose BIDS entity ``key`` differs from the value of ``data.<setting>``."""
     if wanted in (None, "*"):
         return
-    values = {path: entity(path, key) for path in inventory.recordings}
-    sought = subject_key(str(wanted).removeprefix(f"{key}-"))
-    others = [path for path, value in values.items() if subject_key(value) != sought]
-    if len(others) == len(values):
-        present = format_list(inventory.entities(key), 10)
+    # The normalization of subject IDs also makes the sessions 1 and 01 equal.
+    wanted_key = normalize_subject_id(str(wanted).removeprefix(f"{key}-"))
+    others = [path for path in inventory.recordings if normalize_subject_id(entity(path, key)) != wanted_key]
+    if len(others) == len(inventory.recordings):
+        available = format_list(inventory.entities(key), 10)
         raise SzdlError(
-            f"{inventory.folder} has no {setting} {wanted} (it has {present}). Check data.{setting}."
+            f"{inventory.folder} has no {setting} {wanted} (it has {available}). Check data.{setting}."
         )
     inventory.pass_over(others, f"it is not of data.{setting}={wanted}", warn=False)

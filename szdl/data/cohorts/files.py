@@ -1,6 +1,5 @@
-"""What cohorts of ordinary EEG files share."""
+"""The base class of datasets whose recordings are ordinary EEG files."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,72 +10,103 @@ from szdl.data.readers.base import Header, ReadOptions
 from szdl.data.readers.channels import common_channels, front_to_back, site
 from szdl.data.recording import Dataset, Recording, Source
 from szdl.errors import SzdlError, condense_problems, format_list, raise_all
+from szdl.notices import Notice, notify
 
-log = logging.getLogger(__name__)
 
+def list_usable_channels(name: str, header: Header) -> list[str]:
+    """List a file's EEG channels, except the bad ones that cannot be interpolated.
 
-def usable_channels(name: str, header: Header) -> list[str]:
-    """A file's EEG channels, less the bad ones that cannot be rebuilt."""
+    Args:
+        name: What to call the recording in an error.
+        header: The file's header.
+
+    Returns:
+        The channels' names, in the file's order.
+    """
     channels = header.eeg_channels(name)
-    lost = beyond_repair([channel for channel in header.details if channel.name in channels])
-    if len(set(lost)) == len(channels):
-        raise SzdlError(f"{name} marks every EEG channel as bad. Leave it out with data.exclude=[...].")
-    return [channel for channel in channels if channel not in lost]
+    unusable = beyond_repair([channel for channel in header.details if channel.name in channels])
+    if len(set(unusable)) == len(channels):
+        raise SzdlError(f"{name} marks every EEG channel as bad. Exclude it with data.exclude=[...].")
+    return [channel for channel in channels if channel not in unusable]
 
 
 @dataclass
 class FileDataset(Dataset):
-    """Each source is a file that ``szdl.data.readers`` can open."""
+    """A dataset in which each source is a file that ``szdl.data.readers`` can open.
+
+    A subclass needs to implement only ``sources``.
+    """
 
     @property
     def options(self) -> ReadOptions:
+        """The settings for opening the files."""
         return ReadOptions()
 
     def header(self, source: Source) -> Header:
+        """Open a source's file and return its header."""
         return open_recording(source.files[0], self.options)
 
     def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
+        """Read a recording, and check its unit and quality. See ``Dataset.read``."""
         recording = read_recording(
             source.files[0], channels, self.options, name=source.name, header=self.header(source)
         )
         return vetted(recording, unit_stated=self.options.unit is not None)
 
-    def montages(self, sources: Sequence[Source]) -> dict[str, tuple[list[str], float]]:
-        """Each readable recording's EEG channels and their rate. Reading the others reports them."""
+    def read_montages(self, sources: Sequence[Source]) -> dict[str, tuple[list[str], float]]:
+        """Read the usable EEG channels of each recording from its header.
+
+        A file that cannot be opened is skipped, because reading it later reports the error. Only if no file
+        can be opened are the errors raised here.
+
+        Args:
+            sources: The recordings.
+
+        Returns:
+            By recording: the channels' names, and their highest sampling rate in hertz.
+        """
         montages, problems = {}, []
         for source in sources:
             try:
                 header = self.header(source)
-                channels = usable_channels(source.name, header)
+                channels = list_usable_channels(source.name, header)
             except SzdlError as error:
                 problems.append(str(error))
                 continue
-            pairs = zip(header.details, header.rates, strict=True)
-            rates = [rate for channel, rate in pairs if channel.name in channels]
+            channel_rates = zip(header.details, header.rates, strict=True)
+            rates = [rate for channel, rate in channel_rates if channel.name in channels]
             montages[source.name] = channels, max(rates or header.rates)
         if not montages:
             raise_all(condense_problems(problems, [source.name for source in sources]))
         return montages
 
     def channels(self, sources: Sequence[Source]) -> list[str]:
-        """Those that all recordings have, in an order that does not depend on any file's own."""
-        montages = {name: channels for name, (channels, _) in self.montages(sources).items()}
+        """Return the channels that all recordings have, from front to back whatever the files' order."""
+        montages = {name: channels for name, (channels, _) in self.read_montages(sources).items()}
         shared = common_channels(list(montages.values()))
-        poorest = min(montages, key=lambda name: len(montages[name]))
         if not shared:
+            smallest = min(montages, key=lambda name: len(montages[name]))
             raise SzdlError(
-                f"The recordings have no EEG channel in common ({poorest} has {format_list(montages[poorest])}). "
-                "Leave some out with data.exclude=[...]."
+                f"The recordings have no EEG channel in common ({smallest} has "
+                f"{format_list(montages[smallest])}). Exclude the odd ones with data.exclude=[...]."
             )
-        if lost := sorted(
-            {site(name) for channels in montages.values() for name in channels} - set(map(site, shared))
-        ):
-            log.warning(
-                "Not every recording has a usable %s, so only the %d channels in common are used.",
-                format_list(lost, 8),
-                len(shared),
+        all_channels = {site(name) for channels in montages.values() for name in channels}
+        if dropped := sorted(all_channels - set(map(site, shared))):
+            text = (
+                f"Not every recording has a usable {format_list(dropped, 8)}, so only the {len(shared)} "
+                "channels in common are used. To choose the channels, set data.channels=[...]."
             )
+            notify(Notice("channels_not_shared", "assumption", text))
         return front_to_back(shared)
 
     def sfreq(self, sources: Sequence[Source]) -> float:
-        return min(rate for _, rate in self.montages(sources).values())
+        """Return the lowest sampling rate among the recordings, in hertz."""
+        return min(rate for _, rate in self.read_montages(sources).values())
+
+
+def to_string_list(setting: object) -> list[str]:
+    """Convert a setting that may be None, one value or a list, such as ``data.exclude=7``, to strings."""
+    if setting is None:
+        return []
+    values = setting if isinstance(setting, list | tuple) else [setting]
+    return [str(value) for value in values]

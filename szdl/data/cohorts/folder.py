@@ -1,65 +1,87 @@
-"""A lab's own recordings, with diagnoses from class folders or from a table."""
+"""A user's own recordings in a folder, with diagnoses from the names of subfolders or from a table."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path, PurePosixPath
 from typing import ClassVar
 
 from szdl.data.cohorts._inventory import Inventory, how_to_fetch, is_dangling, take_inventory
 from szdl.data.cohorts.archives import folder_at
-from szdl.data.cohorts.files import FileDataset
-from szdl.data.cohorts.one_table import holds_people
-from szdl.data.cohorts.study import Study
-from szdl.data.labels._dates import ORDERS
-from szdl.data.labels._paths import mentions, stated_subject, subject_pattern
-from szdl.data.labels._spellings import word
-from szdl.data.labels.diagnoses import Classes, Reading, subject_key
+from szdl.data.cohorts.files import FileDataset, to_string_list
+from szdl.data.cohorts.one_table import holds_several_subjects
+from szdl.data.infer.classes import Classes
+from szdl.data.infer.columns import link_named_relatives
+from szdl.data.infer.paths import (
+    compile_subject_pattern,
+    extract_subject,
+    list_path_names,
+    strip_session_tags,
+)
+from szdl.data.infer.spellings import normalize_subject_id, normalize_token
+from szdl.data.infer.tables import TableFinder
+from szdl.data.labels.dates import DATE_ORDERS
+from szdl.data.labels.diagnoses import TableReader
 from szdl.data.labels.groups import Groups
-from szdl.data.labels.kin import named_relatives
-from szdl.data.labels.occasions import without_marks
-from szdl.data.labels.roster import Roster, draw_up
+from szdl.data.manifest import Manifest, build_manifest
 from szdl.data.readers import files_of
 from szdl.data.readers.base import ReadOptions
-from szdl.data.recording import LeftOut, Source
+from szdl.data.recording import ExcludedFile, Source
 from szdl.errors import SzdlError, condense_problems, format_list, raise_all, require_choice
+from szdl.notices import Notice, as_notice, unique_notices
 from szdl.specs import added
 
 log = logging.getLogger(__name__)
 
 _SIDECARS = ("channels.tsv", "events.tsv", "electrodes.tsv", "eeg.json", "coordsystem.json", "events.json")
+# The command line may give these as numbers, such as data.label_column=2024.
+_TEXT_SETTINGS = ("subject_column", "label_column", "subject_from", "variable", "time_column", "target")
 
 
 @dataclass
-class _Survey:
-    """``files`` holds all that belongs to each recording; ``unread`` counts those that only look like one."""
+class _Scan:
+    """What was found in the folder.
+
+    Attributes:
+        paths: The file to open for each recording whose content is present, by the recording's name.
+        manifest: The recordings' subjects and labels.
+        files: All files of each recording, including its sidecars.
+        n_unread: The number of files that look like recordings but cannot be read.
+    """
 
     paths: dict[str, Path]
-    roster: Roster
+    manifest: Manifest
     files: dict[str, list[Path]]
-    unread: int
+    n_unread: int
 
 
 @dataclass
 class Folder(FileDataset):
-    """Every recording under ``root``, at any depth. ``root`` may also be one table of everyone's samples.
+    """Every recording under a folder, at any depth (``data=folder``).
+
+    Subjects and labels are inferred from the paths and tables where the settings do not state them.
+    ``notices`` lists what was assumed.
 
     Args:
-        labels: the table of diagnoses; by default a ``participants.*`` or ``labels.*`` under ``root``.
-        subject_column, label_column: the table's columns, where their names do not settle it.
-        controls, patients, ignore_groups: names of groups, in the table or of folders. One of the first two
-            adds to the usual names; both together pick the two groups to compare.
-        subject_from: ``auto``, the file's ``stem``, its ``folder``, its whole ``path``, or a regular
-            expression whose group picks the subject out of the path.
-        exclude: subjects or files to leave out.
-        date_order: ``dmy``, ``mdy`` or ``ymd``, for a table whose dates do not show it.
-        rate, unit, columns, encoding, variable, time_column, keep_constant: see ``ReadOptions``.
-        classes: the groups to tell apart, in the order of their labels. Any other is left out.
-        target: a column of numbers to predict. With it, nobody needs a diagnosis.
+        root: The folder, a zip file of it, or one table with the samples of all subjects.
+        labels: The table of diagnoses. By default it is a ``participants.*`` or ``labels.*`` under ``root``.
+        subject_column: The table's column of subjects, if its header does not make that clear.
+        label_column: The table's column of diagnoses, likewise.
+        controls: The groups, in the table or as folders, that get label 0.
+        patients: The groups that get label 1. One of ``controls`` and ``patients`` adds to the standard
+            spellings, whereas both together select the groups to compare.
+        ignore_groups: The groups to exclude.
+        subject_from: Where a recording's subject is: ``auto``, the file's ``stem``, its ``folder``, its
+            entire ``path``, or a regular expression whose group captures the subject in the path.
+        exclude: Subjects or files to exclude.
+        rate, unit, columns, encoding, variable, time_column, keep_constant: See ``ReadOptions``.
+        date_order: ``dmy``, ``mdy`` or ``ymd``, for a table whose dates do not show their order.
+        classes: The groups to compare, in the order of their labels. Any other group is excluded.
+        target: A column of numbers to predict by regression. The subjects then need no diagnoses.
     """
 
-    # These are no settings, so they are kept out of vars().
-    __slots__ = ("_latest", "_said", "may_lack_groups")
+    # These are not settings, so they are kept out of vars().
+    __slots__ = ("_last_scan", "_shown_notes", "may_lack_groups")
 
     root: str
     labels: str | None = None
@@ -83,32 +105,25 @@ class Folder(FileDataset):
     target: str | None = added(None)
 
     name = "folder"
-    # The sidecars that count among a source's files, and so in the identity of a cohort.
-    _identifying: ClassVar[tuple[str, ...]] = ()
+    # The sidecars that count among a source's files, and therefore in the identity of a cohort.
+    _identifying_sidecars: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         for setting in ("controls", "patients", "ignore_groups", "exclude"):
+            setattr(self, setting, to_string_list(getattr(self, setting)))
+        for setting in _TEXT_SETTINGS:
             value = getattr(self, setting)
-            items = value if isinstance(value, list | tuple) else [value] * (value is not None)
-            setattr(self, setting, [str(item) for item in items])
-        for setting in (
-            "subject_column",
-            "label_column",
-            "subject_from",
-            "variable",
-            "time_column",
-            "target",
-        ):
-            if (value := getattr(self, setting)) is not None:
+            if value is not None:
                 setattr(self, setting, str(value))
         if self.classes is not None:
             self.classes = [str(name) for name in self.classes]
-        self.may_lack_groups = False  # As one of several cohorts.
-        self._latest: _Survey | None = None
-        self._said: set[str] = set()
+        self.may_lack_groups = False
+        self._last_scan: _Scan | None = None
+        self._shown_notes: set[Notice] = set()
 
     @property
     def options(self) -> ReadOptions:
+        """The settings for opening the files."""
         return ReadOptions(
             self.rate,
             self.unit,
@@ -120,218 +135,280 @@ class Folder(FileDataset):
         )
 
     def check(self, channels: Sequence[str] | None) -> None:
+        """Refuse a wrong path or setting without reading any recording."""
         root = Path(str(self.root)).expanduser()
         if not (root.is_file() and root.suffix.lower() == ".zip"):  # A zip file is unpacked later.
-            self._named_table(self.place())
+            self._find_stated_table(self.resolve_root())
         self._check_settings()
 
-    def place(self) -> Path:
-        """The folder of ``root``, unpacked if need be, or the table of everyone that it names."""
+    def resolve_root(self) -> Path:
+        """Return the folder of ``root``, unpacked if necessary, or the table of samples that it names."""
         root = Path(str(self.root)).expanduser()
-        return root if holds_people(root, self.encoding, self.subject_column) else folder_at(root)
+        return root if holds_several_subjects(root, self.encoding, self.subject_column) else folder_at(root)
+
+    def sources(self) -> list[Source]:
+        """Scan the folder, and list its recordings with their subjects and labels.
+
+        Raises:
+            SzdlError: With all problems at once, if some subject or label cannot be decided.
+        """
+        scan = self._scan()
+        manifest = scan.manifest
+        # The run stores these through ``notices``. They are logged here too, because they may explain an
+        # error, and only once, because an audit lists the sources several times.
+        for note in manifest.notes:
+            if note not in self._shown_notes:
+                log.warning("%s: %s", Path(str(self.root)).name, note)
+        self._shown_notes.update(manifest.notes)
+        if manifest.problems:
+            raise_all(manifest.problems + self._list_unreadable_files(scan))
+        return [
+            Source(
+                entry.subject,
+                entry.label,
+                entry.name,
+                self._select_identifying_files(scan.files[entry.name]),
+                entry.covariates,
+            )
+            for entry in manifest.entries
+        ]
+
+    def survey(self) -> tuple[dict[str, Path], Manifest]:
+        """Scan the folder as ``sources`` does, but return the problems and notices instead of showing them.
+
+        Returns:
+            Each recording's file by its name, and the manifest.
+
+        Raises:
+            SzdlError: Only if a setting is invalid or the folder has nothing to read.
+        """
+        scan = self._scan()
+        self._shown_notes.update(scan.manifest.notes)
+        return scan.paths, scan.manifest
+
+    def table(self, folder: Path) -> Path | None:
+        """Return the table of diagnoses that would be used for ``folder``, or None."""
+        return self._make_table_finder(self._take_inventory(folder), self._class_settings).find_main_file()
+
+    def recordings(self, folder: Path) -> list[Path]:
+        """Return the file to open for each recording under ``folder``."""
+        return self._take_inventory(folder).recordings
+
+    def files(self, path: Path) -> list[Path]:
+        """Return the files that identify the recording at ``path``, starting with that one."""
+        return self._select_identifying_files(files_of(path))
+
+    def sidecars(self, source: Source) -> list[Path]:
+        """Return the files besides ``source.files`` that change how a recording is read."""
+        files = self._get_scan().files.get(source.name) or files_of(source.files[0])
+        return [path for path in files if path not in source.files]
+
+    def groups(self, sources: Sequence[Source]) -> Groups:
+        """Return the names of the classes, as the table or the folders give them."""
+        return self._get_scan().manifest.groups
+
+    def links(self, sources: Sequence[Source]) -> list[tuple[str, ...]]:
+        """Return the pairs of subjects whose rows name each other as relatives."""
+        return link_named_relatives([(source.subject, source.covariates) for source in sources])
+
+    def left_out(self, sources: Sequence[Source]) -> list[ExcludedFile]:
+        """Return every file in the folder that belongs to no source, with the reason."""
+        return list(self._get_scan().manifest.left_out)
+
+    def warnings(self, sources: Sequence[Source]) -> list[str]:
+        """Return the warnings about unread files, doubtful subjects and conflicting tables."""
+        scan = self._get_scan()
+        warnings = super().warnings(sources)
+        if scan.n_unread:
+            if scan.n_unread == 1:
+                count = "1 file that looks like a recording was"
+            else:
+                count = f"{scan.n_unread} files that look like recordings were"
+            text = f"{count} not read. Run szdl inspect on the folder to see the reason for each."
+            warnings.append(Notice("unread_recordings", "warning", text))
+        return [*warnings, *scan.manifest.warnings]
+
+    def notices(self, sources: Sequence[Source]) -> list[Notice]:
+        """Return the warnings, and everything that was assumed or excluded in finding subjects and labels."""
+        return unique_notices([*super().notices(sources), *self._get_scan().manifest.notes])
 
     def _check_settings(self) -> None:
-        subject_pattern(self.subject_from)
+        compile_subject_pattern(self.subject_from)
         if self.date_order is not None:
-            require_choice("data.date_order", self.date_order, ORDERS)
+            require_choice("data.date_order", self.date_order, DATE_ORDERS)
         if self.classes and (self.controls or self.patients):
-            raise SzdlError("design.groups names the groups, so leave out data.controls and data.patients.")
-        if self.classes and len(set(map(word, self.classes))) < len(self.classes):
+            raise SzdlError(
+                "design.groups names the groups, so data.controls and data.patients cannot be set as well. "
+                "Use one or the other."
+            )
+        if self.classes and len(set(map(normalize_token, self.classes))) < len(self.classes):
             raise SzdlError(
                 f"design.groups names one group twice ({format_list(self.classes, 10)}). Name each once."
             )
-        _ = self.options
-
-    def _named_table(self, folder: Path) -> Path | None:
-        """``labels`` counts from the working folder, or else from ``root``."""
-        if not self.labels:
-            return None
-        path = Path(str(self.labels)).expanduser()
-        for place in (path, (folder.parent if folder.is_file() else folder) / path):
-            if place.is_file() or is_dangling(place):
-                return place
-        fault = "is a folder" if path.is_dir() else "does not exist"
-        raise SzdlError(f"The table {path} {fault}. Check data.labels.")
-
-    def table(self, folder: Path) -> Path | None:
-        return self._study(self._inventory(folder), self._classes).first()
+        _ = self.options  # ReadOptions validates its arguments.
 
     @property
-    def _classes(self) -> Classes:
+    def _class_settings(self) -> Classes:
         return Classes(
             self.controls, self.patients, self.ignore_groups, self.classes or [], self.may_lack_groups
         )
 
-    def _study(self, inventory: Inventory, classes: Classes) -> Study:
-        paths = [PurePosixPath(inventory.name(path)) for path in inventory.recordings]
-        names = {
-            name for path in paths for name in [*mentions(path), stated_subject(path, self.subject_from)]
-        }
-        names |= {without_marks(name) for name in names if name}
-        reading = Reading(
+    def _get_scan(self) -> _Scan:
+        """Return what ``sources`` last found, or scan the folder if it has not been called."""
+        return self._last_scan or self._scan()
+
+    def _scan(self) -> _Scan:
+        """List the folder's files and build the manifest."""
+        self._check_settings()
+        inventory = self._take_inventory(self.resolve_root())
+        paths = {inventory.name(path): path for path in inventory.recordings}
+        if not paths:
+            reasons = "".join(f" {note}" for note in _list_inventory_notes(inventory)[:3])
+            raise SzdlError(
+                f"{inventory.folder} holds no EDF, BrainVision, EEGLAB, FIF, MATLAB, CSV or other recording "
+                f"that szdl reads.{reasons} Check data.root."
+            )
+        files = {name: files_of(path) for name, path in paths.items()}
+        # In a DataLad clone, a file whose content has not been fetched is a dangling link.
+        unfetched = {name: list(filter(is_dangling, files[name])) for name in paths}
+        if all(unfetched.values()):
+            raise SzdlError(_describe_unfetched(inventory, unfetched.values()))
+        manifest = self._build_manifest(inventory, list(paths))
+        if needed := [unfetched[entry.name] for entry in manifest.entries if unfetched[entry.name]]:
+            manifest.problems.append(_describe_unfetched(inventory, needed))
+        manifest.notes = _list_inventory_notes(inventory) + manifest.notes
+        manifest.left_out = _list_excluded_files(inventory, manifest, files)
+        manifest.entries = [entry for entry in manifest.entries if not unfetched[entry.name]]
+        fetched_paths = {name: path for name, path in paths.items() if not unfetched[name]}
+        self._last_scan = _Scan(fetched_paths, manifest, files, len(inventory.unread))
+        return self._last_scan
+
+    def _take_inventory(self, folder: Path) -> Inventory:
+        """Sort the folder's files into recordings, tables and the rest."""
+        inventory = take_inventory(folder, self.options, self._find_stated_table(folder))
+        inventory.divide(self.encoding, self.subject_column, self.label_column)
+        tasks = inventory.entities("task")
+        if len(tasks) > 1 and "none" not in tasks:
+            listed = format_list(tasks, 10)
+            text = f"The tasks {listed} are all used. Choose one with data=bids data.task=NAME."
+            inventory.notes.append(Notice("all_tasks_used", "assumption", text))
+        return inventory
+
+    def _build_manifest(self, inventory: Inventory, names: list[str]) -> Manifest:
+        """Build the manifest. A regression keeps its diagnoses only if they are clear."""
+        earlier_notes = list(inventory.notes)
+        manifest = self._try_to_build_manifest(inventory, names, self._class_settings)
+        needs_no_diagnoses = self.target and not (self.classes or self.controls or self.patients)
+        if manifest.problems and needs_no_diagnoses:
+            inventory.notes[:] = earlier_notes
+            return self._try_to_build_manifest(inventory, names, replace(self._class_settings, pooled=True))
+        return manifest
+
+    def _try_to_build_manifest(self, inventory: Inventory, names: list[str], classes: Classes) -> Manifest:
+        """Read the tables and build the manifest. An error becomes the problem of an empty manifest."""
+        try:
+            finder = self._make_table_finder(inventory, classes)
+            main_table, extra_tables = finder.read_tables(self._find_main_table(finder))
+            used = {path.resolve() for path in finder.used}
+            for path in inventory.tables:
+                if path.resolve() in used:
+                    inventory.reasons[path] = "it is a table of subjects"
+            return build_manifest(names, main_table, classes, self.subject_from, self.exclude, extra_tables)
+        except SzdlError as error:
+            return Manifest(problems=[str(error)])
+
+    def _make_table_finder(self, inventory: Inventory, classes: Classes) -> TableFinder:
+        names = set()
+        for recording in inventory.recordings:
+            path = PurePosixPath(inventory.name(recording))
+            names.update([*list_path_names(path), extract_subject(path, self.subject_from) or ""])
+        names |= set(map(strip_session_tags, names))
+        reader = TableReader(
             classes,
             self.subject_column,
             self.label_column,
             self.encoding,
             self.date_order,
-            {subject_key(name) for name in names if name},
-            self.exclude,
-            self.target,
+            path_keys={normalize_subject_id(name) for name in names if name},
+            exclude=self.exclude,
+            target=self.target,
         )
-        named = self._named_table(inventory.folder)
-        is_divided = named and named.resolve() in {path.resolve() for path in set(inventory.parts.values())}
-        return Study(inventory, reading, None if is_divided else named)
+        stated_table = self._find_stated_table(inventory.folder)
+        # If data.labels names a table of all subjects' samples, the inventory has its columns already.
+        if stated_table and stated_table.resolve() in {
+            path.resolve() for path in set(inventory.parts.values())
+        }:
+            stated_table = None
+        return TableFinder(inventory, reader, stated_table)
 
-    def _inventory(self, folder: Path) -> Inventory:
-        inventory = take_inventory(folder, self.options, self._named_table(folder))
-        inventory.divide(self.encoding, self.subject_column, self.label_column)
-        if len(tasks := inventory.entities("task")) > 1 and "none" not in tasks:
-            inventory.notes.append(
-                f"the tasks {format_list(tasks, 10)} are all used; data=bids data.task=NAME picks one"
-            )
-        return inventory
+    def _find_main_table(self, finder: TableFinder) -> Path | None:
+        """Choose the table to try first. ``Bids`` overrides this."""
+        return finder.find_main_file()
 
-    def recordings(self, folder: Path) -> list[Path]:
-        return self._inventory(folder).recordings
+    def _find_stated_table(self, root: Path) -> Path | None:
+        """Locate ``labels``, which is relative to the working directory or else to the cohort's folder."""
+        if not self.labels:
+            return None
+        path = Path(str(self.labels)).expanduser()
+        folder = root.parent if root.is_file() else root
+        for candidate in (path, folder / path):
+            if candidate.is_file() or is_dangling(candidate):
+                return candidate
+        fault = "is a folder" if path.is_dir() else "does not exist"
+        raise SzdlError(f"The table {path} {fault}. Check data.labels.")
 
-    def survey(self) -> tuple[dict[str, Path], Roster]:
-        """Every recording by name, and what is known of whose it is. Problems are listed, not raised.
-
-        Only a folder with nothing to read is an error.
-        """
-        survey = self._survey()
-        self._said.update(survey.roster.notes)  # The caller shows them.
-        return survey.paths, survey.roster
-
-    def _survey(self) -> _Survey:
-        self._check_settings()
-        inventory = self._inventory(self.place())
-        paths = {inventory.name(path): path for path in inventory.recordings}
-        if not paths:
-            unread = f" ({'; '.join(inventory.notes[:3])})" if inventory.notes else ""
-            raise SzdlError(
-                f"{inventory.folder} holds no EDF, BrainVision, EEGLAB, FIF, MATLAB, CSV or other recording "
-                f"that szdl reads{unread}. Check data.root."
-            )
-        files = {name: files_of(path) for name, path in paths.items()}
-        links = {name: list(filter(is_dangling, own)) for name, own in files.items()}
-        if all(links.values()):
-            raise SzdlError(how_to_fetch(inventory.folder, _names(inventory, list(links.values()))))
-        roster = self._roster(inventory, list(paths))
-        if hollow := [entry.name for entry in roster.entries if links[entry.name]]:
-            lacking = _names(inventory, [links[name] for name in hollow])
-            roster.problems.append(how_to_fetch(inventory.folder, lacking))
-        roster.notes[:0] = inventory.notes
-        roster.left_out = _all_left_out(inventory, roster, files)
-        roster.entries = [entry for entry in roster.entries if not links[entry.name]]
-        present = {name: path for name, path in paths.items() if not links[name]}
-        self._latest = _Survey(present, roster, files, len(inventory.unread))
-        return self._latest
-
-    def _roster(self, inventory: Inventory, names: list[str]) -> Roster:
-        """A study of a number keeps its diagnoses if they are plain, and does without them otherwise."""
-        notes = list(inventory.notes)
-        roster = self._drawn_up(inventory, names, self._classes)
-        if roster.problems and self.target and not (self.classes or self.controls or self.patients):
-            inventory.notes[:] = notes
-            return self._drawn_up(inventory, names, replace(self._classes, pooled=True))
-        return roster
-
-    def _drawn_up(self, inventory: Inventory, names: list[str], classes: Classes) -> Roster:
-        try:
-            study = self._study(inventory, classes)
-            table, others = study.tables(self._first_table(study))
-            used = {path.resolve() for path in study.used}
-            own = [path for path in inventory.tables if path.resolve() in used]
-            inventory.reasons |= dict.fromkeys(own, "it is a table of subjects")
-            return draw_up(names, table, classes, self.subject_from, self.exclude, others)
-        except SzdlError as error:
-            return Roster(problems=[str(error)])
-
-    def _first_table(self, study: Study) -> Path | None:
-        return study.first()
-
-    def sources(self) -> list[Source]:
-        survey = self._survey()
-        roster = survey.roster
-        for note in roster.notes:
-            if note not in self._said:  # An audit lists the sources several times.
-                log.warning("%s: %s.", Path(str(self.root)).name, note)
-        self._said.update(roster.notes)
-        if roster.problems:
-            raise_all(roster.problems + self._unreadable(survey.paths, roster))
-        return [
-            Source(own.subject, own.label, own.name, self._own(survey.files[own.name]), own.covariates)
-            for own in roster.entries
+    def _select_identifying_files(self, files: list[Path]) -> list[Path]:
+        """Drop from a recording's files the sidecars that do not count in the cohort's identity."""
+        main_file, *others = files
+        data_files = [path for path in others if not path.name.endswith(_SIDECARS)]
+        sidecars = [
+            path for ending in self._identifying_sidecars for path in others if path.name.endswith(ending)
         ]
+        return [main_file, *data_files, *sidecars]
 
-    def files(self, path: Path) -> list[Path]:
-        return self._own(files_of(path))
-
-    def _own(self, files: list[Path]) -> list[Path]:
-        path, *others = files
-        sidecars = [own for ending in self._identifying for own in others if own.name.endswith(ending)]
-        return [path, *(own for own in others if not own.name.endswith(_SIDECARS)), *sidecars]
-
-    def sidecars(self, source: Source) -> list[Path]:
-        """The files beside ``source.files`` that change how it is read."""
-        files = self._known.files.get(source.name) or files_of(source.files[0])
-        return [path for path in files if path not in source.files]
-
-    @property
-    def _known(self) -> _Survey:
-        """What ``sources`` last found."""
-        return self._latest or self._survey()
-
-    def groups(self, sources: Sequence[Source]) -> Groups:
-        return self._known.roster.groups
-
-    def links(self, sources: Sequence[Source]) -> list[tuple[str, ...]]:
-        return named_relatives([(source.subject, source.covariates) for source in sources])
-
-    def left_out(self, sources: Sequence[Source]) -> list[LeftOut]:
-        return list(self._known.roster.left_out)
-
-    def warnings(self, sources: Sequence[Source]) -> list[str]:
-        count = self._known.unread
-        files = (
-            "file that looks like a recording was" if count == 1 else "files that look like recordings were"
-        )
-        unread = f"{count} {files} not read; szdl inspect names each, with the reason."
-        return [*super().warnings(sources), *([unread] if count else []), *self._known.roster.warnings]
-
-    def _unreadable(self, paths: dict[str, Path], roster: Roster) -> list[str]:
-        """So that the files' problems are listed along with the table's."""
+    def _list_unreadable_files(self, scan: _Scan) -> list[str]:
+        """Open every recording, so that the files' problems can be listed along with the table's."""
         problems = []
-        for entry in roster.entries:
+        for entry in scan.manifest.entries:
             try:
-                self.header(Source(entry.subject, entry.label, entry.name, [paths[entry.name]]))
+                self.header(Source(entry.subject, entry.label, entry.name, [scan.paths[entry.name]]))
             except SzdlError as error:
                 problems.append(str(error))
-        return condense_problems(problems, [entry.name for entry in roster.entries])
+        return condense_problems(problems, [entry.name for entry in scan.manifest.entries])
 
 
-def _names(inventory: Inventory, groups: list[list[Path]]) -> list[str]:
-    paths = dict.fromkeys(path for group in groups for path in group)
-    return [inventory.name(path) if path.is_relative_to(inventory.folder) else path.name for path in paths]
+def _list_inventory_notes(inventory: Inventory) -> list[Notice]:
+    return [as_notice(note, "folder_note", "info") for note in inventory.notes]
 
 
-def _all_left_out(inventory: Inventory, roster: Roster, files: dict[str, list[Path]]) -> list[LeftOut]:
-    """Every file that belongs to no entry. One whose recording is in doubt is among the problems instead."""
-    decided = {file.name: file.reason for file in roster.left_out}
-    reasons, used = dict(inventory.reasons), set()
-    for name, own in files.items():
-        if name in decided:
-            reasons |= dict.fromkeys(own, decided[name])
+def _describe_unfetched(inventory: Inventory, links_by_recording: Iterable[list[Path]]) -> str:
+    """Write the error message for dangling links."""
+    links = dict.fromkeys(link for links in links_by_recording for link in links)
+    names = [inventory.name(link) if link.is_relative_to(inventory.folder) else link.name for link in links]
+    return how_to_fetch(inventory.folder, names)
+
+
+def _list_excluded_files(
+    inventory: Inventory, manifest: Manifest, files: dict[str, list[Path]]
+) -> list[ExcludedFile]:
+    """List every file that belongs to no entry, except those of recordings that are among the problems."""
+    reasons_by_recording = {file.name: file.reason for file in manifest.left_out}
+    reasons = dict(inventory.reasons)
+    used = set(inventory.parts.values())
+    for name, recording_files in files.items():
+        if name in reasons_by_recording:
+            reasons |= dict.fromkeys(recording_files, reasons_by_recording[name])
         else:
-            used.update(own)
+            used.update(recording_files)
 
-    def reason(path: Path) -> str:
-        stated = (reasons[place] for place in (path, *path.parents) if place in reasons)
-        return next(stated, "it belongs to a recording that is not read")
+    def find_reason(file: Path) -> str:
+        """Return the reason of the file, or else of the nearest folder around it that has one."""
+        for path in (file, *file.parents):
+            if path in reasons:
+                return reasons[path]
+        return "it belongs to a recording that is not read"
 
-    used |= set(inventory.parts.values())
-    folders = {path for path in used if path.is_dir()}
-    unused = [path for path in inventory.files if path not in used and folders.isdisjoint(path.parents)]
+    used_folders = {path for path in used if path.is_dir()}
+    unused = [path for path in inventory.files if path not in used and used_folders.isdisjoint(path.parents)]
     unused += [path for path in inventory.parts if path not in used]
-    return [LeftOut(inventory.name(path), reason(path)) for path in unused]
+    return [ExcludedFile(inventory.name(path), find_reason(path)) for path in unused]

@@ -1,4 +1,4 @@
-"""What szdl reads in a file or a folder, and what worries it."""
+"""Describe how a file or a folder would be read, and what is wrong with it, for ``szdl inspect``."""
 
 from collections import Counter
 from dataclasses import dataclass, field, replace
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from szdl.data.cohorts.one_table import holds_people
+from szdl.data.cohorts.one_table import holds_several_subjects
 from szdl.data.labels.groups import Groups
 from szdl.data.likeness import describe, lookalike_warning, lookalikes_among
 from szdl.data.preprocessing import Preprocessing
@@ -19,19 +19,37 @@ from szdl.data.preprocessing.quality import amplitude, concerns, reference_of, u
 from szdl.data.readers import is_recording_folder, open_recording, read_recording
 from szdl.data.readers.base import Header, ReadOptions
 from szdl.data.readers.channels import common_channels, find_channels, front_to_back, site
-from szdl.data.recording import LeftOut, Recording, Source
+from szdl.data.recording import ExcludedFile, Recording, Source
 from szdl.data.store._warnings import reference_warnings
+from szdl.data.store.identity import fingerprints, repeated_recordings
 from szdl.errors import SzdlError, condense_problems, format_list
+from szdl.notices import Notice
 
 if TYPE_CHECKING:
     from szdl.data.cohorts.folder import Folder
 
+# The first seconds of a recording, by canonical channel name.
+_Excerpt = dict[str, np.ndarray]
+
 
 @dataclass
-class Finding:
-    """One recording. ``mapping`` pairs each label in the file with the name that szdl uses, if it uses it.
+class InspectedRecording:
+    """What was found in one recording.
 
-    ``error`` says why it cannot be read, and ``problem`` why it would give no segment.
+    Attributes:
+        name: The recording's path within the folder.
+        subject: Its subject, or None if that could not be decided.
+        label: Its label, likewise.
+        mapping: Each channel's label in the file, with szdl's name for it, or None if it is not used.
+        sfreq: The sampling rate in hertz.
+        seconds: The duration.
+        amplitude: The typical amplitude in microvolts.
+        events: The names and codes of its annotations.
+        flags: Notices about the recording, which do not name it.
+        error: Why the file cannot be read, if it cannot.
+        spans: The names of the annotations that have a duration.
+        account: The recording log: what preprocessing would keep and exclude.
+        problem: Why the recording would give no segment, if it would not.
     """
 
     name: str
@@ -51,197 +69,283 @@ class Finding:
 
 @dataclass
 class Inspection:
-    """``dataset`` is the folder as it was taken, which may be as BIDS; None for a single recording."""
+    """What was found in a file or a folder.
 
-    findings: list[Finding]
+    Attributes:
+        findings: One entry for each recording that is not excluded.
+        problems: What would stop training.
+        notes: Notices about the cohort as a whole.
+        groups: The names of the classes.
+        left_out: The files that are not used, with the reasons.
+        dataset: The dataset as it was read, a ``Bids`` for a BIDS folder. None for a single recording.
+        lacks_content: Whether there are problems and also dangling links, as in a DataLad clone.
+        covariates: For each covariate, the number of recordings that have a value.
+    """
+
+    findings: list[InspectedRecording]
     problems: list[str]
     notes: list[str]
     groups: Groups = field(default_factory=Groups)
-    left_out: list[LeftOut] = field(default_factory=list)
+    left_out: list[ExcludedFile] = field(default_factory=list)
     dataset: "Folder | None" = None
     lacks_content: bool = False
     covariates: dict[str, int] = field(default_factory=dict)
 
 
 def is_one_recording(path: Path, encoding: str | None = None, subject_column: str | None = None) -> bool:
+    """Check whether a path is a single recording rather than a cohort.
+
+    Args:
+        path: A file or a folder.
+        encoding: The encoding of a text file, or None to detect it.
+        subject_column: The column of subjects in a table of samples, or None to infer it.
+
+    Returns:
+        False for a folder of recordings, a zip file, a table of several subjects and a path that is absent.
+    """
     if path.is_dir():
         return is_recording_folder(path)
-    if holds_people(path, encoding, subject_column):
+    if holds_several_subjects(path, encoding, subject_column):
         return False
     return path.suffix.lower() != ".zip" and (path.is_file() or path.is_symlink())
 
 
 def inspect_file(path: Path, options: ReadOptions, preprocessing: Preprocessing | None = None) -> Inspection:
-    finding = Finding(path.name or path.resolve().name)
-    _examine(path, options, preprocessing or Preprocessing(), finding)
+    """Read and preprocess one recording as training would.
+
+    Args:
+        path: The recording.
+        options: The settings for opening it.
+        preprocessing: The preprocessing to try, if not the default.
+
+    Returns:
+        An inspection with one finding. Errors are listed in it rather than raised.
+    """
+    finding = InspectedRecording(path.name or path.resolve().name)
+    _examine_recording(path, options, preprocessing or Preprocessing(), finding)
     return Inspection([finding], [finding.problem] if finding.problem else [], [])
 
 
 def inspect(dataset: "Folder", preprocessing: Preprocessing | None = None) -> Inspection:
-    """``dataset.root`` may also be a single file. What is found in the files is listed, not raised."""
+    """Read and preprocess every recording of a folder as training would, and compare them.
+
+    Args:
+        dataset: The folder with its settings. Its ``root`` may also be a single recording.
+        preprocessing: The preprocessing to try, if not the default.
+
+    Returns:
+        The inspection. Problems with the files and tables are listed in it rather than raised.
+    """
+    # Imported here, so that inspecting a single file does not wait for them.
     from szdl.data.cohorts.bids import Bids
     from szdl.progress import track
 
-    root, preprocessing = Path(dataset.root), preprocessing or Preprocessing()
+    root = Path(dataset.root)
+    preprocessing = preprocessing or Preprocessing()
     if is_one_recording(root, dataset.encoding, dataset.subject_column):
         return inspect_file(root, dataset.options, preprocessing)
-    folder = dataset.place()
+    folder = dataset.resolve_root()
     if (folder / "dataset_description.json").exists() and not isinstance(dataset, Bids):
-        dataset = Bids.like(dataset, task="*")
-    paths, roster = dataset.survey()
-    report = Inspection(
-        [], list(roster.problems), [*roster.notes, *roster.warnings], roster.groups, roster.left_out, dataset
+        dataset = Bids.from_folder(dataset, task="*")
+    paths, manifest = dataset.survey()
+    excluded = {file.name for file in manifest.left_out}
+    findings = {name: InspectedRecording(name) for name in paths if name not in excluded}
+    for entry in manifest.entries:
+        if entry.name in findings:
+            findings[entry.name].subject = entry.subject
+            findings[entry.name].label = entry.label
+    inspection = Inspection(
+        findings=list(findings.values()),
+        problems=list(manifest.problems),
+        notes=[*manifest.notes, *manifest.warnings],
+        groups=manifest.groups,
+        left_out=manifest.left_out,
+        dataset=dataset,
+        lacks_content=bool(manifest.problems) and not all(path.exists() for path in folder.rglob("*")),
+        covariates=Counter(name for entry in manifest.entries for name in entry.covariates),
     )
-    report.lacks_content = bool(roster.problems) and not all(path.exists() for path in folder.rglob("*"))
-    known, unwanted = {own.name: own for own in roster.entries}, {file.name for file in roster.left_out}
-    report.covariates = Counter(name for entry in roster.entries for name in entry.covariates)
-    report.findings = [
-        Finding(name, *((known[name].subject, known[name].label) if name in known else ()))
-        for name in paths
-        if name not in unwanted
-    ]
-    openings, witness = {}, _Witness.of(dataset, [Source("", 0, name, [paths[name]]) for name in known])
-    in_turn = track(sorted(report.findings, key=lambda finding: finding.subject or ""), "Reading")
-    for subject, findings in groupby(in_turn, lambda finding: finding.subject):
-        for finding in findings:
-            if examined := _examine(paths[finding.name], dataset.options, preprocessing, finding):
-                openings[finding.name] = _opening(examined[0])
-                witness.see(*examined)
-        witness.describe(subject)
-    read = [finding for finding in report.findings if not finding.error]
-    report.problems += condense_problems(
-        [own.problem for own in read if own.problem], [own.name for own in read]
+
+    excerpts = {}
+    sources = [Source("", 0, entry.name, [paths[entry.name]]) for entry in manifest.entries]
+    profiler = _SubjectProfiler.for_sources(dataset, sources)
+    by_subject = track(sorted(inspection.findings, key=lambda finding: finding.subject or ""), "Reading")
+    for subject, subject_findings in groupby(by_subject, lambda finding: finding.subject):
+        for finding in subject_findings:
+            if examined := _examine_recording(paths[finding.name], dataset.options, preprocessing, finding):
+                recording, segments = examined
+                excerpts[finding.name] = _take_excerpt(recording)
+                profiler.add_recording(recording, segments)
+        profiler.finish_subject(subject)
+
+    readable = [finding for finding in inspection.findings if not finding.error]
+    inspection.problems += condense_problems(
+        [finding.problem for finding in readable if finding.problem], [finding.name for finding in readable]
     )
-    for first, second in _duplicates(openings):
-        report.problems.append(f"{first} and {second} are duplicates: they hold the same recording.")
-    accounts = [finding.account for finding in read if finding.account and finding.label is not None]
-    report.notes += [*reference_warnings(accounts, preprocessing, roster.groups), *_disagreements(read)]
-    if pairs := lookalikes_among(witness.described, len(witness.channels)):
-        report.notes.append(lookalike_warning(pairs))
-    return report
+    for first, second in _find_duplicates(excerpts):
+        inspection.problems.append(_describe_duplicates(findings[first], findings[second]))
+    logs = [finding.account for finding in readable if finding.account and finding.label is not None]
+    inspection.notes += reference_warnings(logs, preprocessing, manifest.groups)
+    inspection.notes += _describe_differences(readable)
+    if pairs := lookalikes_among(profiler.profiles, len(profiler.channels)):
+        inspection.notes.append(lookalike_warning(pairs))
+    return inspection
 
 
 @dataclass
-class _Witness:
-    """Describes one subject after another on the cohort's channels, so that no signal need be kept."""
+class _SubjectProfiler:
+    """Summarizes one subject's signals after another, to find subjects who seem to be the same person.
+
+    Attributes:
+        channels: The channels that all recordings have.
+        sfreq: The lowest sampling rate among the recordings, in hertz.
+        profiles: The summary of each finished subject.
+        pending: The rate and the segments of each recording of the current subject. No others are kept.
+    """
 
     channels: list[str] = field(default_factory=list)
     sfreq: float = 0
-    described: dict[str, list[np.ndarray]] = field(default_factory=dict)
-    seen: list[tuple[float, np.ndarray]] = field(default_factory=list)
+    profiles: dict[str, list[np.ndarray]] = field(default_factory=dict)
+    pending: list[tuple[float, np.ndarray]] = field(default_factory=list)
 
     @classmethod
-    def of(cls, dataset: "Folder", sources: list[Source]) -> "_Witness":
+    def for_sources(cls, dataset: "Folder", sources: list[Source]) -> "_SubjectProfiler":
+        """Create a profiler for the sources' shared channels. If none can be opened, it does nothing."""
         try:
-            montages, rates = zip(*dataset.montages(sources).values(), strict=True) if sources else ((), ())
+            montages = list(dataset.read_montages(sources).values())
         except SzdlError:
             return cls()
-        return cls(front_to_back(common_channels(list(montages))), min(rates)) if montages else cls()
+        if not montages:
+            return cls()
+        shared = common_channels([channels for channels, _ in montages])
+        return cls(front_to_back(shared), min(rate for _, rate in montages))
 
-    def see(self, recording: Recording, signals: np.ndarray | None) -> None:
-        sites = list(map(site, recording.channels))
-        if (
-            signals is None
-            or signals.shape[1] != len(sites)
-            or not set(map(site, self.channels)) <= set(sites)
-        ):
+    def add_recording(self, recording: Recording, segments: np.ndarray | None) -> None:
+        """Keep a recording's ``(segment, channel, time)`` array, if it fits the subject's other ones."""
+        available = list(map(site, recording.channels))
+        wanted = list(map(site, self.channels))
+        if segments is None or segments.shape[1] != len(available) or not set(wanted) <= set(available):
             return
-        if not self.seen or (self.seen[0][0], self.seen[0][1].shape[2]) == (
-            recording.sfreq,
-            signals.shape[2],
-        ):
-            self.seen.append(
-                (recording.sfreq, signals[:, [sites.index(site(name)) for name in self.channels]])
+        if self.pending:
+            first_sfreq, first_segments = self.pending[0]
+            if recording.sfreq != first_sfreq or segments.shape[2] != first_segments.shape[2]:
+                return
+        self.pending.append((recording.sfreq, segments[:, [available.index(name) for name in wanted]]))
+
+    def finish_subject(self, subject: str | None) -> None:
+        """Summarize the pending recordings as this subject's, and release them."""
+        if subject and self.pending and self.channels:
+            sfreq = self.pending[0][0]
+            segments = np.concatenate([segments for _, segments in self.pending])
+            self.profiles[subject] = describe(
+                segments, sfreq, range(len(segments)), range(len(self.channels)), self.sfreq
             )
-
-    def describe(self, subject: str | None) -> None:
-        if subject and self.seen and self.channels:
-            sfreq, signals = self.seen[0][0], np.concatenate([signals for _, signals in self.seen])
-            self.described[subject] = describe(
-                signals, sfreq, range(len(signals)), range(len(self.channels)), self.sfreq
-            )
-        self.seen.clear()
+        self.pending.clear()
 
 
-def _examine(
-    path: Path, options: ReadOptions, preprocessing: Preprocessing, finding: Finding
+def _examine_recording(
+    path: Path, options: ReadOptions, preprocessing: Preprocessing, finding: InspectedRecording
 ) -> tuple[Recording, np.ndarray | None] | None:
-    """Fills in ``finding``, by the steps that training would take. Gives the recording and its segments."""
+    """Fill in ``finding``. Return the recording and its segments, if any, or None if it cannot be read."""
     try:
         header = open_recording(path, options)
-        channels = _mapped(header, finding)
-        recording = read_recording(path, channels, options, name=finding.name, header=header).laid_out()
+        channels = _map_channels(header, finding)
+        recording = read_recording(
+            path, channels, options, name=finding.name, header=header
+        ).normalize_layout()
     except SzdlError as error:
         finding.error = str(error)
         return None
     recording.notes += [*filter(None, [unit_doubt(recording)]), *concerns(recording)]
     try:
         segments = preprocessing(recording)
-        signals, account = segments.signals, segments.account or Account(finding.name)
+        signals = segments.signals
+        account = segments.account or Account(finding.name)
     except SzdlError as error:
-        finding.problem, signals, account = str(error), None, Account.opened(recording)
-        account.amplitude, account.reference = amplitude(recording), reference_of(recording)
+        finding.problem = str(error)
+        signals = None
+        account = Account.opened(recording)
+        account.amplitude = amplitude(recording)
+        account.reference = reference_of(recording)
         account.leave_out(account.seconds - sum(account.seconds_left_out.values()), "in no segment")
     finding.account = replace(account, subject=finding.subject, label=finding.label)
-    finding.sfreq, finding.seconds, finding.amplitude = recording.sfreq, account.seconds, account.amplitude
-    finding.events = sorted(
-        {mark.name for mark in recording.marks} | {m.code for m in recording.marks if m.code}
-    )
+    finding.sfreq = recording.sfreq
+    finding.seconds = account.seconds
+    finding.amplitude = account.amplitude
+    names = {annotation.name for annotation in recording.marks}
+    codes = {annotation.code for annotation in recording.marks if annotation.code}
+    finding.events = sorted(names | codes)
     finding.spans = span_names(recording)
     finding.flags += account.notes
     return recording, signals
 
 
-def _mapped(header: Header, finding: Finding) -> list[str]:
-    """The channels that can be used."""
-    labels, wanted, channels = header.labels, header.eeg_channels(finding.name), []
+def _map_channels(header: Header, finding: InspectedRecording) -> list[str]:
+    """Fill in ``finding.mapping``, and return the channels that can be used."""
+    labels = header.labels
+    eeg_channels = header.eeg_channels(finding.name)
     finding.mapping = [(label, None) for label in labels]
-    lost = beyond_repair([channel for channel in header.details if channel.name in wanted])
-    for channel in (channel for channel in wanted if channel not in lost):
+    unusable = beyond_repair([channel for channel in header.details if channel.name in eeg_channels])
+    channels = []
+    for channel in eeg_channels:
+        if channel in unusable:
+            continue
         try:
             [index] = find_channels(finding.name, labels, [channel])
-        except SzdlError as ambiguity:
-            finding.flags.append(f"duplicate labels: {ambiguity}")
+        except SzdlError as error:
+            finding.flags.append(
+                Notice("duplicate_channels", "warning", f"There are duplicate labels: {error}")
+            )
         else:
             channels.append(channel)
             finding.mapping[index] = labels[index], channel
     return channels
 
 
-def _disagreements(findings: list[Finding]) -> list[str]:
-    """What training would give up, to make one cohort of the recordings."""
+def _describe_differences(findings: list[InspectedRecording]) -> list[Notice]:
+    """Report the channels and sampling rates that training would give up to combine the recordings."""
     montages = [{site(name): name for _, name in finding.mapping if name} for finding in findings]
-    names = {key: name for montage in montages for key, name in montage.items()}
-    lost = [name for key, name in names.items() if not all(key in montage for montage in montages)]
-    rates, notes = sorted({finding.sfreq for finding in findings}), []
-    if lost:
-        shared = len(names) - len(lost)
-        notes.append(
-            f"Not every recording has {format_list(lost, 8)}, so training uses the {shared} in common."
+    all_channels = {key: name for montage in montages for key, name in montage.items()}
+    dropped = [name for key, name in all_channels.items() if not all(key in montage for montage in montages)]
+    rates = sorted({finding.sfreq for finding in findings})
+    notices = []
+    if dropped:
+        text = (
+            f"Not every recording has {format_list(dropped, 8)}, so training uses the "
+            f"{len(all_channels) - len(dropped)} channels in common."
         )
+        notices.append(Notice("channels_not_shared", "assumption", text))
     if len(rates) > 1:
-        notes.append(
-            f"The rates differ ({format_list((f'{rate:g}' for rate in rates), 6)} Hz); training takes the lowest."
-        )
-    return notes
+        listed = format_list((f"{rate:g}" for rate in rates), 6)
+        text = f"The sampling rates differ ({listed} Hz), so training resamples to the lowest."
+        notices.append(Notice("rates_differ", "assumption", text))
+    return notices
 
 
-def _opening(recording: Recording) -> dict[str, np.ndarray]:
-    """The first seconds of each channel at one rate, by which duplicates are found across formats."""
-    signal = np.nan_to_num(recording.signal[:, : round(4 * recording.sfreq)], posinf=0, neginf=0)
-    signal = np.pad(signal, [(0, 0), (0, round(4 * recording.sfreq) - signal.shape[1])], "edge")
-    cut = Preprocessing(sfreq=64, segment_seconds=3)(
-        Recording("", signal, recording.sfreq, recording.channels)
-    )
-    return dict(zip(map(site, recording.channels), cut.signals[0], strict=True))
+def _take_excerpt(recording: Recording) -> _Excerpt:
+    """Resample the first 3 s of each channel to 64 Hz, so that duplicates can be found across formats."""
+    n_samples = round(4 * recording.sfreq)
+    signal = np.nan_to_num(recording.signal[:, :n_samples], posinf=0, neginf=0)
+    signal = np.pad(signal, [(0, 0), (0, n_samples - signal.shape[1])], "edge")
+    preprocessing = Preprocessing(sfreq=64, segment_seconds=3)
+    segments = preprocessing(Recording("", signal, recording.sfreq, recording.channels))
+    return dict(zip(map(site, recording.channels), segments.signals[0], strict=True))
 
 
-def _duplicates(openings: dict[str, dict[str, np.ndarray]]) -> list[tuple[str, str]]:
-    from szdl.data.store.identity import fingerprints, repeated_recordings
-
+def _find_duplicates(excerpts: dict[str, _Excerpt]) -> list[tuple[str, str]]:
+    """Find the pairs of recordings that start alike, on the channels of any montage that both contain."""
     pairs = []
-    for montage in sorted({tuple(sorted(opening)) for opening in openings.values()}):
-        names = [name for name, opening in openings.items() if set(montage) <= set(opening)]
-        signals = np.array([[openings[name][channel] for channel in montage] for name in names])
+    for montage in sorted({tuple(sorted(excerpt)) for excerpt in excerpts.values()}):
+        names = [name for name, excerpt in excerpts.items() if set(montage) <= set(excerpt)]
+        signals = np.array([[excerpts[name][channel] for channel in montage] for name in names])
         pairs += repeated_recordings(fingerprints(signals), np.array(names, object))
     return sorted(set(pairs))
+
+
+def _describe_duplicates(first: InspectedRecording, second: InspectedRecording) -> Notice:
+    return Notice(
+        "duplicate_signal",
+        "warning",
+        f"{first.name} and {second.name} are duplicates: they hold the same recording.",
+        subjects=dict.fromkeys(finding.subject for finding in (first, second) if finding.subject),
+        recordings=[first.name, second.name],
+    )

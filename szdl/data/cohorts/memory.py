@@ -1,7 +1,8 @@
-"""Recordings that came from Python, as a dataset like any other.
+"""The dataset of recordings that were passed to ``szdl.load`` from Python.
 
-They are kept in the cache under digests of their content. So other preprocessing, a worker or a later audit
-reads the very signals that were loaded, whatever has become of the caller's objects.
+The recordings are saved in the cache as *snapshots*, under digests of their content. Other preprocessing, a
+worker process or a later audit therefore reads exactly the signals that were loaded, whatever has happened to
+the caller's objects since.
 """
 
 from collections import defaultdict
@@ -10,25 +11,35 @@ from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
-from szdl.data.cohorts.files import FileDataset
-from szdl.data.labels._classes import Assignment, Classes, assign
-from szdl.data.labels._spellings import kind_of_group, likely_controls, word
+from szdl.data.cohorts.files import FileDataset, to_string_list
+from szdl.data.infer.classes import Classes, LabelAssignment, assign_labels
+from szdl.data.infer.spellings import identify_group, is_likely_control, normalize_group
 from szdl.data.labels.groups import Groups
-from szdl.data.labels.tables import number
+from szdl.data.manifest import EXCLUDED_REASON
 from szdl.data.preprocessing.quality import vetted
 from szdl.data.readers import files_of, open_recording
 from szdl.data.readers.base import Header, ReadOptions
 from szdl.data.readers.memory import read_memory
-from szdl.data.recording import LeftOut, Recording, Source
+from szdl.data.readers.text import parse_number
+from szdl.data.recording import ExcludedFile, Recording, Source
 from szdl.data.store.cache import cache_entry, digest
 from szdl.data.store.snapshots import open_snapshot
 from szdl.errors import SzdlError, format_list, raise_all
 from szdl.files import read_json, write_json
+from szdl.notices import Notice, as_notice
 
 
 @dataclass
-class Entry:
-    """One recording. ``file`` is a snapshot's name, or the absolute path of a file of the caller's."""
+class ListedRecording:
+    """One recording of a ``Listing``.
+
+    Attributes:
+        name: The recording's name in the cohort.
+        subject: The subject's ID.
+        group: The label that the caller gave, as text. It is empty in a regression.
+        covariates: The subject's other values, as text.
+        file: The name of a snapshot, or the absolute path of a file of the caller's.
+    """
 
     name: str
     subject: str
@@ -39,14 +50,27 @@ class Entry:
 
 @dataclass
 class Listing:
-    """``column`` is the header above the groups, and ``warnings`` are for whoever reads the score."""
+    """The recordings that were passed to ``szdl.load``. It is stored under a digest of all its fields.
 
-    entries: list[Entry]
+    Attributes:
+        entries: The recordings.
+        column: The name of the caller's column of labels, if it says more than "diagnosis".
+        warnings: The warning that the caller named no subjects, if that is so.
+    """
+
+    entries: list[ListedRecording]
     column: str = ""
     warnings: list[str] = field(default_factory=list)
 
-    def stored(self, scratch: Path) -> tuple[Path, str]:
-        """Move the snapshots from ``scratch`` into the cache. Gives ``Memory``'s root and listing."""
+    def save(self, scratch: Path) -> tuple[Path, str]:
+        """Write the listing to the cache, and move its snapshots there.
+
+        Args:
+            scratch: The folder in which the snapshots were written.
+
+        Returns:
+            The ``root`` and the ``listing`` for a ``Memory``.
+        """
         root = cache_entry("cohorts", f"memory-{digest(sorted(entry.file for entry in self.entries))}")
         name = f"{digest(asdict(self))}.json"
         root.mkdir(parents=True, exist_ok=True)
@@ -58,11 +82,14 @@ class Listing:
 
 @dataclass
 class Memory(FileDataset):
-    """What ``szdl.load`` was given. The settings mean what they mean for a ``Folder``.
+    """The recordings that were passed to ``szdl.load``. Settings not listed here are those of ``Folder``.
 
     Args:
-        root: the folder in the cache that holds the snapshots and the ``listing``.
-        rate, columns: what the recordings share, which ``predict`` assumes of an array that says nothing.
+        root: The folder in the cache that holds the snapshots and the listing.
+        listing: The name of the ``Listing``'s file.
+        rate: The sampling rate that the recordings share, in hertz. ``predict`` assumes it for a bare array.
+        columns: The channels that the recordings share, likewise.
+        simulated: Whether the signals are synthetic.
     """
 
     root: str
@@ -83,70 +110,37 @@ class Memory(FileDataset):
 
     def __post_init__(self) -> None:
         for setting in ("controls", "patients", "ignore_groups", "exclude"):
-            value = getattr(self, setting)
-            items = [] if value is None else value if isinstance(value, list | tuple) else [value]
-            setattr(self, setting, [str(item) for item in items])
+            setattr(self, setting, to_string_list(getattr(self, setting)))
 
     @property
     def options(self) -> ReadOptions:
+        """The settings for opening the caller's files."""
         return ReadOptions(self.rate, self.unit, self.columns, keep_constant=self.keep_constant)
 
-    @cached_property
-    def _home(self) -> Path:
-        for folder in (Path(self.root), cache_entry("cohorts", Path(self.root).name)):
-            if (folder / Path(self.listing).name).is_file():
-                return folder
-        raise SzdlError(
-            f"These recordings came from Python, and their copy in the cache ({self.root}) is gone. "
-            "Pass the same recordings and labels to szdl.load again, which restores it."
-        )
-
-    @cached_property
-    def _listed(self) -> Listing:
-        facts = read_json(self._home / Path(self.listing).name)
-        return Listing(**facts | {"entries": [Entry(**entry) for entry in facts["entries"]]})
-
-    @cached_property
-    def _wanted(self) -> list[Entry]:
-        entries = self._listed.entries
-        known = {name for entry in entries for name in (entry.subject, entry.name)}
-        if unknown := [name for name in self.exclude if name not in known]:
-            raise SzdlError(
-                f"data.exclude names {format_list(unknown)}, and the subjects are {format_list(sorted(known))}."
-            )
-        return [entry for entry in entries if not {entry.subject, entry.name} & set(self.exclude)]
-
-    @cached_property
-    def _assigned(self) -> Assignment:
-        members = defaultdict(list)
-        for entry in self._wanted:
-            members[entry.group].append(entry.subject)
-        classes = Classes(self.controls, self.patients, self.ignore_groups)
-        assigned = _sorted_out(members, classes, self.classes, self._listed.column)
-        raise_all(assigned.problems)
-        return assigned
+    @property
+    def notes(self) -> list[Notice]:
+        """The notices about how the labels were understood."""
+        return self._assignment.notes
 
     def check(self, channels: Sequence[str] | None) -> None:
-        _ = self.options, self._assigned
+        """Refuse invalid settings or labels without reading any recording."""
+        _ = self.options, self._assignment
 
     def sources(self) -> list[Source]:
-        labels = self._assigned.labels
+        """List the recordings that are not excluded, with their subjects and labels."""
+        labels = self._assignment.labels
         return [
-            Source(own.subject, labels[own.group], own.name, self._files(own), own.covariates)
-            for own in self._wanted
-            if own.group in labels
+            Source(entry.subject, labels[entry.group], entry.name, self._list_files(entry), entry.covariates)
+            for entry in self._included_entries
+            if entry.group in labels
         ]
 
-    def _files(self, entry: Entry) -> list[Path]:
-        return files_of(Path(entry.file)) if Path(entry.file).is_absolute() else [self._home / entry.file]
-
-    def _is_snapshot(self, source: Source) -> bool:
-        return source.files[0].parent == self._home
-
     def digests(self, source: Source) -> list[str]:
+        """Return the digests of a recording's files. A snapshot's name is its digest."""
         return [source.files[0].stem] if self._is_snapshot(source) else super().digests(source)
 
     def header(self, source: Source) -> Header:
+        """Open a snapshot or a file of the caller's, and return its header."""
         if not self._is_snapshot(source):
             return open_recording(source.files[0], self.options)
         header = open_snapshot(source.files[0])
@@ -158,80 +152,139 @@ class Memory(FileDataset):
         return replace(header, units=[self.unit] * len(header.units)) if self.unit else header
 
     def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
+        """Read a recording, and check its unit and quality. See ``Dataset.read``."""
         if not self._is_snapshot(source):
             return super().read(source, channels)
         recording = read_memory(self.header(source), source.name, channels)
         return vetted(recording, unit_stated=self.unit is not None)
 
     def groups(self, sources: Sequence[Source]) -> Groups:
-        return self._assigned.groups
+        """Return the names of the classes, from the caller's labels."""
+        return self._assignment.groups
 
-    def left_out(self, sources: Sequence[Source]) -> list[LeftOut]:
-        used, reasons = {source.name for source in sources}, self._assigned.left_out
+    def left_out(self, sources: Sequence[Source]) -> list[ExcludedFile]:
+        """Return the recordings that are not among ``sources``, with the reasons."""
+        used = {source.name for source in sources}
         return [
-            LeftOut(entry.name, reasons.get(entry.group, "data.exclude leaves it out"))
-            for entry in self._listed.entries
+            ExcludedFile(entry.name, self._assignment.excluded.get(entry.group, EXCLUDED_REASON))
+            for entry in self._stored_listing.entries
             if entry.name not in used
         ]
 
     def warnings(self, sources: Sequence[Source]) -> list[str]:
-        return list(self._listed.warnings)
+        """Return the warning that the caller named no subjects, if that is so."""
+        return [as_notice(text, "unnamed_subjects") for text in self._stored_listing.warnings]
 
-    @property
-    def notes(self) -> list[str]:
-        """How the labels were understood."""
-        return self._assigned.notes
+    def notices(self, sources: Sequence[Source]) -> list[Notice]:
+        """Return the warnings, and what was assumed about the labels."""
+        # In Python, labels of 0 and 1 follow scikit-learn's convention, so reading them that way is no guess.
+        notes = [
+            note.replace_fields(severity="info") if note.code == "zero_one_labels" else note
+            for note in self.notes
+        ]
+        return [*super().notices(sources), *notes]
+
+    @cached_property
+    def _folder(self) -> Path:
+        """The folder of the snapshots: ``root``, or the same entry of the current cache if that has moved."""
+        for folder in (Path(self.root), cache_entry("cohorts", Path(self.root).name)):
+            if (folder / Path(self.listing).name).is_file():
+                return folder
+        raise SzdlError(
+            f"These recordings came from Python, and their copy in the cache ({self.root}) is gone. "
+            "Pass the same recordings and labels to szdl.load again, which restores it."
+        )
+
+    @cached_property
+    def _stored_listing(self) -> Listing:
+        fields = read_json(self._folder / Path(self.listing).name)
+        entries = [ListedRecording(**entry) for entry in fields["entries"]]
+        return Listing(**(fields | {"entries": entries}))
+
+    @cached_property
+    def _included_entries(self) -> list[ListedRecording]:
+        """The recordings that ``exclude`` does not name."""
+        entries = self._stored_listing.entries
+        names = {name for entry in entries for name in (entry.subject, entry.name)}
+        if unmatched := [name for name in self.exclude if name not in names]:
+            raise SzdlError(
+                f"data.exclude names {format_list(unmatched)}, and the subjects are "
+                f"{format_list(sorted(names))}. Choose among those."
+            )
+        return [entry for entry in entries if not {entry.subject, entry.name} & set(self.exclude)]
+
+    @cached_property
+    def _assignment(self) -> LabelAssignment:
+        members = defaultdict(list)
+        for entry in self._included_entries:
+            members[entry.group].append(entry.subject)
+        classes = Classes(self.controls, self.patients, self.ignore_groups)
+        assignment = _assign_given_labels(members, classes, self.classes, self._stored_listing.column)
+        raise_all(assignment.problems)
+        return assignment
+
+    def _list_files(self, entry: ListedRecording) -> list[Path]:
+        return files_of(Path(entry.file)) if Path(entry.file).is_absolute() else [self._folder / entry.file]
+
+    def _is_snapshot(self, source: Source) -> bool:
+        return source.files[0].parent == self._folder
 
 
-def _sorted_out(
-    members: dict[str, list[str]], classes: Classes, named: list[str] | None, column: str
-) -> Assignment:
-    """As for a table, except that the caller has chosen these labels: any two, or three, are the groups."""
-    if set(members) == {""}:
-        return Assignment({"": 0})
+def _assign_given_labels(
+    members: dict[str, list[str]], classes: Classes, named_groups: list[str] | None, header: str
+) -> LabelAssignment:
+    """Number the caller's labels as a table's would be, but accept any two or more as the classes."""
+    if set(members) == {""}:  # A regression.
+        return LabelAssignment({"": 0})
     spellings: dict[str, str] = {}
     for group in members:
         if not classes.ignores(group):
-            spellings.setdefault(_identity(group), group)
-    if named:
-        if absent := [name for name in named if _identity(name) not in spellings]:
+            spellings.setdefault(normalize_group(group), group)
+    if named_groups:
+        if absent := [name for name in named_groups if normalize_group(name) not in spellings]:
             raise SzdlError(
-                f"design.groups names {format_list(absent)}, and the labels are {format_list(members, 10)}."
+                f"design.groups names {format_list(absent)}, and the labels are {format_list(members, 10)}. "
+                "Choose among those."
             )
-        return _in_order(members, named)
-    names = sorted(spellings.values(), key=lambda name: _rank(name, list(members)))
+        return _assign_in_order(members, named_groups)
+    names = sorted(spellings.values(), key=lambda name: _rank_group(name, list(members)))
     if len(names) < 2:
         raise SzdlError(
-            f"Every label is {format_list(names) or 'left out'}. A cohort needs two groups or more."
+            f"Every label is {format_list(names) or 'excluded'}. A cohort needs two groups or more."
         )
-    usual = assign("labels=", members, classes, column)
-    has_both = not usual.problems and set(usual.labels.values()) == {0, 1}
-    if classes.controls or classes.patients or (len(names) == 2 and has_both):
-        return usual
-    own = _in_order(members, names)
+    standard = assign_labels("labels=", members, classes, header)
+    has_both_classes = not standard.problems and set(standard.labels.values()) == {0, 1}
+    if classes.controls or classes.patients or (len(names) == 2 and has_both_classes):
+        return standard
+    assignment = _assign_in_order(members, names)
     if len(names) == 2:
-        own.notes.append(
-            f"the label {names[0]} is taken for the controls and {names[1]} for the patients; "
-            "data.controls=[...] says otherwise"
+        text = (
+            f"The label {names[0]} is taken to mean the controls, and {names[1]} the patients. "
+            "To reverse that, set data.controls=[...]."
         )
-    elif all(number(name) is not None for name in names):
-        own.notes.append(
-            f"the labels {format_list(names, 10)} are taken for groups; design.target=NAME predicts them"
+        assignment.notes.append(Notice("labels_inferred", "assumption", text))
+    elif all(parse_number(name) is not None for name in names):
+        text = (
+            f"The labels {format_list(names, 10)} are treated as classes. "
+            "To predict them by regression, set design.target=NAME."
         )
-    return own
+        assignment.notes.append(Notice("numbers_read_as_classes", "assumption", text))
+    return assignment
 
 
-def _identity(group: str) -> str:
-    return kind_of_group(group) or word(group)
+def _rank_group(name: str, names: list[str]) -> tuple[bool, float, str]:
+    """Return a sort key that puts the controls first, and the others by number or by name."""
+    is_control = identify_group(name) == "control" or is_likely_control(name, names)
+    return not is_control, parse_number(name) or 0, name
 
 
-def _rank(name: str, names: list[str]) -> tuple[bool, float, str]:
-    """Controls first, then by number or by name."""
-    return kind_of_group(name) != "control" and not likely_controls(name, names), number(name) or 0, name
-
-
-def _in_order(members: dict[str, list[str]], names: list[str]) -> Assignment:
-    order = [_identity(name) for name in names]
-    labels = {group: order.index(_identity(group)) for group in members if _identity(group) in order}
-    others = {group: f"its group, {group}, is not compared" for group in members if group not in labels}
-    return Assignment(labels, others, Groups.of(names))
+def _assign_in_order(members: dict[str, list[str]], names: list[str]) -> LabelAssignment:
+    """Label each group by its position in ``names``, and exclude the groups that are not there."""
+    keys = [normalize_group(name) for name in names]
+    assignment = LabelAssignment(groups=Groups.from_names(names))
+    for group in members:
+        if normalize_group(group) in keys:
+            assignment.labels[group] = keys.index(normalize_group(group))
+        else:
+            assignment.excluded[group] = f"its group, {group}, is not compared"
+    return assignment

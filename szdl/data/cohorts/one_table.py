@@ -1,6 +1,7 @@
-"""One table of everyone's samples, with a column that says whose each row is.
+"""Read a single table that holds the samples of all subjects, with a column that names each row's subject.
 
-It is divided into a file for each recording, in the cache, and a table of who they are.
+Such a table is split into one file per recording, in the cache. Its columns that describe entire recordings,
+such as the diagnosis, become a table of subjects.
 """
 
 import contextlib
@@ -13,22 +14,21 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from szdl.data.labels._columns import Column
-from szdl.data.labels._spellings import (
+from szdl.data.infer.spellings import (
+    ALL_DIAGNOSIS_COLUMNS,
     DIAGNOSIS_COLUMNS,
+    OCCASION_COLUMNS,
     RECORD_COLUMNS,
     SUBJECT_COLUMNS,
-    kind_of_group,
-    subject_key,
-    word,
+    identify_group,
+    normalize_subject_id,
+    normalize_token,
 )
-from szdl.data.labels.diagnoses import Table
-from szdl.data.labels.levels import levels_beside
-from szdl.data.labels.occasions import OCCASION_COLUMNS
-from szdl.data.labels.tables import is_missing, number, tidy
+from szdl.data.labels.columns import Column, Table
+from szdl.data.labels.levels import Levels, read_levels
 from szdl.data.readers._layout import Layout, holds_signal, layout_of
 from szdl.data.readers.channels import standard_names
-from szdl.data.readers.text import read_opening, read_text
+from szdl.data.readers.text import clean_cell, is_missing, parse_number, read_opening, read_text
 from szdl.data.store.cache import cache_entry, crc32, digest, file_digest
 from szdl.errors import SzdlError, first_line
 from szdl.files import atomic_write, file_lock, remove_partial_files
@@ -36,19 +36,27 @@ from szdl.files import atomic_write, file_lock, remove_partial_files
 if TYPE_CHECKING:
     import polars as pl
 
-# Raise this when the same table comes to be divided in another way.
+# Part of the cache key. Increase it whenever the same table would be split differently.
 _VERSION = 2
 _SUFFIXES = (".csv", ".tsv", ".txt")
-_SURE = SUBJECT_COLUMNS[0] | SUBJECT_COLUMNS[1] | RECORD_COLUMNS
-_DIAGNOSES = set().union(*DIAGNOSIS_COLUMNS)
-_OCCASIONS = {name for names in OCCASION_COLUMNS.values() for name in names if "event" not in name}
-_CLOCKS = ("time", "sample", "index")
-_FEWEST_ROWS = 16
+_RELIABLE_SUBJECT_HEADERS = SUBJECT_COLUMNS[0] | SUBJECT_COLUMNS[1] | RECORD_COLUMNS
+# These may just as well number trials or events.
+_VAGUE_SUBJECT_HEADERS = SUBJECT_COLUMNS[2]
+_OCCASION_HEADERS = {name for names in OCCASION_COLUMNS.values() for name in names if "event" not in name}
+_TIME_HEADERS = ("time", "sample", "index")
+_MIN_ROWS_PER_RECORDING = 16
 
 
 @dataclass
-class Part:
-    """One recording: where it lies, its ``name`` within the table, and what the table's columns say of it."""
+class TablePart:
+    """One recording that was split from a table.
+
+    Attributes:
+        path: Its file in the cache.
+        name: Its name within the table, such as ``s01`` or ``s01_part2``.
+        subject: Its subject.
+        cells: The value of each column that is constant within recordings, by header.
+    """
 
     path: Path
     name: str
@@ -56,154 +64,243 @@ class Part:
     cells: dict[str, str]
 
 
-def divided(
+def split_tables(
     paths: list[Path],
     encoding: str | None,
     subject_column: str | None = None,
     label_column: str | None = None,
-) -> dict[Path, list[Part]]:
-    """The parts of those files that have a column of subjects, if any of them holds several people.
+) -> dict[Path, list[TablePart]]:
+    """Split the files that have a column of subjects, provided that one of them holds several subjects.
 
-    A bare ``id`` that has the same values in several files counts their trials or events instead.
+    Args:
+        paths: Recordings of any format.
+        encoding: The encoding of text files, or None to detect it.
+        subject_column: The column of subjects, or None to infer it.
+        label_column: The column of diagnoses, or None to infer it.
+
+    Returns:
+        The recordings in each file that was split. It is empty if the files are ordinary recordings.
     """
-    keys = {path: key for path in paths if (key := _subject_header(path, subject_column))}
-    found = {
-        path: parts for path, key in keys.items() if (parts := _parts(path, key, label_column, encoding))
-    }
-    holders = Counter(
-        name for parts in found.values() for name in {subject_key(own.subject) for own in parts}
+    headers = {}
+    for path in paths:
+        if header := _find_subject_header(path, subject_column):
+            headers[path] = header
+    parts_by_file = {}
+    for path, header in headers.items():
+        if parts := _load_or_split(path, header, label_column, encoding):
+            parts_by_file[path] = parts
+    if not any(len({part.subject for part in parts}) > 1 for parts in parts_by_file.values()):
+        return {}
+    # A bare "id" that has the same values in many files numbers their trials or events.
+    n_files_by_id = Counter(
+        key
+        for parts in parts_by_file.values()
+        for key in {normalize_subject_id(part.subject) for part in parts}
     )
-    are_sure = all(word(key) in _SURE or subject_column for key in keys.values())
-    are_counters = (
-        not are_sure and len(found) > 3 and 2 * sum(count > 1 for count in holders.values()) > len(holders)
-    )
-    has_several = any(len({own.subject for own in parts}) > 1 for parts in found.values())
-    return found if has_several and not are_counters else {}
+    most_ids_recur = 2 * sum(count > 1 for count in n_files_by_id.values()) > len(n_files_by_id)
+    are_headers_reliable = subject_column or all(map(_is_reliable_subject_header, headers.values()))
+    if most_ids_recur and len(parts_by_file) > 3 and not are_headers_reliable:
+        return {}
+    return parts_by_file
 
 
-def holds_people(path: Path, encoding: str | None = None, subject_column: str | None = None) -> bool:
-    return bool(divided([path], encoding, subject_column))
+def holds_several_subjects(
+    path: Path, encoding: str | None = None, subject_column: str | None = None
+) -> bool:
+    """Check whether a file is a table of several subjects' samples.
+
+    Args:
+        path: Any path.
+        encoding: The encoding of a text file, or None to detect it.
+        subject_column: The column of subjects, or None to infer it.
+
+    Returns:
+        True if it is. The table has then been split into the cache.
+    """
+    return bool(split_tables([path], encoding, subject_column))
 
 
-def named_recordings(sources: Sequence[Any], subject_column: str | None = None) -> list[tuple[str, Any]]:
-    """Each source with its name, for ``predict``. A table of everyone gives ``all.csv/s01`` and so on."""
+def expand_recordings(sources: Sequence[Any], subject_column: str | None = None) -> list[tuple[str, Any]]:
+    """Name the inputs of ``predict``, and replace each table of several subjects by its recordings.
+
+    Args:
+        sources: Paths, or recordings in memory.
+        subject_column: The column of subjects to try before inferring one.
+
+    Returns:
+        Pairs of a name and a source. The table ``all.csv`` gives the names ``all.csv/s01`` and so on.
+    """
     named: list[tuple[str, Any]] = []
     for source in sources:
         parts = []
         if isinstance(source, str | Path):
-            with contextlib.suppress(OSError):  # Reading it will say why.
-                found = divided([Path(source)], None, subject_column) or divided([Path(source)], None)
-                parts = found.get(Path(source), [])
+            path = Path(source)
+            with contextlib.suppress(OSError):  # Reading the file later reports the reason.
+                parts_by_file = split_tables([path], None, subject_column) or split_tables([path], None)
+                parts = parts_by_file.get(path, [])
         named += [(f"{source}/{part.name}", part.path) for part in parts] or [(str(source), source)]
     return named
 
 
-def table_of(named: dict[str, Part], sources: list[Path], encoding: str | None) -> Table:
-    """Who the recordings of these names are."""
-    levels = {name: own for path in sources for name, own in levels_beside(path, encoding).items()}
-    headers = dict.fromkeys(header for part in named.values() for header in part.cells)
+def build_subject_table(parts: dict[str, TablePart], files: list[Path], encoding: str | None) -> Table:
+    """Make a table of subjects, with one row for each recording that was split from a table.
+
+    Args:
+        parts: The recordings, by their names in the cohort.
+        files: The tables that were split. Their sidecars describe the codes.
+        encoding: The encoding of text files, or None to detect it.
+
+    Returns:
+        A table with the columns ``file`` and ``participant_id``, and those that describe the recordings.
+    """
+    levels: dict[str, Levels] = {}
+    for path in files:
+        levels |= read_levels(path, encoding)
     columns = [
-        Column("file", "file", list(named)),
-        Column("participant_id", "participant_id", [part.subject for part in named.values()]),
-        *(
-            Column(own, own, [part.cells.get(own, "") for part in named.values()], levels.get(word(own), {}))
-            for own in headers
-        ),
+        Column("file", "file", list(parts)),
+        Column("participant_id", "participant_id", [part.subject for part in parts.values()]),
     ]
-    return Table(sources[0].name, columns)
+    for header in dict.fromkeys(header for part in parts.values() for header in part.cells):
+        cells = [part.cells.get(header, "") for part in parts.values()]
+        columns.append(Column(header, header, cells, levels.get(normalize_token(header), {})))
+    return Table(files[0].name, columns)
 
 
-def _subject_header(path: Path, stated: str | None) -> str | None:
+def _is_reliable_subject_header(header: str) -> bool:
+    return normalize_token(header) in _RELIABLE_SUBJECT_HEADERS
+
+
+def _find_subject_header(path: Path, stated: str | None) -> str | None:
+    """Return the header of the column of subjects, if the file is a table of samples that has one."""
     if path.suffix.lower() not in _SUFFIXES or not path.is_file():
         return None
-    opening = read_opening(path, 2**14)
-    ranks = [{word(stated)}] if stated else [*SUBJECT_COLUMNS[:2], RECORD_COLUMNS, SUBJECT_COLUMNS[2]]
-    # Most recordings have no such word, and are spared the search for their layout.
-    cells = {
-        word(cell) for cell in set(re.findall(r"[^\W\d][\w. -]*", opening)) for cell in (cell, *cell.split())
-    }
-    if not any(cells & rank for rank in ranks):
+    ranks = (
+        [{normalize_token(stated)}]
+        if stated
+        else [*SUBJECT_COLUMNS[:2], RECORD_COLUMNS, _VAGUE_SUBJECT_HEADERS]
+    )
+    # Most recordings mention no such header anywhere, and are spared the slower analysis of their layout.
+    phrases = set(re.findall(r"[^\W\d][\w. -]*", read_opening(path, 2**14)))
+    tokens = {normalize_token(text) for phrase in phrases for text in (phrase, *phrase.split())}
+    if not any(tokens & rank for rank in ranks):
         return None
     opening = read_opening(path)
-    layout = layout_of(opening.rpartition("\n")[0]) if holds_signal(opening, len(opening) < 2**15) else None
-    names = layout.names or [] if layout else []
-    return next((name for rank in ranks for name in names if word(name) in rank), None)
+    is_entire_file = len(opening) < 2**15
+    if not holds_signal(opening, is_entire_file):
+        return None
+    layout = layout_of(opening.rpartition("\n")[0])
+    if layout is None or not layout.names:
+        return None
+    return next((name for rank in ranks for name in layout.names if normalize_token(name) in rank), None)
 
 
-def _parts(path: Path, key: str, label_column: str | None, encoding: str | None) -> list[Part]:
-    home = cache_entry("unpacked", digest(_VERSION, file_digest(path), key, label_column, encoding))
-    with file_lock(home / "lock"):
-        listing = _listing(home / "files")
-        if listing is None:
-            remove_partial_files(home)
-            with atomic_write(home / "files") as folder:
+def _load_or_split(
+    path: Path, subject_header: str, label_column: str | None, encoding: str | None
+) -> list[TablePart]:
+    """Return a table's recordings from the cache, after splitting the table if they are not there."""
+    key = digest(_VERSION, file_digest(path), subject_header, label_column, encoding)
+    entry_dir = cache_entry("unpacked", key)
+    parts_dir = entry_dir / "files"
+    with file_lock(entry_dir / "lock"):
+        records = _read_index(parts_dir)
+        if records is None:
+            remove_partial_files(entry_dir)
+            with atomic_write(parts_dir) as folder:
                 folder.mkdir()
-                parts = _write_parts(path, key, label_column, encoding, folder)
-                (folder / "parts.json").write_text(json.dumps(parts), encoding="utf-8")
-            listing = _listing(home / "files") or []
+                written = _write_parts(path, subject_header, label_column, encoding, folder)
+                (folder / "parts.json").write_text(json.dumps(written), encoding="utf-8")
+            records = _read_index(parts_dir) or []
     return [
-        Part(home / "files" / f"{own['name']}.csv", own["name"], own["subject"], own["cells"])
-        for own in listing
+        TablePart(parts_dir / f"{record['name']}.csv", record["name"], record["subject"], record["cells"])
+        for record in records
     ]
 
 
-def _listing(folder: Path) -> list[dict] | None:
-    """None unless every part is there and whole."""
+def _read_index(folder: Path) -> list[dict] | None:
+    """Read the list of cached parts. Return None unless every part is present and intact."""
     try:
-        listing = json.loads((folder / "parts.json").read_bytes())
-        return listing if all(crc32(folder / f"{own['name']}.csv") == own["crc"] for own in listing) else None
+        records = json.loads((folder / "parts.json").read_bytes())
+        are_intact = all(crc32(folder / f"{record['name']}.csv") == record["crc"] for record in records)
     except (OSError, ValueError, KeyError, TypeError):
         return None
+    return records if are_intact else None
 
 
 def _write_parts(
-    path: Path, key: str, label_column: str | None, encoding: str | None, folder: Path
+    path: Path, subject_header: str, label_column: str | None, encoding: str | None, folder: Path
 ) -> list[dict]:
+    """Write each recording of a table to a file in ``folder``, and return their records for parts.json.
+
+    The frame's columns are named by position ("0", "1", ...), since headers may be empty or repeat.
+    """
     layout = layout_of(read_text(path, encoding))
-    if layout is None or key not in (layout.names or []):
+    if layout is None or not layout.names or subject_header not in layout.names:
         return []
-    names = layout.names or []
-    frame, subjects = _cells(path, layout), str(names.index(key))
-    headers = {str(n): name for n, name in enumerate(names) if name and not standard_names([name])[0]}
-    frame = _with_subjects(frame, subjects, key)
-    stated = {word(label_column)} if label_column else DIAGNOSIS_COLUMNS[0]
-    # A change of diagnosis within a subject must show, so it starts a new recording.
-    telling = [
-        n for n, name in headers.items() if word(name) in _OCCASIONS | stated or _names_groups(frame[n], name)
-    ]
-    blocks = _blocks(
-        path, frame, [subjects, *(n for n in telling if n != subjects)], names, word(key) in _SURE
-    )
-    if not blocks or (word(key) not in _SURE and not _are_people(blocks, subjects, headers, word(key))):
-        return []
-    of_recording = [n for n in headers if n != subjects and _describes_recordings(blocks, n, headers[n])]
-    kept = [
-        n
-        for n in frame.columns
-        if n != subjects and (n not in of_recording or word(headers[n]) == "condition")
-    ]
-    above = [[names[int(n)] for n in kept], *([[layout.units[int(n)] for n in kept]] if layout.units else [])]
-    opening = f"# sampling rate: {layout.rate:.17g}\n" if layout.rate else ""
-    opening += "".join("\t".join(row) + "\n" for row in above)
-    listing, seen = [], Counter[str]()
-    for block in blocks:
-        name = re.sub(r"[^\w.+-]+", "_", block[subjects][0])[:100].lstrip(".") or "_"
-        seen[name.casefold()] += 1
-        name += f"_part{seen[name.casefold()]}" if seen[name.casefold()] > 1 else ""
-        file = folder / f"{name}.csv"
-        file.write_text(
-            opening + block.select(kept).write_csv(include_header=False, separator="\t"),
-            "utf-8",
-            newline="\n",
+    all_headers = layout.names
+    subject_column = str(all_headers.index(subject_header))
+    frame = _fill_subjects(_read_cells(path, layout), subject_column, subject_header)
+    # The headers of the columns that are not electrodes.
+    headers = {
+        str(index): name for index, name in enumerate(all_headers) if name and not standard_names([name])[0]
+    }
+    # A change of diagnosis within a subject must be noticed, so it starts a new recording, as a session does.
+    label_headers = {normalize_token(label_column)} if label_column else DIAGNOSIS_COLUMNS[0]
+    key_columns = [subject_column] + [
+        column
+        for column, header in headers.items()
+        if column != subject_column
+        and (
+            normalize_token(header) in _OCCASION_HEADERS | label_headers
+            or _holds_groups(frame[column], header)
         )
-        cells = {headers[n]: tidy(str(block[n].drop_nulls().first() or "")) for n in of_recording}
-        listing.append({"name": name, "subject": block[subjects][0], "cells": cells, "crc": crc32(file)})
-    return listing
+    ]
+    blocks = _split_into_blocks(path, frame, key_columns, all_headers)
+    if not blocks or not _are_subjects(blocks, subject_column, subject_header, headers):
+        return []
+    metadata_columns = [
+        column
+        for column, header in headers.items()
+        if column != subject_column and _describes_recordings(blocks, column, header)
+    ]
+    # The condition stays with the samples too, because the reader names trials after it.
+    dropped = {column for column in metadata_columns if normalize_token(headers[column]) != "condition"}
+    signal_columns = [
+        column for column in frame.columns if column != subject_column and column not in dropped
+    ]
+    preamble = _format_preamble(layout, all_headers, [int(column) for column in signal_columns])
+    records = []
+    name_counts = Counter[str]()
+    for block in blocks:
+        subject = block[subject_column][0]
+        name = re.sub(r"[^\w.+-]+", "_", subject)[:100].lstrip(".") or "_"
+        name_counts[name.casefold()] += 1
+        if name_counts[name.casefold()] > 1:
+            name += f"_part{name_counts[name.casefold()]}"
+        file = folder / f"{name}.csv"
+        samples = block.select(signal_columns).write_csv(include_header=False, separator="\t")
+        file.write_text(preamble + samples, "utf-8", newline="\n")
+        cells = {
+            headers[column]: clean_cell(str(block[column].drop_nulls().first() or ""))
+            for column in metadata_columns
+        }
+        records.append({"name": name, "subject": subject, "cells": cells, "crc": crc32(file)})
+    return records
 
 
-def _cells(path: Path, layout: Layout) -> "pl.DataFrame":
+def _format_preamble(layout: Layout, headers: list[str], indices: list[int]) -> str:
+    """Write the lines above a part's samples: the sampling rate, and the columns' headers and units."""
+    lines = [f"# sampling rate: {layout.rate:.17g}"] if layout.rate else []
+    lines.append("\t".join(headers[index] for index in indices))
+    if layout.units:
+        lines.append("\t".join(layout.units[index] for index in indices))
+    return "\n".join(lines) + "\n"
+
+
+def _read_cells(path: Path, layout: Layout) -> "pl.DataFrame":
+    """Parse the layout's lines as text cells, and empty ``layout.lines`` to save memory."""
     import polars as pl
 
+    # A dummy first row fixes the number of columns.
     text = "\n".join([layout.delimiter.join("0" * layout.width), *layout.lines])
     layout.lines.clear()
     try:
@@ -211,90 +308,107 @@ def _cells(path: Path, layout: Layout) -> "pl.DataFrame":
             io.BytesIO(text.replace(f'{layout.delimiter} "', f'{layout.delimiter}"').encode()),
             has_header=False,
             separator=layout.delimiter,
-            schema={str(n): pl.String for n in range(layout.width)},
+            schema={str(index): pl.String for index in range(layout.width)},
         )[1:]
     except pl.exceptions.PolarsError as error:
         raise SzdlError(
-            f"{path.name} is no table of one width ({first_line(error)}). Save it again."
+            f"The rows of {path.name} do not all have the same number of cells ({first_line(error)}). "
+            "Export the table again."
         ) from error
 
 
-def _with_subjects(frame: "pl.DataFrame", subjects: str, key: str) -> "pl.DataFrame":
-    """A name may stand only in a person's first row. Joining files repeats the header."""
-    import polars as pl
+def _fill_subjects(frame: "pl.DataFrame", column: str, header: str) -> "pl.DataFrame":
+    """Give every row its subject in one spelling, and drop the headers that concatenated files repeat.
 
-    spelled = dict[str, str]()
-    names = {
-        cell: None if is_missing(tidy(cell)) else spelled.setdefault(subject_key(cell), tidy(cell))
-        for cell in frame[subjects].drop_nulls().unique(maintain_order=True)
-    }
-    frame = frame.with_columns(pl.col(subjects).replace_strict(names, default=None, return_dtype=pl.String))
-    return frame.filter(pl.col(subjects).ne_missing(key)).with_columns(
-        pl.col(subjects).forward_fill().backward_fill()
-    )
-
-
-def _names_groups(cells: "pl.Series", header: str) -> bool:
-    return word(header) in _DIAGNOSES - {"condition"} and any(
-        map(kind_of_group, cells.drop_nulls().unique().head(20))
-    )
-
-
-def _blocks(
-    path: Path, frame: "pl.DataFrame", keys: list[str], names: list[str], is_sure: bool
-) -> list["pl.DataFrame"]:
-    """Rows that follow each other under one name.
-
-    People who take turns, row by row, need a column of times.
+    Some tables name a subject only in its first row.
     """
     import polars as pl
 
-    def plain(key: str) -> "pl.Expr":
-        spelled = tidy if key == keys[0] else word
-        cells = {cell: spelled(cell) or None for cell in frame[key].drop_nulls().unique()}
-        return (
-            pl.col(key)
-            .replace_strict(cells, default=None, return_dtype=pl.String)
-            .forward_fill()
-            .backward_fill()
+    first_spellings: dict[str, str] = {}
+    subjects: dict[str, str | None] = {}
+    for cell in frame[column].drop_nulls().unique(maintain_order=True):
+        name = clean_cell(cell)
+        subjects[cell] = (
+            None if is_missing(name) else first_spellings.setdefault(normalize_subject_id(cell), name)
         )
+    frame = frame.with_columns(pl.col(column).replace_strict(subjects, default=None, return_dtype=pl.String))
+    frame = frame.filter(pl.col(column).ne_missing(header))
+    return frame.with_columns(pl.col(column).forward_fill().backward_fill())
 
-    keyed = frame.select(key=pl.struct(*map(plain, keys))).to_series()
-    runs = keyed.rle_id()
-    if frame[keys[0]].null_count() or frame.height < _FEWEST_ROWS * keyed.n_unique():
+
+def _holds_groups(cells: "pl.Series", header: str) -> bool:
+    """Check whether a column with a header such as ``class`` or ``label`` holds the names of groups."""
+    if normalize_token(header) not in ALL_DIAGNOSIS_COLUMNS - {"condition"}:
+        return False
+    return any(map(identify_group, cells.drop_nulls().unique().head(20)))
+
+
+def _split_into_blocks(
+    path: Path, frame: "pl.DataFrame", key_columns: list[str], all_headers: list[str]
+) -> list["pl.DataFrame"]:
+    """Split the rows wherever a key column changes. The first key column is the subject.
+
+    Subjects whose rows are interleaved are accepted only if the table has a column of times.
+    """
+    import polars as pl
+
+    subject_column = key_columns[0]
+    subject_header = all_headers[int(subject_column)]
+
+    def normalize_column(column: str) -> "pl.Expr":
+        normalize = clean_cell if column == subject_column else normalize_token
+        values = {cell: normalize(cell) or None for cell in frame[column].drop_nulls().unique()}
+        normalized = pl.col(column).replace_strict(values, default=None, return_dtype=pl.String)
+        return normalized.forward_fill().backward_fill()
+
+    keys = frame.select(key=pl.struct(*map(normalize_column, key_columns))).to_series()
+    consecutive_ids = keys.rle_id()
+    if frame[subject_column].null_count() or frame.height < _MIN_ROWS_PER_RECORDING * keys.n_unique():
         return []
-    if frame.height >= _FEWEST_ROWS * runs.n_unique():
-        return frame.with_columns(block=runs).partition_by("block", include_key=False)
-    if any(word(name).startswith(_CLOCKS) for name in names):
-        return frame.with_columns(block=keyed).partition_by("block", include_key=False)
-    if is_sure or any(word(name) in _DIAGNOSES for name in names):
+    if frame.height >= _MIN_ROWS_PER_RECORDING * consecutive_ids.n_unique():
+        return frame.with_columns(block=consecutive_ids).partition_by("block", include_key=False)
+    tokens = [normalize_token(header) for header in all_headers]
+    if any(token.startswith(_TIME_HEADERS) for token in tokens):
+        return frame.with_columns(block=keys).partition_by("block", include_key=False)
+    if _is_reliable_subject_header(subject_header) or not ALL_DIAGNOSIS_COLUMNS.isdisjoint(tokens):
         raise SzdlError(
-            f"The rows of {path.name} change {names[int(keys[0])]} every few lines, as in a shuffled "
-            "table, and it has "
-            "no column of times. Save each person's samples together and in order."
+            f"The column {subject_header} of {path.name} changes every few rows, as in a shuffled table, and "
+            "there is no column of times. Save each subject's samples together and in order."
         )
     return []
 
 
-def _are_people(blocks: list["pl.DataFrame"], subjects: str, headers: dict[str, str], key: str) -> bool:
-    """A ``code`` or ``name`` needs a class beside it.
+def _are_subjects(
+    blocks: list["pl.DataFrame"], subject_column: str, subject_header: str, headers: dict[str, str]
+) -> bool:
+    """Check whether the column that the table was split by really holds subjects.
 
-    An ``id`` does not, unless it comes back as an event's does.
+    A ``code`` or a ``name`` does only if there is a column of diagnoses too. An ``id`` needs none, unless its
+    values keep coming back, as those of events do.
     """
-    has_class = any(
-        word(name) in _DIAGNOSES and _describes_recordings(blocks, n, name) for n, name in headers.items()
+    if _is_reliable_subject_header(subject_header):
+        return True
+    has_diagnoses = any(
+        normalize_token(header) in ALL_DIAGNOSIS_COLUMNS and _describes_recordings(blocks, column, header)
+        for column, header in headers.items()
     )
-    names = [block[subjects][0] for block in blocks]
-    return has_class or (key not in SUBJECT_COLUMNS[2] - {"id"} and 2 * len(set(names)) > len(names))
+    needs_diagnoses = normalize_token(subject_header) in _VAGUE_SUBJECT_HEADERS - {"id"}
+    subjects = [block[subject_column][0] for block in blocks]
+    are_mostly_distinct = 2 * len(set(subjects)) > len(subjects)
+    return has_diagnoses or (not needs_diagnoses and are_mostly_distinct)
 
 
 def _describes_recordings(blocks: list["pl.DataFrame"], column: str, header: str) -> bool:
-    """It has one value in each, and is no channel that stands still."""
+    """Check whether a column has one value in each recording, and is not merely a flat channel."""
     values: list[str] = []
     for block in blocks:
-        cells = {word(cell) for cell in block[column].drop_nulls().unique().head(8) if cell.strip()}
+        cells = {
+            normalize_token(cell) for cell in block[column].drop_nulls().unique().head(8) if cell.strip()
+        }
         if len(cells) > 1:
             return False
         values += cells
-    is_known = word(header) in _DIAGNOSES | _OCCASIONS
-    return bool(values) and (is_known or len(set(values)) > 1 or number(values[0]) is None)
+    if not values:
+        return False
+    is_one_number = len(set(values)) == 1 and parse_number(values[0]) is not None
+    return normalize_token(header) in ALL_DIAGNOSIS_COLUMNS | _OCCASION_HEADERS or not is_one_number

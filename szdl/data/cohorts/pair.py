@@ -1,25 +1,32 @@
-"""Two cohorts as one, to train on the first and test on the second."""
+"""Two datasets combined, to train on the first and test on the second."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 
 from szdl.data.cohort import Cohort
-from szdl.data.cohorts.namesakes import CHOICES, with_namesakes
-from szdl.data.cohorts.pooled import allow_absent_groups
+from szdl.data.cohorts.namesakes import NAMESAKE_CHOICES, link_namesakes
+from szdl.data.cohorts.pooled import combine_notices, select_member_sources, strip_member
 from szdl.data.labels.groups import Groups
 from szdl.data.readers.channels import common_channels
-from szdl.data.recording import Dataset, LeftOut, Recording, Source
+from szdl.data.recording import Dataset, ExcludedFile, Recording, Source
 from szdl.errors import SzdlError, require_choice
+from szdl.notices import Notice
 from szdl.specs import added
 
 
 @dataclass
 class Pair(Dataset):
-    """On their common channels and the lower of their rates. The column ``role`` tells them apart.
+    """Two datasets on their shared channels, at the lower of their sampling rates.
 
-    ``namesakes`` says whether subjects of one name in both are the ``same`` person, ``different``, or
-    ``auto``.
+    Subjects and recordings get the prefix ``train/`` or ``test/``, and the column ``role`` has the same
+    information. The methods of ``Dataset`` are forwarded to the two sides.
+
+    Args:
+        train: The dataset to train on.
+        test: The dataset to test on.
+        namesakes: Whether subjects with the same ID in both are the ``same`` person, ``different``, or
+            ``auto`` to decide from their signals.
     """
 
     train: Dataset
@@ -27,81 +34,61 @@ class Pair(Dataset):
     namesakes: str = added("auto")
 
     def __post_init__(self) -> None:
-        require_choice("design.namesakes", self.namesakes, CHOICES)
-        allow_absent_groups(self.test)
+        require_choice("design.namesakes", self.namesakes, NAMESAKE_CHOICES)
+        self.test.may_lack_groups = True
         self.sides = {"train": self.train, "test": self.test}
         self.name = f"{self.train.name}_to_{self.test.name}"  # type: ignore[misc]
         self.caveats = tuple(dict.fromkeys(self.train.caveats + self.test.caveats))  # type: ignore[misc]
 
     @property
     def simulated(self) -> bool:
+        """Whether either side is synthetic."""
         return self.train.simulated or self.test.simulated
 
-    def sources(self) -> list[Source]:
-        return [
-            Source(
-                f"{role}/{own.subject}",
-                own.label,
-                f"{role}/{own.name}",
-                own.files,
-                {**own.covariates, "role": role},
-            )
-            for role, dataset in self.sides.items()
-            for own in dataset.sources()
-        ]
-
-    def _own(self, source: Source) -> Source:
-        return replace(source, subject=source.subject.partition("/")[2], name=source.name.partition("/")[2])
-
-    def _of(self, role: str, sources: Sequence[Source]) -> list[Source]:
-        return [self._own(source) for source in sources if source.covariates["role"] == role]
-
-    def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
-        return self.sides[source.covariates["role"]].read(self._own(source), channels)
+    @property
+    def target(self) -> str | None:  # type: ignore[override]
+        """The column that the training side predicts by regression, if any."""
+        return self.train.target
 
     def check(self, channels: Sequence[str] | None) -> None:
+        """Check the settings of both sides."""
         for dataset in self.sides.values():
             dataset.check(channels)
 
+    def sources(self) -> list[Source]:
+        """List the recordings of both sides, with their prefixes and the covariate ``role``."""
+        return [
+            Source(
+                f"{role}/{source.subject}",
+                source.label,
+                f"{role}/{source.name}",
+                source.files,
+                {**source.covariates, "role": role},
+            )
+            for role, dataset in self.sides.items()
+            for source in dataset.sources()
+        ]
+
+    def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
+        """Read a recording from its side."""
+        return self._get_side(source).read(strip_member(source), channels)
+
     def digests(self, source: Source) -> list[str]:
-        return self.sides[source.covariates["role"]].digests(self._own(source))
+        """Return the digests of a recording's files."""
+        return self._get_side(source).digests(strip_member(source))
 
     def sidecars(self, source: Source) -> list[Path]:
-        dataset = self.sides[source.covariates["role"]]
-        return dataset.sidecars(self._own(source)) if hasattr(dataset, "sidecars") else []
+        """Return the other files that change how a recording is read."""
+        return self._get_side(source).sidecars(strip_member(source))
 
-    def groups(self, sources: Sequence[Source]) -> Groups:
-        return self.train.groups(self._of("train", sources))
-
-    @property
-    def target(self) -> str | None:
-        return getattr(self.train, "target", None)
-
-    def links(self, sources: Sequence[Source]) -> list[tuple[str, ...]]:
-        return [
-            tuple(f"{role}/{subject}" for subject in link)
-            for role, dataset in self.sides.items()
-            for link in dataset.links(self._of(role, sources))
-        ]
-
-    def reviewed(self, cohort: Cohort) -> Cohort:
-        """``prepare`` ends with this, since it takes the signals to tell who is in both."""
-        return with_namesakes(cohort, self.sides, self.namesakes)
-
-    def left_out(self, sources: Sequence[Source]) -> list[LeftOut]:
-        return [
-            LeftOut(f"{role}/{file.name}", file.reason)
-            for role, dataset in self.sides.items()
-            for file in dataset.left_out(self._of(role, sources))
-        ]
-
-    def warnings(self, sources: Sequence[Source]) -> list[str]:
-        own = [dataset.warnings(self._of(role, sources)) for role, dataset in self.sides.items()]
-        return list(dict.fromkeys(own[0] + own[1]))
+    def has_raw_files(self, sources: Sequence[Source]) -> bool:
+        """Check whether both sides can be read again without a download."""
+        return all(dataset.has_raw_files(side) for _, dataset, side in self._split_by_side(sources))
 
     def channels(self, sources: Sequence[Source]) -> list[str]:
+        """Return the channels that both sides have."""
         shared = common_channels(
-            [dataset.channels(self._of(role, sources)) for role, dataset in self.sides.items()]
+            [dataset.channels(side) for _, dataset, side in self._split_by_side(sources)]
         )
         if not shared:
             raise SzdlError(
@@ -111,4 +98,47 @@ class Pair(Dataset):
         return shared
 
     def sfreq(self, sources: Sequence[Source]) -> float:
-        return min(dataset.sfreq(self._of(role, sources)) for role, dataset in self.sides.items())
+        """Return the lower of the two sampling rates, in hertz."""
+        return min(dataset.sfreq(side) for _, dataset, side in self._split_by_side(sources))
+
+    def groups(self, sources: Sequence[Source]) -> Groups:
+        """Return the training side's names for the classes."""
+        return self.train.groups(select_member_sources(sources, "train"))
+
+    def links(self, sources: Sequence[Source]) -> list[tuple[str, ...]]:
+        """Return the subjects who must share a fold within either side."""
+        return [
+            tuple(f"{role}/{subject}" for subject in link)
+            for role, dataset, side in self._split_by_side(sources)
+            for link in dataset.links(side)
+        ]
+
+    def reviewed(self, cohort: Cohort) -> Cohort:
+        """Link the subjects who are on both sides, which only the prepared signals can show."""
+        return link_namesakes(cohort, self.sides, self.namesakes)
+
+    def left_out(self, sources: Sequence[Source]) -> list[ExcludedFile]:
+        """Return the excluded files of both sides."""
+        return [
+            ExcludedFile(f"{role}/{file.name}", file.reason)
+            for role, dataset, side in self._split_by_side(sources)
+            for file in dataset.left_out(side)
+        ]
+
+    def warnings(self, sources: Sequence[Source]) -> list[str]:
+        """Return the warnings of both sides, each once."""
+        by_role = {role: dataset.warnings(side) for role, dataset, side in self._split_by_side(sources)}
+        return list(combine_notices(by_role))
+
+    def notices(self, sources: Sequence[Source]) -> list[Notice]:
+        """Return the notices of both sides."""
+        return combine_notices(
+            {role: dataset.notices(side) for role, dataset, side in self._split_by_side(sources)}
+        )
+
+    def _get_side(self, source: Source) -> Dataset:
+        return self.sides[source.covariates["role"]]
+
+    def _split_by_side(self, sources: Sequence[Source]) -> list[tuple[str, Dataset, list[Source]]]:
+        """Return each role with its dataset, and its sources under the names that this dataset gave them."""
+        return [(role, dataset, select_member_sources(sources, role)) for role, dataset in self.sides.items()]

@@ -1,6 +1,6 @@
-"""Several cohorts as one. Each is prepared by itself, and then they are joined."""
+"""Several datasets, the *members*, pooled into one cohort. Each is prepared separately, and then joined."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -8,46 +8,107 @@ import numpy as np
 import polars as pl
 
 from szdl.data.cohort import Cohort
-from szdl.data.cohorts.namesakes import CHOICES, with_namesakes
+from szdl.data.cohorts.namesakes import NAMESAKE_CHOICES, link_namesakes
+from szdl.data.labels.groups import Groups
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.readers.channels import common_channels, site
-from szdl.data.recording import Dataset, LeftOut, Recording, Source
+from szdl.data.recording import Dataset, ExcludedFile, Recording, Source
 from szdl.data.store.cache import cache_entry, crc32, digest
 from szdl.errors import SzdlError, format_list, require_choice
 from szdl.files import atomic_write, file_lock, remove_partial_files, write_text
+from szdl.notices import Notice, as_notice
 from szdl.specs import added
 
-_BATCH = 256
+_SEGMENTS_PER_WRITE = 256
+# Sites whose shares of a class differ by more than this get a warning.
+_MAX_SHARE_DIFFERENCE = 0.2
 
 
 @dataclass
 class PooledCohort(Cohort):
-    """``channels`` are those of any member. ``montages`` says which each has; its others hold zeros."""
+    """A cohort whose ``channels`` are those of any member. A channel that a member lacks holds zeros.
+
+    Attributes:
+        montages: For each member, the indices of the channels that it has.
+    """
 
     montages: dict[str, list[int]] = field(default_factory=dict)
 
 
-def own_channels(cohort: Cohort, row: int) -> list[int]:
-    """The channels that were recorded for that segment. A flat one may be real, so zeros do not tell."""
+def get_recorded_channels(cohort: Cohort, row: int) -> list[int]:
+    """Return the channels that were recorded for a segment. Zeros cannot tell, since a real one may be flat.
+
+    Args:
+        cohort: Any cohort.
+        row: The segment's index.
+
+    Returns:
+        Indices into ``cohort.channels``. Unless the cohort is pooled, these are all of them.
+    """
     if isinstance(cohort, PooledCohort):
-        return cohort.montages[cohort.table["subject"][int(row)].partition("/")[0]]
+        member = cohort.table["subject"][int(row)].partition("/")[0]
+        return cohort.montages[member]
     return list(range(len(cohort.channels)))
 
 
-def allow_absent_groups(dataset: Dataset) -> None:
-    """One of several cohorts need not have every group that the study names."""
-    if hasattr(dataset, "may_lack_groups"):
-        dataset.may_lack_groups = True
+def strip_member(source: Source) -> Source:
+    """Return a source of a combined dataset without the prefix ``member/`` on its subject and its name."""
+    return replace(source, subject=source.subject.partition("/")[2], name=source.name.partition("/")[2])
+
+
+def select_member_sources(sources: Sequence[Source], member: str) -> list[Source]:
+    """Select one member's sources from those of a combined dataset.
+
+    Args:
+        sources: Sources whose subjects and names start with ``member/``.
+        member: The member's name.
+
+    Returns:
+        Its sources, without that prefix.
+    """
+    return [strip_member(source) for source in sources if source.subject.partition("/")[0] == member]
+
+
+def combine_notices(notices_by_member: Mapping[str, Iterable[str]]) -> list[Notice]:
+    """Turn the members' notices into notices about the combined cohort.
+
+    Subjects and recordings get their member's prefix. An assumption or a piece of information also starts
+    with the member's name. A warning keeps its text, so that one that several members share appears once.
+
+    Args:
+        notices_by_member: Each member's notices, or plain warnings.
+
+    Returns:
+        The notices, each text once.
+    """
+    by_text: dict[str, Notice] = {}
+    for member, messages in notices_by_member.items():
+        for message in messages:
+            notice = as_notice(message, "dataset_caveat")
+            text = notice.text if notice.severity == "warning" else f"{member}: {notice}"
+            subjects = [f"{member}/{subject}" for subject in notice.subjects]
+            recordings = [f"{member}/{recording}" for recording in notice.recordings]
+            if earlier := by_text.get(text):
+                subjects = [*earlier.subjects, *subjects]
+                recordings = [*earlier.recordings, *recordings]
+            by_text[text] = notice.replace_fields(
+                text=text, subjects=dict.fromkeys(subjects), recordings=dict.fromkeys(recordings)
+            )
+    return list(by_text.values())
 
 
 @dataclass
 class Pooled(Dataset):
-    """At their lowest rate. Each name goes before its cohort's subjects, and into the column ``site``.
+    """Several datasets at the lowest of their sampling rates.
+
+    Each member's name becomes the prefix of its subjects and recordings, and goes into the column ``site``.
 
     Args:
-        test: the cohort to test on, after training on the others. The column ``role`` tells them apart.
-        any_montage: each keeps its own channels. Otherwise those in common are used.
-        namesakes: subjects of one name in two cohorts are the ``same`` person, ``different``, or ``auto``.
+        cohorts: The members, by name.
+        test: The member to test on, after training on the others. The column ``role`` then marks it.
+        any_montage: Whether each member keeps its own channels. By default the shared ones are used.
+        namesakes: Whether subjects with the same ID in two members are the ``same`` person, ``different``, or
+            ``auto`` to decide from their signals.
     """
 
     cohorts: dict[str, Dataset]
@@ -56,68 +117,88 @@ class Pooled(Dataset):
     namesakes: str = added("auto")
 
     def __post_init__(self) -> None:
-        require_choice("design.namesakes", self.namesakes, CHOICES)
+        require_choice("design.namesakes", self.namesakes, NAMESAKE_CHOICES)
         for dataset in self.cohorts.values():
-            allow_absent_groups(dataset)
-        if wrong := [name for name in self.cohorts if not name or "/" in name]:
-            raise SzdlError(f"'{wrong[0]}' cannot name a cohort. Choose a name without a slash.")
-        trained = "+".join(name for name in self.cohorts if name != self.test)
-        self.name = f"{trained}_to_{self.test}" if self.test else trained  # type: ignore[misc]
+            dataset.may_lack_groups = True
+        if invalid := [name for name in self.cohorts if not name or "/" in name]:
+            raise SzdlError(f"'{invalid[0]}' cannot name a cohort. Choose a name without a slash.")
+        training_names = "+".join(name for name in self.cohorts if name != self.test)
+        self.name = f"{training_names}_to_{self.test}" if self.test else training_names  # type: ignore[misc]
 
     @property
     def simulated(self) -> bool:
+        """Whether any member is synthetic."""
         return any(dataset.simulated for dataset in self.cohorts.values())
 
     def check(self, channels: Sequence[str] | None) -> None:
+        """Check the settings of every member."""
         for dataset in self.cohorts.values():
             dataset.check(channels)
 
     def sources(self) -> list[Source]:
+        """List the recordings of all members, with their prefixes."""
         return [
-            replace(own, subject=f"{name}/{own.subject}", name=f"{name}/{own.name}")
+            replace(source, subject=f"{name}/{source.subject}", name=f"{name}/{source.name}")
             for name, dataset in self.cohorts.items()
-            for own in dataset.sources()
+            for source in dataset.sources()
         ]
 
     def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
-        name, _, subject = source.subject.partition("/")
-        own = replace(source, subject=subject, name=source.name.partition("/")[2])
-        return self.cohorts[name].read(own, channels)
+        """Read a recording from its member."""
+        member = source.subject.partition("/")[0]
+        return self.cohorts[member].read(strip_member(source), channels)
+
+    def notices(self, sources: Sequence[Source]) -> list[Notice]:
+        """Return the notices of all members."""
+        return combine_notices(
+            {
+                name: dataset.notices(select_member_sources(sources, name))
+                for name, dataset in self.cohorts.items()
+            }
+        )
 
     def joined(self, preprocessing: Preprocessing) -> Cohort:
-        """What ``prepare`` gives for this dataset."""
-        from szdl.data.store import prepare
+        """Prepare each member, and join the results. ``prepare`` calls this.
+
+        Args:
+            preprocessing: The preprocessing. Its channels and rate default to what the members share.
+
+        Returns:
+            A ``PooledCohort`` with the members' segments in the alphabetical order of the members.
+        """
+        from szdl.data.store import prepare  # The store imports this module.
 
         parts = {
-            name: prepare(self.cohorts[name], own, one_class=True)
-            for name, own in sorted(self._settings(preprocessing).items())
+            name: prepare(self.cohorts[name], member_preprocessing, one_class=True)
+            for name, member_preprocessing in sorted(self._plan_preprocessing(preprocessing).items())
         }
-        table = pl.concat([self._table(name, part) for name, part in parts.items()], how="diagonal_relaxed")
-        first, is_of_numbers = (
-            parts[next(iter(self.cohorts))],
-            any(getattr(own, "target", None) for own in self.cohorts.values()),
-        )
-        if table["label"].n_unique() < 2 and not is_of_numbers:
-            raise SzdlError(
-                f"The cohorts {format_list(parts)} hold only one class between them. Check their roots."
-            )
-        named = getattr(first.dataset, "classes", None) or []
-        if absent := [name for label, name in enumerate(named) if label not in table["label"]]:
-            raise SzdlError(
-                f"design.groups names {format_list(absent)}, which none of {format_list(parts)} has. Check it."
-            )
+        first = parts[next(iter(self.cohorts))]
+        tables = [self._prefix_table(name, part.table) for name, part in parts.items()]
+        table = pl.concat(tables, how="diagonal_relaxed")
+        is_regression = any(dataset.target for dataset in self.cohorts.values())
+        self._require_classes(table["label"], is_regression)
+
+        # The first member decides the order and the spelling of the channels that it has.
         spellings = {site(name): name for part in [*parts.values(), first] for name in part.channels}
-        places = list(
+        channels = list(
             dict.fromkeys(site(name) for part in [first, *parts.values()] for name in part.channels)
         )
-        montages = {name: [places.index(site(own)) for own in part.channels] for name, part in parts.items()}
-        key = digest([(name, part.digest) for name, part in parts.items()], places)
-        starts = {part.event_start for part in parts.values()}
+        montages = {
+            name: [channels.index(site(channel)) for channel in part.channels] for name, part in parts.items()
+        }
+        key = digest([(name, part.digest) for name, part in parts.items()], channels)
+        signals = _stack_signals(cache_entry("cohorts", key), parts, montages, len(channels))
+
+        warnings = combine_notices({name: part.caveats for name, part in parts.items()})
+        warnings += _check_patient_names(parts)
+        if not (self.test or is_regression):
+            warnings += _check_class_shares(table, next(iter(parts.values())).groups)
+        event_starts = {part.event_start for part in parts.values()}
         cohort = PooledCohort(
-            _stacked(cache_entry("cohorts", key), parts, montages, len(places)),
+            signals,
             table,
             first.sfreq,
-            [spellings[place] for place in places],
+            [spellings[channel] for channel in channels],
             name=self.name,
             dataset=self,
             preprocessing=preprocessing,
@@ -125,35 +206,41 @@ class Pooled(Dataset):
             origin=digest([(name, part.origin) for name, part in parts.items()], self.test),
             simulated=self.simulated,
             notes=[f"{name}/{note}" for name, part in parts.items() for note in part.notes],
-            caveats=_caveats(parts, table, bool(self.test) or is_of_numbers),
+            caveats=list(warnings),
+            dataset_notices=combine_notices({name: part.dataset_notices for name, part in parts.items()}),
             groups=first.groups,
             left_out=[
-                LeftOut(f"{name}/{file.name}", file.reason)
+                ExcludedFile(f"{name}/{file.name}", file.reason)
                 for name, part in parts.items()
                 for file in part.left_out
             ],
             accounts=[
-                replace(own, recording=f"{name}/{own.recording}", subject=f"{name}/{own.subject}")
+                replace(account, recording=f"{name}/{account.recording}", subject=f"{name}/{account.subject}")
                 for name, part in parts.items()
-                for own in part.accounts
+                for account in part.accounts
             ],
-            event_start=starts.pop() if len(starts) == 1 else None,
+            event_start=event_starts.pop() if len(event_starts) == 1 else None,
             montages=montages,
             links=[
-                tuple(f"{name}/{own}" for own in link) for name, part in parts.items() for link in part.links
+                tuple(f"{name}/{subject}" for subject in link)
+                for name, part in parts.items()
+                for link in part.links
             ],
         )
-        return with_namesakes(cohort, self.cohorts, self.namesakes)
+        return link_namesakes(cohort, self.cohorts, self.namesakes)
 
-    def _settings(self, preprocessing: Preprocessing) -> dict[str, Preprocessing]:
-        """Each cohort's preprocessing, with the rate and the channels that they must share."""
+    def _plan_preprocessing(self, preprocessing: Preprocessing) -> dict[str, Preprocessing]:
+        """Give each member its preprocessing, with the channels and the rate that all must share."""
         sources = {name: dataset.sources() for name, dataset in self.cohorts.items()}
         channels = preprocessing.channels
         if not (channels or self.any_montage):
-            channels = common_channels([own.channels(sources[name]) for name, own in self.cohorts.items()])
+            channels = common_channels(
+                [dataset.channels(sources[name]) for name, dataset in self.cohorts.items()]
+            )
             if not channels:
                 raise SzdlError(
-                    f"The cohorts {format_list(self.cohorts)} share no channel. model=portable needs none in common."
+                    f"The cohorts {format_list(self.cohorts)} share no channel. "
+                    "Use model=portable, which needs none in common."
                 )
         if preprocessing.sfreq:
             return dict.fromkeys(self.cohorts, replace(preprocessing, channels=channels))
@@ -164,69 +251,90 @@ class Pooled(Dataset):
             for name, rate in rates.items()
         }
 
-    def _table(self, name: str, part: Cohort) -> pl.DataFrame:
-        within = pl.col("site") if "site" in part.table.columns else pl.lit(None, pl.String)
-        table = part.table.with_columns(
+    def _prefix_table(self, name: str, table: pl.DataFrame) -> pl.DataFrame:
+        """Prefix a member's subjects, recordings and sites with its name, and add its role."""
+        member_site = pl.col("site") if "site" in table.columns else pl.lit(None, pl.String)
+        table = table.with_columns(
             subject=f"{name}/" + pl.col("subject"),
             recording=f"{name}/" + pl.col("recording"),
-            site=(f"{name}/" + within).fill_null(name),
+            site=(f"{name}/" + member_site).fill_null(name),
         )
-        return (
-            table.with_columns(role=pl.lit("test" if name == self.test else "train")) if self.test else table
-        )
+        if not self.test:
+            return table
+        return table.with_columns(role=pl.lit("test" if name == self.test else "train"))
 
-
-def _caveats(parts: dict[str, Cohort], table: pl.DataFrame, any_shares: bool) -> list[str]:
-    caveats = list(dict.fromkeys(caveat for part in parts.values() for caveat in part.caveats))
-    if len({part.groups.condition for part in parts.values()}) > 1:
-        named = format_list((f"{part.groups.patients} in {name}" for name, part in parts.items()), 8)
-        caveats.append(f"The cohorts name their patients differently ({named}), and are taken for one group.")
-    people, groups = table.unique("subject"), next(iter(parts.values())).groups
-    kinds = dict(enumerate(groups.names)) if groups.further else {1: "patients"}
-    if any_shares:
-        return caveats
-    for label, kind in kinds.items():
-        shares = dict(people.group_by("site").agg((pl.col("label") == label).mean()).sort("site").rows())
-        if np.ptp(list(shares.values())) > 0.2:
-            listed = format_list((f"{share:.0%} in {name}" for name, share in shares.items()), 8)
-            caveats.append(
-                f"The sites differ in their share of {kind} ({listed}), so a model can score by telling "
-                "sites apart. Read each site's own score, from cv=site."
+    def _require_classes(self, labels: pl.Series, is_regression: bool) -> None:
+        """Require that the members together have every class, which a single member need not."""
+        names = format_list(sorted(self.cohorts))
+        if labels.n_unique() < 2 and not is_regression:
+            raise SzdlError(f"The cohorts {names} hold only one class between them. Check their roots.")
+        named_groups = next(iter(self.cohorts.values())).classes or []
+        if absent := [group for label, group in enumerate(named_groups) if label not in labels]:
+            raise SzdlError(
+                f"design.groups names {format_list(absent)}, which none of {names} has. Check the spelling."
             )
-            break
-    return caveats
 
 
-def _stacked(home: Path, parts: dict[str, Cohort], montages: dict[str, list[int]], width: int) -> np.ndarray:
-    """All segments in one mapped array."""
+def _check_patient_names(parts: dict[str, Cohort]) -> list[Notice]:
+    """Warn if the members' patients seem to have different conditions."""
+    if len({part.groups.condition for part in parts.values()}) < 2:
+        return []
+    listed = format_list((f"{part.groups.patients} in {name}" for name, part in parts.items()), 8)
+    text = f"The cohorts name their patients differently ({listed}). All of them are treated as one class."
+    return [Notice("patient_names_differ", "warning", text)]
+
+
+def _check_class_shares(table: pl.DataFrame, groups: Groups) -> list[Notice]:
+    """Warn of the first class whose share of the subjects differs much between sites."""
+    subjects = table.unique("subject")
+    class_names = dict(enumerate(groups.names)) if groups.further else {1: "patients"}
+    for label, class_name in class_names.items():
+        shares = dict(subjects.group_by("site").agg((pl.col("label") == label).mean()).sort("site").rows())
+        if np.ptp(list(shares.values())) > _MAX_SHARE_DIFFERENCE:
+            listed = format_list((f"{share:.0%} in {name}" for name, share in shares.items()), 8)
+            text = (
+                f"The sites differ in their share of {class_name} ({listed}), so a model can score well "
+                "just by telling the sites apart. Use cv=site, and read each site's own score."
+            )
+            return [Notice("class_shares_differ", "warning", text, columns=["site"])]
+    return []
+
+
+def _stack_signals(
+    entry_dir: Path, parts: dict[str, Cohort], montages: dict[str, list[int]], n_channels: int
+) -> np.ndarray:
+    """Copy all members' segments into one memory-mapped ``(segment, channel, time)`` array in the cache."""
     lengths = {
         part.signals.shape[-1]: f"{part.signals.shape[-1] / part.sfreq:g} s in {name}"
         for name, part in parts.items()
     }
     if len(lengths) > 1:
         raise SzdlError(
-            f"Trials differ in length ({format_list(lengths.values())}). Set data.segment_seconds to the shortest."
+            f"Trials differ in length ({format_list(lengths.values())}). "
+            "Set data.segment_seconds to the shortest."
         )
-    path, checksum = home / "signals.npy", home / "checksum"
-    shape = (sum(map(len, parts.values())), width, next(iter(lengths)))
-    stamps = " ".join(f"{part.stamp:08x}" for part in parts.values())  # A part may be prepared anew.
-    with file_lock(home / "lock"):
-        if not (
-            path.exists()
-            and checksum.exists()
-            and checksum.read_bytes() == f"{crc32(path):08x} {stamps}".encode()
-        ):
-            remove_partial_files(home)
-            # Written, not mapped: a full disk is then an error and not a bus error.
+    [n_samples] = lengths
+    shape = (sum(map(len, parts.values())), n_channels, n_samples)
+    path, checksum_path = entry_dir / "signals.npy", entry_dir / "checksum"
+    # The members' stamps are in the checksum, because a member may have been prepared again since.
+    stamps = " ".join(f"{part.stamp:08x}" for part in parts.values())
+
+    def compute_checksum() -> str:
+        return f"{crc32(path):08x} {stamps}"
+
+    with file_lock(entry_dir / "lock"):
+        exists = path.exists() and checksum_path.exists()
+        if not (exists and checksum_path.read_bytes() == compute_checksum().encode()):
+            remove_partial_files(entry_dir)
+            # The file is written rather than mapped, so that a full disk raises an error instead of SIGBUS.
             with atomic_write(path) as scratch, scratch.open("wb") as handle:
-                np.lib.format.write_array_header_1_0(
-                    handle, {"descr": "<f4", "fortran_order": False, "shape": shape}
-                )
+                header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+                np.lib.format.write_array_header_1_0(handle, header)
                 for name, part in parts.items():
-                    for start in range(0, len(part), _BATCH):
-                        signals = part.signals[start : start + _BATCH]
-                        padded = np.zeros((len(signals), *shape[1:]), "<f4")
+                    for start in range(0, len(part), _SEGMENTS_PER_WRITE):
+                        signals = part.signals[start : start + _SEGMENTS_PER_WRITE]
+                        padded = np.zeros((len(signals), n_channels, n_samples), "<f4")
                         padded[:, montages[name]] = signals
                         handle.write(padded.data)
-            write_text(checksum, f"{crc32(path):08x} {stamps}")
+            write_text(checksum_path, compute_checksum())
         return np.load(path, mmap_mode="r")

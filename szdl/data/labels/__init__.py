@@ -1,1 +1,1 @@
-"""From tables and folders to who is who, in which class, with which covariates."""
+"""Read tables of subjects: their cells, columns, codes, dates, covariates and diagnoses."""

@@ -1,4 +1,4 @@
-"""Reading a table of subjects and diagnoses."""
+"""Read a table of subjects into rows with a subject, a label and covariates."""
 
 import contextlib
 from collections import defaultdict
@@ -6,25 +6,40 @@ from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
-from szdl.data.labels import _columns
-from szdl.data.labels._classes import Classes, assign, unknown_groups
-from szdl.data.labels._columns import Column
-from szdl.data.labels._covariates import read_covariates, target_column
-from szdl.data.labels._spellings import subject_key, word
+from szdl.data.infer.classes import (
+    IGNORED_GROUP_REASON,
+    Classes,
+    assign_labels,
+    decode_groups,
+    find_contradicted_codes,
+)
+from szdl.data.infer.columns import find_file_column, find_label_column, find_subject_column
+from szdl.data.infer.paths import normalize_occasion
+from szdl.data.infer.spellings import OCCASION_COLUMNS, normalize_subject_id, normalize_token
+from szdl.data.labels.columns import Column, Table, find_header_row, get_column, split_into_columns
+from szdl.data.labels.covariates import find_target_column, read_covariates
 from szdl.data.labels.groups import Groups
-from szdl.data.labels.levels import contradicted, decoded, levels_beside, levels_in
-from szdl.data.labels.occasions import OCCASION_COLUMNS, occasion_key
-from szdl.data.labels.tables import is_in_code_page, is_missing, read_sheets
+from szdl.data.labels.levels import parse_levels, read_levels
+from szdl.data.labels.tables import is_in_code_page, read_sheets
+from szdl.data.readers.text import is_missing
 from szdl.errors import SzdlError, format_list
-
-__all__ = ["Classes", "Diagnoses", "Row", "read_diagnoses", "subject_key", "unknown_groups"]
+from szdl.notices import Notice
 
 
 @dataclass
 class Row:
-    """``label`` is None for a subject whose diagnosis is in doubt, or who is ``left_out`` for that reason.
+    """One row of a table of subjects.
 
-    ``occasion`` has the keys of its session, run and task. ``table`` is set for a row from another one.
+    Attributes:
+        subject: The subject's ID, or an empty string.
+        file: The recording that the row names, or an empty string.
+        label: The label. It is None if the group is missing, undecided or excluded.
+        blank: Whether the row has no group.
+        covariates: The values that are not missing, by name.
+        group: The group as the table spells it, or the description of its code.
+        left_out: The reason why the group is excluded, or an empty string.
+        occasion: The normalized ``session``, ``run`` and ``task`` of the row, where it states them.
+        table: The table that the row was borrowed from, if that is not the main table.
     """
 
     subject: str
@@ -40,48 +55,63 @@ class Row:
 
 @dataclass
 class Diagnoses:
-    """``groups`` is None for a table without a column of diagnoses, and ``header`` is that column's name.
+    """A table of subjects that has been interpreted.
 
-    ``warnings`` are whole sentences for whoever reads the score, and ``columns`` names the covariates.
-    A further table is ``binding`` if its diagnoses count as much as the first's, and ``of_recordings``
-    if what it says of a recording comes before what the others say of the subject.
+    Attributes:
+        rows: Its rows.
+        problems: Error messages. The study cannot be used unless this is empty.
+        notes: What was assumed, excluded or could not be read.
+        groups: The names of the classes, or None if the table assigns no labels.
+        name: What to call the table in messages.
+        header: The name of the column of diagnoses, or an empty string.
+        warnings: What a reader of the score must know.
+        columns: The names of the covariates.
+        binding: For an extra table, whether its diagnoses count as much as the main table's. A disagreement
+            is then an error rather than a warning.
+        of_recordings: For an extra table, whether its values override what other tables say about the
+            subject, because it describes single recordings.
     """
 
     rows: list[Row]
     problems: list[str]
-    notes: list[str]
+    notes: list[Notice]
     groups: Groups | None = field(default_factory=Groups)
     name: str = "The table"
     header: str = ""
-    warnings: list[str] = field(default_factory=list)
+    warnings: list[Notice] = field(default_factory=list)
     columns: list[str] = field(default_factory=list)
     binding: bool = True
     of_recordings: bool = False
 
     @property
-    def known(self) -> dict[str, int | None]:
-        """The label of each group that is not in doubt, by its ``word``."""
-        return {word(row.group): row.label for row in self.rows if row.label is not None or row.left_out}
+    def group_labels(self) -> dict[str, int | None]:
+        """The label of each decided group, by its normalized name. It is None for an excluded group."""
+        return {
+            normalize_token(row.group): row.label
+            for row in self.rows
+            if row.label is not None or row.left_out
+        }
+
+    def keep_covariates(self, names: Collection[str]) -> None:
+        """Remove all covariates but these, from ``columns`` and from every row."""
+        self.columns = [name for name in self.columns if name in names]
+        for row in self.rows:
+            row.covariates = {name: value for name, value in row.covariates.items() if name in names}
 
 
 @dataclass
-class Table:
-    """Columns of text, of which none has a role yet."""
+class TableReader:
+    """Reads and interprets a study's tables with the user's settings.
 
-    name: str
-    columns: list[Column]
-    notes: list[str] = field(default_factory=list)
-
-
-@dataclass
-class Reading:
-    """How to read a study's tables.
-
-    Args:
-        date_order: ``dmy``, ``mdy`` or ``ymd``, for dates that do not show it.
-        mentioned: the ``subject_key`` of each name in the recordings' paths, which tells columns apart.
-        exclude: subjects whose groups do not count.
-        target: a column of numbers, which keeps this name.
+    Attributes:
+        classes: The user's names for the groups.
+        subject_column: The column of subjects. By default it is inferred.
+        label_column: The column of diagnoses. By default it is inferred.
+        encoding: The encoding of text files. By default it is detected.
+        date_order: ``dmy``, ``mdy`` or ``ymd``, for dates that do not show their order.
+        path_keys: The normalized names that occur in the recordings' paths, which help to tell columns apart.
+        exclude: Subjects whose groups do not count.
+        target: The column of numbers to predict.
     """
 
     classes: Classes = field(default_factory=Classes)
@@ -89,102 +119,123 @@ class Reading:
     label_column: str | None = None
     encoding: str | None = None
     date_order: str | None = None
-    mentioned: set[str] | None = None
+    path_keys: set[str] | None = None
     exclude: Collection[str] = ()
     target: str | None = None
 
-    def table(self, path: Path, name: str | None = None) -> Table:
-        table, stated = Table(name or path.name, []), [self.subject_column, self.label_column, self.target]
-        names = [own for own in stated if own]
+    def read(self, path: Path, name: str | None = None) -> Table:
+        """Read a file into columns, with the descriptions of their codes.
+
+        Args:
+            path: The file. Of a spreadsheet, the first sheet with a recognized header is read.
+            name: What to call the table in messages. By default it is the file's name.
+
+        Returns:
+            The table.
+        """
+        name = name or path.name
+        stated_headers = [
+            header for header in (self.subject_column, self.label_column, self.target) if header
+        ]
         sheets = read_sheets(path, self.encoding)
-        lines = next((own for own in sheets if _columns.header_line(own, names) is not None), sheets[0])
-        levels = levels_beside(path, self.encoding)
-        for column in _columns.columns_of(table.name, lines, names):
-            column.levels = levels.get(word(column.header)) or levels_in(column.header.partition("(")[2])
-            table.columns.append(column)
+        rows = next((rows for rows in sheets if find_header_row(rows, stated_headers) is not None), sheets[0])
+        levels = read_levels(path, self.encoding)
+        table = Table(name, split_into_columns(name, rows, stated_headers))
+        for column in table.columns:
+            in_parentheses = column.header.partition("(")[2]
+            column.levels = levels.get(normalize_token(column.header)) or parse_levels(in_parentheses)
         if not self.encoding and is_in_code_page(path):
-            table.notes.append(
-                f"{table.name} is not UTF-8 and is read as Windows-1252; data.encoding names another code "
-                "page"
+            text = (
+                f"{name} is not UTF-8 and is read as Windows-1252. "
+                "If it is in another code page, name that with data.encoding."
             )
+            table.notes.append(Notice("encoding_assumed", "assumption", text))
         return table
 
-    def diagnoses(self, table: Table, optional: bool = False) -> Diagnoses:
-        """As the study's first table. The diagnoses are ``optional`` where something else may give them."""
-        files, subjects, others = self._roles(table, self.subject_column)
-        candidates, labels = self._decoded(others), None
-        if self.label_column:
-            labels = _columns.chosen(table.name, candidates, self.label_column, "data.label_column")
+    def interpret_main(self, table: Table, optional: bool = False) -> Diagnoses:
+        """Interpret a table as the one that gives the study's subjects and diagnoses.
+
+        Args:
+            table: The table.
+            optional: Whether it may lack diagnoses, because folders or another table may give them.
+
+        Returns:
+            The rows, with their labels if the table has diagnoses.
+        """
+        files, subjects, others = self._find_keys(table, self.subject_column)
+        labels = self._find_main_label_column(table, others, optional)
+        if labels and not self.classes.pooled:
+            others = [column for column in others if column.name != labels.name]
+        diagnoses = self._build_rows(table, files, subjects, labels, others)
+        if labels and not self.classes.pooled:
+            self._label_rows(diagnoses, labels)
         else:
-            with contextlib.suppress(*[SzdlError] * self.classes.pooled):
-                labels = _columns.label_column(table.name, candidates, self.classes, optional)
-        kept = [own for own in others if self.classes.pooled or not labels or own.name != labels.name]
-        found = self._rows(table, files, subjects, labels, kept)
-        if labels is None or self.classes.pooled:
-            for row in found.rows:
-                row.left_out = "data.ignore_groups leaves it out" if self.classes.ignores(row.group) else ""
-            return found
-        members, unwanted = defaultdict(list), set(map(subject_key, self.exclude))
-        for index, row in enumerate(found.rows):
-            if not row.blank and subject_key(row.subject or row.file) not in unwanted:
-                members[row.group].append(row.subject or row.file or f"row {index + 1}")
-        assigned = assign(
-            table.name, members, self.classes, "" if labels.is_plain_diagnosis else labels.header
-        )
-        for row in found.rows:
-            row.label, row.left_out = assigned.labels.get(row.group), assigned.left_out.get(row.group, "")
-        if wrong := contradicted(labels.levels, self.classes):
-            described = format_list(f"{code} is {labels.levels[word(code)]}" for code in wrong)
-            found.warnings.append(
-                f"By the levels that describe {table.name}, {described}. data.controls or data.patients says "
-                "otherwise, and is followed."
-            )
-        return replace(
-            found, problems=assigned.problems, notes=assigned.notes + found.notes, groups=assigned.groups
-        )
+            for row in diagnoses.rows:
+                row.left_out = IGNORED_GROUP_REASON if self.classes.ignores(row.group) else ""
+        return diagnoses
 
-    def further(self, table: Table, header: str = "") -> Diagnoses:
-        """As one that adds to the first, whose diagnoses are under ``header``. Its rows have no labels."""
-        has_it = any(word(own.name) == word(self.subject_column or "") for own in table.columns)
-        files, subjects, others = self._roles(table, self.subject_column if has_it else None)
-        candidates, labels = self._decoded(others), None
-        with contextlib.suppress(SzdlError):
-            labels = (
-                None
-                if self.label_column
-                else _columns.label_column(table.name, candidates, self.classes, True)
-            )
-        labels = labels or next(
-            (own for own in candidates if header and word(own.name) == word(header)), None
-        )
-        # A column that nobody filled in is common in these, and no mistake.
-        filled = [own for own in others if own.groups or own is target_column(others, self.target)]
-        found = self._rows(table, files, subjects, labels, filled)
-        keys = {own.name for own in filled if any(map(own.is_named, OCCASION_COLUMNS.values()))}
-        found.columns = [name for name in found.columns if name not in keys]
-        for row in found.rows:
-            row.covariates = {name: value for name, value in row.covariates.items() if name not in keys}
-        return found
+    def interpret_extra(self, table: Table, main_header: str = "") -> Diagnoses:
+        """Interpret a table as one that adds to the main table.
 
-    def _roles(self, table: Table, stated: str | None) -> tuple[Column | None, Column | None, list[Column]]:
-        files = _columns.file_column(table.columns, self.mentioned)
-        subjects = (
-            _columns.chosen(table.name, table.columns, stated, "data.subject_column")
-            if stated
-            else _columns.subject_column(table.name, table.columns, self.mentioned, files is not None)
-        )
+        Args:
+            table: The table.
+            main_header: The header of the main table's diagnoses, which this table may use too.
+
+        Returns:
+            The rows, with groups but without labels.
+        """
+        has_stated_column = _find_by_name(table.columns, self.subject_column or "") is not None
+        files, subjects, others = self._find_keys(table, self.subject_column if has_stated_column else None)
+        candidates = self._list_label_candidates(others)
+        labels = None
+        if not self.label_column:
+            with contextlib.suppress(SzdlError):
+                labels = find_label_column(table.name, candidates, self.classes, optional=True)
+        if not labels and main_header:
+            labels = _find_by_name(candidates, main_header)
+        # Columns that nobody filled in are common in extra tables, and are dropped without a notice.
+        target = find_target_column(others, self.target)
+        filled = [column for column in others if column.distinct_values or column is target]
+        diagnoses = self._build_rows(table, files, subjects, labels, filled)
+        occasions = {column.name for column in filled if any(map(column.is_named, OCCASION_COLUMNS.values()))}
+        diagnoses.keep_covariates(set(diagnoses.columns) - occasions)
+        return diagnoses
+
+    def _find_keys(
+        self, table: Table, subject_column: str | None
+    ) -> tuple[Column | None, Column | None, list[Column]]:
+        """Return the column of files, the column of subjects, and all other columns."""
+        files = find_file_column(table.columns, self.path_keys)
+        subjects: Column | None
+        if subject_column:
+            subjects = get_column(table.name, table.columns, subject_column, "data.subject_column")
+        else:
+            subjects = find_subject_column(table.name, table.columns, self.path_keys, files is not None)
         return files, subjects, [column for column in table.columns if column not in (files, subjects)]
 
-    def _decoded(self, columns: list[Column]) -> list[Column]:
-        """Those that could hold the diagnosis, with groups for their codes."""
-        target = None if self.label_column else target_column(columns, self.target)
+    def _list_label_candidates(self, columns: list[Column]) -> list[Column]:
+        """List the columns that could hold the diagnosis, with their codes replaced by groups."""
+        target = None if self.label_column else find_target_column(columns, self.target)
         return [
-            replace(own, cells=decoded(own.cells, own.levels, self.classes)) if own.levels else own
-            for own in columns
-            if own is not target
+            replace(column, cells=decode_groups(column.cells, column.levels, self.classes))
+            if column.levels
+            else column
+            for column in columns
+            if column is not target
         ]
 
-    def _rows(
+    def _find_main_label_column(self, table: Table, columns: list[Column], optional: bool) -> Column | None:
+        candidates = self._list_label_candidates(columns)
+        if self.label_column:
+            return get_column(table.name, candidates, self.label_column, "data.label_column")
+        try:
+            return find_label_column(table.name, candidates, self.classes, optional)
+        except SzdlError:
+            if self.classes.pooled:  # A regression can do without diagnoses.
+                return None
+            raise
+
+    def _build_rows(
         self,
         table: Table,
         files: Column | None,
@@ -192,28 +243,66 @@ class Reading:
         labels: Column | None,
         others: list[Column],
     ) -> Diagnoses:
-        covariates, rows = read_covariates(table.name, others, self.date_order, self.target), []
-        occasions = {
-            kind: own
-            for own in reversed(others)
-            for kind, names in OCCASION_COLUMNS.items()
-            if own.is_named(names)
+        """Make unlabelled rows from the columns. ``others`` become the covariates."""
+        covariates = read_covariates(table.name, others, self.date_order, self.target)
+        # The columns are reversed so that the first one of each kind wins.
+        occasion_columns = {
+            kind: column
+            for column in reversed(others)
+            for kind, headers in OCCASION_COLUMNS.items()
+            if column.is_named(headers)
         }
-        cells = (
-            own.cells if own else [""] * len(table.columns[0].cells) for own in (subjects, files, labels)
-        )
+        empty = [""] * len(table.columns[0].cells)
+        cells = (column.cells if column else empty for column in (subjects, files, labels))
+        rows = []
         for index, (subject, file, group) in enumerate(zip(*cells, strict=True)):
-            blank = is_missing(group) and self.classes.listed_as(group) is None
-            keys = {
-                kind: occasion_key(own.cells[index])
-                for kind, own in occasions.items()
-                if not is_missing(own.cells[index])
+            is_blank = is_missing(group) and self.classes.find_listed_label(group) is None
+            occasion = {
+                kind: normalize_occasion(column.cells[index])
+                for kind, column in occasion_columns.items()
+                if not is_missing(column.cells[index])
             }
-            rows.append(Row(subject, file, None, blank, covariates.of_row(index), group, occasion=keys))
-        notes, header = covariates.notes + table.notes, labels.name if labels else ""
+            rows.append(
+                Row(subject, file, None, is_blank, covariates.get_row(index), group, occasion=occasion)
+            )
         return Diagnoses(
-            rows, [], notes, None, table.name, header, covariates.warnings, list(covariates.values)
+            rows,
+            problems=[],
+            notes=covariates.notes + table.notes,
+            groups=None,
+            name=table.name,
+            header=labels.name if labels else "",
+            warnings=covariates.warnings,
+            columns=list(covariates.values),
         )
+
+    def _label_rows(self, diagnoses: Diagnoses, labels: Column) -> None:
+        """Give the rows their labels, and the table its classes, problems and notices."""
+        excluded = set(map(normalize_subject_id, self.exclude))
+        members = defaultdict(list)
+        for index, row in enumerate(diagnoses.rows):
+            if not row.blank and normalize_subject_id(row.subject or row.file) not in excluded:
+                members[row.group].append(row.subject or row.file or f"row {index + 1}")
+        header = "" if labels.is_plain_diagnosis else labels.header
+        assignment = assign_labels(diagnoses.name, members, self.classes, header)
+        for row in diagnoses.rows:
+            row.label = assignment.labels.get(row.group)
+            row.left_out = assignment.excluded.get(row.group, "")
+        diagnoses.problems = assignment.problems
+        diagnoses.notes = assignment.notes + diagnoses.notes
+        diagnoses.groups = assignment.groups
+        if codes := find_contradicted_codes(labels.levels, self.classes):
+            meanings = format_list(f"{code} is {labels.levels[normalize_token(code)]}" for code in codes)
+            text = (
+                f"According to the description of the codes in {diagnoses.name}, {meanings}. "
+                "data.controls or data.patients says otherwise, and szdl follows that setting."
+            )
+            diagnoses.warnings.append(Notice("levels_overridden", "warning", text, columns=[labels.name]))
+
+
+def _find_by_name(columns: list[Column], name: str) -> Column | None:
+    """Return the first column with this name, whatever its case and punctuation."""
+    return next((column for column in columns if normalize_token(column.name) == normalize_token(name)), None)
 
 
 def read_diagnoses(
@@ -228,9 +317,21 @@ def read_diagnoses(
     exclude: Collection[str] = (),
     filed: bool = False,
 ) -> Diagnoses:
-    """Every column but the subject's, the file's and the diagnosis becomes a covariate.
+    """Read one table of subjects. Every column but the subject, the file and the diagnosis is a covariate.
 
-    ``filed`` says that folders give the diagnoses, so the table need not. See ``Reading`` for the rest.
+    Args:
+        path: A CSV file, a TSV file or a spreadsheet.
+        classes: The user's names for the groups.
+        subject_column: The column of subjects, or None to infer it.
+        label_column: The column of diagnoses, or None to infer it.
+        encoding: The encoding of a text file, or None to detect it.
+        date_order: ``dmy``, ``mdy`` or ``ymd``, for dates that do not show their order.
+        mentioned: The normalized names that occur in the recordings' paths, which help to tell columns apart.
+        exclude: Subjects whose groups do not count.
+        filed: Whether folders give the diagnoses, so that the table need not.
+
+    Returns:
+        The table's rows. Groups that cannot be labelled are listed in ``problems`` rather than raised.
     """
-    reading = Reading(classes, subject_column, label_column, encoding, date_order, mentioned, exclude)
-    return reading.diagnoses(reading.table(path), filed)
+    reader = TableReader(classes, subject_column, label_column, encoding, date_order, mentioned, exclude)
+    return reader.interpret_main(reader.read(path), optional=filed)
