@@ -1,1 +1,1 @@
-"""szdl from Python. ``import szdl`` offers these names, and imports each when it is first used."""
+"""szdl's Python interface. ``import szdl`` offers its public names, and imports each on first use."""

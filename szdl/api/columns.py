@@ -1,4 +1,7 @@
-"""Lists, arrays and the columns and tables of pandas and polars, as the text that a table's file holds."""
+"""Converts lists, arrays, and pandas or polars objects to columns of text, as a table file would give them.
+
+Throughout, ``argument`` is how error messages name the input, such as ``labels=``.
+"""
 
 from collections.abc import Iterable, Mapping
 from os import PathLike
@@ -7,83 +10,116 @@ from typing import Any
 
 import numpy as np
 
-from szdl.data.labels import _columns
-from szdl.data.labels._columns import Column
+from szdl.data.labels._columns import Column, columns_of
 from szdl.data.labels.tables import read_rows
 from szdl.errors import SzdlError, format_list
 
 
-def cell(value: Any) -> str:
-    """Empty for what is missing. ``3`` and ``3.0`` are one value."""
+def format_cell(value: Any) -> str:
+    """Format a value as text. A missing value becomes an empty string, and ``3.0`` becomes ``3``."""
     if isinstance(value, np.datetime64):
         value = value.astype("datetime64[s]")
-    value = value.item() if hasattr(value, "item") and np.ndim(value) == 0 else value
+    if hasattr(value, "item") and np.ndim(value) == 0:
+        value = value.item()
     if value is None or str(value) in ("nan", "<NA>", "NaT"):
         return ""
     if isinstance(value, bool) or (isinstance(value, float) and value.is_integer()):
         return str(int(value))
-    return value.decode() if isinstance(value, bytes) else str(value).strip().removesuffix(" 00:00:00")
+    if isinstance(value, bytes):
+        return value.decode()
+    return str(value).strip().removesuffix(" 00:00:00")
 
 
-def values_of(given: Any, argument: str) -> list[Any]:
-    if isinstance(given, str | bytes | Mapping | set) or not isinstance(given, Iterable):
-        raise SzdlError(f"{argument} is a {type(given).__name__}. Give a list, an array or a table's column.")
-    shape = getattr(given, "shape", None)
+def list_values(sequence: Any, argument: str) -> list[Any]:
+    """Convert a one-dimensional input to a list.
+
+    Args:
+        sequence: A list, an array, a series, or a table with a single column.
+        argument: The input's name.
+
+    Returns:
+        Its values, unchanged.
+    """
+    if isinstance(sequence, str | bytes | Mapping | set) or not isinstance(sequence, Iterable):
+        raise SzdlError(
+            f"{argument} is a {type(sequence).__name__}. Pass a list, an array or a column of a table."
+        )
+    shape = getattr(sequence, "shape", None)
     if shape is not None and len(shape) != 1:
         if len(shape) != 2 or shape[1] != 1:
-            raise SzdlError(f"{argument} has the shape {tuple(shape)}. Give one column.")
-        given = np.asarray(given)[:, 0]
-    values = list(given)
+            raise SzdlError(f"{argument} has the shape {tuple(shape)}. Pass a single column.")
+        sequence = np.asarray(sequence)[:, 0]
+    values = list(sequence)
     if any(isinstance(value, list | tuple) or getattr(value, "ndim", 0) for value in values):
-        raise SzdlError(f"{argument} holds lists. Give one value for each recording.")
+        raise SzdlError(f"{argument} contains nested lists or arrays. Pass one value for each recording.")
     return values
 
 
-def column_of(given: Any, argument: str, table: list[Column]) -> Column:
-    """``given`` holds the values, or names a column of ``table``."""
-    if isinstance(given, str):
-        if found := [own for own in table if own.name == given]:
-            return found[0]
-        known = format_list((own.name for own in table), 8) or "none"
+def parse_column(values_or_name: Any, argument: str, table: list[Column]) -> Column:
+    """Convert an input to a column.
+
+    Args:
+        values_or_name: Anything that ``list_values`` accepts, or the name of a column of ``table``.
+        argument: The input's name.
+        table: The columns of ``covariates=``.
+
+    Returns:
+        The column, whose header is empty unless the input has a name.
+    """
+    if isinstance(values_or_name, str):
+        for column in table:
+            if column.name == values_or_name:
+                return column
+        available = format_list((column.name for column in table), 8) or "none"
         raise SzdlError(
-            f"{argument}{given!r} is no column of covariates= (it has {known}). "
-            "Give a value for each recording, or a column's name."
+            f"{argument}{values_or_name!r} names no column of covariates= (it has {available}). "
+            "Pass the name of a column, or a value for each recording."
         )
-    name = getattr(given, "name", None)
+    name = getattr(values_or_name, "name", None)
     header = name if isinstance(name, str) else ""
-    return Column(header, header, [cell(value) for value in values_of(given, argument)])
+    return Column(header, header, [format_cell(value) for value in list_values(values_or_name, argument)])
 
 
-def table_of(given: Any, argument: str) -> list[Column]:
-    """From a data frame, a dict of columns, a list of rows as dicts, or a table's path."""
-    if given is None:
+def parse_table(table: Any, argument: str) -> list[Column]:
+    """Convert an input to columns of equal length.
+
+    Args:
+        table: A data frame, a dict of columns, a list with a dict for each row, a file's path, or None.
+        argument: The input's name.
+
+    Returns:
+        The columns. A pandas index that holds names becomes the first column.
+    """
+    if table is None:
         return []
-    if isinstance(given, str | PathLike):
-        path = Path(given).expanduser()
+    if isinstance(table, str | PathLike):
+        path = Path(table).expanduser()
         if not path.is_file():
             raise SzdlError(f"The table {path} does not exist. Check {argument}.")
-        return _columns.columns_of(path.name, read_rows(path), [])
-    if isinstance(given, list) and all(isinstance(row, Mapping) for row in given):
-        given = {key: [row.get(key) for row in given] for row in given for key in row}
-    if has_names_as_index(given) and given.index.name not in list(getattr(given, "columns", [])):
-        given = given.reset_index()
-    if not (isinstance(given, Mapping) or hasattr(given, "columns")):
+        return columns_of(path.name, read_rows(path), [])
+    if isinstance(table, list) and all(isinstance(row, Mapping) for row in table):
+        keys = dict.fromkeys(key for row in table for key in row)
+        table = {key: [row.get(key) for row in table] for key in keys}
+    if has_meaningful_index(table) and table.index.name not in list(getattr(table, "columns", [])):
+        table = table.reset_index()
+    if not (isinstance(table, Mapping) or hasattr(table, "columns")):
         raise SzdlError(
-            f"{argument} is a {type(given).__name__}. Give a pandas or polars table, or a dict of columns."
+            f"{argument} is a {type(table).__name__}. Pass a pandas or polars table, or a dict of columns."
         )
-    names = list(given) if isinstance(given, Mapping) else list(given.columns)
-    columns = [
-        Column(str(name), str(name), [cell(one) for one in values_of(given[name], f"The column {name}")])
-        for name in names
-    ]
+    columns = []
+    for name in list(table) if isinstance(table, Mapping) else list(table.columns):
+        cells = [format_cell(value) for value in list_values(table[name], f"The column {name}")]
+        columns.append(Column(str(name), str(name), cells))
     if len({len(column.cells) for column in columns}) > 1:
-        sizes = format_list((f"{column.name} {len(column.cells)}" for column in columns), 8)
+        lengths = format_list((f"{column.name} has {len(column.cells)}" for column in columns), 8)
         raise SzdlError(
-            f"The columns of {argument} differ in length ({sizes}). Give each a value in each row."
+            f"The columns of {argument} differ in length ({lengths}). Give each column a value in every row."
         )
     return columns
 
 
-def has_names_as_index(given: Any) -> bool:
-    """Whether it is of pandas, with an index that is more than the rows' numbers."""
-    return hasattr(given, "reset_index") and (given.index.name is not None or given.index.dtype.kind in "OUT")
+def has_meaningful_index(table: Any) -> bool:
+    """Check whether an object is from pandas and has an index that is named or holds text."""
+    if not hasattr(table, "reset_index"):
+        return False
+    return table.index.name is not None or table.index.dtype.kind in "OUT"

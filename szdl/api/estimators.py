@@ -1,9 +1,13 @@
-"""szdl's models as scikit-learn's classifier and regressor."""
+"""szdl's models as a scikit-learn classifier and regressor.
+
+The model families and the device helpers load torch, so they are imported on use.
+"""
 
 import warnings
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from numbers import Integral
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
@@ -11,27 +15,33 @@ import polars as pl
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import type_of_target
 
-from szdl.api.columns import cell, values_of
-from szdl.api.segments import SegmentEstimator, lengthened, seed_of
+from szdl.api.columns import format_cell, list_values
+from szdl.api.estimator_base import SegmentEstimator, repeat_short_segments
+from szdl.api.process_state import preserve_process_state
 from szdl.api.settings import Overrides
-from szdl.api.surroundings import undisturbed
 from szdl.data.cohort import Cohort
 from szdl.data.labels.groups import Groups
 from szdl.design.study import Study
 from szdl.errors import SzdlError, format_list
 from szdl.jobs.build import build_model
+from szdl.notices import Notice
 
 if TYPE_CHECKING:
     from szdl.models.base import Model
 
-_MIXED = (
-    "fit got no groups=, so it cannot keep subjects apart in its inner folds: each segment counts as a "
-    "subject. Pass groups= with each one's subject; in cross_val_score, that is params={'groups': subjects}."
+_NO_GROUPS = Notice(
+    "fit_without_groups",
+    "warning",
+    "fit was called without groups=, so it cannot keep subjects apart in its internal cross-validation, and "
+    "treats each segment as a separate subject. Pass groups= with the subject of each segment. With "
+    "cross_val_score, pass params={'groups': subjects}.",
 )
 
 
-class _Predictor(SegmentEstimator):
-    # With metadata routing, the subjects arrive without being asked for.
+class _EEGPredictor(SegmentEstimator):
+    """The constructor, fitting and prediction that the classifier and the regressor share."""
+
+    # With scikit-learn's metadata routing, fit then receives groups without a call to set_fit_request.
     __metadata_request__fit: ClassVar = {"groups": True}
 
     def __init__(
@@ -44,136 +54,224 @@ class _Predictor(SegmentEstimator):
         overrides: Overrides | None = None,
         random_state: int | None = None,
     ) -> None:
-        self.name, self.sfreq, self.channels, self.unit = name, sfreq, channels, unit
-        self.overrides, self.random_state = overrides, random_state
-
-    def _fit(self, X: Any, labels: np.ndarray, groups: Any, target: dict[str, Any]) -> Self:
-        from szdl.models.training.devices import placed_on
-
-        if not isinstance(self.name, str):
-            raise SzdlError(f"name={self.name!r} must be the name of a model, such as 'invariant'.")
-        config = self._configuration(f"model={self.name}")
-        model, cohort = build_model(config), self._first_cohort(X)
-        _require_length(labels, "y", len(cohort))
-        cohort = replace(cohort, table=cohort.table.with_columns(label=labels), **target)
-        if groups is not None:
-            cohort = _with_subjects(cohort, _whole(groups, "groups").tolist())
-        elif _has_inner_folds(model):
-            warnings.warn(_MIXED, UserWarning, stacklevel=3)
-        model.require_target(cohort.target.kind)
-        cohort, _ = lengthened(cohort, model)
-        self._placement = config["trainer"].get("accelerator", "auto"), config["trainer"].get("devices")
-        self._target = target
-        with undisturbed(), placed_on(*self._placement):
-            model.check()
-            model.prepare(cohort)
-            model.fit(cohort, np.arange(len(cohort)), seed=seed_of(self.random_state, config["seed"]))
-        self.model_ = model
-        return self
-
-    def _outputs(self, X: Any) -> np.ndarray:
-        from szdl.models.training.devices import placed_on
-
-        cohort = self._later_cohort(X)
-        cohort, times = lengthened(replace(cohort, **self._target), self.model_)
-        with placed_on(*self._placement):
-            self.model_.meet_site([cohort])
-            return np.asarray(self.model_.predict(cohort, np.arange(len(cohort))), float)[::times]
+        self.name = name
+        self.sfreq = sfreq
+        self.channels = channels
+        self.unit = unit
+        self.overrides = overrides
+        self.random_state = random_state
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "model_")
 
+    def _fit_model(self, X: Any, labels: np.ndarray, groups: Any, target_fields: dict[str, Any]) -> Self:
+        """Build and fit the model. ``target_fields`` are the fields of a cohort that define its target."""
+        from szdl.models.training.devices import placed_on
 
-class EEGClassifier(ClassifierMixin, _Predictor):
-    """One of szdl's models as a scikit-learn classifier of `(segment, channel, time)`.
+        if not isinstance(self.name, str):
+            raise SzdlError(f"name={self.name!r} must be the name of a model, such as 'invariant'.")
+        config = self._compose_config(f"model={self.name}")
+        model = build_model(config)
+        cohort = self._convert_training_data(X)
+        _require_length(labels, "y", len(cohort))
+        cohort = replace(cohort, table=cohort.table.with_columns(label=labels), **target_fields)
+        if groups is not None:
+            cohort = _assign_subjects(cohort, _to_complete_array(groups, "groups").tolist())
+        elif _may_use_inner_folds(model):
+            warnings.warn(_NO_GROUPS, UserWarning, stacklevel=3)
+        model.require_target(cohort.target.kind)
+        cohort, _ = repeat_short_segments(cohort, model)
+        self._placement = config["trainer"].get("accelerator", "auto"), config["trainer"].get("devices")
+        self._target = target_fields
+        with preserve_process_state(), placed_on(*self._placement):
+            model.check()
+            model.prepare(cohort)
+            model.fit(cohort, np.arange(len(cohort)), seed=_resolve_seed(self.random_state, config["seed"]))
+        self.model_ = model
+        return self
 
-    Each segment is judged alone, and is not filtered or cut. `szdl.train` pools a recording's segments.
+    def _compute_outputs(self, X: Any) -> np.ndarray:
+        """Return the model's outputs: ``(segment,)``, or ``(segment, class)`` if multiclass."""
+        from szdl.models.training.devices import placed_on
+
+        cohort = replace(self._convert_new_data(X), **self._target)
+        cohort, n_copies = repeat_short_segments(cohort, self.model_)
+        with placed_on(*self._placement):
+            self.model_.adapt_to_site([cohort])
+            return np.asarray(self.model_.predict(cohort, np.arange(len(cohort))), float)[::n_copies]
+
+
+class EEGClassifier(ClassifierMixin, _EEGPredictor):
+    """One of szdl's models as a scikit-learn classifier of EEG segments `(segment, channel, time)`.
+
+    Each segment is classified separately, and is neither filtered nor cut. To pool the segments of a
+    recording, use `szdl.train`.
 
     Args:
         name: The model, as in `szdl train model=...`.
-        sfreq: The rate in hertz. MNE's `Epochs` state their own.
-        channels: The names of the channels, in order.
-        unit: `"V"`, `"mV"` or `"uV"`. Without it, the size of the numbers tells volts from microvolts.
+        sfreq: The sampling rate in Hz. It is not needed for MNE `Epochs`.
+        channels: The name of each channel, in order.
+        unit: `"V"`, `"mV"` or `"uV"`. By default, volts and microvolts are told apart by the magnitude of the
+            values.
         overrides: The model's settings, such as `"model.trees=50"` or `{"trainer.max_epochs": 5}`.
-        random_state: The seed; 0 by default.
+        random_state: The random seed. The default is 0.
 
     Attributes:
-        classes_ (numpy.ndarray): The labels, sorted, in the order of the columns of `predict_proba`.
+        classes_ (numpy.ndarray): The sorted class labels, in the order of the columns of `predict_proba`.
         model_ (Model): The fitted model.
     """
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
-        """Learn the labels `y`. `groups` names each segment's subject, whom inner folds then keep apart."""
-        labels = _whole(y, "y")
+        """Fit the model.
+
+        Args:
+            X: An array `(segment, channel, time)`, or MNE `Epochs`.
+            y: The class of each segment.
+            groups: The subject of each segment. Any cross-validation inside the model then keeps a subject's
+                segments together. Without it, a model that may use one issues a `UserWarning`.
+
+        Returns:
+            The classifier itself.
+        """
+        labels = _to_complete_array(y, "y")
         if type_of_target(labels) == "continuous":
-            raise SzdlError("Unknown label type: y is continuous. Use EEGRegressor to predict a number.")
-        self.classes_, codes = np.unique(labels, return_inverse=True)
+            raise SzdlError("Unknown label type: y is continuous. Use EEGRegressor for regression.")
+        self.classes_, class_indices = np.unique(labels, return_inverse=True)
         if len(self.classes_) < 2:
-            raise SzdlError(f"y has one class, {self.classes_[0]}. A classifier needs two or more.")
-        return self._fit(X, codes, groups, {"groups": Groups.of([str(name) for name in self.classes_])})
+            raise SzdlError(f"y has only one class, {self.classes_[0]}. A classifier needs two or more.")
+        class_names = Groups.of([str(name) for name in self.classes_])
+        return self._fit_model(X, class_indices, groups, {"groups": class_names})
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Each class's probability, `(segment, class)`."""
-        chances = self._outputs(X)
-        return np.column_stack([1 - chances, chances]) if chances.ndim == 1 else chances
+        """Predict the probability of each class.
+
+        Args:
+            X: Segments with the channels and the length of those passed to `fit`.
+
+        Returns:
+            An array `(segment, class)`, whose columns are in the order of `classes_`.
+        """
+        probabilities = self._compute_outputs(X)
+        if probabilities.ndim == 1:
+            return np.column_stack([1 - probabilities, probabilities])
+        return probabilities
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each segment's most probable class."""
-        best = self.predict_proba(X).argmax(1)
-        return self.classes_[best]
+        """Predict the most probable class.
+
+        Args:
+            X: Segments with the channels and the length of those passed to `fit`.
+
+        Returns:
+            The class of each segment, as an array `(segment,)`.
+        """
+        class_indices = self.predict_proba(X).argmax(1)
+        return self.classes_[class_indices]
 
 
-class EEGRegressor(RegressorMixin, _Predictor):
-    """One of szdl's models as a scikit-learn regressor. The arguments are those of `EEGClassifier`."""
+class EEGRegressor(RegressorMixin, _EEGPredictor):
+    """One of szdl's models as a scikit-learn regressor of EEG segments `(segment, channel, time)`.
+
+    Each segment is predicted separately, and is neither filtered nor cut.
+
+    Args:
+        name: The model, as in `szdl train model=...`. It must support regression.
+        sfreq: The sampling rate in Hz. It is not needed for MNE `Epochs`.
+        channels: The name of each channel, in order.
+        unit: `"V"`, `"mV"` or `"uV"`. By default, volts and microvolts are told apart by the magnitude of the
+            values.
+        overrides: The model's settings, such as `"model.trees=50"` or `{"trainer.max_epochs": 5}`.
+        random_state: The random seed. The default is 0.
+
+    Attributes:
+        model_ (Model): The fitted model.
+    """
 
     def fit(self, X: Any, y: Any, groups: Any = None) -> Self:
-        """Learn the numbers `y`. `groups` names each segment's subject, whom inner folds then keep apart."""
-        labels = _whole(y, "y")
-        if labels.dtype.kind not in "fiub":
+        """Fit the model.
+
+        Args:
+            X: An array `(segment, channel, time)`, or MNE `Epochs`.
+            y: The numeric target of each segment.
+            groups: The subject of each segment. Any cross-validation inside the model then keeps a subject's
+                segments together. Without it, a model that may use one issues a `UserWarning`.
+
+        Returns:
+            The regressor itself.
+        """
+        targets = _to_complete_array(y, "y")
+        if targets.dtype.kind not in "fiub":
             raise SzdlError(
-                f"y holds {format_list(np.unique(labels))}, which are no numbers. Use EEGClassifier."
+                f"y is not numeric (it contains {format_list(np.unique(targets))}). "
+                "Use EEGClassifier for classification."
             )
-        return self._fit(X, labels.astype(float), groups, {"study": Study(target="y")})
+        return self._fit_model(X, targets.astype(float), groups, {"study": Study(target="y")})
 
     def predict(self, X: Any) -> np.ndarray:
-        """Each segment's number."""
-        return self._outputs(X)
+        """Predict the target.
+
+        Args:
+            X: Segments with the channels and the length of those passed to `fit`.
+
+        Returns:
+            The prediction for each segment, as an array `(segment,)`.
+        """
+        return self._compute_outputs(X)
 
 
-def _whole(given: Any, name: str) -> np.ndarray:
-    if given is None:
+def _to_complete_array(sequence: Any, name: str) -> np.ndarray:
+    """Convert ``y`` or ``groups`` to an array, and raise an error if any value is missing."""
+    if sequence is None:
         raise SzdlError("fit requires y to be passed, but the target y is None.")
-    values = values_of(given, name)
+    values = list_values(sequence, name)
     if not values:
-        raise SzdlError(f"{name} is empty. Give a value for each segment.")
-    if empty := [row for row, value in enumerate(values) if cell(value) in ("", "inf", "-inf")]:
+        raise SzdlError(f"{name} is empty. Pass a value for each segment.")
+    if missing := [row for row, value in enumerate(values) if format_cell(value) in ("", "inf", "-inf")]:
         raise SzdlError(
-            f"{name} is missing, NaN or infinite at the position {format_list(empty)}. Fill that in."
+            f"{name} is missing, NaN or infinite at position {format_list(missing)}. "
+            "Fill in those values, or remove those segments."
         )
     return np.array(values)
 
 
-def _require_length(values: Any, name: str, count: int) -> None:
-    if len(values) != count:
-        raise SzdlError(f"{name} has {len(values)} values for {count} segments. Their lengths must be equal.")
+def _require_length(values: Any, name: str, n_segments: int) -> None:
+    if len(values) != n_segments:
+        raise SzdlError(
+            f"{name} has {len(values)} values for {n_segments} segments. Pass one value for each."
+        )
 
 
-def _with_subjects(cohort: Cohort, groups: list[Any]) -> Cohort:
-    """A subject has one label. Somebody with several is several subjects, who are kept together."""
+def _assign_subjects(cohort: Cohort, groups: list[Any]) -> Cohort:
+    """Set each segment's subject.
+
+    In a cohort, a subject has one label. A subject with more is therefore stored under one ID per label, and
+    those IDs are linked so that they share a fold.
+    """
     _require_length(groups, "groups", len(cohort))
-    people: dict[str, dict[Any, str]] = defaultdict(dict)
-    names = []
-    for person, label in zip(map(cell, groups), cohort.labels.tolist(), strict=True):
-        names.append(people[person].setdefault(label, f"{person} ({len(people[person])})"))
-    links = [tuple(own.values()) for own in people.values() if len(own) > 1]
-    return replace(cohort, table=cohort.table.with_columns(subject=pl.Series(names)), links=links)
+    ids_by_subject: dict[str, dict[Any, str]] = defaultdict(dict)
+    segment_ids = []
+    for subject, label in zip(map(format_cell, groups), cohort.labels.tolist(), strict=True):
+        id_by_label = ids_by_subject[subject]
+        segment_ids.append(id_by_label.setdefault(label, f"{subject} ({len(id_by_label)})"))
+    links = [tuple(id_by_label.values()) for id_by_label in ids_by_subject.values() if len(id_by_label) > 1]
+    return replace(cohort, table=cohort.table.with_columns(subject=pl.Series(segment_ids)), links=links)
 
 
-def _has_inner_folds(model: "Model") -> bool:
-    """True unless it is known to choose nothing."""
+def _may_use_inner_folds(model: "Model") -> bool:
+    """Return True unless the model is of a kind that certainly selects nothing by cross-validation."""
     from szdl.models.families.features import FeatureModel
     from szdl.models.families.forest import BandForest
 
-    return not (
-        isinstance(model, BandForest) or (isinstance(model, FeatureModel) and not model.classifier.tune)
-    )
+    is_untuned_feature_model = isinstance(model, FeatureModel) and not model.classifier.tune
+    return not (isinstance(model, BandForest) or is_untuned_feature_model)
+
+
+def _resolve_seed(random_state: Any, default: int) -> int:
+    """Convert scikit-learn's ``random_state`` to an integer seed."""
+    if random_state is None:
+        return default
+    if isinstance(random_state, Integral) and int(random_state) >= 0:
+        return int(random_state)
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    raise SzdlError(f"random_state={random_state!r} must be an integer of 0 or more.")

@@ -10,14 +10,14 @@ from sklearn.base import TransformerMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from szdl.api.segments import SegmentEstimator, lengthened
+from szdl.api.estimator_base import SegmentEstimator, repeat_short_segments
 from szdl.api.settings import Overrides
 from szdl.data.cohort import Cohort
 from szdl.errors import SzdlError, require_choice
 from szdl.jobs.build import build_model
 
-# The model that each kind of feature belongs to, without its other features.
-KINDS = {
+# For each kind of feature, the overrides that select a model with those features and no others.
+FEATURE_OVERRIDES = {
     "l1": ["model=l1_subspace_knn"],
     "band_power": ["model=band_forest"],
     "spectrum": ["model=fusion", "model.features.covariance=null", "model.features.patterns=null"],
@@ -29,17 +29,19 @@ KINDS = {
 
 
 class EEGFeatures(TransformerMixin, SegmentEstimator):
-    """Fixed features of each segment: `(segment, channel, time)` to `(segment, feature)`.
+    """A scikit-learn transformer from EEG segments `(segment, channel, time)` to `(segment, feature)`.
 
-    Nothing is learned, so a segment's features do not depend on the others.
+    Nothing is learned, so the features of a segment do not depend on the other segments.
 
     Args:
-        name: `"l1"` (wavelet norms), `"band_power"`, `"spectrum"`, `"covariance"`, `"entropy"`,
-            `"slbp"` or `"lcp"`.
-        sfreq: The rate in hertz. MNE's `Epochs` state their own.
-        channels: The names of the channels, in order.
-        unit: `"V"`, `"mV"` or `"uV"`. Without it, the size of the numbers tells volts from microvolts.
-        overrides: Settings of the model that has these features, such as `"model.features.l1.levels=4"`.
+        name: The kind of features: `"l1"` (L1 norms of wavelet sub-bands), `"band_power"`, `"spectrum"`,
+            `"covariance"`, `"entropy"`, `"slbp"` (symmetrically weighted local binary patterns) or `"lcp"`
+            (local configuration patterns).
+        sfreq: The sampling rate in Hz. It is not needed for MNE `Epochs`.
+        channels: The name of each channel, in order.
+        unit: `"V"`, `"mV"` or `"uV"`. By default, volts and microvolts are told apart by the magnitude of the
+            values.
+        overrides: Settings of the model that defines these features, such as `"model.features.l1.levels=4"`.
     """
 
     def __init__(
@@ -51,13 +53,11 @@ class EEGFeatures(TransformerMixin, SegmentEstimator):
         unit: str | None = None,
         overrides: Overrides | None = None,
     ) -> None:
-        self.name, self.sfreq, self.channels, self.unit, self.overrides = (
-            name,
-            sfreq,
-            channels,
-            unit,
-            overrides,
-        )
+        self.name = name
+        self.sfreq = sfreq
+        self.channels = channels
+        self.unit = unit
+        self.overrides = overrides
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -65,38 +65,64 @@ class EEGFeatures(TransformerMixin, SegmentEstimator):
         return tags
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """Note the rate, the channels and the unit. `y` is not used."""
-        require_choice("name", self.name, KINDS)
-        self.model_ = build_model(self._configuration(*KINDS[self.name]))
-        cohort = self._first_cohort(X)
-        first = replace(cohort.among(np.arange(1)), channels=self.channels_)
-        self._feature_names = [_with_band(name, self.sfreq_) for name in self._named(first)[1]]
+        """Record the sampling rate, channels and unit of the data.
+
+        Args:
+            X: An array `(segment, channel, time)`, or MNE `Epochs`.
+            y: Ignored.
+
+        Returns:
+            The transformer itself.
+        """
+        require_choice("name", self.name, FEATURE_OVERRIDES)
+        self.model_ = build_model(self._compose_config(*FEATURE_OVERRIDES[self.name]))
+        cohort = self._convert_training_data(X)
+        first_segment = replace(cohort.among(np.arange(1)), channels=self.channels_)
+        _, names = self._compute_features(first_segment)
+        self._feature_names = [_add_subband_frequencies(name, self.sfreq_) for name in names]
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """The features, `(segment, feature)`."""
-        cohort = self._later_cohort(X)
-        return np.asarray(self._named(cohort)[0], float)
+        """Compute the features of each segment.
+
+        Args:
+            X: Segments with the channels and the length of those passed to `fit`.
+
+        Returns:
+            An array `(segment, feature)`.
+        """
+        features, _ = self._compute_features(self._convert_new_data(X))
+        return np.asarray(features, float)
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """A name for each column, with its channel and its band, such as `l1 of D4 (4-8 Hz), Fz`."""
+        """Name the features.
+
+        Args:
+            input_features: Ignored. It is part of scikit-learn's interface.
+
+        Returns:
+            A name for each column, with its band and its channel, such as `l1 of D4 (4-8 Hz), Fz`.
+        """
         check_is_fitted(self, "sfreq_")
         return np.array(self._feature_names, object)
 
-    def _named(self, cohort: Cohort) -> tuple[np.ndarray, list[str]]:
-        cohort, times = lengthened(cohort, self.model_)
-        found = self.model_.named_features(cohort)
-        if found is None:
-            raise SzdlError("The overrides choose a model without fixed features. Leave model= out.")
-        return found[0][::times], found[1]
+    def _compute_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]]:
+        cohort, n_copies = repeat_short_segments(cohort, self.model_)
+        named_features = self.model_.compute_named_features(cohort)
+        if named_features is None:
+            raise SzdlError(
+                "The overrides select a model that has no fixed features. Remove model= from them."
+            )
+        features, names = named_features
+        return features[::n_copies], names
 
 
-def _with_band(name: str, sfreq: float) -> str:
-    """A wavelet's detail at level n holds the octave below ``sfreq / 2**n``, its approximation the rest."""
+def _add_subband_frequencies(name: str, sfreq: float) -> str:
+    """Turn ``l1 of D4, Fz`` into ``l1 of D4 (4-8 Hz), Fz``. Other names are returned unchanged."""
+    from szdl.evaluation.inference.features import compute_subband_edges  # That module loads torch.
 
-    def stated(level: re.Match[str]) -> str:
-        top = sfreq / 2 ** int(level[2])
-        low, high = (0, top / 2) if level[1] == "A" else (top / 2, top)
-        return f"{level[0]} ({low:.3g}-{high:.3g} Hz)"
+    def add_frequencies(subband: re.Match[str]) -> str:
+        low, high = compute_subband_edges(subband[1], int(subband[2]), sfreq)
+        return f"{subband[0]} ({low:.3g}-{high:.3g} Hz)"
 
-    return re.sub(r"(?<=^l1 of )([AD])(\d+)", stated, name)
+    return re.sub(r"(?<=^l1 of )([AD])(\d+)", add_frequencies, name)

@@ -1,19 +1,18 @@
-"""``szdl.load``."""
+"""``szdl.load``, which makes a cohort from a folder or from recordings in memory."""
 
 import csv
 import io
-import logging
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from szdl.api.columns import column_of, table_of
-from szdl.api.people import people_of
-from szdl.api.recordings import Given, kept_in_cache
-from szdl.api.settings import Overrides, data_settings, listed
-from szdl.api.surroundings import undisturbed
+from szdl.api.columns import parse_column, parse_table
+from szdl.api.process_state import preserve_process_state
+from szdl.api.recordings import InputData, copy_to_cache
+from szdl.api.settings import Overrides, build_data_config, parse_overrides
+from szdl.api.subjects import resolve_row_metadata
 from szdl.data.cohort import Cohort
 from szdl.data.labels._columns import Column
 from szdl.data.preprocessing import Preprocessing
@@ -25,11 +24,10 @@ from szdl.files import write_text
 from szdl.jobs.build import Config
 from szdl.jobs.compose import CONFIGS, composed, literal
 from szdl.jobs.training import job_cohort
+from szdl.notices import collect_notices, notify, unique_notices
 
-log = logging.getLogger(__name__)
 
-
-@undisturbed()
+@preserve_process_state()
 def load(
     data: Any,
     *overrides: Overrides,
@@ -42,133 +40,196 @@ def load(
     skip_nan: bool = False,
     **settings: Any,
 ) -> Cohort:
-    """Read recordings into a cohort, by the rules that `szdl train` has for files.
+    """Read, preprocess and segment recordings, in the same way as `szdl train` does for files.
 
-    `BAD` annotations are left out and bad channels are rebuilt. Your objects are not changed, and changing
-    them later does not change the cohort: szdl keeps a copy in its cache.
+    Periods with a `BAD` annotation are excluded, and bad channels are interpolated. szdl copies the signals
+    into its cache, so your objects are not modified, and modifying them later does not affect the cohort.
 
     Args:
-        data: A folder; the name of a known cohort, such as `"demo"`; a list of MNE `Raw` or `Epochs`, of
-            paths, or of arrays `(channel, time)` or `(trial, channel, time)`; a dict of those by subject;
-            or one `Epochs` or one array `(segment, channel, time)` with everybody's segments.
-        overrides: `data.*` and `design.*` settings, as on the command line.
-        labels: A diagnosis or a number for each recording or segment: a list, an array, a pandas or polars
-            column, a dict by subject, or the name of a column of `covariates`. For a folder, also its table.
-        subjects: Whose each is, in the same forms. A subject is never on both sides of a split.
-        covariates: A table of age, sex, site and the like, with a row for each recording or a column that
-            names the subjects. By default, the `metadata` of one `Epochs`.
-        sfreq: The rate of arrays, in hertz. To resample, use `"data.sfreq=128"`.
-        channels: The names of an array's rows. Of recordings that name their own, the channels to use.
-        unit: `"V"`, `"mV"` or `"uV"`. Without it, the size of an array's numbers tells volts from microvolts.
-        skip_nan: Leave out the times that hold NaN, in place of refusing them.
-        settings: `data.*` settings as keywords, such as `segment_seconds=2` or `highpass=1`.
+        data: One of the following: a folder; the name of a built-in cohort, such as `"demo"`; a list of MNE
+            `Raw` or `Epochs` objects, of paths, or of arrays `(channel, time)` or `(trial, channel, time)`;
+            a dict of those by subject ID; or a single `Epochs` or array `(segment, channel, time)` with the
+            segments of all subjects.
+        *overrides: `data.*` and `design.*` settings, written as on the command line or as dicts.
+        labels: The diagnosis or numeric target of each recording or segment. Pass a list, an array, a pandas
+            or polars column, a dict by subject ID, or the name of a column of `covariates`. For a folder,
+            this can also be a table of subjects, or the path of one.
+        subjects: The subject ID of each recording or segment, as a list, an array, a column, or the name of
+            a column of `covariates`. No subject is in both the training and the test set of a fold.
+        covariates: A table of variables such as age, sex and site, with a row for each recording or a column
+            of subject IDs. For a single `Epochs`, the default is its `metadata`.
+        sfreq: The sampling rate of arrays, in Hz. To resample, use the override `"data.sfreq=128"`.
+        channels: For arrays, the name of each channel. For recordings with channel names, those to use.
+        unit: `"V"`, `"mV"` or `"uV"`. By default, volts and microvolts are told apart by the magnitude of an
+            array's values.
+        skip_nan: Whether to exclude the times that contain NaN, instead of raising an error.
+        **settings: `data.*` settings as keywords, such as `segment_seconds=2` or `highpass=1`.
 
     Returns:
-        The cohort: `signals` in microvolts, `(segment, channel, time)`, and a `table` with a row for each.
+        The cohort. Its `signals` are `(segment, channel, time)` in microvolts, its `table` has a row for
+            each segment, and its `notices` say what was assumed and done.
 
     Raises:
-        SzdlError: If shapes or lengths are wrong, a value is NaN, or a name is unknown.
+        SzdlError: If a shape or length is wrong, a value is NaN, or a name is unknown.
     """
-    words = listed(overrides)
-    if stray := [word for word in words if not word.lstrip("+").startswith(("data.", "design."))]:
+    override_list = parse_overrides(overrides)
+    misplaced = [item for item in override_list if not item.lstrip("+").startswith(("data.", "design."))]
+    if misplaced:
         raise SzdlError(
-            f"szdl.load takes data.* and design.* settings. Pass {format_list(stray)} to szdl.train."
+            f"szdl.load accepts only data.* and design.* settings. "
+            f"Pass {format_list(misplaced)} to szdl.train."
         )
-    if channels is not None and not isinstance(channels, Iterable):
-        raise SzdlError(f"channels={channels!r} must be a list of names, such as ['Fz', 'Cz'].")
-    names = (
-        None if channels is None else [channels] if isinstance(channels, str) else list(map(str, channels))
-    )
+    channel_names = _parse_channels(channels)
     values = {f"data.{key}": value for key, value in settings.items()}
     if isinstance(data, str | PathLike):
-        values |= _table_settings(labels, subjects, covariates) | ({"data.unit": unit} if unit else {})
-        cohort = job_cohort(_of_path(data, words, values, sfreq, names))
-        if sfreq and sfreq != cohort.sfreq and not (cohort.preprocessing and cohort.preprocessing.sfreq):
-            raise SzdlError(
-                f"These recordings are sampled at {cohort.sfreq:g} Hz, which conflicts with sfreq={sfreq}. "
-                f"To resample, pass 'data.sfreq={sfreq}'."
-            )
-        return cohort
-
-    given = Given.of(data, sfreq, names, unit)
+        values |= _build_table_settings(labels, subjects, covariates)
+        if unit:
+            values["data.unit"] = unit
+        return _load_from_disk(data, override_list, values, sfreq, channel_names)
+    input_data = InputData.parse(data, sfreq, channel_names, unit)
     if isinstance(data, Mapping) and subjects is None:
         subjects = list(data)
     if covariates is None:
-        covariates = getattr(given.rows, "metadata", None)
-    designing = [word for word in words if "design." in word.partition("=")[0]]
-    target = composed(designing)["design"]["target"] if designing else None
-    people = people_of(len(given.rows), given.what, labels, subjects, covariates, target)
-    dataset = kept_in_cache(given, people, skip_nan)
-    preprocessing = Preprocessing(channels=None if given.has_arrays or dataset.columns == names else names)
-    options = {"data/loaded": literal(data_settings(dataset, preprocessing))}
-    if people.target:
-        values["design.target"] = people.target
-    cohort = job_cohort(composed(["data=loaded", *words], options, values))
-    for note in [*people.notes, *getattr(cohort.dataset, "notes", [])]:
-        if "read as 0 for controls and 1 for patients" not in note:
-            log.warning("%s.", note[0].upper() + note[1:])
-    for warning in dataset.warnings([]):
-        log.warning(warning)
+        covariates = getattr(input_data.rows, "metadata", None)
+    return _load_from_memory(input_data, override_list, values, labels, subjects, covariates, skip_nan)
+
+
+def _parse_channels(channels: Any) -> list[str] | None:
+    if channels is None:
+        return None
+    if not isinstance(channels, Iterable):
+        raise SzdlError(f"channels={channels!r} must be a list of names, such as ['Fz', 'Cz'].")
+    return [channels] if isinstance(channels, str) else [str(channel) for channel in channels]
+
+
+def _load_from_memory(
+    data: InputData,
+    overrides: list[str],
+    values: Config,
+    labels: Any,
+    subjects: Any,
+    covariates: Any,
+    skip_nan: bool,
+) -> Cohort:
+    """Copy the recordings into the cache, and prepare them from there like any other dataset."""
+    design_overrides = [override for override in overrides if "design." in override.partition("=")[0]]
+    target = composed(design_overrides)["design"]["target"] if design_overrides else None
+    metadata = resolve_row_metadata(len(data.rows), data.row_kind, labels, subjects, covariates, target)
+    dataset, grouping_notices = copy_to_cache(data, metadata, skip_nan)
+    # channels= names the rows of arrays, but selects among the channels of other recordings.
+    selects_channels = not data.has_arrays and dataset.columns != data.channels
+    preprocessing = Preprocessing(channels=data.channels if selects_channels else None)
+    options = {"data/loaded": literal(build_data_config(dataset, preprocessing))}
+    if metadata.target:
+        values = values | {"design.target": metadata.target}
+    with collect_notices():  # Within this block, no notice is logged twice.
+        cohort = job_cohort(composed(["data=loaded", *overrides], options, values))
+        cohort.dataset_notices = unique_notices(
+            [*metadata.notices, *grouping_notices, *cohort.dataset_notices]
+        )
+        for notice in cohort.dataset_notices:
+            if notice.code != "zero_one_labels":  # In Python, 0 for controls and 1 for patients is the norm.
+                notify(notice)
     return cohort
 
 
-def _of_path(
-    data: str | PathLike, words: list[str], values: Config, sfreq: float | None, channels: list[str] | None
-) -> Config:
-    root = Path(data).expanduser()
-    known = sorted({path.stem for path in (CONFIGS / "data").glob("*.yaml")} - {"folder", "bids"})
-    if data in known and not root.exists():
-        return composed(
-            [f"data={data}", *words], values=values | ({"data.channels": channels} if channels else {})
+def _load_from_disk(
+    data: str | PathLike,
+    overrides: list[str],
+    values: Config,
+    sfreq: float | None,
+    channels: list[str] | None,
+) -> Cohort:
+    """Load a folder, or a built-in cohort by its name."""
+    data_group, data_values = _choose_dataset(data, sfreq, channels)
+    cohort = job_cohort(composed([f"data={data_group}", *overrides], values=values | data_values))
+    was_resampled = cohort.preprocessing and cohort.preprocessing.sfreq
+    if sfreq and sfreq != cohort.sfreq and not was_resampled:
+        raise SzdlError(
+            f"These recordings are sampled at {cohort.sfreq:g} Hz, which conflicts with sfreq={sfreq}. "
+            f"To resample them, pass the override 'data.sfreq={sfreq}'."
         )
+    return cohort
+
+
+def _choose_dataset(
+    data: str | PathLike, sfreq: float | None, channels: list[str] | None
+) -> tuple[str, Config]:
+    """Return the value of ``data=`` for a folder or a cohort's name, and the settings that go with it."""
+    root = Path(data).expanduser()
     if not root.exists():
-        raise SzdlError(f"{root} does not exist. Name a folder of recordings, or one of {', '.join(known)}.")
-    kind = "bids" if (root / "dataset_description.json").exists() else "folder"
-    stated: Config = {"data.root": str(root), "data.rate": sfreq if kind == "folder" else None}
+        built_in = sorted({path.stem for path in (CONFIGS / "data").glob("*.yaml")} - {"folder", "bids"})
+        if data not in built_in:
+            raise SzdlError(
+                f"{root} does not exist. Pass a folder of recordings, or one of these names: "
+                f"{', '.join(built_in)}."
+            )
+        return str(data), {"data.channels": channels} if channels else {}
+    is_bids = (root / "dataset_description.json").exists()
+    values: Config = {"data.root": str(root)}
+    if sfreq is not None and not is_bids:
+        values["data.rate"] = sfreq
     if channels:
-        stated["data.columns" if _lacks_names(root, sfreq) else "data.channels"] = channels
-    return composed(
-        [f"data={kind}", *words], values=values | {k: v for k, v in stated.items() if v is not None}
-    )
+        values["data.channels" if _has_channel_names(root, sfreq) else "data.columns"] = channels
+    return "bids" if is_bids else "folder", values
 
 
-def _lacks_names(root: Path, sfreq: float | None) -> bool:
+def _has_channel_names(root: Path, sfreq: float | None) -> bool:
+    """Check whether the first readable recording in a folder names its channels."""
     for path in filter(format_of, root.rglob("*")):
         with suppress(SzdlError):
-            return not open_recording(path, ReadOptions(sfreq)).named
-    return True  # An array of trials cannot be opened without names.
+            return open_recording(path, ReadOptions(sfreq)).named
+    return False  # An array of trials cannot be opened without channel names.
 
 
-def _table_settings(labels: Any, subjects: Any, covariates: Any) -> Config:
-    """For a folder. A table that is in memory is written to the cache, and read as any other."""
+def _build_table_settings(labels: Any, subjects: Any, covariates: Any) -> Config:
+    """Turn the arguments that describe a folder's subjects into ``data.labels`` and its column settings."""
     settings = {"data.subject_column": subjects} if isinstance(subjects, str) else {}
-    if isinstance(labels, str) and not Path(labels).suffix and not Path(labels).exists():
-        settings["data.label_column"], labels = labels, None
-    if isinstance(labels, Mapping) and all(isinstance(one, str | int | float) for one in labels.values()):
-        labels, subjects = list(labels.values()), list(labels)
-    is_table = isinstance(labels, str | PathLike | Mapping) or hasattr(labels, "columns")
-    if is_table and covariates is not None:
-        raise SzdlError(
-            "labels= and covariates= are both tables. Join them into one, and pass it as labels=."
-        )
-    table, labels = (labels, None) if is_table else (covariates, labels)
+    is_column_name = isinstance(labels, str) and not Path(labels).suffix and not Path(labels).exists()
+    if is_column_name:
+        settings["data.label_column"] = labels
+        labels = None
+    if isinstance(labels, Mapping) and all(isinstance(label, str | int | float) for label in labels.values()):
+        subjects = list(labels)
+        labels = list(labels.values())
+
+    table = covariates
+    if isinstance(labels, str | PathLike | Mapping) or hasattr(labels, "columns"):
+        if covariates is not None:
+            raise SzdlError(
+                "labels= and covariates= are both tables. Join them into one table, and pass it as labels=."
+            )
+        table, labels = labels, None
     if isinstance(table, str | PathLike) and labels is None:
         return settings | {"data.labels": str(table)}
-    columns = table_of(table, "The table")
-    for given, argument, key in [(subjects, "subjects=", "subject"), (labels, "labels=", "label")]:
-        if given is not None and not isinstance(given, str):
-            own = column_of(given, argument, [])
-            header = own.header or {"subject": "subject", "label": "diagnosis"}[key]
-            columns = [Column(header, header, own.cells), *(one for one in columns if one.name != header)]
-            settings[f"data.{key}_column"] = header
+
+    columns = parse_table(table, "The table")
+    for values, argument, setting, default_header in [
+        (subjects, "subjects=", "data.subject_column", "subject"),
+        (labels, "labels=", "data.label_column", "diagnosis"),
+    ]:
+        if values is not None and not isinstance(values, str):
+            parsed = parse_column(values, argument, [])
+            header = parsed.header or default_header
+            other_columns = [column for column in columns if column.name != header]
+            columns = [Column(header, header, parsed.cells), *other_columns]
+            settings[setting] = header
     if not columns:
         return settings
     if len(columns) < 2 or len({len(column.cells) for column in columns}) > 1:
         raise SzdlError(
-            "For a folder, labels= needs subjects= of the same length, with the names that the files have."
+            "For a folder, labels= cannot be matched to the files by position. Also pass subjects= of the "
+            "same length, with the subject IDs that the files have."
         )
+    return settings | {"data.labels": str(_write_table_to_cache(columns))}
+
+
+def _write_table_to_cache(columns: list[Column]) -> Path:
+    """Write a table from memory as CSV, so that it is read like any other table of subjects."""
     rows = list(zip(*([column.name, *column.cells] for column in columns), strict=True))
-    path, text = cache_entry("cohorts", f"table-{digest(rows)}") / "table.csv", io.StringIO()
+    # write_csv is not used because it escapes cells that look like formulas, such as negative numbers.
+    text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
+    path = cache_entry("cohorts", f"table-{digest(rows)}") / "table.csv"
     write_text(path, text.getvalue())
-    return settings | {"data.labels": str(path)}
+    return path

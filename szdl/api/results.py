@@ -1,4 +1,7 @@
-"""A run as Python holds it: with its audit, its predictions for new recordings, and a notebook's view."""
+"""``szdl.Result`` and ``szdl.open_run``: a finished run, and what can be done with it from Python.
+
+The audit, prediction and the report are imported on use, because they load torch and Matplotlib.
+"""
 
 import inspect
 import logging
@@ -9,74 +12,101 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from szdl.api.surroundings import undisturbed
+from szdl.api.process_state import preserve_process_state
 from szdl.data.cohort import Cohort
 from szdl.data.studies import studied
 from szdl.design.study import Study
 from szdl.errors import SzdlError, format_list, raise_all
 from szdl.evaluation.runs.run import Run
+from szdl.notices import Notice
 from szdl.specs import to_spec
 
 if TYPE_CHECKING:
-    from szdl.evaluation.inference.predict import Prediction
+    from szdl.evaluation.inference.prediction import Prediction
     from szdl.reporting.learning_curve import LearningCurve
 
 log = logging.getLogger(__name__)
 
 
 class Audit(dict[str, Any]):
-    """What audit.json holds: `leakage`, `chance`, `confounds`, and the `findings` in plain words."""
+    """The content of audit.json, as a dict with the keys `leakage`, `chance`, `confounds` and `findings`.
+
+    Printing it lists the findings, and a notebook shows them with a figure of the permutation test.
+    """
 
     @property
     def findings(self) -> list[dict[str, Any]]:
-        """Each has a `topic`, a `text`, and whether it is `worrying`."""
+        """The conclusions. Each has a `topic`, a `text`, and `worrying`, which is true if it is flagged."""
         return self["findings"]
 
     def __str__(self) -> str:
         return "\n\n".join(f"{finding['topic']}: {finding['text']}" for finding in self.findings)
 
     def _repr_html_(self) -> str:
-        from szdl.reporting.notebook import audit_html
+        from szdl.reporting.pages import render_audit_fragment
 
-        return audit_html(self)
+        return render_audit_fragment(self)
 
 
 @dataclass(repr=False)
 class Result(Run):
-    """A run's folder, as `szdl.train` and `szdl.open_run` give it. In a notebook it shows its scores.
+    """A run, as returned by `szdl.train` and `szdl.open_run`. A notebook shows its scores.
 
     Attributes:
-        headline (Headline): The one figure: `metric`, `value`, `interval`, `chance` and `above_chance`.
-        metrics (dict): What metrics.json holds.
-        predictions (polars.DataFrame): A row for each tested segment, with its subject, fold and label.
-        folder (Path): Where the run is, with its report.html.
+        headline (Headline): The primary metric: its name `metric`, its `value`, its 95 % confidence
+            `interval`, the level of `chance`, and whether it is significantly `above_chance`.
+        metrics (dict): The content of metrics.json.
+        predictions (polars.DataFrame): A row for each test segment, with its subject, fold, label and
+            prediction.
+        folder (Path): The run's folder, which holds report.html.
+        changed: The cohort that was passed to `szdl.train`, if it was made or modified by hand and therefore
+            cannot be loaded again.
     """
 
     changed: Cohort | None = field(default=None, compare=False)
 
+    @property
+    def notices(self) -> list[Notice]:
+        """Everything that szdl reported about the data, the model and the result, each once.
+
+        A notice is a string that also has a `code`, and a `severity` of `warning`, `assumption` or `info`.
+        """
+        return super().notices
+
     def cohort(self, root: str | None = None) -> Cohort:
-        """The cohort that the run was trained on, from `root` if its files have moved."""
+        """Load the cohort on which the run was trained.
+
+        Args:
+            root: The folder that now holds the run's data, if they have moved.
+
+        Returns:
+            The cohort, preprocessed as it was for training.
+        """
         if self.changed is None:
             return super().cohort(root)
         cohort = studied(self.changed, self._built("study", Study))
         return replace(cohort, links=list(self.design.linked.items()))
 
     def audit(self, permutations: int = 99, *, data_root: str | None = None) -> Audit:
-        """Test the score for leakage, chance and confounds, and add the findings to the report.
+        """Check the run for leakage and confounds, test it against chance, and update its report.
 
         Args:
-            permutations: How often the model is refitted on shuffled labels. 19 can reach p = 0.05.
-            data_root: Where the run's files are, if they have moved.
+            permutations: How many times the model is refitted on permuted labels. At least 19 are needed to
+                reach p = 0.05.
+            data_root: The folder that now holds the run's data, if they have moved.
+
+        Returns:
+            The results, which are also written to audit.json in the run's folder.
         """
         from szdl.evaluation.audit.checks import audit
         from szdl.reporting.report import write_report
 
         if isinstance(permutations, bool) or not isinstance(permutations, Integral) or permutations < 1:
-            raise SzdlError(f"permutations={permutations!r} must be a whole number, 1 or more.")
-        with undisturbed():
-            found = Audit(audit(self, self.cohort(data_root), int(permutations)))
+            raise SzdlError(f"permutations={permutations!r} must be an integer of 1 or more.")
+        with preserve_process_state():
+            results = Audit(audit(self, self.cohort(data_root), int(permutations)))
             write_report(self)
-        return found
+        return results
 
     def predict(
         self,
@@ -87,53 +117,59 @@ class Result(Run):
         unit: str | None = None,
         **options: Any,
     ) -> "list[Prediction]":
-        """Apply the fold models to new recordings. szdl is research software, not a diagnostic device.
+        """Apply the run's fold models to new recordings. szdl is research software, not a diagnostic device.
 
         Args:
-            data: A `Raw`, an `Epochs`, an array or a path, or a list of them. Each is one recording.
-            sfreq: The rate of arrays. By default, that of the training data.
-            channels: The names of an array's rows. By default, those of the training data.
-            unit: `"V"`, `"mV"` or `"uV"`, where the recording states none or a wrong one.
-            options: The other flags of `szdl predict`, such as `coverage`, `prevalence` and `reference`.
+            data: One recording, or a list of them. A recording is an MNE `Raw` or `Epochs`, an array
+                `(channel, time)` or `(trial, channel, time)`, or a path.
+            sfreq: The sampling rate of arrays, in Hz. By default it is that of the training data.
+            channels: The name of each channel of an array. By default they are those of the training data.
+            unit: `"V"`, `"mV"` or `"uV"`, for recordings that state no unit or a wrong one.
+            **options: The other options of `szdl predict`: `coverage`, `prevalence`, `reference`, `site`,
+                `variable`, `time_column` and `keep_constant`.
 
         Returns:
-            A result for each recording, with its `probability`, its `call` and its `warnings`. One that
-            cannot be used has an `error` in their place.
+            A prediction for each recording, with its `probability`, its decision `call` and its `warnings`.
+                For a recording that cannot be used, it has an `error` instead.
 
         Raises:
-            SzdlError: If none of them can be used.
+            SzdlError: If none of the recordings can be used.
         """
-        from szdl.evaluation.inference.new_recording import sources_of
+        from szdl.evaluation.inference.new_recording import list_sources
         from szdl.evaluation.inference.predict import predict
 
-        stated = {"rate": to_spec(sfreq), "columns": None if channels is None else [*channels], "unit": unit}
-        stated = {key: value for key, value in stated.items() if value is not None} | options
-        if unknown := stated.keys() - inspect.signature(predict).parameters.keys():
-            raise SzdlError(f"predict has no option {format_list(sorted(unknown))}. See help(run.predict).")
-        with undisturbed():
-            results = predict(self, sources_of(data), **stated)
-        errors = [result.error for result in results if result.error]
-        if len(errors) == len(results):
+        layout = {"rate": to_spec(sfreq), "columns": None if channels is None else [*channels], "unit": unit}
+        arguments = {name: value for name, value in layout.items() if value is not None} | options
+        if unknown := arguments.keys() - inspect.signature(predict).parameters.keys():
+            raise SzdlError(
+                f"predict has no option {format_list(sorted(unknown))}. help(run.predict) lists its options."
+            )
+        with preserve_process_state():
+            predictions = predict(self, list_sources(data), **arguments)
+        errors = [prediction.error for prediction in predictions if prediction.error]
+        if len(errors) == len(predictions):
             raise_all(errors)
         for error in errors:
             log.warning(error)
-        return results
+        return predictions
 
     def learning_curve(
         self, sizes: Iterable[int] | None = None, *, draws: int = 3, data_root: str | None = None
     ) -> "LearningCurve":
-        """Refit the folds on fewer subjects, to see whether more would help.
-
-        The run's folder gets learning_curve.csv and learning_curve.png.
+        """Refit the folds on fewer training subjects, to see whether more subjects would help.
 
         Args:
-            sizes: Numbers of training subjects. By default up to four, and the run's own is added.
-            draws: How many random subsets of each size are averaged.
-            data_root: Where the run's files are, if they have moved.
+            sizes: The numbers of training subjects to try. By default, up to four sizes are chosen. The
+                run's own size is always added.
+            draws: The number of random subsets of each size over which the score is averaged.
+            data_root: The folder that now holds the run's data, if they have moved.
+
+        Returns:
+            The curve, which is also written to learning_curve.csv and learning_curve.png in the run's folder.
         """
         from szdl.reporting.learning_curve import write_learning_curve
 
-        with undisturbed():
+        with preserve_process_state():
             return write_learning_curve(self, self.cohort(data_root), sizes, draws)
 
     def __repr__(self) -> str:
@@ -143,19 +179,22 @@ class Result(Run):
             return f"<An unfinished run in {self.folder}>"
 
     def _repr_html_(self) -> str | None:
-        from szdl.reporting.notebook import run_html
+        from szdl.reporting.pages import render_run_fragment
 
-        return run_html(self) if (self.folder / "metrics.json").exists() else None
+        return render_run_fragment(self) if (self.folder / "metrics.json").exists() else None
 
 
 def open_run(folder: str | PathLike, *, trusted: bool = False) -> Result:
-    """Open a run that `szdl.train` or the command wrote. Nothing in the folder is executed.
+    """Open a run that was written by `szdl.train` or by the command `szdl train`.
 
     Args:
         folder: The run's folder.
-        trusted: Let the run execute code. A run of somebody's own estimator or network needs that to
-            predict and to be audited, but not to show its scores.
+        trusted: Whether code that is stored in the run may be executed. A run of a user-defined estimator or
+            network needs this to predict and to be audited, but not to show its scores.
+
+    Returns:
+        The run.
     """
     if not isinstance(folder, str | PathLike):
-        raise SzdlError(f"open_run takes a run's folder, and this is a {type(folder).__name__}.")
+        raise SzdlError(f"open_run takes the path of a run's folder, but it got a {type(folder).__name__}.")
     return Result(Path(folder).expanduser().absolute(), trusted=trusted)

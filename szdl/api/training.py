@@ -1,6 +1,5 @@
-"""``szdl.train``."""
+"""``szdl.train``, which composes a configuration from its arguments and runs the same job as the command."""
 
-import logging
 import re
 from dataclasses import replace
 from os import PathLike
@@ -8,19 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from szdl.api.loading import load
+from szdl.api.process_state import preserve_process_state
 from szdl.api.results import Result
-from szdl.api.settings import Overrides, data_settings, flat, listed
-from szdl.api.surroundings import undisturbed
+from szdl.api.settings import Overrides, build_data_config, dump_fields, parse_overrides
 from szdl.data.cohort import Cohort
 from szdl.data.preprocessing import Preprocessing
 from szdl.errors import SzdlError, format_list
 from szdl.jobs.build import Config
 from szdl.jobs.compose import composed, literal
 from szdl.jobs.training import job_cohort, train_job
+from szdl.notices import Notice, collect_notices, notify
 
-log = logging.getLogger(__name__)
 
-
+@preserve_process_state()
 def train(
     model: Any,
     cohort: Cohort | str | PathLike | None = None,
@@ -28,111 +27,136 @@ def train(
     output_dir: str | PathLike | None = None,
     test: Cohort | None = None,
 ) -> Result:
-    """Cross-validate a model over subjects, as `szdl train` does, and write the run's folder.
+    """Cross-validate a model over subjects and write the run's folder, as `szdl train` does.
 
-    A run that is finished is not trained again, and one that was interrupted goes on.
+    A finished run is not trained again, and an interrupted run is resumed.
 
     Args:
-        model: A model's name, such as `"invariant"`; a scikit-learn estimator or pipeline that takes
-            `(segment, channel, time)`; or a class or function that makes a torch module, which is given
-            those of `n_channels`, `n_samples`, `sfreq` and `n_outputs` that it names.
-        cohort: What `szdl.load` gave, or a folder. Without one, the overrides choose the data.
-        overrides: The command line's, such as `"cv.folds=5"`, or dicts such as `{"cv.folds": 5}`.
-            With `data.*` settings, the cohort's recordings are prepared anew.
-        output_dir: The run's folder. By default it is made under `runs/`.
-        test: A second cohort to test on, after training on all of the first.
+        model: The name of one of szdl's models, such as `"invariant"`; a scikit-learn estimator or pipeline
+            that takes `(segment, channel, time)`; or a class or function that returns a torch module. The
+            last is called with whichever of `n_channels`, `n_samples`, `sfreq` and `n_outputs` it accepts.
+        cohort: The result of `szdl.load`, or a folder. If it is omitted, the overrides select the data.
+        *overrides: Settings as on the command line, such as `"cv.folds=5"`, or as dicts, such as
+            `{"cv.folds": 5}`. With `data.*` settings, the cohort's recordings are preprocessed again.
+        output_dir: The run's folder. By default, a folder is created under `runs/`.
+        test: A second cohort. The model is then trained on all of the first cohort and tested on this one.
 
     Returns:
-        The run, with its `headline`, `metrics` and `predictions`.
+        The run, with its `headline`, `metrics`, `predictions` and `notices`.
 
     Raises:
-        SzdlError: If a name or a setting is unknown, or the model does not suit the cohort.
+        SzdlError: If a name or a setting is unknown, or if the model does not suit the cohort.
     """
-    with undisturbed():
-        words, options, own = listed(overrides), {}, None
-        if isinstance(cohort, str) and "=" in cohort and not Path(cohort).exists():
-            cohort, words = None, [*listed(cohort), *words]
-        cohort = load(cohort) if isinstance(cohort, str | PathLike) else cohort
-        if not all(isinstance(one, Cohort | None) for one in (cohort, test)):
-            raise SzdlError(
-                "szdl.train takes the model first, and then a cohort. "
-                "Make one with szdl.load(data, labels=..., subjects=...)."
-            )
-        if isinstance(model, str):
-            chosen = listed(model if "=" in model else f"model={model}")
-        else:
-            from szdl.api.own_models import own_model
-
-            own, chosen = own_model(model), ["model=own"]
-            options["model/own"] = own.option
-        is_loaded = cohort is None or _is_as_loaded(cohort)
-        if cohort is not None:
-            options |= _options(cohort, is_loaded)
-            chosen += ["data=loaded", "+study=loaded"]
-        if test is not None:
-            if not (is_loaded and _is_as_loaded(test)):
-                raise SzdlError(
-                    "test= needs both cohorts as szdl.load gave them, to match their channels and rates."
-                )
-            options["data/tested"] = _options(test, True)["data/loaded"]
-            chosen.append("test_data=tested")
-        _refuse_second_choices(chosen, words)
-        config = composed(
-            [*chosen, *words], options, {} if output_dir is None else {"output_dir": str(output_dir)}
+    user_overrides = parse_overrides(overrides)
+    if isinstance(cohort, str) and "=" in cohort and not Path(cohort).exists():  # It is the first override.
+        user_overrides = [*parse_overrides(cohort), *user_overrides]
+        cohort = None
+    if isinstance(cohort, str | PathLike):
+        cohort = load(cohort)
+    if not (isinstance(cohort, Cohort | None) and isinstance(test, Cohort | None)):
+        raise SzdlError(
+            "szdl.train takes the model first, and then a cohort. "
+            "Make a cohort with szdl.load(data, labels=..., subjects=...)."
         )
-        changed = None if cohort is None or is_loaded else _changed(cohort, config)
-        if own and own.warning:
-            log.warning(own.warning)
-        run = train_job(config, model=own.built(config) if own else None, data=changed)
-        return Result(run.folder.absolute(), trusted=True, changed=changed)
 
-
-def _options(cohort: Cohort, is_loaded: bool) -> Config:
-    """The cohort's own settings, over which a model's and the overrides are laid."""
-    if is_loaded and cohort.dataset and cohort.preprocessing:
-        data = data_settings(cohort.dataset, cohort.preprocessing)
-        # The design passes these on, and its overrides may take them back.
-        data |= {
-            key: None
-            for key, set_ in [("classes", cohort.study.groups), ("target", cohort.study.target)]
-            if set_ and key in data
-        }
+    # The arguments become options of Hydra's config groups, and overrides that select those options.
+    options: Config = {}
+    user_model = None
+    if isinstance(model, str):
+        selections = parse_overrides(model if "=" in model else f"model={model}")
     else:
-        data = {"name": cohort.name, **flat(cohort.preprocessing or Preprocessing())}
-    return literal({"data/loaded": data, "study/loaded": {"design": flat(cohort.study)}})
+        from szdl.api.user_models import wrap_user_model  # Imported here because it loads the model families.
+
+        user_model = wrap_user_model(model)
+        options["model/own"] = user_model.option
+        selections = ["model=own"]
+    reloaded = None if cohort is None else _reload_if_unmodified(cohort)
+    is_modified = cohort is not None and reloaded is None
+    if cohort is not None:
+        options |= _build_cohort_options(cohort, with_dataset=not is_modified)
+        selections += ["data=loaded", "+study=loaded"]
+    if test is not None:
+        if is_modified or _reload_if_unmodified(test) is None:
+            raise SzdlError(
+                "test= needs both cohorts unmodified, as szdl.load returned them, so that their channels and "
+                "sampling rates can be matched."
+            )
+        options["data/tested"] = _build_cohort_options(test, with_dataset=True)["data/loaded"]
+        selections.append("test_data=tested")
+    _refuse_conflicting_overrides(selections, user_overrides)
+    values = {} if output_dir is None else {"output_dir": str(output_dir)}
+    config = composed([*selections, *user_overrides], options, values)
+
+    modified_cohort = _detach_from_dataset(cohort, config) if cohort is not None and is_modified else None
+    with collect_notices() as notices:
+        if cohort is not None and reloaded is not None:
+            notices += _find_loading_notices(cohort, reloaded)
+        if user_model and user_model.notice:
+            notify(user_model.notice)
+        run = train_job(config, model=user_model.build(config) if user_model else None, data=modified_cohort)
+    return Result(run.folder.absolute(), trusted=True, changed=modified_cohort)
 
 
-def _is_as_loaded(cohort: Cohort) -> bool:
-    """Whether its settings make this very cohort again, so that a configuration can stand for it."""
+def _build_cohort_options(cohort: Cohort, with_dataset: bool) -> Config:
+    """Describe a cohort as options of ``data`` and ``study``, which later settings can override."""
+    if with_dataset and cohort.dataset and cohort.preprocessing:
+        data = build_data_config(cohort.dataset, cohort.preprocessing)
+        # The design passes these two settings on to the dataset, so design.* overrides can then change them.
+        if cohort.study.groups and "classes" in data:
+            data["classes"] = None
+        if cohort.study.target and "target" in data:
+            data["target"] = None
+    else:
+        data = {"name": cohort.name, **dump_fields(cohort.preprocessing or Preprocessing())}
+    return literal({"data/loaded": data, "study/loaded": {"design": dump_fields(cohort.study)}})
+
+
+def _reload_if_unmodified(cohort: Cohort) -> Cohort | None:
+    """Load a cohort again from its settings. Return None unless that reproduces it exactly."""
     cohort.review_digest()
     if not (cohort.dataset and cohort.preprocessing and cohort.digest):
-        return False
-    options = _options(cohort, True)
+        return None
+    options = _build_cohort_options(cohort, with_dataset=True)
     try:
-        again = job_cohort({"data": options["data/loaded"], **options["study/loaded"]})
-    except SzdlError:  # Its files are gone, or its dataset's class has no name to be imported by.
-        return False
-    same = (again.digest, again.groups, again.links) == (cohort.digest, cohort.groups, cohort.links)
-    return same and again.table.equals(cohort.table)
+        reloaded = job_cohort({"data": options["data/loaded"], **options["study/loaded"]})
+    except SzdlError:  # Its files are gone, or its dataset's class cannot be imported by name.
+        return None
+    if (reloaded.digest, reloaded.groups, reloaded.links) != (cohort.digest, cohort.groups, cohort.links):
+        return None
+    return reloaded if reloaded.table.equals(cohort.table) else None
 
 
-def _changed(cohort: Cohort, config: Config) -> Cohort:
-    """Without the names under which files and caches would give the cohort as it was before the change."""
-    own = _options(cohort, False)["data/loaded"]
-    others = [
+def _find_loading_notices(cohort: Cohort, reloaded: Cohort) -> list[Notice]:
+    """Return the notices about the arguments of ``szdl.load``, which a job that reloads the cohort lacks."""
+    return [notice for notice in cohort.dataset_notices if notice not in reloaded.dataset_notices]
+
+
+def _detach_from_dataset(cohort: Cohort, config: Config) -> Cohort:
+    """Remove a modified cohort's dataset and digest, through which the unmodified one would be loaded."""
+    cohort_settings = _build_cohort_options(cohort, with_dataset=False)["data/loaded"]
+    unusable = [f"data.{key}" for key, value in config["data"].items() if cohort_settings.get(key) != value]
+    unusable += [
         key
         for key, value in config.items()
         if value and key != "data" and re.fullmatch(r"(test_)?data\d*", key)
     ]
-    if keys := [f"data.{key}" for key, value in config["data"].items() if own.get(key) != value] + others:
+    if unusable:
         raise SzdlError(
-            f"{format_list(keys)} cannot be applied to a cohort that was made or changed by hand, or whose "
-            "recordings are gone. Pass the data.* settings to szdl.load."
+            f"{format_list(unusable)} cannot be applied to a cohort that was made or modified by hand, or "
+            "whose recordings no longer exist. Pass the data.* settings to szdl.load instead."
         )
     return replace(cohort, dataset=None, digest=None)
 
 
-def _refuse_second_choices(chosen: list[str], words: list[str]) -> None:
-    arguments = {word.partition("=")[0] for word in chosen} & {"model", "data", "test_data"}
-    if twice := [word for word in words if word.partition("=")[0] in arguments]:
-        raise SzdlError(f"{twice[0]} chooses what an argument of szdl.train gives already. Leave one out.")
+def _refuse_conflicting_overrides(selections: list[str], overrides: list[str]) -> None:
+    """Raise an error if an override selects the model or the data that an argument has already given."""
+    selected_groups = {selection.partition("=")[0] for selection in selections} & {
+        "model",
+        "data",
+        "test_data",
+    }
+    for override in overrides:
+        if override.partition("=")[0] in selected_groups:
+            raise SzdlError(
+                f"The override {override} conflicts with an argument of szdl.train. Remove one of the two."
+            )

@@ -1,1 +1,1 @@
-"""Figures, report.html and W&B."""
+"""Presents results: HTML reports, figures, tables, and experiment tracking with Weights & Biases."""

@@ -1,4 +1,7 @@
-"""The page and the tables of a comparison of runs."""
+"""The tables and the page of ``szdl compare``.
+
+A board is a set of runs that were tested on the same subjects, and can therefore be ranked.
+"""
 
 from pathlib import Path
 from typing import Any
@@ -8,91 +11,119 @@ from szdl.evaluation.scoring.headline import Headline
 from szdl.evaluation.scoring.metrics import by_subject
 from szdl.files import write_json, write_text
 from szdl.reporting import wording
+from szdl.reporting.pages import render_template
 from szdl.reporting.tables import Table, write_records
 
+_MAX_ROC_CURVES = 6
 
-def leaderboard(entries: list[dict[str, Any]], *, ranked: bool = True) -> Table:
+
+def build_leaderboard(entries: list[dict[str, Any]], *, ranked: bool = True) -> Table:
+    """Tabulate the scores of runs.
+
+    Args:
+        entries: The ``runs`` of a board, from best to worst, or the comparison's ``unranked`` runs.
+        ranked: Whether to number the rows.
+
+    Returns:
+        A table with a row for each run.
+    """
     headlines = [Headline.from_facts(entry["headline"]) for entry in entries]
-    title = headlines[0].title if len({own.title for own in headlines}) == 1 else None
-    rows = [
-        [
-            str(rank) if ranked else "",
-            entry["name"],
-            entry["protocol"],
-            headline.figure if title else f"{headline.title} {headline.figure}",
-            *(
-                wording.with_interval(name, entry["subject"]) if name in entry["subject"] else ""
-                for name in ("accuracy", "balanced_accuracy")
-            ),
+    share_a_metric = len({headline.title for headline in headlines}) == 1
+    rows = []
+    for rank, (entry, headline) in enumerate(zip(entries, headlines, strict=True), 1):
+        score = headline.figure if share_a_metric else f"{headline.title} {headline.figure}"
+        accuracies = [
+            wording.format_with_interval(name, entry["subject"]) if name in entry["subject"] else ""
+            for name in ("accuracy", "balanced_accuracy")
         ]
-        for rank, (entry, headline) in enumerate(zip(entries, headlines, strict=True), 1)
+        rows.append([str(rank) if ranked else "", entry["name"], entry["protocol"], score, *accuracies])
+    metric_title = headlines[0].title if share_a_metric else "Primary metric"
+    header = [
+        "Rank",
+        "Run" if ranked else "Not ranked",
+        "Protocol",
+        f"{metric_title} (95 % CI)",
+        "Subject accuracy",
+        "Balanced accuracy",
     ]
-    header = ["Rank", "Run" if ranked else "Not ranked", "Protocol", f"{title or 'Headline'} (95 % interval)"]
-    return Table("Runs", [*header, "Subject accuracy", "Balanced accuracy"], rows).without_empty_columns()
+    return Table("Runs", header, rows).drop_empty_columns()
 
 
-def pair_table(board: dict[str, Any]) -> Table | None:
+def build_pair_table(board: dict[str, Any]) -> Table | None:
+    """Tabulate the difference between each pair of runs on a board, or return None if it has only one run."""
+    if not board["pairs"]:
+        return None
     rows = [
         [
             f"{pair['first']} against {pair['second']}",
-            wording.difference("headline", pair),
+            wording.format_difference("headline", pair),
             f"{pair['p']:.3f}",
             f"{pair['p_holm']:.3f}",
-            wording.difference("accuracy", pair) if "accuracy" in pair else "",
+            wording.format_difference("accuracy", pair) if "accuracy" in pair else "",
         ]
         for pair in board["pairs"]
     ]
-    title = Headline.from_facts(board["runs"][0]["headline"]).title
-    header = ["Pair", f"{title}, difference", "p", "p, Holm", "Accuracy, in points"]
-    return Table("Pairs", header, rows).without_empty_columns() if rows else None
+    metric_title = Headline.from_facts(board["runs"][0]["headline"]).title
+    header = ["Pair", f"{metric_title}, difference", "p", "p (Holm)", "Accuracy, difference (% points)"]
+    return Table("Pairs", header, rows).drop_empty_columns()
 
 
 def write_comparison(comparison: dict[str, Any], folder: Path, summary: Table | None = None) -> Path:
-    """report.html, leaderboard.csv and comparison.json."""
-    from szdl.reporting.pages import pages
+    """Write report.html, leaderboard.csv and comparison.json.
 
+    Args:
+        comparison: The result of ``compare``.
+        folder: Where to write the files.
+        summary: A table of all the runs with their settings, to show first.
+
+    Returns:
+        The path of report.html.
+    """
     boards = comparison["boards"]
-    tables = [
-        {entry["name"]: by_subject(Run(entry["folder"]).predictions) for entry in board["runs"][:6]}
-        for board in boards
-    ]
-    scores = [{entry["name"]: entry["subject"] for entry in board["runs"]} for board in boards]
-    write_text(
-        folder / "report.html",
-        pages.get_template("comparison.html").render(
-            **comparison,
-            tables=tables,
-            scores=scores,
-            summary=summary,
-            leaderboard=leaderboard,
-            pair_table=pair_table,
-        ),
+    page = render_template(
+        "comparison.html",
+        **comparison,
+        summary=summary,
+        predictions_by_board=[_read_best_predictions(board) for board in boards],
+        scores_by_board=[{entry["name"]: entry["subject"] for entry in board["runs"]} for board in boards],
+        build_leaderboard=build_leaderboard,
+        build_pair_table=build_pair_table,
     )
+    write_text(folder / "report.html", page)
     write_json(folder / "comparison.json", comparison)
-    ranked = [
-        (number, rank, entry)
-        for number, board in enumerate(boards, 1)
+    records = [
+        _build_record(entry, board_number, rank)
+        for board_number, board in enumerate(boards, 1)
         for rank, entry in enumerate(board["runs"], 1)
     ]
-    rows = [
-        {"board": number, "rank": rank, **{key: entry[key] for key in ("name", "data", "protocol")}}
-        | {
-            f"{metric}{suffix}": value
-            for metric in ("accuracy", "auc")
-            for suffix, value in zip(
-                ("", "_low", "_high"),
-                [entry["subject"].get(metric), *(entry["subject"]["intervals"].get(metric) or [None, None])],
-                strict=True,
-            )
-        }
-        | {"not_ranked": entry.get("reason")}
-        | _headline_columns(Headline.from_facts(entry["headline"]))
-        for number, rank, entry in [*ranked, *((None, None, entry) for entry in comparison["unranked"])]
-    ]
-    write_records(folder / "leaderboard.csv", rows)
+    records += [_build_record(entry, None, None) for entry in comparison["unranked"]]
+    write_records(folder / "leaderboard.csv", records)
     return folder / "report.html"
 
 
-def _headline_columns(headline: Headline) -> dict[str, Any]:
+def _read_best_predictions(board: dict[str, Any]) -> dict[str, Any]:
+    """Read the subjects' predictions of a board's best runs, by the runs' names."""
+    best_runs = board["runs"][:_MAX_ROC_CURVES]
+    return {entry["name"]: by_subject(Run(entry["folder"]).predictions) for entry in best_runs}
+
+
+def _build_record(entry: dict[str, Any], board_number: int | None, rank: int | None) -> dict[str, Any]:
+    """Build one run's row of leaderboard.csv."""
+    record = {
+        "board": board_number,
+        "rank": rank,
+        **{key: entry[key] for key in ("name", "data", "protocol")},
+    }
+    scores = entry["subject"]
+    for metric in ("accuracy", "auc"):
+        low, high = scores["intervals"].get(metric) or (None, None)
+        record |= {metric: scores.get(metric), f"{metric}_low": low, f"{metric}_high": high}
+    headline = Headline.from_facts(entry["headline"])
     low, high = (None, None) if headline.value is None else headline.interval
-    return {"headline": headline.value, "headline_low": low, "headline_high": high, "metric": headline.title}
+    return record | {
+        "not_ranked": entry.get("reason"),
+        "headline": headline.value,
+        "headline_low": low,
+        "headline_high": high,
+        "metric": headline.title,
+    }

@@ -1,53 +1,163 @@
-"""report.html, for a run: one page that needs no other file."""
+"""Writes a run's report.html, a single page that needs no other file."""
 
 import operator
+from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
 import polars as pl
 
 from szdl.data.labels.groups import Groups
+from szdl.design.target import BinaryTarget, MulticlassTarget, Target
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.scoring.metrics import by_subject
-from szdl.files import read_json, write_text
-from szdl.reporting.comparison import write_comparison as write_comparison
-from szdl.reporting.kept_figures import kept
-from szdl.reporting.methods import methods_paragraph
-from szdl.reporting.pages import pages
-
-
-def published_figure(run: Run) -> dict[str, Any] | None:
-    """The paper's accuracy for this configuration, if an experiment put one in config.yaml."""
-    return run.published
+from szdl.files import write_text
+from szdl.notices import Notice
+from szdl.reporting.figure_cache import draw_cached
+from szdl.reporting.methods import compose_methods_paragraph
+from szdl.reporting.pages import read_analysis, render_template
+from szdl.reporting.tables import Table
 
 
 def write_report(run: Run) -> Path:
-    """With the audit and the explanation too, if the run has them."""
+    """Write report.html into a run's folder.
+
+    Args:
+        run: A finished run. Its audit and its explanation are included if it has them.
+
+    Returns:
+        The path of the report.
+    """
     predictions, metrics, target = run.predictions, run.current_metrics, run.design.target
-    extras = {name: run.folder / f"{name}.json" for name in ("audit", "explanation")}
-    subjects = by_subject(predictions)
-    labels, outputs = target.read(subjects)
-    page = pages.get_template("run.html").render(
+    subject_predictions = by_subject(predictions)
+    groups = run.groups if target.has_groups else Groups.of(target.class_names)
+    audit = read_analysis(run, "audit")
+    # Signals that were only ever in memory must leave no picture of themselves in the cache.
+    may_cache_figures = bool(run.record["cohort"].get("digest"))
+    page = render_template(
+        "run.html",
         run=run,
-        record=run.record,
+        cohort=run.record["cohort"],
         metrics=metrics,
         headline=run.headline,
+        notices=_group_notices(run, audit),
         target=target,
-        classes=run.groups if target.has_groups else Groups.of(target.class_names),
+        is_binary=isinstance(target, BinaryTarget),
+        is_multiclass=isinstance(target, MulticlassTarget),
+        groups=groups,
         predictions=predictions,
-        subjects=subjects,
-        each_against_rest=lambda: {
-            name: pl.DataFrame({"label": (labels == label).astype(int), "probability": outputs[:, label]})
-            for label, name in enumerate(target.names)
-        },
-        people=subjects.drop("repeat").group_by("subject", "label").mean().sort("subject"),
+        subject_predictions=subject_predictions,
+        split_one_against_rest=_split_one_against_rest,
+        subject_table=_build_subject_table(subject_predictions, target, groups),
+        totals_table=_build_totals_table(run),
+        recording_table=_build_recording_table(run),
         curves=run.curves,
         overview=run.overview,
-        # Signals that only ever were in memory leave no picture of themselves in the cache.
-        kept=kept if run.record["cohort"].get("digest") else operator.call,
-        published=published_figure(run),
-        methods=methods_paragraph(run.record, metrics),
-        **{name: read_json(path) if path.exists() else None for name, path in extras.items()},
+        draw_cohort_figure=draw_cached if may_cache_figures else operator.call,
+        published=run.published,
+        methods=compose_methods_paragraph(run.record, metrics, run.version),
+        audit=audit,
+        explanation=read_analysis(run, "explanation"),
     )
-    write_text(run.folder / "report.html", page)
-    return run.folder / "report.html"
+    path = run.folder / "report.html"
+    write_text(path, page)
+    return path
+
+
+def published_figure(run: Run) -> dict[str, Any] | None:
+    """Return ``run.published``. This function remains because it was released."""
+    return run.published
+
+
+def _group_notices(run: Run, audit: dict[str, Any] | None) -> dict[str, list[Notice]]:
+    """Sort a run's notices by severity, without those that the page shows as findings of the audit."""
+    findings = {finding["text"] for finding in audit["findings"]} if audit else set()
+    by_severity: dict[str, list[Notice]] = {"warning": [], "assumption": [], "info": []}
+    for notice in run.notices:
+        if notice not in findings:
+            by_severity[notice.severity].append(notice)
+    return by_severity
+
+
+def _split_one_against_rest(predictions: pl.DataFrame, target: Target) -> dict[str, pl.DataFrame]:
+    """Turn multiclass predictions into one table of binary predictions per group."""
+    labels, probabilities = target.read(predictions)
+    return {
+        name: pl.DataFrame({"label": (labels == label).astype(int), "probability": probabilities[:, label]})
+        for label, name in enumerate(target.names)
+    }
+
+
+def _build_subject_table(subject_predictions: pl.DataFrame, target: Target, groups: Groups) -> Table:
+    """Tabulate each subject's label and prediction, averaged over repeats."""
+    means = subject_predictions.drop("repeat").group_by("subject", "label").mean().sort("subject")
+    header = [name[0].upper() + name[1:].replace("_", " of ", 1) for name in means.columns]
+    rows = []
+    for subject, label, *outputs in means.rows():
+        is_group_index = target.has_groups and isinstance(label, int)
+        label_text = groups.names[label] if is_group_index else str(label)
+        rows.append([str(subject), label_text, *(f"{output:.3f}" for output in outputs)])
+    return Table("Predictions for each subject", header, rows)
+
+
+def _build_totals_table(run: Run) -> Table | None:
+    """Tabulate for each group how much signal was used and excluded. Format 1 did not record this."""
+    totals = run.record["cohort"].get("tally")
+    if not totals:
+        return None
+    n_groups = len(totals[0]) - 1
+    rows = [[quantity, *(f"{amount:.10g}" for amount in amounts)] for quantity, *amounts in totals]
+    return Table("Totals", ["Total", *run.groups.names[:n_groups]], rows)
+
+
+def _build_recording_table(run: Run) -> Table:
+    """Tabulate what preprocessing did to each recording, from the recording logs in run.json."""
+    header = [
+        "Recording",
+        "Group",
+        "File",
+        "Segments",
+        "Seconds used",
+        "Seconds excluded",
+        "Channels used",
+        "Channels interpolated",
+        "Channels excluded",
+        "ICA components removed",
+    ]
+    group_names = run.groups.names
+    rows = [
+        [
+            log["recording"],
+            group_names[log["label"] or 0],
+            _describe_file(log),
+            str(log["segments"]),
+            f"{log['seconds_used']:.6g} of {log['seconds']:.6g}",
+            "; ".join(f"{seconds:.4g} ({reason})" for reason, seconds in log["seconds_left_out"].items()),
+            str(log["channels_used"]),
+            _list_channels_by_reason(log["channels_rebuilt"]),
+            _list_channels_by_reason(log["channels_left_out"]),
+            ", ".join(map(str, log["components_removed"])),
+        ]
+        for log in run.record["cohort"].get("accounts", [])
+    ]
+    return Table("Recordings", header, rows)
+
+
+def _describe_file(log: dict[str, Any]) -> str:
+    """List a recording's format, device, sampling rate, reference and year, where they are recorded."""
+    parts = [log["format"], log["device"], f"{log['sfreq']:g} Hz"]
+    if log["reference"]:
+        parts.append(f"reference {log['reference']}")
+    if log["date"]:
+        parts.append(str(int(log["date"])))
+    return ", ".join(filter(None, parts))
+
+
+def _list_channels_by_reason(reasons: dict[str, str]) -> str:
+    """Format a mapping from channel to reason as ``C3, Cz (flat); Fz (noisy)``."""
+    channels_by_reason = defaultdict(list)
+    for channel, reason in sorted(reasons.items()):
+        channels_by_reason[reason].append(channel)
+    return "; ".join(
+        f"{', '.join(channels)} ({reason})" for reason, channels in sorted(channels_by_reason.items())
+    )

@@ -1,4 +1,4 @@
-"""A paper's tables as they came out here: table.csv, and a page laid out like the paper's."""
+"""The results of ``szdl reproduce``: table.csv, and a page whose tables are laid out like the paper's."""
 
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -7,47 +7,65 @@ from typing import Any
 
 from szdl.evaluation.runs.run import Run
 from szdl.files import read_json, write_text
-from szdl.reporting import wording
-from szdl.reporting.summary import relative
-from szdl.reporting.tables import Table, number, write_records
+from szdl.reporting.summary import format_relative_path
+from szdl.reporting.tables import Table, format_number, write_records, write_tables
+from szdl.reporting.wording import BINARY_METRIC_LABELS
 
 Record = dict[str, Any]
 
-_TITLES = wording.NAMES | {
+# The papers also report these, which are derived from szdl's metrics.
+_HARMONIC_MEANS = {"harmonic_mean": ("sensitivity", "specificity"), "f1_controls": ("npv", "specificity")}
+_COMPLEMENTS = {"false_positive_rate": "specificity", "false_negative_rate": "sensitivity"}
+_METRIC_LABELS = BINARY_METRIC_LABELS | {
     "f1_controls": "F1 of the controls",
     "harmonic_mean": "Harmonic mean",
-    "false_positive_rate": "False positives",
-    "false_negative_rate": "False negatives",
+    "false_positive_rate": "False positive rate",
+    "false_negative_rate": "False negative rate",
     "n_features": "Features",
 }
-_ACCURACIES = {
+_ACCURACY_LABELS = {
     "published": "Published",
     "accuracy": "Paper's protocol",
     "accuracy_new_subjects": "New subjects",
 }
 
 
-def paper_metrics(run: Run, level: str) -> dict[str, float | None]:
-    """Every metric that one of the papers shows, in per cent, over the run's segments or subjects."""
+def compute_paper_metrics(run: Run, level: str) -> dict[str, float | None]:
+    """Compute every metric that one of the papers reports.
+
+    Args:
+        run: A finished run.
+        level: ``segment`` or ``subject``, the unit over which the paper scores.
+
+    Returns:
+        Each metric in per cent, and ``n_features``, the mean number of selected features. A value is None
+        if it is undefined for this run.
+    """
     scores = run.metrics[level]
-    own = {name: scores.get(name) for name in wording.NAMES}
-    for name, parts in [
-        ("harmonic_mean", ("sensitivity", "specificity")),
-        ("f1_controls", ("npv", "specificity")),
-    ]:
-        values = [own[part] for part in parts]
-        own[name] = None if None in values else harmonic_mean(values)
-    for name, other in [("false_positive_rate", "specificity"), ("false_negative_rate", "sensitivity")]:
-        own[name] = None if own[other] is None else 1 - own[other]
-    widths = [read_json(fold / "fold.json")["chosen"].get("n_features") for fold in run.finished]
-    return {name: None if value is None else round(100.0 * value, 4) for name, value in own.items()} | {
-        "n_features": None if None in widths else sum(widths) / len(widths)
-    }
+    fractions = {name: scores.get(name) for name in BINARY_METRIC_LABELS}
+    for name, parts in _HARMONIC_MEANS.items():
+        values = [fractions[part] for part in parts]
+        fractions[name] = None if None in values else harmonic_mean(values)
+    for name, complement in _COMPLEMENTS.items():
+        fractions[name] = None if fractions[complement] is None else 1 - fractions[complement]
+    metrics = {name: None if value is None else round(100.0 * value, 4) for name, value in fractions.items()}
+    feature_counts = [read_json(fold / "fold.json")["chosen"].get("n_features") for fold in run.finished]
+    metrics["n_features"] = None if None in feature_counts else sum(feature_counts) / len(feature_counts)
+    return metrics
 
 
 @dataclass
 class Section:
-    """One of the paper's tables. It has a column for each label of the axis ``across``."""
+    """One of a paper's tables, with the reproduced values.
+
+    Attributes:
+        title: The table's title.
+        axes: What the table varies, such as the classifier and the number of features.
+        across: The axis whose values are the columns, or None for a table with one row per configuration.
+        metrics: The metrics that the paper reports, starting with accuracy.
+        records: A row of table.csv for each configuration.
+        notes: Sentences to show below the table.
+    """
 
     title: str
     axes: list[str]
@@ -56,67 +74,71 @@ class Section:
     records: list[Record]
     notes: list[str] = field(default_factory=list)
 
-    def _accuracies(self, record: Record) -> list[str]:
-        """With the reason in place of one that is missing."""
-        missing = {"published": ""} | dict.fromkeys(
-            list(_ACCURACIES)[1:], record["status"].replace("done", "n/a")
-        )
-        return [number(record[name], ".2f") or missing[name] for name in _ACCURACIES]
-
-    def overview(self) -> Table | None:
-        """The accuracies alone, for a table of more than one axis."""
+    def build_accuracy_table(self) -> Table | None:
+        """Tabulate the accuracies alone, with a column for each value of ``across``, if that is set."""
         if self.across is None:
             return None
-        down = [axis for axis in self.axes if axis != self.across]
-        shown = slice(0 if any(record["published"] for record in self.records) else 1, None)
-        lines: dict[tuple[str, ...], dict[str, str]] = {}
+        row_axes = [axis for axis in self.axes if axis != self.across]
+        has_published = any(record["published"] for record in self.records)
+        shown = [name for name in _ACCURACY_LABELS if has_published or name != "published"]
+        cells_by_row: dict[tuple[str, ...], dict[str, str]] = {}
         for record in self.records:
-            figures = self._accuracies(record)[shown]
-            lines.setdefault(tuple(record[axis] for axis in down), {})[record[self.across]] = (
-                " / ".join(own or "-" for own in figures)
-                .replace("not run / not run", "not run")
-                .replace("failed / failed", "failed")
-            )
+            cell = " / ".join(_format_accuracy(record, name) or "-" for name in shown)
+            cell = cell.replace("not run / not run", "not run").replace("failed / failed", "failed")
+            row_labels = tuple(record[axis] for axis in row_axes)
+            cells_by_row.setdefault(row_labels, {})[record[self.across]] = cell
         columns = list(dict.fromkeys(record[self.across] for record in self.records))
-        rows = [[*labels, *(line.get(name, "") for name in columns)] for labels, line in lines.items()]
-        legend = " / ".join(list(_ACCURACIES.values())[shown]).lower()
-        return Table(
-            self.title, [*map(str.capitalize, down), *columns], rows, [f"Accuracy in per cent: {legend}."]
-        )
+        rows = [
+            [*labels, *(cells.get(name, "") for name in columns)] for labels, cells in cells_by_row.items()
+        ]
+        legend = " / ".join(_ACCURACY_LABELS[name] for name in shown).lower()
+        header = [*map(str.capitalize, row_axes), *columns]
+        return Table(self.title, header, rows, [f"Each cell gives accuracies in per cent: {legend}."])
 
-    def details(self) -> Table:
-        labels = list(dict.fromkeys([*self.axes, "classifier"]))
-
-        def beside(record: Record, name: str) -> str:
-            form = ".4g" if name == "n_features" else ".2f"
-            published = number(record[f"published_{name}"], form)
-            return " ".join(filter(None, [number(record[name], form), published and f"({published})"]))
-
-        def headline(record: Record) -> str:
-            form = "{headline_new_subjects:.3f} ({headline_low:.3f} to {headline_high:.3f})"
-            return form.format_map(record) if record["metric"] else ""
-
+    def build_detailed_table(self) -> Table:
+        """Tabulate all metrics and costs, with a row for each configuration."""
+        label_columns = list(dict.fromkeys([*self.axes, "classifier"]))
+        other_metrics = self.metrics[1:]
         rows = [
             [
-                *((record.get(axis) or "").replace("null", "none") for axis in labels),
-                *self._accuracies(record),
-                headline(record),
-                *(beside(record, name) for name in self.metrics[1:]),
-                number(record["parameters"], ",d"),
-                number(record["train_seconds"]),
-                number(record["test_seconds"], ".2f"),
+                *((record.get(column) or "").replace("null", "none") for column in label_columns),
+                *(_format_accuracy(record, name) for name in _ACCURACY_LABELS),
+                _format_primary_metric(record),
+                *(_format_with_published(record, name) for name in other_metrics),
+                format_number(record["parameters"], ",d"),
+                format_number(record["train_seconds"]),
+                format_number(record["test_seconds"], ".2f"),
             ]
             for record in self.records
         ]
-        metric = next((record["metric"] for record in self.records if record["metric"]), "Headline")
-        header = [*map(str.capitalize, labels), *_ACCURACIES.values(), f"{metric}, new subjects"]
-        header += [*(_TITLES[name] for name in self.metrics[1:]), "Parameters", "Training (s)", "Test (s)"]
-        return Table(self.title, header, rows, self.notes).without_empty_columns()
+        primary_metric = next((record["metric"] for record in self.records if record["metric"]), "Score")
+        header = [
+            *map(str.capitalize, label_columns),
+            *_ACCURACY_LABELS.values(),
+            f"{primary_metric}, new subjects",
+            *(_METRIC_LABELS[name] for name in other_metrics),
+            "Parameters",
+            "Training (s)",
+            "Test (s)",
+        ]
+        return Table(self.title, header, rows, self.notes).drop_empty_columns()
 
 
 @dataclass
 class Reproduction:
-    """``figures`` are the names of those that the paper shows, and are drawn of ``main_run``."""
+    """The reproduction of one paper.
+
+    Attributes:
+        title: The paper's title.
+        protocol: How the paper evaluated its models, as a noun phrase.
+        level: ``segment`` or ``subject``, the unit over which the paper scores.
+        sections: The paper's tables.
+        warnings: Sentences to show at the top of the page.
+        departures: How the reproduction differs from the paper.
+        notes: Remarks on the published results.
+        figures: Which of ``PaperFigures.NAMES`` the paper shows.
+        main_run: The run from which those figures are drawn.
+    """
 
     title: str
     protocol: str
@@ -130,40 +152,69 @@ class Reproduction:
 
     @property
     def legend(self) -> str:
+        """A paragraph that explains the tables' columns."""
         return (
-            f"Accuracies are in per cent of {self.level}s. The paper's protocol is {self.protocol}, unless "
-            "a table or an override names another. New subjects were in no fit and no choice. The other "
-            "metrics are those of the paper's protocol, with any published value in brackets. Times are of "
-            "all folds."
+            f"Accuracy is the percentage of {self.level}s that were classified correctly. The paper's "
+            f"protocol is {self.protocol}, unless a table or an override names another. Under "
+            '"New subjects", test subjects were not used for training or for model selection. The other '
+            "metrics were obtained with the paper's protocol, and published values follow them in brackets. "
+            "Times are summed over all folds."
         )
 
     @property
     def records(self) -> list[Record]:
-        """With the same columns in one order: labels, accuracies, the papers' metrics, and the rest."""
-        records = [record for section in self.sections for record in section.records]
+        """The rows of table.csv, whose columns are the axes, the accuracies, the metrics and the rest."""
         axes = [axis for section in self.sections for axis in section.axes]
         metrics = [name for section in self.sections for name in section.metrics[1:]]
-        first = ["table", *axes, *_ACCURACIES, *metrics, *(f"published_{name}" for name in metrics)]
-        return [dict.fromkeys(first) | record for record in records]
+        published_metrics = [f"published_{name}" for name in metrics]
+        leading_columns = dict.fromkeys(["table", *axes, *_ACCURACY_LABELS, *metrics, *published_metrics])
+        return [leading_columns | record for section in self.sections for record in section.records]
 
-    def write(self, home: Path) -> None:
-        """table.csv, table.md, table.tex and report.html, with the figures in a folder beside them."""
-        from szdl.reporting.gallery import gallery_or_reason
-        from szdl.reporting.pages import pages
+    def write(self, folder: Path) -> None:
+        """Write table.csv, table.md, table.tex and report.html to a folder, and the figures below it."""
+        # These load torch and Matplotlib, which listing a paper's runs does not need.
+        from szdl.reporting.gallery import draw_gallery_if_possible
+        from szdl.reporting.pages import render_template
 
-        write_records(home / "table.csv", self.records)
-        tables = [own for section in self.sections for own in (section.overview(), section.details()) if own]
-        write_text(home / "table.md", "\n\n".join([*(own.markdown() for own in tables), self.legend]) + "\n")
-        write_text(home / "table.tex", "\n\n".join(own.latex() for own in tables) + "\n")
-        causes: dict[str, list[str]] = {}
+        write_records(folder / "table.csv", self.records)
+        tables = [
+            table
+            for section in self.sections
+            for table in (section.build_accuracy_table(), section.build_detailed_table())
+            if table
+        ]
+        write_tables(folder, "table", tables, [self.legend])
+        failures: dict[str, list[str]] = {}
         for record in self.records:
             if record["cause"]:
-                causes.setdefault(record["cause"], []).append(record["settings"])
+                failures.setdefault(record["cause"], []).append(record["settings"])
         run = self.main_run
-        page = pages.get_template("reproduction.html").render(
+        page = render_template(
+            "reproduction.html",
             paper=self,
-            causes=causes,
-            gallery=run and gallery_or_reason(run, home / "figures", self.figures),
-            main_folder=run and relative(run.folder, home),
+            failures=failures,
+            gallery=draw_gallery_if_possible(run, folder / "figures", self.figures) if run else None,
+            main_folder=format_relative_path(run.folder, folder) if run else None,
         )
-        write_text(home / "report.html", page)
+        write_text(folder / "report.html", page)
+
+
+def _format_accuracy(record: Record, name: str) -> str:
+    """Format one of the three accuracies. A missing reproduced value is replaced by the job's status."""
+    if record[name] is not None or name == "published":
+        return format_number(record[name], ".2f")
+    return "n/a" if record["status"] == "done" else record["status"]
+
+
+def _format_primary_metric(record: Record) -> str:
+    if not record["metric"]:
+        return ""
+    return "{headline_new_subjects:.3f} ({headline_low:.3f} to {headline_high:.3f})".format_map(record)
+
+
+def _format_with_published(record: Record, name: str) -> str:
+    """Format a reproduced value, followed by the published one in brackets."""
+    spec = ".4g" if name == "n_features" else ".2f"
+    reproduced = format_number(record[name], spec)
+    published = format_number(record[f"published_{name}"], spec)
+    return f"{reproduced} ({published})".strip() if published else reproduced

@@ -1,4 +1,8 @@
-"""Figures of signals and features: examples, box plots, scalp maps and attributions."""
+"""Figures of a cohort's signals and features, and of what a model uses.
+
+``overview`` is ``Run.overview``, and ``explanation`` is the content of explanation.json. The plotting
+functions are decorated with ``as_data_url``, so their callers get a ``data:`` URL.
+"""
 
 import textwrap
 from typing import Any
@@ -8,19 +12,39 @@ from matplotlib.figure import Figure
 
 from szdl.data.labels.groups import Groups
 from szdl.data.readers.channels import electrode_positions, site
-from szdl.reporting.figures import INK, canvas, colour, embedded, group_names
+from szdl.reporting.figures import (
+    DARK_GREY,
+    LIGHT_GREY,
+    as_data_url,
+    create_figure,
+    format_group_names,
+    get_colour,
+)
 from szdl.spectrum import BANDS
 
-_PIXELS = 64
+MAX_CONDITIONS = 6
+_MIDLINE_CHANNELS = ("Fz", "Cz", "Pz")
+# A scalp map fills a unit square of this many pixels a side.
+_MAP_PIXELS = 64
+_HEAD_RADIUS = 0.44
 
 
-@embedded
-def examples(overview: dict[str, np.ndarray], seconds: float, groups: Groups | None = None) -> Figure:
+@as_data_url
+def plot_example_images(
+    overview: dict[str, np.ndarray], seconds: float, groups: Groups | None = None
+) -> Figure:
+    """Plot the time-frequency image of one segment from each group.
+
+    Args:
+        overview: The run's overview of its cohort.
+        seconds: The length of a segment.
+        groups: The groups' names.
+    """
     images, freqs = np.abs(overview["example_images"]), overview["example_freqs"]
-    figure, panels = canvas(5.4, 1.4 + 1.4 * len(images), rows=len(images), sharex=True)
-    levels = np.log10(images + 1e-6 * images.max() + 1e-30)
-    low, high = np.quantile(levels, [0.02, 0.999])
-    for axes, image, name in zip(panels, levels, group_names(groups), strict=True):
+    figure, panels = create_figure(5.4, 1.4 + 1.4 * len(images), rows=len(images), sharex=True)
+    log_images = np.log10(images + 1e-6 * images.max() + 1e-30)
+    low, high = np.quantile(log_images, [0.02, 0.999])
+    for axes, image, name in zip(panels, log_images, format_group_names(groups), strict=True):
         times = (np.arange(image.shape[1]) + 0.5) * seconds / image.shape[1]
         mesh = axes.pcolormesh(times, freqs, image, vmin=low, vmax=high, cmap="magma", shading="nearest")
         axes.set(title=name, ylabel="Frequency (Hz)", xlim=(0, seconds))
@@ -29,136 +53,224 @@ def examples(overview: dict[str, np.ndarray], seconds: float, groups: Groups | N
     return figure
 
 
-@embedded
-def spectra(overview: dict[str, np.ndarray], groups: Groups | None = None) -> Figure:
-    figure, [axes] = canvas(5.4, 3.6)
-    shown = (overview["spectrum_freqs"] > 0) & (overview["spectrum_freqs"] <= 70)
-    freqs = overview["spectrum_freqs"][shown]
-    for label, name in enumerate(group_names(groups)):
-        mean, error = (overview[f"spectrum_{part}"][label, shown] for part in ("means", "errors"))
-        axes.plot(freqs, mean, color=colour(label), label=name)
-        axes.fill_between(freqs, mean - error, mean + error, color=colour(label), alpha=0.2, linewidth=0)
+@as_data_url
+def plot_spectra(overview: dict[str, np.ndarray], groups: Groups | None = None) -> Figure:
+    """Plot each group's mean power spectrum up to 70 Hz, with its standard error."""
+    figure, [axes] = create_figure(5.4, 3.6)
+    in_range = (overview["spectrum_freqs"] > 0) & (overview["spectrum_freqs"] <= 70)
+    freqs = overview["spectrum_freqs"][in_range]
+    for label, name in enumerate(format_group_names(groups)):
+        mean = overview["spectrum_means"][label, in_range]
+        error = overview["spectrum_errors"][label, in_range]
+        axes.plot(freqs, mean, color=get_colour(label), label=name)
+        axes.fill_between(freqs, mean - error, mean + error, color=get_colour(label), alpha=0.2, linewidth=0)
     axes.set(xlabel="Frequency (Hz)", ylabel="Power density (dB)")
     axes.legend(fontsize=9)
     return figure
 
 
-@embedded
-def band_maps(
+@as_data_url
+def plot_band_maps(
     overview: dict[str, np.ndarray], channels: list[str], sfreq: float, groups: Groups | None = None
 ) -> Figure:
-    """Each class's relative band power, less that band's mean over the scalp and the classes."""
-    names = [name for name, (low, _) in BANDS.items() if low < sfreq / 2]
-    maps = overview["band_maps"][..., : len(names)]
-    rows = dict(zip(group_names(groups), maps - np.nanmean(maps, (0, 1)), strict=False))
-    if len(maps) == 2:
-        rows["Difference"] = maps[1] - maps[0]
-    return _scalps(rows, names, channels, "Relative power (dB)")
+    """Plot scalp maps of each group's relative band power, minus the band's mean over channels and groups.
+
+    Args:
+        overview: The run's overview of its cohort.
+        channels: The cohort's channels.
+        sfreq: The sampling rate in Hz. Bands above the Nyquist frequency are omitted.
+        groups: The groups' names.
+    """
+    bands = [name for name, (low, _) in BANDS.items() if low < sfreq / 2]
+    powers = overview["band_maps"][..., : len(bands)]
+    rows = dict(zip(format_group_names(groups), powers - np.nanmean(powers, (0, 1)), strict=False))
+    if len(powers) == 2:
+        rows["Difference"] = powers[1] - powers[0]
+    return _plot_scalp_grid(rows, bands, channels, "Relative power (dB)")
 
 
-@embedded
-def top_features(overview: dict[str, np.ndarray], groups: Groups | None = None) -> Figure:
-    names = overview["top_names"]
-    ticks = [textwrap.fill(name, 10 if " " in name else 13) for name in group_names(groups)]
-    figure, panels = canvas(5.4, 4.2, rows=2, columns=3)
-    for axes, name, values in zip(panels, names, overview["top_values"].T, strict=False):
-        by_label = [values[overview["top_labels"] == label] for label in range(len(ticks))]
+@as_data_url
+def plot_top_features(overview: dict[str, np.ndarray], groups: Groups | None = None) -> Figure:
+    """Plot box plots of the features whose subject means differ most between the groups."""
+    feature_names = overview["top_names"]
+    tick_labels = [textwrap.fill(name, 10 if " " in name else 13) for name in format_group_names(groups)]
+    n_groups = len(tick_labels)
+    figure, panels = create_figure(5.4, 4.2, rows=2, columns=3)
+    for axes, name, values in zip(panels, feature_names, overview["top_values"].T, strict=False):
         boxes = axes.boxplot(
-            by_label, widths=0.6, patch_artist=True, medianprops={"color": INK}, flierprops={"markersize": 3}
+            [values[overview["top_labels"] == label] for label in range(n_groups)],
+            widths=0.6,
+            patch_artist=True,
+            medianprops={"color": DARK_GREY},
+            flierprops={"markersize": 3},
         )
         for label, box in enumerate(boxes["boxes"]):
-            box.set(facecolor=colour(label), alpha=0.5)
-        axes.set_xticks(range(1, len(ticks) + 1), ticks, rotation=60 if len(ticks) > 2 else 0)
+            box.set(facecolor=get_colour(label), alpha=0.5)
+        axes.set_xticks(range(1, n_groups + 1), tick_labels, rotation=60 if n_groups > 2 else 0)
         axes.tick_params(labelsize=8)
         axes.set_title(textwrap.fill(str(name), 22, max_lines=3), fontsize=8)
-    for axes in panels[len(names) :]:
+    for axes in panels[len(feature_names) :]:
         axes.set_axis_off()
     return figure
 
 
-@embedded
-def importance(explanation: dict[str, Any]) -> Figure:
-    values = np.array(explanation["importance"])
-    figure, [axes] = canvas(5.4, max(3.3, 1.4 + 0.17 * len(values)))
-    limit = np.abs(values).max() or 1
-    image = axes.imshow(values, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto")
-    axes.set_xticks(range(values.shape[1]), explanation["bands"], rotation=30, ha="right")
-    axes.set_yticks(range(len(values)), explanation["channels"], fontsize=8)
-    figure.colorbar(image, label="Probability of the right class")
+@as_data_url
+def plot_evoked_responses(
+    overview: dict[str, np.ndarray], channels: list[str], groups: Groups | None = None
+) -> Figure:
+    """Plot each group's evoked response, with a row per condition and a column for each of four channels.
+
+    Args:
+        overview: The run's overview of a cohort of event-locked trials.
+        channels: The cohort's channels.
+        groups: The groups' names.
+    """
+    conditions = overview["evoked_conditions"][:MAX_CONDITIONS]
+    picks = _pick_evoked_channels(overview, channels)
+    times_ms = 1000 * overview["evoked_times"]
+    figure, panels = create_figure(
+        11, 0.9 + 2 * len(conditions), rows=len(conditions), columns=len(picks), sharex=True, sharey="row"
+    )
+    for axes, (row, column) in zip(panels, np.ndindex(len(conditions), len(picks)), strict=True):
+        channel = picks[column]
+        axes.axhline(0, color=LIGHT_GREY, linewidth=0.6)
+        axes.axvline(0, color=LIGHT_GREY, linewidth=0.6)
+        for label, name in enumerate(format_group_names(groups)):
+            mean = overview["evoked_means"][label, row, channel]
+            error = overview["evoked_errors"][label, row, channel]
+            colour = get_colour(label)
+            axes.plot(times_ms, mean, color=colour, label=name)
+            axes.fill_between(times_ms, mean - error, mean + error, color=colour, alpha=0.2, linewidth=0)
+        title = ", ".join(filter(None, [channels[channel], str(conditions[row])]))
+        axes.set(title=textwrap.fill(title, 30, max_lines=2), xlim=times_ms[[0, -1]])
+    figure.supxlabel("Time from the event (ms)", fontsize=10)
+    figure.supylabel("Amplitude (µV)", fontsize=10)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper right", ncols=4)
     return figure
 
 
-def placed_channels(channels: list[str]) -> dict[str, int]:
-    """The index of each channel that has a place on the scalp."""
-    known = {site(name): name for name in electrode_positions()}
-    return {known[site(name)]: index for index, name in enumerate(channels) if site(name) in known}
+def _pick_evoked_channels(overview: dict[str, np.ndarray], channels: list[str]) -> list[int]:
+    """Pick four channels: where the groups differ most, then Fz, Cz and Pz, then the next most different."""
+    spread = np.ptp(overview["evoked_means"], axis=0)
+    error = np.linalg.norm(overview["evoked_errors"], axis=0) + 1e-12
+    peak_differences = np.nan_to_num(spread / error).max((0, 2))
+    ranked = np.argsort(-peak_differences, kind="stable").tolist()
+    midline = [channels.index(name) for name in _MIDLINE_CHANNELS if name in channels]
+    return list(dict.fromkeys([ranked[0], *midline, *ranked]))[:4]
 
 
-@embedded
-def scalp_maps(explanation: dict[str, Any]) -> Figure:
-    values = np.array(explanation["importance"])
-    rows = {"": np.column_stack([values.sum(1), values])}
-    return _scalps(rows, ["all", *explanation["bands"]], explanation["channels"], "Importance")
+@as_data_url
+def plot_importance(explanation: dict[str, Any]) -> Figure:
+    """Plot the importance of each channel and frequency band as a heat map."""
+    importance = np.array(explanation["importance"])
+    n_channels, n_bands = importance.shape
+    figure, [axes] = create_figure(5.4, max(3.3, 1.4 + 0.17 * n_channels))
+    image = axes.imshow(importance, aspect="auto", **_choose_diverging_scale(importance))
+    axes.set_xticks(range(n_bands), explanation["bands"], rotation=30, ha="right")
+    axes.set_yticks(range(n_channels), explanation["channels"], fontsize=8)
+    figure.colorbar(image, label="Importance")
+    return figure
 
 
-def _scalps(rows: dict[str, np.ndarray], columns: list[str], channels: list[str], unit: str) -> Figure:
-    """Heads from above, for ``(channel, column)`` in each row, by thin-plate splines.
+@as_data_url
+def plot_importance_maps(explanation: dict[str, Any]) -> Figure:
+    """Plot scalp maps of the importance, summed over all bands and for each band."""
+    importance = np.array(explanation["importance"])
+    rows = {"": np.column_stack([importance.sum(1), importance])}
+    return _plot_scalp_grid(rows, ["all", *explanation["bands"]], explanation["channels"], "Importance")
 
-    They are one image on one axes: MNE's topomaps would take longer than the rest of a small run.
-    """
-    placed = placed_channels(channels)
-    x, y, z = np.array([electrode_positions()[name] for name in placed]).T
-    points = np.arctan2(np.hypot(x, y + 0.017), z) * np.exp(1j * np.arctan2(y + 0.017, x))
-    points *= 0.4 / max(np.abs(points).max(), np.pi / 2)
-    steps = (np.arange(_PIXELS) + 0.5) / _PIXELS - 0.5
-    grid = (steps - 1j * steps[:, None]).ravel()
-    outside = (np.abs(grid) > 0.44) | (np.abs(grid[:, None] - points).min(1) > 0.25)
 
-    def basis(places: np.ndarray) -> np.ndarray:
-        distances = np.abs(places[:, None] - points)
-        return np.column_stack(
-            [distances**2 * np.log(distances + 1e-12), places.real, places.imag, np.ones(len(places))]
-        )
-
-    known = basis(points)
-    system = np.vstack([known, np.pad(known[:, -3:].T, ((0, 0), (0, 3)))])
-    values = np.nan_to_num([own[list(placed.values())] for own in rows.values()])
-    maps = basis(grid) @ np.linalg.pinv(system)[:, : len(points)] @ values
-    maps[:, outside] = np.nan
-    image = (
-        maps.reshape(len(rows), _PIXELS, _PIXELS, -1).transpose(0, 1, 3, 2).reshape(len(rows) * _PIXELS, -1)
+@as_data_url
+def plot_attribution(explanation: dict[str, Any]) -> Figure:
+    """Plot a network's integrated gradients over time and frequency."""
+    figure, [axes] = create_figure(5.4, 3.3)
+    attribution = np.array(explanation["attribution"])
+    scale = _choose_diverging_scale(attribution)
+    mesh = axes.pcolormesh(
+        explanation["times"], explanation["freqs"], attribution, shading="nearest", **scale
     )
+    axes.set(xlabel="Time (s)", ylabel="Frequency (Hz)")
+    figure.colorbar(mesh, label="Importance")
+    return figure
 
-    figure, [axes] = canvas(5.4, 1.1 + 4.4 * len(rows) / len(columns))
-    limit, extent = np.abs(values).max() or 1, (-0.5, len(columns) - 0.5, len(rows) - 0.5, -0.5)
-    drawn = axes.imshow(image, cmap="RdBu_r", vmin=-limit, vmax=limit, extent=extent)
+
+def locate_channels(channels: list[str]) -> dict[str, int]:
+    """Map the standard name of each channel that has a position on the scalp to its index in ``channels``."""
+    standard_names = {site(name): name for name in electrode_positions()}
+    return {
+        standard_names[site(name)]: index
+        for index, name in enumerate(channels)
+        if site(name) in standard_names
+    }
+
+
+def _choose_diverging_scale(values: np.ndarray) -> dict[str, Any]:
+    """Return Matplotlib's arguments for a colour scale that is centred on zero."""
+    limit = np.abs(values).max() or 1
+    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
+
+
+def _plot_scalp_grid(
+    rows: dict[str, np.ndarray], columns: list[str], channels: list[str], unit: str
+) -> Figure:
+    """Plot a grid of scalp maps as one image. MNE's topomaps would take longer than the rest of a small run.
+
+    Positions in the plane are complex numbers, ``x + iy``.
+
+    Args:
+        rows: For each row's name, the values ``(channel, column)``.
+        columns: The name of each column.
+        channels: The name of each channel.
+        unit: The label of the colour bar.
+    """
+    located = locate_channels(channels)
+    electrodes = _project_electrodes(list(located))
+    values = np.nan_to_num([row[list(located.values())] for row in rows.values()])
+    maps = _interpolate_scalp(electrodes, values).reshape(len(rows), _MAP_PIXELS, _MAP_PIXELS, -1)
+    mosaic = maps.transpose(0, 1, 3, 2).reshape(len(rows) * _MAP_PIXELS, -1)
+
+    figure, [axes] = create_figure(5.4, 1.1 + 4.4 * len(rows) / len(columns))
+    extent = (-0.5, len(columns) - 0.5, len(rows) - 0.5, -0.5)
+    image = axes.imshow(mosaic, extent=extent, **_choose_diverging_scale(values))
     centres = (np.arange(len(columns)) + 1j * np.arange(len(rows))[:, None]).reshape(-1, 1)
-    head = np.append(0.44 * np.exp(1j * np.linspace(-1.4, 4.88, 60)), [-0.49j, -0.075 - 0.434j, np.nan])
-    axes.plot((centres + head).real.ravel(), (centres + head).imag.ravel(), color=INK, linewidth=0.8)
-    sites = (centres + points.conj()).ravel()
-    axes.plot(sites.real, sites.imag, ".", color=INK, markersize=1)
+    circle = _HEAD_RADIUS * np.exp(1j * np.linspace(-1.4, 4.88, 60))
+    nose = [-0.49j, -0.075 - 0.434j]
+    # NaN breaks the line between one head and the next.
+    outlines = (centres + np.append(circle, [*nose, np.nan])).ravel()
+    axes.plot(outlines.real, outlines.imag, color=DARK_GREY, linewidth=0.8)
+    markers = (centres + electrodes.conj()).ravel()  # The vertical axis of an image points down.
+    axes.plot(markers.real, markers.imag, ".", color=DARK_GREY, markersize=1)
     axes.set_xticks(range(len(columns)), columns, fontsize=8)
     axes.set_yticks(range(len(rows)), [textwrap.fill(name, 13) for name in rows], fontsize=8)
     axes.tick_params(length=0, labeltop=True, labelbottom=False)
     axes.set_frame_on(False)
-    figure.colorbar(drawn, label=unit, location="bottom", shrink=0.6, aspect=30)
+    figure.colorbar(image, label=unit, location="bottom", shrink=0.6, aspect=30)
     return figure
 
 
-@embedded
-def attribution(explanation: dict[str, Any]) -> Figure:
-    figure, [axes] = canvas(5.4, 3.3)
-    values = np.array(explanation["attribution"])
-    limit = np.abs(values).max() or 1
-    mesh = axes.pcolormesh(
-        explanation["times"],
-        explanation["freqs"],
-        values,
-        cmap="RdBu_r",
-        vmin=-limit,
-        vmax=limit,
-        shading="nearest",
-    )
-    axes.set(xlabel="Time (s)", ylabel="Frequency (Hz)")
-    figure.colorbar(mesh, label="Probability of the right class")
-    return figure
+def _project_electrodes(names: list[str]) -> np.ndarray:
+    """Project electrodes azimuthally onto the plane, within 0.4 of the centre of the head."""
+    x, y, z = np.array([electrode_positions()[name] for name in names]).T
+    y = y + 0.017  # The centre of the head lies 17 mm behind the montage's origin.
+    points = np.arctan2(np.hypot(x, y), z) * np.exp(1j * np.arctan2(y, x))
+    return points * (0.4 / max(np.abs(points).max(), np.pi / 2))
+
+
+def _interpolate_scalp(electrodes: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Interpolate ``(row, electrode, column)`` to ``(row, pixel, column)`` by thin-plate splines."""
+
+    def evaluate_basis(points: np.ndarray) -> np.ndarray:
+        distances = np.abs(points[:, None] - electrodes)
+        radial = distances**2 * np.log(distances + 1e-12)
+        return np.column_stack([radial, points.real, points.imag, np.ones(len(points))])
+
+    steps = (np.arange(_MAP_PIXELS) + 0.5) / _MAP_PIXELS - 0.5
+    pixels = (steps - 1j * steps[:, None]).ravel()
+    at_electrodes = evaluate_basis(electrodes)
+    side_conditions = np.pad(at_electrodes[:, -3:].T, ((0, 0), (0, 3)))
+    solver = np.linalg.pinv(np.vstack([at_electrodes, side_conditions]))[:, : len(electrodes)]
+    maps = evaluate_basis(pixels) @ solver @ values
+    is_outside_head = np.abs(pixels) > _HEAD_RADIUS
+    is_far_from_electrodes = np.abs(pixels[:, None] - electrodes).min(1) > 0.25
+    maps[:, is_outside_head | is_far_from_electrodes] = np.nan
+    return maps

@@ -1,4 +1,4 @@
-"""The table that ends a sweep and a comparison: a row for each run, ranked by its headline."""
+"""The table that ends a sweep or a comparison, with a row for each run, ranked by its primary metric."""
 
 import os
 import re
@@ -8,20 +8,36 @@ from pathlib import Path
 from typing import Any
 
 from szdl.evaluation.runs.run import Run
-from szdl.files import read_json, write_text
-from szdl.reporting.tables import Table, number, write_records
+from szdl.files import read_json
+from szdl.reporting.tables import Table, format_number, write_records, write_tables
 
-OPTIMISTIC = (
-    "The best of many runs is optimistic, since it was picked by its test subjects. "
-    "Report it with the others, or test it on new subjects."
+Record = dict[str, Any]
+
+_BEST_RUN_IS_OPTIMISTIC = (
+    "The score of the best of many runs is optimistic, because the test subjects were used to select it. "
+    "Report it together with the others, or test that model on new subjects."
 )
-INNER = "Trials are ranked by their inner score, and have no test score. The best inner score is optimistic."
-_NUMBER = re.compile(r"-?\d+(\.\d*)?(e[-+]?\d+)?")
+_TRIALS_HAVE_NO_TEST_SCORE = (
+    "Trials are ranked by their score on validation subjects, and have no test score. "
+    "The best validation score is optimistic."
+)
+_LEAKING_RUNS_COME_LAST = "Runs with data leakage are ranked last, whatever their score."
+_TEST_SCORE_COLUMNS = ["headline", "headline_low", "headline_high", "metric", "segment_accuracy"]
+_NUMBER_PATTERN = re.compile(r"-?\d+(\.\d*)?(e[-+]?\d+)?")
 
 
 @dataclass
-class Entry:
-    """A run with the settings that set it apart, or the ``cause`` for which there is none."""
+class SummaryRow:
+    """One job or run in a summary.
+
+    Attributes:
+        settings: The settings in which it differs from the other rows.
+        run: The finished run, or None for a failed job or a trial of a search.
+        cause: Why the job failed, if it did.
+        notes: Short remarks for the table's last column.
+        inner_score: For a trial of a search, its score on validation subjects.
+        folder: The job's folder, if there is no ``run`` to give it.
+    """
 
     settings: dict[str, str]
     run: Run | None = None
@@ -31,110 +47,149 @@ class Entry:
     folder: Path | None = None
 
 
-def cost(run: Run) -> dict[str, Any]:
-    """The mean size of a fold's model, and the seconds of all folds. Formats 1 and 2 timed a fold whole."""
+class Summary:
+    """A ranking of runs. Runs that leak follow those that do not, and failed jobs come last.
+
+    Args:
+        rows: The jobs or runs.
+        folder: Where ``write`` puts its files. The runs' folders are given relative to it.
+        search: Whether the rows are trials of a hyperparameter search, which have no test score.
+
+    Attributes:
+        keys: The settings that have a column.
+        records: The rows of summary.csv, from best to worst.
+    """
+
+    def __init__(self, rows: Sequence[SummaryRow], folder: Path, *, search: bool = False) -> None:
+        self.folder = folder
+        self.search = search
+        self.keys = list(dict.fromkeys(key for row in rows for key in row.settings))
+        self._score_column = "inner_score" if search else "headline"
+        self.records = sorted(map(self._build_record, rows), key=self._get_sort_key)
+        for rank, record in enumerate(self.records, 1):
+            record["rank"] = None if record[self._score_column] is None else rank
+
+    def to_table(self) -> Table:
+        """Format the ranking for display."""
+        metrics = {record["metric"] for record in self.records if record.get("metric")}
+        if self.search:
+            score_title = "Validation score"
+        elif len(metrics) == 1:
+            score_title = f"{min(metrics)} (95 % CI)"
+        else:
+            score_title = "Primary metric (95 % CI)"
+        header = ["Rank", *self.keys, score_title, "Segment accuracy", "Parameters"]
+        header += ["Training (s)", "Test (s)", "Folder", "Note"]
+        rows = [self._format_row(record, names_metric=len(metrics) > 1) for record in self.records]
+        notes = [_TRIALS_HAVE_NO_TEST_SCORE if self.search else _BEST_RUN_IS_OPTIMISTIC]
+        if len({record["leaks"] for record in self.records if record["rank"]}) > 1:
+            notes.append(_LEAKING_RUNS_COME_LAST)
+        return Table("Ranking of runs", header, rows, notes).drop_empty_columns()
+
+    def write(self) -> Path:
+        """Write summary.csv, summary.md and summary.tex, and return the path of the first."""
+        records = [dict(record) for record in self.records]
+        for key in self.keys:
+            _parse_signed_numbers(records, key)
+        write_records(self.folder / "summary.csv", records)
+        write_tables(self.folder, "summary", [self.to_table()])
+        return self.folder / "summary.csv"
+
+    def _get_sort_key(self, record: Record) -> tuple[bool, bool, bool, float]:
+        score = record[self._score_column]
+        return bool(record["cause"]), score is None, bool(record["leaks"]), -(score or 0)
+
+    def _build_record(self, row: SummaryRow) -> Record:
+        """Build a row of summary.csv. Every column is present, and is None where it does not apply."""
+        run, notes = row.run, list(row.notes)
+        record: Record = {"rank": None, **{key: row.settings.get(key) for key in self.keys}}
+        record |= {"inner_score": row.inner_score} if self.search else dict.fromkeys(_TEST_SCORE_COLUMNS)
+        record |= dict.fromkeys(["parameters", "train_seconds", "test_seconds", "leaks", "folder"])
+        folder = run.folder if run else row.folder
+        if folder:
+            record["folder"] = format_relative_path(folder, self.folder)
+        if run:
+            record |= read_run_cost(run) | _read_test_scores(run) | {"leaks": bool(run.record["leaks"])}
+            n_finished, n_folds = len(run.finished), len(run.record["splits"])
+            if n_finished < n_folds:
+                notes.append(f"{n_finished} of {n_folds} folds")
+            if run.record["cohort"]["simulated"]:
+                notes.append("simulated")
+        return record | {"note": "; ".join(notes) or None, "cause": row.cause}
+
+    def _format_row(self, record: Record, names_metric: bool) -> list[str]:
+        remarks = ["leaks" if record["leaks"] else "", record["note"], record["cause"]]
+        return [
+            format_number(record["rank"], "d"),
+            *(record[key] or "" for key in self.keys),
+            self._format_score(record, names_metric),
+            format_number(record.get("segment_accuracy"), ".1%").replace("%", " %"),
+            format_number(record["parameters"], ",d"),
+            format_number(record["train_seconds"]),
+            format_number(record["test_seconds"], ".2f"),
+            record["folder"] or "",
+            "; ".join(filter(None, remarks)),
+        ]
+
+    def _format_score(self, record: Record, names_metric: bool) -> str:
+        if record["cause"]:
+            return "failed"
+        if record[self._score_column] is None:
+            return "n/a"
+        if self.search:
+            return f"{record['inner_score']:.3f}"
+        score = "{headline:.3f} ({headline_low:.3f} to {headline_high:.3f})".format_map(record)
+        return f"{record['metric']} {score}" if names_metric else score
+
+
+def read_run_cost(run: Run) -> Record:
+    """Read the size and the duration of a run.
+
+    Args:
+        run: A run with at least one finished fold.
+
+    Returns:
+        ``parameters``, the mean over the folds' models, and ``train_seconds`` and ``test_seconds``, summed
+        over folds. Formats 1 and 2 timed each fold only in total, which then counts as training.
+    """
     folds = [read_json(fold / "fold.json") for fold in run.finished]
     sizes = [fold["parameters"] for fold in folds if fold.get("parameters")]
-    is_timed = all("test_seconds" in fold for fold in folds)
+    has_test_times = all("test_seconds" in fold for fold in folds)
     return {
         "parameters": round(sum(sizes) / len(sizes)) if sizes else None,
         "train_seconds": round(sum(fold.get("train_seconds", fold["seconds"]) for fold in folds), 3),
-        "test_seconds": round(sum(fold["test_seconds"] for fold in folds), 4) if is_timed else None,
+        "test_seconds": round(sum(fold["test_seconds"] for fold in folds), 4) if has_test_times else None,
     }
 
 
-def relative(folder: Path, home: Path) -> str:
+def format_relative_path(path: Path, start: Path) -> str:
+    """Format a path for a table.
+
+    Args:
+        path: The path to show.
+        start: The folder that holds the table.
+
+    Returns:
+        ``path`` relative to ``start``, with forward slashes, or the absolute path if it is on another drive.
+    """
     try:
-        return Path(os.path.relpath(folder.resolve(), home.resolve())).as_posix()
-    except ValueError:  # Another drive.
-        return str(folder.resolve())
+        return Path(os.path.relpath(path.resolve(), start.resolve())).as_posix()
+    except ValueError:
+        return str(path.resolve())
 
 
-class Summary:
-    """``records`` are the rows of summary.csv in ``home``. Those of a ``search`` have no test score."""
+def _read_test_scores(run: Run) -> Record:
+    headline = run.headline
+    low, high = (None, None) if headline.value is None else headline.interval
+    values = [headline.value, low, high, headline.title, run.metrics["segment"].get("accuracy")]
+    return dict(zip(_TEST_SCORE_COLUMNS, values, strict=True))
 
-    def __init__(self, entries: Sequence[Entry], home: Path, *, search: bool = False) -> None:
-        self.home, self.search = home, search
-        self.keys = list(dict.fromkeys(key for entry in entries for key in entry.settings))
-        self.score = "inner_score" if search else "headline"
-        records = [self._record(entry) for entry in entries]
 
-        def standing(record: dict[str, Any]) -> tuple[bool, bool, bool, float]:
-            score = record[self.score]
-            return bool(record["cause"]), score is None, bool(record["leaks"]), -(score or 0)
-
-        self.records = sorted(records, key=standing)
-        for rank, record in enumerate(self.records, 1):
-            record["rank"] = None if record[self.score] is None else rank
-
-    def _record(self, entry: Entry) -> dict[str, Any]:
-        run, notes = entry.run, list(entry.notes)
-        record: dict[str, Any] = {"rank": None, **{key: entry.settings.get(key) for key in self.keys}}
-        scores = ["headline", "headline_low", "headline_high", "metric", "segment_accuracy"]
-        record |= {"inner_score": entry.inner_score} if self.search else dict.fromkeys(scores)
-        record |= dict.fromkeys(["parameters", "train_seconds", "test_seconds", "leaks", "folder"])
-        if folder := run.folder if run else entry.folder:
-            record["folder"] = relative(folder, self.home)
-        if run:
-            record |= cost(run) | {"leaks": bool(run.record["leaks"])}
-            if len(run.finished) < len(run.record["splits"]):
-                notes.append(f"{len(run.finished)} of {len(run.record['splits'])} folds")
-            if run.record["cohort"]["simulated"]:
-                notes.append("simulated")
-        if run:
-            headline, accuracy = run.headline, run.metrics["segment"].get("accuracy")
-            low, high = (None, None) if headline.value is None else headline.interval
-            record |= dict(zip(scores, [headline.value, low, high, headline.title, accuracy], strict=True))
-        return record | {"note": "; ".join(notes) or None, "cause": entry.cause}
-
-    def table(self) -> Table:
-        metrics = {record["metric"] for record in self.records if record.get("metric")}
-        title = (
-            "Inner score"
-            if self.search
-            else f"{'Headline' if len(metrics) != 1 else min(metrics)} (95 % interval)"
-        )
-
-        def score(record: dict[str, Any]) -> str:
-            if record["cause"] or record[self.score] is None:
-                return "failed" if record["cause"] else "n/a"
-            if self.search:
-                return f"{record['inner_score']:.3f}"
-            figure = "{headline:.3f} ({headline_low:.3f} to {headline_high:.3f})".format_map(record)
-            return f"{record['metric']} {figure}" if len(metrics) > 1 else figure
-
-        rows = [
-            [
-                number(record["rank"], "d"),
-                *(record[key] or "" for key in self.keys),
-                score(record),
-                number(record.get("segment_accuracy"), ".1%").replace("%", " %"),
-                number(record["parameters"], ",d"),
-                number(record["train_seconds"]),
-                number(record["test_seconds"], ".2f"),
-                record["folder"] or "",
-                "; ".join(
-                    filter(None, ["leaks" if record["leaks"] else "", record["note"], record["cause"]])
-                ),
-            ]
-            for record in self.records
-        ]
-        header = ["Rank", *self.keys, title, "Segments' accuracy", "Parameters", "Training (s)", "Test (s)"]
-        notes = [INNER if self.search else OPTIMISTIC]
-        if len({record["leaks"] for record in self.records if record["rank"]}) > 1:
-            notes.append("Runs that leak come last, whatever they score.")
-        return Table("Runs, ranked", [*header, "Folder", "Note"], rows, notes).without_empty_columns()
-
-    def write(self) -> Path:
-        """summary.csv, and the table as summary.md and summary.tex."""
-        records = [dict(record) for record in self.records]
-        for key in self.keys:  # As text, a negative number would be guarded like a formula.
-            values = [record[key] for record in records if record[key]]
-            if any(own[0] == "-" for own in values) and all(map(_NUMBER.fullmatch, values)):
-                kind = int if all(own.lstrip("-").isdigit() for own in values) else float
-                for record in records:
-                    record[key] = kind(record[key]) if record[key] else None
-        write_records(self.home / "summary.csv", records)
-        write_text(self.home / "summary.md", self.table().markdown() + "\n")
-        write_text(self.home / "summary.tex", self.table().latex() + "\n")
-        return self.home / "summary.csv"
+def _parse_signed_numbers(records: list[Record], key: str) -> None:
+    """Convert a column with negative numbers from text, which the CSV writer would escape as a formula."""
+    values = [record[key] for record in records if record[key]]
+    if not any(value.startswith("-") for value in values) or not all(map(_NUMBER_PATTERN.fullmatch, values)):
+        return
+    parse = int if all(value.lstrip("-").isdigit() for value in values) else float
+    for record in records:
+        record[key] = parse(record[key]) if record[key] else None

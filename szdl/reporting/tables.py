@@ -1,4 +1,4 @@
-"""The one writer of tables of runs: as CSV, Markdown and LaTeX. The terminal and the pages show the same."""
+"""The table of results that the terminal, the HTML pages and the Markdown and LaTeX files all show."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -9,12 +9,13 @@ from typing import Any
 import polars as pl
 
 from szdl.data.store.spreadsheet import write_csv
+from szdl.files import write_text
 
-Record = Mapping[str, Any]
-
-_LATEX = {
-    **{letter: f"\\{letter}" for letter in "&%$#_{}"},
-    **{letter: f"{{{letter}}}" for letter in "[]*"},  # After a row's end, these would be its arguments.
+_MARKDOWN_SPECIAL = re.compile(r"([\\|<*`]|(?<!\w)_)")
+_LATEX_ESCAPES = {
+    **{character: f"\\{character}" for character in "&%$#_{}"},
+    # At the start of a row, LaTeX would read these as arguments of the preceding line break.
+    **{character: f"{{{character}}}" for character in "[]*"},
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
     "^": r"\textasciicircum{}",
@@ -26,53 +27,103 @@ _LATEX = {
 
 @dataclass
 class Table:
-    """Cells as a reader sees them."""
+    """A table whose cells are already formatted as text.
+
+    Attributes:
+        title: The heading or caption.
+        header: The name of each column.
+        rows: The cells of each row, unescaped.
+        notes: Sentences to show below the table.
+    """
 
     title: str
     header: list[str]
     rows: list[list[str]]
     notes: list[str] = field(default_factory=list)
 
-    def without_empty_columns(self) -> "Table":
-        kept = [index for index in range(len(self.header)) if any(row[index] for row in self.rows)]
-        header, *rows = ([line[index] for index in kept] for line in [self.header, *self.rows])
+    def drop_empty_columns(self) -> "Table":
+        """Return a copy without the columns whose cells are all empty."""
+        columns = [index for index in range(len(self.header)) if any(row[index] for row in self.rows)]
+        header = [self.header[index] for index in columns]
+        rows = [[row[index] for index in columns] for row in self.rows]
         return Table(self.title, header, rows, self.notes)
 
-    def markdown(self) -> str:
-        def line(cells: Sequence[str]) -> str:
-            escaped = (re.sub(r"([\\|<*`]|(?<!\w)_)", r"\\\1", " ".join(cell.split())) for cell in cells)
-            return f"| {' | '.join(escaped)} |"
-
-        lines = map(line, [self.header, ["---"] * len(self.header), *self.rows])
+    def to_markdown(self) -> str:
+        """Return a Markdown section with the title, the table and the notes."""
+        rule = ["---"] * len(self.header)
+        lines = [_format_markdown_row(cells) for cells in [self.header, rule, *self.rows]]
         return "\n\n".join([f"## {self.title}", "\n".join(lines), *self.notes])
 
-    def latex(self) -> str:
-        """A ``table`` that needs no package."""
-
-        def escaped(text: str) -> str:
-            return "".join(_LATEX.get(letter, letter) for letter in " ".join(text.split()))
-
-        header, *rows = (" & ".join(map(escaped, line)) + r" \\" for line in [self.header, *self.rows])
+    def to_latex(self) -> str:
+        """Return a LaTeX ``table`` environment that needs no extra package."""
+        caption = _escape_latex(" ".join([f"{self.title}.", *self.notes]))
+        alignment = "l" * len(self.header)
         lines = [
             r"\begin{table}",
-            rf"\caption{{{escaped(' '.join([f'{self.title}.', *self.notes]))}}}",
-            rf"\begin{{tabular}}{{{'l' * len(self.header)}}}",
-            *[r"\hline", header, r"\hline", *rows, r"\hline"],
+            rf"\caption{{{caption}}}",
+            rf"\begin{{tabular}}{{{alignment}}}",
+            r"\hline",
+            _format_latex_row(self.header),
+            r"\hline",
+            *map(_format_latex_row, self.rows),
+            r"\hline",
             r"\end{tabular}",
             r"\end{table}",
         ]
         return "\n".join(lines)
 
 
-def frame(records: Sequence[Record]) -> pl.DataFrame:
-    """A column for each key of any record, in the order in which they appear."""
+def write_tables(folder: Path, stem: str, tables: Sequence[Table], footnotes: Sequence[str] = ()) -> None:
+    """Write tables as Markdown and as LaTeX.
+
+    Args:
+        folder: Where to write ``<stem>.md`` and ``<stem>.tex``.
+        stem: The name of both files, without an extension.
+        tables: The tables, in order.
+        footnotes: Paragraphs that end the Markdown file.
+    """
+    sections = [table.to_markdown() for table in tables]
+    write_text(folder / f"{stem}.md", "\n\n".join([*sections, *footnotes]) + "\n")
+    write_text(folder / f"{stem}.tex", "\n\n".join(table.to_latex() for table in tables) + "\n")
+
+
+def write_records(path: Path, records: Sequence[Mapping[str, Any]]) -> None:
+    """Write unformatted values as CSV.
+
+    Args:
+        path: The CSV file.
+        records: One mapping per row. Each key becomes a column, in order of first appearance.
+    """
     names = dict.fromkeys(name for record in records for name in record)
-    return pl.DataFrame({name: [record.get(name) for record in records] for name in names}, strict=False)
+    columns = {name: [record.get(name) for record in records] for name in names}
+    write_csv(path, pl.DataFrame(columns, strict=False))
 
 
-def write_records(path: Path, records: Sequence[Record]) -> None:
-    write_csv(path, frame(records))
+def format_number(value: float | None, spec: str = ".1f") -> str:
+    """Format a number for a table cell.
+
+    Args:
+        value: The number, or None if there is none.
+        spec: A format specification, as for ``format``.
+
+    Returns:
+        The formatted number, or an empty string for None.
+    """
+    return "" if value is None else format(value, spec)
 
 
-def number(value: float | None, form: str = ".1f") -> str:
-    return "" if value is None else format(value, form)
+def _collapse_whitespace(text: str) -> str:
+    return " ".join(text.split())
+
+
+def _format_markdown_row(cells: Sequence[str]) -> str:
+    escaped = [_MARKDOWN_SPECIAL.sub(r"\\\1", _collapse_whitespace(cell)) for cell in cells]
+    return f"| {' | '.join(escaped)} |"
+
+
+def _escape_latex(text: str) -> str:
+    return "".join(_LATEX_ESCAPES.get(character, character) for character in _collapse_whitespace(text))
+
+
+def _format_latex_row(cells: Sequence[str]) -> str:
+    return " & ".join(map(_escape_latex, cells)) + r" \\"

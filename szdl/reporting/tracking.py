@@ -1,4 +1,7 @@
-"""Tracking a job: in Weights & Biases, which can neither prompt nor block, or with Lightning's loggers."""
+"""Tracks jobs with Weights & Biases (W&B) or with Lightning's CSV and TensorBoard loggers.
+
+W&B never prompts for a login and never blocks training.
+"""
 
 import importlib.util
 import logging
@@ -19,26 +22,33 @@ from szdl.data.store.cache import digest
 from szdl.errors import SzdlError, first_line, require_choice
 from szdl.files import read_json, write_json
 from szdl.models.training.fold_logging import Watch
-from szdl.reporting._wandb_login import Login, wandb_login
-from szdl.reporting._wandb_opening import opening_seconds
-from szdl.reporting._wandb_run import Ledger, WandbRun, pooled_scores
+from szdl.reporting._wandb_connection import Login, find_wandb_login, get_init_timeout
+from szdl.reporting._wandb_run import LoggingState, WandbRun, collect_pooled_scores
 
 if TYPE_CHECKING:
     from szdl.evaluation.runs.run import Run
     from szdl.reporting.summary import Summary
 
-__all__ = ["WAIT_SECONDS", "Login", "Tracker", "check_logger", "log_collected", "log_summary", "wandb_login"]
+__all__ = [
+    "WAIT_SECONDS",
+    "Login",
+    "Tracker",
+    "check_logger",
+    "find_wandb_login",
+    "log_collected",
+    "log_summary",
+]
 
 log = logging.getLogger(__name__)
 
 WAIT_SECONDS = 60.0
 _POLL_SECONDS = 0.5
 _FILE_LOGGERS = ["csv", "tensorboard"]
-_KEYS = {"name", "project", "entity", "group", "tags", "share_predictions"}
-# In a fold's folder: the project, entity and group to which it was logged.
-_DESTINATION = "wandb.json"
-# Paths and lists of subjects can name people.
-_PRIVATE = {
+_LOGGER_KEYS = {"name", "project", "entity", "group", "tags", "share_predictions"}
+# This file in a fold's folder records the project, entity and group to which the fold was logged.
+_DESTINATION_FILE = "wandb.json"
+# These settings hold paths and lists of subjects, which can identify a person, so they are never uploaded.
+_PRIVATE_KEYS = {
     "root",
     "labels",
     "exclude",
@@ -51,21 +61,40 @@ _PRIVATE = {
 
 
 def check_logger(settings: dict[str, Any]) -> None:
-    """Refuse ``logger.*`` settings that cannot work."""
+    """Raise an ``SzdlError`` if the ``logger.*`` settings cannot work."""
     for key in settings:
-        require_choice("logger's key", key, sorted(_KEYS))
+        require_choice("logger's key", key, sorted(_LOGGER_KEYS))
     require_choice("logger", settings.get("name", "auto"), ["auto", "wandb", *_FILE_LOGGERS, "none"])
     if settings.get("name") == "tensorboard" and not importlib.util.find_spec("tensorboard"):
-        raise SzdlError("TensorBoard is an extra. Install it from the checkout: pip install '.[tensorboard]'")
+        raise SzdlError(
+            "logger=tensorboard needs TensorBoard, which is not installed. "
+            "Install it from szdl's folder with: pip install '.[tensorboard]'"
+        )
 
 
 class Tracker:
-    """One W&B run for one job; the jobs of a configuration share ``group``. Use it as a context manager.
+    """A context manager that tracks one job as one W&B run.
 
-    ``name`` is ``auto`` (only for a user who is logged in or has put wandb offline), ``wandb`` (offline for
-    one who is not), ``csv``, ``tensorboard`` or ``none``. Every call to W&B runs in a background thread, so
-    trouble there is a warning and a wait of at most ``WAIT_SECONDS``. ``watch`` is for ``cross_validate``: it
-    brings the curves here from whichever process fits a fold.
+    Every call to W&B is made in a background thread. A problem with W&B therefore causes only a warning,
+    and a wait of at most ``WAIT_SECONDS`` when the job ends.
+
+    Args:
+        folder: The job's folder.
+        group: The W&B group shared by all jobs of one configuration, which also gives the run its name.
+        config: The job's configuration. Settings that could identify a subject are not uploaded.
+        name: ``auto`` uses W&B if the user is logged in or has set it to offline mode. ``wandb`` always uses
+            it, offline if the user is not logged in. The others are ``csv``, ``tensorboard`` and ``none``.
+        project: The W&B project. By default it is ``WANDB_PROJECT``, or else ``szdl``.
+        entity: The W&B user or team. By default it is ``WANDB_ENTITY``.
+        share_predictions: Whether to upload each subject's prediction, with their ID.
+        fold: The fold, if the job trains only one.
+        wandb_group: A W&B group to use instead of ``group``. By default it is ``WANDB_RUN_GROUP``.
+        tags: W&B tags, as a list or separated by commas.
+
+    Attributes:
+        enabled: Whether the job is logged to W&B.
+        settings: The arguments of ``wandb.init``.
+        watch: The argument of ``cross_validate`` that sends each fit's curves here, from any process.
     """
 
     def __init__(
@@ -83,171 +112,215 @@ class Tracker:
         tags: list[str] | str | None = None,
     ) -> None:
         check_logger({"name": name})
-        self.folder, self.share_predictions = Path(folder), share_predictions
-        self._login = wandb_login() if name in ("auto", "wandb") else Login(False, "disabled", "")
-        self.enabled = _tracks(name, self._login)
+        self.folder = Path(folder)
+        self.share_predictions = share_predictions
+        self._login = find_wandb_login() if name in ("auto", "wandb") else Login(False, "disabled", "")
+        self.enabled = _should_use_wandb(name, self._login)
         self._online = self._login.found and self._login.mode not in ("offline", "dryrun")
         self._destination = {
-            "project": _given(project, "WANDB_PROJECT"),
-            "entity": _given(entity, "WANDB_ENTITY"),
-            "group": _given(wandb_group, "WANDB_RUN_GROUP") or group,
+            "project": _resolve_setting(project, "WANDB_PROJECT"),
+            "entity": _resolve_setting(entity, "WANDB_ENTITY"),
+            "group": _resolve_setting(wandb_group, "WANDB_RUN_GROUP") or group,
         }
         self.settings = {
             **self._destination,
-            "name": _given(None, "WANDB_NAME") or (group if fold is None else f"{group}-fold{fold}"),
-            "tags": _tags(tags),
-            "config": _without_private(config),
+            "name": os.environ.get("WANDB_NAME") or (group if fold is None else f"{group}-fold{fold}"),
+            "tags": _parse_tags(tags),
+            "config": _remove_private_settings(config),
             "dir": os.environ.get("WANDB_DIR") or str(folder),
-            "mode": None if self._online else "offline",  # Without a key the client would prompt for one.
+            "mode": None if self._online else "offline",  # Without a key, the client would prompt for one.
         }
-        # Only an agent's WANDB_RUN_ID counts. Any other is inherited, and would put all jobs in one run.
-        trial = os.environ.get("WANDB_SWEEP_ID") and os.environ.get("WANDB_RUN_ID")
-        if trial:
-            self.settings["id"] = trial
-        job = digest(str(self.folder.resolve()), group, fold, self._destination, share_predictions, trial)
-        self._ledger = self.folder / "wandb" / f"job-{job}.json"
-        # A killed job's spool is cleared with the other partial files.
+        # WANDB_RUN_ID counts only if a sweep agent set it. An inherited one would put all jobs in one run.
+        trial_id = os.environ.get("WANDB_SWEEP_ID") and os.environ.get("WANDB_RUN_ID")
+        if trial_id:
+            self.settings["id"] = trial_id
+        job_id = digest(
+            str(self.folder.resolve()), group, fold, self._destination, share_predictions, trial_id
+        )
+        self._state_path = self.folder / "wandb" / f"job-{job_id}.json"
+        # Fits append their curves here. The prefix makes a later job remove what a killed job left.
         self._spool = self.folder.absolute() / f".partial-{uuid.uuid4().hex[:8]}-metrics"
         self.watch = Watch(name if name in _FILE_LOGGERS else None, self._spool if self.enabled else None)
+        # The queue holds functions for the background thread to call, and finally the job's exit code.
         self._tasks: queue.SimpleQueue[Callable[[WandbRun], None] | int] = queue.SimpleQueue()
         self._opened = threading.Event()
-        self._worker = threading.Thread(target=self._work, daemon=True)
+        self._thread = threading.Thread(target=self._run_in_background, daemon=True)
 
     @classmethod
     def for_job(cls, config: dict[str, Any], *, folder: Path, group: str, fold: int | None = None) -> Self:
-        """With the ``logger.*`` settings of ``config``."""
+        """Create a tracker from a job's ``logger.*`` settings.
+
+        Args:
+            config: The job's configuration.
+            folder: The job's folder.
+            group: The W&B group, unless ``logger.group`` names another.
+            fold: The fold, if the job trains only one.
+
+        Returns:
+            The tracker, which has not contacted W&B yet.
+        """
         settings = dict(config["logger"])
         check_logger(settings)
-        own_group = settings.pop("group", None)
-        return cls(folder=folder, group=group, config=config, fold=fold, wandb_group=own_group, **settings)
+        wandb_group = settings.pop("group", None)
+        return cls(folder=folder, group=group, config=config, fold=fold, wandb_group=wandb_group, **settings)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
-        if self._worker.ident is not None:
-            self._tasks.put(int(error is not None))
+        if self._has_started:
+            self._tasks.put(0 if error is None else 1)
             if error is None:
-                self._opened.wait(opening_seconds(WAIT_SECONDS))
-            self._worker.join(WAIT_SECONDS)
-        if self._worker.is_alive():
+                self._opened.wait(get_init_timeout(WAIT_SECONDS))
+            self._thread.join(WAIT_SECONDS)
+        if self._thread.is_alive():
             log.warning(
-                "W&B did not finish within %g s. The results are on disk; "
-                "wandb sync --no-skip-online sends them later.",
+                "W&B did not finish within %g s. The results are on disk. "
+                "Upload them later with wandb sync --no-skip-online.",
                 WAIT_SECONDS,
             )
         shutil.rmtree(self._spool, ignore_errors=True)
 
     def start(self) -> None:
-        """Open the W&B run, so that a job which fails in its first fold shows there too."""
+        """Open the W&B run now, so that a job that fails in its first fold also appears there."""
         if self.enabled:
             self._spool.mkdir(parents=True, exist_ok=True)
-            self._submit(lambda run: None)
+            self._submit(lambda wandb_run: None)
 
-    def fold_done(self, folder: Path) -> None:
-        if self.enabled:
-            if not (folder / _DESTINATION).exists() or read_json(folder / _DESTINATION) != self._destination:
-                write_json(folder / _DESTINATION, self._destination)
-            self._submit(lambda run: run.log_fold(folder))
+    def log_fold(self, folder: Path) -> None:
+        """Log the scores and the curve of the finished fold in a folder."""
+        if not self.enabled:
+            return
+        path = folder / _DESTINATION_FILE
+        if not path.exists() or read_json(path) != self._destination:
+            write_json(path, self._destination)
+        self._submit(lambda wandb_run: wandb_run.log_fold(folder))
 
-    def run_done(self, run: "Run") -> None:
-        self._submit(lambda tracked: tracked.log_run(run, self.share_predictions))
+    def log_run(self, run: "Run") -> None:
+        """Log the pooled scores and the charts of a finished run."""
+        self._submit(lambda wandb_run: wandb_run.log_run(run, self.share_predictions))
         if self.watch.logger:
-            _write_scores(self.watch.logger, run)
+            _write_pooled_scores(self.watch.logger, run)
 
-    def table_done(self, name: str, header: list[str], rows: list[list[Any]]) -> None:
-        def log_table(run: WandbRun) -> None:
+    def log_table(self, name: str, header: list[str], rows: list[list[Any]]) -> None:
+        """Log a table to W&B.
+
+        Args:
+            name: The key under which W&B shows it.
+            header: The name of each column.
+            rows: The values of each row.
+        """
+
+        def upload(wandb_run: WandbRun) -> None:
             import wandb
 
-            run.client.log({name: wandb.Table([*header], rows)})
+            wandb_run.client.log({name: wandb.Table([*header], rows)})
 
-        self._submit(log_table)
+        self._submit(upload)
+
+    @property
+    def _has_started(self) -> bool:
+        return self._thread.ident is not None
 
     def _submit(self, task: Callable[[WandbRun], None]) -> None:
-        if not self.enabled or (self._worker.ident is None and self._is_logged()):
+        """Queue a task for the background thread, which starts with the first task."""
+        if not self.enabled or (not self._has_started and self._is_fully_logged()):
             return
         self._tasks.put(task)
-        if self._worker.ident is None:
-            self._worker.start()
+        if not self._has_started:
+            self._thread.start()
 
-    def _is_logged(self) -> bool:
-        """Whether an earlier start of this job has logged all that the folder holds."""
-        ledger = Ledger.read(self._ledger)
-        folds = {
-            path.parent.name: read_json(path)["seconds"] for path in self.folder.glob("folds/*/fold.json")
-        }
-        return ledger.done and ledger.online >= self._online and ledger.folds == folds
+    def _is_fully_logged(self) -> bool:
+        """Check whether an earlier start of this job has logged everything that the folder holds."""
+        state = LoggingState.read(self._state_path)
+        fold_files = self.folder.glob("folds/*/fold.json")
+        durations = {path.parent.name: read_json(path)["seconds"] for path in fold_files}
+        needs_upload = self._online and not state.online
+        return state.done and not needs_upload and state.folds == durations
 
-    def _work(self) -> None:
-        run, exit_code = None, 1
+    def _run_in_background(self) -> None:
+        wandb_run, exit_code = None, 1
         try:
             try:
-                run = WandbRun(self.settings, self._login.host, self._ledger, WAIT_SECONDS)
+                wandb_run = WandbRun(self.settings, self._login.host, self._state_path, WAIT_SECONDS)
             finally:
                 self._opened.set()
-            exit_code = self._serve(run)
-        except Exception as error:  # Whatever W&B does must not cost the user their results.
-            log.warning("W&B failed (%s). The results are on disk all the same.", first_line(error))
-        if run is not None:
+            exit_code = self._process_tasks(wandb_run)
+        except Exception as error:  # No failure of W&B may cost the user their results.
+            log.warning("W&B failed (%s). The results on disk are not affected.", first_line(error))
+        if wandb_run is not None:
             with suppress(Exception):
-                run.finish(exit_code)
+                wandb_run.finish(exit_code)
 
-    def _serve(self, run: WandbRun) -> int:
-        """Relay the curves and do the tasks, until the job's exit code comes."""
+    def _process_tasks(self, wandb_run: WandbRun) -> int:
+        """Log the live curves and call the queued tasks until the job's exit code arrives, and return it."""
         while True:
             try:
                 task = self._tasks.get(timeout=_POLL_SECONDS)
             except queue.Empty:
                 task = None
-            run.relay(self._spool)
+            wandb_run.log_live_curves(self._spool)
             if isinstance(task, int):
                 return task
             if task:
-                task(run)
+                task(wandb_run)
 
 
 def log_collected(run: "Run") -> None:
-    """Log a run that ``szdl collect`` joined as its jobs were logged, and into their group."""
-    from szdl.evaluation.runs.crossval import folder_name
+    """Log a run that ``szdl collect`` has joined, with the settings and into the group of its folds' jobs."""
+    from szdl.evaluation.runs.run import folder_name  # Imported here because it loads polars.
 
     config, record = yaml.safe_load((run.folder / "config.yaml").read_bytes()), run.record
-    if "logger" not in config:  # It was trained from Python.
+    if "logger" not in config:  # The run was made by calling cross_validate directly.
         return
-    for path in (fold / _DESTINATION for fold in run.finished):
-        if path.exists():
-            config["logger"] |= read_json(path)
+    for path in _find_destination_files(run):
+        config["logger"] |= read_json(path)
     group = folder_name(
         record["cohort"]["name"], record["name"], record["protocol"]["name"], record["identity"]
     )
     with Tracker.for_job(config, folder=run.folder, group=group) as tracker:
-        tracker.run_done(run)
+        tracker.log_run(run)
 
 
 def log_summary(summary: "Summary", settings: dict[str, Any], group: str | None, runs: "list[Run]") -> None:
-    """A sweep's table, as one more run of its group. Folders, causes and paths can name people: they stay."""
-    if settings.get("name") not in ("auto", "wandb") or not any(
-        record["folder"] for record in summary.records
-    ):
+    """Log a sweep's table as one more W&B run in the sweep's group.
+
+    Folders, paths and error messages can identify subjects, so those columns are not uploaded.
+
+    Args:
+        summary: The sweep's ranking.
+        settings: The sweep's ``logger.*`` settings.
+        group: The sweep's W&B group, if it has one.
+        runs: The finished runs. The table goes to the project, entity and group of the first.
+    """
+    has_results = any(record["folder"] for record in summary.records)
+    if settings.get("name") not in ("auto", "wandb") or not has_results:
         return
-    sent = [path for run in runs[:1] for fold in run.finished if (path := fold / _DESTINATION).exists()]
-    if runs and not sent:  # Its jobs were not tracked.
-        return
-    private = {"folder", "cause", *(key for key in summary.keys if key.rpartition(".")[2] in _PRIVATE)}
-    header = [name for name in summary.records[0] if name not in private]
+    if runs:
+        destination_files = _find_destination_files(runs[0])
+        if not destination_files:  # The jobs were not tracked.
+            return
+        settings = settings | read_json(destination_files[0])
+    else:
+        settings = settings | {"group": group or settings["group"]}
+    private_settings = [key for key in summary.keys if key.rpartition(".")[2] in _PRIVATE_KEYS]
+    header = [name for name in summary.records[0] if name not in {"folder", "cause", *private_settings}]
     rows = [[*(record[name] for name in header), bool(record["cause"])] for record in summary.records]
-    settings = settings | (read_json(sent[0]) if sent else {"group": group or settings["group"]})
-    with Tracker.for_job(
-        {"logger": settings}, folder=summary.home, group=f"{settings['group'] or 'sweep'}-summary"
-    ) as tracker:
-        tracker.table_done("summary", [*header, "failed"], rows)
+    run_name = f"{settings['group'] or 'sweep'}-summary"
+    with Tracker.for_job({"logger": settings}, folder=summary.folder, group=run_name) as tracker:
+        tracker.log_table("summary", [*header, "failed"], rows)
 
 
-def _tracks(name: str, login: Login) -> bool:
-    """Whether the job goes to W&B. A user who might expect more is told why not."""
+def _find_destination_files(run: "Run") -> list[Path]:
+    return [fold / _DESTINATION_FILE for fold in run.finished if (fold / _DESTINATION_FILE).exists()]
+
+
+def _should_use_wandb(name: str, login: Login) -> bool:
+    """Decide whether a job is logged to W&B, and tell a user who might expect it online why it is not."""
     if login.mode == "disabled":
         return False
     if login.problem:
-        log.warning("W&B logs offline (%s). Run wandb login --relogin, then wandb sync.", login.problem)
+        log.warning("W&B logs offline (%s). Run wandb login --relogin, and then wandb sync.", login.problem)
         return True
     if login.found or login.mode != "online":
         return True
@@ -257,30 +330,40 @@ def _tracks(name: str, login: Login) -> bool:
     return enabled
 
 
-def _given(setting: object, variable: str) -> str | None:
-    return (os.environ.get(variable) or None) if setting is None else str(setting)
+def _resolve_setting(setting: object, variable: str) -> str | None:
+    """Return a setting as text, or the environment variable if the setting is None."""
+    if setting is None:
+        return os.environ.get(variable) or None
+    return str(setting)
 
 
-def _tags(tags: object) -> list[str] | None:
-    """None leaves them to wandb, which reads WANDB_TAGS."""
+def _parse_tags(tags: object) -> list[str] | None:
+    """Return tags as a list. None is passed on, so that wandb reads ``WANDB_TAGS``."""
     if tags is None:
         return None
-    return [str(tag) for tag in (tags if isinstance(tags, list | tuple) else str(tags).split(","))]
+    if isinstance(tags, list | tuple):
+        return [str(tag) for tag in tags]
+    return str(tags).split(",")
 
 
-def _write_scores(name: str, run: "Run") -> None:
-    """The pooled scores, which are all that a model without epochs has to log."""
-    from szdl.models.training.callbacks import FILE_LOGGERS, quiet
+def _write_pooled_scores(logger_name: str, run: "Run") -> None:
+    """Write the pooled scores with a file logger. For a model without epochs, they are all that it logs."""
+    from szdl.models.training.callbacks import (
+        FILE_LOGGERS,
+        quiet,
+    )  # Imported here because it loads Lightning.
 
     with quiet():
-        logger = FILE_LOGGERS[name](run.folder, version="pooled")
-        logger.log_metrics(pooled_scores(run), 0)
+        logger = FILE_LOGGERS[logger_name](run.folder, version="pooled")
+        logger.log_metrics(collect_pooled_scores(run), 0)
         logger.finalize("success")
 
 
-def _without_private(value: Any) -> Any:
+def _remove_private_settings(value: Any) -> Any:
     if isinstance(value, list):
-        return list(map(_without_private, value))
-    if not isinstance(value, dict):
-        return value
-    return {key: _without_private(item) for key, item in value.items() if key not in _PRIVATE}
+        return [_remove_private_settings(item) for item in value]
+    if isinstance(value, dict):
+        return {
+            key: _remove_private_settings(item) for key, item in value.items() if key not in _PRIVATE_KEYS
+        }
+    return value

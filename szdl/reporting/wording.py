@@ -1,191 +1,244 @@
-"""The phrases that the terminal and the report share."""
+"""The sentences and tables about a run that the terminal, the notebook view and the report share."""
 
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from szdl.evaluation.runs.splits import Protocol
 from szdl.evaluation.scoring.headline import Headline
-from szdl.evaluation.scoring.metrics import METRICS
+from szdl.evaluation.scoring.metric_table import BINARY_METRICS, METRIC_TABLE, Metric
 from szdl.reporting.tables import Table
 
 if TYPE_CHECKING:
     from szdl.evaluation.runs.run import Run
 
-NAMES = {name: name.replace("_", " ").capitalize() for name in METRICS} | {
-    "npv": "NPV",
-    "mcc": "MCC",
-    "auc": "AUC",
-    "brier": "Brier score",
-}
-_TITLES = NAMES | {"r2": "R2", "mae": "Mean absolute error", "baseline_mae": "The same, of the training mean"}
-_FRACTIONS = {"mcc", "kappa", "auc", "brier", "f1", "r2", "headline"}
-_AMOUNTS = {"mae", "baseline_mae"}
-
-
-def figure(name: str, value: float | None) -> str:
-    if value is None:
-        return "n/a"
-    if name in _AMOUNTS:
-        return f"{value:.4g}"
-    return f"{value:.3f}" if name in _FRACTIONS else f"{100 * value:.1f} %"
-
-
-def with_interval(name: str, scores: dict[str, Any]) -> str:
-    """``75.0 % (64.8 to 83.0)``."""
-    bounds = scores["intervals"][name]
-    if scores[name] is None or bounds is None:
-        return figure(name, scores[name])
-    low, high = (figure(name, bound).removesuffix(" %") for bound in bounds)
-    return f"{figure(name, scores[name])} ({low} to {high})"
-
-
-def difference(name: str, pair: dict[str, Any]) -> str:
-    if name not in pair:
-        return "n/a"
-    scale, digits = (1, 3) if name in _FRACTIONS else (100, 1)
-    value, low, high = (
-        f"{scale * number:+.{digits}f}" for number in (pair[name]["difference"], *pair[name]["interval"])
-    )
-    return f"{value} ({low} to {high})"
-
-
-def protocol_phrase(protocol: dict[str, Any]) -> str:
-    share = f"{protocol['test_fraction'] or 0:.0%}".replace("%", " %")
-    phrase = {
-        "subject": f"{protocol['folds']}-fold cross-validation over subjects",
-        "loso": "leave-one-subject-out cross-validation",
-        "holdout": f"a hold-out of {share} of subjects",
-        "segment": f"a hold-out of {share} of segments"
-        if protocol["test_fraction"]
-        else f"{protocol['folds']}-fold cross-validation over segments",
-        "transfer": "training on one cohort and testing on another",
-        "site": "holding out each site in turn",
-    }[protocol["name"]]
-    return f"{phrase}, repeated {protocol['repeats']} times" if protocol["repeats"] > 1 else phrase
-
-
-SITE_HEADER = ["Site held out", "Subjects", "AUC (95 % interval)", "Balanced accuracy"]
-
-
-def verdict(run: "Run") -> str:
-    """What the headline means, in a sentence."""
-    headline = run.headline
-    if run.record["leaks"]:
-        return "This run leaks, and its score will not hold on a new patient."
-    if headline.value is None:
-        return "No two tested subjects can be compared, so there is no score."
-    verb = "is " if headline.above_chance else ""
-    return f"On subjects that it had not seen, the model {verb}{headline.verdict}."
-
-
-def census(run: "Run") -> str:
-    """Who was tested."""
-    metrics, target = run.current_metrics, run.design.target
-    if "target_range" in metrics:
-        who = "{} from {:g} to {:g}".format(target.names[0], *metrics["target_range"])
-    else:
-        who = ", ".join(
-            f"{count} {name}" for count, name in zip(metrics["n_by_group"], target.names, strict=False)
-        )
-    return f"{metrics['n_subjects']} subjects ({who}), {metrics['n_segments']} segments"
-
-
-def metric_table(run: "Run") -> Table:
-    metrics = run.current_metrics
-    counts = [f"{metrics['n_subjects']} subjects", f"{metrics['n_segments']} segments"]
-    rows = [
-        [title, *(with_interval(name, metrics[level]) for level in ("subject", "segment"))]
-        for name, title in _TITLES.items()
-        if name in metrics["subject"]
-    ]
-    kind = "Pooled metric" if run.design.qualifier else "Metric"
-    return Table("Metrics", [f"{kind} (95 % interval)", *counts], rows)
-
-
-def tables_beside_headline(run: "Run") -> list[Table]:
-    """Those that apply: of each site, of the covariates, of each pair of groups, and the confusion matrix."""
-    metrics, names = run.current_metrics, run.design.target.names
-    subject, title = (
-        metrics["subject"],
-        f"{replace(run.headline, among='').title} (95 % interval)",
-    )
-    tables = []
-    if rows := site_rows(run):
-        first = SITE_HEADER[0] if metrics["protocol"] == "site" else "Site"
-        header = [first, SITE_HEADER[1], title, SITE_HEADER[3]]
-        tables.append(Table("Sites", header[: len(rows[0])], rows))
-    if covariates := metrics.get("covariates"):
-        columns = " and ".join(run.design.adjusted.columns)
-        sources = {"columns": f"{columns} alone", "eeg": "the EEG alone", "both": "both"}
-        rows = [[words, Headline.from_facts(covariates[key]).figure] for key, words in sources.items()]
-        tables.append(Table("Covariates", ["Predicted from", title], rows))
-    if "pairs" in subject:
-        rows = [[f"{own['group']} against the rest", _spanned(own["auc"], own)] for own in subject["groups"]]
-        rows += [[" against ".join(own["groups"]), _spanned(own["auc"], own)] for own in subject["pairs"]]
-        counts = [[f"{count / metrics['n_repeats']:.4g}" for count in row] for row in subject["confusion"]]
-        tables.append(Table("Groups", ["Groups", "AUC (95 % interval)"], rows))
-        header = ["Confusion matrix", *(f"taken for {name}" for name in names)]
-        tables.append(
-            Table("Confusion matrix", header, [[name, *row] for name, row in zip(names, counts, strict=True)])
-        )
-    return tables
-
-
-def _spanned(value: float | None, entry: dict[str, Any]) -> str:
-    return with_interval("auc", {"auc": value, "intervals": {"auc": entry["interval"]}})
-
-
-def site_rows(run: "Run") -> list[list[str]]:
-    """Each tested site's own scores."""
-    return [
-        [own["site"], str(own["n_subjects"]), _spanned(own["value"], own)]
-        + ([figure("accuracy", own["balanced_accuracy"])] if run.design.target.has_groups else [])
-        for own in run.current_metrics.get("sites", [])
-    ]
-
-
-def notes_on_metrics(run: "Run") -> list[str]:
-    metrics, names, notes = run.current_metrics, run.design.target.names, []
-    if "n_patients" in metrics:
-        notes.append(
-            f"Sensitivity is of {names[1]} ({metrics['n_patients']} subjects), and specificity of {names[0]} "
-            f"({metrics['n_subjects'] - metrics['n_patients']}), at a probability of 0.5."
-        )
-    if "at_assumed_share" in metrics:
-        found = {name: figure(name, value) for name, value in metrics["at_assumed_share"].items()}
-        notes.append(
-            f"The probabilities assume that {100 * metrics['assumed_shares'][1]:.0f} % of subjects are "
-            f"patients. With that as the threshold, sensitivity is {found['sensitivity']} and "
-            f"specificity {found['specificity']}."
-        )
-    if "larger_class_rate" in metrics:
-        notes.append(
-            f"Always guessing the larger class scores {figure('accuracy', metrics['larger_class_rate'])}."
-        )
-    return notes
-
-
-def published_phrase(published: dict[str, Any]) -> str:
-    return (
-        f"{published['paper']}: {100 * published['accuracy']:.2f} % accuracy, "
-        f"published with {published['protocol']}."
-    )
-
-
+BINARY_METRIC_LABELS = {name: METRIC_TABLE[name].label for name in BINARY_METRICS}
+SITE_HEADER = ["Site held out", "Subjects", "AUC (95 % CI)", "Balanced accuracy"]
 DIFFERENT_COHORTS = (
-    "These runs tested different cohorts or subjects. Each group is ranked alone, and no pair crosses groups."
+    "These runs were tested on different cohorts or subjects. "
+    "Runs are ranked and compared only with others that were tested on the same subjects."
 )
 
 
-def board_verdict(board: dict[str, Any]) -> str:
+def format_metric(name: str, value: float | None) -> str:
+    """Format the value of a metric, as ``75.0 %`` or ``0.812``.
+
+    Args:
+        name: A key of ``METRIC_TABLE``, or ``headline`` for the primary metric.
+        value: The value, or None if it is undefined.
+
+    Returns:
+        The formatted value, or ``n/a`` for None.
+    """
+    return _look_up_metric(name).format_value(value)
+
+
+def format_with_interval(name: str, scores: dict[str, Any]) -> str:
+    """Format a metric with its confidence interval, as ``75.0 % (64.8 to 83.0)``.
+
+    Args:
+        name: The metric's key.
+        scores: The ``subject`` or ``segment`` part of metrics.json.
+
+    Returns:
+        The formatted value, followed by its interval if it has one.
+    """
+    return _format_estimate(name, scores[name], scores["intervals"][name])
+
+
+def format_difference(name: str, pair: dict[str, Any]) -> str:
+    """Format the difference between two runs with its confidence interval, as ``+0.012 (-0.030 to +0.054)``.
+
+    Args:
+        name: The metric's key.
+        pair: An entry of ``pairs`` in comparison.json.
+
+    Returns:
+        The formatted difference, or ``n/a`` if the pair was not compared on that metric.
+    """
+    if name not in pair:
+        return "n/a"
+    metric = _look_up_metric(name)
+    low, high = map(metric.format_difference, pair[name]["interval"])
+    return f"{metric.format_difference(pair[name]['difference'])} ({low} to {high})"
+
+
+def describe_protocol(protocol: dict[str, Any]) -> str:
+    """Describe how a run was cross-validated.
+
+    Args:
+        protocol: The ``protocol`` part of run.json.
+
+    Returns:
+        A noun phrase, such as ``10-fold cross-validation over subjects``.
+    """
+    return Protocol(**protocol).splitter.description
+
+
+def describe_result(run: "Run") -> str:
+    """Say in one sentence what a run's primary metric means."""
+    headline = run.headline
+    if run.record["leaks"]:
+        return "Test subjects influenced training in this run, so its score will not hold on new patients."
+    if headline.value is None:
+        return "There is no score, because no two test subjects can be compared with each other."
+    return f"On subjects that it was not trained on, the model's performance is {headline.verdict}."
+
+
+def describe_test_subjects(run: "Run") -> str:
+    """Count what was tested, as ``12 subjects (6 control, 6 schizophrenia) and 48 segments``."""
+    metrics, names = run.current_metrics, run.design.target.names
+    if "target_range" in metrics:
+        lowest, highest = metrics["target_range"]
+        composition = f"{names[0]} from {lowest:g} to {highest:g}"
+    else:
+        group_sizes = zip(metrics["n_by_group"], names, strict=False)
+        composition = ", ".join(f"{size} {name}" for size, name in group_sizes)
+    return f"{metrics['n_subjects']} subjects ({composition}) and {metrics['n_segments']} segments"
+
+
+def describe_metrics(run: "Run") -> list[str]:
+    """Return the sentences that help to read the table of ``build_metric_table``."""
+    metrics, names = run.current_metrics, run.design.target.names
+    sentences = []
+    if "n_patients" in metrics:
+        n_controls = metrics["n_subjects"] - metrics["n_patients"]
+        sentences.append(
+            f"Sensitivity refers to the group {names[1]} ({metrics['n_patients']} subjects) and specificity "
+            f"to the group {names[0]} ({n_controls} subjects), with a probability threshold of 0.5."
+        )
+    if "at_assumed_share" in metrics:
+        sensitivity = format_metric("sensitivity", metrics["at_assumed_share"]["sensitivity"])
+        specificity = format_metric("specificity", metrics["at_assumed_share"]["specificity"])
+        sentences.append(
+            f"The probabilities assume that {100 * metrics['assumed_shares'][1]:.0f} % of subjects are "
+            f"patients. With that proportion as the threshold, sensitivity is {sensitivity} and "
+            f"specificity is {specificity}."
+        )
+    if "larger_class_rate" in metrics:
+        baseline = format_metric("accuracy", metrics["larger_class_rate"])
+        sentences.append(f"Always predicting the majority class would give an accuracy of {baseline}.")
+    return sentences
+
+
+def describe_published(published: dict[str, Any]) -> str:
+    """State in one sentence the accuracy that a paper reports, given ``Run.published``."""
+    return (
+        f"{published['paper']} reported an accuracy of {100 * published['accuracy']:.2f} % "
+        f"with {published['protocol']}."
+    )
+
+
+def describe_ranking(board: dict[str, Any]) -> str:
+    """Say which of the runs on one cohort is best, and whether its lead is significant.
+
+    Args:
+        board: An entry of ``boards`` in comparison.json, whose runs are sorted from best to worst.
+
+    Returns:
+        Two sentences.
+    """
     best = board["runs"][0]
-    opening = f"On {best['data']}{' (simulated)' if best['simulated'] else ''}, {best['name']}"
+    cohort = f"{best['data']} (simulated)" if best["simulated"] else best["data"]
     headline = Headline.from_facts(best["headline"])
     if not board["pairs"]:
-        return f"{opening} stands alone. {headline}."
-    beaten = [
+        return f"On {cohort}, {best['name']} has no other run to be compared with. {headline}."
+    worse_runs = [
         pair["second"] for pair in board["pairs"] if pair["first"] == best["name"] and pair["p_holm"] <= 0.05
     ]
-    verdict = (
-        f"It is significantly better than {', '.join(beaten)}" if beaten else "No run is significantly worse"
+    if worse_runs:
+        conclusion = f"it is significantly better than {', '.join(worse_runs)}"
+    else:
+        conclusion = "it is not significantly better than any other run"
+    return (
+        f"On {cohort}, {best['name']} has the highest {headline.metric}, {headline.figure}. "
+        f"After correction for multiple comparisons, {conclusion}."
     )
-    return f"{opening} has the highest {headline.metric}, {headline.figure}. {verdict}, after correction."
+
+
+def build_metric_table(run: "Run") -> Table:
+    """Tabulate every metric of a run with its confidence interval, over subjects and over segments."""
+    metrics = run.current_metrics
+    rows = [
+        [
+            metric.label,
+            format_with_interval(name, metrics["subject"]),
+            format_with_interval(name, metrics["segment"]),
+        ]
+        for name, metric in METRIC_TABLE.items()
+        if name in metrics["subject"]
+    ]
+    # Unlike the primary metric, these are neither computed within sites nor adjusted for covariates.
+    first_column = "Pooled metric" if run.design.qualifier else "Metric"
+    header = [
+        f"{first_column} (95 % CI)",
+        f"{metrics['n_subjects']} subjects",
+        f"{metrics['n_segments']} segments",
+    ]
+    return Table("Metrics", header, rows)
+
+
+def build_breakdown_tables(run: "Run") -> list[Table]:
+    """Tabulate the primary metric by site, by source of information and by group, where these apply."""
+    metrics = run.current_metrics
+    metric_title = f"{replace(run.headline, among='').title} (95 % CI)"
+    tables = []
+    if site_rows := build_site_rows(run):
+        site_title = SITE_HEADER[0] if run.splitter.holds_out_sites else "Site"
+        header = [site_title, SITE_HEADER[1], metric_title, SITE_HEADER[3]]
+        tables.append(Table("Sites", header[: len(site_rows[0])], site_rows))
+    if covariate_scores := metrics.get("covariates"):
+        covariates = " and ".join(run.design.adjusted.columns)
+        sources = {"columns": f"{covariates} alone", "eeg": "the EEG alone", "both": "both"}
+        rows = [[label, Headline.from_facts(covariate_scores[key]).figure] for key, label in sources.items()]
+        tables.append(Table("Covariates", ["Predicted from", metric_title], rows))
+    if "pairs" in metrics["subject"]:
+        tables += [_build_group_table(metrics["subject"]), _build_confusion_table(run, metrics)]
+    return tables
+
+
+def build_site_rows(run: "Run") -> list[list[str]]:
+    """Return a row under ``SITE_HEADER`` for each test site. Regression has no balanced accuracy."""
+    rows = []
+    for site in run.current_metrics.get("sites", []):
+        row = [
+            site["site"],
+            str(site["n_subjects"]),
+            _format_estimate("auc", site["value"], site["interval"]),
+        ]
+        if run.design.target.has_groups:
+            row.append(format_metric("balanced_accuracy", site["balanced_accuracy"]))
+        rows.append(row)
+    return rows
+
+
+def _build_group_table(scores: dict[str, Any]) -> Table:
+    """Tabulate the one-against-rest and pairwise AUCs of a multiclass run."""
+    contrasts = [(f"{group['group']} against the rest", group) for group in scores["groups"]]
+    contrasts += [(" against ".join(pair["groups"]), pair) for pair in scores["pairs"]]
+    rows = [[label, _format_estimate("auc", score["auc"], score["interval"])] for label, score in contrasts]
+    return Table("Groups", ["Groups", "AUC (95 % CI)"], rows)
+
+
+def _build_confusion_table(run: "Run", metrics: dict[str, Any]) -> Table:
+    """Tabulate the confusion matrix of subjects, averaged over repeats."""
+    names = run.design.target.names
+    header = ["Confusion matrix", *(f"predicted {name}" for name in names)]
+    rows = [
+        [name, *(f"{count / metrics['n_repeats']:.4g}" for count in counts)]
+        for name, counts in zip(names, metrics["subject"]["confusion"], strict=True)
+    ]
+    return Table("Confusion matrix", header, rows)
+
+
+def _look_up_metric(name: str) -> Metric:
+    """Return the metric whose format applies. A key that is no metric is taken to be a proportion."""
+    if name == "headline":
+        return METRIC_TABLE["auc"]
+    return METRIC_TABLE.get(name, METRIC_TABLE["accuracy"])
+
+
+def _format_estimate(name: str, value: float | None, interval: list[float] | None) -> str:
+    if value is None or interval is None:
+        return format_metric(name, value)
+    low, high = (format_metric(name, bound).removesuffix(" %") for bound in interval)
+    return f"{format_metric(name, value)} ({low} to {high})"

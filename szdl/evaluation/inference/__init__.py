@@ -1,1 +1,1 @@
-"""What a finished run does: predict, call, explain and export."""
+"""Uses a finished run: predicts new recordings, explains what its models use, and exports its networks."""

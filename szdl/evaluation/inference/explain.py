@@ -1,9 +1,12 @@
-"""What the fold models use, measured on the subjects that each did not see.
+"""Measures which channels and frequency bands a run's fold models use, on each fold's test subjects.
 
-Every measure rests on levelling (see ``levelling.py``). What the prediction then loses is the importance of
-those frequencies at that channel: the right group's probability, or a number's closeness, in its own units.
-Levelling keeps phases, so it does not show a use of connectivity alone. For a model of evoked responses, it
-is the subjects' averages and phase locking that are made the same.
+To *equalise* a channel and band is to scale each subject's spectrum there to the mean of the training
+subjects, which removes the differences in power between subjects. The importance of that channel and band
+is how much worse the prediction then gets: the drop in the probability of the true group, or for regression
+the growth of the absolute error, in the target's unit.
+
+Equalising keeps the phases, so it does not reveal a model that uses connectivity alone. For a model of
+evoked responses, the subjects' average waveforms and phase locking are equalised instead of their power.
 """
 
 from dataclasses import dataclass
@@ -19,9 +22,9 @@ from torch import Tensor
 
 from szdl.data.cohort import Cohort
 from szdl.data.cohorts.pooled import own_channels
-from szdl.design.target import Number, Target
+from szdl.design.folds import average_by_group
+from szdl.design.target import RegressionTarget, Target
 from szdl.errors import SzdlError
-from szdl.evaluation.inference.levelling import Levelling
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Split
 from szdl.files import write_json
@@ -34,245 +37,376 @@ from szdl.models.families.features import FeatureModel
 from szdl.models.families.invariant import Invariant
 from szdl.models.families.responses import Responses, responses
 from szdl.models.families.summaries import rows_by
-from szdl.models.families.wrapper import Wrapper
 from szdl.models.training.devices import default_device
-from szdl.models.training.extraction import channelwise, splice
+from szdl.models.training.extraction import apply_in_batches, channelwise, splice
 from szdl.progress import track
 from szdl.spectrum import BANDS
 
-_STEPS = 8
-_BATCH_SAMPLES = 2**23
-# A prediction for each channel costs the square of their number. These are the 10-20 system's.
-_MOST_CHANNELS_IN_TURN = 21
+Band = tuple[float, float]
 
-
-@dataclass
-class _Sample:
-    """Held-out ``rows`` of ``cohort``, their signals, and the log gains that level them."""
-
-    cohort: Cohort
-    rows: np.ndarray
-    levelling: Levelling
-    signal: Tensor
-    gains: Tensor
-
-    @property
-    def ideal(self) -> np.ndarray:
-        return self.cohort.target.ideal(self.cohort.labels[self.rows])
-
-    def cohort_of(self, *signals: Tensor) -> Cohort:
-        """The rows once for each of ``signals``. Each further copy is of recordings of its own."""
-        cohort = self.cohort.with_signals(torch.cat(signals).numpy(), np.tile(self.rows, len(signals)))
-        if len(signals) > 1:
-            copies = pl.Series(np.arange(len(signals)).repeat(len(self.rows)))
-            cohort.table = cohort.table.with_columns(recording=pl.format("{} {}", copies, "recording"))
-        return cohort
-
-    def errors(self, model: Model, cohort: Cohort) -> np.ndarray:
-        """Summed over the rows of each copy in a ``cohort_of``."""
-        outputs = np.split(model.predict(cohort, np.arange(len(cohort))), len(cohort) // len(self.rows))
-        return np.array([_errors(own, self.ideal).sum() for own in outputs])
+_BANDS = {"slow": (0, 1), **BANDS, "above 45 Hz": (45, np.inf)}
+_INTEGRATION_STEPS = 8
+_RANKING_LENGTH = 8
+_SPECTRUM_BATCH_SAMPLES = 2**19
+_PREDICTION_BATCH_SAMPLES = 2**23
+# Predicting again for each channel costs the square of their number. The 10-20 system has this many.
+_MAX_CHANNELS_FOR_EXACT = 21
 
 
 def explain(run: Run, cohort: Cohort, segments: int = 2, *, exact: bool = False) -> dict[str, Any]:
-    """Write explanation.json and return it, from ``segments`` of each subject held out in the first repeat.
+    """Measure the importance of each channel and band in the first repeat, and write explanation.json.
 
-    ``importance`` is ``[channel][band]``. For a network, ``attribution`` is ``[freq][frame]`` and
-    ``spectrum`` is ``[channel][freq]``, both from integrated gradients. A network of bags is shown one bag of
-    each subject, and a model of evoked responses all their trials. Any other model predicts anew for each
-    channel and band; but on more than 21 channels ``invariant`` takes one gradient, unless ``exact``.
+    A network is explained by integrated gradients. Any other model predicts again with each channel and
+    band equalised in turn, except that ``invariant`` is approximated from one gradient on over 21 channels.
+
+    Args:
+        run: A finished run.
+        cohort: The cohort on which it was trained.
+        segments: The number of segments of each test subject to use. A network of bags uses one bag of
+            each subject instead, and a model of evoked responses uses all trials.
+        exact: Whether to predict again for each channel and band, however many channels there are.
+
+    Returns:
+        The content of explanation.json. ``importance`` is ``[channel][band]``, and ``ranking`` lists its
+        largest entries. A network also has ``attribution``, ``[freq][frame]``, and ``spectrum``,
+        ``[channel][freq]``.
     """
     if segments < 1:
         raise SzdlError(f"--segments {segments} must be 1 or more.")
-    levelling = Levelling(cohort)
-    edges = {"slow": (0, 1), **BANDS, "above 45 Hz": (45, np.inf)}
-    edges = {name: band for name, band in edges.items() if _within(levelling.freqs, band).any()}
-    members = {name: _within(levelling.freqs, band) for name, band in edges.items()}
-    bands = np.array(list(members.values()), float)
-    in_turn = exact or len(cohort.channels) <= _MOST_CHANNELS_IN_TURN
+    equalizer = SpectrumEqualizer(cohort)
+    bands = {name: band for name, band in _BANDS.items() if _is_in_band(equalizer.freqs, band).any()}
+    band_masks = np.array([_is_in_band(equalizer.freqs, band) for band in bands.values()], float)
+    may_approximate = not exact and len(cohort.channels) > _MAX_CHANNELS_FOR_EXACT
 
-    total, count, method, levelled = np.zeros(()), 0, "in turn", "power"
-    maps = []
+    total, n_segments = np.zeros(()), 0
+    method, equalized = "in turn", "power"
+    attributions = []
     for split in track([split for split in run.splits if split.repeat == 0], "Explaining"):
         model = run.fold_model(split.name)
-        if isinstance(core := _unwrapped(model), EvokedModel):
-            total = total + _evoked_losses(core, cohort, split, list(edges.values()))
-            count, levelled = count + len(split.test), "response"
+        inner_model = _unwrap(model)
+        if isinstance(inner_model, EvokedModel):
+            total = total + _measure_evoked_importance(inner_model, cohort, split, list(bands.values()))
+            n_segments += len(split.test)
+            equalized = "response"
             continue
-        detector = model.differentiable()
-        size = bag_size(detector)
-        rows = _middle_bags(cohort, split.test, size) if size else _spread(cohort, split.test, segments)
-        signal = torch.from_numpy(np.asarray(cohort.signals[rows]))
-        sample = _Sample(cohort, rows, levelling, signal, levelling.log_gains(rows, split.train))
-        if detector is not None:
-            maps.append(_attributions(detector, sample, size or 8))
-            total, method = total + maps[-1].sum(2) @ bands.T, "integrated gradients"
-        elif isinstance(core, Invariant) and not in_turn:
-            # NumPy and torch take short turns here, and the idle threads of each would slow the other's.
-            with threadpool_limits(1, user_api="blas"):
-                total, method = total + _estimated_losses(core, sample, bands), "one gradient"
+        detector = model.to_torch_module()
+        segments_per_bag = bag_size(detector)
+        if segments_per_bag:
+            rows = _pick_middle_bags(cohort, split.test, segments_per_bag)
         else:
-            total = total + _losses(model, sample, bands)
-        count += len(rows)
+            rows = _pick_evenly_spaced(cohort, split.test, segments)
+        signal = torch.from_numpy(np.asarray(cohort.signals[rows]))
+        sample = _TestSample(cohort, rows, equalizer, signal, equalizer.compute_log_gains(rows, split.train))
+        if detector is not None:
+            attributions.append(_integrate_gradients(detector, sample, segments_per_bag or 8))
+            total = total + attributions[-1].sum(2) @ band_masks.T
+            method = "integrated gradients"
+        elif isinstance(inner_model, Invariant) and may_approximate:
+            # NumPy and torch alternate quickly here, and the idle threads of each would slow the other.
+            with threadpool_limits(1, user_api="blas"):
+                total = total + _approximate_importance(inner_model, sample, band_masks)
+            method = "one gradient"
+        else:
+            total = total + _measure_importance(model, sample, band_masks)
+        n_segments += len(rows)
 
-    mean = total / count
-    result: dict[str, Any] = {"channels": cohort.channels, "bands": list(members), "segments": count}
-    result |= {"levelled": levelled, "method": method}
-    if maps:
-        shares = np.sum(maps, 0) / count
-        result |= {"freqs": levelling.freqs.tolist(), "times": levelling.times.tolist()}
-        result |= {"attribution": shares.sum(0).tolist(), "spectrum": shares.sum(2).tolist()}
-    result["importance"] = mean.tolist()
-    result["ranking"] = [
-        {
-            "channel": cohort.channels[channel],
-            "band": list(members)[band],
-            "importance": float(mean[channel, band]),
+    importance = total / n_segments
+    explanation: dict[str, Any] = {
+        "channels": cohort.channels,
+        "bands": list(bands),
+        "segments": n_segments,
+        "levelled": equalized,
+        "method": method,
+    }
+    if attributions:
+        mean_attribution = np.sum(attributions, 0) / n_segments
+        explanation |= {
+            "freqs": equalizer.freqs.tolist(),
+            "times": equalizer.times.tolist(),
+            "attribution": mean_attribution.sum(0).tolist(),
+            "spectrum": mean_attribution.sum(2).tolist(),
         }
-        for channel, band in zip(*np.unravel_index(np.argsort(-mean, axis=None)[:8], mean.shape), strict=True)
+    explanation["importance"] = importance.tolist()
+    explanation["ranking"] = _rank_importance(importance, cohort.channels, list(bands))
+    write_json(run.folder / "explanation.json", explanation)
+    return explanation
+
+
+class SpectrumEqualizer:
+    """Scales the spectra of segments, through an invertible STFT with Hann windows of up to 1 s.
+
+    Args:
+        cohort: The cohort, whose subjects' mean spectra are computed at once.
+
+    Attributes:
+        freqs: The frequency of each bin in Hz.
+        times: The time of each frame in seconds.
+    """
+
+    def __init__(self, cohort: Cohort) -> None:
+        self._n_samples = cohort.signals.shape[-1]
+        self._n_fft = max(4, min(round(cohort.sfreq), self._n_samples // 2))
+        self._hop = self._n_fft // 2
+        self.freqs = np.fft.rfftfreq(self._n_fft, 1 / cohort.sfreq)
+        self.times = np.arange(self._n_samples // self._hop + 1) * self._hop / cohort.sfreq
+        powers = apply_in_batches(
+            lambda signal: self._compute_stft(signal).abs().square().mean(-1),
+            cohort.signals,
+            torch.device("cpu"),
+            max(1, _SPECTRUM_BATCH_SAMPLES // cohort.signals[0].size),
+            "Spectra",
+        )
+        subject_powers, _, self._subject_of_row = average_by_group(powers, cohort.subjects)
+        self._log_amplitudes = np.log(subject_powers + 1e-12) / 2
+
+    def compute_log_gains(self, rows: np.ndarray, train: np.ndarray) -> Tensor:
+        """Compute the gains that bring each subject's spectrum to the mean of the training subjects.
+
+        Args:
+            rows: The segments to equalise.
+            train: The training segments.
+
+        Returns:
+            The natural log of the amplitude gains, ``(row, channel, freq, 1)``.
+        """
+        training_mean = self._log_amplitudes[np.unique(self._subject_of_row[train])].mean(0)
+        log_gains = (training_mean - self._log_amplitudes[self._subject_of_row[rows]]).clip(-5, 5)
+        return torch.from_numpy(log_gains).float()[..., None]
+
+    def apply_gains(self, signal: Tensor, log_gains: Tensor) -> Tensor:
+        """Filter segments.
+
+        Args:
+            signal: ``(row, channel, time)``.
+            log_gains: The natural log of the amplitude gains, ``(row, channel, freq, frame or 1)``.
+
+        Returns:
+            The filtered segments, in the shape of ``signal``.
+        """
+        spectrum = (self._compute_stft(signal) * log_gains.exp()).flatten(0, 1)
+        filtered = torch.istft(spectrum, **self._make_stft_arguments(signal), length=self._n_samples)
+        return filtered.reshape(signal.shape)
+
+    def _compute_stft(self, signal: Tensor) -> Tensor:
+        spectrum = torch.stft(signal.flatten(0, 1), **self._make_stft_arguments(signal), return_complex=True)
+        return spectrum.unflatten(0, signal.shape[:2])
+
+    def _make_stft_arguments(self, signal: Tensor) -> dict[str, Any]:
+        window = torch.hann_window(self._n_fft, device=signal.device)
+        return {"n_fft": self._n_fft, "hop_length": self._hop, "window": window}
+
+
+@dataclass
+class _TestSample:
+    """The test segments on which one fold's model is explained.
+
+    Attributes:
+        cohort: The entire cohort.
+        rows: The segments' rows in it.
+        equalizer: The cohort's equaliser.
+        signal: The segments, ``(row, channel, time)``.
+        log_gains: The gains that equalise them at all channels and frequencies.
+    """
+
+    cohort: Cohort
+    rows: np.ndarray
+    equalizer: SpectrumEqualizer
+    signal: Tensor
+    log_gains: Tensor
+
+    @property
+    def ideal_outputs(self) -> np.ndarray:
+        """What a perfect model would predict for each segment."""
+        return self.cohort.target.make_ideal_outputs(self.cohort.labels[self.rows])
+
+    def make_cohort(self, *variants: Tensor) -> Cohort:
+        """Make a cohort of variants of ``signal``, in which no two variants share a recording."""
+        cohort = self.cohort.with_signals(torch.cat(variants).numpy(), np.tile(self.rows, len(variants)))
+        if len(variants) > 1:
+            variant_numbers = pl.Series(np.arange(len(variants)).repeat(len(self.rows)))
+            cohort.table = cohort.table.with_columns(
+                recording=pl.format("{} {}", variant_numbers, "recording")
+            )
+        return cohort
+
+    def sum_errors(self, model: Model, cohort: Cohort) -> np.ndarray:
+        """Return the model's summed error on each variant in a cohort from ``make_cohort``."""
+        n_variants = len(cohort) // len(self.rows)
+        variant_outputs = np.split(model.predict(cohort, np.arange(len(cohort))), n_variants)
+        return np.array([_compute_errors(outputs, self.ideal_outputs).sum() for outputs in variant_outputs])
+
+
+def _rank_importance(importance: np.ndarray, channels: list[str], bands: list[str]) -> list[dict[str, Any]]:
+    """List the most important pairs of a channel and a band."""
+    order = np.argsort(-importance, axis=None)[:_RANKING_LENGTH]
+    return [
+        {"channel": channels[channel], "band": bands[band], "importance": float(importance[channel, band])}
+        for channel, band in zip(*np.unravel_index(order, importance.shape), strict=True)
     ]
-    write_json(run.folder / "explanation.json", result)
-    return result
 
 
-def _spread(cohort: Cohort, rows: np.ndarray, most: int) -> np.ndarray:
-    """Up to ``most`` evenly spaced rows of each subject."""
-    own = [rows[cohort.subjects[rows] == subject] for subject in np.unique(cohort.subjects[rows])]
-    return np.array(
-        [part[len(part) // 2] for held in own for part in np.array_split(held, min(most, len(held)))]
-    )
+def _pick_evenly_spaced(cohort: Cohort, rows: np.ndarray, max_per_subject: int) -> np.ndarray:
+    """Pick evenly spaced rows of each subject."""
+    picked = []
+    for subject in np.unique(cohort.subjects[rows]):
+        subject_rows = rows[cohort.subjects[rows] == subject]
+        parts = np.array_split(subject_rows, min(max_per_subject, len(subject_rows)))
+        picked += [part[len(part) // 2] for part in parts]
+    return np.array(picked)
 
 
-def _middle_bags(cohort: Cohort, rows: np.ndarray, size: int) -> np.ndarray:
-    """The middle bag of each subject's longest recording, one after another."""
-    longest = [max(rows_by(cohort, own, "recording"), key=len) for own in rows_by(cohort, rows, "subject")]
-    return np.concatenate([bags[len(bags) // 2] for bags in (bags_of(own, size) for own in longest)])
+def _pick_middle_bags(cohort: Cohort, rows: np.ndarray, segments_per_bag: int) -> np.ndarray:
+    """Pick the rows of the middle bag of each subject's longest recording."""
+    picked = []
+    for subject_rows in rows_by(cohort, rows, "subject"):
+        longest_recording = max(rows_by(cohort, subject_rows, "recording"), key=len)
+        bags = bags_of(longest_recording, segments_per_bag)
+        picked.append(bags[len(bags) // 2])
+    return np.concatenate(picked)
 
 
-def _within(freqs: np.ndarray, band: tuple[float, float]) -> np.ndarray:
+def _is_in_band(freqs: np.ndarray, band: Band) -> np.ndarray:
     return (freqs >= band[0]) & (freqs < band[1])
 
 
-def _unwrapped(model: Model) -> Model:
-    """The one model within a calibration or a choice."""
-    while isinstance(model, Wrapper) and len(model.fitted_members) == 1:
-        [model] = model.fitted_members
+def _unwrap(model: Model) -> Model:
+    """Return the single fitted model inside any calibration or model selection."""
+    while len(model.fitted_wrapped_models) == 1:
+        [model] = model.fitted_wrapped_models
     return model
 
 
-def _errors(outputs: Any, ideal: Any) -> Any:
-    """For each row, the probability that the right group lacks, or how far the number is off."""
-    distance = abs(outputs - ideal)
+def _compute_errors(outputs: Any, ideal_outputs: Any) -> Any:
+    """Return for each row one minus the true group's probability, or the absolute error of a regression."""
+    distance = abs(outputs - ideal_outputs)
     return distance if distance.ndim == 1 else distance.sum(1) / 2
 
 
-def _attributions(detector: Any, sample: _Sample, batch_size: int) -> np.ndarray:
-    """``(channel, freq, frame)``, summed over rows: integrated gradients from the levelled signal."""
+def _integrate_gradients(detector: Any, sample: _TestSample, batch_size: int) -> np.ndarray:
+    """Integrate gradients from the equalised to the real signal, and sum them: ``(channel, freq, frame)``."""
     from captum.attr import IntegratedGradients  # It takes a second to import.
 
-    device, levelling = default_device(), sample.levelling
+    device, equalizer = default_device(), sample.equalizer
     detector = detector.to(device).requires_grad_(False)
 
-    def support(log_gains: Tensor, signal: Tensor, ideal: Tensor) -> Tensor:
-        return -_errors(detector(levelling.apply(signal, log_gains)), ideal)
+    def compute_negative_error(log_gains: Tensor, signal: Tensor, ideal_outputs: Tensor) -> Tensor:
+        return -_compute_errors(detector(equalizer.apply_gains(signal, log_gains)), ideal_outputs)
 
+    tensors = (sample.signal, sample.log_gains, torch.tensor(sample.ideal_outputs))
+    batches = zip(*(tensor.to(device).split(batch_size) for tensor in tensors), strict=True)
     total = 0
-    for part, start, ideal in zip(
-        *(
-            whole.to(device).split(batch_size)
-            for whole in (sample.signal, sample.gains, torch.tensor(sample.ideal))
-        ),
-        strict=True,
-    ):
-        start = start.expand(-1, -1, -1, len(levelling.times))
-        shares = IntegratedGradients(support).attribute(
-            torch.zeros_like(start),
-            start,
-            additional_forward_args=(part, ideal),
-            n_steps=_STEPS,
-            internal_batch_size=len(part),
+    for signal, log_gains, ideal_outputs in batches:
+        baseline = log_gains.expand(-1, -1, -1, len(equalizer.times))
+        attribution = IntegratedGradients(compute_negative_error).attribute(
+            torch.zeros_like(baseline),
+            baseline,
+            additional_forward_args=(signal, ideal_outputs),
+            n_steps=_INTEGRATION_STEPS,
+            internal_batch_size=len(signal),
         )
-        total = total + shares.sum(0).detach().cpu().numpy()
+        total = total + attribution.sum(0).detach().cpu().numpy()
     return np.asarray(total)
 
 
-def _losses(model: Model, sample: _Sample, bands: np.ndarray) -> np.ndarray:
-    """``(channel, band)``, summed over rows: what levelling each, in turn, adds to the error."""
-    signal, gains, core = sample.signal, sample.gains, _unwrapped(model)
-    plain = sample.levelling.apply(signal, torch.zeros_like(gains))
-    before, channels = sample.cohort_of(plain), range(signal.shape[1])
-    apart, at_once = [], 1
-    if isinstance(core, FeatureModel):  # Much of what a classifier costs is for the call, not for its rows.
-        apart, at_once = channelwise(core.frontends, before), max(1, _BATCH_SAMPLES // signal.numel())
-    losses = np.zeros((len(channels), len(bands)))
-    for band, members in enumerate(torch.from_numpy(bands).float()):
-        levelled = sample.levelling.apply(signal, gains * members[:, None])
-        after = sample.cohort_of(levelled)
-        for start in track(channels[::at_once], f"Band {band + 1} of {len(bands)}"):
-            own = channels[start : start + at_once]
-            changed = sample.cohort_of(*(plain.select_scatter(levelled[:, one], 1, one) for one in own))
-            for factory in apart:
-                splice(factory, changed, before, after, own)
-            losses[own, band] = sample.errors(model, changed)
-    return losses - sample.errors(model, before)
+def _measure_importance(model: Model, sample: _TestSample, band_masks: np.ndarray) -> np.ndarray:
+    """Equalise each channel and band in turn, and return the total added error ``(channel, band)``."""
+    signal, log_gains = sample.signal, sample.log_gains
+    # The unchanged signal passes through the STFT too, so that its rounding errors are the same.
+    unchanged = sample.equalizer.apply_gains(signal, torch.zeros_like(log_gains))
+    unchanged_cohort = sample.make_cohort(unchanged)
+    channels = range(signal.shape[1])
+    channelwise_frontends, channels_per_batch = [], 1
+    inner_model = _unwrap(model)
+    if isinstance(inner_model, FeatureModel):
+        channelwise_frontends = channelwise(inner_model.frontends, unchanged_cohort)
+        # Much of a classifier's cost is per call rather than per row, so channels are batched.
+        channels_per_batch = max(1, _PREDICTION_BATCH_SAMPLES // signal.numel())
+    errors = np.zeros((len(channels), len(band_masks)))
+    for band, mask in enumerate(torch.from_numpy(band_masks).float()):
+        equalized = sample.equalizer.apply_gains(signal, log_gains * mask[:, None])
+        equalized_cohort = sample.make_cohort(equalized)
+        for start in track(channels[::channels_per_batch], f"Band {band + 1} of {len(band_masks)}"):
+            batch = channels[start : start + channels_per_batch]
+            variants = [unchanged.select_scatter(equalized[:, channel], 1, channel) for channel in batch]
+            variant_cohort = sample.make_cohort(*variants)
+            del variants  # The cohort has its own copy, and predicting needs the memory.
+            # Features of single channels are assembled from those of the two cohorts, not computed again.
+            for frontend in channelwise_frontends:
+                splice(frontend, variant_cohort, unchanged_cohort, equalized_cohort, batch)
+            errors[batch, band] = sample.sum_errors(model, variant_cohort)
+    return errors - sample.sum_errors(model, unchanged_cohort)
 
 
-def _estimated_losses(model: Invariant, sample: _Sample, bands: np.ndarray) -> np.ndarray:
-    """As ``_losses``, but the ridge's scores move along their gradient, taken with all half levelled."""
-    cohort, rows, members = sample.cohort, sample.rows, torch.from_numpy(bands).float()
-    steady, sites = (
-        Steady(sfreq=cohort.sfreq, fmax=model.fmax),
-        cohort.design.column("site", cohort.subjects[rows]),
-    )
-    outputs, ideal = model.predict(sample.cohort_of(sample.signal), np.arange(len(rows))), sample.ideal
-    scales = dict(zip(model.sites.tolist(), model.scalings[:, 1], strict=True))
+def _approximate_importance(model: Invariant, sample: _TestSample, band_masks: np.ndarray) -> np.ndarray:
+    """Approximate ``_measure_importance`` by the ridge scores' gradient at the half-equalised signal."""
+    cohort, rows = sample.cohort, sample.rows
+    masks = torch.from_numpy(band_masks).float()
+    remove_nuisance = Steady(sfreq=cohort.sfreq, fmax=model.fmax)
+    sites = cohort.design.get_column("site", cohort.subjects[rows])
+    outputs = model.predict(sample.make_cohort(sample.signal), np.arange(len(rows)))
+    ideal_outputs = sample.ideal_outputs
+    scale_by_site = dict(zip(model.sites.tolist(), model.scalings[:, 1], strict=True))
     recordings = cohort.table["recording"].to_numpy()[rows]
-    losses = np.zeros((sample.signal.shape[1], len(bands)))
-    for own in (np.flatnonzero(recordings == name) for name in np.unique(recordings)):
-        first, shares = own[0], torch.full(losses.shape, 0.5, requires_grad=True)
-        signal = sample.levelling.apply(sample.signal[own], sample.gains[own] * (shares @ members)[..., None])
-        features = described(signal[:, own_channels(cohort, rows[first])], steady, model.descriptors)
-        scale = scales.get(sites[first], model.scalings[:, 1].mean(0))
+    importance = np.zeros((sample.signal.shape[1], len(band_masks)))
+    for recording in np.unique(recordings):
+        positions = np.flatnonzero(recordings == recording)
+        first = positions[0]  # The model gives all segments of a recording the same output.
+        strengths = torch.full(importance.shape, 0.5, requires_grad=True)
+        log_gains = sample.log_gains[positions] * (strengths @ masks)[..., None]
+        signal = sample.equalizer.apply_gains(sample.signal[positions], log_gains)
+        features = described(signal[:, own_channels(cohort, rows[first])], remove_nuisance, model.descriptors)
+        scale = scale_by_site.get(sites[first], model.scalings[:, 1].mean(0))
         scores = features @ torch.from_numpy(model.weights.reshape(len(scale), -1) / scale[:, None]).float()
-        steps = [torch.autograd.grad(score, shares, retain_graph=True)[0].flatten() for score in scores]
-        moved = _moved(cohort.target, outputs[first], torch.stack(steps, 1).double().numpy())
-        gained = _errors(moved, ideal[first]) - _errors(outputs[own[:1]], ideal[first])
-        losses += len(own) * gained.reshape(losses.shape)
-    return losses
+        gradients = [
+            torch.autograd.grad(score, strengths, retain_graph=True)[0].flatten() for score in scores
+        ]
+        shifted = _shift_output(cohort.target, outputs[first], torch.stack(gradients, 1).double().numpy())
+        original_error = _compute_errors(outputs[[first]], ideal_outputs[first])
+        added_errors = _compute_errors(shifted, ideal_outputs[first]) - original_error
+        importance += len(positions) * added_errors.reshape(importance.shape)
+    return importance
 
 
-def _moved(target: Target, output: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """A ridge's output after each of ``steps``, ``(step, score)``, in the scores that gave it."""
-    if steps.shape[1] > 1:
-        return softmax(np.log(output + 1e-300) + steps, 1)
-    return output + steps[:, 0] if isinstance(target, Number) else expit(logit(output) + steps[:, 0])
+def _shift_output(target: Target, output: np.ndarray, score_changes: np.ndarray) -> np.ndarray:
+    """Return a ridge model's output after each change ``(change, score)`` in the linear scores behind it."""
+    if score_changes.shape[1] > 1:
+        return softmax(np.log(output + 1e-300) + score_changes, 1)
+    if isinstance(target, RegressionTarget):
+        return output + score_changes[:, 0]
+    return expit(logit(output) + score_changes[:, 0])
 
 
-def _evoked_losses(
-    model: EvokedModel, cohort: Cohort, split: Split, bands: list[tuple[float, float]]
+def _measure_evoked_importance(
+    model: EvokedModel, cohort: Cohort, split: Split, bands: list[Band]
 ) -> np.ndarray:
-    """``(channel, band)``, summed over rows: what is lost by giving all the training subjects' response."""
-    own, seen = (
-        responses(cohort, rows, model.conditions, model.window) for rows in (split.test, split.train)
-    )
-    sizes = np.array([len(rows) for rows in own.subjects])
-    ideal = cohort.target.ideal(cohort.labels[[rows[0] for rows in own.subjects]])
-    wave_gap, locking_gap = (
-        np.ma.masked_invalid(theirs).mean(0).filled(0) - np.nan_to_num(ours)
-        for theirs, ours in [(seen.averages, own.averages), (seen.locking, own.locking)]
-    )
-    times, cosines = model.window.times, dct(wave_gap, norm="ortho")
-    wave_freqs = np.arange(len(times)) / (2 * len(times) * (times[1] - times[0]))
+    """Give the test subjects the training subjects' mean response at each channel and band in turn.
+
+    Returns:
+        The added error ``(channel, band)``, summed over trials.
+    """
+    test = responses(cohort, split.test, model.conditions, model.window)
+    train = responses(cohort, split.train, model.conditions, model.window)
+    trial_counts = np.array([len(rows) for rows in test.subjects])
+    ideal_outputs = cohort.target.make_ideal_outputs(cohort.labels[[rows[0] for rows in test.subjects]])
+    waveform_offsets = _subtract_from_training_mean(train.averages, test.averages)
+    locking_offsets = _subtract_from_training_mean(train.locking, test.locking)
+    # Waveforms are split into bands by a discrete cosine transform.
+    times, offset_spectra = model.window.times, dct(waveform_offsets, norm="ortho")
+    waveform_freqs = np.arange(len(times)) / (2 * len(times) * (times[1] - times[0]))
     locking_freqs = np.array([freq for freq, _ in model.window.cells])
 
-    losses = np.full((len(cohort.channels), len(bands)), -sizes @ _errors(model.judge(own), ideal))
-    for channel, band in np.ndindex(losses.shape):
-        averages, locking = own.averages.copy(), own.locking.copy()
-        averages[:, :, channel] += idct(
-            cosines[:, :, channel] * _within(wave_freqs, bands[band]), norm="ortho"
-        )
-        locking[:, :, channel] += locking_gap[:, :, channel] * _within(locking_freqs, bands[band])
-        losses[channel, band] += sizes @ _errors(
-            model.judge(Responses(own.subjects, averages, locking)), ideal
-        )
-    return losses
+    original_error = trial_counts @ _compute_errors(model.judge(test), ideal_outputs)
+    importance = np.full((len(cohort.channels), len(bands)), -original_error)
+    for channel, band in np.ndindex(importance.shape):
+        averages, locking = test.averages.copy(), test.locking.copy()
+        band_spectra = offset_spectra[:, :, channel] * _is_in_band(waveform_freqs, bands[band])
+        averages[:, :, channel] += idct(band_spectra, norm="ortho")
+        locking[:, :, channel] += locking_offsets[:, :, channel] * _is_in_band(locking_freqs, bands[band])
+        outputs = model.judge(Responses(test.subjects, averages, locking))
+        importance[channel, band] += trial_counts @ _compute_errors(outputs, ideal_outputs)
+    return importance
+
+
+def _subtract_from_training_mean(train: np.ndarray, test: np.ndarray) -> np.ndarray:
+    """Return the training subjects' mean minus each test subject's values. NaN marks a missing condition."""
+    return np.ma.masked_invalid(train).mean(0).filled(0) - np.nan_to_num(test)

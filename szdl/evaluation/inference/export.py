@@ -1,4 +1,4 @@
-"""A run's networks as one torch.export program, which needs torch alone."""
+"""Exports a run's networks as one ``torch.export`` program, which runs without szdl."""
 
 import json
 from dataclasses import asdict
@@ -15,7 +15,9 @@ from szdl.models.families.bags import bag_size
 from szdl.models.networks.feature_net import FeatureNet
 
 
-class _MeanOfFolds(nn.Module):
+class _FoldEnsemble(nn.Module):
+    """Averages the predictions of the folds' networks."""
+
     def __init__(self, detectors: list[nn.Module]) -> None:
         super().__init__()
         self.detectors = nn.ModuleList(detectors)
@@ -25,37 +27,45 @@ class _MeanOfFolds(nn.Module):
 
 
 def export(run: Run, path: Path) -> dict:
-    """Write the program, and return the description that is stored in it as ``szdl.json``.
+    """Write the ensemble of a run's fold networks, with their front-ends, as a ``.pt2`` file.
 
-    It maps preprocessed float32 segments ``(batch, channel, time)`` in microvolts to a probability each,
-    or to what else ``target`` says: one for each group in the order of its names, or the number.
-    Where ``bag_size`` is not None, a batch is that many segments of one recording, which are judged together.
+    The program takes preprocessed float32 segments ``(batch, channel, time)`` in microvolts. For each
+    segment it returns the probability of being a patient, the probability of each group in the order of the
+    target's names, or the predicted value. If the description's ``bag_size`` is not None, a batch must be
+    that many segments of one recording, which get a common prediction.
+
+    Args:
+        run: A finished run of a network on signals or time-frequency images.
+        path: The file to write.
+
+    Returns:
+        The description of the program's input and output, which is also stored in it as ``szdl.json``.
     """
     if path.suffix != ".pt2":
-        raise SzdlError(f"{path} must end in .pt2, as torch.export expects.")
+        raise SzdlError(f"{path} must end in .pt2, the extension that torch.export expects.")
     detectors = []
     for model in run.fold_models():
-        detector = model.differentiable()
-        if detector is None or any(isinstance(part, FeatureNet) for part in detector.modules()):
+        detector = model.to_torch_module()
+        if detector is None or any(isinstance(module, FeatureNet) for module in detector.modules()):
             raise SzdlError(
                 f"{run.record['name']} is not a time-frequency network, so it cannot be exported. "
-                "Use szdl predict."
+                "Apply it with szdl predict instead."
             )
         detectors.append(detector.to(memory_format=torch.contiguous_format))  # type: ignore[call-overload]
-    facts, size = run.record["cohort"], bag_size(detectors[0])
+    training, segments_per_bag = run.record["cohort"], bag_size(detectors[0])
     description = {
-        **{key: facts[key] for key in ("channels", "sfreq", "n_samples", "simulated")},
+        **{key: training[key] for key in ("channels", "sfreq", "n_samples", "simulated")},
         "preprocessing": vars(run.preprocessing),
-        "bag_size": size,
+        "bag_size": segments_per_bag,
         "groups": asdict(run.groups),
         "target": {"kind": run.design.target.kind, "names": list(run.design.target.names)},
         "notice": DISCLAIMER,
     }
-    example = torch.zeros(size or 2, facts["n_channels"], facts["n_samples"])
-    shapes = None if size else [{0: torch.export.Dim.DYNAMIC}]
-    program = torch.export.export(_MeanOfFolds(detectors).eval(), (example,), dynamic_shapes=shapes)
-    for node in program.graph.nodes:  # Tracebacks would carry this machine's paths into the file.
+    example = torch.zeros(segments_per_bag or 2, training["n_channels"], training["n_samples"])
+    dynamic_shapes = None if segments_per_bag else [{0: torch.export.Dim.DYNAMIC}]
+    program = torch.export.export(_FoldEnsemble(detectors).eval(), (example,), dynamic_shapes=dynamic_shapes)
+    for node in program.graph.nodes:  # Stack traces would carry this machine's paths into the file.
         node.meta.pop("stack_trace", None)
-    with atomic_write(path) as scratch:
-        torch.export.save(program, scratch, extra_files={"szdl.json": json.dumps(description)})
+    with atomic_write(path) as temporary_path:
+        torch.export.save(program, temporary_path, extra_files={"szdl.json": json.dumps(description)})
     return description

@@ -1,4 +1,4 @@
-"""Applying a run's fold models to new recordings."""
+"""Applies a run's fold models to new recordings."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -10,25 +10,32 @@ from szdl.data.cohort import Cohort
 from szdl.data.cohorts.one_table import named_recordings
 from szdl.data.readers.base import ReadOptions
 from szdl.errors import SzdlError
-from szdl.evaluation.inference.calls import HeldOut
-from szdl.evaluation.inference.familiarity import compare_with_training
-from szdl.evaluation.inference.new_recording import incoming, name_of, sources_of
-from szdl.evaluation.inference.prediction import JUDGES
+from szdl.evaluation.inference.conformal import HeldOutPredictions
+from szdl.evaluation.inference.distribution_shift import compare_with_training
+from szdl.evaluation.inference.new_recording import list_sources, name_source, prepare_new_recording
+from szdl.evaluation.inference.prediction import FOLD_AGGREGATORS
 from szdl.evaluation.inference.prediction import UNDECIDED as UNDECIDED
 from szdl.evaluation.inference.prediction import Prediction as Prediction
 from szdl.evaluation.runs.run import Run
 from szdl.files import read_json
 from szdl.models.base import Model
+from szdl.notices import Notice, as_notice
 from szdl.progress import track
 
-_LEAKS = "the run leaks, so it has no held-out subjects to base a call on"
-_OWN_BATCH = (
-    "this model standardises each site by its own recordings, so the result is relative to this batch, "
-    "whose mix of groups is unknown; give --reference with recordings of that site, or --site for a site of "
-    "the training"
+_RUN_LEAKS = Notice(
+    "run_leaks",
+    "warning",
+    "The run leaks test subjects into training, so it has no held-out subjects to base a decision on.",
 )
-# Recordings are gathered up to this size before the fold models are loaded for them, one at a time.
-_GROUP_BYTES = 2**30
+_RELATIVE_TO_BATCH = Notice(
+    "relative_to_batch",
+    "warning",
+    "This model standardises features within each site, so the result is relative to this batch of "
+    "recordings, whose proportion of patients is unknown. Pass --reference with other recordings from the "
+    "same site, or --site with the name of a training site.",
+)
+# Recordings are gathered up to this size before the fold models are loaded for them, one model at a time.
+_MAX_BATCH_BYTES = 2**30
 
 Batch = list[tuple[Prediction, Cohort]]
 
@@ -48,106 +55,140 @@ def predict(
     reference: Any = None,
     site: str | None = None,
 ) -> list[Prediction]:
-    """A prediction for each path, Raw, Epochs or array, after the run's own preprocessing.
-
-    See ``ReadOptions`` for the arguments that are not listed.
+    """Preprocess new recordings as a run did its own, and apply its fold models to them.
 
     Args:
-        coverage: of new subjects like those of training, this share of each group does not get the wrong
-            call, or has its number within the interval.
-        prevalence: the share of patients that probabilities assume, in place of the training's.
-        reference, site: for a ``per_site`` model, recordings of the files' site with a mix of groups like
-            that in training; or the name of the training site that they come from.
+        run: A finished run, or its folder.
+        files: A path, an MNE ``Raw`` or ``Epochs``, or an array ``(channel, time)``; or a list of them.
+        rate: The sampling rate in Hz, for recordings that do not state it.
+        unit: ``V``, ``mV`` or ``uV``, for recordings that state no unit or a wrong one.
+        columns: The channel names, for recordings that have none.
+        coverage: Among new subjects like the training subjects, the fraction of each group that does not
+            get a wrong decision. In regression, the fraction whose true value lies in the interval.
+        variable: The array of a MATLAB file that holds the signal, if more than one could.
+        time_column: The column of a table that holds the time, or ``none`` to rely on ``rate``.
+        keep_constant: Whether to keep the times at which every channel is constant, such as padding.
+        prevalence: The proportion of patients that the probabilities should assume. By default it is the
+            one that the models assumed in training.
+        reference: For a model with ``per_site=true``, recordings from the same site as ``files``, with a
+            proportion of patients like that in training.
+        site: For such a model, the name of the training site from which ``files`` come, instead of
+            ``reference``.
+
+    Returns:
+        A prediction for each recording, in order. One that could not be used has an ``error``.
     """
     run = run if isinstance(run, Run) else Run(Path(run))
     model, target = run.model, run.design.target
-    judge = JUDGES[target.kind](
-        target, HeldOut.of(run.predictions), coverage, _shares(run, model), prevalence
-    )
+    held_out = HeldOutPredictions.from_table(run.predictions)
+    priors = _read_training_priors(run, model)
+    aggregator = FOLD_AGGREGATORS[target.kind](target, held_out, coverage, priors, prevalence)
     options = ReadOptions(
         rate, unit, columns, variable=variable, time_column=time_column, keep_constant=keep_constant
     )
-    column = (run.record["dataset"] or {}).get("subject_column")
-    named, references = (
-        named_recordings([] if own is None else sources_of(own), column) for own in (files, reference)
-    )
-    if (references or site) and (not model.meets_sites or (references and site)):
+    sources, reference_sources = _name_sources(run, files), _name_sources(run, reference)
+    if (reference_sources and site) or ((reference_sources or site) and not model.adapts_to_sites):
         raise SzdlError(
-            "--reference and --site are for a run with model.per_site=true, which takes one of them."
+            "--reference and --site apply only to a run with model.per_site=true, and only one of them can "
+            "be given."
         )
-    known = [incoming(run, source, options, index) for index, (_, source) in enumerate(references)]
-    own_batch = model.meets_sites and not (known or site)
-    wanted = [
-        (Prediction(name if isinstance(source, str | Path) else name_of(source, index)), source)
-        for index, (name, source) in enumerate(named)
+    reference_cohorts = [
+        prepare_new_recording(run, source, options, index)
+        for index, (_, source) in enumerate(reference_sources)
     ]
-    for batch in _batches(run, model, wanted, options, np.inf if own_batch else _GROUP_BYTES):
-        for (result, cohort), by_model in zip(batch, _outputs(run, batch, known, site), strict=True):
-            if not result.error and not np.isfinite(by_model).all():
-                result.error = (
-                    f"The models give no finite probability for {result.file}. Look at it with szdl inspect."
+    # Without a reference or a site, the new recordings are standardised together, so they form one batch.
+    is_relative_to_batch = model.adapts_to_sites and not (reference_cohorts or site)
+    max_bytes = np.inf if is_relative_to_batch else _MAX_BATCH_BYTES
+    pending = [(Prediction(name), source) for name, source in sources]
+    for batch in _prepare_batches(run, model, pending, options, max_bytes):
+        batch_outputs = _apply_fold_models(run, batch, reference_cohorts, site)
+        for (prediction, cohort), fold_outputs in zip(batch, batch_outputs, strict=True):
+            if prediction.error:
+                continue
+            if not np.isfinite(fold_outputs).all():
+                prediction.error = (
+                    f"The models give no finite probability for {prediction.file}. "
+                    "Check the recording with szdl inspect."
                 )
-            if not result.error:
-                result.segments = len(cohort)
-                result.reason = _OWN_BATCH if own_batch else result.reason
-                judge(result, np.array(by_model))
-                if run.record["leaks"]:
-                    result.reason, result.call, result.low, result.high = (
-                        _LEAKS,
-                        result.call and UNDECIDED,
-                        None,
-                        None,
-                    )
-    return [result for result, _ in wanted]
+                continue
+            prediction.segments = len(cohort)
+            if is_relative_to_batch:
+                prediction.reason = _RELATIVE_TO_BATCH
+            aggregator.fill_prediction(prediction, np.array(fold_outputs))
+            if run.record["leaks"]:
+                _withdraw_decision(prediction)
+    return [prediction for prediction, _ in pending]
 
 
-def _shares(run: Run, model: Model) -> np.ndarray:
-    """Of each group, as the probabilities assume them. Formats 1 and 2 did not record that."""
+def _name_sources(run: Run, recordings: Any) -> list[tuple[str, Any]]:
+    """Pair each recording with its name. A table that holds many subjects gives one for each of them."""
+    subject_column = (run.record["dataset"] or {}).get("subject_column")
+    sources = [] if recordings is None else list_sources(recordings)
+    return [
+        (name if isinstance(source, str | Path) else name_source(source, index), source)
+        for index, (name, source) in enumerate(named_recordings(sources, subject_column))
+    ]
+
+
+def _withdraw_decision(prediction: Prediction) -> None:
+    """Remove the decision and the interval, which are not valid for a run that leaks."""
+    prediction.reason = _RUN_LEAKS
+    prediction.low = prediction.high = None
+    if prediction.call:
+        prediction.call = UNDECIDED
+
+
+def _read_training_priors(run: Run, model: Model) -> np.ndarray:
+    """Return the proportion of each group that the probabilities assume. It is empty for regression."""
     folds = [read_json(fold / "fold.json") for fold in run.finished]
     if not run.design.target.has_groups:
         return np.zeros(0)
     if all("assumed_shares" in fold for fold in folds):
         return np.mean([fold["assumed_shares"] for fold in folds], 0)
-    # A second cohort's share of patients is not that of training, which only the overview still has.
-    labels = run.overview["top_labels"]
-    if run.protocol.name == "transfer":
-        counts = np.bincount(labels) - np.bincount(run.predictions.unique("subject")["label"], minlength=2)
-    else:
-        counts = np.bincount(labels)
+    # Formats 1 and 2 did not record the proportions, but their overview has every subject's label.
+    counts = np.bincount(run.overview["top_labels"])
+    if run.splitter.needs_second_cohort:
+        counts = counts - np.bincount(run.predictions.unique("subject")["label"], minlength=2)
     return np.full(2, 0.5) if model.balances_groups else counts / counts.sum()
 
 
-def _outputs(run: Run, batch: Batch, reference: list[Cohort], site: str | None) -> list[list[np.ndarray]]:
-    """For each recording, each fold model's mean over its segments."""
-    outputs: list[list[np.ndarray]] = [[] for _ in batch]
-    for model in run.fold_models():
-        if site:
-            model.join_site(site)
-        else:
-            model.meet_site(reference or [cohort for _, cohort in batch])
-        for own, (result, cohort) in zip(outputs, batch, strict=True):
-            try:
-                own.append(model.predict(cohort, np.arange(len(cohort))).mean(0))
-            except SzdlError as error:
-                result.error = str(error)
-    return outputs
-
-
-def _batches(
-    run: Run, model: Model, wanted: list[tuple[Prediction, Any]], options: ReadOptions, most: float
+def _prepare_batches(
+    run: Run, model: Model, pending: list[tuple[Prediction, Any]], options: ReadOptions, max_bytes: float
 ) -> Iterator[Batch]:
+    """Preprocess the recordings and yield them in batches. One that fails gets an error and is skipped."""
     batch = []
-    for index, (result, source) in enumerate(track(wanted, "Recordings")):
+    for index, (prediction, source) in enumerate(track(pending, "Recordings")):
         try:
-            cohort = incoming(run, source, options, index)
+            cohort = prepare_new_recording(run, source, options, index)
         except (SzdlError, OSError) as error:
-            result.error = str(error)
+            prediction.error = str(error)
             continue
-        result.warnings = [*cohort.notes, *(text.rstrip(".") for text in model.caveats)]
-        compare_with_training(result, cohort, run, model.ignores)
-        batch.append((result, cohort))
-        if sum(cohort.signals.nbytes for _, cohort in batch) > most:
+        prediction.warnings = [
+            *cohort.notes,
+            *(as_notice(caveat, "model_caveat") for caveat in model.caveats),
+        ]
+        compare_with_training(prediction, cohort, run, model.invariances)
+        batch.append((prediction, cohort))
+        if sum(cohort.signals.nbytes for _, cohort in batch) > max_bytes:
             yield batch
             batch = []
     if batch:
         yield batch
+
+
+def _apply_fold_models(
+    run: Run, batch: Batch, reference: list[Cohort], site: str | None
+) -> list[list[np.ndarray]]:
+    """Return, for each recording, each fold model's output averaged over the recording's segments."""
+    batch_outputs: list[list[np.ndarray]] = [[] for _ in batch]
+    for model in run.fold_models():
+        if site:
+            model.use_training_site(site)
+        else:
+            model.adapt_to_site(reference or [cohort for _, cohort in batch])
+        for fold_outputs, (prediction, cohort) in zip(batch_outputs, batch, strict=True):
+            try:
+                fold_outputs.append(model.predict(cohort, np.arange(len(cohort))).mean(0))
+            except SzdlError as error:
+                prediction.error = str(error)
+    return batch_outputs
