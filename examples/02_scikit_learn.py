@@ -1,4 +1,4 @@
-"""szdl's features in a scikit-learn pipeline, tuned over subjects, with the weights by channel and band."""
+"""Use szdl's classifier and features with scikit-learn, and plot the weights by channel and band."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -21,7 +21,8 @@ features = szdl.EEGFeatures("l1", sfreq=cohort.sfreq, channels=cohort.channels)
 pipeline = make_pipeline(features, StandardScaler(), LogisticRegression())
 search = GridSearchCV(pipeline, {"logisticregression__C": [0.01, 1]}, cv=folds).fit(X, y, groups=subjects)
 
-names, weights = search.best_estimator_[0].get_feature_names_out(), search.best_estimator_[-1].coef_[0]
+names = search.best_estimator_[0].get_feature_names_out()
+weights = search.best_estimator_[-1].coef_[0]
 largest = np.argsort(np.abs(weights))[-8:]
 figure, axes = plt.subplots(layout="constrained")
 axes.barh(names[largest], weights[largest])

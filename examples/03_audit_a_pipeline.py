@@ -1,4 +1,4 @@
-"""A pyRiemann pipeline gets szdl's folds, interval and audit. It needs `pip install pyriemann`."""
+"""Cross-validate and audit a pyRiemann pipeline with szdl. This needs `pip install pyriemann`."""
 
 import matplotlib.pyplot as plt
 from pyriemann.estimation import Covariances
@@ -14,8 +14,8 @@ audit = run.audit(permutations=19)
 print(run.headline, audit, sep="\n\n")
 
 figure, axes = plt.subplots(layout="constrained")
-axes.hist(audit["chance"]["null_auc"], color="grey", label="Refitted on shuffled diagnoses")
-axes.axvline(run.headline.value, label="The pipeline")
-axes.set(xlabel="AUC on new subjects", ylabel="Shuffles", title="Simulated data")
+axes.hist(audit["chance"]["null_auc"], color="grey", label="Refitted on permuted diagnoses")
+axes.axvline(run.headline.value, label="True diagnoses")
+axes.set(xlabel="AUC on new subjects", ylabel="Permutations", title="Simulated data")
 axes.legend()
 figure.savefig("audit_a_pipeline.png")

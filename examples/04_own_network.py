@@ -1,4 +1,4 @@
-"""A torch module of your own, trained under Lightning in each fold."""
+"""Cross-validate your own torch module. szdl creates it anew in each fold and trains it with Lightning."""
 
 import matplotlib.pyplot as plt
 from torch import Tensor, nn
@@ -7,7 +7,7 @@ import szdl
 
 
 class LogPowerNet(nn.Module):
-    """The log power behind learned filters. szdl supplies the arguments by their names."""
+    """Classifies the log power of learned filters. szdl passes the constructor's arguments by name."""
 
     def __init__(self, n_channels: int, sfreq: float, n_outputs: int) -> None:
         super().__init__()

@@ -1,4 +1,4 @@
-"""Would more subjects help? The run's own folds are refitted on fewer."""
+"""Find out whether more subjects would help, by refitting a run's folds on fewer training subjects."""
 
 import shutil
 

@@ -1,4 +1,4 @@
-"""Predicting age from arrays in volts, with a table of covariates. Here alpha slows with age."""
+"""Regression: predict age from arrays in volts. In this simulation, the alpha rhythm slows with age."""
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -7,23 +7,24 @@ import polars as pl
 import szdl
 
 random = np.random.default_rng(0)
-people = pl.DataFrame(
+participants = pl.DataFrame(
     {"id": [f"p{n:02d}" for n in range(30)], "age": random.integers(20, 80, 30), "sex": ["f", "m"] * 15}
 )
 
 
-def recording(age: int) -> np.ndarray:
-    """Four channels and 10 s at 128 Hz."""
+def simulate_recording(age: int) -> np.ndarray:
+    """Simulate 10 s of four channels at 128 Hz."""
     freqs = np.fft.rfftfreq(1280, 1 / 128)
-    amplitude = 1 / (1 + freqs) + np.exp(-((freqs - 12 + age / 20 + random.normal(0, 0.3)) ** 2) / 2)
+    alpha_peak = 12 - age / 20 - random.normal(0, 0.3)
+    amplitude = 1 / (1 + freqs) + np.exp(-((freqs - alpha_peak) ** 2) / 2)
     return 5e-5 * np.fft.irfft(np.fft.rfft(random.standard_normal((4, 1280))) * amplitude)
 
 
-arrays = [recording(age) for age in people["age"]]
+arrays = [simulate_recording(age) for age in participants["age"]]
 cohort = szdl.load(
     arrays,
     labels="age",
-    covariates=people,
+    covariates=participants,
     sfreq=128,
     channels=["P3", "P4", "O1", "O2"],
     unit="V",
@@ -32,9 +33,9 @@ cohort = szdl.load(
 run = szdl.train("invariant", cohort, "cv.folds=3")
 print(run.headline)
 
-tested = run.predictions.group_by("subject").agg(pl.mean("label", "prediction"))
+subject_means = run.predictions.group_by("subject").agg(pl.mean("label", "prediction"))
 figure, axes = plt.subplots(layout="constrained")
-axes.scatter(tested["label"], tested["prediction"])
+axes.scatter(subject_means["label"], subject_means["prediction"])
 axes.axline((50, 50), slope=1, color="grey")
-axes.set(xlabel="Age", ylabel="Predicted age, when held out", title="Simulated data")
+axes.set(xlabel="Age", ylabel="Predicted age (test set)", title="Simulated data")
 figure.savefig("predict_a_number.png")

@@ -10,7 +10,7 @@ from szdl.data.cohorts.demo import Demo
 
 @pytest.fixture(scope="session")
 def lab():
-    """Twelve simulated people: their arrays in microvolts, and what is known of them."""
+    """Twelve simulated subjects: their arrays in microvolts, and their IDs and labels."""
     demo = Demo(subjects=12, seconds=8, effect=2, montage=("O1", "C3", "Fz", "F3", "Cz"))
     sources = demo.sources()
     arrays = [demo.read(source, None).signal for source in sources]
@@ -18,12 +18,12 @@ def lab():
     return SimpleNamespace(
         arrays=arrays,
         raws=lambda: [
-            mne.io.RawArray(own.astype(float) * 1e-6, info.copy(), verbose="error") for own in arrays
+            mne.io.RawArray(array.astype(float) * 1e-6, info.copy(), verbose="error") for array in arrays
         ],
         layout={"sfreq": 128, "channels": list(demo.montage)},
         names=[source.subject for source in sources],
         labels=[["control", "schizophrenia"][source.label] for source in sources],
-        X=np.concatenate([own.reshape(5, 4, 256).swapaxes(0, 1) for own in arrays]),
+        X=np.concatenate([array.reshape(5, 4, 256).swapaxes(0, 1) for array in arrays]),
         y=np.repeat([["control", "schizophrenia"][source.label] for source in sources], 4),
         groups=np.repeat([source.subject for source in sources], 4),
     )
@@ -36,12 +36,13 @@ def loaded(lab):
 
 @pytest.fixture(scope="session")
 def finished(loaded, tmp_path_factory):
-    return szdl.train(
-        "invariant", loaded, "cv.folds=2 logger=none", output_dir=tmp_path_factory.mktemp("api")
-    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("szdl.reporting.report.write_report", lambda run: None)
+        folder = tmp_path_factory.mktemp("api")
+        return szdl.train("invariant", loaded, "cv.folds=2 logger=none", output_dir=folder)
 
 
 @pytest.fixture(autouse=True)
 def without_reports(monkeypatch):
-    """A report takes longer than these runs. ``finished`` has one."""
+    """Writing a report takes longer than training these small runs."""
     monkeypatch.setattr("szdl.reporting.report.write_report", lambda run: None)

@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils import estimator_checks
 
 from szdl import EEGClassifier, EEGFeatures, EEGRegressor, SzdlError
-from szdl.api.features import KINDS
+from szdl.api.features import FEATURE_OVERRIDES
 from szdl.data.cohort import Cohort
 
 SMALLER = {"lcp": "model.features.lcp.n_fft=32", "entropy": "model.features.entropy.decomposition.n_modes=2"}
@@ -40,30 +40,38 @@ def test_scikit_learns_checks_pass(kind):
         getattr(estimator_checks, check)(kind.__name__, kind(sfreq=128))
 
 
-@pytest.mark.parametrize("name", ["invariant", "l1_subspace_knn", "compact_cnn"])
-def test_a_classifier_pickles_and_judges_each_segment_alone(name, lab):
+@pytest.mark.parametrize(
+    "name",
+    [
+        "invariant",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("l1_subspace_knn", "compact_cnn")),
+    ],
+)
+def test_a_classifier_pickles_and_classifies_each_segment_separately(name, lab):
     model = EEGClassifier(name, **lab.layout, overrides={"trainer.max_epochs": 1})
     with pytest.raises(NotFittedError):
         model.predict(lab.X)
     model = pickle.loads(pickle.dumps(clone(model).fit(list(lab.X), list(lab.y), groups=list(lab.groups))))
-    chances = model.predict_proba(lab.X)
+    probabilities = model.predict_proba(lab.X)
     assert model.classes_.tolist() == ["control", "schizophrenia"]
-    assert model.predict(lab.X).tolist() == model.classes_[chances.argmax(1)].tolist()
-    np.testing.assert_allclose(chances.sum(1), 1)
-    np.testing.assert_allclose(model.predict_proba(lab.X[[7, 2]] * 1e-6), chances[[7, 2]], atol=1e-3)
+    assert model.predict(lab.X).tolist() == model.classes_[probabilities.argmax(1)].tolist()
+    np.testing.assert_allclose(probabilities.sum(1), 1)
+    np.testing.assert_allclose(model.predict_proba(lab.X[[7, 2]] * 1e-6), probabilities[[7, 2]], atol=1e-3)
 
 
-def test_segments_of_one_second_are_judged(lab):
+@pytest.mark.slow
+def test_segments_of_one_second_are_classified(lab):
     short = lab.X[..., :128]
     model = EEGClassifier(**lab.layout).fit(short[:32], lab.y[:32], groups=lab.groups[:32])
     assert model.score(short[32:], lab.y[32:]) > 0.7
     assert EEGFeatures("band_power", **lab.layout).fit_transform(short[:3]).shape == (3, 25)
 
 
+@pytest.mark.slow
 def test_inner_folds_keep_subjects_apart_or_a_warning_says_so(lab, monkeypatch):
     splits, inner_folds = [], Cohort.inner_folds
     monkeypatch.setattr(
-        Cohort, "inner_folds", lambda *given: splits.append(inner_folds(*given)) or splits[-1]
+        Cohort, "inner_folds", lambda *arguments: splits.append(inner_folds(*arguments)) or splits[-1]
     )
     model = EEGClassifier("tangent_logreg", **lab.layout, overrides="classifier.trials=2")
     labels = lab.y.copy()
@@ -75,6 +83,7 @@ def test_inner_folds_keep_subjects_apart_or_a_warning_says_so(lab, monkeypatch):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.slow
 def test_they_work_in_scikit_learns_tools(lab):
     folds = StratifiedGroupKFold(2)
     pipeline = make_pipeline(EEGFeatures("l1", **lab.layout), StandardScaler(), LogisticRegression())
@@ -90,7 +99,8 @@ def test_they_work_in_scikit_learns_tools(lab):
     assert scores.min() > 0.8
 
 
-def test_several_classes_and_numbers_are_predicted(lab):
+@pytest.mark.slow
+def test_multiclass_classification_and_regression(lab):
     kinds = np.repeat(np.arange(12) // 4, 4)
     X = (
         lab.X
@@ -106,6 +116,7 @@ def test_several_classes_and_numbers_are_predicted(lab):
     assert model.score(X[~train], 50 + 10 * kinds[~train]) > 0.5
 
 
+@pytest.mark.slow
 def test_l1_features_are_those_of_pywavelets_under_their_names(lab):
     features = EEGFeatures("l1", **lab.layout, overrides="model.features.l1.levels=4").set_output(
         transform="polars"
@@ -115,16 +126,17 @@ def test_l1_features_are_those_of_pywavelets_under_their_names(lab):
     np.testing.assert_allclose(table["l1 of D4 (4-8 Hz), Fz"], np.abs(detail).sum(1), rtol=1e-3)
 
 
-@pytest.mark.parametrize("name", KINDS)
+@pytest.mark.parametrize("name", FEATURE_OVERRIDES)
+@pytest.mark.slow
 def test_each_feature_has_a_name_of_its_own_with_its_channel(name, lab):
     features = EEGFeatures(name, **lab.layout, overrides=SMALLER.get(name)).fit(lab.X[:2])
     names = features.get_feature_names_out()
     assert features.transform(lab.X[:2]).shape == (2, len(set(names)))
-    assert all(any(channel in own for channel in lab.layout["channels"]) for own in names)
+    assert all(any(channel in feature for channel in lab.layout["channels"]) for feature in names)
 
 
 @pytest.mark.parametrize(
-    ("settings", "change", "words"),
+    ("settings", "change", "message"),
     [
         ({"name": "nothing"}, {}, "unknown"),
         ({"sfreq": None}, {}, "sfreq="),
@@ -137,6 +149,6 @@ def test_each_feature_has_a_name_of_its_own_with_its_channel(name, lab):
         ({}, {"groups": [1]}, "1 values for 48"),
     ],
 )
-def test_wrong_input_is_refused_with_its_cause(settings, change, words, lab):
-    with pytest.raises(SzdlError, match=words):
+def test_wrong_input_is_refused_with_its_cause(settings, change, message, lab):
+    with pytest.raises(SzdlError, match=message):
         EEGClassifier(**lab.layout | settings).fit(**{"X": lab.X, "y": lab.y, "groups": lab.groups} | change)

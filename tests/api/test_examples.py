@@ -4,23 +4,113 @@ import re
 import runpy
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib
 import nbformat
+import numpy as np
 import polars as pl
 import pytest
 from nbclient import NotebookClient
 
 from tests.recipes import ROOT
 
+pytestmark = pytest.mark.slow
 
-@pytest.mark.parametrize("path", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.stem)
-def test_an_example_prints_its_score_and_draws_its_figure(path, capsys, monkeypatch):
-    matplotlib.use("agg")
-    monkeypatch.setattr(sys, "argv", [str(path)])
-    runpy.run_path(str(path))
-    assert re.search(r"\d\.\d\d", capsys.readouterr().out)
-    assert Path(f"{path.stem[3:]}.png").read_bytes().startswith(b"\x89PNG")
+
+@pytest.fixture
+def run_example(capsys, monkeypatch):
+    """Run an example, check that it saves its figure, and return its variables and what it printed."""
+
+    def run(name):
+        path = ROOT / "examples" / f"{name}.py"
+        matplotlib.use("agg")
+        monkeypatch.setattr(sys, "argv", [str(path)])
+        variables = runpy.run_path(str(path))
+        assert Path(f"{name[3:]}.png").read_bytes().startswith(b"\x89PNG")
+        return SimpleNamespace(**variables, output=capsys.readouterr().out)
+
+    return run
+
+
+def assert_prints_score(example, run, metric, at_least):
+    """The example printed a score of that metric that is significantly above chance."""
+    headline = run.headline
+    assert (headline.metric, headline.above_chance) == (metric, True)
+    assert at_least <= headline.value <= 1
+    assert str(headline) in example.output
+
+
+def test_every_example_has_a_test():
+    source = Path(__file__).read_text()
+    examples = (ROOT / "examples").glob("*.py")
+    assert [path.stem for path in examples if f'run_example("{path.stem}")' not in source] == []
+
+
+def test_more_theta_is_detected_in_mne_recordings_and_in_a_new_patient(run_example):
+    example = run_example("01_mne_recordings")
+    assert_prints_score(example, example.run, "AUC", at_least=0.8)
+    assert example.prediction.probability > 0.5
+    assert f"new patient: {example.prediction.probability:.2f}" in example.output
+    assert example.cohort.accounts[0].seconds_used < example.cohort.accounts[1].seconds_used  # The blink.
+
+
+def test_scikit_learn_finds_the_planted_band_and_channels(run_example):
+    example = run_example("02_scikit_learn")
+    assert example.scores.mean() > 0.75
+    assert f"{example.scores.mean():.2f}" in example.output
+    strongest = example.largest[-2:]
+    assert set(example.names[strongest]) == {"l1 of D4 (4-8 Hz), Fz", "l1 of D4 (4-8 Hz), Cz"}
+    assert (example.weights[strongest] > 0).all()
+
+
+def test_an_audited_pipeline_beats_every_permutation(run_example):
+    example = run_example("03_audit_a_pipeline")
+    assert_prints_score(example, example.run, "AUC", at_least=0.9)
+    null = example.audit["chance"]["null_auc"]
+    assert len(null) == 19 and max(null) < example.run.headline.value
+    assert np.mean(null) == pytest.approx(0.5, abs=0.12)
+    assert all(finding["text"] in example.output for finding in example.audit.findings)
+
+
+def test_a_users_network_learns(run_example):
+    example = run_example("04_own_network")
+    assert_prints_score(example, example.run, "AUC", at_least=0.8)
+    for curve in example.run.curves.values():
+        assert len(curve) == 8 and curve["train_loss"][-1] < 0.75 * curve["train_loss"][0]
+
+
+def test_an_untrained_encoder_is_declared_and_does_not_beat_the_baseline(run_example):
+    example = run_example("05_pretrained_encoder")
+    encoder, baseline = example.runs.values()
+    assert_prints_score(example, baseline, "AUC", at_least=0.8)
+    assert encoder.headline.value <= baseline.headline.value
+    assert "untrained encoder" in example.output and str(encoder.headline) in example.output
+
+
+def test_fine_tuning_starts_from_a_lower_loss_than_random_weights(run_example):
+    example = run_example("06_fine_tuning")
+    tuned, from_scratch = example.runs.values()
+    for fold, curve in tuned.curves.items():
+        assert curve["train_loss"][0] < from_scratch.curves[fold]["train_loss"][0]
+    assert tuned.headline.value >= max(0.8, from_scratch.headline.value)
+    assert not tuned.metrics["leaks"] and str(tuned.headline) in example.output
+
+
+def test_a_weak_effect_gives_a_rising_learning_curve(run_example):
+    example = run_example("07_learning_curve")
+    table = example.curve.table
+    assert table["subjects"].to_list() == [8, 16, 24, 32]
+    assert 0.4 < table["value"][0] < table["value"][-1] == example.run.headline.value
+    assert example.curve.verdict in example.output
+
+
+def test_age_is_predicted_from_the_alpha_frequency(run_example):
+    example = run_example("08_predict_a_number")
+    # Age moves the peak by 0.87 Hz (SD) and noise by 0.3 Hz, so R2 cannot be much above 0.89.
+    assert_prints_score(example, example.run, "R2", at_least=0.5)
+    assert example.run.headline.value < 0.95
+    assert example.run.metrics["subject"]["mae"] < 10  # Years.
 
 
 def test_the_guide_runs(lab, capsys):

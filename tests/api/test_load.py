@@ -13,6 +13,7 @@ import szdl
 SHORT = "data.segment_seconds=2"
 
 
+@pytest.mark.slow
 def test_raws_give_the_cohort_that_their_files_give(lab):
     raws = lab.raws()
     raws[0].set_annotations(mne.Annotations([2.5], [1], ["BAD_blink"]))
@@ -33,20 +34,21 @@ def test_raws_give_the_cohort_that_their_files_give(lab):
 @pytest.mark.parametrize(
     "form", ["microvolts", "volts", "stack", "segments", "short list", "epochs", "one epochs", "dict"]
 )
+@pytest.mark.slow
 def test_every_form_of_the_same_signals_gives_the_same_cohort(form, lab, loaded):
-    whole = {"labels": pd.Series(lab.labels), "subjects": pl.Series(lab.names), **lab.layout}
-    parted = {"labels": lab.y, "subjects": list(lab.groups), **lab.layout}
+    by_recording = {"labels": pd.Series(lab.labels), "subjects": pl.Series(lab.names), **lab.layout}
+    by_segment = {"labels": lab.y, "subjects": list(lab.groups), **lab.layout}
     info = mne.create_info(lab.layout["channels"], 128, "eeg")
     table = pd.DataFrame({"who": lab.groups, "dx": lab.y})
     data, arguments = {
-        "microvolts": lambda: (lab.arrays, whole),
-        "volts": lambda: ([own * 1e-6 for own in lab.arrays], whole),
-        "stack": lambda: (np.stack(lab.arrays), whole),
-        "segments": lambda: (lab.X, parted),
-        "short list": lambda: (list(lab.X), parted),
+        "microvolts": lambda: (lab.arrays, by_recording),
+        "volts": lambda: ([array * 1e-6 for array in lab.arrays], by_recording),
+        "stack": lambda: (np.stack(lab.arrays), by_recording),
+        "segments": lambda: (lab.X, by_segment),
+        "short list": lambda: (list(lab.X), by_segment),
         "epochs": lambda: (
             [mne.make_fixed_length_epochs(raw, 2, verbose="error") for raw in lab.raws()],
-            whole,
+            by_recording,
         ),
         "one epochs": lambda: (
             mne.EpochsArray(lab.X * 1e-6, info, metadata=table, verbose="error"),
@@ -78,20 +80,26 @@ def test_every_form_of_the_same_signals_gives_the_same_cohort(form, lab, loaded)
         (np.linspace(0.5, 6, 12), "a number", ("target",), [0.5, 1]),
     ],
 )
+@pytest.mark.slow
 def test_labels_decide_the_target(labels, kind, names, first, lab):
     cohort = szdl.load(lab.arrays, labels=labels, subjects=lab.names, **lab.layout)
     assert (cohort.target.kind, cohort.target.names, cohort.labels[:2].tolist()) == (kind, names, first)
 
 
+@pytest.mark.slow
 def test_covariates_are_found_by_subject_whatever_their_order(lab):
-    people = pd.DataFrame(
+    participants = pd.DataFrame(
         {"id": lab.names, "diagnosis": lab.labels, "Age": range(20, 32), "gender": ["male", "F"] * 6}
     )
-    for table in (people[::-1], people.set_index("id")[::-1], pl.DataFrame(people.to_dict("list"))):
+    for table in (
+        participants[::-1],
+        participants.set_index("id")[::-1],
+        pl.DataFrame(participants.to_dict("list")),
+    ):
         cohort = szdl.load(lab.arrays, labels=lab.labels, subjects=lab.names, covariates=table, **lab.layout)
         assert cohort.covariates == ["age", "sex"]
         assert cohort.table["age"].to_list() == [str(age) for age in range(20, 32)]
-    by_name = people.set_index("id")["diagnosis"][::-1]
+    by_name = participants.set_index("id")["diagnosis"][::-1]
     assert szdl.load(lab.arrays, labels=by_name, subjects=lab.names, **lab.layout).labels[:2].tolist() == [
         0,
         1,
@@ -105,52 +113,54 @@ def test_a_covariate_that_follows_the_groups_is_kept_for_the_audit(lab):
 
 
 def with_nan(arrays):
-    spoiled = [own.copy() for own in arrays]
+    spoiled = [array.copy() for array in arrays]
     spoiled[3][2, 128] = np.nan
     return spoiled
 
 
 @pytest.mark.parametrize(
-    ("change", "words"),
+    ("change", "message"),
     [
         (lambda lab: {"labels": lab.labels[1:]}, "11 values for 12 recordings"),
         (lambda lab: {"subjects": lab.names * 2}, "24 values for 12"),
         (lambda lab: {"labels": [np.nan, *[0, 1] * 5, 1]}, "NaN .* position 0"),
         (lambda lab: {"labels": ["SZ"] * 12}, "two groups"),
-        (lambda lab: {"labels": None}, "Give labels="),
+        (lambda lab: {"labels": None}, "Pass labels="),
         (lambda lab: {"labels": "diagnosis"}, "no column"),
         (lambda lab: {"subjects": ["a"] * 12}, "more than one label"),
         (lambda lab: {"sfreq": None}, "sfreq="),
         (lambda lab: {"channels": ["Fz"]}, "5 channels"),
-        (lambda lab: {"data": [own.T for own in lab.arrays]}, "last axis"),
+        (lambda lab: {"data": [array.T for array in lab.arrays]}, "last axis"),
         (lambda lab: {"data": lab.arrays[0]}, "shape"),
         (lambda lab: {"data": [lab.arrays[0][1:], *lab.arrays[1:]], "channels": None}, "number of channels"),
         (lambda lab: {"data": []}, "empty"),
-        (lambda lab: {"data": with_nan(lab.arrays)}, "sim003 holds NaN .* Fz at 1 s"),
-        (lambda lab: {"data": [own * 1e-3 for own in lab.arrays]}, "unit="),
+        (lambda lab: {"data": with_nan(lab.arrays)}, "sim003 contains NaN .* Fz at 1 s"),
+        (lambda lab: {"data": [array * 1e-3 for array in lab.arrays]}, "unit="),
         (lambda lab: {"data": lab.X, "labels": lab.y, "subjects": None}, "Pass subjects="),
         (lambda lab: {"data": "nowhere"}, "does not exist"),
         (lambda lab: {"covariates": {"age": [1, 2]}}, "2 rows for 12"),
         (lambda lab: {"hipass": 1}, "Did you mean data.highpass"),
     ],
 )
-def test_wrong_input_is_refused_with_its_cause(change, words, lab):
+def test_wrong_input_is_refused_with_its_cause(change, message, lab):
     arguments = {"data": lab.arrays, "labels": lab.labels, "subjects": lab.names, **lab.layout} | change(lab)
-    with pytest.raises(szdl.SzdlError, match=words):
+    with pytest.raises(szdl.SzdlError, match=message):
         szdl.load(**arguments)
 
 
+@pytest.mark.slow
 def test_nan_is_left_out_when_asked_for_or_marked_as_bad(lab):
-    people = {"labels": lab.labels, "subjects": lab.names}
+    participants = {"labels": lab.labels, "subjects": lab.names}
     assert np.isfinite(
-        szdl.load(with_nan(lab.arrays), SHORT, **people, **lab.layout, skip_nan=True).signals
+        szdl.load(with_nan(lab.arrays), SHORT, **participants, **lab.layout, skip_nan=True).signals
     ).all()
     raws = lab.raws()
     raws[3][2, 128:200] = np.nan
     raws[3].set_annotations(mne.Annotations([1], [1], ["BAD_NAN"]))
-    assert len(szdl.load(raws, SHORT, **people)) == 47
+    assert len(szdl.load(raws, SHORT, **participants)) == 47
 
 
+@pytest.mark.slow
 def test_changing_the_objects_later_changes_nothing(lab, loaded):
     raws = lab.raws()
     cohort = szdl.load(raws, SHORT, labels=lab.labels, subjects=lab.names)
@@ -160,6 +170,7 @@ def test_changing_the_objects_later_changes_nothing(lab, loaded):
     np.testing.assert_array_equal(run.cohort().signals[0], np.hstack(loaded.signals[:2]))
 
 
+@pytest.mark.slow
 def test_a_cleared_cache_is_restored_by_loading_again(lab, cold_cache):
     def load():
         return szdl.load(lab.arrays, labels=lab.labels, subjects=lab.names, **lab.layout)
@@ -171,10 +182,22 @@ def test_a_cleared_cache_is_restored_by_loading_again(lab, cold_cache):
     assert len(load()) == len(run.cohort())
 
 
+@pytest.mark.slow
 def test_loading_holds_less_than_one_copy_of_the_signals(loaded):
     arrays = list(20 * np.random.default_rng(0).standard_normal((24, 8, 30 * 128), np.float32))
     tracemalloc.start()
     szdl.load(arrays, labels=[0, 1] * 12, subjects=range(24), sfreq=128)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert peak < sum(own.nbytes for own in arrays) + 2**23  # Checksums hold two blocks of 4 MB.
+    assert peak < sum(array.nbytes for array in arrays) + 2**23  # Checksums hold two blocks of 4 MB.
+
+
+def test_notices_about_the_arguments_are_stored_with_the_run(lab, caplog):
+    labels = np.where(lab.y == "control", "a", "b")
+    covariates = {"trial": range(len(lab.X))}
+    cohort = szdl.load(lab.X, SHORT, labels=labels, subjects=lab.groups, covariates=covariates, **lab.layout)
+    run = szdl.train("invariant", cohort, "cv.folds=2 logger=none")
+    notices = szdl.open_run(run.folder).notices
+    [varying] = [notice for notice in notices if notice.code == "covariate_varies_within_subject"]
+    assert (varying.columns, caplog.text.count(varying)) == (("trial",), 1)
+    assert "assumption" in {notice.severity for notice in notices}  # That the group a is the controls.

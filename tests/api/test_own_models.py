@@ -44,6 +44,7 @@ def riemann(last=None):
     return make_pipeline(Covariances("oas"), TangentSpace(), last or LogisticRegression())
 
 
+@pytest.mark.slow
 def test_a_pipeline_gets_the_folds_of_any_other_model_and_runs_only_when_trusted(
     loaded, finished, lab, monkeypatch
 ):
@@ -58,9 +59,11 @@ def test_a_pipeline_gets_the_folds_of_any_other_model_and_runs_only_when_trusted
     own_code._given.clear()
     trusted = szdl.open_run(run.folder, trusted=True)
     assert trusted.predict(lab.raws()[1])[0].probability > 0.5 and trusted.audit(1).findings
+    monkeypatch.setattr("szdl.reporting.figures.render_png", lambda figure: b"")
+    monkeypatch.setattr("szdl.reporting.report.draw_cached", lambda *arguments: "")
     assert run.record["model"]["code"]["pickled"] not in write_report(run).read_text()
 
-    monkeypatch.setattr(pickle, "loads", lambda *given: pytest.fail("unpickled"))
+    monkeypatch.setattr(pickle, "loads", lambda *arguments: pytest.fail("unpickled"))
     record = json.loads((run.folder / "run.json").read_text())
     stranger = szdl.open_run(run.folder)
     assert stranger.headline == run.headline and stranger._repr_html_()
@@ -73,6 +76,7 @@ def test_a_pipeline_gets_the_folds_of_any_other_model_and_runs_only_when_trusted
         szdl.open_run(run.folder).audit(3)
 
 
+@pytest.mark.slow
 def test_the_same_code_resumes_and_edited_code_does_not(loaded):
     def train(names):
         return szdl.train(make_pipeline(names["Spread"](), LogisticRegression()), loaded, QUICK)
@@ -108,13 +112,15 @@ def test_an_edit_in_an_imported_module_changes_the_digest(tmp_path, monkeypatch)
     assert not {Fingerprint(names[name]).digest for name in ("outer", "inner")} & set(before)
 
 
-def test_a_search_is_given_the_subjects_and_margins_stand_in_for_probabilities(loaded):
+@pytest.mark.slow
+def test_a_search_is_given_the_subjects_and_margins_replace_probabilities(loaded):
     search = GridSearchCV(riemann(LinearSVC()), {"linearsvc__C": [0.1, 1]}, cv=GroupKFold(3))
     run = szdl.train(search, loaded, QUICK)
     assert run.headline.value > 0.8 and any("no probabilities" in text for text in run.metrics["warnings"])
 
 
-def test_a_regressor_predicts_a_number(lab):
+@pytest.mark.slow
+def test_a_regressor_predicts_a_numeric_target(lab):
     ages = [40 + 20 * (label != "control") + index / 10 for index, label in enumerate(lab.labels)]
     cohort = szdl.load(lab.raws(), labels=ages, subjects=lab.names, segment_seconds=2)
     assert (
@@ -129,6 +135,7 @@ def small(n_channels, width=4):
     )
 
 
+@pytest.mark.slow
 def test_a_torch_factory_is_trained_saved_and_reopened(loaded, lab):
     run = szdl.train(small, loaded, QUICK, "model.batch_size=8")
     own_code._given.clear()
@@ -142,7 +149,7 @@ def test_a_torch_factory_is_trained_saved_and_reopened(loaded, lab):
 
 
 @pytest.mark.parametrize(
-    ("model", "words"),
+    ("model", "message"),
     [
         (LogisticRegression(), "first step must take"),
         (LogisticRegression, "is a class"),
@@ -154,15 +161,24 @@ def test_a_torch_factory_is_trained_saved_and_reopened(loaded, lab):
         (lambda: nn.Flatten(), r"must give the shape \(3, 2\)"),
     ],
 )
-def test_a_model_that_cannot_work_is_refused(model, words, loaded):
-    with pytest.raises(szdl.SzdlError, match=words):
+@pytest.mark.slow
+def test_a_model_that_cannot_work_is_refused(model, message, loaded):
+    with pytest.raises(szdl.SzdlError, match=message):
         szdl.train(model, loaded, QUICK)
+
+
+@pytest.mark.slow
+def test_a_module_that_may_be_trained_already_gets_a_warning(loaded):
+    module = nn.Sequential(nn.Conv1d(5, 2, 9), nn.AdaptiveAvgPool1d(1), nn.Flatten())
+    run = szdl.train(module, loaded, QUICK, "cv.fold=0")
+    assert "module_may_be_trained" in {notice.code for notice in run.notices}
 
 
 def weights(run, fold):
     return list(run.fold_models())[fold].differentiable().network.state_dict()
 
 
+@pytest.mark.slow
 def test_a_network_starts_from_the_fold_that_has_not_seen_its_test_subjects(loaded, lab):
     first = szdl.train(small, loaded, QUICK, output_dir="first")
     still = [QUICK, "start_from=first", "model.learning_rate=1e-12", "seed=0"]

@@ -15,12 +15,17 @@ from tests.writers import write_cohort
 NAMES = ["<img src=x onerror=alert(1)>", "=1+1", "@SUM(A1)", "$x^{$", "a;=2", "-3"]
 
 
-@pytest.fixture
-def page():
+@pytest.fixture(scope="module")
+def browser():
     if not shutil.which("chromium"):
         pytest.skip("chromium is not on the PATH")
     with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium")).new_page()
+        yield playwright.chromium.launch(executable_path=shutil.which("chromium"))
+
+
+@pytest.fixture
+def page(browser):
+    return browser.new_page()
 
 
 def check(page, path):
@@ -36,24 +41,25 @@ def check(page, path):
     assert {url for url in requests if not url.startswith("data:")} == {path.resolve().as_uri()}
 
 
+@pytest.mark.slow
 def test_the_reports_of_a_run_and_of_a_comparison(page, trained, szdl):
     check(page, trained(SMALL_CNN) / "report.html")
     verdict = page.inner_text("#verdict")
     assert all(
         words in verdict
-        for words in ["over subjects", "95 % interval", "chance", "simulated", "not a diagnostic"]
+        for words in ["over subjects", "95 % confidence interval", "chance", "simulated", "not a diagnostic"]
     )
     assert page.evaluate("[...document.images].map(image => image.alt)") == [
-        "ROC",
+        "ROC curves",
         "Confusion matrix",
         "Calibration",
         "Accuracy per fold",
         "Probability per subject",
         "Training curves",
-        "Each group's spectrum",
-        "Scalp maps of the bands",
+        "Power spectrum of each group",
+        "Scalp maps of band power",
         "Example images",
-        "Top features",
+        "Features that differ most",
     ]
     assert all(words in page.inner_text("#methods") for words in ["12 subjects", "SPWVD", "2 epochs"])
     szdl(f"compare {trained(SMALL_CNN)} {trained(FAMILIES['l1'])}")
@@ -61,6 +67,7 @@ def test_the_reports_of_a_run_and_of_a_comparison(page, trained, szdl):
     assert "highest AUC" in page.inner_text("#verdict")
 
 
+@pytest.mark.slow
 def test_names_from_users_files_stay_text(page, szdl):
     write_cohort(Path("lab"), [f"{['hc', 'sz'][n % 2]}/{name}.edf" for n, name in enumerate(NAMES)])
     szdl(f"train {FAMILIES['l1']} data=folder data.root=lab data.subject_from=stem cv.folds=2 output_dir=run")

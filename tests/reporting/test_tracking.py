@@ -14,11 +14,11 @@ from szdl.reporting import tracking
 from tests.recipes import FAMILIES, QUICK, SMALL_CNN
 from tests.writers import write_cohort
 
-L1 = FAMILIES["l1"]
+QUICK_MODEL = FAMILIES["invariant"]
 
 
 @pytest.fixture(autouse=True)
-def offline(monkeypatch):
+def offline(monkeypatch, without_reports):
     monkeypatch.setenv("WANDB_MODE", "offline")
     yield
     wandb.teardown()
@@ -27,7 +27,7 @@ def offline(monkeypatch):
 def records(path):
     """A .wandb file is a LevelDB log: blocks of 32 KiB, in which pieces of records have 7-byte headers."""
     wandb.teardown()  # The service writes in the background until then.
-    content, at, pieces, found = path.read_bytes(), 7, b"", []
+    content, at, pieces, parsed = path.read_bytes(), 7, b"", []
     while at + 7 <= len(content):
         if -at % 2**15 in range(1, 7):
             at += -at % 2**15
@@ -35,9 +35,9 @@ def records(path):
         _, size, kind = struct.unpack_from("<IHB", content, at)
         pieces, at = pieces + content[at + 7 : at + 7 + size], at + 7 + size
         if kind in (1, 4):
-            found.append(Record.FromString(pieces))
+            parsed.append(Record.FromString(pieces))
             pieces = b""
-    return found
+    return parsed
 
 
 def logged(path):
@@ -45,8 +45,9 @@ def logged(path):
     return {item.key or "/".join(item.nested_key): json.loads(item.value_json) for item in items}
 
 
+@pytest.mark.slow
 def test_each_job_is_one_run_and_a_configurations_folds_share_a_group(szdl):
-    szdl(f"train -m {QUICK} {SMALL_CNN} logger=auto cv.fold=0,1 output_dir=sweep")
+    szdl(f"train -m {QUICK} model=compact_cnn logger=auto cv.fold=0,1 output_dir=sweep")
     paths = sorted(Path("sweep").glob("*/wandb/offline-run-*/*.wandb"))
     runs = [next(record.run for record in records(path) if record.HasField("run")) for path in paths]
     assert (len({run.run_id for run in runs}), len({run.run_group for run in runs})) == (2, 1)
@@ -58,16 +59,20 @@ def test_each_job_is_one_run_and_a_configurations_folds_share_a_group(szdl):
 
 
 @pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.slow
 def test_no_name_is_sent_unless_asked(szdl, shared):
     write_cohort(Path("Smithson-lab"), [f"{['hc', 'sz'][n % 2]}/Smithson{n}.edf" for n in range(7)])
     data = "data=folder data.root=Smithson-lab data.exclude=[Smithson6] cv.folds=2"
-    szdl(f"train {L1} {data} logger.share_predictions={shared} output_dir=run")
+    szdl(f"train {QUICK_MODEL} {data} logger.share_predictions={shared} output_dir=run")
     wandb.teardown()
-    [home] = Path("run/wandb").glob("offline-run-*")
-    sent = [path.read_bytes() for path in [*home.glob("*.wandb"), *home.glob("files/**/*")] if path.is_file()]
+    [folder] = Path("run/wandb").glob("offline-run-*")
+    sent = [
+        path.read_bytes() for path in [*folder.glob("*.wandb"), *folder.glob("files/**/*")] if path.is_file()
+    ]
     assert any(b"Smithson" in content for content in sent) == shared
 
 
+@pytest.mark.slow
 def test_a_job_that_fails_is_finished_as_failed(szdl):
     szdl(f"train {QUICK} {SMALL_CNN} model.learning_rate=1e30 logger=wandb output_dir=run", fails=True)
     [path] = Path("run/wandb").glob("offline-run-*/*.wandb")
@@ -75,6 +80,7 @@ def test_a_job_that_fails_is_finished_as_failed(szdl):
 
 
 @pytest.mark.parametrize("hangs", [False, True])
+@pytest.mark.slow
 def test_trouble_is_a_warning_and_a_bounded_wait(szdl, monkeypatch, hangs):
     release = threading.Event()
 
@@ -84,7 +90,7 @@ def test_trouble_is_a_warning_and_a_bounded_wait(szdl, monkeypatch, hangs):
 
     monkeypatch.setattr(wandb, "init", broken)
     monkeypatch.setattr(tracking, "WAIT_SECONDS", 0.2)
-    text = szdl(f"train {QUICK} {L1} logger=wandb output_dir=run").err
+    text = szdl(f"train {QUICK} {QUICK_MODEL} logger=wandb output_dir=run").err
     release.set()
     assert ("W&B did not finish" if hangs else "W&B failed (no route)") in text
     assert Run("run").metrics["complete"]
@@ -92,7 +98,7 @@ def test_trouble_is_a_warning_and_a_bounded_wait(szdl, monkeypatch, hangs):
 
 def test_a_user_who_is_not_logged_in_gets_a_hint_and_no_prompt(szdl, monkeypatch):
     monkeypatch.delenv("WANDB_MODE")
-    assert "wandb login" in szdl(f"train {QUICK} {L1} logger=auto output_dir=run").err
+    assert "wandb login" in szdl(f"train {QUICK} {QUICK_MODEL} logger=auto output_dir=run").err
     assert not Path("run/wandb").exists()
     assert (
         tracking.Tracker(folder=Path("run"), group="g", config={}, name="wandb").settings["mode"] == "offline"

@@ -12,7 +12,7 @@ from contextlib import suppress
 KEY = "0123456789" * 4
 
 
-class StandIn(http.server.ThreadingHTTPServer):
+class MockServer(http.server.ThreadingHTTPServer):
     """``runs`` has what each run was opened with, and ``history`` its rows by their line numbers.
 
     It refuses the ids in ``deleted`` as W&B does, and takes ``delay`` seconds over a probe or an opening.

@@ -21,8 +21,8 @@ def test_the_descriptors_as_tensors_have_the_models_values(cohort, block, fmax):
     signals, steady = np.array(cohort.signals[:4]), Steady(sfreq=cohort.sfreq, fmax=fmax)
     signals[1] = 0
     records = descriptors.audible(descriptors.statistics(signals, steady, [block]))
-    found = described(torch.from_numpy(signals), steady, [block])
-    np.testing.assert_allclose(found, descriptors.describe(records, [block])[block], atol=1e-3)
+    result = described(torch.from_numpy(signals), steady, [block])
+    np.testing.assert_allclose(result, descriptors.describe(records, [block])[block], atol=1e-3)
 
 
 TARGETS = {
@@ -37,11 +37,12 @@ def first(explanation):
 
 
 @pytest.mark.parametrize("kind", TARGETS)
-def test_on_many_channels_one_gradient_finds_what_levelling_each_in_turn_does(kind, monkeypatch):
+@pytest.mark.slow
+def test_on_many_channels_one_gradient_finds_what_equalising_each_in_turn_does(kind, monkeypatch):
     labels, target = TARGETS[kind]
     cohort = planted(labels, 3 + 9 * labels / labels.max(), target)
     run = cross_validate(Invariant(blocks=["spectrum", "coupling", "lag"]), cohort, "run", Protocol(folds=2))
-    monkeypatch.setattr(explaining, "_MOST_CHANNELS_IN_TURN", 3)
+    monkeypatch.setattr(explaining, "_MAX_CHANNELS_FOR_EXACT", 3)
     quick, exact = explaining.explain(run, cohort), explaining.explain(run, cohort, exact=True)
     assert (quick["method"], exact["method"]) == ("one gradient", "in turn")
     assert first(quick) == first(exact) == ("Pz", "alpha")
@@ -50,26 +51,30 @@ def test_on_many_channels_one_gradient_finds_what_levelling_each_in_turn_does(ki
 
 
 @pytest.mark.parametrize("kind", ["several", "number"])
+@pytest.mark.slow
 def test_a_network_is_explained_whatever_its_target(kind):
     labels, target = TARGETS[kind]
     cohort = planted(labels, 30 * labels / labels.max(), target)
     model = model_of("model=compact_cnn trainer.max_epochs=15 model.batch_size=6 model.patience=null")
-    found = explaining.explain(cross_validate(model, cohort, "run", Protocol(folds=2)), cohort)
-    assert first(found) == ("Pz", "alpha")
+    result = explaining.explain(cross_validate(model, cohort, "run", Protocol(folds=2)), cohort)
+    assert first(result) == ("Pz", "alpha")
 
 
-def test_a_front_end_that_sees_channels_apart_is_spared_the_others_with_the_same_result(monkeypatch):
+@pytest.mark.slow
+def test_reusing_the_features_of_unchanged_channels_gives_the_same_result(monkeypatch):
     labels = np.arange(12) % 2
     cohort = planted(labels, 3 + 9 * labels, None)
     run = cross_validate(model_of("model=fusion classifier.tune=null"), cohort, "run", Protocol(folds=2))
     series, transform = [], LogSpectrum.transform
-    monkeypatch.setattr(LogSpectrum, "transform", lambda own, x: series.append(len(x)) or transform(own, x))
+    monkeypatch.setattr(
+        LogSpectrum, "transform", lambda frontend, x: series.append(len(x)) or transform(frontend, x)
+    )
 
     spliced = explaining.explain(run, cohort)
     channels, bands = np.shape(spliced["importance"])
     assert sum(series) == spliced["segments"] * channels * (1 + bands)
     monkeypatch.setattr(explaining, "channelwise", lambda *_: [])
-    monkeypatch.setattr(explaining, "_BATCH_SAMPLES", 1)
+    monkeypatch.setattr(explaining, "_PREDICTION_BATCH_SAMPLES", 1)
     np.testing.assert_allclose(
         spliced["importance"], explaining.explain(run, cohort)["importance"], atol=1e-6
     )

@@ -15,25 +15,29 @@ from szdl.data.preprocessing import Preprocessing
 from szdl.data.readers.base import ReadOptions
 from szdl.data.store import prepare
 from szdl.errors import SzdlError
-from szdl.evaluation.inference.new_recording import incoming
-from szdl.models.base import Needs
+from szdl.evaluation.inference.new_recording import prepare_new_recording
+from szdl.models.base import Requirements
 from szdl.specs import to_spec
 from tests.writers import simulated, write_any, write_edf
 
 NEW = simulated(7, seconds=20)
 
 
-def arrive(path, dataset=None, settings=None, **needs):
-    """As a run on that dataset would take it; no model need be fitted for that."""
+def prepare_file(path, dataset=None, settings=None, **needs):
+    """Prepare a file as a run on that dataset would, without fitting a model."""
     settings = settings or Preprocessing()
     cohort = prepare(dataset or Demo(subjects=2, seconds=5), settings)
     run = SimpleNamespace(
         record={"cohort": cohort.facts(), **to_spec({"dataset": cohort.dataset, "preprocessing": settings})},
         preprocessing=replace(settings, channels=cohort.channels, sfreq=cohort.sfreq),
-        model=SimpleNamespace(needs=lambda sfreq: Needs(**needs)),
+        model=SimpleNamespace(get_requirements=lambda sfreq: Requirements(**needs)),
         groups=cohort.groups,
     )
-    return incoming(run, Path(path), ReadOptions())
+    return prepare_new_recording(run, Path(path), ReadOptions())
+
+
+def list_codes(cohort):
+    return {notice.code for notice in cohort.notes}
 
 
 def raw_of(recording):
@@ -59,7 +63,7 @@ def test_the_offsets_of_a_dc_amplifier_do_not_reach_the_model():
     ]
     edfio.Bdf(signals).write("dc.bdf")
     centred = NEW.signal - NEW.signal.mean(1, keepdims=True)
-    np.testing.assert_allclose(arrive("dc.bdf").signals[1], centred[:, 640:1280], atol=0.01)
+    np.testing.assert_allclose(prepare_file("dc.bdf").signals[1], centred[:, 640:1280], atol=0.01)
 
 
 def test_marked_channels_and_spans_are_honoured():
@@ -67,27 +71,28 @@ def test_marked_channels_and_spans_are_honoured():
     raw.info["bads"] = ["C3"]
     raw.apply_function(lambda series: series + 1e-3 * np.sin(np.arange(len(series))), "C3")
     raw.set_annotations(mne.Annotations([6], [3], ["BAD_movement"])).save("a_raw.fif", verbose="error")
-    cohort = arrive("a_raw.fif")
+    cohort = prepare_file("a_raw.fif")
     assert cohort.table["onset"].to_list() == [0, 9, 14]
     assert cohort.signals[:, cohort.channels.index("C3")].std() < 30
-    assert all(words in " ".join(cohort.notes) for words in ["C3", "rebuilt", "BAD_movement"])
+    assert all(words in " ".join(cohort.notes) for words in ["C3", "BAD_movement"])
+    assert {"channels_interpolated", "signal_excluded"} <= list_codes(cohort)
 
 
 def test_trials_are_aligned_with_the_runs():
     for index, name in enumerate(["hc/a-epo.fif", "sz/b-epo.fif"]):
         write_trials(f"lab/{name}", simulated(index), -0.25, 1)
-    cohort = arrive(write_trials("wide-epo.fif", NEW, -0.5, 2), Folder("lab"))
+    cohort = prepare_file(write_trials("wide-epo.fif", NEW, -0.5, 2), Folder("lab"))
     assert (cohort.event_start, cohort.notes) == (-0.25, [])
     np.testing.assert_allclose(cohort.signals[0], NEW.signal[:, 224:352], atol=1e-3)
-    assert (
-        "cut continuously"
-        in arrive(write_edf(Path("a.edf"), NEW.signal, NEW.channels), Folder("lab")).notes[0]
-    )
-    with pytest.raises(SzdlError, match=r"wide-epo\.fif has trials of 2 s, less than one segment of 5 s"):
-        arrive("wide-epo.fif")
+    continuous = prepare_file(write_edf(Path("a.edf"), NEW.signal, NEW.channels), Folder("lab"))
+    assert continuous.notes[0].code == "not_event_locked"
+    with pytest.raises(
+        SzdlError, match=r"wide-epo\.fif has trials of 2 s, which is less than one segment of 5 s"
+    ):
+        prepare_file("wide-epo.fif")
 
 
-def test_what_was_stated_of_the_training_files_stands_in_only_where_a_file_is_silent():
+def test_the_training_files_settings_apply_only_where_a_file_states_none():
     for index, name in enumerate(["hc/a.npy", "sz/b.npy"]):
         write_any(Path("lab", name), simulated(index).signal * 1e-3, [])
     dataset = Folder("lab", rate=128, unit="mV", columns=NEW.channels)
@@ -97,17 +102,17 @@ def test_what_was_stated_of_the_training_files_stands_in_only_where_a_file_is_si
         write_edf(Path("blank.edf"), NEW.signal * 1e-3, NEW.channels, unit=""),
     ]
     for path in files:
-        cohort = arrive(path, dataset)
+        cohort = prepare_file(path, dataset)
         np.testing.assert_allclose(cohort.signals[0], NEW.signal[:, :640], atol=0.05)
-        assert ("of the training files" in " ".join(cohort.notes)) == (path.stem != "right")
+        assert bool({"assumed_read_options", "assumed_unit"} & list_codes(cohort)) == (path.stem != "right")
 
 
 def test_a_model_may_need_no_montage_and_no_unit():
     other = simulated(7, montage=["Fp1", "Fp2", "Pz"], effect_channels=[], gain=1e-3)
     path = write_edf(Path("other.edf"), other.signal, other.channels)
-    cohort = arrive(path, montage=False, unit=False)
+    cohort = prepare_file(path, montage=False, unit=False)
     assert cohort.channels == ["Fp1", "Fp2", "Pz"]
-    assert "amplitude" not in " ".join(cohort.notes)
-    assert "--unit mV" in " ".join(arrive(path, montage=False).notes)
+    assert "implausible_amplitude" not in list_codes(cohort)
+    assert "--unit mV" in " ".join(prepare_file(path, montage=False).notes)
     with pytest.raises(SzdlError, match="need 200 Hz"):
-        arrive(path, montage=False, sfreq=200)
+        prepare_file(path, montage=False, sfreq=200)

@@ -1,0 +1,14 @@
+import pytest
+
+
+@pytest.fixture
+def without_reports(monkeypatch):
+    """Writing a report takes longer than training these small runs."""
+    monkeypatch.setattr("szdl.reporting.report.write_report", lambda run: None)
+
+
+@pytest.fixture
+def without_figures(monkeypatch):
+    """For tests of a report's text. Rendering the figures takes most of a report's time."""
+    monkeypatch.setattr("szdl.reporting.figures.render_png", lambda figure: b"")
+    monkeypatch.setattr("szdl.reporting.report.draw_cached", lambda *arguments: "")
