@@ -1,3 +1,4 @@
+# The top of every configuration. Each entry of defaults chooses a file from the folder of that name.
 defaults:
   - _self_
   - data: demo
@@ -12,24 +13,24 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-seed: 0
-fmax: 45 # Hz; the top of the band for the image models, compact_cnn, tangent_logreg, fusion and auto
-output_dir: null # null: runs/<data>-<model>-<cv>-<digest of the settings>
-calibration: null # or sigmoid, fitted on inner subjects
-start_from: null # an earlier run's folder, whose weights the network starts from
-start_overlap: refuse # or allow test subjects that it was trained on, which marks the run as leaking
+seed: 0 # seeds the splits and the models
+fmax: 45 # the highest frequency in Hz, for the image models, compact_cnn, tangent_logreg, fusion and auto
+output_dir: null # the run's folder; null: runs/<data>-<model>-<cv>-<digest of the settings>
+calibration: null # sigmoid calibrates the probabilities by cross-validation within the training subjects
+start_from: null # the folder of an earlier run, whose weights initialise the network
+start_overlap: refuse # allow accepts test subjects whom that run was trained on, and marks this run as leaking
 
 design:
-  together: [] # columns; subjects who share a value are never on both sides of a split
-  families: true # do the same for columns such as family_id and pair
+  together: [] # columns of the table; subjects with the same value always share a fold
+  families: true # also keep subjects together by columns such as family_id and pair
   site: auto # the column that names each subject's site; null ignores sites
-  adjust: [] # columns; the headline compares subjects who are alike in them
-  groups: null # the groups to tell apart, such as [C,A,F]
-  target: null # a column of numbers to predict
-  namesakes: auto # one name in two cohorts: the same person, a different one, or as the signals suggest
+  adjust: [] # covariates, such as [age]; the primary metric compares subjects with similar values
+  groups: null # the groups to classify, such as [C,A,F]; null: controls and patients
+  target: null # a numeric column to predict by regression
+  namesakes: auto # whether subjects with the same ID in two cohorts are one person: same, different, or auto (by signal)
 
 hydra:
-  # szdl writes the run's folder itself, so Hydra gets none of its own.
+  # szdl writes the run's folder itself, so Hydra needs no output folder.
   output_subdir: null
   run:
     dir: .
@@ -44,11 +45,15 @@ hydra:
     template: |
       usage: szdl train [-m] [--config-dir DIR] [--cfg job] [key=value ...]
 
-      Cross-validate a model. With -m, lists (model=a,b) and ranges ('cv.fold=range(10)') make a sweep.
+      Train and cross-validate a model, for example: szdl train model=spwvd_cnn data=moscow cv.folds=5
 
-      == Choices (group=option) ==
+      -m                run a sweep, with one job for each value of a list (model=a,b) or range ('cv.fold=range(10)')
+      --config-dir DIR  also look for config files in DIR
+      --cfg job         print the configuration and stop
+
+      == Config groups (choose an option with group=option) ==
 
       $APP_CONFIG_GROUPS
-      == Settings (key.subkey=value) ==
+      == Settings (change one with key.subkey=value) ==
 
       $CONFIG

@@ -1,3 +1,5 @@
+"""Makes ``python -m szdl`` the same as the ``szdl`` command."""
+
 import sys
 
 from szdl.cli.main import main

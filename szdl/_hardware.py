@@ -1,6 +1,6 @@
-"""NVIDIA's GPUs as their driver reports them, and the build of torch that fits them.
+"""Asks NVIDIA's driver which GPUs there are, and chooses the build of torch that supports them.
 
-The installer reads this before anything is installed, so it uses the standard library alone.
+scripts/install.py runs this file before anything is installed, so it may use only the standard library.
 """
 
 import os
@@ -9,14 +9,22 @@ import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-# The least driver, and the least and greatest compute capability, of each build of torch 2.14.
+# For each build of torch 2.14: the oldest driver, and the lowest and highest compute capability.
 BUILDS = {"cu130": (580, 7.5, 12.9), "cu126": (525, 5.0, 9.0)}
 DEFAULT_BUILD = "cu130"
 
 
 @dataclass(frozen=True)
 class Gpu:
-    """``capability`` is None where the driver is too old to tell it."""
+    """A GPU as nvidia-smi reports it.
+
+    Attributes:
+        index: Its number in nvidia-smi.
+        uuid: Its unique ID, which ``CUDA_VISIBLE_DEVICES`` also accepts.
+        name: The name of its model.
+        driver: The major version of the driver.
+        capability: Its compute capability, or None if the driver is too old to report that.
+    """
 
     index: int
     uuid: str
@@ -24,92 +32,124 @@ class Gpu:
     driver: int
     capability: float | None
 
-    def fits(self, build: str) -> bool:
+    def is_supported_by(self, build: str) -> bool:
+        """Tell whether a build of torch, such as ``cu126``, can use this GPU."""
         if build not in BUILDS:
             return False
-        driver, least, most = BUILDS[build]
-        return self.driver >= driver and least <= (self.capability or 0) <= most
+        min_driver, min_capability, max_capability = BUILDS[build]
+        return self.driver >= min_driver and min_capability <= (self.capability or 0) <= max_capability
 
     def __str__(self) -> str:
         capability = f", compute capability {self.capability}" if self.capability else ""
         return f"GPU {self.index} ({self.name}, driver {self.driver}{capability})"
 
 
-def installed_gpus() -> list[Gpu]:
+def list_installed_gpus() -> list[Gpu]:
+    """List the machine's NVIDIA GPUs. The list is empty if nvidia-smi is missing or fails."""
     gpus = []
     fields = "index,uuid,name,driver_version"
-    for row in _query(f"{fields},compute_cap") or _query(fields):
+    # An old driver rejects the query for the compute capability.
+    for row in _query_nvidia_smi(f"{fields},compute_cap") or _query_nvidia_smi(fields):
         try:
-            capability = float(row[4]) if row[4:] and row[4][:1].isdigit() else None
+            has_capability = len(row) > 4 and row[4][:1].isdigit()
+            capability = float(row[4]) if has_capability else None
             gpus.append(Gpu(int(row[0]), row[1], row[2], int(row[3].split(".")[0]), capability))
         except (ValueError, IndexError):  # nvidia-smi prints its warnings among the rows.
             continue
     return gpus
 
 
-def visible_gpus() -> list[Gpu]:
-    """Those that ``CUDA_VISIBLE_DEVICES`` leaves."""
-    names = visible_names()
-    if names is None:
-        return installed_gpus()
+def list_visible_gpus() -> list[Gpu]:
+    """List the GPUs that ``CUDA_VISIBLE_DEVICES`` does not hide."""
+    devices = parse_visible_devices()
+    if devices is None:
+        return list_installed_gpus()
+    if not devices:
+        return []
     return [
         gpu
-        for gpu in (installed_gpus() if names else [])
-        if any(name == str(gpu.index) or gpu.uuid.startswith(name) for name in names)
+        for gpu in list_installed_gpus()
+        if any(device == str(gpu.index) or gpu.uuid.startswith(device) for device in devices)
     ]
 
 
-def visible_names() -> list[str] | None:
-    """The entries of ``CUDA_VISIBLE_DEVICES``, or None if it is not set."""
+def parse_visible_devices() -> list[str] | None:
+    """Return the indices or UUIDs in ``CUDA_VISIBLE_DEVICES``, or None if it is not set."""
     setting = os.environ.get("CUDA_VISIBLE_DEVICES")
     if setting is None:
         return None
-    return [name.strip() for name in setting.split(",") if name.strip() not in ("", "-1", "NoDevFiles")]
+    devices = [device.strip() for device in setting.split(",")]
+    return [device for device in devices if device not in ("", "-1", "NoDevFiles")]
 
 
-def fitting_build(gpus: Sequence[Gpu]) -> str | None:
-    """The build that can use most of them; None if none can use any.
+def choose_torch_build(gpus: Sequence[Gpu]) -> str | None:
+    """Choose the build of torch to install.
 
-    Without a GPU it is the default, since a cluster's login node installs for nodes that have one.
+    Args:
+        gpus: The machine's GPUs.
+
+    Returns:
+        The build that supports most of them, or None if no build supports any. Without a GPU it is the
+        default build, because a cluster's login node installs for compute nodes that have one.
     """
-    best = max(BUILDS, key=lambda build: sum(gpu.fits(build) for gpu in gpus))
-    return best if not gpus or any(gpu.fits(best) for gpu in gpus) else None
+    best = max(BUILDS, key=lambda build: sum(gpu.is_supported_by(build) for gpu in gpus))
+    return best if not gpus or any(gpu.is_supported_by(best) for gpu in gpus) else None
 
 
-def remedy(gpu: Gpu, installed: str) -> str:
-    """What makes torch use a GPU that the ``installed`` build cannot."""
-    build = fitting_build([gpu])
+def suggest_gpu_fix(gpu: Gpu, installed: str) -> str:
+    """Say how to make torch use a GPU.
+
+    Args:
+        gpu: A GPU that torch cannot use.
+        installed: The build of torch that is installed, such as ``cu130`` or ``cpu``.
+
+    Returns:
+        One sentence of advice.
+    """
+    build = choose_torch_build([gpu])
     if build is None:
-        drivers = [
-            driver for driver, least, most in BUILDS.values() if least <= (gpu.capability or 7) <= most
+        required_drivers = [
+            min_driver
+            for min_driver, min_capability, max_capability in BUILDS.values()
+            if min_capability <= (gpu.capability or 7) <= max_capability
         ]
-        if not drivers:
+        if not required_drivers:
             return "No build of torch 2.14 supports it."
-        return f"Update NVIDIA's driver to {min(drivers)} or later, then run {set_up_command()}."
+        driver = min(required_drivers)
+        return f"Update NVIDIA's driver to {driver} or later, then run {format_install_command()}."
     if build == installed:
-        return (
-            "This build of torch should fit it, so check the driver with nvidia-smi, or restart the machine."
-        )
+        return "This build of torch should support it, so check the driver with nvidia-smi, or reboot."
     return (
-        f"Install torch's {build} build with {set_up_command(build)} "
+        f"Install torch's {build} build with {format_install_command(build)} "
         f"(in an environment of your own: uv pip install --torch-backend {build} --reinstall "
         "torch torchvision torchaudio)."
     )
 
 
-def set_up_command(build: str | None = None) -> str:
-    """What installs szdl on this system; on Windows, in PowerShell."""
+def format_install_command(build: str | None = None) -> str:
+    """Write the command that installs szdl on this system.
+
+    Args:
+        build: The build of torch to ask for. By default the installer chooses.
+
+    Returns:
+        A command for a POSIX shell, or for PowerShell on Windows.
+    """
     if sys.platform == "win32":
         return (f"$env:SZDL_TORCH='{build}'; " if build else "") + "python scripts/install.py"
     return (f"SZDL_TORCH={build} " if build else "") + "scripts/run.sh"
 
 
-def _query(fields: str) -> list[list[str]]:
+def _query_nvidia_smi(fields: str) -> list[list[str]]:
+    """Return the values of some comma-separated fields for each GPU, or nothing if the query fails."""
     command = ["nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader"]
     try:
-        done = subprocess.run(
+        process = subprocess.run(
             command, capture_output=True, text=True, errors="replace", timeout=20, check=True
         )
     except (OSError, subprocess.SubprocessError):
         return []
-    return [[cell.strip() for cell in line.split(",")] for line in done.stdout.splitlines()]
+    return [[cell.strip() for cell in line.split(",")] for line in process.stdout.splitlines()]
+
+
+installed_gpus, fitting_build, remedy = list_installed_gpus, choose_torch_build, suggest_gpu_fix

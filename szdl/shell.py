@@ -1,4 +1,4 @@
-"""Commands and output as the user's shell takes them, on Windows too."""
+"""Quotes and splits commands, and protects output, for the user's shell on Linux, macOS or Windows."""
 
 import io
 import shlex
@@ -7,22 +7,40 @@ import sys
 from collections.abc import Iterable
 
 
-def command_line(words: Iterable[str]) -> str:
-    """A command to paste. Windows' cmd knows no single quotes."""
-    return subprocess.list2cmdline(words) if sys.platform == "win32" else shlex.join(words)
+def format_command(arguments: Iterable[str]) -> str:
+    """Join arguments into a command that the user can paste.
+
+    Args:
+        arguments: The arguments, unquoted.
+
+    Returns:
+        The command. On Windows it has double quotes, because cmd does not understand single ones.
+    """
+    return subprocess.list2cmdline(arguments) if sys.platform == "win32" else shlex.join(arguments)
 
 
-def split_words(text: str) -> list[str]:
-    """As a shell would, but on Windows a backslash is part of a path."""
-    words = shlex.shlex(text, posix=True)
-    words.whitespace_split, words.commenters = True, ""
+def split_command(text: str) -> list[str]:
+    """Split text into arguments as a shell would. On Windows, a backslash is kept as part of a path.
+
+    Args:
+        text: The text. An unclosed quote raises ``ValueError``.
+
+    Returns:
+        The arguments, without their quotes.
+    """
+    lexer = shlex.shlex(text, posix=True)
+    lexer.whitespace_split = True
+    lexer.commenters = ""
     if sys.platform == "win32":
-        words.escape = ""
-    return list(words)
+        lexer.escape = ""
+    return list(lexer)
 
 
-def write_any_name() -> None:
-    """Output that Windows sends to a file has a code page, which lacks most of the world's letters."""
+def escape_unencodable_output() -> None:
+    """Print an escape sequence, instead of failing, for a character that the output's encoding lacks.
+
+    On Windows, output that is redirected to a file uses a code page, which lacks most alphabets.
+    """
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper) and stream.encoding.lower() not in ("utf-8", "utf8"):
             stream.reconfigure(errors="backslashreplace")

@@ -1,3 +1,4 @@
+# One stratified split into training and test subjects.
 defaults:
   - /parts/protocol@_here_
   - _self_

@@ -1,3 +1,4 @@
+# Leave-one-subject-out cross-validation.
 defaults:
   - /parts/protocol@_here_
   - _self_

@@ -1,3 +1,4 @@
+# Simulated EEG, for trying szdl without any files.
 defaults:
   - /parts/preprocessing@_here_
   - _self_

@@ -1,12 +1,13 @@
+# The Warsaw cohort: resting-state EEG of 14 patients and 14 controls.
 defaults:
   - /parts/preprocessing@_here_
   - _self_
 
 name: warsaw
 _target_: szdl.data.cohorts.warsaw.Warsaw
-root: null
+root: null # a local copy of the files; null: download them
 url: https://repod.icm.edu.pl/api/access/datafile
-verify: true
-keep_constant: true # the zeros that pad most files stay, as in the papers
+verify: true # compare the files with their published checksums
+keep_constant: true # keep the zeros that pad most files, as the papers do
 segment_seconds: 25
-labels: null # a table with the column of design.target, if none lies beside the files
+labels: null # a table with the column design.target, if there is none next to the files

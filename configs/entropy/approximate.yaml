@@ -1,3 +1,3 @@
 _target_: szdl.frontends.ApproximateEntropy
 m: 2
-r: 0.001 # the thesis's value; 0.2 is the usual one
+r: 0.001 # the value in Yadav's thesis; 0.2 is more common

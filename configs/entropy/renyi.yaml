@@ -1,3 +1,3 @@
 _target_: szdl.frontends.RenyiEntropy
 order: 2
-bins: null # as many as there are samples
+bins: null # null: as many bins as there are samples

@@ -1,3 +1,4 @@
+# Fits four feature models, and combines them or selects one by cross-validation within the training subjects.
 defaults:
   - /parts/candidate@candidates.fusion
   - /parts/candidate@candidates.covariance
@@ -7,8 +8,8 @@ defaults:
   - _self_
 
 name: auto
-_target_: szdl.models.auto.Auto
-combine: stack # or best
+_target_: szdl.models.families.auto.Auto
+combine: stack # stack combines the candidates; best selects one
 inner_folds: 5
 candidates:
   covariance:

@@ -1,4 +1,5 @@
-_target_: szdl.models.forest.BandForest
+# The baseline: a random forest on band powers.
+_target_: szdl.models.families.forest.BandForest
 name: band_forest
 fmax: ${fmax}
 trees: 200

@@ -7,4 +7,4 @@ model:
   name: biot
   network:
     architecture: BIOT
-    weights: braindecode/biot-pretrained-six-datasets-18chs # or a folder
+    weights: braindecode/biot-pretrained-six-datasets-18chs # a Hugging Face name, or a local folder

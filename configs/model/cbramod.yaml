@@ -7,4 +7,4 @@ model:
   name: cbramod
   network:
     architecture: CBraMod
-    weights: braindecode/cbramod-pretrained # or a folder
+    weights: braindecode/cbramod-pretrained # a Hugging Face name, or a local folder

@@ -13,5 +13,5 @@ model:
   batch_size: 32
   network:
     _target_: szdl.models.networks.braindecode.Braindecode
-    architecture: EEGNet # or any other name in braindecode.models
+    architecture: EEGNet # or any other model in braindecode.models
     options: {}

@@ -11,7 +11,7 @@ model:
   network:
     n_filters: 4
     features:
-      # Smooth matching compares all pairs, so it runs on short windows of fewer modes.
+      # The differentiable entropy compares all pairs of samples, so it uses short windows and fewer modes.
       _target_: szdl.frontends.MultiscaleEntropy
       direction: coarse_to_fine
       window: 32

@@ -1,5 +1,6 @@
 # @package _global_
-# Before training, its features are those of entropy_subspace_knn. Only their gradient is smooth.
+# A network whose features equal those of entropy_subspace_knn before training.
+# The forward pass is exact, and the gradient is that of a smooth approximation.
 defaults:
   - /parts/feature_net@model
   - _self_
@@ -12,7 +13,7 @@ model:
   name: entropy_net_exact
   network:
     learn_filters: true
-    features: # The thesis's size, which is for a GPU.
+    features: # as large as in Yadav's thesis, which needs a GPU
       _target_: szdl.frontends.MultiscaleEntropy
       direction: coarse_to_fine
       window: null

@@ -1,5 +1,5 @@
-_target_: szdl.models.invariant.Invariant
+_target_: szdl.models.families.invariant.Invariant
 name: ${if:${.per_site},invariant_per_site,invariant}
 fmax: ${fmax}
 blocks: [spectrum, coupling, lag, comodulation, patterns]
-per_site: false # true: standardise each site by its own recordings, without their labels
+per_site: false # true standardises the features within each site, without using its labels

@@ -3,4 +3,4 @@ defaults:
   - _self_
 
 name: ${if:${.per_site},invariant_balanced_per_site,invariant_balanced}
-balance_sites: true # each site's groups weigh alike in training, so that telling sites apart gains nothing
+balance_sites: true # weight the groups equally within each site, so that recognising the site does not help

@@ -1,5 +1,6 @@
 # @package _global_
-# Before training, its features are those of l1_subspace_knn. Only their gradient is smooth.
+# A network whose features equal those of l1_subspace_knn before training.
+# The forward pass is exact, and the gradient is that of a smooth approximation.
 defaults:
   - /parts/feature_net@model
   - _self_

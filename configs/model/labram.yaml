@@ -7,4 +7,4 @@ model:
   name: labram
   network:
     architecture: Labram
-    weights: braindecode/labram-pretrained # or a folder
+    weights: braindecode/labram-pretrained # a Hugging Face name, or a local folder

@@ -12,7 +12,7 @@ model:
     n_filters: 4
     log: true
     features:
-      # The paper's three circles on images of 129 rows cost some fifty times as much.
+      # Smaller than in Koh et al.'s paper, whose three circles on images of 129 rows cost about 50 times as much.
       _target_: szdl.frontends.SpectrogramLCP
       window: 10
       n_fft: 20

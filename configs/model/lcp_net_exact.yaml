@@ -1,5 +1,6 @@
 # @package _global_
-# Before training, its features are those of lcp_knn. Only their gradient is smooth.
+# A network whose features equal those of lcp_knn before training.
+# The forward pass is exact, and the gradient is that of a smooth approximation.
 defaults:
   - /parts/feature_net@model
   - _self_
@@ -12,7 +13,7 @@ model:
   network:
     learn_filters: true
     log: true
-    features: # The paper's size, which is for a GPU.
+    features: # as large as in Koh et al.'s paper, which needs a GPU
       _target_: szdl.frontends.SpectrogramLCP
       window: 10
       n_fft: 256

@@ -1,6 +1,6 @@
-_target_: szdl.models.invariant.Invariant
+_target_: szdl.models.families.invariant.Invariant
 name: ${if:${.per_site},portable_per_site,portable}
 fmax: ${fmax}
 blocks: [mean_spectrum]
-any_montage: true # each cohort, and each new file, keeps its own channels
-per_site: false # true: standardise each site by its own recordings, without their labels
+any_montage: true # cohorts and new files may have different channels
+per_site: false # true standardises the features within each site, without using its labels

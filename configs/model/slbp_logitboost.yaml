@@ -11,6 +11,6 @@ model:
     slbp:
       _target_: szdl.frontends.SLBP
       neighbours: 4
-      tolerance: 0.005 # in deviations; below Moscow's quantisation step, so its counts are the paper's
+      tolerance: 0.005 # in standard deviations; smaller than Moscow's quantisation step, so the counts there are the paper's
   selection:
     method: cfs

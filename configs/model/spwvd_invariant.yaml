@@ -9,5 +9,5 @@ model:
     transform:
       _target_: szdl.frontends.SPWVD
       fmin: 1
-      time_window: 101 # samples at 100 Hz
+      time_window: 101 # in samples at 100 Hz
       lag_window: 101

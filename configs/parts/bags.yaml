@@ -1,15 +1,15 @@
 # @package _global_
-# What the invariant time-frequency networks share; see szdl.models.families.bags.BagNetwork.
+# The settings of the invariant time-frequency networks; see szdl.models.families.bags.BagNetwork.
 trainer:
   max_epochs: 40
   precision: 32-true
 model:
-  _target_: szdl.models.bags.BagNetwork
+  _target_: szdl.models.families.bags.BagNetwork
   bag_seconds: 30
   learning_rate: 0.01
   weight_decay: 0.05
   label_smoothing: 0.1
-  batch_size: 16 # subjects
+  batch_size: 16 # in subjects
   frontend:
     _target_: szdl.frontends.bag_images.BagImages
     fmax: ${fmax}

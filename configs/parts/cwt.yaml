@@ -1,3 +1,4 @@
+# Scalograms from the continuous wavelet transform (CWT).
 defaults:
   - image@_here_
   - _self_

@@ -1,5 +1,5 @@
 # @package _global_
-# What every pretrained EEG encoder shares; see szdl.models.families.pretrained.Pretrained.
+# The settings of every pretrained EEG encoder; see szdl.models.families.pretrained.Pretrained.
 defaults:
   - /parts/neural@model
   - _self_
@@ -9,7 +9,7 @@ trainer:
   precision: 32-true
 model:
   _target_: szdl.models.families.pretrained.Pretrained
-  frozen: true # false fine-tunes the whole encoder, at learning_rate
+  frozen: true # true trains only the last layer; false fine-tunes the encoder, at learning_rate
   head_learning_rate: 1.0e-3
   weight_decay: 0.05
   schedule: cosine

@@ -1,10 +1,10 @@
-# What every feature model shares; see szdl.models.families.features.FeatureModel.
-_target_: szdl.models.features.FeatureModel
+# The settings of every model that fits a classifier to fixed features; see szdl.models.families.features.FeatureModel.
+_target_: szdl.models.families.features.FeatureModel
 classifier: ${classifier}
-pool: false # true: one row for each recording
+pool: false # true pools the features of a recording's segments into one row
 selection:
-  _target_: szdl.models.selection.Selection
-  method: null # ttest, anova, kruskal or cfs
+  _target_: szdl.models.estimators.selection.Selection
+  method: null # feature selection: ttest, anova, kruskal or cfs
   k: null
   alpha: 0.05
-  subjects: train
+  subjects: train # select on the training subjects; all also uses the test subjects, which leaks

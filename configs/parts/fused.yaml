@@ -1,3 +1,4 @@
+# The three sets of features of model=fusion and model=auto.
 covariance:
   _target_: szdl.frontends.BandCovariance
   fmax: ${fmax}

@@ -1,3 +1,4 @@
+# Turns the output of a time-frequency transform into images for a CNN.
 frontend:
   _target_: szdl.frontends.Image
   size: 227

@@ -1,22 +1,23 @@
-# What every network shares; see szdl.models.families.neural.NeuralModel. The values are Khare et al.'s recipe.
-_target_: szdl.models.neural.NeuralModel
+# The settings of every neural network; see szdl.models.families.neural.NeuralModel.
+# The values are those of Khare et al. (2021).
+_target_: szdl.models.families.neural.NeuralModel
 learning_rate: 1.0e-4
 weight_decay: 0
 schedule: constant
 batch_size: 50
 class_weights: false
-patience: null # epochs without progress on inner subjects
+patience: null # stop early after this many epochs without improvement on the validation subjects
 validation_fraction: 0.2
 compile: false
 label_smoothing: 0
-optimizer: null # AdamW; or such as {_target_: torch.optim.SGD, momentum: 0.9}
-scheduler: null # in place of schedule, such as {_target_: torch.optim.lr_scheduler.StepLR, step_size: 2}
-loss: null # cross-entropy; or such as {_target_: torch.nn.MultiMarginLoss}
+optimizer: null # null: AdamW; or for example {_target_: torch.optim.SGD, momentum: 0.9}
+scheduler: null # replaces schedule, for example {_target_: torch.optim.lr_scheduler.StepLR, step_size: 2}
+loss: null # null: cross-entropy; or for example {_target_: torch.nn.MultiMarginLoss}
 augmentation:
   _target_: szdl.data.augmentation.Augmentation
   time_shift: 0
   channel_dropout: 0
   time_mask: 0
   frequency_mask: 0
-  stripes: null # a number: that many of each mask, drawn for each channel by torchaudio
+  stripes: null # the number of masks of each kind, which torchaudio then draws for each channel
 trainer: ${trainer}

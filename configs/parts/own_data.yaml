@@ -1,13 +1,13 @@
-# What folder and bids share; see szdl.data.cohorts.folder.Folder.
-root: ???
-labels: null
-subject_column: null
-label_column: null
-controls: []
-patients: []
-ignore_groups: []
-exclude: []
-unit: null
-encoding: null
-date_order: null # dmy, mdy or ymd, where the table's dates do not show it
-keep_constant: false # count padding, when every channel stands still, as signal
+# The settings that data=folder and data=bids share; see szdl.data.cohorts.folder.Folder.
+root: ??? # the folder of the recordings
+labels: null # the table of diagnoses; null: szdl looks for one
+subject_column: null # the table's column of subject IDs
+label_column: null # the table's column of diagnoses
+controls: [] # the diagnoses or folder names that mean a control
+patients: [] # the diagnoses or folder names that mean a patient
+ignore_groups: [] # the groups to exclude
+exclude: [] # the subjects or files to exclude
+unit: null # V, mV or uV, if the files state none or a wrong one
+encoding: null # the character encoding of text files that are not Unicode
+date_order: null # dmy, mdy or ymd, if the table's dates are ambiguous
+keep_constant: false # true keeps periods in which every channel is constant; false excludes them as padding

@@ -1,3 +1,4 @@
+# Images of the smoothed pseudo Wigner-Ville distribution (SPWVD).
 defaults:
   - image@_here_
   - _self_
@@ -10,5 +11,5 @@ frontend:
     lag_window: 31
     fmin: 0
     fmax: ${fmax}
-    n_freqs: 64 # 16 distinct lags resolve no more; the image is resized afterwards
+    n_freqs: 64 # 16 distinct lags give no finer resolution; the image is resized afterwards
     n_times: 227

@@ -1,3 +1,4 @@
+# Spectrograms from the short-time Fourier transform (STFT).
 defaults:
   - image@_here_
   - _self_

@@ -1,4 +1,4 @@
-# One process for each GPU of this machine. On a CPU, add trainer.devices=2.
+# Distributed data parallel training, with one process for each GPU of this machine. On a CPU, add trainer.devices=2.
 defaults:
   - default
   - _self_

@@ -2,5 +2,5 @@
 max_epochs: 7
 accelerator: auto
 devices: 1
-precision: auto # bf16-mixed where the hardware has it, else 32-true
+precision: auto # auto: bf16-mixed if the hardware supports it, or else 32-true
 deterministic: warn

@@ -1,1 +1,1 @@
-"""The command line: the only layer that knows Hydra."""
+"""The ``szdl`` command. ``arguments`` defines its subcommands, and ``main`` dispatches to them."""

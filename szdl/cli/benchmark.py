@@ -1,19 +1,16 @@
-"""``szdl benchmark``: models by cohorts. Each cell is an ordinary run, so the command resumes."""
+"""Implements ``szdl benchmark``. Each model on each cohort is an ordinary run, so the command resumes."""
 
-import logging
 from argparse import Namespace
 from pathlib import Path
 
 from szdl.about import DISCLAIMER
-from szdl.cli.output import say, show, warn
+from szdl.cli.output import echo, show_table, warn
 from szdl.errors import SzdlError, format_list, raise_all
-from szdl.shell import split_words
+from szdl.jobs.overrides import Overrides
+from szdl.notices import Notice, notify
+from szdl.shell import split_command
 
-__all__: list[str] = []
-
-log = logging.getLogger(__name__)
-
-# The slow models get one repeat, and the images are cut down for a CPU.
+# The slow models get one repeat, and the CNN gets images that are small enough for a CPU.
 DEFAULT_MODELS = [
     "band_forest",
     "invariant",
@@ -29,113 +26,135 @@ DEFAULT_MODELS = [
     "lcp_knn cv.repeats=1",
     "spwvd_cnn model.frontend.size=64 model.frontend.transform.n_times=64 cv.repeats=1",
 ]
-_ADHD_COLUMNS = "[Fp1,Fp2,F3,F4,C3,C4,P3,P4,O1,O2,F7,F8,T7,T8,P7,P8,Fz,Cz,Pz]"
-_PUBLIC = {
+_ADHD_CHANNELS = "[Fp1,Fp2,F3,F4,C3,C4,P3,P4,O1,O2,F7,F8,T7,T8,P7,P8,Fz,Cz,Pz]"
+_PUBLIC_COHORTS = {
     "moscow": ["data=moscow"],
     "semmelweis": ["data=semmelweis"],
-    "adhd": ["data=folder", "data.rate=128", f"data.columns={_ADHD_COLUMNS}"],
+    "adhd": ["data=folder", "data.rate=128", f"data.columns={_ADHD_CHANNELS}"],
 }
-_SITES = ["moscow", "semmelweis"]
-_EVERY_RUN = ["cv.repeats=3", "logger=none"]
+# szdl can download these two, and they are also the default of --transfer.
+_DEFAULT_COHORTS = ["moscow", "semmelweis"]
+_COMMON_OVERRIDES = ["cv.repeats=3", "logger=none"]
 
-Overrides = list[str]
 
+def run_benchmark(options: Namespace) -> int:
+    """Score the models on the cohorts, print the tables, and return the exit code."""
+    cohorts = _parse_cohorts(options)
+    pairs = _parse_transfers(options.transfer, cohorts)
+    models = dict(map(_parse_model, options.models or DEFAULT_MODELS))
+    baseline = None
+    if options.baseline != "none":  # The baseline is the first row, and is added if it is missing.
+        baseline, baseline_overrides = _parse_model(options.baseline)
+        models = {baseline: baseline_overrides} | models
+    _require_overrides(options.set, "--set")
+    output_dir = Path(options.output).expanduser()
+    from szdl.jobs.benchmark import benchmark_models  # It loads polars, which a typo need not wait for.
 
-def command(options: Namespace) -> int:
-    cohorts = _cohorts(options)
-    pairs = _pairs(options.transfer, cohorts)
-    models, baseline = _models(options.models or DEFAULT_MODELS, options.baseline)
-    common = [*_EVERY_RUN, *_assignments(options.set, "--set")]
-    home = Path(options.output).expanduser()
-    from szdl.jobs.benchmark import benchmark
-
-    tables, warnings, problems = benchmark(
-        models, cohorts, pairs, common, baseline, home, train=not options.no_train
+    common = [*_COMMON_OVERRIDES, *options.set]
+    tables, warnings, failures = benchmark_models(
+        models, cohorts, pairs, common, baseline, output_dir, train=not options.no_train
     )
-    for own in tables:
-        show(own)
+    for table in tables:
+        show_table(table)
     for warning in warnings:
         warn(warning)
     if tables:
-        say(DISCLAIMER)
-        say(f"The tables are in {home / 'results.md'} and results.json, beside each run's folder.", "bold")
-    raise_all(problems)
+        echo(DISCLAIMER)
+        echo(f"The tables are in {output_dir / 'results.md'} and results.json, next to the runs.", "bold")
+    raise_all(failures)
     return 0
 
 
-def _words(text: str) -> list[str]:
-    try:
-        words = split_words(text)
-    except ValueError as error:
-        raise SzdlError(f"{text} cannot be split into words ({error}). Check its quotes.") from error
-    if not words or "=" in words[0]:
-        raise SzdlError(f"'{text}' must begin with a name. Overrides come after it, within the same quotes.")
-    return words
-
-
-def _assignments(words: list[str], owner: str) -> Overrides:
-    if stray := [word for word in words if "=" not in word]:
-        raise SzdlError(f"{stray[0]} (in {owner}) is not an override. Write it as key=value.")
-    return words
-
-
-def _cohorts(options: Namespace) -> dict[str, Overrides]:
-    cohorts = {name: _PUBLIC[name] for name in _SITES}
+def _parse_cohorts(options: Namespace) -> dict[str, Overrides]:
+    """Return the overrides of each cohort that ``--data``, ``--cohort`` and ``--only`` select."""
     if options.data:
-        root = Path(options.data).expanduser()
-        cohorts = {
-            name: [*own, f"data.root={root / name}"]
-            for name, own in _PUBLIC.items()
-            if (root / name).exists()
-        }
-        if not cohorts:
-            raise SzdlError(
-                f"{root} holds none of the folders {', '.join(_PUBLIC)}. Add other data with --cohort."
-            )
-    for text in options.cohort:
-        name, *rest = _words(text)
-        if name == "mean" or not rest:
-            raise SzdlError(
-                f"--cohort '{text}' needs a name and its data, as in --cohort 'lab data.root=DIR'."
-            )
-        rest = rest if "=" in rest[0] else [f"data.root={rest[0]}", *rest[1:]]
-        kind = [] if any(word.startswith("data=") for word in rest) else ["data=folder"]
-        cohorts[name] = [*kind, *_assignments(rest, f"--cohort {name}")]
-    _require_known(options.only or [], cohorts, "--only")
-    if not options.only and (absent := [name for name in _PUBLIC if name not in cohorts]):
-        log.warning(
-            "The benchmark goes without %s: --data names no folder that holds it.", format_list(absent)
+        cohorts = _find_public_cohorts(Path(options.data).expanduser())
+    else:
+        cohorts = {name: _PUBLIC_COHORTS[name] for name in _DEFAULT_COHORTS}
+    cohorts.update(map(_parse_cohort, options.cohort))
+    if options.only:
+        _require_cohorts(options.only, cohorts, "--only")
+        return {name: cohorts[name] for name in options.only}
+    if missing := [name for name in _PUBLIC_COHORTS if name not in cohorts]:
+        text = f"The benchmark goes without {format_list(missing)}: --data names no folder that holds it."
+        notify(Notice("benchmark_cohort_missing", "warning", text))
+    return cohorts
+
+
+def _find_public_cohorts(root: Path) -> dict[str, Overrides]:
+    """Return the overrides of each public cohort that has a folder under ``root``."""
+    cohorts = {
+        name: [*overrides, f"data.root={root / name}"]
+        for name, overrides in _PUBLIC_COHORTS.items()
+        if (root / name).exists()
+    }
+    if not cohorts:
+        raise SzdlError(
+            f"{root} holds none of the folders {', '.join(_PUBLIC_COHORTS)}. Add other data with --cohort."
         )
-    return {name: cohorts[name] for name in options.only or cohorts}
+    return cohorts
 
 
-def _require_known(names: list[str], cohorts: dict[str, Overrides], flag: str) -> None:
-    if unknown := [name for name in names if name not in cohorts]:
-        raise SzdlError(f"{flag} names {unknown[0]}, which is not among the cohorts ({', '.join(cohorts)}).")
+def _parse_cohort(text: str) -> tuple[str, Overrides]:
+    """Parse a value of ``--cohort``: a name, an optional folder, and overrides."""
+    name, overrides = _split_name_and_overrides(text)
+    if name == "mean" or not overrides:  # The table has a column named mean.
+        raise SzdlError(f"--cohort '{text}' needs a name and its data, as in --cohort 'lab data.root=DIR'.")
+    if "=" not in overrides[0]:
+        overrides[0] = f"data.root={overrides[0]}"
+    _require_overrides(overrides, f"--cohort {name}")
+    if not any(override.startswith("data=") for override in overrides):
+        overrides.insert(0, "data=folder")
+    return name, overrides
 
 
-def _pairs(asked: list[str] | None, cohorts: dict[str, Overrides]) -> list[tuple[str, str]]:
-    if asked is None:
-        asked = [",".join(_SITES)] if set(_SITES) <= set(cohorts) else []
+def _parse_transfers(texts: list[str] | None, cohorts: dict[str, Overrides]) -> list[tuple[str, str]]:
+    """Parse the values of ``--transfer`` into pairs of a training and a test cohort, in both directions."""
+    if texts is None:
+        texts = [",".join(_DEFAULT_COHORTS)] if set(_DEFAULT_COHORTS) <= set(cohorts) else []
     pairs = []
-    for names in (text.split(",") for text in asked if text != "none"):
-        if not len(names) == len(set(names)) == 2:
-            raise SzdlError(f"--transfer {','.join(names)} must name two cohorts, as in moscow,semmelweis.")
-        _require_known(names, cohorts, "--transfer")
+    for text in texts:
+        if text == "none":
+            continue
+        names = text.split(",")
+        if len(names) != 2 or names[0] == names[1]:
+            raise SzdlError(f"--transfer {text} must name two cohorts, as in moscow,semmelweis.")
+        _require_cohorts(names, cohorts, "--transfer")
         pairs += [(names[0], names[1]), (names[1], names[0])]
     return list(dict.fromkeys(pairs))
 
 
-def _models(texts: list[str], baseline: str) -> tuple[dict[str, Overrides], str | None]:
-    """Overrides by the row's label, and the baseline's label. The baseline is added if it is missing."""
+def _parse_model(text: str) -> tuple[str, Overrides]:
+    """Parse a model's name and overrides into the label of its row and its overrides."""
+    name, overrides = _split_name_and_overrides(text)
+    _require_overrides(overrides, name)
+    shown = [override for override in overrides if not override.startswith("cv.repeats=")]
+    return " ".join([name, *shown]), [f"model={name}", *overrides]
 
-    def labelled(text: str) -> tuple[str, Overrides]:
-        name, *rest = _words(text)
-        shown = [word for word in _assignments(rest, name) if not word.startswith("cv.repeats=")]
-        return " ".join([name, *shown]), [f"model={name}", *rest]
 
-    models = dict(map(labelled, texts))
-    if baseline == "none":
-        return models, None
-    label, overrides = labelled(baseline)
-    return {label: overrides} | models, label
+def _split_name_and_overrides(text: str) -> tuple[str, list[str]]:
+    """Split an argument such as ``fusion cv.repeats=1`` as a shell would."""
+    try:
+        tokens = split_command(text)
+    except ValueError as error:
+        raise SzdlError(f"{text} cannot be split into words ({error}). Check its quotes.") from error
+    if not tokens or "=" in tokens[0]:
+        raise SzdlError(f"'{text}' must begin with a name. Overrides come after it, within the same quotes.")
+    return tokens[0], tokens[1:]
+
+
+def _require_overrides(tokens: list[str], argument: str) -> None:
+    """Check that each token has the form ``key=value``."""
+    for token in tokens:
+        if "=" not in token:
+            raise SzdlError(f"{token} (in {argument}) is not an override. Write it as key=value.")
+
+
+def _require_cohorts(names: list[str], cohorts: dict[str, Overrides], flag: str) -> None:
+    """Check that a flag names only cohorts of the benchmark."""
+    for name in names:
+        if name not in cohorts:
+            raise SzdlError(
+                f"{flag} names {name}, which is not among the cohorts ({', '.join(cohorts)}). "
+                "Add it with --cohort."
+            )

@@ -1,4 +1,4 @@
-"""``szdl predict``."""
+"""Implements ``szdl predict``."""
 
 import logging
 import sys
@@ -7,90 +7,105 @@ from argparse import Namespace
 import polars as pl
 
 from szdl.about import DISCLAIMER
-from szdl.cli.output import say, table
+from szdl.cli.output import echo, print_table
 from szdl.data.store.spreadsheet import to_csv
 from szdl.errors import format_list
 from szdl.evaluation.inference.predict import predict
 from szdl.evaluation.inference.prediction import JUDGES, Prediction
 from szdl.evaluation.runs.run import Run
+from szdl.notices import Notice, as_notice, notify
 
 log = logging.getLogger(__name__)
 
-_SETTINGS = ["rate", "unit", "columns", "coverage", "variable", "time_column", "keep_constant"]
-_SETTINGS += ["prevalence", "reference", "site"]
+# The flags that are passed on under the same names.
+_FORWARDED_OPTIONS = [
+    "rate", "unit", "columns", "coverage", "variable", "time_column", "keep_constant", "prevalence",
+    "reference", "site",
+]  # fmt: skip
+_LAST_CSV_COLUMNS = ["segments", "warnings", "call", "reason", "unlike"]
+_NO_SIGNAL_QUALITY = Notice(
+    "no_signal_quality_stored",
+    "info",
+    "This run did not store the reference, gain, mains frequency, filters or rank of its recordings, so new "
+    "files are compared with them in band power only. Train it again to compare the rest.",
+)
 
 
-def command(options: Namespace) -> int:
+def run_predict(options: Namespace) -> int:
+    """Predict each file and print the results. The exit code is 1 if a file could not be predicted."""
     run = Run(options.run, trusted=options.trust)
-    results = predict(
-        run, options.files, **{name: getattr(options, name) for name in _SETTINGS if name in options}
-    )
-    done = [result for result in results if not result.error]
+    settings = {name: getattr(options, name) for name in _FORWARDED_OPTIONS if name in options}
+    results = predict(run, options.files, **settings)
+    predictions = [result for result in results if not result.error]
     if options.csv:
-        sys.stdout.write(to_csv(_rows(done, run)))
-    elif done:
-        _show(done, run, options.coverage)
-    if done and "traits" not in run.overview:
-        log.info(
-            "This run did not record its recordings' reference, gain, mains, filters or rank, so only band "
-            "powers are compared. Train it again for the rest."
-        )
+        sys.stdout.write(to_csv(_make_csv_table(predictions, run)))
+    elif predictions:
+        _show_predictions(predictions, run, options.coverage)
+
+    if predictions and "traits" not in run.overview:
+        notify(_NO_SIGNAL_QUALITY)
     for result in results:
-        for warning in [] if result.error else result.warnings:
-            log.warning("%s: %s.", result.file, warning)
         if result.error:
             log.info("Error: %s", result.error)
-    notes = sys.stderr if options.csv else sys.stdout
-    if done and (share := done[0].prevalence):
+            continue
+        for notice in map(as_notice, result.warnings):
+            log.warning("%s: %s", result.file, notice)
+    stream = sys.stderr if options.csv else sys.stdout
+    if predictions and predictions[0].prevalence:
         print(
-            f"The probabilities assume that {100 * share:.3g} % of those recorded are patients; "
-            "--prevalence changes that.",
-            file=notes,
+            f"The probabilities assume that {100 * predictions[0].prevalence:.3g} % of those recorded are "
+            "patients; --prevalence changes that.",
+            file=stream,
         )
-    print(DISCLAIMER, file=notes)
-    return int(len(done) < len(results))
+    print(DISCLAIMER, file=stream)
+    return 1 if len(predictions) < len(results) else 0
 
 
-def _rows(results: list[Prediction], run: Run) -> pl.DataFrame:
+def _make_csv_table(predictions: list[Prediction], run: Run) -> pl.DataFrame:
+    """Make the table of ``--csv``, with a row for each file."""
     target = run.design.target
 
-    def row(result: Prediction) -> dict[str, object]:
-        rest = ["segments", "warnings", "call", "reason", "unlike"]
-        cells = {"file": result.file, **JUDGES[target.kind].columns(result)} | {
-            name: getattr(result, name) for name in rest
-        }
+    def make_row(prediction: Prediction) -> dict[str, object]:
+        cells = {"file": prediction.file, **JUDGES[target.kind].columns(prediction)}
+        cells |= {name: getattr(prediction, name) for name in _LAST_CSV_COLUMNS}
         return {name: "; ".join(cell) if isinstance(cell, list) else cell for name, cell in cells.items()}
 
+    # A blank row, which is dropped again, gives the table its columns even if no file could be predicted.
     blank = Prediction("", probabilities=dict.fromkeys(target.names, 0))
-    return pl.DataFrame([*map(row, results), row(blank)], infer_schema_length=None)[:-1]
+    return pl.DataFrame([make_row(row) for row in [*predictions, blank]], infer_schema_length=None)[:-1]
 
 
-def _show(results: list[Prediction], run: Run, coverage: float) -> None:
+def _show_predictions(predictions: list[Prediction], run: Run, coverage: float) -> None:
+    """Print a table with a row for each file, and the reason for each that is undecided."""
     target = run.design.target
     titles = {
         "probability": f"Probability of {run.groups.condition}",
         "spread": "Spread between folds",
-        "label": "Likeliest",
+        "label": "Most likely",
         "prediction": target.names[0],
         "low": f"{100 * coverage:g} % interval from",
         "high": "to",
     }
-    rows = [
-        {"File": result.file}
-        | {
-            titles.get(name, name.replace("probability_", "Probability of ")): _cell(value)
-            for name, value in JUDGES[target.kind].columns(result).items()
-        }
-        | {"Segments": result.segments}
-        | ({"Call": result.call} if result.call else {})
-        | {"Unlike training in": "; ".join(text.partition(":")[0] for text in result.unlike) or "-"}
-        for result in results
-    ]
-    table(list(rows[0]), [list(row.values()) for row in rows])
-    for reason in dict.fromkeys(row.reason for row in results if row.reason):
-        files = format_list(row.file for row in results if row.reason == reason)
-        say(f"{'Undecided' if target.has_groups else 'No interval that holds'} ({files}): {reason}.")
+    rows = []
+    for prediction in predictions:
+        row: dict[str, object] = {"File": prediction.file}
+        for name, value in JUDGES[target.kind].columns(prediction).items():
+            row[titles.get(name, name.replace("probability_", "Probability of "))] = _format_cell(value)
+        row["Segments"] = prediction.segments
+        if prediction.call:
+            row["Decision"] = prediction.call
+        row["Differs from training in"] = (
+            "; ".join(text.partition(":")[0] for text in prediction.unlike) or "-"
+        )
+        rows.append(row)
+    print_table(list(rows[0]), [list(row.values()) for row in rows])
+
+    problem = "Undecided" if target.has_groups else "No reliable interval"
+    for reason in dict.fromkeys(prediction.reason for prediction in predictions if prediction.reason):
+        files = format_list(prediction.file for prediction in predictions if prediction.reason == reason)
+        echo(f"{problem} ({files}): {as_notice(reason)}")
 
 
-def _cell(value: object) -> str:
+def _format_cell(value: object) -> str:
+    """Write a number with three decimals, and a missing value as a dash."""
     return f"{value:.3f}" if isinstance(value, float) else str(value or "-")

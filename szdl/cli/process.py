@@ -1,4 +1,4 @@
-"""What every command's process needs: messages, signals, memory settings and plain errors."""
+"""Sets up the process of a command: logging, signals, memory, and messages in place of tracebacks."""
 
 import logging
 import os
@@ -9,19 +9,23 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from szdl._memory import keep_freed_memory
-from szdl.jobs.outcomes import explanation as explanation
-from szdl.shell import write_any_name
+from szdl.jobs.outcomes import explain_error
+from szdl.shell import escape_unencodable_output
 
 STOPPED = "Stopped. Run the same command again to go on from here."
+# By convention, a process that a signal ends exits with this plus the signal's number.
+_SIGNAL_EXIT_BASE = 128
 
 
 class Stopped(SystemExit):
-    """A scheduler asked the process to end. Finished work is already on disk."""
+    """Raised on SIGTERM, with which a scheduler ends a job. Finished work is already on disk."""
 
 
-class _Messages(logging.Handler):
+class _TerminalHandler(logging.Handler):
+    """Prints log messages on standard error, above any progress bars."""
+
     def emit(self, record: logging.LogRecord) -> None:
-        from szdl.progress import console
+        from szdl.progress import console  # It loads rich, which --help does not need.
 
         if record.levelno >= logging.ERROR:
             console.print(f"Error: {record.getMessage()}", style="red")
@@ -32,49 +36,67 @@ class _Messages(logging.Handler):
 
 
 def prepare_process() -> None:
-    """Called by the command, and again by each job, which a launcher may run in a process of its own."""
+    """Configure logging, SIGTERM, the allocator and the output streams. Calling it again does no harm."""
     logger = logging.getLogger("szdl")
-    logger.handlers, logger.propagate = [_Messages()], False
+    logger.handlers = [_TerminalHandler()]
+    logger.propagate = False
     logger.setLevel(logging.INFO)
-    if (
-        threading.current_thread() is threading.main_thread()
-        and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
-    ):
-        signal.signal(signal.SIGTERM, stop)
+    if _is_main_thread() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+        signal.signal(signal.SIGTERM, raise_stopped)
     keep_freed_memory()
-    write_any_name()
+    escape_unencodable_output()
 
 
 @contextmanager
-def stoppable() -> Iterator[None]:
-    """Take szdl's answer to SIGTERM back afterwards, since a program that called a command goes on."""
+def restore_sigterm_on_exit() -> Iterator[None]:
+    """Remove szdl's SIGTERM handler after the block, since a program that called a command continues."""
     try:
         yield
     finally:
-        if signal.getsignal(signal.SIGTERM) is stop and threading.current_thread() is threading.main_thread():
+        if _is_main_thread() and signal.getsignal(signal.SIGTERM) is raise_stopped:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
-def stop(number: int, frame: object) -> None:
-    raise Stopped(128 + number)
+def _is_main_thread() -> bool:
+    """Tell whether this thread may set signal handlers."""
+    return threading.current_thread() is threading.main_thread()
 
 
-def is_stop(leaving: SystemExit) -> bool:
-    """Where Lightning has caught the signal, a fit ends with a plain exit of that code."""
-    return isinstance(leaving, Stopped) or leaving.code == 128 + signal.SIGTERM
+def raise_stopped(number: int, frame: object) -> None:
+    """Handle a signal by raising ``Stopped``.
+
+    Args:
+        number: The number of the signal.
+        frame: The interrupted stack frame, which is not used.
+    """
+    raise Stopped(_SIGNAL_EXIT_BASE + number)
 
 
-def explained(action: Callable[[], int]) -> int:
-    """``action``'s exit code, with errors as messages. ``SZDL_DEBUG=1`` keeps the traceback."""
+def is_stop_request(exit_request: SystemExit) -> bool:
+    """Tell whether an exit is due to SIGTERM. If Lightning caught the signal, only the code shows that."""
+    return isinstance(exit_request, Stopped) or exit_request.code == _SIGNAL_EXIT_BASE + signal.SIGTERM
+
+
+def run_with_error_messages(action: Callable[[], int]) -> int:
+    """Call a function, and print a message for an interruption or for an error that the user can fix.
+
+    Other errors keep their traceback, and so do all errors with ``SZDL_DEBUG=1``.
+
+    Args:
+        action: A function that returns an exit code.
+
+    Returns:
+        That code, 1 after an error, 130 after Ctrl+C, or 143 after SIGTERM.
+    """
     try:
         return action()
-    except (SystemExit, KeyboardInterrupt) as stopped:
-        if isinstance(stopped, SystemExit) and not is_stop(stopped):
+    except (SystemExit, KeyboardInterrupt) as interruption:
+        if isinstance(interruption, SystemExit) and not is_stop_request(interruption):
             raise
         print(STOPPED, file=sys.stderr)
-        return int(getattr(stopped, "code", 128 + signal.SIGINT))
+        return int(getattr(interruption, "code", _SIGNAL_EXIT_BASE + signal.SIGINT))
     except Exception as error:
-        message = explanation(error)
+        message = explain_error(error)
         if message is None or os.environ.get("SZDL_DEBUG"):
             raise
         print(f"Error: {message}", file=sys.stderr)

@@ -1,54 +1,60 @@
-"""``szdl reproduce``."""
+"""Implements ``szdl reproduce``."""
 
 from argparse import Namespace
 from pathlib import Path
 
 from szdl.about import DISCLAIMER
-from szdl.cli.output import say, show, table, warn
+from szdl.cli.output import echo, print_table, show_table, warn
 from szdl.errors import raise_all
-from szdl.jobs.papers.cost import Cost, duration
-from szdl.jobs.papers.paper import paper_named
+from szdl.jobs.papers.cost import CostEstimator, format_duration
+from szdl.jobs.papers.paper import load_paper
 from szdl.jobs.papers.plan import Plan
-from szdl.jobs.papers.reproduce import reproduce
+from szdl.jobs.papers.reproduce import reproduce_paper
 
 
-def command(options: Namespace) -> int:
-    paper = paper_named(options.name.removeprefix("experiment="))
-    home = Path(options.output or f"runs/{paper.name}").expanduser()
-    plan = Plan(paper, options.overrides, home)
+def run_reproduce(options: Namespace) -> int:
+    """Reproduce a paper's tables, or list the runs that this takes, and return the exit code."""
+    paper = load_paper(options.name.removeprefix("experiment="))
+    output_dir = Path(options.output or f"runs/{paper.name}").expanduser()
+    plan = Plan(paper, options.overrides, output_dir)
     if options.list:
-        _list(plan, options.only)
+        _list_jobs(plan, options.only)
         return 0
-    reproduction, problems = reproduce(plan, options.only, train=not options.no_train)
-    say(f"\n{reproduction.title}", "bold")
+    reproduction, failures = reproduce_paper(plan, options.only, train=not options.no_train)
+    echo(f"\n{reproduction.title}", "bold")
     for section in reproduction.sections:
-        show(section.overview() or section.details())
-    say(reproduction.legend)
+        show_table(section.overview() or section.details())
+    echo(reproduction.legend)
     for warning in reproduction.warnings:
         warn(warning)
-    say(DISCLAIMER)
-    say(f"The rows are in {home / 'table.csv'}; open {home / 'report.html'}", "bold")
-    raise_all(problems)
+    echo(DISCLAIMER)
+    echo(f"The rows are in {output_dir / 'table.csv'}; open {output_dir / 'report.html'}", "bold")
+    raise_all(failures)
     return 0
 
 
-def _list(plan: Plan, only: list[str]) -> None:
-    cost, seen, lines, total, waiting = Cost(plan), set(), [], 0.0, 0
-    for row in plan.chosen(only):
+def _list_jobs(plan: Plan, only: list[str]) -> None:
+    """Print each job with its expected duration, and the total for those that are not finished."""
+    estimator = CostEstimator(plan)
+    lines_by_folder: dict[Path, list[object]] = {}
+    remaining_seconds = []
+    for row in plan.select_rows(only):
         for job in row.jobs:
-            if job.folder in seen:
+            if job.folder in lines_by_folder:  # Several rows may share a job.
                 continue
-            seen.add(job.folder)
-            fits, seconds = cost.of(job)
-            is_done = job.finished() is not None
-            if not is_done:
-                total, waiting = total + seconds, waiting + 1
-            lines.append([row.cell.table.name, job.title, fits, "done" if is_done else duration(seconds)])
-    table(["Table", "Run", "Fits", "Likely cost"], lines)
-    say(
-        f"{len(lines)} runs on about {cost.segments} segments, of which {waiting} are still to do: roughly "
-        f"{duration(total)} on one CPU core. A GPU trains networks far faster, "
-        "and cv.jobs fits folds side by side.",
+            n_fits, seconds = estimator.estimate(job)
+            if job.find_finished_run():
+                duration = "done"
+            else:
+                duration = format_duration(seconds)
+                remaining_seconds.append(seconds)
+            lines_by_folder[job.folder] = [row.cell.table.name, job.title, n_fits, duration]
+    print_table(["Table", "Run", "Fits", "Expected duration"], lines_by_folder.values())
+    echo(
+        f"There are {len(lines_by_folder)} runs on about {estimator.n_segments} segments. The "
+        f"{len(remaining_seconds)} that are not finished take roughly "
+        f"{format_duration(sum(remaining_seconds))} on one CPU core. A GPU trains networks far faster, "
+        "and cv.jobs fits folds in parallel.",
         "bold",
     )
-    say("--only runs a part: give it a table, a label, or several that are joined by commas.")
+    echo("To run a part, pass --only with a table's name, a row's label, or several joined by commas.")

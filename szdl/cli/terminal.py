@@ -1,30 +1,54 @@
-"""Results, as the terminal shows them."""
+"""Prints the results of a run, and of a comparison of runs."""
+
+from typing import Any
 
 from szdl.about import DISCLAIMER
-from szdl.cli.compare import show_comparison as show_comparison
-from szdl.cli.output import say, table, warn
+from szdl.cli.output import echo, print_table, warn
 from szdl.evaluation.runs.run import Run
 from szdl.reporting import wording
 
 
 def show_run(run: Run) -> None:
+    """Print a run's scores and its warnings. Its other notices are only in the report.
+
+    Args:
+        run: A run that has metrics.
+    """
     metrics, published = run.current_metrics, run.published
-    say(
-        f"\n{metrics['model']} on {metrics['data']}: {wording.protocol_phrase(run.record['protocol'])}",
-        "bold",
-    )
-    say(f"{run.headline}.", "bold")
+    echo(f"\n{metrics['model']} on {metrics['data']}: {run.splitter.description}", "bold")
+    echo(f"{run.headline}.", "bold")
     scores = wording.metric_table(run)
     if published:
         scores.header.append("Published")
         scores.rows[0].append(f"{100 * published['accuracy']:.2f} %")
-    for own in [*wording.tables_beside_headline(run), scores]:
-        table(own.header, own.rows)
+    for table in [*wording.tables_beside_headline(run), scores]:
+        print_table(table.header, table.rows)
     for note in wording.notes_on_metrics(run):
-        say(note)
+        echo(note)
     if published:
-        say(wording.published_phrase(published))
+        echo(wording.published_phrase(published))
     for warning in metrics["warnings"]:
         warn(warning)
-    say(DISCLAIMER)
-    say(f"Results are in {run.folder}; open {run.folder / 'report.html'}", "bold")
+    echo(DISCLAIMER)
+    echo(f"Results are in {run.folder}; open {run.folder / 'report.html'}", "bold")
+
+
+def show_comparison(comparison: dict[str, Any]) -> None:
+    """Print the ranking of the runs on each cohort, their paired tests, and the runs that are not ranked.
+
+    Args:
+        comparison: The result of comparing runs, with the keys ``boards`` and ``unranked``.
+    """
+    from szdl.reporting.comparison import leaderboard, pair_table  # Showing a run does not need these.
+
+    for board in comparison["boards"]:
+        echo(wording.board_verdict(board), "bold")
+        for table in filter(None, [leaderboard(board["runs"]), pair_table(board)]):
+            print_table(table.header, table.rows)
+    if len(comparison["boards"]) > 1:
+        warn(wording.DIFFERENT_COHORTS)
+    if comparison["unranked"]:
+        table = leaderboard(comparison["unranked"], ranked=False)
+        print_table(table.header, table.rows)
+    for entry in comparison["unranked"]:
+        warn(f"{entry['name']} is not ranked. {entry['reason']}")

@@ -1,4 +1,4 @@
-"""Models by cohorts, and across pairs of cohorts, against a baseline."""
+"""Scores several models on several cohorts, and across pairs of cohorts, against a baseline."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -6,55 +6,87 @@ from pathlib import Path
 
 from szdl.errors import SzdlError
 from szdl.evaluation.runs.run import Run
-from szdl.jobs.choices import Overrides, shared_out
-from szdl.jobs.compose import composed
-from szdl.jobs.grid import Job, failures, folder_for, plain_name, run_grid
+from szdl.jobs.choices import drop_inapplicable_overrides
+from szdl.jobs.compose import compose_user_config
+from szdl.jobs.overrides import Overrides
+from szdl.jobs.runner import Job, describe_failures, make_job_folder_name, run_jobs, sanitize_folder_name
 from szdl.reporting.scoreboard import write_scoreboard
 from szdl.reporting.tables import Table
 
-_ROOT = re.compile(r".*\.root")
+_ROOT_KEY = re.compile(r".*\.root")
 
 
-def benchmark(
+def benchmark_models(
     models: Mapping[str, Overrides],
     cohorts: Mapping[str, Overrides],
     pairs: Sequence[tuple[str, str]],
     common: Overrides,
     baseline: str | None,
-    home: Path,
+    output_dir: Path,
     *,
     train: bool = True,
 ) -> tuple[list[Table], list[str], list[str]]:
-    """The tables that it writes to ``home``, the runs' warnings, and a line for each cause of a failure."""
-    taken = dict(zip(models, shared_out([[*common, *own] for own in models.values()], composed), strict=True))
-    jobs = {}
-    for label, own in models.items():
-        columns = {name: [*common, *data, *own] for name, data in cohorts.items()}
-        columns |= {f"{a} to {b}": _transfer([*common, *cohorts[a], *own], cohorts[b]) for a, b in pairs}
-        for column, overrides in columns.items():
-            folder = home / plain_name(column) / folder_for(label.split()[0], overrides, _ROOT)
-            kept = [word for word in overrides if word not in common or word in taken[label]]
-            jobs[label, column] = Job(f"{label} on {column}", kept, folder)
+    """Run every model on every cohort and pair of cohorts, and write the tables of results.
+
+    Args:
+        models: The overrides of each model, by the label of its row.
+        cohorts: The overrides of each cohort, by the label of its column.
+        pairs: The labels of a cohort to train on and a cohort to test on, for each further column.
+        common: Overrides for every run.
+        baseline: The label of the model that the others are compared with, if any.
+        output_dir: The folder for the tables and the runs.
+        train: If False, only tabulate the runs that are finished.
+
+    Returns:
+        The tables, the warnings of the runs, and a line for each failure.
+    """
+    transfers = {f"{source} to {target}": (source, target) for source, target in pairs}
+    jobs = _plan_jobs(models, cohorts, transfers, common, output_dir)
+    # A mistake in a late model or cohort should not show only hours later.
     first_model, first_column = next(iter(jobs))
-    for (label, column), job in jobs.items():  # A slip in a late model or cohort should not show hours later.
-        if label == first_model or column == first_column:
-            _ = job.config
+    for (model, column), job in jobs.items():
+        if model == first_model or column == first_column:
+            job.check()
 
-    outcomes = run_grid(list(jobs.values()), train=train)
-    problems = failures(list(jobs.values()), outcomes)
-    runs = {key: Run(job.folder) for key, job in jobs.items() if outcomes[job.folder].folder}
-    if not runs and not problems:
-        raise SzdlError(f"{home} holds no finished run with these settings. Leave out --no-train.")
+    outcomes = run_jobs(list(jobs.values()), train=train)
+    failures = describe_failures(list(jobs.values()), outcomes)
+    runs = {cell: Run(job.folder) for cell, job in jobs.items() if outcomes[job.folder].folder}
+    if not runs and not failures:
+        raise SzdlError(f"{output_dir} holds no finished run with these settings. Leave out --no-train.")
     if not runs:
-        return [], [], problems
+        return [], [], failures
     warnings = list(dict.fromkeys(text for run in runs.values() for text in run.metrics["warnings"]))
-    failed = {key for key, job in jobs.items() if outcomes[job.folder].cause}
-    across = [f"{a} to {b}" for a, b in pairs]
-    tables = write_scoreboard(runs, failed, list(models), list(cohorts), across, baseline, warnings, home)
-    return tables, warnings, problems
+    failed_cells = {cell for cell, job in jobs.items() if outcomes[job.folder].cause}
+    tables = write_scoreboard(
+        runs, failed_cells, list(models), list(cohorts), list(transfers), baseline, warnings, output_dir
+    )
+    return tables, warnings, failures
 
 
-def _transfer(overrides: Overrides, tested: Overrides) -> Overrides:
-    """There is one split, so nothing about folds applies."""
-    kept = [word for word in overrides if not re.match(r"cv[.=]", word)]
-    return kept + [f"test_{word}" for word in tested if re.match(r"data[.=]", word)]
+def _plan_jobs(
+    models: Mapping[str, Overrides],
+    cohorts: Mapping[str, Overrides],
+    transfers: Mapping[str, tuple[str, str]],
+    common: Overrides,
+    output_dir: Path,
+) -> dict[tuple[str, str], Job]:
+    """Make a job for each cell of the table, by the labels of its row and column."""
+    with_common = [[*common, *model_overrides] for model_overrides in models.values()]
+    applicable = dict(zip(models, drop_inapplicable_overrides(with_common, compose_user_config), strict=True))
+    jobs = {}
+    for model, model_overrides in models.items():
+        columns = {name: [*common, *overrides, *model_overrides] for name, overrides in cohorts.items()}
+        for column, (source, target) in transfers.items():
+            columns[column] = _add_test_cohort([*common, *cohorts[source], *model_overrides], cohorts[target])
+        for column, overrides in columns.items():
+            name = make_job_folder_name(model.split()[0], overrides, _ROOT_KEY)
+            folder = output_dir / sanitize_folder_name(column) / name
+            kept = [item for item in overrides if item not in common or item in applicable[model]]
+            jobs[model, column] = Job(f"{model} on {column}", kept, folder)
+    return jobs
+
+
+def _add_test_cohort(overrides: Overrides, test_cohort: Overrides) -> Overrides:
+    """Make a job test on another cohort. It then has one split, so its ``cv`` overrides are dropped."""
+    kept = [override for override in overrides if not re.match(r"cv[.=]", override)]
+    return kept + [f"test_{override}" for override in test_cohort if re.match(r"data[.=]", override)]

@@ -1,144 +1,192 @@
-"""Whether a choice reaches the model. One that does not is refused, or, among several models, left out."""
+"""Checks that the settings which a user chooses have an effect on the model.
+
+``classifier=``, ``entropy=``, ``trainer=`` and ``fmax=`` are set at the top of the configuration, and a model
+uses them only if its YAML file refers to them. A single job rejects a choice that its model would ignore.
+When several models are run together, each job drops the choices that only other models use.
+"""
 
 import functools
-import logging
 import re
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import yaml
 
 from szdl.errors import SzdlError
 from szdl.jobs.compose import CONFIGS
-from szdl.jobs.overrides import key_of
-from szdl.jobs.settings import leaves, typed
+from szdl.jobs.overrides import Overrides, get_override_key
+from szdl.jobs.settings import Config, flatten_config, format_override_value
+from szdl.notices import Notice, notify
+from szdl.specs import TARGET
 
-log = logging.getLogger(__name__)
-
-Config = dict[str, Any]
-Overrides = list[str]
-
-# What is chosen beside the model, and reaches it only if the model's file asks for it.
-_SHARED = ("classifier", "entropy", "trainer", "fmax")
-_SHAPING = ("experiment", "model", "classifier", "entropy")
-_FREQUENCY = re.compile(r"fmax|freq|pass|band|high|cut|hz", re.IGNORECASE)
-_TESTS = ("ttest", "anova", "kruskal")
-
-
-@functools.cache
-def _defaults(name: str) -> Config:
-    return yaml.safe_load((CONFIGS / f"{name}.yaml").read_bytes())
+# Each top-level choice, with what to say about a model that does not use it.
+_SHARED_CHOICES = {
+    "classifier": "has no classifier to replace",
+    "entropy": "has no entropy to replace (entropy_subspace_knn and entropy_net_exact have one)",
+    "trainer": "trains no network (use cv.jobs to fit its folds in parallel)",
+    "fmax": "has no frequency band that fmax limits (use data.lowpass to filter the signal)",
+}
+# The config groups that determine which settings a model has.
+_MODEL_GROUPS = ("experiment", "model", "classifier", "entropy")
+_FREQUENCY_KEY = re.compile(r"fmax|freq|pass|band|high|cut|hz", re.IGNORECASE)
+_STATISTICAL_TESTS = ("ttest", "anova", "kruskal")
 
 
-def _holds(tree: Any, part: Any) -> bool:
-    return tree == part or (isinstance(tree, dict) and any(_holds(own, part) for own in tree.values()))
+def require_choices_used(config: Config) -> None:
+    """Raise an error if the model would ignore a top-level choice of the user's.
 
-
-def reaches(config: Config, choice: str) -> bool:
-    """Whether the model takes ``choice``, which is one of ``_SHARED``."""
-    if choice != "fmax":
-        return bool(config.get(choice)) and _holds(config["model"], config[choice])
-    used = leaves({key: config.get(key) for key in ("model", "data")})
-    return any(
-        _FREQUENCY.search(key.rpartition(".")[2])
-        and config["fmax"] in (own if isinstance(own, list) else [own])
-        for key, own in used.items()
-    )
-
-
-def require_taken(config: Config) -> None:
-    """Refuse a choice that the model would pass over."""
-    chosen = {
+    Args:
+        config: A resolved configuration.
+    """
+    is_chosen = {
         "classifier": config.get("classifier") and "classifier" not in config["model"],
         "entropy": config.get("entropy"),
         "trainer": (config.get("trainer") or {}).get("strategy", "auto") != "auto",
-        "fmax": "fmax" in config and config["fmax"] != _defaults("train")["fmax"],
+        "fmax": "fmax" in config and config["fmax"] != _read_defaults("train")["fmax"],
     }
-    lacks = {
-        "classifier": "has no classifier to replace",
-        "entropy": "has no entropy to replace (entropy_subspace_knn and entropy_net_exact have)",
-        "trainer": "trains no network (cv.jobs fits its folds side by side)",
-        "fmax": "has no band that fmax limits (data.lowpass filters the signal)",
-    }
-    for choice in _SHARED:
-        if chosen[choice] and not reaches(config, choice):
-            takes = [f"{other}=" for other in _SHARED if other != choice and reaches(config, other)]
-            takes += [f"model.{key}" for key in config["model"] if key not in ("name", "_target_", *_SHARED)]
+    for choice, reason in _SHARED_CHOICES.items():
+        if is_chosen[choice] and not _model_uses(config, choice):
+            accepted = [f"{other}=" for other in _SHARED_CHOICES if _model_uses(config, other)]
+            accepted += [
+                f"model.{key}" for key in config["model"] if key not in ("name", TARGET, *_SHARED_CHOICES)
+            ]
             raise SzdlError(
-                f"model={config['model'].get('name')} {lacks[choice]}. Leave {choice}= out; "
-                f"it takes {', '.join(takes) or 'no settings'}."
+                f"model={config['model'].get('name')} {reason}. Leave {choice}= out; "
+                f"it takes {', '.join(accepted) or 'no settings'}."
             )
 
 
-def note_idle_settings(config: Config) -> None:
-    """Name the settings that were changed, and that do nothing without another."""
-    flat, trainer = leaves(config), _defaults("trainer/default")
-    method, protocol = flat.get("model.selection.method"), flat.get("cv.name")
-    idle = [
-        ("model.selection.k", None, method not in _TESTS, "a test as model.selection.method"),
-        ("model.selection.alpha", 0.05, method not in _TESTS, "a test as model.selection.method"),
-        ("model.selection.alpha", 0.05, flat.get("model.selection.k"), "model.selection.k=null"),
-        ("classifier.trials", 30, not flat.get("classifier.tune"), "classifier.tune"),
-        ("classifier.inner_folds", 5, not flat.get("classifier.tune"), "classifier.tune"),
-        ("model.head_learning_rate", 1e-3, not flat.get("model.frozen"), "model.frozen=true"),
-        ("model.learning_rate", 1e-4, flat.get("model.frozen"), "model.frozen=false"),
-        (
-            "cv.folds",
-            10,
-            protocol in ("loso", "site") or flat.get("cv.test_fraction") or config.get("test_data"),
-            "folds over subjects or segments",
-        ),
-    ]
-    if not reaches(config, "trainer"):
-        # The device is also where fixed features are computed.
-        names = [name for name in config.get("trainer") or {} if name not in ("accelerator", "devices")]
-        idle += [(f"trainer.{name}", trainer.get(name), True, "a network") for name in names]
-    for key, default, unused, needs in idle:
-        if unused and flat.get(key, default) != default:
-            log.info("Note: %s=%s has no effect here, since it needs %s.", key, typed(flat[key]), needs)
+class _Dependency(NamedTuple):
+    """A setting that has an effect only if a requirement is met."""
+
+    key: str
+    default: Any
+    is_met: bool
+    requirement: str
 
 
-def shared_out(
-    jobs: Sequence[Overrides], compose: Callable[[Overrides], Config], rivals: Sequence[Overrides] = ()
-) -> list[Overrides]:
-    """Each job without the choices that its model lacks and another's takes, among ``jobs`` and ``rivals``.
+def notify_ineffective_settings(config: Config, uses_folds: bool) -> None:
+    """Give a notice for each setting that was changed, but that does nothing without another setting.
 
-    A choice that no model takes stays, and is refused when its job is built.
+    Args:
+        config: A resolved configuration.
+        uses_folds: Whether the cross-validation protocol uses ``cv.folds``.
     """
+    flat = flatten_config(config)
+    selects_by_test = flat.get("model.selection.method") in _STATISTICAL_TESTS
+    a_test = "model.selection.method=ttest, anova or kruskal"
+    is_tuned, is_frozen = bool(flat.get("classifier.tune")), bool(flat.get("model.frozen"))
+    dependencies = [
+        _Dependency("model.selection.k", None, selects_by_test, a_test),
+        _Dependency("model.selection.alpha", 0.05, selects_by_test, a_test),
+        _Dependency(
+            "model.selection.alpha", 0.05, not flat.get("model.selection.k"), "model.selection.k=null"
+        ),
+        _Dependency("classifier.trials", 30, is_tuned, "classifier.tune"),
+        _Dependency("classifier.inner_folds", 5, is_tuned, "classifier.tune"),
+        _Dependency("model.head_learning_rate", 1e-3, is_frozen, "model.frozen=true"),
+        _Dependency("model.learning_rate", 1e-4, not is_frozen, "model.frozen=false"),
+        _Dependency("cv.folds", 10, uses_folds, "k-fold cross-validation over subjects or segments"),
+    ]
+    if not _model_uses(config, "trainer"):
+        defaults = _read_defaults("trainer/default")
+        dependencies += [
+            _Dependency(f"trainer.{name}", defaults.get(name), False, "a neural network")
+            for name in config.get("trainer") or {}
+            if name not in ("accelerator", "devices")  # These also choose where features are computed.
+        ]
+    for key, default, is_met, requirement in dependencies:
+        if not is_met and flat.get(key, default) != default:
+            override = f"{key}={format_override_value(flat[key])}"
+            text = f"{override} has no effect here, because it needs {requirement}."
+            notify(Notice("ineffective_setting", "info", text))
 
-    def shape(job: Overrides) -> tuple[str, ...]:
-        return tuple(word for word in job if key_of(word) in _SHAPING)
 
-    shapes = list(dict.fromkeys(map(shape, [*jobs, *rivals])))
-    if len(shapes) < 2:
+def drop_inapplicable_overrides(
+    jobs: Sequence[Overrides], compose: Callable[[Overrides], Config], other_jobs: Sequence[Overrides] = ()
+) -> list[Overrides]:
+    """Remove from each job the overrides that its model does not accept, but that another job's model does.
+
+    An override that no model accepts is kept, so that it is rejected when its job is built.
+
+    Args:
+        jobs: The overrides of each job.
+        compose: A function that resolves overrides to a configuration.
+        other_jobs: Further jobs whose models count, such as those that a search launches later.
+
+    Returns:
+        The remaining overrides of each of ``jobs``.
+    """
+    models = list(dict.fromkeys(_select_model_overrides(job) for job in [*jobs, *other_jobs]))
+    if len(models) < 2:
         return list(jobs)
-    composed = functools.cache(lambda own: compose(list(own)))
 
-    def is_spared(word: str, own: tuple[str, ...]) -> bool:
-        key = key_of(word)
-        if key not in _SHARED and not key.startswith(("model.", "classifier.", "entropy.")):
+    @functools.cache
+    def compose_model(model: tuple[str, ...]) -> Config:
+        return compose(list(model))
+
+    def is_for_another_model(override: str, model: tuple[str, ...]) -> bool:
+        key = get_override_key(override)
+        if key not in _SHARED_CHOICES and not key.startswith(("model.", "classifier.", "entropy.")):
             return False
-        return not _takes(composed(own), word) and any(_takes(composed(other), word) for other in shapes)
+        if _accepts(compose_model(model), override):
+            return False
+        return any(_accepts(compose_model(other), override) for other in models)
 
-    kept = []
-    notes: dict[tuple[str, str], None] = {}
+    reduced_jobs, texts = [], []
     for job in jobs:
-        spared = [word for word in job if is_spared(word, shape(job))]
-        kept.append([word for word in job if word not in spared])
-        notes |= {(" ".join(shape(kept[-1])), key_of(word)): None for word in spared}
-    for owner, key in notes:
-        log.info("Note: %s takes no %s, and runs without it.", owner, key)
-    return kept
+        model = _select_model_overrides(job)
+        dropped = [override for override in job if is_for_another_model(override, model)]
+        kept = [override for override in job if override not in dropped]
+        reduced_jobs.append(kept)
+        label = " ".join(_select_model_overrides(kept))
+        texts += [f"{label} takes no {key}, so it runs without it." for key in map(get_override_key, dropped)]
+    for text in dict.fromkeys(texts):
+        notify(Notice("override_dropped", "info", text))
+    return reduced_jobs
 
 
-def _takes(config: Config, override: str) -> bool:
-    path = key_of(override).split(".")
-    if path[0] in _SHARED and not reaches(config, path[0]):
+def _select_model_overrides(job: Overrides) -> tuple[str, ...]:
+    """Return the overrides that determine which settings a job's model has."""
+    return tuple(override for override in job if get_override_key(override) in _MODEL_GROUPS)
+
+
+def _accepts(config: Config, override: str) -> bool:
+    """Tell whether the model of a configuration has the setting that an override changes."""
+    path = get_override_key(override).split(".")
+    if path[0] in _SHARED_CHOICES and not _model_uses(config, path[0]):
         return False
-    is_open = re.match(r"\+[^+]", override) or path[1:2] in (["optimizer"], ["scheduler"], ["loss"])
+    adds_a_key = re.match(r"\+[^+]", override)
+    is_torch_argument = len(path) > 1 and path[1] in ("optimizer", "scheduler", "loss")
+    if adds_a_key or is_torch_argument:  # Then only the section needs to exist.
+        path = path[:2]
     node: Any = config
-    for key in path[:2] if is_open else path:
+    for key in path:
         if not isinstance(node, dict) or key not in node:
             return False
         node = node[key]
     return True
+
+
+def _model_uses(config: Config, choice: str) -> bool:
+    """Tell whether a top-level choice has been interpolated into the model."""
+    if choice != "fmax":
+        return bool(config.get(choice)) and _contains(config["model"], config[choice])
+    for key, value in flatten_config({group: config.get(group) for group in ("model", "data")}).items():
+        values = value if isinstance(value, list) else [value]
+        if _FREQUENCY_KEY.search(key.rpartition(".")[2]) and config["fmax"] in values:
+            return True
+    return False
+
+
+def _contains(tree: Any, subtree: Any) -> bool:
+    """Tell whether nested dicts hold a value at any depth."""
+    if tree == subtree:
+        return True
+    return isinstance(tree, dict) and any(_contains(child, subtree) for child in tree.values())
+
+
+@functools.cache
+def _read_defaults(name: str) -> Config:
+    """Read one file of configs/ without composing it."""
+    return yaml.safe_load((CONFIGS / f"{name}.yaml").read_bytes())

@@ -1,4 +1,4 @@
-"""From overrides to a resolved configuration, through Hydra."""
+"""Composes a configuration from the files in configs/ and a list of overrides, with Hydra."""
 
 import difflib
 import re
@@ -27,128 +27,135 @@ from omegaconf.errors import (
 )
 
 from szdl.errors import SzdlError, first_line
-from szdl.jobs.overrides import for_hydra
-from szdl.specs import to_spec
+from szdl.jobs.overrides import to_hydra_arguments
+from szdl.jobs.papers.paper import get_paper_accuracy
+from szdl.jobs.settings import Config
+from szdl.specs import TARGET, to_spec
 
 _PACKAGE = Path(__file__).parents[1]
-# The wheel carries the configs inside the package; a checkout has them beside it.
+# The wheel has the configs inside the package, and a checkout has them next to it.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 
-# Hydra takes a sweeper only from a top-level package named hydra_plugins, and looks for that once.
+# Hydra accepts a sweeper only from a top-level package named hydra_plugins, and looks for that only once.
 sys.path.append(str(Path(__file__).parent / "plugins"))
+
+# The functions that the YAML files can call, as in ${if:condition,a,b}.
 _RESOLVERS: dict[str, Callable[..., Any]] = {
-    "if": lambda condition, yes, no: yes if condition else no,
+    "if": lambda condition, if_true, if_false: if_true if condition else if_false,
     "lookup": lambda key, table, default: table.get(key, default),
+    "paper_accuracy": get_paper_accuracy,
 }
 for _name, _resolver in _RESOLVERS.items():
     if not OmegaConf.has_resolver(_name):
         OmegaConf.register_new_resolver(_name, _resolver)
-_COMPOSING = threading.RLock()
+
+_HYDRA_LOCK = threading.RLock()
 
 
-def configuration(
+def compose_config(
     overrides: Sequence[str],
     options: Mapping[str, Any] | None = None,
     values: Mapping[str, Any] | None = None,
-) -> dict[str, Any]:
-    """What ``szdl train`` would resolve those overrides to, for scripts and notebooks.
+) -> Config:
+    """Compose the configuration that ``szdl train`` would use, from a script or a notebook.
 
     Args:
-        options: what files in configs/ would hold, by names such as ``data/loaded``, for overrides to choose.
-            Those outside ``data`` hold the whole configuration's keys.
-        values: settings by their dotted keys, which come after the overrides and need no quoting.
+        overrides: Overrides as on the command line, such as ``["model=fusion", "cv.folds=5"]``.
+        options: Extra options of config groups, by names such as ``data/loaded``, which the overrides can
+            choose. Each holds what a file in configs/ would hold. The keys of an option outside the
+            ``data`` group count from the top of the configuration.
+        values: Settings by their dotted keys. They are applied after the overrides and need no quoting.
+
+    Returns:
+        The configuration as nested dicts, with every interpolation resolved.
     """
-    with _hydra_alone() as store, hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
+    with _isolate_hydra() as store, hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
         for path, node in (options or {}).items():
             group, name = path.split("/")
-            store.store(name, node, group, None if group == "data" else "_global_")
-        config = hydra.compose("train", for_hydra(overrides))
+            store.store(name, node, group, package=None if group == "data" else "_global_")
+        config = hydra.compose("train", to_hydra_arguments(overrides))
         for key, value in (values or {}).items():
             try:
-                OmegaConf.update(config, key, literal(to_spec(value)), merge=False)
+                OmegaConf.update(config, key, escape_interpolations(to_spec(value)), merge=False)
             except (ConfigAttributeError, ConfigKeyError) as error:
-                raise SzdlError(_unknown(key, config)) from error
-        return resolved(config)
+                raise SzdlError(_describe_unknown_key(key, config)) from error
+        return resolve_config(config)
 
 
-def composed(
+def compose_user_config(
     overrides: Sequence[str],
     options: Mapping[str, Any] | None = None,
     values: Mapping[str, Any] | None = None,
-) -> dict[str, Any]:
-    """``configuration``, with Hydra's errors in szdl's words."""
+) -> Config:
+    """Compose a configuration from a user's overrides, and turn Hydra's errors into ``SzdlError``.
+
+    Args:
+        overrides: Overrides as on the command line.
+        options: Extra options of config groups; see ``compose_config``.
+        values: Settings by their dotted keys; see ``compose_config``.
+
+    Returns:
+        The configuration as nested dicts, with every interpolation resolved.
+    """
     try:
-        return configuration(overrides, options, values)
+        return compose_config(overrides, options, values)
     except (HydraException, OmegaConfBaseException) as error:
-        message = worded(error)
-        if key := _not_overridden(error):
-            others = [word for word in overrides if word.partition("=")[0] != key]
-            if len(others) < len(overrides):
-                message = _unknown(key, OmegaConf.create(literal(composed(others, options, values))))
+        message = describe_hydra_error(error)
+        if key := _find_rejected_key(error):
+            # Compose again without the unknown key, to list the keys that do exist.
+            other_overrides = [override for override in overrides if override.partition("=")[0] != key]
+            if len(other_overrides) < len(overrides):
+                config = compose_user_config(other_overrides, options, values)
+                message = _describe_unknown_key(key, OmegaConf.create(escape_interpolations(config)))
         raise SzdlError(message) from error
 
 
-def literal(value: Any) -> Any:
-    """Plain data, in which ``${`` is no interpolation."""
+def resolve_config(config: DictConfig) -> Config:
+    """Convert Hydra's configuration to plain data.
+
+    Args:
+        config: A composed configuration. A required value that is missing raises OmegaConf's error.
+
+    Returns:
+        Nested dicts, with every interpolation resolved.
+    """
+    return cast(Config, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
+
+def escape_interpolations(value: Any) -> Any:
+    """Escape each ``${``, so that OmegaConf does not read it as an interpolation.
+
+    Args:
+        value: Nested dicts and lists of strings and numbers.
+
+    Returns:
+        An escaped copy.
+    """
     if isinstance(value, dict):
-        return {key: literal(item) for key, item in value.items()}
+        return {key: escape_interpolations(item) for key, item in value.items()}
     if isinstance(value, list):
-        return [literal(item) for item in value]
+        return [escape_interpolations(item) for item in value]
     return value.replace("${", "\\${") if isinstance(value, str) else value
 
 
-@contextmanager
-def _hydra_alone() -> Iterator[ConfigStore]:
-    """Hydra's state is global. That of an application which calls szdl is put aside, and then put back."""
-    with _COMPOSING:
-        Plugins.instance()  # They store their configs once.
-        store, resolvers = ConfigStore.instance(), dict(BaseContainer._resolvers)
-        kinds: list[type] = [GlobalHydra, VersionBase, JobRuntime]
-        theirs = {kind: Singleton._instances.pop(kind) for kind in kinds if kind in Singleton._instances}
-        stored = store.repo
-        store.repo = {key: node for key, node in stored.items() if key == "hydra" or key.startswith("_dummy")}
-        for name, resolver in _RESOLVERS.items():
-            OmegaConf.register_new_resolver(name, resolver, replace=True)
-        try:
-            yield store
-        finally:
-            store.repo = stored
-            BaseContainer._resolvers.update(resolvers)
-            for kind in kinds:
-                Singleton._instances.pop(kind, None)
-            Singleton._instances.update(theirs)
+def describe_hydra_error(error: Exception) -> str:
+    """Explain an error of Hydra or OmegaConf to a user.
 
+    Args:
+        error: The error that composing or resolving a configuration raised.
 
-def _not_overridden(error: Exception) -> str | None:
-    match = re.match(r"Could not override '(.+?)'", str(error))
-    return match[1] if match and isinstance(error, ConfigCompositionException) else None
-
-
-def _unknown(key: str, config: DictConfig) -> str:
-    parent, _, name = key.rpartition(".")
-    section = OmegaConf.select(config, parent, default=None) if parent else config
-    known = [str(own) for own in section if own != "_target_"] if isinstance(section, DictConfig) else []
-    close = [f"{parent}.{own}".lstrip(".") for own in difflib.get_close_matches(name, known, 1)]
-    hint = f"Did you mean {close[0]}? " if close else ""
-    among = f"{parent or 'It'} has {', '.join(known)}." if known else f"It has no {parent}."
-    return f"{key} is not a setting of this configuration. {hint}{among}"
-
-
-def resolved(config: DictConfig) -> dict[str, Any]:
-    return cast(dict[str, Any], OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-
-
-def worded(error: Exception) -> str:
-    """An error of Hydra's, in szdl's words."""
+    Returns:
+        A message of one line, which says what to do.
+    """
     if isinstance(error, MissingConfigException) and error.options:
         group, _, name = str(error.missing_cfg_file).rpartition("/")
-        close = difflib.get_close_matches(name, error.options, 1)
-        hint = f"Did you mean {close[0]}? " if close else ""
+        matches = difflib.get_close_matches(name, error.options, 1)
+        hint = f"Did you mean {matches[0]}? " if matches else ""
         return f"{group}={name} is unknown. {hint}Choose one of {', '.join(error.options)}."
-    if key := _not_overridden(error):
+    if key := _find_rejected_key(error):
         return (
             f"{key} is not a setting of this configuration. "
-            "Add --cfg job to the other overrides to list them."
+            "To list the settings, remove it and add --cfg job to the command."
         )
     if isinstance(error, MissingMandatoryValue):
         return f"This configuration needs {error.full_key}=..., which has no default."
@@ -156,3 +163,47 @@ def worded(error: Exception) -> str:
         f"The overrides cannot be applied: {first_line(error)}. "
         "Write each as key=value; see szdl train --help."
     )
+
+
+@contextmanager
+def _isolate_hydra() -> Iterator[ConfigStore]:
+    """Set Hydra's global state aside and restore it afterwards, since the caller may use Hydra too."""
+    with _HYDRA_LOCK:
+        Plugins.instance()  # Plugins store their configs only once, so that must happen before the swap.
+        store = ConfigStore.instance()
+        saved_resolvers = dict(BaseContainer._resolvers)
+        singleton_types: list[type] = [GlobalHydra, VersionBase, JobRuntime]
+        saved_singletons = {
+            cls: Singleton._instances.pop(cls) for cls in singleton_types if cls in Singleton._instances
+        }
+        saved_configs = store.repo
+        store.repo = {
+            key: node for key, node in saved_configs.items() if key == "hydra" or key.startswith("_dummy")
+        }
+        for name, resolver in _RESOLVERS.items():
+            OmegaConf.register_new_resolver(name, resolver, replace=True)
+        try:
+            yield store
+        finally:
+            store.repo = saved_configs
+            BaseContainer._resolvers.update(saved_resolvers)
+            for cls in singleton_types:
+                Singleton._instances.pop(cls, None)
+            Singleton._instances.update(saved_singletons)
+
+
+def _find_rejected_key(error: Exception) -> str | None:
+    """Return the key that Hydra could not override. Hydra gives it only in the message."""
+    match = re.match(r"Could not override '(.+?)'", str(error))
+    return match[1] if match and isinstance(error, ConfigCompositionException) else None
+
+
+def _describe_unknown_key(key: str, config: DictConfig) -> str:
+    """Say that a key does not exist, and list the keys of its section."""
+    parent, _, name = key.rpartition(".")
+    section = OmegaConf.select(config, parent, default=None) if parent else config
+    siblings = [str(other) for other in section if other != TARGET] if isinstance(section, DictConfig) else []
+    matches = [f"{parent}.{match}".lstrip(".") for match in difflib.get_close_matches(name, siblings, 1)]
+    hint = f"Did you mean {matches[0]}? " if matches else ""
+    listing = f"{parent or 'It'} has {', '.join(siblings)}." if siblings else f"It has no {parent}."
+    return f"{key} is not a setting of this configuration. {hint}{listing}"

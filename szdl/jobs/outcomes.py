@@ -1,57 +1,44 @@
-"""How one job among many ended. A failure is kept as words, so that it costs no other job."""
+"""Records how a job ended, and explains errors to the user.
+
+The command line imports this module when it starts, so it must load no heavy library.
+"""
 
 import errno
-import gc
-import logging
-import os
-import sys
-import traceback
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from szdl.errors import SzdlError, first_line
-
-if TYPE_CHECKING:
-    from szdl.evaluation.runs.run import Run
-
-log = logging.getLogger(__name__)
+from szdl.errors import SzdlError
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """The ``folder`` of a finished job or the ``cause`` of a failed one; neither, if it has not been run."""
+    """How one of many jobs ended. All fields are None if it has not been run.
+
+    Attributes:
+        folder: The folder of the run or trial, if the job finished.
+        cause: The error message, if the job failed. It is text, so that it keeps no tensor alive.
+        inner_score: The primary metric within the training subjects, if the job computed it.
+    """
 
     folder: Path | None = None
     cause: str | None = None
     inner_score: float | None = None
 
 
-def attempt(title: str, train: "Callable[[], Run]") -> Outcome:
-    """Say at once if ``train`` fails, and free what it held."""
-    try:
-        run = train()
-        return Outcome(run.folder.absolute(), inner_score=run.metrics.get("inner_auc"))
-    except Exception as error:
-        cause = explanation(error)
-        if cause is None or os.environ.get("SZDL_DEBUG"):
-            traceback.print_exc()
-        cause = cause or f"{type(error).__name__}: {first_line(error)}."
-    log.error("%s failed: %s", title, cause)
-    gc.collect()  # The exception is gone by now, but Lightning's objects hold each other.
-    if (torch := sys.modules.get("torch")) and torch.cuda.is_initialized():
-        torch.cuda.empty_cache()
-    return Outcome(cause=cause)
+def explain_error(error: BaseException) -> str | None:
+    """Write the message for an error that a user can fix.
 
+    Args:
+        error: Any exception.
 
-def explanation(error: BaseException) -> str | None:
-    """A plain message for an error that a user can act on."""
+    Returns:
+        The message, or None if the error is unexpected and its traceback should be shown.
+    """
     if isinstance(error, SzdlError):
         return str(error)
-    # Libraries written in Rust or C++ pass the system's message on without its number.
-    is_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-    if is_full or "No space left" in str(error):
+    is_disk_full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    # Libraries written in Rust or C++ pass on the system's message without its error number.
+    if is_disk_full or "No space left" in str(error):
         return (
             "The disk is full. Free some space, or move SZDL_CACHE or output_dir, "
             "and run the same command again."

@@ -1,4 +1,4 @@
-"""The rows of the table of runs: of a sweep's jobs, with their folds joined, and of any stored runs."""
+"""Builds the table that ranks runs, for the jobs of a sweep or for any stored runs."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -8,85 +8,69 @@ import yaml
 from szdl.errors import SzdlError, first_line
 from szdl.evaluation.runs.collect import join
 from szdl.evaluation.runs.run import Run
-from szdl.jobs.settings import Settings, differing, settings_of, typed
-from szdl.jobs.sweep import Ended, Sweep
+from szdl.jobs.settings import Settings, extract_settings, find_differing_keys, format_override_value
+from szdl.jobs.sweep import Sweep, SweepJob
 from szdl.reporting.summary import Entry, Summary
 from szdl.reporting.tracking import log_summary
 
-_FOLD = "cv.fold"
+_FOLD_KEY = "cv.fold"
 
 
-def summarise_sweep(sweep: Sweep) -> Summary:
-    """Write its table, and send it to the tracker."""
-    keys = sweep.keys
-    together: dict[object, list[Ended]] = {}
-    for job in sweep.ended:
-        others = tuple(job.settings.get(key) for key in keys if key != _FOLD)
-        is_part = not sweep.is_search and job.settings.get(_FOLD, "null") != "null"
-        together.setdefault(others if is_part else job.number, []).append(job)
-    entries = [entry for jobs in together.values() for entry in _entries(jobs, keys, sweep.is_search)]
-    summary = Summary(entries, sweep.home, search=sweep.is_search)
+def summarize_sweep(sweep: Sweep) -> Summary:
+    """Write the table of a sweep, and send it to the experiment tracker.
+
+    Args:
+        sweep: A sweep whose jobs have ended.
+
+    Returns:
+        The table. Jobs that trained single folds of one run are joined, and share a row.
+    """
+    keys = sweep.swept_keys
+    jobs_by_run: dict[object, list[SweepJob]] = {}
+    for job in sweep.jobs:
+        other_settings = tuple(job.settings.get(key) for key in keys if key != _FOLD_KEY)
+        is_single_fold = not sweep.is_search and job.settings.get(_FOLD_KEY, "null") != "null"
+        jobs_by_run.setdefault(other_settings if is_single_fold else job.number, []).append(job)
+    rows = [row for jobs in jobs_by_run.values() for row in _make_rows(jobs, keys, sweep.is_search)]
+    summary = Summary(rows, sweep.output_dir, search=sweep.is_search)
     summary.write()
-    runs = [entry.run for entry in entries if entry.run]
-    log_summary(summary, sweep.logger_settings(), sweep.group, runs)
+    log_summary(summary, sweep.logger_settings, sweep.wandb_group, [row.run for row in rows if row.run])
     return summary
 
 
-def _entries(jobs: list[Ended], keys: list[str], is_search: bool) -> list[Entry]:
-    """One for the whole run of which ``jobs`` are the folds; or one for each, if more folds are to come."""
+def summarize_runs(runs: Sequence[Run], output_dir: Path) -> Summary:
+    """Build the table of some stored runs.
 
-    def entry(job: Ended) -> Entry:
-        outcome = job.outcome
-        return Entry(
-            {key: job.settings[key] for key in keys if key in job.settings},
-            Run(outcome.folder) if outcome.folder and not is_search else None,
-            outcome.cause,
-            [f"takes no {key}" for key in job.spared],
-            outcome.inner_score,
-            outcome.folder,
-        )
+    Args:
+        runs: The runs, which need not be finished.
+        output_dir: The folder that the table will be written to.
 
-    entries = [entry(job) for job in jobs]
-    if is_search or _FOLD not in keys or jobs[0].settings[_FOLD] == "null":
-        return entries
-    settings = entries[0].settings | {_FOLD: ",".join(job.settings[_FOLD] for job in jobs)}
-    causes = [f"Fold {job.settings[_FOLD]}: {job.outcome.cause}" for job in jobs if job.outcome.cause]
-    if causes:
-        return [Entry(settings, None, " ".join(causes), entries[0].notes)]
-    whole = _joined([own.run for own in entries if own.run])
-    return [Entry(settings, whole, None, entries[0].notes)] if whole else entries
-
-
-def _joined(parts: list[Run]) -> Run | None:
-    """With the folds that an earlier sweep left beside them."""
-    from szdl.reporting.report import write_report
-
-    first = parts[0]
-    earlier = first.folder.parent.glob(f"*-{first.record['identity'][:8]}-fold*/run.json")
-    parts = [*parts, *(Run(path.parent) for path in earlier)]
-    parts = [part for part in parts if part.record["identity"] == first.record["identity"]]
-    if len({fold.name for part in parts for fold in part.finished}) < len(first.record["splits"]):
-        return None
-    whole = join(parts, first.folder.parent)
-    write_report(whole)
-    return whole
+    Returns:
+        The table, with a column for each setting in which the runs differ.
+    """
+    settings_by_run = [_read_settings(run) for run in runs]
+    keys = find_differing_keys(settings_by_run)
+    rows = []
+    for run, settings in zip(runs, settings_by_run, strict=True):
+        shown = {
+            key: format_override_value(settings.get(key))
+            for key in keys
+            if key.partition(".")[0] in settings or key in settings
+        }
+        cause = explain_missing_score(run)
+        rows.append(Entry(shown, None, cause, folder=run.folder) if cause else Entry(shown, run))
+    return Summary(rows, output_dir)
 
 
-def summarise_runs(runs: Sequence[Run], home: Path) -> Summary:
-    """With a column for each setting in which the runs differ."""
-    settings = [_stored_settings(run) for run in runs]
-    keys = differing(settings)
-    entries = []
-    for run, own in zip(runs, settings, strict=True):
-        shown = {key: typed(own.get(key)) for key in keys if key.partition(".")[0] in own or key in own}
-        entries.append(
-            Entry(shown, None, cause, folder=run.folder) if (cause := unscored(run)) else Entry(shown, run)
-        )
-    return Summary(entries, home)
+def explain_missing_score(run: Run) -> str | None:
+    """Say why a run has no score.
 
+    Args:
+        run: A stored run.
 
-def unscored(run: Run) -> str | None:
-    """Why a run has no score."""
+    Returns:
+        The reason, or None if the run has a score.
+    """
     try:
         _ = run.headline
     except SzdlError as error:
@@ -94,16 +78,64 @@ def unscored(run: Run) -> str | None:
     return None
 
 
-def _stored_settings(run: Run) -> Settings:
+def _make_rows(jobs: list[SweepJob], keys: list[str], is_search: bool) -> list[Entry]:
+    """Make one row for the run whose folds the jobs trained, or one for each job if folds are missing."""
+    rows = [_make_row(job, keys, is_search) for job in jobs]
+    if is_search or _FOLD_KEY not in keys or jobs[0].settings[_FOLD_KEY] == "null":
+        return rows
+    settings = rows[0].settings | {_FOLD_KEY: ",".join(job.settings[_FOLD_KEY] for job in jobs)}
+    causes = [f"Fold {job.settings[_FOLD_KEY]}: {job.outcome.cause}" for job in jobs if job.outcome.cause]
+    if causes:
+        return [Entry(settings, None, " ".join(causes), rows[0].notes)]
+    complete_run = _join_folds([row.run for row in rows if row.run])
+    return [Entry(settings, complete_run, None, rows[0].notes)] if complete_run else rows
+
+
+def _make_row(job: SweepJob, keys: list[str], is_search: bool) -> Entry:
+    """Make the row of one job. The trial of a search has a folder, but no run."""
+    outcome = job.outcome
+    return Entry(
+        {key: job.settings[key] for key in keys if key in job.settings},
+        Run(outcome.folder) if outcome.folder and not is_search else None,
+        outcome.cause,
+        [f"takes no {key}" for key in job.dropped_keys],
+        outcome.inner_score,
+        outcome.folder,
+    )
+
+
+def _join_folds(parts: list[Run]) -> Run | None:
+    """Join single-fold runs, and those that earlier sweeps left next to them. None if folds are missing."""
+    from szdl.reporting.report import write_report  # It loads Matplotlib.
+
+    first = parts[0]
+    identity = first.record["identity"]
+    earlier_records = first.folder.parent.glob(f"*-{identity[:8]}-fold*/run.json")
+    parts = [*parts, *(Run(path.parent) for path in earlier_records)]
+    parts = [part for part in parts if part.record["identity"] == identity]
+    finished_folds = {fold_dir.name for part in parts for fold_dir in part.finished}
+    if len(finished_folds) < len(first.record["splits"]):
+        return None
+    complete_run = join(parts, first.folder.parent)
+    write_report(complete_run)
+    return complete_run
+
+
+def _read_settings(run: Run) -> Settings:
+    """Read the settings of a stored run."""
+    path = run.folder / "config.yaml"
     try:
-        config = yaml.safe_load((run.folder / "config.yaml").read_bytes())
+        config = yaml.safe_load(path.read_bytes())
     except (OSError, yaml.YAMLError) as error:
-        raise SzdlError(
-            f"{run.folder / 'config.yaml'} cannot be read ({first_line(error)}). Restore it."
-        ) from error
+        raise SzdlError(f"{path} cannot be read ({first_line(error)}). Restore it.") from error
     record = run.record
-    if "cv" not in config:  # It was trained from objects.
-        config = {"data": record.get("preprocessing") or {}, "model": record["model"], "seed": record["seed"]}
-        config["cv"] = record["protocol"]
+    if "cv" not in config:  # The run was trained from Python objects, without a configuration.
+        config = {
+            "data": record.get("preprocessing") or {},
+            "model": record["model"],
+            "seed": record["seed"],
+            "cv": record["protocol"],
+        }
     names = {"data": record["cohort"]["name"], "model": record["name"], "cv": record["protocol"]["name"]}
-    return settings_of(config | {group: config[group] | {"name": name} for group, name in names.items()})
+    named_groups = {group: config[group] | {"name": name} for group, name in names.items()}
+    return extract_settings(config | named_groups)

@@ -1,4 +1,7 @@
-"""A multirun as a whole: it stands between Hydra's sweeper and its launcher, and sees how each job ends."""
+"""Follows a sweep (Hydra's multirun), to adjust its jobs before they start and to record how they end.
+
+Hydra's sweeper lists the jobs and its launcher runs them. ``Sweep`` is inserted between the two.
+"""
 
 import logging
 import math
@@ -15,151 +18,217 @@ from hydra.core.plugins import Plugins
 from hydra.core.utils import JobReturn, JobStatus
 from omegaconf import DictConfig, OmegaConf
 
-from szdl.jobs.choices import Config, Overrides, shared_out
+from szdl.jobs.choices import drop_inapplicable_overrides
 from szdl.jobs.outcomes import Outcome
-from szdl.jobs.overrides import key_of, value_of
+from szdl.jobs.overrides import Overrides, get_override_key, parse_overrides
+from szdl.jobs.settings import Config
 
 log = logging.getLogger(__name__)
 
-GROUP = "logger.group"
-_KILLED = "Its process was killed, most often for lack of memory. Lower hydra.launcher.n_jobs."
+_GROUP_KEY = "logger.group"
+_KILLED = "Its process was killed, most likely for lack of memory. Lower hydra.launcher.n_jobs."
 
 
 @dataclass
-class Ended:
-    """A job's ``settings`` as they were typed, the keys that its model was ``spared``, and its outcome."""
+class SweepJob:
+    """A job of a sweep that has ended.
+
+    Attributes:
+        number: Hydra's number for it, from 0.
+        settings: The values of its overrides as they were typed, by key.
+        dropped_keys: The keys of the overrides that were removed, because its model does not accept them.
+        outcome: How it ended.
+    """
 
     number: int
     settings: dict[str, str]
-    spared: list[str]
+    dropped_keys: list[str]
     outcome: Outcome
 
 
-def job_title(number: int, overrides: Sequence[str]) -> str:
-    shown = [word for word in overrides if key_of(word) != GROUP and not word.startswith("hydra")]
-    return f"Job {number} ({' '.join(shown).replace('++', '')})"
-
-
 class Sweep:
-    """Takes the place of ``launcher``. The sweeper gets a score from each job, NaN from a failed one."""
+    """A wrapper of Hydra's launcher. It gives the sweeper each job's score, or NaN if the job failed.
+
+    Args:
+        launcher: Hydra's launcher, which runs the jobs.
+        loader: Hydra's config loader.
+        config: The configuration of the sweep, including its section ``hydra``.
+
+    Attributes:
+        output_dir: The folder for the sweep's runs and its table.
+        is_search: Whether the sweep is a hyperparameter search.
+        jobs: The jobs that have ended so far.
+    """
 
     def __init__(self, launcher: Any, loader: Any, config: DictConfig) -> None:
-        self.launcher, self.loader, self.config = launcher, loader, config
-        self.home = Path(str(config.hydra.sweep.dir)).expanduser()
+        self.launcher = launcher
+        self.loader = loader
+        self.config = config
+        self.output_dir = Path(str(config.hydra.sweep.dir)).expanduser()
         self.is_search = is_search(config.hydra)
-        self.ended: list[Ended] = []
-        params = (config.hydra.sweeper.get("params") or {}).items()
-        self._typed = [f"{key}={own}" for key, own in params if isinstance(own, str)]
-        self._typed += OmegaConf.to_container(config.hydra.overrides.task)  # type: ignore[arg-type]
+        self.jobs: list[SweepJob] = []
+        params = config.hydra.sweeper.get("params") or {}
+        self._overrides = [f"{key}={value}" for key, value in params.items() if isinstance(value, str)]
+        self._overrides += cast(Overrides, OmegaConf.to_container(config.hydra.overrides.task))
 
     @property
-    def keys(self) -> list[str]:
-        """Those that are swept."""
-        swept = [key_of(override.input_line) for override in self._sweeps()]
+    def swept_keys(self) -> list[str]:
+        """The keys that were given several values, or whose values differ between the jobs."""
+        declared = [get_override_key(override.input_line) for override in self._parse_sweep_overrides()]
         varied = [
             key
-            for job in self.ended
-            for key, own in job.settings.items()
-            if self.ended[0].settings.get(key, own) != own
+            for job in self.jobs
+            for key, value in job.settings.items()
+            if self.jobs[0].settings.get(key, value) != value
         ]
-        return list(dict.fromkeys(swept + varied))
+        return list(dict.fromkeys(declared + varied))
 
     @property
     def failures(self) -> list[str]:
-        keys = self.keys
-
-        def title(job: Ended) -> str:
-            return job_title(
-                job.number, [f"{key}={job.settings[key]}" for key in keys if key in job.settings]
-            )
-
-        return [f"{title(job)} failed: {job.outcome.cause}" for job in self.ended if job.outcome.cause]
-
-    def _sweeps(self) -> list[Any]:
-        parsed = OverridesParser.create(self.loader).parse_overrides(self._typed)
-        return [override for override in parsed if override.is_sweep_override()]
+        """A line for each job that failed."""
+        keys = self.swept_keys
+        lines = []
+        for job in self.jobs:
+            if job.outcome.cause:
+                overrides = [f"{key}={job.settings[key]}" for key in keys if key in job.settings]
+                lines.append(f"{format_job_title(job.number, overrides)} failed: {job.outcome.cause}")
+        return lines
 
     @property
-    def group(self) -> str | None:
-        """The name of its group in W&B, unless the user gives one, or its jobs are the folds of one run."""
-        from szdl.data.store.cache import digest
+    def wandb_group(self) -> str | None:
+        """The name of the sweep's group in W&B. None if the user names one, or if only folds are swept."""
+        from szdl.data.store.cache import digest  # It loads NumPy.
 
-        is_named = OmegaConf.select(self.config, GROUP) or os.environ.get("WANDB_RUN_GROUP")
-        if is_named or set(self.keys) <= {"cv.fold"}:
+        is_named = OmegaConf.select(self.config, _GROUP_KEY) or os.environ.get("WANDB_RUN_GROUP")
+        if is_named or set(self.swept_keys) <= {"cv.fold"}:
             return None
-        return f"sweep-{digest(sorted(self._typed))[:8]}"
+        return f"sweep-{digest(sorted(self._overrides))[:8]}"
+
+    @property
+    def logger_settings(self) -> Config:
+        """The resolved section ``logger``."""
+        return cast(Config, OmegaConf.to_container(self.config.logger, resolve=True))
 
     def launch(self, job_overrides: Sequence[Sequence[str]], initial_job_idx: int) -> list[JobReturn]:
-        typed = [list(job) for job in job_overrides]
-        jobs = shared_out(typed, self._composed, self._rivals(typed[0]))
-        distinct = [list(job) for job in dict.fromkeys(map(tuple, jobs))]
-        grouped = [f"++{GROUP}={group}"] if (group := self.group) else []
-        results = self._launched([[*job, *grouped] for job in distinct], initial_job_idx)
-        for number, (job, result) in enumerate(zip(distinct, results, strict=True), initial_job_idx):
+        """Run a batch of jobs. Hydra's sweeper calls this in place of the launcher's method.
+
+        Jobs that become equal once their inapplicable overrides are dropped are run only once.
+
+        Args:
+            job_overrides: The overrides of each job.
+            initial_job_idx: The number of the first job.
+
+        Returns:
+            A result for each of ``job_overrides``, whose value is the validation score, or NaN on failure.
+        """
+        requested = [list(job) for job in job_overrides]
+        jobs = drop_inapplicable_overrides(requested, self._compose, self._list_other_models(requested[0]))
+        distinct_jobs = [list(job) for job in dict.fromkeys(map(tuple, jobs))]
+        group = self.wandb_group
+        group_override = [f"++{_GROUP_KEY}={group}"] if group else []
+        results = self._launch_with_retry([[*job, *group_override] for job in distinct_jobs], initial_job_idx)
+        for number, (job, result) in enumerate(zip(distinct_jobs, results, strict=True), initial_job_idx):
             outcome = result.return_value
-            spared = [key_of(word) for word in typed[jobs.index(job)] if word not in job]
-            self.ended.append(Ended(number, {key_of(word): value_of(word) for word in job}, spared, outcome))
+            dropped = [override for override in requested[jobs.index(job)] if override not in job]
+            dropped_keys = [get_override_key(override) for override in dropped]
+            self.jobs.append(SweepJob(number, parse_overrides(job), dropped_keys, outcome))
             result.return_value = math.nan if outcome.cause else outcome.inner_score
-        return [results[distinct.index(job)] for job in jobs]
+        return [results[distinct_jobs.index(job)] for job in jobs]
 
-    def _launched(self, jobs: list[Overrides], first: int) -> list[JobReturn]:
+    def _launch_with_retry(self, jobs: list[Overrides], first_number: int) -> list[JobReturn]:
+        """Launch jobs. If a worker process dies, launch them again one at a time."""
         try:
-            return list(self.launcher.launch(jobs, initial_job_idx=first))
-        except BrokenExecutor:  # joblib gives up all jobs when a worker dies, and does not say whose.
+            return list(self.launcher.launch(jobs, initial_job_idx=first_number))
+        except BrokenExecutor:  # joblib abandons all jobs when a worker dies, and does not say which it was.
             if len(jobs) == 1:
-                log.error("%s failed: %s", job_title(first, jobs[0]), _KILLED)
-                return [returned(Outcome(cause=_KILLED))]
-        log.warning("A job's process was killed. The jobs go on from where they were, one at a time.")
-        return [self._launched([job], number)[0] for number, job in enumerate(jobs, first)]
+                log.error("%s failed: %s", format_job_title(first_number, jobs[0]), _KILLED)
+                return [make_job_return(Outcome(cause=_KILLED))]
+        log.warning("A job's process was killed. The jobs now resume, one at a time.")
+        return [self._launch_with_retry([job], number)[0] for number, job in enumerate(jobs, first_number)]
 
-    def _rivals(self, job: Overrides) -> list[Overrides]:
-        """A search launches a few jobs at a time, so its other models are not among them."""
+    def _parse_sweep_overrides(self) -> list[Any]:
+        """Return Hydra's objects for the overrides that have several values."""
+        parsed = OverridesParser.create(self.loader).parse_overrides(self._overrides)
+        return [override for override in parsed if override.is_sweep_override()]
+
+    def _list_other_models(self, job: Overrides) -> list[Overrides]:
+        """Repeat a job for each swept model. A search launches small batches, which may lack some models."""
+        without_model = [override for override in job if get_override_key(override) != "model"]
         return [
-            [*(word for word in job if key_of(word) != "model"), f"model={name}"]
-            for override in self._sweeps()
+            [*without_model, f"model={name}"]
+            for override in self._parse_sweep_overrides()
             if override.key_or_group == "model"
             for name in override.sweep_string_iterator()
         ]
 
-    def _composed(self, overrides: Overrides) -> Config:
+    def _compose(self, overrides: Overrides) -> Config:
+        """Resolve the sections of a job's configuration that show which overrides its model accepts."""
         config = self.loader.load_sweep_config(self.config, overrides)
-        wanted = [
-            key for key in ("model", "data", "classifier", "entropy", "trainer", "fmax") if key in config
-        ]
-        return {
-            key: OmegaConf.to_container(config[key], resolve=True)
-            if OmegaConf.is_config(config[key])
-            else config[key]
-            for key in wanted
-        }
-
-    def logger_settings(self) -> Config:
-        return cast(Config, OmegaConf.to_container(self.config.logger, resolve=True))
-
-
-def is_search(state: Any) -> bool:
-    return "optuna" in state.sweeper._target_
-
-
-def returned(outcome: Outcome) -> JobReturn:
-    result = JobReturn(status=JobStatus.COMPLETED)
-    result.return_value = outcome
-    return result
+        sections = {}
+        for key in ("model", "data", "classifier", "entropy", "trainer", "fmax"):
+            if key in config:
+                node = config[key]
+                is_section = OmegaConf.is_config(node)
+                sections[key] = OmegaConf.to_container(node, resolve=True) if is_section else node
+        return sections
 
 
 @contextmanager
-def watching() -> Iterator[list[Sweep]]:
-    """The sweep that Hydra starts meanwhile, if any. Hydra's callbacks cannot change or outlast a job."""
-    sweeps: list[Sweep] = []
-    instantiate = Plugins.instantiate_launcher
+def intercept_sweeps() -> Iterator[list[Sweep]]:
+    """Wrap the launcher of any sweep that Hydra starts within the block.
 
-    def watched(plugins: Plugins, hydra_context: Any, task_function: Any, config: DictConfig) -> Sweep:
-        launcher = instantiate(plugins, hydra_context, task_function, config)
+    Hydra's callbacks would not do, since they can neither change a job nor outlast one that fails.
+
+    Yields:
+        A list that receives the ``Sweep``. It stays empty if Hydra runs a single job.
+    """
+    sweeps: list[Sweep] = []
+    instantiate_launcher = Plugins.instantiate_launcher
+
+    def wrap_launcher(plugins: Plugins, hydra_context: Any, task_function: Any, config: DictConfig) -> Sweep:
+        launcher = instantiate_launcher(plugins, hydra_context, task_function, config)
         sweeps.append(Sweep(launcher, hydra_context.config_loader, config))
         return sweeps[-1]
 
-    Plugins.instantiate_launcher = watched  # type: ignore[method-assign, assignment]
+    Plugins.instantiate_launcher = wrap_launcher  # type: ignore[method-assign, assignment]
     try:
         yield sweeps
     finally:
-        Plugins.instantiate_launcher = instantiate  # type: ignore[method-assign]
+        Plugins.instantiate_launcher = instantiate_launcher  # type: ignore[method-assign]
+
+
+def is_search(hydra_config: Any) -> bool:
+    """Tell from the section ``hydra`` of a configuration whether the sweep is a hyperparameter search."""
+    return "optuna" in hydra_config.sweeper._target_
+
+
+def format_job_title(number: int, overrides: Sequence[str]) -> str:
+    """Name a job of a sweep in messages.
+
+    Args:
+        number: Hydra's number for the job.
+        overrides: Its overrides. Those for Hydra and for the W&B group are not shown.
+
+    Returns:
+        Text such as ``Job 3 (model=fusion seed=1)``.
+    """
+    shown = [
+        override
+        for override in overrides
+        if get_override_key(override) != _GROUP_KEY and not override.startswith("hydra")
+    ]
+    return f"Job {number} ({' '.join(shown).replace('++', '')})"
+
+
+def make_job_return(outcome: Outcome) -> JobReturn:
+    """Wrap an outcome in the object that Hydra's launchers return.
+
+    Args:
+        outcome: How a job ended.
+
+    Returns:
+        A result that is marked as completed even if the job failed, so that Hydra continues the sweep.
+    """
+    result = JobReturn(status=JobStatus.COMPLETED)
+    result.return_value = outcome
+    return result

@@ -1,6 +1,7 @@
-"""One training job: from a resolved configuration to a run's folder.
+"""Trains one configuration: prepares the cohort, cross-validates the model and writes the report.
 
-What can be refused cheaply is refused first: paths before torch is imported, settings before data are read.
+Cheap checks come first: paths are checked before torch is imported, and settings before data are read.
+A finished run is shown without torch, so the modules that need it are imported within the functions.
 """
 
 import logging
@@ -20,133 +21,185 @@ from szdl.data.store import prepare
 from szdl.data.store._claims import claims
 from szdl.data.studies import studied, with_copies_linked
 from szdl.design.folds import derived_seed
-from szdl.errors import format_list
 from szdl.evaluation.runs.run import RUN_FORMAT, Run
 from szdl.evaluation.runs.splits import Protocol
 from szdl.files import file_lock, read_json, write_json, write_text
-from szdl.jobs.build import (
-    Config,
-    build_model,
-    build_protocol,
-    build_study,
-    checked_data,
-    published_figure,
-)
-from szdl.jobs.folders import Place
+from szdl.jobs.build import build_and_check_data, build_model, build_protocol, build_study
+from szdl.jobs.papers.published import find_published_accuracy
+from szdl.jobs.run_directory import RunDirectory
+from szdl.jobs.settings import Config
 from szdl.models.base import Model
+from szdl.notices import collect_notices, notify
 from szdl.progress import console
 from szdl.reporting.tracking import Tracker
 
 log = logging.getLogger(__name__)
 
-Show = Callable[[Run], None]
-_NOTES_SHOWN = 10
+ShowRun = Callable[[Run], None]
+_MAX_RECORDING_NOTICES = 10
+_DEFAULT_INNER_FOLDS = 5
 
 
 @dataclass
 class Trial:
-    """One setting of a search. Its ``metrics`` hold the score within the training subjects, and no other."""
+    """The result of one configuration in a hyperparameter search.
+
+    Attributes:
+        folder: The folder that holds its config.yaml and metrics.json.
+        metrics: The contents of metrics.json. Its only score is ``inner_auc``, which comes from
+            cross-validation within the training subjects.
+    """
 
     folder: Path
     metrics: dict[str, Any]
 
 
-def train_job(
+def train_from_config(
     config: Config,
     parent: Path | None = None,
     *,
-    searching: bool = False,
-    show: Show = lambda run: None,
+    show: ShowRun = lambda run: None,
     report: bool = True,
     model: Model | None = None,
     data: tuple[Dataset, Preprocessing] | Cohort | None = None,
-) -> Any:
-    """A Run, or a Trial when ``searching``. A sweep names the ``parent`` of its runs.
+) -> Run:
+    """Cross-validate the model of a configuration, and write the run's folder.
 
-    ``show`` gets the run before any wait for the tracker. A ``model`` or ``data`` that are built already
-    take the place of those that ``config`` describes.
+    The command line and the Python API both train through this function. An interrupted run resumes, and a
+    finished run is not trained again.
+
+    Args:
+        config: A resolved configuration.
+        parent: The folder in which a sweep keeps its runs. It replaces ``output_dir``.
+        show: Called with the finished run, before waiting for the experiment tracker to upload it.
+        report: Whether to write report.html.
+        model: A model to use in place of the one that ``config`` describes.
+        data: A dataset with its preprocessing, or a prepared cohort, in place of those in ``config``.
+
+    Returns:
+        The finished run.
     """
-    if searching:
-        return _trial(config, parent)
-    data, place = checked_data(config) if data is None else data, Place(config, parent)
-    with claims():
-        # Only then does the configuration say all that there is to say of the run.
-        is_described = model is None and not config.get("start_from")
-        if is_described and isinstance(data, tuple) and (run := place.finished_run(*data)):
-            return _show_again(run, place, show)
-        with _prepared(config, data, model) as (model, cohort, protocol):
-            return _train(place, model, cohort, protocol, show, report)
+    # The fold loop stores every notice that is collected here with the run.
+    with collect_notices():
+        if data is None:
+            data = build_and_check_data(config)
+        directory = RunDirectory(config, parent)
+        with claims():
+            # Comparing configurations identifies a run only if nothing outside them affects it.
+            config_describes_model = model is None and not config.get("start_from")
+            if config_describes_model and isinstance(data, tuple):
+                finished_run = directory.find_finished_run(*data)
+                if finished_run:
+                    _show_finished_run(finished_run, directory, show)
+                    return finished_run
+            with _prepare_training(config, data, model) as (model, cohort, protocol):
+                return _cross_validate_and_report(directory, model, cohort, protocol, show, report)
 
 
-def job_cohort(config: Config) -> Cohort:
-    """The cohort that this configuration trains on."""
-    with claims():
-        return studied(prepare(*checked_data(config)), build_study(config))
+def score_trial(config: Config, parent: Path | None = None) -> Trial:
+    """Score one configuration of a hyperparameter search, using the training subjects only.
 
+    No test subject is predicted, so that no test score can steer the search.
 
-def _trial(config: Config, parent: Path | None) -> Trial:
-    """No test subject is predicted, so no test score is written."""
+    Args:
+        config: A resolved configuration whose protocol has one split.
+        parent: The folder in which the search keeps its trials.
+
+    Returns:
+        The trial. It is read from its folder if it has been scored before.
+    """
     from szdl.evaluation.runs.crossval import inner_score, of_fold, run_identity
 
-    place, seed = Place(config, parent), config["seed"]
-    with claims(), _prepared(config, checked_data(config), searching=True) as (model, cohort, protocol):
+    directory = RunDirectory(config, parent)
+    seed = config["seed"]
+    with (
+        collect_notices(),
+        claims(),
+        _prepare_training(config, build_and_check_data(config), searching=True) as (model, cohort, protocol),
+    ):
         [split] = of_fold(protocol.splits(cohort, seed), config["cv"]["fold"])
-        identity = run_identity(model, cohort, protocol, seed)
-        folder = (parent or Path("runs")) / f"{place.group(cohort.name, identity)}-trial{split.fold}"
+        run_name = directory.make_run_name(cohort.name, run_identity(model, cohort, protocol, seed))
+        folder = directory.root / f"{run_name}-trial{split.fold}"
         with file_lock(folder / ".lock"):
             if not (folder / "metrics.json").exists():
                 model.prepare(cohort)
-                own = derived_seed(seed, split.repeat, split.fold)
-                score = inner_score(model, cohort, split, protocol.inner_folds or 5, own, folder / "work")
+                fold_seed = derived_seed(seed, split.repeat, split.fold)
+                n_folds = protocol.inner_folds or _DEFAULT_INNER_FOLDS
+                score = inner_score(model, cohort, split, n_folds, fold_seed, folder / "work")
                 write_text(folder / "config.yaml", yaml.safe_dump(config, sort_keys=False))
                 write_json(folder / "metrics.json", {"format_version": RUN_FORMAT, "inner_auc": score})
                 shutil.rmtree(folder / "work", ignore_errors=True)
         trial = Trial(folder, read_json(folder / "metrics.json"))
-        log.info("Inner %s %.3f", cohort.target.metric, trial.metrics["inner_auc"])
+        log.info("Validation %s: %.3f", cohort.target.metric, trial.metrics["inner_auc"])
     return trial
 
 
+def load_cohort(config: Config) -> Cohort:
+    """Read and preprocess the cohort that a configuration trains on.
+
+    Args:
+        config: A resolved configuration. Only its data and design sections are required.
+
+    Returns:
+        The cohort, with the study design applied.
+    """
+    with claims():
+        return studied(prepare(*build_and_check_data(config)), build_study(config))
+
+
 @contextmanager
-def _prepared(
+def _prepare_training(
     config: Config,
     data: tuple[Dataset, Preprocessing] | Cohort,
     model: Model | None = None,
     *,
     searching: bool = False,
 ) -> Iterator[tuple[Model, Cohort, Protocol]]:
-    from szdl.jobs.preflight import check_job
+    """Build and check the model, load the cohort, and select the job's device until the block ends."""
+    from szdl.jobs.preflight import check_against_dataset, check_job
     from szdl.models.training.devices import placed_on, placement
 
-    model, protocol = model or build_model(config), build_protocol(config)
-    files: Any = data if isinstance(data, tuple) else (None, None)
+    model = model or build_model(config)
+    protocol = build_protocol(config)
     with placed_on(config["trainer"].get("accelerator", "auto"), config["trainer"].get("devices")):
-        check_job(config, model, protocol, files[0], files[1], searching=searching)
+        check_job(config, model, protocol, searching=searching)
+        if isinstance(data, tuple):
+            check_against_dataset(model, protocol, *data)
         log.info("Training on %s.", placement(model.trainer_arguments))
-        cohort = studied(prepare(*data) if isinstance(data, tuple) else data, build_study(config))
-        _describe(cohort)
+
+        cohort = prepare(*data) if isinstance(data, tuple) else data
+        cohort = studied(cohort, build_study(config))
+        _log_cohort(cohort)
         cohort = with_copies_linked(cohort)
         if config.get("start_from"):
-            from szdl.jobs.starting import started
+            from szdl.jobs.start_from import start_from_run
 
-            model = started(model, config, cohort, protocol)
+            model = start_from_run(model, config, cohort, protocol)
+        for notice in model.notices:
+            if notice.code != "model_leak":  # The fold loop shows the leaks.
+                notify(notice)
         yield model, cohort, protocol
 
 
-def _train(place: Place, model: Model, cohort: Cohort, protocol: Protocol, show: Show, report: bool) -> Run:
+def _cross_validate_and_report(
+    directory: RunDirectory, model: Model, cohort: Cohort, protocol: Protocol, show: ShowRun, report: bool
+) -> Run:
+    """Run the fold loop under the experiment tracker, and write the report."""
     from szdl.evaluation.runs.crossval import cross_validate
     from szdl.evaluation.runs.identity import identity_among
     from szdl.reporting.report import write_report
 
-    identity = identity_among(place.candidates(), model, cohort, protocol, place.config["seed"])
-    group = place.group(cohort.name, identity)
-    folder, fold = place.folder(group), place.config["cv"]["fold"]
-    config = _as_stored(place.config, folder)
-    with Tracker.for_job(config, folder=folder, group=group, fold=fold) as tracker:
+    identity = identity_among(directory.list_candidates(), model, cohort, protocol, directory.config["seed"])
+    run_name = directory.make_run_name(cohort.name, identity)
+    folder = directory.choose_folder(run_name)
+    config = _make_stored_config(directory.config, folder)
+    fold = config["cv"]["fold"]
+    with Tracker.for_job(config, folder=folder, group=run_name, fold=fold) as tracker:
 
-        def fold_done(home: Path) -> None:
-            tracker.fold_done(home)
+        def on_fold(fold_dir: Path) -> None:
+            tracker.fold_done(fold_dir)
             if not console.is_terminal:  # A log file gets no progress bar.
-                log.info("Finished %s.", home.name.replace("_", ", "))
+                log.info("Finished %s.", fold_dir.name.replace("_", ", "))
 
         run = cross_validate(
             model,
@@ -158,7 +211,7 @@ def _train(place: Place, model: Model, cohort: Cohort, protocol: Protocol, show:
             name=config["model"]["name"],
             config=config,
             on_start=tracker.start,
-            on_fold=fold_done,
+            on_fold=on_fold,
             jobs=config["cv"].get("jobs", 1),
             watch=tracker.watch,
             identity=identity,
@@ -170,25 +223,27 @@ def _train(place: Place, model: Model, cohort: Cohort, protocol: Protocol, show:
     return run
 
 
-def _as_stored(config: Config, folder: Path) -> Config:
-    return {**config, "output_dir": str(folder), "published": published_figure(config)}
-
-
-def _show_again(run: Run, place: Place, show: Show) -> Run:
-    """A tracker still hears of it, for a user who has logged in since."""
-    record, config = run.record, _as_stored(place.config, run.folder)
+def _show_finished_run(run: Run, directory: RunDirectory, show: ShowRun) -> None:
+    """Show a run again, and send it to the tracker, since the user may have logged in after training it."""
+    record = run.record
     log.info("Resuming %s: %d of %d folds are done.", run.folder, len(run.finished), len(record["splits"]))
-    group = place.group(record["cohort"]["name"], record["identity"])
-    with Tracker.for_job(config, folder=run.folder, group=group, fold=config["cv"]["fold"]) as tracker:
+    config = _make_stored_config(directory.config, run.folder)
+    run_name = directory.make_run_name(record["cohort"]["name"], record["identity"])
+    with Tracker.for_job(config, folder=run.folder, group=run_name, fold=config["cv"]["fold"]) as tracker:
         tracker.start()
-        for home in run.finished:
-            tracker.fold_done(home)
+        for fold_dir in run.finished:
+            tracker.fold_done(fold_dir)
         tracker.run_done(run)
         show(run)
-    return run
 
 
-def _describe(cohort: Cohort) -> None:
+def _make_stored_config(config: Config, folder: Path) -> Config:
+    """Fill in the run's folder, and replace a paper's tables by the one accuracy that matches this run."""
+    return {**config, "output_dir": str(folder), "published": find_published_accuracy(config)}
+
+
+def _log_cohort(cohort: Cohort) -> None:
+    """Log the size of the cohort and its notices. Of those about single recordings, only the first few."""
     log.info(
         "%s: %d subjects, %d segments of %g s, %d channels at %g Hz.",
         cohort.name,
@@ -198,11 +253,12 @@ def _describe(cohort: Cohort) -> None:
         len(cohort.channels),
         cohort.sfreq,
     )
-    recordings: dict[str, list[str]] = {}  # By note, so that a common one does not crowd out the others.
-    for account in cohort.accounts:
-        for note in account.notes:
-            recordings.setdefault(note, []).append(account.recording)
-    for note, names in list(recordings.items())[:_NOTES_SHOWN]:
-        log.warning("%s: %s.", format_list(names), note)
-    if len(recordings) > _NOTES_SHOWN:
-        log.warning("The report lists %d more notes on the recordings.", len(recordings) - _NOTES_SHOWN)
+    notices = cohort.notices
+    about_cohort = [notice for notice in notices if not notice.recordings]
+    about_recordings = [notice for notice in notices if notice.recordings]
+    about_recordings.sort(key=lambda notice: notice.severity == "info")  # Warnings are omitted last.
+    for notice in [*about_cohort, *about_recordings[:_MAX_RECORDING_NOTICES]]:
+        notify(notice)
+    n_omitted = len(about_recordings) - _MAX_RECORDING_NOTICES
+    if n_omitted > 0:
+        log.info("The report lists %d more notes on the recordings.", n_omitted)

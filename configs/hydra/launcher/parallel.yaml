@@ -1,4 +1,4 @@
-# Several jobs at once on this machine. joblib shares the cores out among them.
+# Runs the jobs of a sweep in parallel on this machine. joblib divides the cores among them.
 defaults:
   - joblib
 

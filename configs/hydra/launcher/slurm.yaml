@@ -1,4 +1,4 @@
-# Each job of a sweep as one task of a Slurm array. Set hydra.launcher.partition and .account to yours.
+# Runs each job of a sweep as one task of a Slurm array. Set hydra.launcher.partition and hydra.launcher.account.
 defaults:
   - submitit_slurm
 
@@ -7,4 +7,4 @@ gpus_per_node: 1
 cpus_per_task: 4
 mem_gb: 32
 array_parallelism: 10
-max_num_timeout: 3 # a job that runs out of time is queued again, and resumes
+max_num_timeout: 3 # how often a job that runs out of time is requeued; it then resumes

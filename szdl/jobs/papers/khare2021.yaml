@@ -10,26 +10,26 @@ on_cohort:
 figures: [maps, curves, confusion]
 departures:
   - >-
-    The paper has one signal for each trial, and does not say how it came of 64 electrodes. Here each electrode is an input
-    plane; on the Kaggle cohort they are Fz, FCz, Cz, FC3, FC4, C3, C4, CP3 and CP4.
-  - The CNN's filter counts are ours, and so is its batch normalisation. It has about the paper's million parameters.
+    The paper has one signal for each trial, and does not say how it was derived from 64 electrodes. Here each electrode is an
+    input channel of the image; on the Kaggle cohort they are Fz, FCz, Cz, FC3, FC4, C3, C4, CP3 and CP4.
+  - The CNN's numbers of filters and its batch normalisation were chosen for szdl. Like the paper's, it has about a million parameters.
   - >-
-    The band-pass is a zero-phase Butterworth filter of order 4. The images reach 45 Hz, and are compressed and scaled by
-    the training folds. The STFT's window is 128 samples on the Kaggle cohort and 0.5 s elsewhere, and the Kaiser windows have beta 3 pi.
+    The band-pass is a zero-phase Butterworth filter of order 4. The images reach 45 Hz, and are compressed and then scaled
+    with statistics of the training folds. The STFT's window is 128 samples on the Kaggle cohort and 0.5 s elsewhere, and the Kaiser windows have beta 3 pi.
     The paper states none of these.
   - >-
-    The paper scores the test trials every third iteration. Here a network meets them once, after training, so the curves
+    The paper scores the test trials every third iteration. Here a network is tested once, after training, so the curves
     show the training accuracy and that one test score.
 notes:
   - >-
-    By its Table IV, the paper's sensitivity is the precision, its precision the sensitivity, and its specificity the
-    negative predictive value. They stand here under the right names.
+    The counts in the paper's Table IV show that its sensitivity is really the precision, its precision the sensitivity,
+    and its specificity the negative predictive value. They are shown here under the correct names.
   - >-
     The paper's CNN, AlexNet, ResNet50 and VGG16 have about 1, 61, 25.5 and 138 million parameters, and took 32, 37, 164
     and 400 minutes for each fold.
 tables:
   - name: networks
-    title: Each map and network (Tables I to III)
+    title: Each time-frequency transform and network (Tables I to III)
     axes: [condition, network, map]
     settings: ["data.conditions=[{condition}]", "model={map}_{network}"]
     cohort_axis: condition

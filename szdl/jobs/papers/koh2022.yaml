@@ -5,9 +5,9 @@ protocol: 10 folds over segments
 defaults: [classifier=knn5]
 figures: [lcp_images, accuracy_by_fold, top_features, confusion]
 departures:
-  - The STFT has 256 points, which the paper does not state. Each of its images is scaled to 0..1.
+  - The STFT has 256 points, which the paper does not state. Each spectrogram is scaled to the range 0 to 1.
   - The t-test keeps the features with p below 0.05 in each fold's training segments.
-  - A singular fit within a pattern takes the solution of least norm.
+  - If the least-squares fit for a pattern is singular, the minimum-norm solution is used.
   - The SVMs have C = 1, on standardised features.
 tables:
   - name: classifiers

@@ -1,29 +1,39 @@
-"""A paper's tables, from the YAML file of its name. Figures are in per cent, under their true names."""
+"""Reads a paper's tables from the YAML file of its name.
+
+The values are percentages. Where a paper misnames a metric, the file uses the correct name.
+"""
 
 import functools
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from szdl.errors import require_choice
+from szdl.errors import SzdlError, require_choice
+from szdl.jobs.overrides import Overrides, deduplicate_overrides
 
-_HERE = Path(__file__).parent
-NAMES = sorted(path.stem for path in _HERE.glob("*.yaml"))
+_FOLDER = Path(__file__).parent
+PAPER_NAMES = sorted(path.stem for path in _FOLDER.glob("*.yaml"))
+# Metrics that are not stored, because they are 100 minus another.
 _COMPLEMENTS = {"false_positive_rate": "specificity", "false_negative_rate": "sensitivity"}
 
 
 @dataclass
 class PaperTable:
-    """Each of ``rows`` has a label for each of ``axes``, then the leading ``metrics``.
+    """One table of a paper.
 
-    Args:
-        settings: the overrides of a row, with its labels filled in.
-        across: the axis that the paper lays out as columns.
-        cohort_axis: the axis whose labels are those of the paper's cohort.
-        best_of: overrides, of which the paper reports whichever scores best.
+    Attributes:
+        name: A short name, which ``--only`` accepts.
+        title: Its title in the report.
+        settings: The overrides of a row, in which ``{axis}`` stands for the row's label on that axis.
+        metrics: The names of the metrics. The first is the accuracy.
+        rows: For each row, a label for each axis, followed by the values of the first few metrics.
+        axes: The names of what the rows vary, such as ``classifier``.
+        across: The axis that the paper lays out as columns.
+        cohort_axis: The axis whose labels exist only in the paper's cohort, such as its channels.
+        best_of: Alternative overrides, of which the paper reports whichever scores best.
+        protocol: A description of the cross-validation, if it differs from that of the paper's other tables.
     """
 
     name: str
@@ -37,30 +47,50 @@ class PaperTable:
     best_of: list[str] = field(default_factory=list)
     protocol: str | None = None
 
-    def cell(self, labels: dict[str, str], published: dict[str, float] | None = None) -> "Cell":
-        """A setting whose axis has no label is left out."""
-        absent = [f"{{{axis}}}" for axis in self.axes if axis not in labels]
+    def make_cell(self, labels: dict[str, str], published: dict[str, float] | None = None) -> "Cell":
+        """Make a cell of this table.
+
+        Args:
+            labels: The cell's label on each axis. The setting of an axis without a label is omitted.
+            published: The paper's metrics for the cell, in per cent.
+
+        Returns:
+            The cell, with the labels filled into its settings.
+        """
+        unfilled = [f"{{{axis}}}" for axis in self.axes if axis not in labels]
         settings = [
-            word.format_map(labels) for word in self.settings if not any(own in word for own in absent)
+            template.format_map(labels)
+            for template in self.settings
+            if not any(placeholder in template for placeholder in unfilled)
         ]
         return Cell(self, labels, settings, published or {})
 
     @property
     def cells(self) -> list["Cell"]:
+        """One cell for each row."""
         cells = []
         for row in self.rows:
             labels = dict(zip(self.axes, map(str, row), strict=False))
-            stated = zip(self.metrics, row[len(self.axes) :], strict=False)
-            published = {name: float(value) for name, value in stated if value is not None}
-            for name, other in _COMPLEMENTS.items():
-                if name in self.metrics and other in published:
-                    published[name] = round(100 - published[other], 2)
-            cells.append(self.cell(labels, published))
+            values = zip(self.metrics, row[len(self.axes) :], strict=False)
+            published = {metric: float(value) for metric, value in values if value is not None}
+            for metric, complement in _COMPLEMENTS.items():
+                if metric in self.metrics and complement in published:
+                    published[metric] = round(100 - published[complement], 2)
+            cells.append(self.make_cell(labels, published))
         return cells
 
 
 @dataclass
 class Cell:
+    """One experiment in a paper's table.
+
+    Attributes:
+        table: The table that it belongs to.
+        labels: Its label on each axis of the table.
+        settings: The overrides that select it.
+        published: The paper's metrics for it, in per cent. Empty if the paper has none.
+    """
+
     table: PaperTable
     labels: dict[str, str]
     settings: list[str]
@@ -69,12 +99,24 @@ class Cell:
 
 @dataclass
 class Paper:
-    """``experiment=name`` with ``defaults`` is its main run.
+    """A paper, with its tables and what is needed to reproduce them.
 
-    Args:
-        as_written: the overrides that take the experiment to what the paper states.
-        on_cohort: more of them, on its own cohort, for the cells that have a setting which begins so.
-        level: whether the paper counts segments or subjects.
+    Attributes:
+        name: The name of its YAML file here and in configs/experiment.
+        title: Its citation.
+        cohort: The option of ``data`` that it uses.
+        size: The numbers of ``subjects`` and ``segments`` in that cohort.
+        protocol: A description of its cross-validation.
+        defaults: The overrides that select its main result, together with ``experiment=name``.
+        figures: The names of the figures to draw for it.
+        departures: Where szdl deviates from it, or fills in what it does not state.
+        tables: Its tables.
+        as_written: The overrides that change the experiment's defaults to what the paper states.
+        as_written_words: A description of those overrides, for a run that lacks them.
+        on_cohort: Further such overrides, which apply only on the paper's cohort, and only to the cells
+            that have a setting which starts with the key.
+        notes: Remarks on the published values.
+        level: Whether its metrics count each ``segment`` or each ``subject``.
     """
 
     name: str
@@ -94,22 +136,68 @@ class Paper:
 
     @property
     def cells(self) -> list[Cell]:
+        """The cells of all tables."""
         return [cell for table in self.tables for cell in table.cells]
 
-    def overrides(self, cell: Cell, *, as_written: bool = True, own_cohort: bool = True) -> list[str]:
-        written = list(self.as_written) if as_written else []
-        for start, more in self.on_cohort.items():
-            if as_written and own_cohort and any(word.startswith(start) for word in cell.settings):
-                written += more
-        return last_of_each([f"experiment={self.name}", *self.defaults, *written, *cell.settings])
+    def make_overrides(self, cell: Cell, *, as_written: bool = True, paper_cohort: bool = True) -> Overrides:
+        """List the overrides that reproduce a cell.
 
+        Args:
+            cell: A cell of one of the paper's tables.
+            as_written: Whether to follow the paper where the experiment's defaults deviate from it.
+            paper_cohort: Whether the run is on the paper's cohort.
 
-def last_of_each(overrides: Iterable[str]) -> list[str]:
-    return list({word.partition("=")[0].lstrip("+"): word for word in overrides}.values())
+        Returns:
+            The overrides for ``szdl train``, with one for each key.
+        """
+        stated = list(self.as_written) if as_written else []
+        if as_written and paper_cohort:
+            for prefix, overrides in self.on_cohort.items():
+                if any(setting.startswith(prefix) for setting in cell.settings):
+                    stated += overrides
+        return deduplicate_overrides([f"experiment={self.name}", *self.defaults, *stated, *cell.settings])
 
 
 @functools.cache
-def paper_named(name: str) -> Paper:
-    require_choice("experiment", name, NAMES)
-    facts = yaml.load((_HERE / f"{name}.yaml").read_bytes(), getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-    return Paper(name, **facts | {"tables": [PaperTable(**table) for table in facts["tables"]]})
+def load_paper(name: str) -> Paper:
+    """Read a paper's YAML file.
+
+    Args:
+        name: One of ``PAPER_NAMES``.
+
+    Returns:
+        The paper. Every call returns the same object.
+    """
+    require_choice("experiment", name, PAPER_NAMES)
+    loader = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
+    fields = yaml.load((_FOLDER / f"{name}.yaml").read_bytes(), loader)
+    fields["tables"] = [PaperTable(**table) for table in fields["tables"]]
+    return Paper(name, **fields)
+
+
+def get_paper_accuracy(paper_name: str, table_name: str, *labels: object) -> float:
+    """Look up a published accuracy. The files in configs/experiment call this as ``${paper_accuracy:...}``.
+
+    Args:
+        paper_name: One of ``PAPER_NAMES``.
+        table_name: The name of one of the paper's tables.
+        labels: The row's label on each axis of that table.
+
+    Returns:
+        The accuracy in per cent.
+    """
+    row_name = " ".join(map(str, [table_name, *labels]))
+    accuracies = _index_accuracies(paper_name)
+    if row_name not in accuracies:
+        raise SzdlError(f"{paper_name} reports no accuracy for {row_name}. Check the table and the labels.")
+    return accuracies[row_name]
+
+
+@functools.cache
+def _index_accuracies(paper_name: str) -> dict[str, float]:
+    """Map the table's name and the labels of each row to its accuracy."""
+    return {
+        " ".join([cell.table.name, *cell.labels.values()]): cell.published["accuracy"]
+        for cell in load_paper(paper_name).cells
+        if "accuracy" in cell.published
+    }

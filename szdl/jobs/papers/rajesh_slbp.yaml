@@ -7,10 +7,10 @@ defaults: [cv=subject, model.selection.method=cfs, model.selection.subjects=all]
 figures: [top_features, confusion]
 departures:
   - >-
-    The paper does not say on which subjects it selects. Selecting once on all of them gives its 29 features, so its protocol
-    is taken to be that, which leaks. For new subjects, features are selected within each fold.
-  - CFS and LogitBoost follow Weka's defaults, but the forests are scikit-learn's, and the folds are drawn anew.
-  - The weights of the right-hand neighbours are 2^m, as the 31 bins need. The paper's equation 2 prints 2^L.
+    The paper does not say on which subjects it selects features. Selecting once on all of them gives its 29 features, so
+    szdl assumes that protocol, which leaks. For new subjects, features are selected within each fold.
+  - CFS and LogitBoost follow Weka's defaults, but the forests are scikit-learn's, and the random folds are not the paper's.
+  - The weights of the right-hand neighbours are 2^m, which the 31 histogram bins require. The paper's equation 2 prints 2^L.
 tables:
   - name: selection
     title: With and without feature selection (Table I)

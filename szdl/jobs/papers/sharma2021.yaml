@@ -7,17 +7,17 @@ as_written: [data.lowpass=null]
 as_written_words: no stated low-pass
 figures: [filter_responses, roc, top_features, confusion]
 departures:
-  - The paper names a Butterworth filter of order 6 and no cut-off. Here it is a high-pass at 0.5 Hz, of zero phase.
-  - The wavelet is db6, which the paper's Table 2 is to the printed digits. Its stated bandwidth is that of another filter.
-  - Where the paper says KNN beside its best result, the subspace KNN is taken, as in its Table 10.
+  - The paper names a Butterworth filter of order 6 and no cut-off. Here it is a zero-phase high-pass at 0.5 Hz.
+  - The wavelet is db6, whose coefficients equal the paper's Table 2 to the printed digits. The bandwidth that the paper states is that of another filter.
+  - Where the paper says KNN for its best result, the subspace KNN is used, as in its Table 10.
   - The classifiers have MATLAB's preset values, in scikit-learn or in szdl's own code.
 notes:
   - >-
-    By its Table 8, the paper's sensitivity is the negative predictive value, its specificity the precision, its PPV the
-    specificity, and its F1 that of the controls. They stand here under the right names. Those of its Table 7 fit its
-    counts as they are named.
+    The counts in the paper's Table 8 show that its sensitivity is really the negative predictive value, its specificity
+    the precision, its PPV the specificity, and its F1 that of the controls. They are shown here under the correct names.
+    The metrics of its Table 7 are named correctly.
   - The paper's text gives 99.71 for six levels, and its tables 99.21 for what seems to be the same run.
-  - The metrics that the paper gives for Fp2 do not fit its accuracy.
+  - The metrics that the paper gives for Fp2 are inconsistent with its accuracy.
   - The paper took 5.9 s to train and 0.05 s to test.
 tables:
   - name: classifiers

@@ -9,15 +9,15 @@ figures: [modes, entropy_by_scale, confusion, accuracy_by_features, curves]
 departures:
   - >-
     Classifiers are tuned by 30 steps of Bayesian optimisation, as in the thesis. Here that is Optuna's TPE, on the Brier
-    score of inner folds over subjects, within ranges of ours. The thesis used MATLAB's expected improvement and names no ranges.
-  - The thesis gives no settings for MVMD. Ours are alpha 2000, tau 0 and at most 500 sweeps.
-  - The tolerance r is a multiple of each series' standard deviation. The thesis does not say.
+    score of inner folds over subjects, within ranges chosen for szdl. The thesis used MATLAB's expected improvement and names no ranges.
+  - The thesis gives no settings for MVMD. szdl uses alpha 2000, tau 0 and at most 500 iterations.
+  - The tolerance r is a multiple of each series' standard deviation. The thesis does not define it.
 notes:
-  - What the thesis calls F1 is the harmonic mean of sensitivity and specificity, and stands here under that name.
+  - What the thesis calls F1 is the harmonic mean of sensitivity and specificity, and is shown here under that name.
   - >-
-    Our copy of its tables has garbled cells. Each was recovered from the other metrics of its row, or is left empty.
-    The AUC could not be checked in that way, and is held only where the running text gives it too.
-  - The thesis prints the same figures for approximate entropy in both directions, but for the subspace KNN.
+    The available copy of its tables has garbled cells. Each was recovered from the other metrics of its row, or is left empty.
+    The AUC could not be checked in that way, and is included only where the running text gives it too.
+  - The thesis prints the same values for approximate entropy in both directions, except for the subspace KNN.
 tables:
   - name: entropies
     title: Each entropy and classifier, in both directions (Tables 5.1 and 5.2)
