@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import re
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -9,10 +10,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from szdl.cli.compose import configuration
+from szdl._compat import current_name
 from szdl.data.labels.groups import Groups
 from szdl.design.study import Study
 from szdl.jobs.build import build_data, build_model, build_protocol
+from szdl.jobs.compose import compose_config
 from szdl.specs import from_spec, to_spec
 
 ROOT = Path(__file__).parents[1]
@@ -47,16 +49,23 @@ FAMILIES = {
 
 @functools.cache
 def _composed(overrides):
-    return configuration(overrides.split())
+    return compose_config(overrides.split())
 
 
 def config_of(overrides):
-    """Composing takes Hydra a quarter of a second, and many tests ask for the same."""
+    """Compose a configuration once: that takes Hydra a quarter of a second, and many tests need the same."""
     return copy.deepcopy(_composed(overrides))
 
 
 def model_of(overrides):
     return build_model(config_of(overrides))
+
+
+def skip_reports(monkeypatch):
+    """Write empty reports, since drawing one takes longer than a small run. Do not use with ``trained``."""
+    monkeypatch.setattr(
+        "szdl.reporting.report.write_report", lambda run: (run.folder / "report.html").touch()
+    )
 
 
 def with_target(cohort, kind, *, unit=1.0):
@@ -67,14 +76,14 @@ def with_target(cohort, kind, *, unit=1.0):
     if kind == "two groups":
         return cohort
     names, subject = np.unique(cohort.subjects, return_inverse=True)
-    place = np.random.default_rng(0).permutation(len(names))[subject]
+    rank = np.random.default_rng(0).permutation(len(names))[subject]
     freqs = np.fft.rfftfreq(cohort.signals.shape[-1], 1 / cohort.sfreq)
     theta, beta = (freqs >= 4) & (freqs < 8), (freqs >= 13) & (freqs < 30)
     if kind == "several groups":
-        labels, described = place % 3, {"groups": Groups.of(["plain", "theta", "beta"])}
+        labels, described = rank % 3, {"groups": Groups.of(["plain", "theta", "beta"])}
         gains = 1 + np.array([0 * theta, theta, beta])[labels]
     else:
-        dose = place / (len(names) - 1)
+        dose = rank / (len(names) - 1)
         labels, described = unit * (200 + 600 * dose), {"study": Study(target="dose")}
         gains = 1 + 6 * dose[:, None] * beta
     signals = np.fft.irfft(np.fft.rfft(cohort.signals) * gains[:, None], cohort.signals.shape[-1])
@@ -83,14 +92,15 @@ def with_target(cohort, kind, *, unit=1.0):
 
 
 def assert_builds(config):
-    """What is built is of the classes that the config names, and its spec builds it again."""
+    """Check that a config builds the classes that it names, and that the model's spec builds it again."""
     model, (dataset, preprocessing), protocol = (
         build_model(config),
         build_data(config),
         build_protocol(config),
     )
     inner = model.model if config["calibration"] else model
-    assert to_spec(inner)["_target_"] == config["model"]["_target_"]
-    assert config["data"]["_target_"] in str(to_spec(dataset))
+    assert current_name(to_spec(inner)["_target_"]) == current_name(config["model"]["_target_"])
+    dataset_classes = re.findall(r"'_target_': '(.+?)'", str(to_spec(dataset)))
+    assert current_name(config["data"]["_target_"]) in map(current_name, dataset_classes)
     assert (protocol.folds, preprocessing.highpass) == (config["cv"]["folds"], config["data"]["highpass"])
     assert to_spec(from_spec(to_spec(model), trusted=True)) == to_spec(model)

@@ -1,4 +1,4 @@
-"""GPUs as a stand-in for nvidia-smi reports them: the build that is installed, and what a job says."""
+"""GPUs as a mock of nvidia-smi reports them: the build that is installed, and what a job says."""
 
 import importlib
 import os
@@ -16,8 +16,8 @@ from packaging.specifiers import SpecifierSet
 
 from scripts import install
 from szdl import frontends
-from szdl._hardware import fitting_build, installed_gpus, visible_gpus
-from szdl.cli._gpu_check import FRONTENDS, compare_frontends
+from szdl._hardware import choose_torch_build, list_installed_gpus, list_visible_gpus
+from szdl.cli.gpu_check import FRONTENDS, compare_frontends
 from szdl.evaluation.runs.workers import worker_environment
 from szdl.frontends.base import FrontEnd
 from szdl.models.training import devices, extraction
@@ -54,14 +54,14 @@ def gpus(tmp_path, monkeypatch):
 )
 def test_the_build_fits_the_driver_and_every_gpu(gpus, rows, build):
     gpus(*rows)
-    assert (len(installed_gpus()), fitting_build(installed_gpus())) == (len(rows), build)
+    assert (len(list_installed_gpus()), choose_torch_build(list_installed_gpus())) == (len(rows), build)
 
 
 @pytest.mark.parametrize(("setting", "indices"), [("1", [1]), ("GPU-0a", [0]), ("", []), ("-1", [])])
 def test_hidden_gpus_do_not_count(gpus, monkeypatch, setting, indices):
     gpus(V100, A100)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", setting)
-    assert [gpu.index for gpu in visible_gpus()] == indices
+    assert [gpu.index for gpu in list_visible_gpus()] == indices
 
 
 @pytest.mark.parametrize(
@@ -104,9 +104,10 @@ def kinds_of(kind):
     return [each for child in kind.__subclasses__() for each in [child, *kinds_of(child)]]
 
 
+@pytest.mark.slow
 def test_the_gpu_check_trains_and_counts_what_a_step_waits_for(szdl, monkeypatch):
     """The CPU stands in for the GPU, and a front-end warns as torch does of a wait."""
-    from szdl.cli import _gpu_check
+    from szdl.cli import gpu_check
 
     real = frontends.WaveletL1.forward
 
@@ -115,7 +116,7 @@ def test_the_gpu_check_trains_and_counts_what_a_step_waits_for(szdl, monkeypatch
         return real(self, signal)
 
     monkeypatch.setattr(frontends.WaveletL1, "forward", waiting)
-    steps = list(_gpu_check.compare_training(torch.device("cpu"), ["l1_net", "slbp_net"], (2, 128)))
+    steps = list(gpu_check.compare_training(torch.device("cpu"), ["l1_net", "slbp_net"], (2, 128)))
     assert [(step.agrees, step.waits, step.device_seconds > 0) for step in steps] == [
         (True, 1, True),
         (True, 0, True),
@@ -123,16 +124,17 @@ def test_the_gpu_check_trains_and_counts_what_a_step_waits_for(szdl, monkeypatch
 
     monkeypatch.setattr(devices, "default_device", lambda *_: CUDA)
     monkeypatch.setattr(devices, "placement", lambda _: "cuda")
-    monkeypatch.setattr(_gpu_check, "compare_training", lambda _: steps)
+    monkeypatch.setattr(gpu_check, "compare_training", lambda _: steps)
     monkeypatch.setattr(
-        _gpu_check, "compare_frontends", lambda _: [_gpu_check.Comparison("CWT", 1, error="no cuFFT")]
+        gpu_check, "compare_frontends", lambda _: [gpu_check.DeviceComparison("CWT", 1, error="no cuFFT")]
     )
     text = szdl("doctor --gpu", fails=True).out
     assert all(words in text for words in ["A step of l1_net waits", "no cuFFT", "fails on CWT."])
 
 
+@pytest.mark.slow
 def test_the_gpu_check_covers_every_front_end_and_finds_a_wrong_one(monkeypatch):
-    from szdl.cli import _gpu_check
+    from szdl.cli import gpu_check
 
     for module in pkgutil.iter_modules(frontends.__path__, "szdl.frontends."):
         importlib.import_module(module.name)
@@ -143,13 +145,13 @@ def test_the_gpu_check_covers_every_front_end_and_finds_a_wrong_one(monkeypatch)
     }
     checked = {getattr(make, "func", make) for make in FRONTENDS}
     assert checked >= concrete | {getattr(frontends, name) for name in frontends.__all__}
-    real, device = _gpu_check.timed, torch.device("cpu", 0)
+    real, device = gpu_check.timed, torch.device("cpu", 0)
 
     def wrong_in_slbp(frontend, signals, where):
         result, seconds = real(frontend, signals, where)
         return result + (where is device and isinstance(frontend, frontends.SLBP)), seconds
 
-    monkeypatch.setattr(_gpu_check, "timed", wrong_in_slbp)
+    monkeypatch.setattr(gpu_check, "timed", wrong_in_slbp)
     assert [one.name for one in compare_frontends(device, (1, 8, 256)) if not one.agrees] == ["SLBP"]
 
 
@@ -179,16 +181,16 @@ def test_a_slower_gpu_gives_the_cpus_features_and_a_cpu_job_never_tries_it(monke
 
 
 def test_workers_and_a_sweeps_jobs_spread_over_the_visible_gpus(tmp_path, monkeypatch):
-    from szdl.cli import _launchers
+    from szdl.cli import launchers
 
     spread = [worker_environment(number, 1, ["4", "6"])["CUDA_VISIBLE_DEVICES"] for number in (1, 2, 3)]
     assert spread == ["6", "4", "6"]
-    monkeypatch.setenv(_launchers.SWEEP_FOLDER, f"1:{tmp_path}")
+    monkeypatch.setenv(launchers.SWEEP_FOLDER, f"1:{tmp_path}")
     taken, processes = [], [[], [], []]
     for held in processes:
-        monkeypatch.setattr(_launchers, "_held", held)
+        monkeypatch.setattr(launchers, "_gpu_locks", held)
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "4,6")
-        _launchers.take_gpu()
+        launchers.assign_gpu()
         taken.append(os.environ["CUDA_VISIBLE_DEVICES"])
     assert taken == ["4", "6", "4"]
 

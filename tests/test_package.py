@@ -5,12 +5,14 @@ import sys
 import zipfile
 from pathlib import Path
 
+import pytest
 import yaml
 
 import szdl
-from tests.recipes import QUICK, ROOT, SMALL_CNN
+from tests.recipes import QUICK, ROOT
 
 
+@pytest.mark.slow
 def test_the_wheel_trains_outside_the_checkout_with_a_users_own_config(tmp_path):
     def run(*command):
         environment = {**os.environ, "PYTHONPATH": str(tmp_path / "site")}
@@ -25,12 +27,15 @@ def test_the_wheel_trains_outside_the_checkout_with_a_users_own_config(tmp_path)
     assert {path.relative_to(ROOT).as_posix().removeprefix("szdl/") for path in wanted} <= names
 
     run(sys.executable, "-m", "pip", "install", "--no-deps", "--no-index", "--target", "site", wheel)
-    assert run(sys.executable, "-c", "from szdl.cli.compose import CONFIGS; print(CONFIGS)").startswith(
+    assert run(sys.executable, "-c", "from szdl.jobs.compose import CONFIGS; print(CONFIGS)").startswith(
         str(tmp_path)
     )
     Path("mine/cv").mkdir(parents=True)
     Path("mine/cv/quarter.yaml").write_text("defaults: [holdout, _self_]\ntest_fraction: 0.34\n")
-    output = run("site/bin/szdl", *shlex.split(f"train --config-dir mine cv=quarter {QUICK} {SMALL_CNN}"))
+    output = run(
+        "site/bin/szdl",
+        *shlex.split(f"train --config-dir mine cv=quarter {QUICK} model=band_forest model.trees=2"),
+    )
     assert "a hold-out of 34 % of subjects" in output
 
 

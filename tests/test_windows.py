@@ -12,7 +12,7 @@ import pytest
 
 from szdl import files
 from szdl.errors import SzdlError
-from szdl.shell import command_line, split_words, write_any_name
+from szdl.shell import escape_unencodable_output, format_command, split_command
 from tests.recipes import QUICK, SMALL_CNN
 from tests.writers import write_cohort
 
@@ -56,6 +56,7 @@ def windows(monkeypatch):
     monkeypatch.setattr(files, "_HELD_SECONDS", 0.2)
 
 
+@pytest.mark.slow
 def test_a_cohort_with_any_names_goes_from_files_to_a_prediction(windows, cold_cache, szdl):
     write_cohort(Path("lab"), [f"{['hc', 'sz'][n % 2]}/Łódź-患者{n}.edf" for n in range(8)])
     data = "data=folder data.root=lab cv.folds=2 logger=none"
@@ -67,6 +68,7 @@ def test_a_cohort_with_any_names_goes_from_files_to_a_prediction(windows, cold_c
     assert not list(Path().rglob(".partial-*"))
 
 
+@pytest.mark.slow
 def test_a_network_is_trained_and_saved(windows, szdl):
     szdl(f"train {QUICK} {SMALL_CNN} output_dir=run")
     assert Path("run/report.html").exists()
@@ -94,12 +96,12 @@ def test_a_file_that_is_open_for_a_moment_is_waited_for(windows, monkeypatch):
 def test_paths_keep_their_backslashes_and_are_quoted_for_cmd(monkeypatch):
     monkeypatch.setattr(sys, "platform", "win32")
     words = ["sync", r"C:\new\runs", r"D:\My EEG"]
-    assert command_line(words) == r'sync C:\new\runs "D:\My EEG"'
-    assert split_words(command_line(words)) == words
+    assert format_command(words) == r'sync C:\new\runs "D:\My EEG"'
+    assert split_command(format_command(words)) == words
 
 
 def test_a_code_page_does_not_stop_the_output(monkeypatch):
     monkeypatch.setattr(sys, "stdout", io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True))
-    write_any_name()
+    escape_unencodable_output()
     print("Łé", end="")
     assert sys.stdout.buffer.getvalue() == b"\\u0141\xe9"

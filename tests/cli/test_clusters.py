@@ -8,6 +8,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 import yaml
+from joblib.externals.loky import get_reusable_executor
 
 from szdl.cli.process import STOPPED
 from szdl.evaluation.runs.run import Run
@@ -22,6 +23,7 @@ def train(overrides):
     assert "GLOBAL_RANK" not in done.stderr
 
 
+@pytest.mark.slow
 def test_two_processes_train_several_folds_and_score_each_segment_once():
     train(
         f"{QUICK} model=l1_net data.subjects=10 data.seconds=6 trainer=ddp "
@@ -34,10 +36,14 @@ def test_two_processes_train_several_folds_and_score_each_segment_once():
     assert run.metrics["segment"]["auc"] > 0.8
 
 
+@pytest.mark.slow
 def test_two_jobs_share_a_cold_cache(szdl, trained, monkeypatch):
     expected = Run(trained(L1)).predictions
     monkeypatch.setenv("SZDL_CACHE", str(Path("cache").resolve()))
-    train(f"-m hydra/launcher=parallel {QUICK} {L1} cv.fold=0,1 output_dir=sweep")
+    try:
+        szdl(f"train -m hydra/launcher=parallel {QUICK} {L1} cv.fold=0,1 output_dir=sweep")
+    finally:
+        get_reusable_executor(reuse=True).shutdown(kill_workers=True)  # Its workers know this test's cache.
     szdl("collect sweep --output whole")
     assert Run(next(Path("whole").iterdir())).predictions.equals(expected)
     assert len(list(Path("cache").rglob("signals.npy"))) == 1
@@ -72,6 +78,7 @@ def exit_code(task):
     return int(path.read_text())
 
 
+@pytest.mark.slow
 def test_a_slurm_sweep_names_its_jobs_their_logs_and_what_to_run_next(szdl, trained, slurm):
     text = szdl(f"train -m hydra/launcher=slurm {QUICK} {L1} cv.fold=0,1 output_dir=sweep").err
     assert (exit_code(0), exit_code(1), len(pl.read_csv("sweep/summary.csv"))) == (0, 0, 1)
@@ -113,6 +120,7 @@ def causes():
     return dict(pl.read_csv("sweep/summary.csv").select("data.fate", "cause").rows())
 
 
+@pytest.mark.slow
 def test_a_slurm_task_exits_as_it_ended(szdl, slurm, signalled):
     text = szdl(f"train -m hydra/launcher=slurm {signalled} +data.fate=fail,SIGTERM", fails=True).err
     assert (exit_code(0), exit_code(1)) == (1, 143)
@@ -122,6 +130,7 @@ def test_a_slurm_task_exits_as_it_ended(szdl, slurm, signalled):
     assert "Traceback" not in text + "".join(logs)
 
 
+@pytest.mark.slow
 def test_a_task_that_slurm_warns_is_requeued_and_not_taken_for_stopped(szdl, slurm, signalled):
     # As Slurm does, requeueing ends the task with SIGTERM. Here the task then starts again, and fails.
     Path("scontrol").write_text(
@@ -134,6 +143,7 @@ def test_a_task_that_slurm_warns_is_requeued_and_not_taken_for_stopped(szdl, slu
     assert causes()["SIGUSR2"] == "This cohort is broken."
 
 
+@pytest.mark.slow
 def test_a_killed_worker_costs_no_other_job(signalled):
     line = f"-m hydra/launcher=parallel {signalled} +data.fate=SIGKILL,fail"
     done = subprocess.run([*TRAIN, *shlex.split(line)], capture_output=True, text=True)
@@ -146,6 +156,7 @@ def test_the_slurm_config_composes(szdl):
     assert (launcher["_target_"].rpartition(".")[2], launcher["gpus_per_node"]) == ("SlurmLauncher", 1)
 
 
+@pytest.mark.slow
 def test_a_search_follows_the_inner_score_and_shows_no_test_score(szdl):
     search = (
         f"train -m hydra/sweeper=optuna hydra.sweeper.n_trials=3 {QUICK} {L1} "

@@ -28,7 +28,7 @@ def test_a_cohort_and_all_that_is_wrong_with_it(szdl):
         assert words in text
     for words in [
         "NaN or infinite values in F4",
-        "volts.edf: its amplitude",
+        "volts.edf: The amplitude",
         "hc/a.edf and sz/c.vhdr are duplicates",
     ]:
         assert words in text
@@ -44,11 +44,18 @@ def test_every_file_channel_and_second_is_accounted_for_in_the_studys_words(szdl
     raw.set_annotations(mne.Annotations([5], [2], ["BAD_cough"])).save("lab/ADHD/c_raw.fif", verbose="error")
     Path("lab/consent.pdf").write_text("%PDF")
     text = szdl("inspect lab").out
-    for words in ["1 Control, 2 ADHD", "consent.pdf", "2 s marked bad", "3 s too short", "Channels rebuilt"]:
+    for words in [
+        "1 Control, 2 ADHD",
+        "consent.pdf",
+        "2 s marked bad",
+        "3 s too short",
+        "Channels interpolated",
+    ]:
         assert words in text
     assert "schizophrenia" not in text.lower()
 
 
+@pytest.mark.slow
 def test_two_visits_under_other_names_are_shown(szdl):
     cohort = visits([*range(9), 0])
     for n, signal in enumerate(cohort.signals.reshape(10, 5, 8, -1)):
@@ -56,7 +63,8 @@ def test_two_visits_under_other_names_are_shown(szdl):
     assert "may be the same person: p0 and p9." in " ".join(szdl("inspect lab").text.split())
 
 
-def test_several_groups_and_a_number(szdl):
+@pytest.mark.slow
+def test_multiclass_and_regression_studies(szdl):
     write_cohort(Path("lab"), [f"s{n}.edf" for n in range(6)])
     Path("lab/labels.csv").write_text(
         "\n".join(["id,group,dose", *(f"s{n},{'CAF'[n % 3]},{n}" for n in range(6))])
@@ -79,6 +87,7 @@ def test_a_clone_without_its_content_is_told_in_two_lines(szdl):
     assert szdl("inspect clone", fails=True).text.count("datalad get") == 1
 
 
+@pytest.mark.slow
 def test_every_vendor_file_is_read(szdl, real_data):
     expected = {
         "clinical-19ch.edf": "EEG Fp1 -> Fp1",

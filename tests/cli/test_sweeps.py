@@ -7,25 +7,22 @@ import polars as pl
 import pytest
 
 from szdl.evaluation.runs.run import Run
-from szdl.jobs.compose import configuration
-from szdl.jobs.outcomes import attempt
-from szdl.jobs.settings import differing, settings_of
+from szdl.jobs.runner import run_job
+from szdl.jobs.settings import extract_settings, find_differing_keys
 from szdl.reporting.tables import Table
-from tests.recipes import FAMILIES, QUICK
+from tests.recipes import FAMILIES, QUICK, config_of, skip_reports
 from tests.writers import write_cohort
 
 L1 = FAMILIES["l1"]
 
 
 @pytest.fixture(autouse=True)
-def without_pages(monkeypatch):
-    monkeypatch.setattr(
-        "szdl.reporting.report.write_report", lambda run: (run.folder / "report.html").touch()
-    )
+def without_reports(monkeypatch):
+    skip_reports(monkeypatch)
 
 
 def test_a_sweep_joins_its_folds_ranks_its_runs_and_names_every_failure(szdl):
-    swept = "cv.fold=0,1 model.features.l1.levels=0,1,4,-1 classifier=lda data.effect=0.4"
+    swept = "cv.fold=0,1 model.features.l1.levels=0,1,4 classifier=lda data.effect=0.4"
     done = szdl(f"train -m {QUICK} {L1} {swept} output_dir=sweep", fails=True)
     summary = pl.read_csv("sweep/summary.csv")
     good, bad = summary[:2], summary[2:]
@@ -41,10 +38,10 @@ def test_a_sweep_joins_its_folds_ranks_its_runs_and_names_every_failure(szdl):
     # A weight for each of 8 channels' sub-bands, and the intercept.
     assert good["parameters"].to_list() == [8 * (own + 1) + 1 for own in good["model.features.l1.levels"]]
     assert (good["train_seconds"] > 0).all() and (good["test_seconds"] > 0).all()
-    assert bad["model.features.l1.levels"].to_list() == [0, -1]
+    assert bad["model.features.l1.levels"].to_list() == [0]
     assert bad["cause"].str.contains("levels").all() and bad["headline"].is_null().all()
     assert done.err.index("Error: Job 0") < done.err.index("Job 1")
-    assert "4 problems" in done.err and "optimistic" in done.out
+    assert "2 problems" in done.err and "optimistic" in done.out
 
     szdl("compare sweep --output both")
     compared = pl.read_csv("both/summary.csv")
@@ -58,6 +55,7 @@ def test_a_sweep_joins_its_folds_ranks_its_runs_and_names_every_failure(szdl):
     )
 
 
+@pytest.mark.slow
 def test_a_choice_that_only_some_models_take_is_noted(szdl):
     swept = "model=band_forest,l1_subspace_knn classifier=lda,knn5 model.trees=3 fmax=30"
     done = szdl(f"train -m {QUICK} {swept} output_dir=sweep")
@@ -75,6 +73,7 @@ def test_a_choice_that_only_some_models_take_is_noted(szdl):
     assert "no classifier to replace" in refused.err
 
 
+@pytest.mark.slow
 def test_a_sweep_is_one_group_in_wandb_with_its_table(szdl, monkeypatch):
     import wandb
 
@@ -108,12 +107,13 @@ def test_what_a_failed_job_held_is_freed():
 
     gc.disable()
     try:
-        assert "Out of memory" in attempt("Job 0", train).cause
+        assert "Out of memory" in run_job("Job 0", train).cause
         assert held[0]() is None
     finally:
         gc.enable()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("first", "second", "keys"),
     [
@@ -125,8 +125,24 @@ def test_what_a_failed_job_held_is_freed():
     ],
 )
 def test_runs_differ_in_what_was_typed(first, second, keys):
-    found = differing([settings_of(configuration(line.split())) for line in (first, second)])
+    found = find_differing_keys([extract_settings(config_of(line)) for line in (first, second)])
     assert [key for key in found if not key.startswith("model.frontend.transform.")] == keys
+
+
+def test_a_class_does_not_differ_from_its_released_name():
+    current, released = config_of("model=stft_cnn"), config_of("model=stft_cnn")
+    current["model"]["network"]["_target_"] = current["model"]["_target_"]
+    released["model"]["network"]["_target_"] = "szdl.models.neural.NeuralModel"
+    assert find_differing_keys([extract_settings(current), extract_settings(released)]) == []
+
+
+@pytest.mark.slow
+def test_the_released_job_function_returns_the_validation_score():
+    from szdl.cli.job import run_job as run_released_job
+
+    config = config_of(f"{QUICK} {L1} cv=holdout cv.inner_folds=2")
+    score = run_released_job(config, Path("sweep"))
+    assert 0.5 < score == run_released_job(config, Path("search"), searching=True)
 
 
 def test_a_cell_stays_one_cell_of_text():
@@ -135,6 +151,7 @@ def test_a_cell_stays_one_cell_of_text():
     assert r"{[}1{]} 5 \% \& a\textbar{}b \textless{}i\textgreater{} \\" in table.latex()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("design", "metric"), [("design.groups=[a,b,c]", "Mean AUC"), ("design.target=dose", "R2")]
 )

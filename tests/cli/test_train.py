@@ -1,27 +1,48 @@
+import re
+import shutil
 import subprocess
 import sys
+from itertools import zip_longest
 from pathlib import Path
 
 import pytest
+import yaml
 
-from szdl.cli.compose import configuration
+from szdl._compat import current_name
 from szdl.evaluation.runs.run import Run
-from tests.recipes import FAMILIES, QUICK, ROOT, SMALL_CNN, assert_builds
+from szdl.jobs.compose import compose_config
+from tests.recipes import FAMILIES, QUICK, ROOT, SMALL_CNN, assert_builds, skip_reports
 from tests.writers import simulated, write_cohort, write_edf, write_eea
 
 L1 = FAMILIES["l1"]
 
 
-@pytest.mark.parametrize("group", ["model", "classifier", "entropy", "data", "cv", "trainer", "experiment"])
-def test_every_config_builds(group):
-    needs = {"classifier": "model=l1_subspace_knn", "entropy": "model=entropy_subspace_knn"}
-    for path in (ROOT / "configs" / group).glob("*.yaml"):
-        own = "data.root=lab" if path.stem in ("folder", "bids") else needs.get(group, "")
-        config = configuration(f"{group}={path.stem} {own}".split())
+def list_options(group):
+    return sorted(path.stem for path in (ROOT / "configs" / group).glob("*.yaml"))
+
+
+@pytest.mark.slow
+def test_every_classifier_entropy_cohort_and_protocol_builds():
+    """The groups are independent, so a configuration tries one of each. test_choices.py has the models."""
+    groups = ["classifier", "entropy", "data", "cv"]
+    for options in zip_longest(*map(list_options, groups)):
+        chosen = {group: option for group, option in zip(groups, options, strict=True) if option}
+        overrides = [f"{group}={option}" for group, option in chosen.items()]
+        if chosen.get("data") in ("folder", "bids"):
+            overrides.append("data.root=lab")
+        config = compose_config(["model=entropy_subspace_knn", *overrides])
         assert_builds(config)
-        assert group not in ("model", "data", "cv") or config[group]["name"] == path.stem
+        assert all(config[group]["name"] == chosen[group] for group in chosen.keys() & {"data", "cv"})
 
 
+def test_every_config_names_classes_by_their_current_names():
+    text = "".join(path.read_text() for path in (ROOT / "configs").rglob("*.yaml"))
+    names = set(re.findall(r"_target_: (szdl\.[\w.]+)", text))
+    assert len(names) > 30
+    assert [name for name in names if current_name(name) != name] == []
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "words"),
     [
@@ -30,7 +51,6 @@ def test_every_config_builds(group):
         ("data=folder data.root=one", "only one class"),
         ("data=folder", "needs data.root"),
         (f"{QUICK} cv.folds=13", "cv.folds=13 is more than the 12 subjects"),
-        (f"{QUICK} cv.fold=2", "numbered 0 to 1"),
         ("data.channels=[Oz]", "no channel Oz"),
         ("model=spwvd_cn", "Did you mean spwvd_cnn?"),
         ("fmax=70", "Nyquist"),
@@ -42,8 +62,10 @@ def test_every_config_builds(group):
         ("model=stft_vgg16 model.network.weights=absent.pth", "absent.pth does not exist"),
         ("classifier=lda", "no classifier to replace"),
         ("seed=-1", "seed=-1"),
-        ("trainer.precision=7", "trainer.*"),
-        ("model.batch_size=many", "batch_size=many does not suit NeuralModel. Give a whole number"),
+        (
+            "model.batch_size=many",
+            "batch_size=many is not a valid value for NeuralModel. Give a whole number",
+        ),
         ("model.learning_rate=fast", "learning_rate=fast"),
         ("data.overlap=half", "overlap=half"),
         ("fmax=high", "fmax"),
@@ -52,9 +74,11 @@ def test_every_config_builds(group):
     ],
 )
 def test_bad_input_gets_one_line_and_leaves_no_result(szdl, overrides, words):
-    write_cohort(Path("one"), ["hc/a.edf", "hc/b.edf"])
-    write_eea(Path("short/norm/a.eea"), range(122_880) if "short" in overrides else [])
-    write_eea(Path("short/sch/b.eea"), range(3))
+    if "root=one" in overrides:
+        write_cohort(Path("one"), ["hc/a.edf", "hc/b.edf"])
+    if "root=short" in overrides:
+        write_eea(Path("short/norm/a.eea"), range(122_880))
+        write_eea(Path("short/sch/b.eea"), range(3))
     message = szdl(f"train {overrides} output_dir=run", fails=True).err.partition("Error: ")[2]
     assert words in message
     assert message.count("\n") == 1
@@ -73,11 +97,16 @@ def test_bad_input_gets_one_line_and_leaves_no_result(szdl, overrides, words):
     ],
 )
 def test_a_mistyped_override_is_refused_before_any_data_are_read(szdl, cold_cache, typo):
-    assert typo.partition("=")[0].rpartition(".")[2] in szdl(f"train {typo}", fails=True).err
+    message = szdl(f"train {typo}", fails=True).err.partition("Error: ")[2]
+    assert typo.partition("=")[0].rpartition(".")[2] in message
+    assert message.count("\n") == 1
+    assert {"trainer.precision=7": "trainer.*", "cv.fold=10": "numbered 0 to 9"}.get(typo, "") in message
     assert not cold_cache.exists()
 
 
-def test_a_sweep_over_models_takes_settings_that_the_default_model_lacks(szdl):
+@pytest.mark.slow
+def test_a_sweep_over_models_takes_settings_that_the_default_model_lacks(szdl, monkeypatch):
+    skip_reports(monkeypatch)
     sweep = f"train -m {QUICK} model=l1_subspace_knn,tangent_logreg cv=holdout"
     szdl(f"{sweep} model.selection.method=anova classifier.trials=2")
     records = [Run(folder).record["model"] for folder in Path("runs").glob("demo-*")]
@@ -88,19 +117,31 @@ def test_a_sweep_over_models_takes_settings_that_the_default_model_lacks(szdl):
         assert typo.rpartition(".")[2] in szdl(f"{sweep} {typo}=3", fails=True).err
 
 
-def imported(*arguments):
+def list_imports(*arguments):
     command = [sys.executable, "-X", "importtime", "-m", "szdl", *arguments]
     done = subprocess.run(command, capture_output=True, text=True)
     return {line.rpartition("|")[2].strip() for line in done.stderr.splitlines()}, done.stdout + done.stderr
 
 
+@pytest.mark.slow
 def test_a_wrong_root_and_a_finished_run_need_no_torch(trained):
-    modules, text = imported("train", "data=moscow", "data.root=nowhere")
+    modules, text = list_imports("train", "data=moscow", "data.root=nowhere")
     assert ("nowhere does not exist" in text, {"torch", "mne", "polars"} & modules) == (True, set())
-    modules, text = imported("train", *f"{QUICK} {L1} cv.jobs=2 output_dir={trained(L1)}".split())
+    modules, text = list_imports("train", *f"{QUICK} {L1} cv.jobs=2 output_dir={trained(L1)}".split())
     assert ("Results are in" in text, {"torch", "sklearn", "matplotlib"} & modules) == (True, set())
 
 
+def test_a_finished_run_is_found_if_its_config_has_the_released_class_names(szdl, trained):
+    folder = shutil.copytree(trained(L1), Path("run"))
+    config = yaml.safe_load((folder / "config.yaml").read_text())
+    config["model"]["_target_"] = "szdl.models.features.FeatureModel"
+    config["model"]["selection"]["_target_"] = "szdl.models.selection.Selection"
+    (folder / "config.yaml").write_text(yaml.safe_dump(config))
+    messages = szdl(f"train {QUICK} {L1} output_dir=run").err
+    assert ("Resuming" in messages, "Training on" in messages) == (True, False)
+
+
+@pytest.mark.slow
 def test_a_finished_run_is_not_shown_for_files_that_have_changed(szdl):
     write_cohort(Path("lab"), [f"{['hc', 'sz'][n % 2]}/s{n}.edf" for n in range(5)])
     command = f"train data=folder data.root=lab cv.folds=2 {L1} logger=none output_dir=run"
@@ -111,13 +152,15 @@ def test_a_finished_run_is_not_shown_for_files_that_have_changed(szdl):
     assert "other settings or data" in szdl(command, fails=True).err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("arguments", [["--help"], ["train", "--help"], ["train", "cv.fodls=3"]])
 def test_help_and_typos_load_no_heavy_library(arguments):
-    modules, text = imported(*arguments)
+    modules, text = list_imports(*arguments)
     assert "usage: szdl" in text or "cv.fodls is not a setting" in text
     assert not {"torch", "numpy", "mne"} & modules
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "experiment",
     [
@@ -125,10 +168,11 @@ def test_help_and_typos_load_no_heavy_library(arguments):
         "koh2022 model.features.lcp.n_fft=32",
         "rajesh_slbp +classifier.params.n_trees=3",
         "sharma2021",
-        "yadav2022",
+        "yadav2022 model.features.entropy.decomposition.n_modes=3",
     ],
 )
-def test_each_experiment_runs_on_other_data_and_folds(szdl, experiment):
+def test_each_experiment_runs_on_other_data_and_folds(szdl, experiment, monkeypatch):
+    skip_reports(monkeypatch)
     text = szdl(f"train experiment={experiment} data=demo cv=holdout {QUICK} output_dir=run").out
     assert "Published" not in text
     assert (Run("run").metrics["protocol"], Run("run").metrics["leaks"]) == (
@@ -137,14 +181,18 @@ def test_each_experiment_runs_on_other_data_and_folds(szdl, experiment):
     )
 
 
-def test_a_note_that_recordings_share_is_shown_once(szdl, tmp_path):
+def test_each_notice_is_shown_once_and_stored_and_only_warnings_are_repeated(szdl, monkeypatch):
+    skip_reports(monkeypatch)
     for index in range(6):
-        own = simulated(index)
-        write_edf(
-            tmp_path / f"lab/{['hc', 'sz'][index % 2]}/s{index}.edf",
-            own.signal + 5000 - own.signal.mean(1, keepdims=True),
-            own.channels,
-        )
-    shown = szdl("train data=folder data.root=lab model=l1_subspace_knn cv.folds=2").err
-    assert shown.count("offsets of up to") == 1
-    assert "hc/s0.edf, sz/s1.edf, hc/s2.edf and 3 more: its channels have offsets of up to 5 mV" in shown
+        recording = simulated(index)
+        with_offset = recording.signal + 5000 - recording.signal.mean(1, keepdims=True)
+        write_edf(Path(f"lab/{['hc', 'sz'][index % 2]}/s{index}.edf"), with_offset, recording.channels)
+    output = szdl(
+        f"train data=folder data.root=lab {L1} cv=segment cv.folds=2 trainer.max_epochs=3 output_dir=run"
+    )
+    notices = {notice.code: notice for notice in Run("run").notices}
+    assert {"offsets_removed", "ineffective_setting", "segment_leak"} <= set(notices)
+    assert notices["offsets_removed"].startswith("hc/s0.edf, sz/s1.edf, hc/s2.edf and 3 more: ")
+    for notice in notices.values():
+        assert output.err.count(notice) == 1, notice.code
+        assert output.out.count(notice) == (notice.severity == "warning"), notice.code

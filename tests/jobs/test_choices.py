@@ -1,15 +1,14 @@
-import logging
-
 import pytest
 import torch
 import yaml
 
 from szdl.errors import SzdlError
 from szdl.jobs.build import build_model
-from szdl.jobs.choices import note_idle_settings
-from szdl.jobs.compose import configuration
+from szdl.jobs.choices import notify_ineffective_settings
+from szdl.jobs.compose import compose_config
+from szdl.notices import collect_notices
 from szdl.specs import call_with_accepted, to_spec
-from tests.recipes import ROOT, model_of
+from tests.recipes import ROOT, assert_builds, model_of
 
 MODELS = sorted(path.stem for path in (ROOT / "configs/model").glob("*.yaml"))
 # A choice of each group, and of each shared key, that is no model's default.
@@ -23,14 +22,17 @@ def test_every_group_is_walked():
     assert groups - NOT_FOR_MODELS <= set(CHOICES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", MODELS)
-def test_a_choice_changes_the_model_or_is_refused(model):
-    chosen = configuration([f"model={model}", *(f"{key}={value}" for key, value in CHOICES.items())])
+def test_every_model_builds_and_each_choice_changes_it_or_is_refused(model):
+    chosen = compose_config([f"model={model}", *(f"{key}={value}" for key, value in CHOICES.items())])
     marks = {"classifier": "qda", "entropy": "RenyiEntropy", "trainer": "ddp", "fmax": "31"}
     unset = {"classifier": None, "entropy": None, "trainer": {}, "fmax": 45}
+    assert chosen["model"]["name"] == model
+    assert_builds(chosen | unset)
     for key, mark in marks.items():
         # Each is tried alone, without composing again. The model keeps what it took of the others.
-        config = chosen | {other: own for other, own in unset.items() if other != key}
+        config = chosen | {other: value for other, value in unset.items() if other != key}
         try:
             built = yaml.safe_dump(to_spec(build_model(config)))
         except SzdlError as error:
@@ -40,14 +42,18 @@ def test_a_choice_changes_the_model_or_is_refused(model):
             assert mark in built
 
 
-def test_a_setting_that_needs_another_is_named(caplog):
-    caplog.set_level(logging.INFO, "szdl")
-    note_idle_settings(configuration(["model=lcp_knn", "model.selection.k=3"]))
-    assert not caplog.messages
-    note_idle_settings(configuration(["model=fusion", "model.selection.k=3", "trainer.max_epochs=3"]))
-    assert [text.split()[1] for text in caplog.messages] == ["model.selection.k=3", "trainer.max_epochs=3"]
+def test_a_setting_that_needs_another_is_named():
+    with collect_notices() as notices:
+        notify_ineffective_settings(compose_config(["model=lcp_knn", "model.selection.k=3"]), uses_folds=True)
+        assert not notices
+        config = compose_config(["model=fusion", "model.selection.k=3", "cv.folds=3", "trainer.max_epochs=3"])
+        notify_ineffective_settings(config, uses_folds=False)
+    assert {notice.code for notice in notices} == {"ineffective_setting"}
+    overrides = [notice.split()[0] for notice in notices]
+    assert overrides == ["model.selection.k=3", "cv.folds=3", "trainer.max_epochs=3"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("network", "classical"),
     [

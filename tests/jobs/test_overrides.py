@@ -6,9 +6,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from szdl.cli.compose import configuration
-from szdl.cli.main import parser
-from szdl.jobs.overrides import for_hydra
+from szdl.cli.arguments import build_parser
+from szdl.jobs.compose import compose_config
+from szdl.jobs.overrides import to_hydra_arguments
 from tests.fixtures.make_format1 import leaves
 
 TYPED = {
@@ -28,7 +28,7 @@ TYPED = {
 
 
 def test_names_and_paths_stay_as_typed():
-    config = leaves(configuration(["data=folder", *TYPED]))
+    config = leaves(compose_config(["data=folder", *TYPED]))
     assert {typed: config[typed.partition("=")[0]] for typed in TYPED} == TYPED
 
 
@@ -36,14 +36,14 @@ def test_names_and_paths_stay_as_typed():
 def test_any_folder_name_survives_hydras_grammar(name):
     from hydra.core.override_parser.overrides_parser import OverridesParser
 
-    [override] = OverridesParser.create().parse_overrides(for_hydra([f"data.root={name}"]))
+    [override] = OverridesParser.create().parse_overrides(to_hydra_arguments([f"data.root={name}"]))
     assert override.value() == name
 
 
 def test_a_sweep_parts_choices_at_commas_unless_the_path_exists():
     Path("Smith, J").mkdir()
     typed = ["-m", "data.root=lab 1 (a),2024_01", "data.channels=[Cz],[Pz,1_2]", "data.labels=Smith, J"]
-    assert for_hydra(typed)[1:] == [
+    assert to_hydra_arguments(typed)[1:] == [
         "data.root='lab 1 (a)','2024_01'",
         "data.channels=[Cz],[Pz,'1_2']",
         "data.labels='Smith, J'",
@@ -60,7 +60,7 @@ def test_a_sweep_parts_choices_at_commas_unless_the_path_exists():
     ],
 )
 def test_two_dashes_before_a_key_change_nothing(dashed, plain):
-    assert for_hydra([dashed, "--cfg=job"]) == [*for_hydra([plain]), "--cfg=job"]
+    assert to_hydra_arguments([dashed, "--cfg=job"]) == [*to_hydra_arguments([plain]), "--cfg=job"]
 
 
 @pytest.mark.parametrize(
@@ -75,11 +75,11 @@ def test_two_dashes_before_a_key_change_nothing(dashed, plain):
     ],
 )
 def test_flags_may_stand_anywhere_among_the_overrides(typed, passed):
-    assert for_hydra(typed.split()) == passed.split()
+    assert to_hydra_arguments(typed.split()) == passed.split()
 
 
 def test_every_command_takes_flags_between_its_arguments(szdl):
     assert "seed: 7" in szdl("train model=fusion --cfg job seed=7").out
-    assert parser().parse_args(["compare", "a", "--output", "x", "b"]).runs == ["a", "b"]
-    assert parser().parse_args(["predict", "run", "a", "--csv", "b"]).files == ["a", "b"]
-    assert parser().parse_args(["cache", "clear", "a", "b"]).names == ["a", "b"]
+    assert build_parser().parse_args(["compare", "a", "--output", "x", "b"]).runs == ["a", "b"]
+    assert build_parser().parse_args(["predict", "run", "a", "--csv", "b"]).files == ["a", "b"]
+    assert build_parser().parse_args(["cache", "clear", "a", "b"]).names == ["a", "b"]

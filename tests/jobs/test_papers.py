@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -8,17 +9,17 @@ from sklearn.metrics import accuracy_score, f1_score, precision_score
 
 from szdl.evaluation.runs.run import Run
 from szdl.frontends import WaveletL1
-from szdl.jobs.build import published_figure
-from szdl.jobs.compose import configuration
-from szdl.jobs.papers.paper import NAMES, paper_named
+from szdl.jobs.papers.paper import PAPER_NAMES, load_paper
 from szdl.jobs.papers.plan import Plan
+from szdl.jobs.papers.published import find_published_accuracy
 from szdl.reporting.exhibits import Exhibits
-from tests.recipes import FAMILIES, QUICK, ROOT, assert_builds
+from tests.recipes import FAMILIES, QUICK, assert_builds, config_of
 from tests.writers import write_warsaw
 
 AS_WRITTEN = "data.highpass=0.5 data.lowpass=15 data.sfreq=null"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overrides", "percent"),
     [
@@ -51,17 +52,36 @@ AS_WRITTEN = "data.highpass=0.5 data.lowpass=15 data.sfreq=null"
         ("yadav2022 entropy.r=0.3", None),
     ],
 )
-def test_a_published_figure_stands_only_beside_its_own_run(overrides, percent):
-    published = published_figure(configuration(f"experiment={overrides}".split()))
+def test_a_published_accuracy_is_found_only_for_the_papers_own_settings(overrides, percent):
+    published = find_published_accuracy(config_of(f"experiment={overrides}"))
     assert (published and round(100 * published["accuracy"], 2)) == percent
 
 
-def test_a_users_experiment_may_hold_its_own_table():
-    table = {"by": ["model.name"], "accuracy": {"spwvd_cnn": 80}}
-    config = configuration([]) | {
-        "published": {"paper": "P", "data": "demo", "protocol": "Q", "tables": [table]}
-    }
-    assert published_figure(config) == {"paper": "P", "protocol": "Q", "accuracy": 0.8}
+@pytest.mark.parametrize("name", PAPER_NAMES)
+def test_an_experiment_builds_and_has_its_released_published_tables(name):
+    released = json.loads(Path(__file__).with_name("released_published.json").read_text())[name]
+    config = config_of(f"experiment={name}")
+    assert config["published"] == {"experiment": name, **released}
+    assert_builds(config)
+
+
+def test_a_changed_table_of_a_papers_experiment_is_used():
+    config = config_of("experiment=koh2022")
+    config["published"]["tables"][0]["accuracy"]["knn5"] = 50
+    assert find_published_accuracy(config)["accuracy"] == 0.5
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        {"by": ["model.name"], "accuracy": {"spwvd_cnn": 80}},
+        {"by": ["model._target_"], "accuracy": {"szdl.models.neural.NeuralModel": 80}},
+        {"when": {"model._target_": "szdl.models.neural.NeuralModel"}, "by": ["seed"], "accuracy": {"0": 80}},
+    ],
+)
+def test_a_users_experiment_may_hold_its_own_table(table):
+    config = config_of("") | {"published": {"paper": "P", "data": "demo", "protocol": "Q", "tables": [table]}}
+    assert find_published_accuracy(config) == {"paper": "P", "protocol": "Q", "accuracy": 0.8}
 
 
 @pytest.mark.parametrize(
@@ -76,7 +96,7 @@ def test_a_users_experiment_may_hold_its_own_table():
 )
 def test_the_metrics_of_a_cell_give_its_accuracy_under_their_names(name, cells, patients, controls):
     """Any two of them fix the confusion matrix, so a misnamed or mistyped one shows."""
-    published = [cell.published for cell in paper_named(name).cells if cell.published]
+    published = [cell.published for cell in load_paper(name).cells if cell.published]
     assert len(published) == cells
     misfits = []
     for own in published:
@@ -104,16 +124,16 @@ def implied_accuracy(published, patients, controls):
     return 100 * (hits + rejections) / (patients + controls)
 
 
-@pytest.mark.parametrize("name", NAMES)
-def test_a_paper_is_followed_as_written_and_its_other_run_leaks_nothing(name):
-    assert (ROOT / f"configs/experiment/{name}.yaml").exists()
-    assert set(paper_named(name).figures) <= set(Exhibits.NAMES)
-    plan = Plan(paper_named(name), [], Path("out"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PAPER_NAMES)
+def test_a_paper_is_followed_as_written_and_its_run_on_new_subjects_leaks_nothing(name):
+    assert set(load_paper(name).figures) <= set(Exhibits.NAMES)
+    plan = Plan(load_paper(name), [], Path("out"))
     row = plan.rows[0]
     own, honest = row.candidates[0].config, row.new_subjects.config
     assert_builds(honest)
-    assert not any(map(plan.unlike_the_paper, plan.rows))
-    assert published_figure(own)["accuracy"] == row.cell.published["accuracy"] / 100
+    assert not any(map(plan.find_differences, plan.rows))
+    assert find_published_accuracy(own)["accuracy"] == row.cell.published["accuracy"] / 100
     assert not own["cv"]["rebalance"]
     assert all("cv=segment" not in job.overrides for row in plan.rows for job in [row.new_subjects])
     assert honest["cv"]["name"] == "subject"
@@ -127,9 +147,10 @@ def test_a_paper_is_followed_as_written_and_its_other_run_leaks_nothing(name):
         assert (own["classifier"]["tune"], own["classifier"]["trials"]) == ("bayes", 30)
 
 
+@pytest.mark.slow
 def test_overrides_and_parts_pick_rows():
     def labels(name, overrides="", only=()):
-        rows = Plan(paper_named(name), overrides.split(), Path("out")).chosen(only)
+        rows = Plan(load_paper(name), overrides.split(), Path("out")).select_rows(only)
         return [" ".join(row.cell.labels.values()) for row in rows]
 
     assert labels("khare2021", "data=demo", ["cnn"]) == ["cnn stft", "cnn cwt", "cnn spwvd"]
@@ -138,6 +159,7 @@ def test_overrides_and_parts_pick_rows():
     assert labels("sharma2021", "data=demo data.montage=[Cz,Fz]", ["channels"]) == ["Cz", "Fz"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("line", "words"),
     [
@@ -153,16 +175,21 @@ def test_a_wrong_reproduction_is_refused_before_any_work(szdl, line, words):
     assert not Path("runs").exists()
 
 
+@pytest.mark.slow
 def test_listing_fetches_and_writes_nothing(szdl, cold_cache):
     assert "224 runs on about 1142 segments" in szdl("reproduce yadav2022 --list").out
     assert not [*Path().glob("runs"), *cold_cache.rglob("*.edf")]
 
 
+@pytest.mark.slow
 def test_a_reproduction_shares_features_survives_a_failure_and_resumes(szdl, cold_cache, monkeypatch):
     write_warsaw(Path("warsaw"), seconds=102)
     transform, seen = WaveletL1.transform, []
     monkeypatch.setattr(WaveletL1, "transform", lambda self, x: seen.append(len(x)) or transform(self, x))
-    monkeypatch.setattr(paper_named("sharma2021"), "figures", ["confusion"])
+    config_of("experiment=sharma2021")  # This reads the published accuracies, while all tables are there.
+    paper = load_paper("sharma2021")
+    monkeypatch.setattr(paper, "tables", paper.tables[:1])
+    monkeypatch.setattr(paper, "figures", ["confusion"])
     line = "reproduce sharma2021 data.root=warsaw --output out logger=none --only classifiers,knn_fine"
     # Six subjects cannot fill ten folds, so the run on new subjects fails.
     assert "cv.folds=10 is more than the 6 subjects" in szdl(line, fails=True).err
@@ -193,13 +220,14 @@ def test_a_reproduction_shares_features_survives_a_failure_and_resumes(szdl, col
         )
     assert table["status"].to_list().count("done") == 2
 
-    monkeypatch.setattr("szdl.jobs.grid.train_job", pytest.fail)
+    monkeypatch.setattr("szdl.jobs.runner.train_from_config", pytest.fail)
     szdl(line)
     assert pl.read_csv("out/table.csv").equals(table)
 
 
+@pytest.mark.slow
 def test_weights_that_cannot_be_had_fail_their_cell_alone(szdl, monkeypatch):
-    monkeypatch.setattr(paper_named("khare2021"), "figures", ["curves"])
+    monkeypatch.setattr(load_paper("khare2021"), "figures", ["curves"])
     small = "model.frontend.size=40 model.frontend.transform.n_times=40 trainer.max_epochs=1"
     line = f"reproduce khare2021 data=demo {QUICK} {small} model=spwvd_cnn,spwvd_vgg16"
     szdl(f"{line} model.network.weights=absent.pth", fails=True)
@@ -213,6 +241,7 @@ def test_weights_that_cannot_be_had_fail_their_cell_alone(szdl, monkeypatch):
     assert Path("runs/khare2021/figures/curves.pdf").read_bytes().startswith(b"%PDF")
 
 
+@pytest.mark.slow
 def test_any_run_gets_the_figures_and_a_table_of_its_features(szdl, trained):
     folder = trained(f"{FAMILIES['l1']} classifier=lda model.selection.method=ttest model.selection.k=3")
     szdl(f"figures {folder} --output out --format svg")
