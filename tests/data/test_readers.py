@@ -188,11 +188,10 @@ def test_flat_clipped_and_broken_channels_are_flagged():
     assert not concerns(recording)
     recording.signal[0], recording.signal[2, 5] = 1, np.nan
     recording.signal[1] = recording.signal[1].clip(-15, 15)
-    assert concerns(recording) == [
-        "NaN or infinite values in F4",
-        "flat: F3 (100% of the time)",
-        "clipped: Fz",
-    ]
+    notices = concerns(recording)
+    assert [notice.code for notice in notices] == ["non_finite_channels", "flat_channels", "clipped_channels"]
+    for notice, channels in zip(notices, [" in F4.", ": F3 (100% of the time).", ": Fz."], strict=True):
+        assert notice.endswith(channels)
 
 
 @pytest.mark.parametrize(
