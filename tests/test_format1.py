@@ -19,11 +19,11 @@ STORED = HERE / "format1"
 FACTS = json.loads((STORED / "facts.json").read_text())
 KILLED = "runs/demo-spwvd_cnn-subject-ee5b5c58"
 
-pytestmark = pytest.mark.usefixtures("released_runs")
+pytestmark = [pytest.mark.usefixtures("released_runs"), pytest.mark.slow]
 
 
 @pytest.mark.parametrize("name", ["classical", "network"])
-def test_a_run_opens_whole_and_its_models_give_its_predictions(name):
+def test_a_run_opens_and_its_models_give_its_predictions(name):
     run = Run(name)
     assert (run.record["format_version"], run.metrics["complete"], len(run.curves)) == (1, True, 2)
     cohort = run.cohort("lab" if name == "classical" else None)

@@ -17,6 +17,7 @@ from szdl.data.store.spreadsheet import read_csv
 from szdl.models.base import load_model
 from szdl.reporting.report import write_report
 from tests.fixtures.make_format1 import HERE
+from tests.fixtures.make_format3 import DEMO
 from tests.released import RETRAINED, assert_released_predictions
 
 STORED = HERE / "format2"
@@ -24,11 +25,11 @@ FACTS = json.loads((STORED / "facts.json").read_text())
 COMMANDS = FACTS["commands"]
 [KILLED] = (f"runs/{path.name}" for path in (STORED / "runs").iterdir())
 
-pytestmark = pytest.mark.usefixtures("released_runs")
+pytestmark = [pytest.mark.usefixtures("released_runs"), pytest.mark.slow]
 
 
 @pytest.mark.parametrize("name", COMMANDS)
-def test_a_run_opens_whole_and_its_models_give_its_predictions(name):
+def test_a_run_opens_and_its_models_give_its_predictions(name):
     run = Run(name)
     assert (run.record["format_version"], run.metrics["complete"]) == (2, True)
     cohort = run.cohort("lab" if "data.root=lab" in COMMANDS[name] else None)
@@ -64,7 +65,10 @@ def test_an_audit_goes_on_from_its_permutations(szdl):
 
 
 def test_runs_and_cohorts_keep_their_released_digests():
+    pinned = json.loads((HERE / "pinned.json").read_text())["identities"]
     for line, released in FACTS["digests"].items():
+        if pinned.get(line.removeprefix(f"{DEMO} ")) == released:
+            continue  # test_pinned.py checks the same digests.
         config = configuration(line.split())
         cohort = prepare(*build_data(config))
         identity = run_identity(build_model(config), cohort, build_protocol(config), config["seed"])

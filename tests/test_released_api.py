@@ -18,51 +18,60 @@ from tests.recipes import config_of
 OPEN_NOW = {"logger.project"}
 
 
-@pytest.fixture(params=["released_api.json", "released_api_2.json", "released_api_3.json"])
+RELEASES = {path.name: json.loads(path.read_text()) for path in sorted(HERE.glob("released_api*.json"))}
+
+
+@pytest.fixture(params=RELEASES)
 def release(request):
-    return json.loads((HERE / request.param).read_text())
+    return RELEASES[request.param]
 
 
-def located(name):
+def resolve(name):
     module, _, path = name.partition(":")
     return reduce(getattr, path.split("."), importlib.import_module(module))
 
 
-def broken(name, released):
+def describe_break(name, released):
     try:
-        value = located(name)
+        value = resolve(name)
     except (ImportError, AttributeError):
-        owner = "." in name.partition(":")[2] and located(name.rpartition(".")[0])
+        owner = "." in name.partition(":")[2] and resolve(name.rpartition(".")[0])
         is_field = dataclasses.is_dataclass(owner) and name.rpartition(".")[2] in owner.__dataclass_fields__
         return None if is_field else "is gone"
     if released is None:
         return None
     now = parameters(value)
-    names = [one.partition("=")[0] for one in now]
-    for place, one in enumerate(released):
-        argument, optional, default = one.partition("=")
+    names = [parameter.partition("=")[0] for parameter in now]
+    for position, parameter in enumerate(released):
+        argument, optional, default = parameter.partition("=")
         allowed = [argument, argument[1:]] if argument[0] == "*" else [argument]
-        found = next((index for index, own in enumerate(names) if own in allowed), None)
-        if found is None or (argument[0] != "*" and found != place):
+        new_position = next((index for index, candidate in enumerate(names) if candidate in allowed), None)
+        if new_position is None or (argument[0] != "*" and new_position != position):
             return f"lost or moved the argument {argument}"
-        changed = now[found].partition("=")[2] != default and default != "..."
-        if optional and ("=" not in now[found] or changed) and f"logger.{argument[1:]}" not in OPEN_NOW:
+        changed = now[new_position].partition("=")[2] != default and default != "..."
+        if (
+            optional
+            and ("=" not in now[new_position] or changed)
+            and f"logger.{argument[1:]}" not in OPEN_NOW
+        ):
             return f"changed the default of {argument}"
-    known = {one.partition("=")[0].lstrip("*") for one in released}
-    required = [one for one in now if "=" not in one and one.lstrip("*") not in known]
+    released_names = {parameter.partition("=")[0].lstrip("*") for parameter in released}
+    required = [
+        parameter for parameter in now if "=" not in parameter and parameter.lstrip("*") not in released_names
+    ]
     return f"now needs {required}" if required else None
 
 
 def test_every_released_name_takes_its_released_arguments(release):
-    faults = {name: broken(name, released) for name, released in release["python"].items()}
+    faults = {name: describe_break(name, released) for name, released in release["python"].items()}
     assert {name: fault for name, fault in faults.items() if fault} == {}
 
 
 @pytest.mark.parametrize("base", ["szdl.models.base:Model", "szdl.data.recording:Dataset"])
 def test_a_users_subclass_needs_no_new_method(base):
     released = {"fit", "predict", "write_state", "read_state", "sources", "read"}
-    assert inspect.isabstract(located(base))
-    assert located(base).__abstractmethods__ <= released
+    assert inspect.isabstract(resolve(base))
+    assert resolve(base).__abstractmethods__ <= released
 
 
 def test_a_moved_module_is_the_same_module_at_its_released_path():
@@ -78,8 +87,11 @@ def with_current_targets(settings):
     }
 
 
-def test_every_released_config_key_keeps_its_value(release):
-    for overrides, released in release["config"].items():
+@pytest.mark.slow
+def test_every_released_config_key_keeps_its_value():
+    """One test covers all releases, so that each configuration is composed once."""
+    configs = [config for release in RELEASES.values() for config in release["config"].items()]
+    for overrides, released in configs:
         now = with_current_targets(leaves(config_of(overrides)))
         kept = with_current_targets({key: value for key, value in released.items() if key not in OPEN_NOW})
         assert {key: now.get(key, "gone") for key in kept} == kept, overrides
