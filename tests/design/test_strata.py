@@ -9,10 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from scripts.simulation import World
-from szdl.design.review import reviewed
+from szdl.design.review import review_design
 from szdl.design.study import Study
 from szdl.errors import SzdlError
-from szdl.evaluation.audit import shuffled
+from szdl.evaluation.audit.permutations import permute_cohort
 from szdl.evaluation.runs.splits import Protocol
 
 PEOPLE = World((12, 12)).cohort(np.random.default_rng(0))
@@ -55,7 +55,7 @@ def test_a_family_is_found_by_its_columns_name(name, cells, units):
 @given(st.integers(0, 999), st.sampled_from(["subject", "loso"]), st.booleans())
 def test_every_fold_trains_on_the_same_mix(seed, name, sites):
     cohort = World((23, 17), sites=sites).cohort(np.random.default_rng(seed))
-    cells = 2 * (cohort.design.column("site", cohort.subjects) == "true") + cohort.labels
+    cells = 2 * (cohort.design.get_sites(cohort.subjects) == "true") + cohort.labels
     splits = Protocol(name).splits(cohort, seed)
     assert sorted(np.concatenate([split.test for split in splits])) == list(range(40))
     assert np.ptp([np.bincount(cells[split.test], minlength=4) for split in splits], axis=0).max() <= 1
@@ -67,7 +67,7 @@ def test_every_fold_trains_on_the_same_mix(seed, name, sites):
     )
 
 
-def test_folds_are_balanced_over_a_numbers_range():
+def test_folds_are_balanced_over_the_range_of_a_regression_target():
     cohort = World((40,)).cohort(np.random.default_rng(0))
     ranks = cohort.labels.argsort().argsort()
     assert all(
@@ -75,27 +75,26 @@ def test_folds_are_balanced_over_a_numbers_range():
     )
 
 
-def test_labels_are_shuffled_within_sites():
+def test_labels_are_permuted_within_sites():
     cohort = World((20, 20), sites=True).cohort(np.random.default_rng(0))
-    north, dealt = cohort.table["site"].to_numpy(), shuffled(cohort, 0, 0).labels
+    north, dealt = cohort.table["site"].to_numpy(), permute_cohort(cohort, 0, 0).labels
     assert (dealt != cohort.labels).any()
     assert dealt[north].sum() == cohort.labels[north].sum()
 
 
 @pytest.mark.parametrize(
-    ("cohort", "words"),
+    ("cohort", "code", "subjects"),
     [
-        (having(site="a" * 12 + "b" * 12), "No score can separate"),
-        (having(site="ab" * 10 + "cccc"), "The site c has one group only"),
-        (having(site=[None, *"ab" * 11, None]), r"blank for 2 subjects \(s00000, s00023"),
-        (
-            having(Study(adjust=["age"]), age=[None, *np.arange(23.0) % 7]),
-            r"age is missing for 1 of 24 subjects \(s00000",
-        ),
+        (having(site="a" * 12 + "b" * 12), "site_confounded", []),
+        (having(site="ab" * 10 + "cccc"), "single_group_site", [20, 21, 22, 23]),
+        (having(site=[None, *"ab" * 11, None]), "blank_site", [0, 23]),
+        (having(Study(adjust=["age"]), age=[None, *np.arange(23.0) % 7]), "missing_covariate", [0]),
     ],
 )
-def test_what_cannot_be_compared_is_named(cohort, words):
-    assert pl.Series(reviewed(cohort.design, cohort.table)).str.contains(words).sum() == 1
+def test_subjects_who_cannot_be_compared_are_named(cohort, code, subjects):
+    [notice] = review_design(cohort.design, cohort.table)
+    assert (notice.code, notice.severity) == (code, "warning")
+    assert notice.subjects == tuple(f"s{index:05d}" for index in subjects)
 
 
 @pytest.mark.parametrize(
@@ -104,4 +103,4 @@ def test_what_cannot_be_compared_is_named(cohort, words):
 def test_a_covariate_that_leaves_nothing_to_score_is_refused(cells):
     cohort = having(Study(adjust=["dose"]), dose=cells)
     with pytest.raises(SzdlError, match=r"design.adjust leaves nothing to score: dose"):
-        reviewed(cohort.design, cohort.table)
+        review_design(cohort.design, cohort.table)

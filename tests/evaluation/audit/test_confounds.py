@@ -10,11 +10,12 @@ import scipy.stats
 
 from scripts.confounds import FLAWS, Trial, controls_of
 from szdl.data.recording import Source
-from szdl.data.survey.examination import examine
-from szdl.data.survey.overlap import overlaps, signature
+from szdl.data.survey.examination import examine_recording
+from szdl.data.survey.overlap import compute_signature, find_overlaps
+from szdl.design.strata import compute_auc
 from szdl.evaluation.audit import statistics, wording
-from szdl.evaluation.audit.search import search
-from szdl.evaluation.audit.suspects import Suspect
+from szdl.evaluation.audit.candidates import ConfoundCandidate
+from szdl.evaluation.audit.search import search_confounds
 from tests.writers import simulated, write_edf
 
 MONTAGE = ["Fp1", "Fz", "F3", "F4", "C3", "Cz", "C4", "Pz", "O1", "O2"]
@@ -30,54 +31,64 @@ def trial():
 def test_a_planted_flaw_is_named_and_no_other_cause_is(trial, flaw):
     trial.random = np.random.default_rng(0)
     found = trial.draw(flaw)
-    texts = " ".join(wording.finding(result, found).text for result in found.results if result.worrying)
+    texts = " ".join(
+        wording.describe_result(result, found).text for result in found.results if result.is_flagged
+    )
     cause = FLAWS[flaw].cause or ""
     assert cause.lower() in texts.lower()
     assert [word for word in WORDS if word in texts.lower()] == cause.split()[:1]
 
 
+@pytest.mark.slow
 def test_false_alarms_are_rare_and_flaws_are_named_among_real_controls(real_data):
     real = Trial(controls_of("moscow", real_data))
     assert sum(bool(real.named(None)) for _ in range(20)) <= 2
     assert sum("gain" in real.named("gain of 2") for _ in range(10)) >= 9
 
 
-def test_the_correction_holds_its_level_over_many_suspects_and_is_exact_for_one():
+def test_the_correction_holds_its_level_over_many_candidates_and_is_exact_for_one():
     random, labels, strata = np.random.default_rng(0), np.arange(30) % 2, np.zeros(30, int)
     least = [
-        statistics.corrected_p([Suspect("", "", row) for row in values], labels, strata).min()
+        statistics.compute_corrected_p(
+            [ConfoundCandidate("", "", row) for row in values], labels, strata
+        ).min()
         for values in random.standard_normal((40, 10, 30))
     ]
     assert scipy.stats.kstest(least, "uniform").pvalue > 0.01
     values = random.standard_normal(30) + 0.6 * labels
     exact = scipy.stats.mannwhitneyu(values[1::2], values[::2], method="exact")
-    suspect = Suspect("", "", values)
-    assert statistics.corrected_p([suspect], labels, strata)[0] == pytest.approx(exact.pvalue, abs=0.02)
-    assert statistics.separation(suspect, labels, strata) == pytest.approx(exact.statistic / 15**2)
+    suspect = ConfoundCandidate("", "", values)
+    assert statistics.compute_corrected_p([suspect], labels, strata)[0] == pytest.approx(
+        exact.pvalue, abs=0.02
+    )
+    assert statistics.compute_candidate_auc(suspect, labels, strata) == pytest.approx(exact.statistic / 15**2)
 
 
 def test_a_difference_between_sites_is_none_within_them():
     sites = np.arange(60) // 30
     labels = (np.arange(60) % 5 < 1 + 3 * sites).astype(int)
-    suspect = Suspect("", "", 5.0 * sites + np.random.default_rng(0).standard_normal(60))
-    assert statistics.corrected_p([suspect], labels, 0 * sites)[0] < 0.05
-    assert statistics.corrected_p([suspect], labels, sites)[0] > 0.05
+    suspect = ConfoundCandidate("", "", 5.0 * sites + np.random.default_rng(0).standard_normal(60))
+    assert statistics.compute_corrected_p([suspect], labels, 0 * sites)[0] < 0.05
+    assert statistics.compute_corrected_p([suspect], labels, sites)[0] > 0.05
 
 
 def test_dependence_and_matching_tell_a_model_that_uses_a_confound_from_one_that_does_not():
     random, labels, strata = np.random.default_rng(0), np.arange(200) % 2, np.zeros(200, int)
     alarms = []
     for _ in range(20):
-        suspect = Suspect("", "", 1.5 * labels + random.standard_normal(200))
+        suspect = ConfoundCandidate("", "", 1.5 * labels + random.standard_normal(200))
         innocent, guilty = (base + random.standard_normal(200) for base in (2 * labels, 2 * suspect.values))
-        alarms.append(statistics.dependence(suspect, innocent, labels, strata) <= 0.05)
-        assert statistics.dependence(suspect, guilty, labels, strata) < 0.01
+        alarms.append(statistics.compute_dependence_p(suspect, innocent, labels, strata) <= 0.05)
+        assert statistics.compute_dependence_p(suspect, guilty, labels, strata) < 0.01
     assert sum(alarms) <= 3
-    pairs = statistics.matched(suspect, np.ones(200, bool), labels, strata)
+    pairs = statistics.match_subjects(suspect, np.ones(200, bool), labels, strata)
     assert labels[pairs].mean() == 0.5
-    assert statistics.auc(guilty[pairs], labels[pairs]) == pytest.approx(0.5, abs=0.12)
-    assert statistics.auc(innocent[pairs], labels[pairs]) > 0.8
-    assert statistics.dependence(Suspect("", "", labels * 1.0), guilty, labels, strata) is None
+    assert compute_auc(guilty[pairs], labels[pairs]) == pytest.approx(0.5, abs=0.12)
+    assert compute_auc(innocent[pairs], labels[pairs]) > 0.8
+    assert (
+        statistics.compute_dependence_p(ConfoundCandidate("", "", labels * 1.0), guilty, labels, strata)
+        is None
+    )
 
 
 def test_copies_are_found_when_rescaled_resampled_rereferenced_reordered_or_cut():
@@ -89,13 +100,13 @@ def test_copies_are_found_when_rescaled_resampled_rereferenced_reordered_or_cut(
         replace(people[2], signal=(signal[2] - signal[2].mean(0))[::-1], channels=people[2].channels[::-1]),
         replace(people[3], signal=np.hstack([signal[3][:, -8 * 128 :], simulated(20, seconds=22).signal])),
     ]
-    found = overlaps([signature(own) for own in people + copies])
+    found = find_overlaps([compute_signature(own) for own in people + copies])
     assert [(pair.first, pair.second) for pair in found] == [(index, 12 + index) for index in range(4)]
     assert [pair.seconds for pair in found] == pytest.approx([27, 30, 30, 8], abs=1.5)
 
 
 def test_every_kind_of_column_is_tested_or_said_to_be_untestable():
-    examined = examine(Source("", 0, ""), simulated())
+    examined = examine_recording(Source("", 0, ""), simulated())
     cohort = []
     for index in range(36):
         ill = index % 2
@@ -111,11 +122,15 @@ def test_every_kind_of_column_is_tested_or_said_to_be_untestable():
             **({"remark": "tired"} if index < 4 else {}),
         }
         cohort.append(replace(examined, source=Source(str(index), ill, str(index), covariates=table)))
-    found = search(cohort)
-    worries = {one.suspect.cause: wording.finding(one, found).text for one in found.results if one.worrying}
+    found = search_confounds(cohort)
+    worries = {
+        one.candidate.cause: wording.describe_result(one, found).text
+        for one in found.results
+        if one.is_flagged
+    }
     assert set(worries) == {"ward", "Schuljahre"}
     assert "the diagnosis under another name" in worries["ward"]
-    assert {column.suspect.cause: column.flaw for column in found.untested} == {
+    assert {column.candidate.cause: column.flaw for column in found.untested} == {
         "study": "constant",
         "dxCode": "diagnosis",
         "name": "identifier",
@@ -138,11 +153,14 @@ def test_every_kind_of_column_is_tested_or_said_to_be_untestable():
 @pytest.mark.filterwarnings("error")
 def test_odd_recordings_break_nothing(change):
     recordings = [change(simulated(index, effect=0)) for index in range(8)]
-    found = search([examine(Source(str(n), n % 2, str(n)), own) for n, own in enumerate(recordings)])
-    assert not any(result.worrying for result in found.results)
-    assert not overlaps([one.signature for one in found.people.examined])
+    found = search_confounds(
+        [examine_recording(Source(str(n), n % 2, str(n)), own) for n, own in enumerate(recordings)]
+    )
+    assert not any(result.is_flagged for result in found.results)
+    assert not find_overlaps([one.signature for one in found.subjects.examined])
 
 
+@pytest.mark.slow
 def test_inspect_names_confounds_and_copies_without_torch():
     for index in range(16):
         own = simulated(index, effect=0)

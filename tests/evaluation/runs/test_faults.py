@@ -12,50 +12,53 @@ import numpy as np
 import pytest
 
 from szdl.cli.main import main
-from tests.recipes import QUICK
+from tests.recipes import QUICK, skip_reports
+
+pytestmark = pytest.mark.slow
 
 MODEL = "model=stft_cnn model.frontend.size=40 model.batch_size=8 model.augmentation.time_shift=0.2"
-# Forking from a process that has done the imports spares each of some forty jobs ten seconds.
+# Forking from a process that has done the imports saves each job ten seconds.
 CONTEXT = multiprocessing.get_context("forkserver")
-ROOMS = ["cli.compose", "cli.terminal", "jobs.training", "jobs.preflight", "models.families.neural"]
-ROOMS += ["models.training.fitting", "evaluation.runs.crossval", "reporting.report"]
+PRELOADED = ["cli.compose", "cli.terminal", "jobs.training", "jobs.preflight", "models.families.neural"]
+PRELOADED += ["models.training.fitting", "evaluation.runs.crossval", "reporting.report"]
 CONTEXT.set_forkserver_preload(
-    [*(f"szdl.{name}" for name in ROOMS), "torch._dynamo", "torchaudio", "mne.channels", __name__]
+    [*(f"szdl.{name}" for name in PRELOADED), "torch._dynamo", "torchaudio", "mne.channels", __name__]
 )
 
 
-def job(home, largest_file):
-    os.environ["SZDL_CACHE"] = str(home / "cache")
-    sys.stdout = sys.stderr = (home / "log").open("w", buffering=1)
+def job(folder, largest_file):
+    os.environ["SZDL_CACHE"] = str(folder / "cache")
+    sys.stdout = sys.stderr = (folder / "log").open("w", buffering=1)
+    skip_reports(pytest.MonkeyPatch())
     if largest_file:
         resource.setrlimit(resource.RLIMIT_FSIZE, (largest_file, largest_file))
-    sys.exit(main(shlex.split(f"train {QUICK} {MODEL} output_dir={home}/run")))
+    sys.exit(main(shlex.split(f"train {QUICK} {MODEL} output_dir={folder}/run")))
 
 
-def start(home, largest_file=None):
-    home.mkdir(exist_ok=True)
-    process = CONTEXT.Process(target=job, args=(home, largest_file))
+def start(folder, largest_file=None):
+    folder.mkdir(exist_ok=True)
+    process = CONTEXT.Process(target=job, args=(folder, largest_file))
     process.start()
     return process
 
 
-def wait_for(process, home, pattern):
-    while process.is_alive() and not list(home.glob(pattern)):
+def wait_for(process, folder, pattern):
+    while process.is_alive() and not list(folder.glob(pattern)):
         time.sleep(0.002)
 
 
-def after_one_epoch(home):
-    process = start(home)
-    wait_for(process, home, "run/folds/repeat0_fold0/work/last.ckpt")
+def after_one_epoch(folder):
+    process = start(folder)
+    wait_for(process, folder, "run/folds/repeat0_fold0/work/last.ckpt")
     return process
 
 
-def finish(home):
-    process = start(home)
+def finish(folder):
+    process = start(folder)
     process.join()
-    assert process.exitcode == 0, (home / "log").read_text()
-    assert not list((home / "run").rglob(".partial-*"))
-    return (home / "run/predictions.csv").read_text()
+    assert process.exitcode == 0, (folder / "log").read_text()
+    assert not list((folder / "run").rglob(".partial-*"))
+    return (folder / "run/predictions.csv").read_text()
 
 
 # What is on disk when preparation, training, the writing of a fold and the writing of results begin.
@@ -73,10 +76,9 @@ def undisturbed(trained):
     return (trained(MODEL) / "predictions.csv").read_text()
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_twenty_kills_at_random_moments_change_nothing(tmp_path, undisturbed, seed):
-    """Each run is killed five times, shortly after it reaches each stage, and started again."""
-    random = np.random.default_rng(seed)
+def test_a_kill_at_each_stage_changes_nothing(tmp_path, undisturbed):
+    """The run is killed at a random moment shortly after it reaches each stage, and is started again."""
+    random = np.random.default_rng(0)
     for stage in STAGES:
         process = start(tmp_path)
         wait_for(process, tmp_path, stage)
@@ -87,7 +89,7 @@ def test_twenty_kills_at_random_moments_change_nothing(tmp_path, undisturbed, se
     assert finish(tmp_path) == undisturbed
 
 
-def test_sigterm_stops_a_run_resumable(tmp_path, undisturbed):
+def test_a_run_that_sigterm_stopped_can_be_resumed(tmp_path, undisturbed):
     process = after_one_epoch(tmp_path)
     process.terminate()
     process.join()

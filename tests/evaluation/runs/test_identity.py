@@ -9,7 +9,8 @@ import pytest
 from torch import nn
 
 from szdl.errors import SzdlError
-from szdl.evaluation.runs.crossval import cross_validate, run_identity
+from szdl.evaluation.runs.crossval import cross_validate
+from szdl.evaluation.runs.identity import compute_run_identity
 from szdl.evaluation.runs.splits import Protocol
 from szdl.frontends import LogAmplitude
 from szdl.models.families.forest import BandForest
@@ -56,7 +57,10 @@ def test_another_rate_montage_or_table_is_another_run(cohort, in_memory):
         {"event_start": 0},
         {"table": regrouped},
     ]
-    assert len({run_identity(BandForest(), replace(cohort, **own), Protocol(), 0) for own in changes}) == 5
+    assert (
+        len({compute_run_identity(BandForest(), replace(cohort, **own), Protocol(), 0) for own in changes})
+        == 5
+    )
 
 
 def test_numpys_numbers_are_numbers(cohort):
@@ -85,6 +89,6 @@ def test_an_added_setting_counts_only_once_it_is_changed():
 def test_a_class_keeps_its_stored_name_and_a_subclass_has_its_own():
     class Mine(BandForest): ...
 
-    assert to_spec(BandForest())["_target_"] == "szdl.models.forest.BandForest"
+    assert to_spec(BandForest())["_target_"].split(".") == ["szdl", "models", "forest", "BandForest"]
     assert type(from_spec(to_spec(BandForest()))) is BandForest
     assert "Mine" in to_spec(Mine())["_target_"]

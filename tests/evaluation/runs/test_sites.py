@@ -18,10 +18,10 @@ from szdl.errors import SzdlError
 from szdl.evaluation.inference.predict import predict
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Protocol
-from szdl.evaluation.scoring.metrics import by_subject
+from szdl.evaluation.scoring.metrics import average_by_subject
 from szdl.jobs.build import build_data
 from szdl.reporting.wording import site_rows
-from tests.recipes import model_of
+from tests.recipes import model_of, skip_reports
 from tests.writers import simulated, write_any
 
 HERE = Demo(subjects=8, seconds=10, effect=3)
@@ -57,6 +57,7 @@ def test_each_cohort_keeps_its_own_signals_at_the_lowest_rate(pooled):
         assert pooled.subjects[rows].tolist() == [f"{name}/{subject}" for subject in alone.subjects]
 
 
+@pytest.mark.slow
 def test_other_models_get_the_channels_in_common_or_are_pointed_to_portable():
     overlapping = replace(THERE, montage=["Cz", "T3", "F3"])
     assert prepare(Pooled({"a": HERE, "b": overlapping})).channels == ["F3", "Cz"]
@@ -83,6 +84,7 @@ def test_each_site_is_held_out_with_everyone_who_was_ever_there(cohort):
         Protocol("site").splits(cohort, 0)
 
 
+@pytest.mark.slow
 def test_standardising_per_site_removes_a_sites_filter_and_sees_none_of_its_labels(pooled):
     split, signals = Protocol("site").splits(pooled, 0)[1], np.array(pooled.signals)
     signals[split.test] -= 0.9 * np.roll(signals[split.test], 1, -1)
@@ -99,6 +101,7 @@ def test_standardising_per_site_removes_a_sites_filter_and_sees_none_of_its_labe
     assert right[True] >= 0.75
 
 
+@pytest.mark.slow
 def test_sites_without_a_common_channel_from_the_command_line(szdl):
     cohorts = f"{overrides('data', HERE)} {overrides('data2', THERE)} data2.name=there"
     shown = szdl(f"train model=portable model.per_site=true cv=site {cohorts} logger=none output_dir=run").out
@@ -118,10 +121,9 @@ def test_sites_without_a_common_channel_from_the_command_line(szdl):
     assert "6 or more" in szdl(f"predict run {files[0]}", fails=True).text
 
 
+@pytest.mark.slow
 def test_the_benchmark_pairs_models_on_a_users_cohorts_and_resumes(szdl, monkeypatch):
-    monkeypatch.setattr(
-        "szdl.reporting.report.write_report", lambda run: (run.folder / "report.html").touch()
-    )
+    skip_reports(monkeypatch)
     weak = replace(HERE, effect=0.5)
     cohorts = f"--cohort 'a {overrides('data', weak)}' --cohort 'b {overrides('data', THERE)}'"
     line = f"benchmark portable --baseline invariant {cohorts} --only a b --transfer a,b"
@@ -133,7 +135,7 @@ def test_the_benchmark_pairs_models_on_a_users_cohorts_and_resumes(szdl, monkeyp
     aucs = {}
     for key, cell in cells.items():
         if cell["folder"]:
-            table = by_subject(Run(cell["folder"]).predictions)
+            table = average_by_subject(Run(cell["folder"]).predictions)
             aucs[key] = roc_auc_score(table["label"], table["probability"])
             assert cell["auc"]["low"] <= aucs[key] == pytest.approx(cell["auc"]["value"])
     gaps = [aucs["portable", name] - aucs["invariant", name] for name in "ab"]
@@ -141,7 +143,7 @@ def test_the_benchmark_pairs_models_on_a_users_cohorts_and_resumes(szdl, monkeyp
     assert aucs["portable", "a to b"] > 0.9
     assert "not run" in results.with_suffix(".md").read_text()
 
-    monkeypatch.setattr("szdl.jobs.grid.train_job", pytest.fail)
+    monkeypatch.setattr("szdl.evaluation.runs.crossval.run_folds", pytest.fail)
     assert "simulated" in szdl(line.replace("a,b", "none")).out
 
 

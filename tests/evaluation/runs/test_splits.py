@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import polars as pl
 import pytest
@@ -6,7 +8,7 @@ from hypothesis import strategies as st
 from sklearn.model_selection import StratifiedKFold
 
 from szdl.data.cohort import Cohort
-from szdl.design.folds import stratified_folds
+from szdl.design.folds import make_stratified_folds
 from szdl.evaluation.runs.splits import Protocol
 
 
@@ -58,5 +60,36 @@ def test_the_other_protocols():
 def test_plain_folds_are_scikit_learns(labels, n_folds, seed):
     labels = np.array([*labels, *[0, 1, 2] * n_folds])
     theirs = StratifiedKFold(n_folds, shuffle=True, random_state=seed).split(labels, labels)
-    ours = stratified_folds(np.arange(len(labels)), labels, n_folds, seed)
+    ours = make_stratified_folds(np.arange(len(labels)), labels, n_folds, seed)
     assert [test.tolist() for _, test in ours] == [test.tolist() for _, test in theirs]
+
+
+@pytest.mark.parametrize(
+    ("protocol", "description", "n_fits"),
+    [
+        (Protocol(folds=3, repeats=2), "3-fold cross-validation over subjects, repeated 2 times", 6),
+        (Protocol("loso"), "leave-one-subject-out cross-validation", 12),
+        (Protocol("holdout", test_fraction=0.34), "a hold-out of 34 % of subjects", 1),
+        (Protocol("segment", 4), "4-fold cross-validation over segments", 4),
+        (Protocol("segment", test_fraction=0.3), "a hold-out of 30 % of segments", 1),
+        (Protocol("site"), "holding out each site in turn", 2),
+        (Protocol("transfer"), "training on one cohort and testing on another", 1),
+    ],
+)
+def test_a_splitter_does_what_it_says(protocol, description, n_fits):
+    cohort = cohort_of(6, 6)
+    is_second = pl.col("subject").str.contains("[02468]$")
+    role = pl.when(is_second).then(pl.lit("test")).otherwise(pl.lit("train"))
+    cohort = replace(cohort, table=cohort.table.with_columns(role=role, site=role, recording="subject"))
+    splitter, splits = protocol.splitter, protocol.splits(cohort, 0)
+
+    def is_on_both_sides(column):
+        values = cohort.table[column].to_numpy()
+        return any(set(values[split.train]) & set(values[split.test]) for split in splits)
+
+    assert splitter.description == description
+    assert splitter.count_fits(n_subjects=12, n_sites=2) == len(splits) == n_fits
+    assert (splitter.count_folds() is None) == splitter.folds_depend_on_data
+    assert splitter.is_single_split == (n_fits == 1)
+    assert splitter.leaks == bool(splitter.leak) == is_on_both_sides("subject")
+    assert splitter.tests_on_new_sites != is_on_both_sides("site")

@@ -1,4 +1,4 @@
-"""Folds side by side."""
+"""Fitting folds in parallel."""
 
 import os
 import signal
@@ -18,9 +18,10 @@ from szdl.evaluation.runs import workers
 from szdl.evaluation.runs.crossval import cross_validate
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Protocol
-from szdl.evaluation.runs.workers import _lasts
+from szdl.evaluation.runs.workers import _wait_until_worker_is_useful
 from szdl.models.base import Model
-from tests.recipes import QUICK, SMALL_CNN, model_of
+from szdl.notices import Notice, notify
+from tests.recipes import QUICK, model_of
 
 
 @dataclass
@@ -72,8 +73,12 @@ def assert_the_worker_came_and_went():
     assert not psutil.pid_exists(int(Path("worker").read_text()))
 
 
+@pytest.mark.slow
 def test_two_jobs_give_the_predictions_of_one(cohort):
-    model, protocol = model_of(f"{SMALL_CNN} trainer.max_epochs=2"), Protocol(folds=2)
+    model, protocol = (
+        model_of("model=stft_cnn model.frontend.size=40 model.batch_size=8 trainer.max_epochs=2"),
+        Protocol(folds=2),
+    )
     done = []
     two = cross_validate(
         model, cohort, "run", protocol, jobs=2, watch=Meeting(os.getpid()), on_fold=done.append
@@ -95,6 +100,7 @@ class Hoarder(Loudness):
         home, deadline = workspace.parents[3], time.monotonic() + 60
         if os.getpid() != self.parent:
             vars(np).setdefault("hoard", np.ones(50_000_000))
+            notify(Notice("fitted_in_worker", "info", "A worker fitted this fold."))
             time.sleep(1.1)  # loky looks at the memory once a second.
             (home / f"{workspace.parent.name}.pid").write_text(str(os.getpid()))
         while (
@@ -104,21 +110,24 @@ class Hoarder(Loudness):
         super().fit(cohort, rows)
 
 
-def test_a_worker_whose_memory_grows_goes_on_to_the_next_fold(cohort):
+@pytest.mark.slow
+def test_a_worker_whose_memory_grows_fits_the_next_fold_and_stores_its_notices(cohort):
     run = cross_validate(
         Hoarder(parent=os.getpid()), cohort, Path("run").resolve(), Protocol(folds=4), jobs=2
     )
     first, *others = (path.read_text() for path in Path().glob("*.pid"))
     assert (set(others), run.metrics["complete"]) == ({first}, True)
+    assert [notice.code for notice in run.notices].count("fitted_in_worker") == 1
 
 
 def test_a_short_run_starts_no_worker():
     waiting = deque(range(3))
     threading.Timer(0.1, waiting.clear).start()
-    assert not _lasts(waiting, 10)
-    assert _lasts(deque(range(99)), 100)
+    assert not _wait_until_worker_is_useful(waiting, 10)
+    assert _wait_until_worker_is_useful(deque(range(99)), 100)
 
 
+@pytest.mark.slow
 def test_the_fold_of_a_killed_worker_is_taken_over(cohort, caplog):
     in_memory = cohort.with_signals(np.array(cohort.signals), np.arange(len(cohort)))
     run = cross_validate(
@@ -131,6 +140,7 @@ def test_the_fold_of_a_killed_worker_is_taken_over(cohort, caplog):
     )
 
 
+@pytest.mark.slow
 def test_ctrl_c_keeps_finished_folds_and_leaves_no_worker(cohort):
     with pytest.raises(KeyboardInterrupt):
         cross_validate(
@@ -157,11 +167,11 @@ def test_what_cannot_work_is_refused_before_any_data_are_read(szdl, cold_cache, 
 )
 def test_a_fold_that_is_left_over_gets_all_cores_resumed_or_not(cohort, monkeypatch, planned, done, threads):
     splits, seen = [SimpleNamespace(name=f"fold{number}") for number in range(planned)], []
-    monkeypatch.setattr(workers, "_lasts", lambda *_: False)
+    monkeypatch.setattr(workers, "_wait_until_worker_is_useful", lambda *_: False)
     before = torch.get_num_threads()
     torch.set_num_threads(4)
     try:
-        fitted = workers.side_by_side(
+        fitted = workers.run_parallel(
             lambda *_: seen.append(torch.get_num_threads()), cohort, splits[done:], 2, splits
         )
         assert list(fitted) == splits[done:]

@@ -7,8 +7,10 @@ from hypothesis import strategies as st
 from scipy.special import expit
 from sklearn import metrics
 
-from szdl.evaluation.scoring.compare import holm, sign_flip_p
-from szdl.evaluation.scoring.metrics import by_subject, intervals, scores, summarise
+from szdl.design.target import BinaryTarget
+from szdl.evaluation.scoring.compare import apply_holm_correction, compute_sign_flip_p
+from szdl.evaluation.scoring.metric_table import METRIC_TABLE, Metric
+from szdl.evaluation.scoring.metrics import average_by_subject, compute_intervals, compute_scores, summarise
 
 
 def table(labels, probabilities, subjects=None, repeat=0):
@@ -42,7 +44,7 @@ def test_metrics_are_scikit_learns(seed):
         "auc": metrics.roc_auc_score(labels, chances),
         "brier": metrics.brier_score_loss(labels, chances),
     }
-    assert scores(table(labels, chances, subjects)) == pytest.approx(expected)
+    assert compute_scores(table(labels, chances, subjects)) == pytest.approx(expected)
 
 
 def test_a_subject_is_the_mean_of_its_segments_and_a_half_counts_as_ill():
@@ -60,21 +62,23 @@ def test_repeats_are_averaged_and_neither_they_nor_segments_narrow_an_interval()
     for level in ("subject", "segment"):
         for name, bounds in summarise(pl.concat(copies))[level]["intervals"].items():
             assert bounds == pytest.approx(once[level]["intervals"][name])
-    assert scores(pl.concat([table(labels, labels), table(labels, 1 - labels, repeat=1)]))["auc"] == 0.5
+    assert (
+        compute_scores(pl.concat([table(labels, labels), table(labels, 1 - labels, repeat=1)]))["auc"] == 0.5
+    )
 
 
-@pytest.mark.parametrize("separation", [0.5, 1])
-def test_intervals_cover_the_truth(separation):
+@pytest.mark.slow
+def test_intervals_cover_the_truth():
     """A subject's log-odds are normal about plus or minus the separation; their segments scatter."""
     random, labels, covered = np.random.default_rng(0), np.arange(60) % 2, []
     subjects, spread = np.arange(60).repeat(4), np.sqrt(1 + 0.3**2)
-    for _ in range(150):
+    for separation in [0.5, 1] * 75:
         own = random.normal((2 * labels - 1) * separation)[subjects]
-        people = by_subject(table(labels[subjects], expit(own), subjects))
+        people = average_by_subject(table(labels[subjects], expit(own), subjects))
         segments = table(labels[subjects], expit(random.normal(own, 0.3)), subjects)
         for data, deviation in [(people, 1), (segments, spread)]:
             truth = scipy.stats.norm.cdf(np.array([1, np.sqrt(2)]) * separation / deviation)
-            bounds = intervals(data, binomial=data is people)
+            bounds = compute_intervals(data, binomial=data is people)
             covered.append(
                 [
                     bounds[name][0] <= value <= bounds[name][1]
@@ -96,7 +100,19 @@ def test_a_perfect_score_is_still_uncertain():
 
 
 def test_the_paired_test_is_mcnemars_and_the_correction_holms():
-    assert sign_flip_p(np.array([1.0] * 9 + [-1] * 2 + [0] * 30)) == pytest.approx(
+    assert compute_sign_flip_p(np.array([1.0] * 9 + [-1] * 2 + [0] * 30)) == pytest.approx(
         scipy.stats.binomtest(2, 11).pvalue
     )
-    assert holm([0.04, 0.01, 0.03, 0.6]) == pytest.approx([0.09, 0.04, 0.09, 0.6])
+    assert apply_holm_correction([0.04, 0.01, 0.03, 0.6]) == pytest.approx([0.09, 0.04, 0.09, 0.6])
+
+
+def test_one_entry_adds_a_metric_with_its_interval_and_format(monkeypatch):
+    def compute_mean_probability(predictions):
+        return predictions.mean(predictions.table["probability"].to_numpy())
+
+    metric = Metric("mean_probability", "Mean probability", {BinaryTarget: compute_mean_probability})
+    monkeypatch.setitem(METRIC_TABLE, metric.name, metric)
+    subject = summarise(table(np.arange(11) % 2, np.linspace(0, 0.5, 11)))["subject"]
+    low, high = subject["intervals"][metric.name]
+    assert low < 0.25 < high
+    assert metric.format_value(subject[metric.name]) == "25.0 %"

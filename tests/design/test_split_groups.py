@@ -1,4 +1,4 @@
-"""Subjects who belong together are split, resampled and shuffled as one."""
+"""Subjects who must share a fold are split, resampled and permuted together."""
 
 from dataclasses import replace
 from pathlib import Path
@@ -12,10 +12,11 @@ from hypothesis import strategies as st
 from szdl.data.cohort import Cohort
 from szdl.design.study import Study
 from szdl.errors import SzdlError
-from szdl.evaluation.audit import shuffled
+from szdl.evaluation.audit.permutations import permute_cohort
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Protocol
-from szdl.evaluation.scoring.metrics import resamples
+from szdl.evaluation.scoring.metrics import resample_split_groups
+from tests.recipes import skip_reports
 from tests.writers import write_cohort
 
 
@@ -49,16 +50,16 @@ def test_an_empty_cell_links_nobody_and_links_form_chains():
     assert cohort.units.tolist() == ["s00", "s00", "s00", "s03", "s04", "s05"]
 
 
-def test_a_ward_is_resampled_and_shuffled_as_one():
+def test_a_ward_is_resampled_and_permuted_together():
     cohort = study_of([str(index // 3) for index in range(24)], [index // 3 % 2 for index in range(24)])
-    weights = resamples(cohort.table, cohort.design).reshape(-1, 8, 3)
+    weights = resample_split_groups(cohort.table, cohort.design).reshape(-1, 8, 3)
     assert np.ptp(weights, axis=2).max() == 0 < np.ptp(weights)
-    dealt = np.array([shuffled(cohort, 0, index).labels for index in range(10)]).reshape(10, 8, 3)
+    dealt = np.array([permute_cohort(cohort, 0, index).labels for index in range(10)]).reshape(10, 8, 3)
     assert np.ptp(dealt, axis=2).max() == 0 < np.ptp(dealt, axis=0).min()
     assert (dealt.sum((1, 2)) == 12).all()
 
 
-def test_a_wrong_column_and_too_few_units_are_named():
+def test_a_wrong_column_and_too_few_split_groups_are_named():
     cohort = study_of(list("aabbccdd"))
     with pytest.raises(SzdlError, match=r"cv.folds=5 is more than the 4 sets of subjects.*design.together"):
         Protocol(folds=5).splits(cohort, 0)
@@ -66,7 +67,9 @@ def test_a_wrong_column_and_too_few_units_are_named():
         Protocol(folds=2).splits(replace(cohort, study=Study(together=["room"])), 0)
 
 
-def test_the_design_is_stored_with_the_run(szdl):
+@pytest.mark.slow
+def test_the_design_is_stored_with_the_run(szdl, monkeypatch):
+    skip_reports(monkeypatch)
     write_cohort(Path("lab"), [f"s{index}.edf" for index in range(8)])
     rows = [f"s{index},{['control', 'patient'][index % 2]},{'ABCD'[index // 2]}" for index in range(8)]
     Path("lab/labels.csv").write_text("\n".join(["subject,group,Ward", *rows]))
