@@ -1,4 +1,4 @@
-"""Random changes to a training batch, made on its device."""
+"""Random changes to a training batch, made on the device that holds it."""
 
 from dataclasses import dataclass
 
@@ -10,14 +10,15 @@ from szdl.errors import SzdlError
 
 @dataclass
 class Augmentation:
-    """All but ``stripes`` are fractions, and 0 turns one off.
+    """The settings under ``model.augmentation``. All but ``stripes`` are fractions, and 0 turns one off.
 
     Args:
-        time_shift: the largest circular shift, of the segment's length.
-        channel_dropout: the chance that a channel is silenced.
-        time_mask, frequency_mask: the widest stripe that is blanked, of the image's width or height.
-        stripes: that many of each mask, drawn for each channel as torchaudio's SpecAugment does. With None,
-            a segment gets one of each, which all its channels share.
+        time_shift: The largest circular shift, as a fraction of the segment's length.
+        channel_dropout: The probability that a channel is set to zero.
+        time_mask: The widest stretch of time that is set to zero, as a fraction of the input's width.
+        frequency_mask: The widest band that is set to zero, as a fraction of the image's height.
+        stripes: The number of masks of each kind, drawn separately for each channel as in torchaudio's
+            SpecAugment. With None, a segment gets one mask of each kind, which all its channels share.
     """
 
     time_shift: float = 0
@@ -32,47 +33,63 @@ class Augmentation:
         for name, value in vars(self).items():
             if name != "stripes" and not 0 <= value < 1:
                 raise SzdlError(
-                    f"model.augmentation.{name}={value} must be a fraction from 0 up to, but not, 1."
+                    f"model.augmentation.{name}={value} must be a fraction that is at least 0 and below 1."
                 )
 
-    def on_signals(self, signal: Tensor) -> Tensor:
-        batch, channels, length = signal.shape
+    @property
+    def changes_signals(self) -> bool:
+        """Whether ``augment_signals`` does anything, so that the front-end's input differs in each epoch."""
+        return bool(self.time_shift or self.channel_dropout)
+
+    def augment_signals(self, signal: Tensor) -> Tensor:
+        """Apply the time shift and the channel dropout to raw signals, shape ``(batch, channel, time)``."""
+        batch_size, n_channels, n_samples = signal.shape
         if self.time_shift:
-            most = int(self.time_shift * length)
-            shift = torch.randint(-most, most + 1, (batch, 1, 1), device=signal.device)
-            samples = (torch.arange(length, device=signal.device) + shift) % length
-            signal = signal.gather(-1, samples.expand_as(signal))
+            max_shift = int(self.time_shift * n_samples)
+            shifts = torch.randint(-max_shift, max_shift + 1, (batch_size, 1, 1), device=signal.device)
+            sample_indices = (torch.arange(n_samples, device=signal.device) + shifts) % n_samples
+            signal = signal.gather(-1, sample_indices.expand_as(signal))
         if self.channel_dropout:
-            signal = signal * (torch.rand(batch, channels, 1, device=signal.device) >= self.channel_dropout)
+            is_kept = torch.rand(batch_size, n_channels, 1, device=signal.device) >= self.channel_dropout
+            signal = signal * is_kept
         return signal
 
-    def on_inputs(self, inputs: Tensor) -> Tensor:
-        """Masks on what the front-end made: images, or waveforms, which have no frequency axis."""
+    def augment_inputs(self, inputs: Tensor) -> Tensor:
+        """Apply the time and frequency masks to the front-end's output.
+
+        Args:
+            inputs: Images, shape ``(batch, ..., frequency, time)``, or waveforms, ``(batch, channel, time)``.
+
+        Returns:
+            The masked inputs, in the same shape.
+        """
         if self.time_mask:
-            inputs = self._masked(inputs, -1, self.time_mask)
+            inputs = self._mask_axis(inputs, -1, self.time_mask)
         if self.frequency_mask:
             if inputs.ndim < 4:
                 raise SzdlError("This model takes no images, so set model.augmentation.frequency_mask=0.")
-            inputs = self._masked(inputs, -2, self.frequency_mask)
+            inputs = self._mask_axis(inputs, -2, self.frequency_mask)
         return inputs
 
-    def _masked(self, inputs: Tensor, axis: int, widest: float) -> Tensor:
+    def _mask_axis(self, inputs: Tensor, axis: int, max_fraction: float) -> Tensor:
         if self.stripes is None:
-            return _shared_stripe(inputs, axis, widest)
+            return _apply_shared_mask(inputs, axis, max_fraction)
         from torchaudio.functional import mask_along_axis_iid
 
         maps = inputs if inputs.ndim > 3 else inputs[..., None, :]
+        width_bound = int(max_fraction * maps.shape[axis]) + 1  # torchaudio's widths stay below the bound.
         for _ in range(self.stripes):
-            # torchaudio's widths stay below its bound.
-            maps = mask_along_axis_iid(maps, int(widest * maps.shape[axis]) + 1, 0.0, maps.ndim + axis)
+            maps = mask_along_axis_iid(maps, width_bound, 0.0, maps.ndim + axis)
         return maps.reshape(inputs.shape)
 
 
-def _shared_stripe(inputs: Tensor, axis: int, widest: float) -> Tensor:
+def _apply_shared_mask(inputs: Tensor, axis: int, max_fraction: float) -> Tensor:
+    """Set one random stripe of each item to zero, at the same position in all its channels."""
     size = inputs.shape[axis]
-    width, place = torch.rand(2, len(inputs), 1, device=inputs.device)
-    width = width * widest * size
-    offset = torch.arange(size, device=inputs.device) - place * (size - width)
-    shape = [len(inputs)] + [1] * (inputs.ndim - 1)
-    shape[axis] = size
-    return inputs * ((offset < 0) | (offset >= width)).reshape(shape)
+    relative_width, relative_start = torch.rand(2, len(inputs), 1, device=inputs.device)
+    width = relative_width * max_fraction * size
+    distance_from_start = torch.arange(size, device=inputs.device) - relative_start * (size - width)
+    is_kept = (distance_from_start < 0) | (distance_from_start >= width)
+    mask_shape = [len(inputs)] + [1] * (inputs.ndim - 1)
+    mask_shape[axis] = size
+    return inputs * is_kept.reshape(mask_shape)

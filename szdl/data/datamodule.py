@@ -1,4 +1,8 @@
-"""Batches of segments for Lightning, turned into network inputs once they are on the device."""
+"""The Lightning DataModules, which serve batches of segments and convert them to network inputs.
+
+A batch of raw signals is read from the cohort's array and moved to the training device. There it is augmented
+and passed through the front-end, so time-frequency images are computed on the GPU and never written to disk.
+"""
 
 import mmap
 from collections.abc import Callable, Iterator
@@ -11,13 +15,23 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, Dataset
 
 from szdl.data.augmentation import Augmentation
-from szdl.data.kept_maps import KeptMaps
+from szdl.data.map_cache import MapCache
 
 
 class SegmentDataModule(lightning.LightningDataModule):
-    """Serves the ``train`` and ``validation`` rows of ``signals``, each batch through a fixed front-end.
+    """Serves training and validation batches, each passed through a fixed front-end on the device.
 
-    The order of an epoch depends on ``seed`` and the epoch's number alone, so a resumed run repeats it.
+    The order of an epoch depends only on ``seed`` and the epoch's number, so a resumed run repeats it.
+
+    Args:
+        signals: All segments, shape ``(segment, channel, time)``, in microvolts. It may be memory-mapped.
+        labels: A class index or a regression target for each segment.
+        train: The indices of the training segments.
+        validation: The indices of the validation segments, or None for no validation.
+        frontend: Converts a batch of signals to the network's inputs. By default they are left unchanged.
+        augmentation: The random changes to make to training batches. By default there are none.
+        batch_size: The number of segments in a batch.
+        seed: The seed for the order of the training segments.
     """
 
     def __init__(
@@ -33,88 +47,152 @@ class SegmentDataModule(lightning.LightningDataModule):
         seed: int = 0,
     ) -> None:
         super().__init__()
-        self.segments = _Segments(signals, labels)
-        self.train, self.validation = train, validation
+        self.segments = _SegmentDataset(signals, labels)
+        self.train = train
+        self.validation = validation
         self.frontend = frontend or nn.Identity()
         self.augmentation = augmentation or Augmentation()
-        self.batch_size, self.seed = batch_size, seed
-        self._kept: KeptMaps | None = None
-
-    def setup(self, stage: str) -> None:
-        trainer, changes = self.trainer, self.augmentation.time_shift or self.augmentation.channel_dropout
-        if trainer and trainer.strategy.root_device.type == "cpu" and trainer.world_size == 1:
-            repeats = trainer.max_epochs != 1 and not changes
-            self._kept = KeptMaps(self.frontend) if repeats and KeptMaps.suit(self.frontend) else None
-
-    def teardown(self, stage: str) -> None:
-        self._kept = None
+        self.batch_size = batch_size
+        self.seed = seed
+        self._map_cache: MapCache | None = None
 
     def train_dataloader(self) -> DataLoader:
-        return self._loader(self._epoch)
+        """Return the training batches, in a new random order for each epoch."""
+        return self._make_loader(self._plan_epoch)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
-        # Every process scores all of them, so that no segment is padded in or left out.
+        """Return the validation batches. Each process gets them all, so none is padded or dropped."""
         rows = self.validation
-        return [] if rows is None else self._loader(lambda: batches(rows, self.batch_size))
-
-    def _epoch(self) -> list[np.ndarray]:
-        trainer = self.trainer
-        epoch, rank, world = (
-            (trainer.current_epoch, trainer.global_rank, trainer.world_size) if trainer else (0, 0, 1)
-        )
-        order = np.random.default_rng([self.seed, epoch]).permutation(self.train)
-        # Processes must take equally many steps; the few rows left over differ from epoch to epoch.
-        return batches(order[: len(order) // world * world][rank::world], self.batch_size)
-
-    def _loader(self, plan: Callable[[], list[np.ndarray]]) -> DataLoader:
-        pinned = bool(self.trainer and self.trainer.strategy.root_device.type == "cuda")
-        # With a generator of its own the loader leaves the global one alone.
-        return DataLoader(
-            self.segments, None, sampler=_Plan(plan), pin_memory=pinned, generator=torch.Generator()
-        )
+        if rows is None:
+            return []
+        return self._make_loader(lambda: split_into_batches(rows, self.batch_size))
 
     @torch.no_grad()
     def on_after_batch_transfer(
         self, batch: tuple[Tensor, Tensor], dataloader_idx: int
     ) -> tuple[Tensor, Tensor]:
-        signal, labels = batch
-        frontend = self._kept or self.frontend.to(signal.device)
-        if signal.ndim == 3 and self.trainer and self.trainer.training:
-            return self.augmentation.on_inputs(frontend(self.augmentation.on_signals(signal))), labels
-        return frontend(signal), labels
+        """Convert ``(signals, labels)`` to ``(network inputs, labels)``, once the batch is on the device."""
+        signals, labels = batch
+        frontend = self._map_cache or self.frontend.to(signals.device)
+        is_training = self.trainer and self.trainer.training
+        if is_training and signals.ndim == 3:
+            signals = self.augmentation.augment_signals(signals)
+            return self.augmentation.augment_inputs(frontend(signals)), labels
+        return frontend(signals), labels
+
+    def setup(self, stage: str) -> None:
+        """Keep time-frequency maps in memory, if one CPU process would otherwise compute them every epoch."""
+        trainer = self.trainer
+        if trainer and trainer.strategy.root_device.type == "cpu" and trainer.world_size == 1:
+            signals_repeat = trainer.max_epochs != 1 and not self.augmentation.changes_signals
+            can_cache = signals_repeat and MapCache.supports(self.frontend)
+            self._map_cache = MapCache(self.frontend) if can_cache else None
+
+    def teardown(self, stage: str) -> None:
+        """Free the cached maps."""
+        self._map_cache = None
+
+    def _plan_epoch(self) -> list[np.ndarray]:
+        """Return the rows of each of this process's training batches in the current epoch."""
+        epoch, rank, n_processes = self._get_position()
+        order = np.random.default_rng([self.seed, epoch]).permutation(self.train)
+        # All processes must take the same number of steps. The few dropped rows differ in each epoch.
+        n_used = len(order) // n_processes * n_processes
+        return split_into_batches(order[:n_used][rank::n_processes], self.batch_size)
+
+    def _get_position(self) -> tuple[int, int, int]:
+        """Return the current epoch, this process's rank, and the number of processes."""
+        if not self.trainer:
+            return 0, 0, 1
+        return self.trainer.current_epoch, self.trainer.global_rank, self.trainer.world_size
+
+    def _make_loader(self, plan_batches: Callable[[], list[np.ndarray]]) -> DataLoader:
+        """Make a loader that asks ``plan_batches`` for the rows of its batches at the start of each epoch."""
+        uses_cuda = bool(self.trainer and self.trainer.strategy.root_device.type == "cuda")
+        return DataLoader(
+            self.segments,
+            batch_size=None,  # The sampler yields complete batches.
+            sampler=_BatchSampler(plan_batches),
+            pin_memory=uses_cuda,
+            generator=torch.Generator(),  # Otherwise the loader would draw from torch's global generator.
+        )
 
 
-def batches(rows: np.ndarray, size: int) -> list[np.ndarray]:
-    """A last batch of one joins the one before, since batch normalisation cannot train on it."""
+class BagDataModule(SegmentDataModule):
+    """Serves one random bag of each subject per epoch, so that every subject has the same weight.
+
+    A bag is a run of consecutive segments. See ``szdl.models.families.bags``.
+
+    Args:
+        images: The precomputed network input of each bag, shape ``(bag, feature)``.
+        labels: A class index or a regression target for each bag.
+        subjects: For each training subject, the indices of their bags.
+        validation: The indices of the validation bags, or None for no validation.
+        batch_size: The approximate number of subjects in a batch.
+        seed: The seed for the choice and the order of the bags.
+    """
+
+    def __init__(
+        self,
+        images: np.ndarray,
+        labels: np.ndarray,
+        subjects: list[np.ndarray],
+        validation: np.ndarray | None,
+        batch_size: int,
+        seed: int,
+    ) -> None:
+        train = np.concatenate(subjects)
+        super().__init__(images, labels, train=train, validation=validation, batch_size=batch_size, seed=seed)
+        self.subjects = subjects
+
+    def _plan_epoch(self) -> list[np.ndarray]:
+        epoch, rank, n_processes = self._get_position()
+        rng = np.random.default_rng([self.seed, epoch])
+        order = rng.permutation([bags[rng.integers(len(bags))] for bags in self.subjects])
+        # All processes must take the same number of steps, and batch normalisation needs two bags in each.
+        bags_per_process = max(2, len(order) // n_processes)
+        process_bags = np.resize(order, bags_per_process * n_processes)[rank::n_processes]
+        n_batches = min(round(bags_per_process / self.batch_size), bags_per_process // 2)
+        return np.array_split(process_bags, max(1, n_batches))
+
+
+def split_into_batches(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    """Split ``rows`` into batches of ``size``.
+
+    A last batch of one row joins the batch before it, because batch normalisation cannot train on one row.
+    """
     return np.split(rows, range(size, len(rows) - 1, size))
 
 
-class _Plan:
-    def __init__(self, plan: Callable[[], list[np.ndarray]]) -> None:
-        self.plan = plan
+class _BatchSampler:
+    """Yields the rows of each batch, planned again whenever an epoch starts."""
+
+    def __init__(self, plan_batches: Callable[[], list[np.ndarray]]) -> None:
+        self.plan_batches = plan_batches
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        yield from self.plan()
+        yield from self.plan_batches()
 
     def __len__(self) -> int:
-        return len(self.plan())
+        return len(self.plan_batches())
 
 
-class _Segments(Dataset):
-    """Indexed by a whole batch of rows: one copy out of the store, with no worker processes needed."""
+class _SegmentDataset(Dataset):
+    """A dataset that is indexed by all rows of a batch. That takes one copy, so no workers are needed."""
 
     def __init__(self, signals: np.ndarray, labels: np.ndarray) -> None:
-        self.signals, self.labels = signals, labels
+        self.signals = signals
+        self.labels = labels
 
     def __getitem__(self, rows: np.ndarray) -> tuple[Tensor, Tensor]:
         return torch.from_numpy(np.asarray(self.signals[rows])), torch.from_numpy(self.labels[rows])
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process maps the same file, in place of getting a copy."""
+        """Pickle memory-mapped signals as a path, so that another process maps the same file."""
         if isinstance(self.signals, np.memmap) and isinstance(self.signals.base, mmap.mmap):
-            return _mapped_segments, (self.signals.filename, self.labels)
-        return _Segments, (self.signals, self.labels)
+            return _open_mapped_dataset, (self.signals.filename, self.labels)
+        return _SegmentDataset, (self.signals, self.labels)
 
 
-def _mapped_segments(path: str, labels: np.ndarray) -> _Segments:
-    return _Segments(np.load(path, mmap_mode="r"), labels)
+def _open_mapped_dataset(path: str, labels: np.ndarray) -> _SegmentDataset:
+    return _SegmentDataset(np.load(path, mmap_mode="r"), labels)

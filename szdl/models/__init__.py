@@ -1,1 +1,1 @@
-"""Networks and classical estimators behind one interface."""
+"""Networks and classical estimators, behind the one interface of ``base.Model``."""

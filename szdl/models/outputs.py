@@ -1,4 +1,4 @@
-"""Converts the outputs of estimators and networks to what ``Model.predict`` returns for each kind of target."""
+"""Converts the outputs of estimators and networks to the shapes that ``Model.predict`` returns."""
 
 from typing import TYPE_CHECKING, Any, TypeVar
 

@@ -1,1 +1,1 @@
-"""One module for each family of models, and the wrappers that go around any of them."""
+"""One module for each family of models, and the wrappers that can contain any model."""

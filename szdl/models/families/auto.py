@@ -1,4 +1,4 @@
-"""Choosing among, or stacking, several models on inner subjects."""
+"""``model=auto``: chooses among, or stacks, several models by cross-validation on the training subjects."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,18 +11,24 @@ from szdl.design.folds import group_means
 from szdl.errors import SzdlError, require_choice
 from szdl.files import read_json, write_json
 from szdl.models.base import Model, load_model
-from szdl.models.families.inner import out_of_fold
-from szdl.models.families.wrapper import Wrapper
-from szdl.models.outputs import is_number
+from szdl.models.families.wrapper import Wrapper, predict_out_of_fold
+from szdl.models.outputs import is_regression
 
 
 @dataclass(kw_only=True)
 class Auto(Wrapper):
-    """The choice is made again in every fold, so the score includes the cost of choosing.
+    """A weighted mean of candidate models.
 
-    ``best`` takes the candidate with the lowest squared error on inner subjects, which for groups is the
-    Brier score. ``stack`` takes the weighted mean of candidates that has the lowest.
-    A candidate set to None is left out.
+    The weights are chosen again in every fold, so the score includes the cost of choosing. They minimise the
+    squared error of the subjects' out-of-fold predictions, which in classification is the Brier score.
+
+    Args:
+        candidates: The models, by name. A candidate that is set to None is not used.
+        combine: ``stack`` takes the best weighted mean of the candidates, and ``best`` the best single one.
+        inner_folds: The number of folds into which the training subjects are split.
+
+    Attributes:
+        fitted: After ``fit``, the weight and the fitted model of each candidate whose weight is above zero.
     """
 
     candidates: dict[str, Model | None]
@@ -33,7 +39,7 @@ class Auto(Wrapper):
         require_choice("model.combine", self.combine, ["stack", "best"])
         self.models = {name: model for name, model in sorted(self.candidates.items()) if model}
         if not self.models:
-            raise SzdlError("model.candidates is empty. Keep at least one.")
+            raise SzdlError("model.candidates is empty. Keep at least one candidate.")
 
     @property
     def wrapped_models(self) -> list[Model]:
@@ -44,30 +50,39 @@ class Auto(Wrapper):
         return [model for _, model in self.fitted]
 
     def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
-        places = [workspace and workspace / f"candidate{index}" for index in range(len(self.models))]
-        inner = [
-            out_of_fold(model, cohort, rows, self.inner_folds, seed, place)
-            for model, place in zip(self.models.values(), places, strict=True)
+        workspaces = {
+            name: workspace / f"candidate{index}" if workspace else None
+            for index, name in enumerate(self.models)
+        }
+        predictions = [
+            predict_out_of_fold(model, cohort, rows, self.inner_folds, seed, workspaces[name])
+            for name, model in self.models.items()
         ]
-        self.fitted_target, ideal = cohort.target, cohort.target.ideal(cohort.labels[rows])
-        errors = group_means(np.moveaxis(np.array(inner) - ideal, 0, -1), cohort.subjects[rows])[0]
-        errors = errors.reshape(-1, len(inner))
-        if is_number(cohort.target):
-            errors = errors / (ideal.std() or 1)
-        if self.combine == "best":
-            weights = np.eye(len(inner))[np.argmin((errors**2).mean(0))]
-        else:  # The last row asks for a positive sum; scaled to one, that is the simplex's best point.
-            weights = nnls(np.vstack([errors, np.ones(len(inner))]), np.append(np.zeros(len(errors)), 1))[0]
-        self.chosen = dict(zip(self.models, (weights / weights.sum()).tolist(), strict=True))
-        self.fitted = []
-        for model, weight, place in zip(self.models.values(), self.chosen.values(), places, strict=True):
+        weights = self._choose_weights(_compute_subject_errors(np.array(predictions), cohort, rows))
+        self.fitted_target = cohort.target
+        self.chosen = dict(zip(self.models, weights.tolist(), strict=True))
+        self.fitted: list[tuple[float, Model]] = []
+        for name, weight in self.chosen.items():
             if weight > 0:
-                self.fitted.append((weight, model.fresh()))
-                self.fitted[-1][1].fit(cohort, rows, seed=seed, workspace=place)
+                model = self.models[name].clone()
+                model.fit(cohort, rows, seed=seed, workspace=workspaces[name])
+                self.fitted.append((weight, model))
+
+    def _choose_weights(self, errors: np.ndarray) -> np.ndarray:
+        """Return weights that sum to 1, given signed errors of shape ``(observation, candidate)``."""
+        n_observations, n_candidates = errors.shape
+        if self.combine == "best":
+            weights = np.eye(n_candidates)[np.argmin((errors**2).mean(0))]
+        else:
+            # Non-negative least squares, with a last row that asks for a positive sum. Rescaled to sum to 1,
+            # the solution is the best point of the simplex.
+            matrix = np.vstack([errors, np.ones(n_candidates)])
+            weights, _ = nnls(matrix, np.append(np.zeros(n_observations), 1))
+        return weights / weights.sum()
 
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
         mean = np.sum([weight * model.predict(cohort, rows) for weight, model in self.fitted], 0)
-        return mean if is_number(self.fitted_target) else mean.clip(0, 1)
+        return mean if is_regression(self.fitted_target) else mean.clip(0, 1)
 
     def write_state(self, folder: Path) -> None:
         write_json(folder / "weights.json", [weight for weight, _ in self.fitted])
@@ -75,7 +90,17 @@ class Auto(Wrapper):
             model.save(folder / f"member{index}")
 
     def read_state(self, folder: Path, trusted: bool) -> None:
-        weights = read_json(folder / "weights.json")
         self.fitted = [
-            (weight, load_model(folder / f"member{n}", trusted=trusted)) for n, weight in enumerate(weights)
+            (weight, load_model(folder / f"member{index}", trusted=trusted))
+            for index, weight in enumerate(read_json(folder / "weights.json"))
         ]
+
+
+def _compute_subject_errors(predictions: np.ndarray, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+    """Convert predictions ``(candidate, row, ...)`` to mean errors ``(subject and output, candidate)``."""
+    ideal = cohort.target.ideal(cohort.labels[rows])
+    segment_errors = np.moveaxis(predictions - ideal, 0, -1)
+    errors = group_means(segment_errors, cohort.subjects[rows])[0].reshape(-1, len(predictions))
+    if is_regression(cohort.target):  # The target's unit must not affect the weights.
+        return errors / (ideal.std() or 1)
+    return errors

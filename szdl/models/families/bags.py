@@ -1,4 +1,8 @@
-"""A time-frequency network that judges bags of a recording's segments, trained under Lightning."""
+"""``model=spwvd_invariant`` and its relatives: a time-frequency network that predicts bags of segments.
+
+A bag is a fixed number of consecutive segments of one recording. Lightning is imported inside the methods
+that need it, because it takes seconds to load and predicting does not use it.
+"""
 
 import math
 import tempfile
@@ -16,54 +20,69 @@ from szdl.data.cohort import Cohort
 from szdl.errors import SzdlError, format_list
 from szdl.files import read_json, write_json
 from szdl.frontends.steady import USABLE
-from szdl.models.base import Model, Needs
-from szdl.models.families.summaries import rows_by, summaries
+from szdl.models.base import Model, Requirements
+from szdl.models.families.summaries import group_rows, summarize_groups
 from szdl.models.networks.detector import Readout
-from szdl.models.networks.weights import read_weights
-from szdl.models.outputs import EVERY_KIND, GROUPS, is_number, require_every_group
-from szdl.models.training.devices import device_of
-from szdl.models.training.instantiation import takes
-from szdl.models.training.targets import NO_OUTPUTS, class_weights, line_through, taught
+from szdl.models.networks.weights import copy_state, read_weights, restore_state
+from szdl.models.outputs import ALL_TARGET_KINDS, CLASSIFICATION_KINDS, is_regression, require_every_group
+from szdl.models.training.devices import select_model_device
+from szdl.models.training.instantiation import accepts_argument
+from szdl.models.training.targets import (
+    compute_class_weights,
+    describe_missing_n_outputs,
+    encode_targets,
+    fit_output_line,
+)
 from szdl.specs import AS_DATA, call_with_accepted, to_spec
 
-_SHORTEST_SECONDS = 4
-_INNER_FOLDS = 5  # One is set aside if a callback monitors validation.
+_MIN_RECORDING_SECONDS = 4
+_INNER_FOLDS = 5  # One of them is set aside if a callback monitors a validation score.
 
 
 class BagDetector(nn.Module):
-    """Front-end and network together. A batch is one bag, and each of its segments gets its prediction."""
+    """A front-end and a network that take one bag, and give each of its segments the bag's prediction.
+
+    Args:
+        frontend: Maps ``(bag, segment, channel, time)`` in microvolts to flattened images ``(bag, feature)``.
+        network: Maps those images to logits.
+        bag_size: The number of segments in a bag.
+        n_outputs: The number of groups, or 1 for regression.
+    """
 
     def __init__(self, frontend: nn.Module, network: nn.Module, bag_size: int, n_outputs: int = 2) -> None:
         super().__init__()
-        self.frontend, self.network, self.bag_size = frontend, network, bag_size
+        self.frontend = frontend
+        self.network = network
+        self.bag_size = bag_size
         self.readout = Readout(n_outputs)
 
-    def judge(self, images: Tensor) -> Tensor:
+    def predict_images(self, images: Tensor) -> Tensor:
+        """Return a prediction for each bag, given the front-end's images of shape ``(bag, feature)``."""
         return self.readout(self.network(images)[:, None])
 
     def forward(self, segments: Tensor) -> Tensor:
-        return self.judge(self.frontend(segments[None])).repeat_interleave(len(segments), 0)
-
-
-def bag_size(detector: nn.Module | None) -> int | None:
-    """How many segments a model's ``differentiable`` judges together, or None if it judges each alone."""
-    parts = detector.modules() if detector else []
-    return next((part.bag_size for part in parts if isinstance(part, BagDetector)), None)
+        """Return a prediction for each segment of one bag, given as ``(segment, channel, time)``."""
+        bag_prediction = self.predict_images(self.frontend(segments[None]))
+        return bag_prediction.repeat_interleave(len(segments), 0)
 
 
 @dataclass(kw_only=True)
 class BagNetwork(Model):
-    """``frontend`` makes images of each bag, once for all folds, and ``network`` learns from them.
+    """A network that learns from images of bags. The images are computed once, and shared by all folds.
 
-    A recording's prediction is the mean over its bags. An epoch draws one bag of each subject, so that a
-    long recording counts no more than a short one.
+    A recording's prediction is the mean over its bags. Each epoch draws one bag of each subject, so a long
+    recording has no more weight than a short one.
 
     Args:
-        bag_seconds: all bags are equally long, so their images say nothing of a recording's length.
-        batch_size: subjects in a step.
-        label_smoothing: keeps the logits finite, although so few subjects can always be separated.
-            A number needs none.
-        trainer: arguments of Lightning's Trainer.
+        frontend: Builds the module that converts bags to images, such as ``BagImages``.
+        network: Builds the network, such as ``BagNet``. It is given the images' ``shapes`` and ``n_outputs``.
+        bag_seconds: The length of every bag. Since it is fixed, the images reveal no recording's length.
+        learning_rate: AdamW's initial learning rate, which decays along a cosine.
+        weight_decay: AdamW's weight decay.
+        label_smoothing: Keeps the logits finite, although so few subjects can always be separated. Regression
+            ignores this.
+        batch_size: The number of subjects in one step.
+        trainer: Arguments of Lightning's Trainer.
     """
 
     frontend: Callable[..., nn.Module]
@@ -77,41 +96,155 @@ class BagNetwork(Model):
         default_factory=lambda: {"max_epochs": 40, "precision": "32-true"}, metadata=AS_DATA
     )
 
-    ignores: ClassVar = ("gain", "reference", "offset", "drift", "mains")
-    # Called with the new network before it is trained, by a model that starts from earlier weights.
-    start = None
+    invariances: ClassVar = ("gain", "reference", "offset", "drift", "mains")
+    # Not a setting. ``Continued`` sets it to a function that loads earlier weights into the new network.
+    initialize_network = None
 
     def __post_init__(self) -> None:
         if not (self.batch_size > 1 and self.learning_rate > 0 and self.bag_seconds > 0):
             raise SzdlError(
-                "model.batch_size must be 2 or more, and model.learning_rate and model.bag_seconds above 0."
+                "model.batch_size must be 2 or more, and model.learning_rate and model.bag_seconds must be "
+                "above 0."
             )
         if not (0 <= self.label_smoothing < 1 and self.weight_decay >= 0):
             raise SzdlError(
-                "model.label_smoothing must be from 0 to below 1, and model.weight_decay 0 or more."
+                "model.label_smoothing must be at least 0 and below 1, and model.weight_decay must be 0 or "
+                "more."
             )
-        self.device = device_of(self.trainer)
+        self.device = select_model_device(self.trainer)
 
-    def _build(self, geometry: dict[str, Any], seed: int) -> None:
+    # Training
+
+    def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
+        from szdl.data.datamodule import BagDataModule
+        from szdl.models.training.fitting import train
+        from szdl.models.training.module import TrainingModule
+        from szdl.models.training.trainer import monitors_validation
+
+        target = self.fitted_target = cohort.target
+        self.require_target(target.kind)
+        require_every_group(target, cohort.labels[rows])
+        self._build_detector(cohort.geometry, seed)
+        network: Any = self.detector.network
+        if self.initialize_network:
+            self.initialize_network(network)
+
+        bags, images = self._compute_images(cohort, rows)
+        first_rows = bags[:, 0]
+        labels = cohort.labels[first_rows]
+        subjects = cohort.subjects[first_rows]
+        train_bags = np.arange(len(bags))
+        validation_bags = None
+        if monitors_validation(self.trainer):
+            train_bags, validation_bags = cohort.inner_folds(first_rows, _INNER_FOLDS, seed)[0]
+        train_subjects = subjects[train_bags]
+        bags_by_subject = [train_bags[train_subjects == subject] for subject in np.unique(train_subjects)]
+        one_bag_each = np.array([subject_bags[0] for subject_bags in bags_by_subject])
+
+        encoded_labels = encode_targets(target, labels, one_bag_each)
+        data = BagDataModule(images, encoded_labels, bags_by_subject, validation_bags, self.batch_size, seed)
+        network.calibrate(torch.from_numpy(images[train_bags]))
+        module = TrainingModule(
+            network.train(),
+            item_dims=1,
+            class_weights=compute_class_weights(target, labels[one_bag_each], balanced=True),
+            learning_rate=self.learning_rate,
+            weight_decay=self.weight_decay,
+            schedule="cosine",
+            label_smoothing=self.label_smoothing,
+            seed=seed,
+        )
+        with tempfile.TemporaryDirectory() as temporary_dir:
+            train(module, data, self.trainer, workspace or Path(temporary_dir))
+        self.detector.eval()
+        if is_regression(target):
+            outputs = self._predict_images(images[train_bags])
+            self.detector.readout.set_line(*fit_output_line(outputs, labels[train_bags], train_subjects))
+        self.curve = module.curve
+
+    def _build_detector(self, geometry: dict[str, Any], seed: int) -> None:
+        """Build an untrained front-end and network for segments of this geometry, as ``self.detector``."""
         torch.manual_seed(seed)
         frontend: Any = call_with_accepted(self.frontend, **geometry)
-        size = max(1, round(self.bag_seconds * geometry["sfreq"] / geometry["n_samples"]))
-        shapes = frontend.shapes(size, geometry["n_channels"], geometry["n_samples"])
-        self.geometry, width = geometry, self.fitted_target.width
-        network = call_with_accepted(self.network, shapes=shapes, n_outputs=width)
-        self.detector = BagDetector(frontend, network, size, width)
+        bag_size = max(1, round(self.bag_seconds * geometry["sfreq"] / geometry["n_samples"]))
+        shapes = frontend.shapes(bag_size, geometry["n_channels"], geometry["n_samples"])
+        n_outputs = self.fitted_target.width
+        network = call_with_accepted(self.network, shapes=shapes, n_outputs=n_outputs)
+        self.geometry = geometry
+        self.detector = BagDetector(frontend, network, bag_size, n_outputs)
+
+    def _compute_images(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the bags that cover ``rows``, ``(bag, segment)``, and their images, ``(bag, feature)``."""
+        all_recordings = group_rows(cohort, np.arange(len(cohort)), "subject", "recording")
+        _require_long_recordings(cohort, all_recordings)
+        frontend = self.detector.frontend.to(self.device)
+
+        def list_bags(recordings: list[np.ndarray]) -> list[np.ndarray]:
+            return [
+                bag for recording in recordings for bag in split_into_bags(recording, self.detector.bag_size)
+            ]
+
+        @torch.no_grad()
+        def compute_image(signals: np.ndarray) -> np.ndarray:
+            return frontend(torch.from_numpy(signals).to(self.device)).cpu().numpy()
+
+        bags = list_bags(group_rows(cohort, rows, "subject", "recording"))
+        all_bags = list_bags(all_recordings)
+        images = summarize_groups(cohort, bags, all_bags, compute_image, to_spec(self.frontend), "Images")
+        return np.array(bags), images
+
+    # Predicting, saving and loading
+
+    def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+        bags, images = self._compute_images(cohort, rows)
+        bag_predictions = self._predict_images(images)
+        predictions = np.empty((len(cohort), *bag_predictions.shape[1:]))
+        for recording_rows in group_rows(cohort, rows, "subject", "recording"):
+            is_in_recording = np.isin(bags[:, 0], recording_rows)
+            predictions[recording_rows] = bag_predictions[is_in_recording].mean(0, dtype=float)
+        return predictions[rows]
+
+    @torch.no_grad()
+    def _predict_images(self, images: np.ndarray) -> np.ndarray:
+        detector = self.detector.to(self.device)
+        return detector.predict_images(torch.from_numpy(images).to(self.device)).cpu().numpy()
+
+    def write_state(self, folder: Path) -> None:
+        save_file(copy_state(self.detector), folder / "weights.safetensors")
+        write_json(folder / "geometry.json", self.geometry)
+
+    def read_state(self, folder: Path, trusted: bool) -> None:
+        self._build_detector(read_json(folder / "geometry.json"), seed=0)
+        restore_state(self.detector, read_weights(folder / "weights.safetensors"), folder)
+
+    # Checks that run before training
+
+    def check(self) -> None:
+        from szdl.models.training.trainer import check_trainer_arguments, make_trainer
+
+        check_trainer_arguments(self.trainer)
+        make_trainer(self.trainer, [])
+
+    def prepare(self, cohort: Cohort) -> None:
+        """Check the settings, and cache the images of all bags."""
+        self.check()
+        trial_model = self.clone()
+        trial_model._build_detector(cohort.geometry, seed=0)
+        trial_model._compute_images(cohort, np.arange(len(cohort)))
 
     @property
     def targets(self) -> tuple[str, ...]:
-        return EVERY_KIND if takes(self.network, "n_outputs") else super().targets
+        return ALL_TARGET_KINDS if accepts_argument(self.network, "n_outputs") else super().targets
 
     def require_target(self, kind: str) -> None:
         if kind not in self.targets:
-            raise SzdlError(NO_OUTPUTS.format(kind=kind))
-        if kind not in GROUPS:
-            from szdl.models.training.fitting import require_no_accuracy
+            raise SzdlError(describe_missing_n_outputs(kind))
+        if kind not in CLASSIFICATION_KINDS:
+            from szdl.models.training.trainer import require_no_accuracy_monitor
 
-            require_no_accuracy(self.trainer)
+            require_no_accuracy_monitor(self.trainer)
+
+    # The other hooks of Model
 
     @property
     def balances_groups(self) -> bool:
@@ -121,16 +254,9 @@ class BagNetwork(Model):
     def frontends(self) -> list[Callable[..., nn.Module]]:
         return [self.frontend]
 
-    def needs(self, sfreq: float) -> Needs:
-        fmax = getattr(self.frontend, "keywords", {}).get("fmax", 45)
-        return Needs(unit=False, sfreq=min(sfreq, fmax / USABLE))
-
     @property
     def accepts_initial_weights(self) -> bool:
         return True
-
-    def count_parameters(self) -> int:
-        return sum(parameter.numel() for parameter in self.detector.parameters())
 
     @property
     def uses_bags(self) -> bool:
@@ -138,118 +264,50 @@ class BagNetwork(Model):
 
     @property
     def min_recording_seconds(self) -> float:
-        return _SHORTEST_SECONDS
+        return _MIN_RECORDING_SECONDS
 
-    def check(self) -> None:
-        from szdl.models.training.fitting import check_trainer_arguments, make_trainer
+    def get_requirements(self, sfreq: float) -> Requirements:
+        fmax = getattr(self.frontend, "keywords", {}).get("fmax", 45)
+        return Requirements(unit=False, sfreq=min(sfreq, fmax / USABLE))
 
-        check_trainer_arguments(self.trainer)
-        make_trainer(self.trainer, [])
+    def count_parameters(self) -> int:
+        return sum(parameter.numel() for parameter in self.detector.parameters())
 
-    def prepare(self, cohort: Cohort) -> None:
-        self.check()
-        probe = self.fresh()
-        probe._build(cohort.geometry, 0)
-        probe._images(cohort, np.arange(len(cohort)))
-
-    def _images(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The bags of those rows, ``(bag, segment)``, and their images, ``(bag, feature)``."""
-        recordings = rows_by(cohort, np.arange(len(cohort)), "subject", "recording")
-        _require_long_enough(cohort, recordings)
-        size, frontend = self.detector.bag_size, self.detector.frontend.to(self.device)
-        usual = [bag for own in recordings for bag in bags_of(own, size)]
-        wanted = [bag for own in rows_by(cohort, rows, "subject", "recording") for bag in bags_of(own, size)]
-
-        @torch.no_grad()
-        def images(bag: np.ndarray) -> np.ndarray:
-            return frontend(torch.from_numpy(bag).to(self.device)).cpu().numpy()
-
-        return np.array(wanted), summaries(cohort, wanted, usual, images, to_spec(self.frontend), "Images")
-
-    def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
-        from szdl.models.training.bag_batches import BagDataModule
-        from szdl.models.training.fitting import monitors_validation, train
-        from szdl.models.training.module import TrainingModule
-
-        target = self.fitted_target = cohort.target
-        self.require_target(target.kind)
-        require_every_group(target, cohort.labels[rows])
-        self._build(cohort.geometry, seed)
-        if self.start:
-            self.start(self.detector.network)
-        bags, images = self._images(cohort, rows)
-        labels, subjects = cohort.labels[bags[:, 0]], cohort.subjects[bags[:, 0]]
-        seen, validation = np.arange(len(bags)), None
-        if monitors_validation(self.trainer):
-            seen, validation = cohort.inner_folds(bags[:, 0], _INNER_FOLDS, seed)[0]
-        by_subject = [seen[subjects[seen] == name] for name in np.unique(subjects[seen])]
-        first = np.array([own[0] for own in by_subject])
-        data = BagDataModule(
-            images, taught(target, labels, first), by_subject, validation, self.batch_size, seed
-        )
-        network: Any = self.detector.network
-        network.calibrate(torch.from_numpy(images[seen]))
-        module = TrainingModule(
-            network.train(),
-            item_dims=1,
-            class_weights=class_weights(target, labels[first], balanced=True),
-            learning_rate=self.learning_rate,
-            weight_decay=self.weight_decay,
-            schedule="cosine",
-            label_smoothing=self.label_smoothing,
-            seed=seed,
-        )
-        with tempfile.TemporaryDirectory() as scratch:
-            train(module, data, self.trainer, workspace or Path(scratch))
-        self.detector.eval()
-        if is_number(target):
-            line = line_through(self._judged(images[seen]), labels[seen], subjects[seen])
-            self.detector.readout.set_line(*line)
-        self.curve = module.curve
-
-    @torch.no_grad()
-    def _judged(self, images: np.ndarray) -> np.ndarray:
-        return self.detector.to(self.device).judge(torch.from_numpy(images).to(self.device)).cpu().numpy()
-
-    def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-        bags, images = self._images(cohort, rows)
-        outputs = self._judged(images)
-        by_row = np.empty((len(cohort), *outputs.shape[1:]))
-        for own in rows_by(cohort, rows, "subject", "recording"):
-            by_row[own] = outputs[np.isin(bags[:, 0], own)].mean(0, dtype=float)
-        return by_row[rows]
-
-    def write_state(self, folder: Path) -> None:
-        state = {name: value.cpu().contiguous().clone() for name, value in self.detector.state_dict().items()}
-        save_file(state, folder / "weights.safetensors")
-        write_json(folder / "geometry.json", self.geometry)
-
-    def read_state(self, folder: Path, trusted: bool) -> None:
-        self._build(read_json(folder / "geometry.json"), 0)
-        try:
-            self.detector.eval().load_state_dict(read_weights(folder / "weights.safetensors"))
-        except RuntimeError as error:
-            raise SzdlError(f"The weights in {folder} do not fit the model that it describes.") from error
-
-    def differentiable(self) -> nn.Module:
+    def to_torch_module(self) -> nn.Module:
         return self.detector
 
-    def imager(self, cohort: Cohort) -> nn.Module:
+    def build_transform(self, cohort: Cohort) -> nn.Module:
         frontend: Any = call_with_accepted(self.frontend, **cohort.geometry)
         return frontend.single_map()
 
 
-def bags_of(rows: np.ndarray, size: int) -> list[np.ndarray]:
-    """The fewest runs of ``size`` rows that cover ``rows``, evenly spread. Too few rows are repeated."""
-    starts = np.linspace(0, max(len(rows) - size, 0), math.ceil(len(rows) / size)).round().astype(int)
+def get_bag_size(detector: nn.Module | None) -> int | None:
+    """Return how many segments the result of ``Model.to_torch_module`` takes as one bag, or None."""
+    modules = detector.modules() if detector else []
+    return next((module.bag_size for module in modules if isinstance(module, BagDetector)), None)
+
+
+def split_into_bags(rows: np.ndarray, size: int) -> list[np.ndarray]:
+    """Cover a recording with as few bags as possible, evenly spaced, so that they may overlap.
+
+    Args:
+        rows: The indices of the recording's segments, in order.
+        size: The number of segments in a bag. If the recording has fewer, they are repeated.
+
+    Returns:
+        The indices of each bag's segments.
+    """
+    n_bags = math.ceil(len(rows) / size)
+    starts = np.linspace(0, max(len(rows) - size, 0), n_bags).round().astype(int)
     return [np.resize(rows[start : start + size], size) for start in starts]
 
 
-def _require_long_enough(cohort: Cohort, recordings: list[np.ndarray]) -> None:
-    seconds = cohort.signals.shape[-1] / cohort.sfreq
-    short = [int(own[0]) for own in recordings if len(own) * seconds < _SHORTEST_SECONDS]
-    if short:
+def _require_long_recordings(cohort: Cohort, recordings: list[np.ndarray]) -> None:
+    segment_seconds = cohort.signals.shape[-1] / cohort.sfreq
+    short_rows = [int(rows[0]) for rows in recordings if len(rows) * segment_seconds < _MIN_RECORDING_SECONDS]
+    if short_rows:
         raise SzdlError(
-            f"This model needs {_SHORTEST_SECONDS} s or more of each recording, and does best with 30 s. "
-            f"There is less of {format_list(cohort.table['recording'][short])}. Use longer recordings."
+            f"This model needs {_MIN_RECORDING_SECONDS} s or more of each recording, and does best with "
+            f"30 s. These are shorter: {format_list(cohort.table['recording'][short_rows])}. "
+            "Use longer recordings."
         )

@@ -1,4 +1,4 @@
-"""A network that starts from the weights of an earlier run."""
+"""``start_from=RUN``: a network that starts from the weights of an earlier run."""
 
 from dataclasses import dataclass, field
 from functools import partial
@@ -12,20 +12,23 @@ from szdl.data.cohort import Cohort
 from szdl.data.store.cache import digest, file_digest
 from szdl.errors import SzdlError, format_list
 from szdl.models.base import Model, load_model
-from szdl.models.families.wrapper import Wrapper, WrapperOfOne
+from szdl.models.families.wrapper import SingleModelWrapper
 from szdl.models.networks.weights import read_weights
-from szdl.models.training.frozen import shared_body
+from szdl.models.training.frozen import read_shared_body
+from szdl.notices import Notice, as_notice
 
 
 @dataclass(kw_only=True)
-class Continued(WrapperOfOne):
-    """``model``, each fit starting from the fold of ``run`` that has seen the fewest of the other subjects.
+class Continued(SingleModelWrapper):
+    """A network whose every fit starts from one fold of an earlier run.
 
     Args:
-        digest: names the earlier run's weights.
-        seen: for each of its folds, the subjects of this cohort that it was trained on.
-        leaked: the test subjects among those, which the user has allowed.
-        remarks: how the two cohorts differ.
+        model: The model to train. Its ``accepts_initial_weights`` must be True.
+        run: The earlier run's folder.
+        digest: Identifies the earlier run's weights, so that other weights make another run.
+        seen: For each fold of the earlier run, the subjects of this cohort that it was trained on.
+        leaked: The test subjects among those, which the user has allowed with ``start_overlap=allow``.
+        remarks: Caveats about the earlier run, such as how its cohort differs from this one.
     """
 
     model: Model
@@ -39,27 +42,40 @@ class Continued(WrapperOfOne):
     def leak(self) -> str | None:
         if not self.leaked:
             return self.model.leak
-        return (
+        text = (
             f"The network starts from {Path(self.run).name}, which was trained on the test subjects "
             f"{format_list(self.leaked, 20)}. The score is too high."
         )
+        return Notice("model_leak", "warning", text, subjects=self.leaked)
 
     @property
     def caveats(self) -> list[str]:
-        return [*self.model.caveats, *self.remarks]
+        return [*self.model.caveats, *(as_notice(remark, "earlier_run_caveat") for remark in self.remarks)]
 
-    def earlier_fold(self, cohort: Cohort, rows: np.ndarray) -> str:
-        trained = set(cohort.subjects[rows])
-        return min(self.seen, key=lambda name: len(set(self.seen[name]) - trained))
+    def select_earlier_fold(self, cohort: Cohort, rows: np.ndarray) -> str:
+        """Choose the earlier fold that was trained on the fewest subjects outside this fit's training set.
+
+        Args:
+            cohort: The current cohort.
+            rows: The indices of this fit's training segments.
+
+        Returns:
+            The name of the fold's folder.
+        """
+        training_subjects = set(cohort.subjects[rows])
+        return min(self.seen, key=lambda fold_name: len(set(self.seen[fold_name]) - training_subjects))
 
     def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
-        name = self.earlier_fold(cohort, rows)
-        fitted: Any = self.model.fresh()
-        fitted.start = partial(_take_weights, weights_of(Path(self.run, "folds", name)))
-        fitted.fit(cohort, rows, seed=seed, workspace=workspace)
-        del fitted.start
+        fold_name = self.select_earlier_fold(cohort, rows)
+        weights_path = find_fold_weights(Path(self.run, "folds", fold_name))
+        model: Any = self.model.clone()
+        model.initialize_network = partial(_load_earlier_weights, weights_path)
+        model.fit(cohort, rows, seed=seed, workspace=workspace)
+        del model.initialize_network
         self.fitted_target = cohort.target
-        self.fitted, self.curve, self.chosen = fitted, fitted.curve, {**fitted.chosen, "started_from": name}
+        self.fitted = model
+        self.curve = model.curve
+        self.chosen = {**model.chosen, "started_from": fold_name}
 
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
         return self.fitted.predict(cohort, rows)
@@ -70,40 +86,51 @@ class Continued(WrapperOfOne):
     def read_state(self, folder: Path, trusted: bool) -> None:
         self.fitted = load_model(folder / "continued", trusted=trusted)
 
-    def differentiable(self) -> nn.Module | None:
-        return self.fitted.differentiable()
+    def to_torch_module(self) -> nn.Module | None:
+        return self.fitted.to_torch_module()
 
 
-def shared_subjects(model: Model) -> list[str]:
-    """The subjects of its cohort that ``model`` may have learned from before it is fitted."""
+def list_pretraining_subjects(model: Model) -> list[str]:
+    """Return the subjects of the current cohort that the model's initial weights may have been trained on."""
     if isinstance(model, Continued):
-        return sorted({subject for own in model.seen.values() for subject in own})
-    members = model.members if isinstance(model, Wrapper) else []
-    return [subject for member in members for subject in shared_subjects(member)]
+        return sorted({subject for subjects in model.seen.values() for subject in subjects})
+    return [subject for wrapped in model.wrapped_models for subject in list_pretraining_subjects(wrapped)]
 
 
-def weights_of(fold: Path) -> Path:
-    found = sorted((fold / "model").rglob("weights.safetensors"))
-    if len(found) != 1:
-        raise SzdlError(f"{fold} holds no network's weights. Set start_from to a run of a network.")
-    return found[0]
+def find_fold_weights(fold_dir: Path) -> Path:
+    """Return the weights file of a fold's network, or raise ``SzdlError`` unless it has exactly one."""
+    paths = sorted((fold_dir / "model").rglob("weights.safetensors"))
+    if len(paths) != 1:
+        raise SzdlError(f"{fold_dir} holds no network's weights. Set start_from to a run of a network.")
+    return paths[0]
 
 
-def _take_weights(path: Path, network: Any) -> None:
-    """All of them, but for a last layer of another size, which stays new."""
-    stored = shared_body(path.parent) | read_weights(path)
-    earlier = {key.removeprefix("network."): own for key, own in stored.items() if key.startswith("network.")}
-    state: dict[str, Tensor] = network.state_dict()
-    unfit = [key for key in state if key not in earlier or earlier[key].shape != state[key].shape]
-    last = [key for key, _ in network.named_parameters()][-1].removesuffix("bias").removesuffix("weight")
-    last = last.partition("parametrizations")[0]
-    if wrong := [key for key in unfit if not (last and key.startswith(last))] + sorted(
-        earlier.keys() - state.keys()
-    ):
+def _load_earlier_weights(path: Path, network: Any) -> None:
+    """Load all weights into ``network``. A last layer of another size keeps its new, untrained weights."""
+    detector_state = read_shared_body(path.parent) | read_weights(path)
+    earlier = {
+        key.removeprefix("network."): value
+        for key, value in detector_state.items()
+        if key.startswith("network.")
+    }
+    current: dict[str, Tensor] = network.state_dict()
+    mismatched = [key for key in current if key not in earlier or earlier[key].shape != current[key].shape]
+
+    last_layer = _find_last_layer_prefix(network)
+    wrong_keys = [key for key in mismatched if not (last_layer and key.startswith(last_layer))]
+    wrong_keys += sorted(earlier.keys() - current.keys())
+    if wrong_keys:
         raise SzdlError(
-            f"The weights in {path.parent} do not fit this network ({format_list(wrong)} differ). Use the earlier "
-            "run's model and settings, and its channels, rate and segment length."
+            f"The weights in {path.parent} do not fit this network ({format_list(wrong_keys)} differ). Use "
+            "the earlier run's model and settings, and its channels, rate and segment length."
         )
-    network.load_state_dict({key: own for key, own in earlier.items() if key not in unfit}, strict=False)
-    if hasattr(network, "weights_digest"):  # It keys a frozen body's embeddings.
-        network.weights_digest = digest([file_digest(own) for own in sorted(path.parent.glob("*.*"))])
+    network.load_state_dict({key: earlier[key] for key in earlier if key not in mismatched}, strict=False)
+    if hasattr(network, "weights_digest"):  # It is part of the cache key of a frozen body's embeddings.
+        network.weights_digest = digest([file_digest(file) for file in sorted(path.parent.glob("*.*"))])
+
+
+def _find_last_layer_prefix(network: nn.Module) -> str:
+    """Return the start that the state dict's keys of the last layer share, such as ``head.``."""
+    last_key = [key for key, _ in network.named_parameters()][-1]
+    prefix = last_key.removesuffix("bias").removesuffix("weight")
+    return prefix.partition("parametrizations")[0]

@@ -1,9 +1,10 @@
-"""What the models share that see each recording as one row of descriptors."""
+"""The base class of the models that represent each recording by one row of descriptors."""
 
 import zipfile
 import zlib
 from abc import abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,118 +13,162 @@ from szdl.data.cohort import Cohort
 from szdl.data.cohorts.pooled import own_channels
 from szdl.errors import SzdlError, raise_all
 from szdl.frontends.steady import USABLE, Steady
-from szdl.models.base import Model, Needs
-from szdl.models.families import descriptors
-from szdl.models.outputs import EVERY_KIND
+from szdl.models.base import Model, Requirements
+from szdl.models.families.descriptors import compute_descriptors, compute_statistics, drop_silent_segments
+from szdl.models.outputs import ALL_TARGET_KINDS
 from szdl.progress import track
 
-_LEAST_HZ = 8
-_LEAST_SEGMENT_SECONDS = 0.5
-_LEAST_SECONDS = 2
-_BATCH_SAMPLES = 2**20
-# Part of the cache's key: raise it when the descriptors change.
-_VERSION = 1
+_MIN_FMAX = 8
+_MIN_SEGMENT_SECONDS = 0.5
+_MIN_RECORDING_SECONDS = 2
+_BATCH_VALUES = 2**20  # The number of signal values that are processed at once.
+# This is part of the cache key. Raise it whenever the descriptors change.
+_DESCRIPTORS_VERSION = 1
 
 
 @dataclass
-class Described:
-    """A record of ``values`` for each recording, a segment that stands for it, and each segment's record."""
+class RecordingDescriptors:
+    """The descriptors of the recordings that some segments belong to.
+
+    Attributes:
+        values: A structured array with a record for each recording, and a vector for each block.
+        first_rows: For each recording, the index in the cohort of one of its segments.
+        recording_of_row: For each of the requested segments, the index of its recording in ``values``.
+    """
 
     values: np.ndarray
-    first: np.ndarray
-    unit: np.ndarray
+    first_rows: np.ndarray
+    recording_of_row: np.ndarray
 
 
 @dataclass(kw_only=True)
-class DescribedModel(Model):
-    """``fmax`` is the top of the band in hertz. It is lowered to what the cohort's rate can hold."""
+class DescriptorModel(Model):
+    """A model of each recording's descriptors, which ``szdl.models.families.descriptors`` defines.
+
+    Args:
+        fmax: The highest frequency that is used, in hertz. It is lowered if the cohort's rate is too low.
+    """
 
     fmax: float = 45
 
     def __post_init__(self) -> None:
-        if not _LEAST_HZ <= self.fmax <= USABLE * 128:
-            raise SzdlError(f"fmax={self.fmax:g} does not suit this model. Give {_LEAST_HZ} to 57 Hz.")
+        if not _MIN_FMAX <= self.fmax <= USABLE * 128:
+            raise SzdlError(f"fmax={self.fmax:g} does not suit this model. Give {_MIN_FMAX} to 57 Hz.")
 
     @property
     @abstractmethod
     def descriptors(self) -> list[str]:
-        """Names from ``descriptors.BLOCKS``."""
+        """The names of the blocks that the model uses, from ``descriptors.BLOCKS``."""
 
     @property
     def targets(self) -> tuple[str, ...]:
-        return EVERY_KIND
+        return ALL_TARGET_KINDS
 
     @property
-    def ignores(self) -> tuple[str, ...]:
+    def invariances(self) -> tuple[str, ...]:
         return ("gain", "reference", "offset", "drift", "mains")
-
-    def needs(self, sfreq: float) -> Needs:
-        return Needs(montage="montage" not in self.ignores, unit=False, sfreq=min(sfreq, self.fmax / USABLE))
 
     @property
     def min_recording_seconds(self) -> float:
-        return _LEAST_SECONDS
+        return _MIN_RECORDING_SECONDS
 
-    def prepare(self, cohort: Cohort) -> None:
-        self._whole_recordings(cohort)
-
-    def described(self, cohort: Cohort, rows: np.ndarray) -> Described:
-        """The recordings among ``rows``, each from those of its segments alone."""
-        owners = _owners(cohort)
-        chosen, first, unit = np.unique(owners[rows], return_index=True, return_inverse=True)
-        values = self._whole_recordings(cohort)[chosen]
-        for index in np.flatnonzero(np.bincount(unit) != np.bincount(owners)[chosen]):
-            own = np.flatnonzero(owners == chosen[index])
-            key = self._key("segments", int(chosen[index]))
-            records = cohort.cached(key, lambda own=own: self._statistics(cohort, own))  # type: ignore[misc]
-            if len(part := descriptors.audible(records[np.isin(own, rows)])):
-                values[index] = descriptors.describe(part, self.descriptors)
-        return Described(values, rows[first], unit)
-
-    def _key(self, *parts: object) -> list[object]:
-        return ["descriptors", _VERSION, self.fmax, self.descriptors, *parts]
-
-    def _steady(self, cohort: Cohort) -> Steady:
-        seconds = cohort.signals.shape[-1] / cohort.sfreq
-        if USABLE * cohort.sfreq < _LEAST_HZ:
-            raise SzdlError(
-                f"This model needs a rate of {np.ceil(_LEAST_HZ / USABLE):g} Hz or more, and the data have "
-                f"{cohort.sfreq:g} Hz. Check data.sfreq and data.rate."
-            )
-        if seconds < _LEAST_SEGMENT_SECONDS:
-            raise SzdlError(
-                f"This model needs segments of {_LEAST_SEGMENT_SECONDS} s or more, and these last "
-                f"{seconds:.2g} s. Raise data.segment_seconds."
-            )
-        return Steady(sfreq=cohort.sfreq, fmax=self.fmax)
-
-    def _statistics(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-        steady, channels = self._steady(cohort), own_channels(cohort, rows[0])
-        step = max(1, _BATCH_SAMPLES // cohort.signals[0].size)
-        batches = (cohort.signals[rows[start : start + step]] for start in range(0, len(rows), step))
-        return np.concatenate(
-            [descriptors.statistics(batch[:, channels], steady, self.descriptors) for batch in batches]
+    def get_requirements(self, sfreq: float) -> Requirements:
+        return Requirements(
+            montage="montage" not in self.invariances, unit=False, sfreq=min(sfreq, self.fmax / USABLE)
         )
 
-    def _whole_recordings(self, cohort: Cohort) -> np.ndarray:
-        def compute() -> np.ndarray:
-            owners, seconds = _owners(cohort), cohort.signals.shape[-1] / cohort.sfreq
-            values, problems = [], []
-            for owner in track(range(owners.max() + 1), "Describing recordings"):
-                rows = np.flatnonzero(owners == owner)
-                records = descriptors.audible(self._statistics(cohort, rows))
-                if problem := _too_little(cohort.table["recording"][int(rows[0])], len(records) * seconds):
+    def prepare(self, cohort: Cohort) -> None:
+        """Compute and cache the descriptors of all recordings."""
+        self._describe_complete_recordings(cohort)
+
+    def describe_recordings(self, cohort: Cohort, rows: np.ndarray) -> RecordingDescriptors:
+        """Compute the descriptors of the recordings that some segments belong to.
+
+        Args:
+            cohort: The cohort.
+            rows: The indices of the segments. If they cover only part of a recording, only that part is used.
+
+        Returns:
+            The descriptors, with the recordings sorted by name.
+        """
+        recording_of_segment = _number_recordings(cohort)
+        recordings, first_indices, recording_of_row = np.unique(
+            recording_of_segment[rows], return_index=True, return_inverse=True
+        )
+        values = self._describe_complete_recordings(cohort)[recordings]
+        is_partial = np.bincount(recording_of_row) != np.bincount(recording_of_segment)[recordings]
+        for index in np.flatnonzero(is_partial):
+            recording_rows = np.flatnonzero(recording_of_segment == recordings[index])
+            statistics = cohort.cached(
+                self._make_cache_key("segments", int(recordings[index])),
+                partial(self._compute_statistics, cohort, recording_rows),
+            )
+            requested = drop_silent_segments(statistics[np.isin(recording_rows, rows)])
+            if len(requested):
+                values[index] = compute_descriptors(requested, self.descriptors)
+        return RecordingDescriptors(values, rows[first_indices], recording_of_row)
+
+    def _describe_complete_recordings(self, cohort: Cohort) -> np.ndarray:
+        """Return the descriptors of every recording, from all its segments. They are cached."""
+
+        def describe() -> np.ndarray:
+            recording_of_segment = _number_recordings(cohort)
+            segment_seconds = cohort.signals.shape[-1] / cohort.sfreq
+            values = []
+            problems = []
+            for recording in track(range(recording_of_segment.max() + 1), "Describing recordings"):
+                rows = np.flatnonzero(recording_of_segment == recording)
+                statistics = drop_silent_segments(self._compute_statistics(cohort, rows))
+                name = cohort.table["recording"][int(rows[0])]
+                if problem := _find_length_problem(name, len(statistics) * segment_seconds):
                     problems.append(problem)
                 else:
-                    values.append(descriptors.describe(records, self.descriptors))
+                    values.append(compute_descriptors(statistics, self.descriptors))
             raise_all(problems)
             return np.array(values)
 
-        return cohort.cached(self._key(), compute)
+        return cohort.cached(self._make_cache_key(), describe)
+
+    def _compute_statistics(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+        """Compute the statistics of one recording's segments, from the channels that it really has."""
+        frontend = self._build_frontend(cohort)
+        channels = own_channels(cohort, rows[0])
+        batch_size = max(1, _BATCH_VALUES // cohort.signals[0].size)
+        statistics = []
+        for start in range(0, len(rows), batch_size):
+            signals = cohort.signals[rows[start : start + batch_size]]
+            statistics.append(compute_statistics(signals[:, channels], frontend, self.descriptors))
+        return np.concatenate(statistics)
+
+    def _build_frontend(self, cohort: Cohort) -> Steady:
+        """Build the front-end that removes the equipment's effects, after checking the cohort."""
+        if USABLE * cohort.sfreq < _MIN_FMAX:
+            raise SzdlError(
+                f"This model needs a rate of {np.ceil(_MIN_FMAX / USABLE):g} Hz or more, and the data have "
+                f"{cohort.sfreq:g} Hz. Check data.sfreq and data.rate."
+            )
+        segment_seconds = cohort.signals.shape[-1] / cohort.sfreq
+        if segment_seconds < _MIN_SEGMENT_SECONDS:
+            raise SzdlError(
+                f"This model needs segments of {_MIN_SEGMENT_SECONDS} s or more, and these last "
+                f"{segment_seconds:.2g} s. Raise data.segment_seconds."
+            )
+        return Steady(sfreq=cohort.sfreq, fmax=self.fmax)
+
+    def _make_cache_key(self, *suffix: object) -> list[object]:
+        return ["descriptors", _DESCRIPTORS_VERSION, self.fmax, self.descriptors, *suffix]
 
 
 def read_arrays(path: Path, *names: str) -> list[np.ndarray]:
-    """From a saved model's archive, which may hold no pickle."""
+    """Read arrays from a saved model's .npz file. A file that contains a pickle is refused.
+
+    Args:
+        path: The file.
+        *names: The names of the arrays.
+
+    Returns:
+        The arrays, in the order of ``names``.
+    """
     try:
         with np.load(path, allow_pickle=False) as archive:
             return [archive[name] for name in names]
@@ -131,20 +176,21 @@ def read_arrays(path: Path, *names: str) -> list[np.ndarray]:
         raise SzdlError(f"{path} is missing or damaged. Restore it.") from error
 
 
-def _owners(cohort: Cohort) -> np.ndarray:
-    """Each segment's index among the sorted recordings."""
+def _number_recordings(cohort: Cohort) -> np.ndarray:
+    """Return, for each segment, the index of its recording among the sorted recording names."""
     return cohort.table["recording"].rank("dense").to_numpy().astype(int) - 1
 
 
-def _too_little(name: str, seconds: float) -> str | None:
+def _find_length_problem(name: str, seconds: float) -> str | None:
+    """Return a message if a recording has too few seconds of usable signal."""
     if seconds == 0:
         return (
             f"{name} is flat, or the same on all channels, so the average reference leaves nothing of it. "
-            "Look at it with szdl inspect, or leave it out."
+            "Look at it with szdl inspect, or exclude it."
         )
-    if seconds < _LEAST_SECONDS:
+    if seconds < _MIN_RECORDING_SECONDS:
         return (
-            f"{name} gives {seconds:.2g} s of signal, and this model needs {_LEAST_SECONDS} s or more. "
-            "Use a longer recording, or leave it out."
+            f"{name} gives {seconds:.2g} s of signal, and this model needs {_MIN_RECORDING_SECONDS} s or "
+            "more. Use a longer recording, or exclude it."
         )
     return None

@@ -1,6 +1,6 @@
-"""The descriptors of one recording as tensors, for their gradient with respect to its signal.
+"""The descriptors of one recording in torch, so that ``szdl explain`` can take their gradient.
 
-``descriptors.py`` defines them, and a test holds these to its values.
+``descriptors.py`` defines the descriptors, and a test checks that these give the same values.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,70 +13,89 @@ from torch import Tensor
 from szdl.frontends.correlation import log_correlation, upper
 from szdl.frontends.slbp import SLBP
 from szdl.frontends.steady import Steady
-from szdl.models.families.descriptors import _FLOOR, _SILENT
+from szdl.models.families.descriptors import POWER_FLOOR, SILENCE_THRESHOLD
 from szdl.spectrum import BANDS, bands, hann, power_of
 
 _PATTERN_TEMPERATURE = 0.05
 
 
-def described(segments: Tensor, steady: Steady, blocks: Sequence[str]) -> Tensor:
-    """``(segment, channel, time)`` to the ``blocks``, joined."""
+def compute_descriptor_tensor(segments: Tensor, steady: Steady, blocks: Sequence[str]) -> Tensor:
+    """Compute a recording's descriptors, differentiably with respect to its signal.
+
+    Args:
+        segments: The recording's segments, shape ``(segment, channel, time)``.
+        steady: The front-end that removes reference, offset, drift and mains, and resamples.
+        blocks: Names from ``descriptors.BLOCKS``.
+
+    Returns:
+        The blocks, concatenated into one vector.
+    """
     clean = steady(segments)
     level = clean.square().mean((1, 2))
-    audible = level > _SILENT * level[level > 0].quantile(0.5)
-    clean, level = clean[audible] * level[audible, None, None].rsqrt(), level[audible]
-    powers = power_of(_spectra(clean, round(2 * steady.rate), 3 / 8)[..., 2 : int(2 * steady.fmax) + 1]).mean(
-        2
-    )
-    power, welch = powers.mean(0), (powers * (level / level.sum())[:, None, None]).sum(0)
-    spectra = _spectra(clean, round(steady.rate), 1 / 4)[..., 1 : int(steady.fmax) + 1]
-    cross, floor = cache(lambda: _cross_spectra(spectra)), _FLOOR * power.mean()
-    makers: dict[str, Callable[[], Tensor]] = {
-        "spectrum": lambda: _relative(power).log(),
-        "mean_spectrum": lambda: _relative(welch).mean(0).log(),
-        "band_power": lambda: _band_power(_relative(welch)),
-        "coupling": lambda: upper(log_correlation(cross().real, floor), 0),
-        "lag": lambda: upper(log_correlation(cross(), floor).imag, 0),
-        "comodulation": lambda: _comodulation(power_of(spectra)),
-        "patterns": lambda: _patterns(clean),
+    has_signal = level > SILENCE_THRESHOLD * level[level > 0].quantile(0.5)
+    clean = clean[has_signal] * level[has_signal, None, None].rsqrt()
+    level = level[has_signal]
+
+    half_hertz_spectra = _compute_spectra(clean, round(2 * steady.rate), 3 / 8)
+    segment_power = power_of(half_hertz_spectra[..., 2 : int(2 * steady.fmax) + 1]).mean(2)
+    power = segment_power.mean(0)
+    welch = (segment_power * (level / level.sum())[:, None, None]).sum(0)
+    spectra = _compute_spectra(clean, round(steady.rate), 1 / 4)[..., 1 : int(steady.fmax) + 1]
+    get_cross_spectra = cache(lambda: _compute_cross_spectra(spectra))
+    floor = POWER_FLOOR * power.mean()
+
+    block_functions: dict[str, Callable[[], Tensor]] = {
+        "spectrum": lambda: _normalize_power(power).log(),
+        "mean_spectrum": lambda: _normalize_power(welch).mean(0).log(),
+        "band_power": lambda: _sum_bands(_normalize_power(welch)),
+        "coupling": lambda: upper(log_correlation(get_cross_spectra().real, floor), 0),
+        "lag": lambda: upper(log_correlation(get_cross_spectra(), floor).imag, 0),
+        "comodulation": lambda: _compute_comodulation(power_of(spectra)),
+        "patterns": lambda: _compute_patterns(clean),
     }
-    return torch.cat([makers[name]().flatten() for name in blocks])
+    return torch.cat([block_functions[name]().flatten() for name in blocks])
 
 
-def _spectra(clean: Tensor, size: int, hop: float) -> Tensor:
-    width = min(size, clean.shape[-1])
-    return torch.fft.rfft(clean.unfold(-1, width, int(width * hop)) * torch.from_numpy(hann(width)), size)
+def _compute_spectra(signals: Tensor, n_fft: int, hop_fraction: float) -> Tensor:
+    """Return ``(segment, channel, frame, bin)``, from Hann frames of at most ``n_fft`` samples."""
+    width = min(n_fft, signals.shape[-1])
+    frames = signals.unfold(-1, width, int(width * hop_fraction))
+    return torch.fft.rfft(frames * torch.from_numpy(hann(width)), n_fft)
 
 
-def _relative(power: Tensor) -> Tensor:
-    power = power + _FLOOR * power.mean()
+def _normalize_power(power: Tensor) -> Tensor:
+    power = power + POWER_FLOOR * power.mean()
     return power / power.sum(-1, keepdim=True)
 
 
-def _band_power(power: Tensor) -> Tensor:
-    starts = [start for low, _ in BANDS.values() if (start := int(2 * (low - 1))) < power.shape[-1]]
-    return torch.stack([band.sum(-1) for band in power.tensor_split(starts[1:], -1)], -1)
+def _sum_bands(power: Tensor) -> Tensor:
+    """Sum a spectrum that starts at 1 Hz, with bins of 0.5 Hz, within each band."""
+    first_bins = [int(2 * (low - 1)) for low, _ in BANDS.values()]
+    first_bins = [index for index in first_bins if index < power.shape[-1]]
+    return torch.stack([band.sum(-1) for band in power.tensor_split(first_bins[1:], -1)], -1)
 
 
-def _cross_spectra(spectra: Tensor) -> Tensor:
-    starts = [int(low) - 1 for low, _ in bands(1, np.inf, 20) if low < spectra.shape[-1]]
-    stops = [int(min(high, spectra.shape[-1] + 1)) - 1 for _, high in bands(1, np.inf, 20)]
-    rows = [
-        spectra[..., start:stop].transpose(0, 1).flatten(1)
-        for start, stop in zip(starts, stops, strict=False)
-    ]
-    return torch.stack([row @ row.mH / row.shape[-1] for row in rows])
+def _compute_cross_spectra(spectra: Tensor) -> Tensor:
+    """Return ``(band, channel, channel)``, from spectra whose bins are 1 Hz, 2 Hz and so on."""
+    n_bins = spectra.shape[-1]
+    band_coefficients = []
+    for low, high in bands(1, np.inf, 20):
+        if low < n_bins:
+            start = int(low) - 1
+            stop = int(min(high, n_bins + 1)) - 1
+            band_coefficients.append(spectra[..., start:stop].transpose(0, 1).flatten(1))
+    return torch.stack([band @ band.mH / band.shape[-1] for band in band_coefficients])
 
 
-def _comodulation(power: Tensor) -> Tensor:
-    logs = (power + _FLOOR * power.mean((1, 2, 3), keepdim=True) + 1e-30).log()
-    frames = (logs - logs.mean((0, 2), keepdim=True)).flatten(0, 2)
+def _compute_comodulation(power: Tensor) -> Tensor:
+    log_power = (power + POWER_FLOOR * power.mean((1, 2, 3), keepdim=True) + 1e-30).log()
+    frames = (log_power - log_power.mean((0, 2), keepdim=True)).flatten(0, 2)
     return upper(log_correlation(frames.T @ frames / len(frames), 0.01), 0)
 
 
-def _patterns(clean: Tensor) -> Tensor:
-    patterns = SLBP(temperature=_PATTERN_TEMPERATURE, straight_through=True)
-    # Untiled, since the backward pass would compute each tile again.
-    counts = patterns.transform(clean.flatten(0, 1)).unflatten(0, clean.shape[:2]).mean(0)
-    # The floor stops the gradient at a code that never occurs, where the root's slope is infinite.
+def _compute_patterns(signals: Tensor) -> Tensor:
+    slbp = SLBP(temperature=_PATTERN_TEMPERATURE, straight_through=True)
+    # ``forward`` works in tiles, and the backward pass would compute each tile again.
+    counts = slbp.transform(signals.flatten(0, 1)).unflatten(0, signals.shape[:2]).mean(0)
+    # The clamp stops the gradient at a pattern that never occurs, where the square root's slope is infinite.
     return (counts / counts.sum(-1, keepdim=True)).clamp(min=1e-12).sqrt()

@@ -1,6 +1,8 @@
-"""One row of numbers for a recording, which its gain, reference, offsets, drift, mains and rate leave alone.
+"""Descriptors: features of a recording that do not depend on the equipment that made it.
 
-Each segment gives sums (``statistics``); their mean over a recording gives the ``BLOCKS`` of features.
+They are unchanged by gain, reference, offset, drift, mains and sampling rate, and are computed in two steps.
+``compute_statistics`` gives statistics of each segment. ``compute_descriptors`` averages those over a
+recording, and derives the ``BLOCKS`` of features from the means.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,116 +14,179 @@ from szdl.frontends.slbp import SLBP
 from szdl.frontends.steady import Steady
 from szdl.spectrum import BANDS, bands, hann, power_of, short_time_spectra
 
-Means = dict[str, np.ndarray]
+# A recording's mean statistics, by name.
+MeanStatistics = dict[str, np.ndarray]
 
-# Power this far below the mean is rounding or a filter's stop band, and differs between copies of one signal.
-_FLOOR = 1e-5
-_SILENT = 1e-4
-# The average reference, and cleaning by ICA, leave eigenvalues of zero.
+# Power below this share of the mean is rounding error or a filter's stop band, and so differs between
+# copies of one signal.
+POWER_FLOOR = 1e-5
+# A segment with less than this share of the recording's median power is padding or a dropout.
+SILENCE_THRESHOLD = 1e-4
+# This is added to eigenvalues, because the average reference and cleaning by ICA leave some at zero.
 _SHRINKAGE = 0.01
 
 
-def frequencies(fmax: float) -> np.ndarray:
-    """Those of the spectra, in hertz."""
+def list_frequencies(fmax: float) -> np.ndarray:
+    """Return the frequencies of the spectrum blocks: 1 Hz to ``fmax``, in steps of 0.5 Hz."""
     return np.arange(2, int(2 * fmax) + 1) / 2
 
 
-def statistics(signals: np.ndarray, steady: Steady, blocks: Sequence[str]) -> np.ndarray:
-    """A record of named arrays for each of ``(segment, channel, time)``, after scaling it to unit power.
+def list_band_names(fmax: float) -> list[str]:
+    """Return the names of the bands in the ``band_power`` block, which start at or below ``fmax`` hertz."""
+    return [name for name, (low, _) in BANDS.items() if low <= fmax]
 
-    That scaling removes the gain, and keeps a loud artefact from outweighing the rest of the recording.
+
+def compute_statistics(signals: np.ndarray, steady: Steady, blocks: Sequence[str]) -> np.ndarray:
+    """Compute the statistics of each segment, after scaling it to unit power.
+
+    The scaling removes the gain, and keeps a loud artefact from outweighing the rest of the recording.
+
+    Args:
+        signals: Segments, shape ``(segment, channel, time)``, in any unit.
+        steady: The front-end that removes reference, offset, drift and mains, and resamples.
+        blocks: The names of the blocks that the statistics are needed for.
+
+    Returns:
+        A structured array with one record for each segment. It always has ``level``, the segment's power
+        before scaling, and ``power``, its spectrum of shape ``(channel, frequency)``.
     """
     with torch.no_grad():
         clean = steady(torch.from_numpy(np.array(signals, np.float32))).numpy()
     level = np.square(clean, dtype=float).mean((1, 2))
     clean = (clean / np.sqrt(np.where(level > 0, level, 1))[:, None, None]).astype(np.float32)
-    fine = _short_spectra(clean, round(2 * steady.rate), 3 / 8)[..., 2 : int(2 * steady.fmax) + 1]
-    parts = {"level": level, "power": power_of(fine).mean(2)}
+
+    half_hertz_spectra = _compute_spectra(clean, round(2 * steady.rate), 3 / 8)
+    power = power_of(half_hertz_spectra[..., 2 : int(2 * steady.fmax) + 1]).mean(2)
+    statistics = {"level": level, "power": power}
     if {"coupling", "lag", "comodulation"} & set(blocks):
         freqs = np.arange(1, int(steady.fmax) + 1)
-        spectra = _short_spectra(clean, round(steady.rate), 1 / 4)[..., freqs]
-    if {"coupling", "lag"} & set(blocks):
-        members = [(freqs >= low) & (freqs < high) for low, high in bands(1, np.inf, 20) if low < freqs[-1]]
-        rows = [spectra[..., band].reshape(*clean.shape[:2], -1) for band in members]
-        parts["cross"] = np.stack([row @ row.conj().mT / row.shape[-1] for row in rows], 1)
-    if "comodulation" in blocks:
-        power = power_of(spectra)
-        logs = np.log(power + _FLOOR * power.mean((1, 2, 3), keepdims=True) + 1e-30).astype(float)
-        frames = logs.reshape(len(logs), -1, len(freqs))
-        parts |= {"log_power": logs.mean(2), "log_products": frames.mT @ frames / frames.shape[1]}
+        spectra = _compute_spectra(clean, round(steady.rate), 1 / 4)[..., freqs]
+        if {"coupling", "lag"} & set(blocks):
+            statistics["cross"] = _compute_cross_spectra(spectra, freqs)
+        if "comodulation" in blocks:
+            statistics["log_power"], statistics["log_products"] = _compute_log_power_moments(spectra)
     if "patterns" in blocks:
-        parts["patterns"] = SLBP()(torch.from_numpy(clean)).numpy()
-    records = np.empty(len(clean), [(name, part.dtype, part.shape[1:]) for name, part in parts.items()])
-    for name, part in parts.items():
-        records[name] = part
+        statistics["patterns"] = SLBP()(torch.from_numpy(clean)).numpy()
+
+    layout = [(name, values.dtype, values.shape[1:]) for name, values in statistics.items()]
+    records = np.empty(len(clean), layout)
+    for name, values in statistics.items():
+        records[name] = values
     return records
 
 
-def _short_spectra(clean: np.ndarray, size: int, hop: float) -> np.ndarray:
-    """``(segment, channel, frame, bin)``, from Hann frames of ``size`` samples, or of a shorter segment."""
-    width = min(size, clean.shape[-1])
-    return short_time_spectra(clean, hann(width), int(width * hop), size)
+def _compute_spectra(signals: np.ndarray, n_fft: int, hop_fraction: float) -> np.ndarray:
+    """Return ``(segment, channel, frame, bin)``, from Hann frames of at most ``n_fft`` samples."""
+    width = min(n_fft, signals.shape[-1])
+    return short_time_spectra(signals, hann(width), int(width * hop_fraction), n_fft)
 
 
-def audible(records: np.ndarray) -> np.ndarray:
-    """Without the segments that are padding or a dropout, whose rounding errors were scaled up."""
+def _compute_cross_spectra(spectra: np.ndarray, freqs: np.ndarray) -> np.ndarray:
+    """Return the cross-spectral matrix of each band, shape ``(segment, band, channel, channel)``."""
+    matrices = []
+    for low, high in bands(1, np.inf, 20):
+        if low < freqs[-1]:
+            in_band = (freqs >= low) & (freqs < high)
+            coefficients = spectra[..., in_band].reshape(*spectra.shape[:2], -1)
+            matrices.append(coefficients @ coefficients.conj().mT / coefficients.shape[-1])
+    return np.stack(matrices, 1)
+
+
+def _compute_log_power_moments(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the mean log power ``(segment, channel, freq)`` and its products ``(segment, freq, freq)``."""
+    power = power_of(spectra)
+    log_power = np.log(power + POWER_FLOOR * power.mean((1, 2, 3), keepdims=True) + 1e-30).astype(float)
+    frames = log_power.reshape(len(log_power), -1, log_power.shape[-1])
+    return log_power.mean(2), frames.mT @ frames / frames.shape[1]
+
+
+def drop_silent_segments(records: np.ndarray) -> np.ndarray:
+    """Drop the statistics of padding and dropouts, whose rounding errors the scaling has magnified."""
     levels = records["level"]
-    return records[levels > _SILENT * np.median(levels[levels > 0])] if levels.any() else records[:0]
+    if not levels.any():
+        return records[:0]
+    return records[levels > SILENCE_THRESHOLD * np.median(levels[levels > 0])]
 
 
-def describe(records: np.ndarray, blocks: Sequence[str]) -> np.ndarray:
-    """One record that holds a vector for each block."""
+def compute_descriptors(records: np.ndarray, blocks: Sequence[str]) -> np.ndarray:
+    """Compute a recording's descriptors.
+
+    Args:
+        records: The statistics of its segments, from ``compute_statistics``.
+        blocks: Names from ``BLOCKS``.
+
+    Returns:
+        One structured record, with a float32 vector for each block.
+    """
     means = {name: records[name].mean(0) for name in records.dtype.names or ()}
+    # Weighting by the level undoes the scaling of each segment, which gives Welch's spectrum.
     means["welch"] = np.average(records["power"], 0, records["level"])
     vectors = {name: BLOCKS[name](means).ravel() for name in blocks}
     return np.array(tuple(vectors.values()), [(name, "f4", vector.shape) for name, vector in vectors.items()])
 
 
-def _relative(power: np.ndarray) -> np.ndarray:
-    power = power + _FLOOR * power.mean()
+def _compute_spectrum(means: MeanStatistics) -> np.ndarray:
+    """Return the log relative power of each channel at each frequency."""
+    return np.log(_normalize_power(means["power"]))
+
+
+def _compute_mean_spectrum(means: MeanStatistics) -> np.ndarray:
+    """Return the log of the relative power at each frequency, averaged over channels."""
+    return np.log(_normalize_power(means["welch"]).mean(0))
+
+
+def _compute_band_power(means: MeanStatistics) -> np.ndarray:
+    """Return the relative power of each channel in each band."""
+    power = _normalize_power(means["welch"])
+    first_bins = [2 * (low - 1) for low, _ in BANDS.values()]
+    return np.add.reduceat(power, [index for index in first_bins if index < power.shape[-1]], axis=-1)
+
+
+def _compute_coupling(means: MeanStatistics) -> np.ndarray:
+    """Return the zero-lag correlations between channels in each band."""
+    return _compute_log_correlation(means["cross"].real.astype(float), POWER_FLOOR * means["power"].mean())
+
+
+def _compute_lag(means: MeanStatistics) -> np.ndarray:
+    """Return the imaginary part of the log coherency in each band, which says which channels lead."""
+    return _compute_log_correlation(means["cross"].astype(complex), POWER_FLOOR * means["power"].mean()).imag
+
+
+def _compute_comodulation(means: MeanStatistics) -> np.ndarray:
+    """Return the correlations over time between the log powers at different frequencies."""
+    mean_log_power = means["log_power"]
+    covariance = means["log_products"] - mean_log_power.T @ mean_log_power / len(mean_log_power)
+    return _compute_log_correlation(covariance, 0.01)
+
+
+def _compute_patterns(means: MeanStatistics) -> np.ndarray:
+    """Return the square root of each channel's normalised histogram of local binary patterns."""
+    return np.sqrt(means["patterns"] / means["patterns"].sum(-1, keepdims=True))
+
+
+def _normalize_power(power: np.ndarray) -> np.ndarray:
+    power = power + POWER_FLOOR * power.mean()
     return power / power.sum(-1, keepdims=True)
 
 
-def band_names(fmax: float) -> list[str]:
-    return [name for name, (low, _) in BANDS.items() if low <= fmax]
+def _compute_log_correlation(covariance: np.ndarray, variance_floor: float) -> np.ndarray:
+    """Return the upper triangle of the correlation's matrix logarithm, which can be added and compared."""
+    n_variables = covariance.shape[-1]
+    scale = np.sqrt(np.einsum("...ii->...i", covariance).real + variance_floor)
+    eigenvalues, eigenvectors = np.linalg.eigh(covariance / scale[..., None] / scale[..., None, :])
+    log_eigenvalues = np.log(eigenvalues.clip(0) + _SHRINKAGE)
+    logarithm = eigenvectors * log_eigenvalues[..., None, :] @ eigenvectors.conj().mT
+    return logarithm[..., *np.triu_indices(n_variables)]
 
 
-def _band_power(means: Means) -> np.ndarray:
-    power = _relative(means["welch"])
-    starts = [2 * (low - 1) for low, _ in BANDS.values()]
-    return np.add.reduceat(power, [start for start in starts if start < power.shape[-1]], axis=-1)
-
-
-def _log_correlation(covariance: np.ndarray, floor: float) -> np.ndarray:
-    """The upper triangle of the matrix logarithm, in which correlation matrices can be added and compared."""
-    size = covariance.shape[-1]
-    scale = np.sqrt(np.einsum("...ii->...i", covariance).real + floor)
-    values, vectors = np.linalg.eigh(covariance / scale[..., None] / scale[..., None, :])
-    logarithm = vectors * np.log(values.clip(0) + _SHRINKAGE)[..., None, :] @ vectors.conj().mT
-    return logarithm[..., *np.triu_indices(size)]
-
-
-def _coupling(means: Means) -> np.ndarray:
-    return _log_correlation(means["cross"].real.astype(float), _FLOOR * means["power"].mean())
-
-
-def _lag(means: Means) -> np.ndarray:
-    return _log_correlation(means["cross"].astype(complex), _FLOOR * means["power"].mean()).imag
-
-
-def _comodulation(means: Means) -> np.ndarray:
-    centres = means["log_power"]
-    return _log_correlation(means["log_products"] - centres.T @ centres / len(centres), 0.01)
-
-
-BLOCKS: dict[str, Callable[[Means], np.ndarray]] = {
-    "spectrum": lambda means: np.log(_relative(means["power"])),
-    "mean_spectrum": lambda means: np.log(_relative(means["welch"]).mean(0)),
-    "band_power": _band_power,
-    "coupling": _coupling,
-    "lag": _lag,
-    "comodulation": _comodulation,
-    "patterns": lambda means: np.sqrt(means["patterns"] / means["patterns"].sum(-1, keepdims=True)),
+BLOCKS: dict[str, Callable[[MeanStatistics], np.ndarray]] = {
+    "spectrum": _compute_spectrum,
+    "mean_spectrum": _compute_mean_spectrum,
+    "band_power": _compute_band_power,
+    "coupling": _compute_coupling,
+    "lag": _compute_lag,
+    "comodulation": _compute_comodulation,
+    "patterns": _compute_patterns,
 }
-# These are as long, and mean the same, whatever the channels.
+# These blocks have the same length and meaning for any set of channels.
 ANY_MONTAGE = ("mean_spectrum", "comodulation")

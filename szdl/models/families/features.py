@@ -1,4 +1,7 @@
-"""Fixed features, computed once for a cohort, into a classical classifier."""
+"""Classical models: fixed features, which are computed once for a cohort, and a scikit-learn estimator.
+
+scikit-learn is imported inside the methods that need it, because a saved linear model predicts without it.
+"""
 
 import functools
 from collections.abc import Callable
@@ -20,29 +23,45 @@ from szdl.models.base import Model
 from szdl.models.estimators._linear import LinearPipeline
 from szdl.models.estimators.presets import COUNTERPARTS, Classifier
 from szdl.models.estimators.selection import Selection
-from szdl.models.outputs import EVERY_KIND, GROUPS, is_number, outputs_of, require_every_group
-from szdl.models.training.extraction import extract
+from szdl.models.outputs import (
+    ALL_TARGET_KINDS,
+    CLASSIFICATION_KINDS,
+    is_regression,
+    predict_with_estimator,
+    require_every_group,
+)
+from szdl.models.training.extraction import extract_features
+from szdl.notices import Notice
 from szdl.specs import call_with_accepted
 
-SELECTION_LEAK = (
+SELECTION_LEAK = Notice(
+    "model_leak",
+    "warning",
     "Features were selected on all subjects, test subjects included, so the score is too high. "
-    "Use model.selection.subjects=train for one that holds."
+    "Set model.selection.subjects=train for a score that holds on new subjects.",
 )
+# For feature matrices with fewer values than this, BLAS threads cost more time than they save.
+_SMALL_MATRIX_VALUES = 10**6
 
 
 @functools.cache
-def _thread_pools() -> ThreadpoolController:
-    """Finding them is slow. NumPy's and SciPy's are both there once scikit-learn is imported."""
+def _find_thread_pools() -> ThreadpoolController:
+    """Find the BLAS libraries, once, since that is slow. Importing scikit-learn loads NumPy's and SciPy's."""
     return ThreadpoolController()
 
 
 @dataclass(kw_only=True)
 class FeatureModel(Model):
-    """Features, then tangent space for covariances, selection, z-scores and the classifier.
+    """A pipeline of features, tangent space (for covariances), feature selection, z-scores and a classifier.
 
     Args:
-        features: front-ends by name, whose outputs are joined. None leaves one out.
-        pool: average each recording's segments into one row, in training and in prediction.
+        features: Front-ends by name, whose outputs are concatenated. One that is set to None is not used.
+        classifier: The classifier, or for regression its counterpart, and how to tune it.
+        selection: How to select features.
+        pool: Average each recording's segments into one row, both in training and in prediction.
+
+    Attributes:
+        blocks: The front-ends that are used, sorted by name, which is the order of their columns.
     """
 
     features: dict[str, Callable[..., nn.Module] | None]
@@ -52,19 +71,200 @@ class FeatureModel(Model):
 
     def __post_init__(self) -> None:
         self.blocks = [factory for _, factory in sorted(self.features.items()) if factory]
-        if stray := [name for name, factory in self.features.items() if factory and not callable(factory)]:
-            raise SzdlError(
-                f"model.features.{stray[0]} is not one of this model's front-ends. Check its name."
-            )
+        for name, factory in self.features.items():
+            if factory and not callable(factory):
+                raise SzdlError(
+                    f"model.features.{name} is not one of this model's front-ends. Check its name."
+                )
         if not self.blocks:
             raise SzdlError("model.features is empty. Keep at least one front-end.")
 
+    # Training
+
+    def prepare(self, cohort: Cohort) -> None:
+        """Compute and cache the features of all segments."""
+        for factory in self.blocks:
+            extract_features(factory, cohort)
+
+    def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
+        from sklearn.pipeline import Pipeline
+
+        features, rows, _ = self._build_feature_matrix(cohort, rows)
+        labels = cohort.labels[rows]
+        self.fitted_target = cohort.target
+        self.require_target(cohort.target.kind)
+        require_every_group(cohort.target, labels)
+
+        # Threads go to the inner folds if the matrix is small, and otherwise to BLAS.
+        is_small = features.size < _SMALL_MATRIX_VALUES
+        with _find_thread_pools().limit(limits=1 if is_small else None, user_api="blas"):
+            n_threads = torch.get_num_threads() if is_small else 1
+            tuned = self._tune(cohort, features, rows, seed, n_threads) if self.classifier.tune else {}
+            transformer, inputs = self._fit_transformer(cohort, features, labels)
+            classifier = self._fit_classifier(inputs, labels, seed, tuned)
+        self._pipeline: Any = Pipeline([*transformer.steps, ("classifier", classifier)])
+        self._predictor: Any = LinearPipeline.of(self._pipeline) or self._pipeline
+        self.chosen = {**tuned, "n_features": inputs.shape[1]}
+
+    def _build_feature_matrix(
+        self, cohort: Cohort, rows: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Gather the features of ``rows``, averaged by recording if ``pool`` is set.
+
+        Returns:
+            The matrix ``(sample, feature)``, the index of one segment of each sample, and the sample that
+            each of ``rows`` belongs to.
+        """
+        features = np.hstack([extract_features(factory, cohort)[rows] for factory in self.blocks])
+        if not self.pool:
+            return features.astype(float), rows, np.arange(len(rows))
+        means, first_indices, sample_of_row = group_means(
+            features, cohort.table["recording"].to_numpy()[rows]
+        )
+        return means, rows[first_indices], sample_of_row
+
+    def _fit_transformer(
+        self, cohort: Cohort, features: np.ndarray, labels: np.ndarray
+    ) -> tuple[Any, np.ndarray]:
+        """Fit all steps before the classifier, and return them as a pipeline, with their output."""
+        from sklearn.pipeline import make_pipeline
+        from sklearn.preprocessing import StandardScaler
+
+        from szdl.models.estimators.tangent import TangentSpace
+
+        steps = []
+        # Tangent space changes a block's width. Going backwards keeps the earlier blocks' columns in place.
+        stop = features.shape[1]
+        for factory in reversed(self.blocks):
+            start = stop - extract_features(factory, cohort).shape[1]
+            if getattr(factory, "func", factory) is BandCovariance:
+                tangent_space = TangentSpace(len(cohort.channels), start, stop)
+                features = tangent_space.fit_transform(features)
+                steps.append(tangent_space)
+            stop = start
+
+        if self.selection.method:
+            selector = self.selection.build(number=is_regression(cohort.target))
+            if self.leak:  # A paper's recipe selects features on all subjects.
+                all_features, all_rows, _ = self._build_feature_matrix(cohort, np.arange(len(cohort)))
+                if steps:
+                    all_features = make_pipeline(*steps).transform(all_features)
+                selector.fit(all_features, cohort.labels[all_rows])
+            else:
+                selector.fit(features, labels)
+            features = selector.transform(features)
+            steps.append(selector)
+
+        scaler = StandardScaler()
+        return make_pipeline(*steps, scaler), scaler.fit_transform(features)
+
+    def _fit_classifier(
+        self, inputs: np.ndarray, labels: np.ndarray, seed: int, tuned: dict[str, Any]
+    ) -> Any:
+        """Build the estimator with the hyperparameters ``tuned``, and fit it."""
+        try:
+            estimator = self.classifier.build(
+                seed, len(inputs), tuned, number=is_regression(self.fitted_target)
+            )
+            return estimator.fit(inputs, labels)
+        except (ValueError, IndexError) as error:
+            n_rows, n_features = inputs.shape
+            raise SzdlError(
+                f"classifier={self.classifier.name} cannot be fitted to {n_rows} rows of {n_features} "
+                f"features ({first_line(error)}). Check classifier.params, or choose another classifier."
+            ) from error
+
+    def _tune(
+        self, cohort: Cohort, features: np.ndarray, rows: np.ndarray, seed: int, n_threads: int
+    ) -> dict[str, Any]:
+        """Return the hyperparameters with the lowest squared error over subjects in the inner folds."""
+        from szdl.models.estimators._wide_logistic import WideLogistic
+
+        target = cohort.target
+        subjects = cohort.subjects[rows]
+        labels = cohort.labels[rows]
+        ideal = target.ideal(labels)
+        splits = cohort.inner_folds(rows, self.classifier.inner_folds, seed)
+        # Only the default logistic regression runs in threads. With params it may use liblinear, which like
+        # libsvm has one random generator for the whole process.
+        is_default_logistic = self.classifier.name == "logistic" and not self.classifier.params
+
+        def prepare_fold(split: RowSplit) -> Callable[[dict[str, Any]], np.ndarray]:
+            """Transform an inner fold's data, and return a function from hyperparameters to predictions."""
+            train, test = split
+            train_labels = labels[train]
+            transformer, train_inputs = self._fit_transformer(cohort, features[train], train_labels)
+            test_inputs = transformer.transform(features[test])
+            fast_solver = None
+            may_use_fast_solver = is_default_logistic and target.has_groups
+            if may_use_fast_solver and WideLogistic.suits(train_inputs, train_labels, test_inputs):
+                fast_solver = WideLogistic(train_inputs, train_labels, test_inputs)
+
+            def predict_fold(settings: dict[str, Any]) -> np.ndarray:
+                probabilities = fast_solver.probabilities(**settings) if fast_solver else None
+                if probabilities is not None:
+                    return probabilities
+                classifier = self._fit_classifier(train_inputs, train_labels, seed, settings)
+                return predict_with_estimator(classifier, test_inputs, target)
+
+            return predict_fold
+
+        with ThreadPoolExecutor(n_threads if is_default_logistic else 1) as executor:
+            fold_predictors = list(executor.map(prepare_fold, splits))
+
+            def compute_squared_error(settings: dict[str, Any]) -> float:
+                predictions = np.empty(ideal.shape)
+                results = executor.map(lambda predict_fold: predict_fold(settings), fold_predictors)
+                for (_, test), fold_predictions in zip(splits, results, strict=True):
+                    predictions[test] = fold_predictions
+                subject_errors = group_means(predictions - ideal, subjects)[0]
+                return float(np.mean(subject_errors**2))
+
+            trials = self.classifier.search(compute_squared_error, seed)
+
+        loss_column = "inner_loss" if is_regression(target) else "inner_brier"
+        self.curve = [
+            {"trial": number, loss_column: trial["loss"], **trial["settings"]}
+            for number, trial in enumerate(trials, 1)
+        ]
+        return min(trials, key=lambda trial: trial["loss"])["settings"]
+
+    # Predicting, saving and loading
+
+    def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+        features, _, sample_of_row = self._build_feature_matrix(cohort, rows)
+        return predict_with_estimator(self._predictor, features, self.fitted_target)[sample_of_row]
+
+    @property
+    def pipeline(self) -> Any:
+        """The fitted steps, as a scikit-learn ``Pipeline``."""
+        return self._predictor.as_pipeline() if self._pipeline is None else self._pipeline
+
+    def write_state(self, folder: Path) -> None:
+        if isinstance(self._predictor, LinearPipeline):
+            self._predictor.save(folder / "linear.npz")
+        else:
+            from szdl.models.estimators.storage import save_estimator
+
+            save_estimator(self._pipeline, folder / "pipeline.skops")
+
+    def read_state(self, folder: Path, trusted: bool) -> None:
+        if (folder / "linear.npz").exists():
+            self._predictor = LinearPipeline.load(folder / "linear.npz")
+            self._pipeline = None
+        else:
+            from szdl.models.estimators.storage import load_estimator
+
+            self._predictor = self._pipeline = load_estimator(folder / "pipeline.skops")
+
+    # The other hooks of Model
+
     @property
     def targets(self) -> tuple[str, ...]:
-        return EVERY_KIND if self.classifier.name in COUNTERPARTS else GROUPS
+        return ALL_TARGET_KINDS if self.classifier.name in COUNTERPARTS else CLASSIFICATION_KINDS
 
     def require_target(self, kind: str) -> None:
-        if kind not in GROUPS:
+        if kind not in CLASSIFICATION_KINDS:
             self.classifier.require_counterpart()
 
     @property
@@ -79,159 +279,26 @@ class FeatureModel(Model):
     def frontends(self) -> list[Callable[..., nn.Module]]:
         return self.blocks
 
-    def prepare(self, cohort: Cohort) -> None:
-        for factory in self.blocks:
-            extract(factory, cohort)
-
-    def _rows(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The classifier's rows, a segment that stands for each, and the row of each segment."""
-        values = np.hstack([extract(factory, cohort)[rows] for factory in self.blocks])
-        if not self.pool:
-            return values.astype(float), rows, np.arange(len(rows))
-        means, first, unit = group_means(values, cohort.table["recording"].to_numpy()[rows])
-        return means, rows[first], unit
-
-    def _transformer(self, cohort: Cohort, values: np.ndarray, labels: np.ndarray) -> tuple[Any, np.ndarray]:
-        """All that comes before the classifier, fitted to ``values``, and what it makes of them."""
-        from sklearn.pipeline import make_pipeline
-        from sklearn.preprocessing import StandardScaler
-
-        from szdl.models.estimators.tangent import TangentSpace
-
-        steps, stop = [], values.shape[1]
-        for factory in reversed(
-            self.blocks
-        ):  # From the back, so that the columns in front keep their places.
-            start = stop - extract(factory, cohort).shape[1]
-            if getattr(factory, "func", factory) is BandCovariance:
-                steps.append(TangentSpace(len(cohort.channels), start, stop))
-                values = steps[-1].fit_transform(values)
-            stop = start
-        if self.selection.method:
-            seen, seen_labels = values, labels
-            if self.leak:
-                seen, everyone, _ = self._rows(cohort, np.arange(len(cohort)))
-                seen, seen_labels = (
-                    make_pipeline(*steps).transform(seen) if steps else seen,
-                    cohort.labels[everyone],
-                )
-            steps.append(self.selection.build(number=is_number(cohort.target)).fit(seen, seen_labels))
-            values = steps[-1].transform(values)
-        steps.append(StandardScaler())
-        return make_pipeline(*steps), steps[-1].fit_transform(values)
-
-    def _fitted(self, values: np.ndarray, labels: np.ndarray, seed: int, tuned: dict[str, Any]) -> Any:
-        number = is_number(self.fitted_target)
-        try:
-            return self.classifier.build(seed, len(values), tuned, number=number).fit(values, labels)
-        except (ValueError, IndexError) as error:
-            raise SzdlError(
-                f"classifier={self.classifier.name} cannot be fitted to "
-                f"{values.shape[0]} rows of {values.shape[1]} "
-                f"features ({first_line(error)}). Check classifier.params, or choose another."
-            ) from error
-
-    def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
-        from sklearn.pipeline import Pipeline
-
-        values, rows, _ = self._rows(cohort, rows)
-        labels, self.fitted_target = cohort.labels[rows], cohort.target
-        self.require_target(cohort.target.kind)
-        require_every_group(cohort.target, labels)
-        # The matrices are small, and BLAS threads would cost more than they give.
-        small = values.size < 10**6
-        with _thread_pools().limit(limits=1 if small else None, user_api="blas"):
-            threads = torch.get_num_threads() if small else 1
-            tuned = self._tune(cohort, values, rows, seed, threads) if self.classifier.tune else {}
-            transformer, inputs = self._transformer(cohort, values, labels)
-            self._pipeline: Any = Pipeline(
-                [*transformer.steps, ("classifier", self._fitted(inputs, labels, seed, tuned))]
-            )
-        self._predictor: Any = LinearPipeline.of(self._pipeline) or self._pipeline
-        self.chosen = {**tuned, "n_features": inputs.shape[1]}
-
-    def _tune(
-        self, cohort: Cohort, values: np.ndarray, rows: np.ndarray, seed: int, threads: int
-    ) -> dict[str, Any]:
-        """The inner folds are fitted side by side, each in a thread."""
-        from szdl.models.estimators._wide_logistic import WideLogistic
-
-        subjects, labels = cohort.subjects[rows], cohort.labels[rows]
-        target, ideal = cohort.target, cohort.target.ideal(labels)
-        splits = cohort.inner_folds(rows, self.classifier.inner_folds, seed)
-        # With params it may be liblinear, which like libsvm has one generator for the whole process.
-        plain = self.classifier.name == "logistic" and not self.classifier.params
-
-        def predictor(split: RowSplit) -> Callable[[dict[str, Any]], np.ndarray]:
-            """From settings to the predictions for that inner fold's held-out rows."""
-            train, test = split
-            transformer, inputs = self._transformer(cohort, values[train], labels[train])
-            targets, held_out = labels[train], transformer.transform(values[test])
-            suits = plain and target.has_groups and WideLogistic.suits(inputs, targets, held_out)
-            wide = WideLogistic(inputs, targets, held_out) if suits else None
-
-            def predicted(settings: dict[str, Any]) -> np.ndarray:
-                if wide and (chances := wide.probabilities(**settings)) is not None:
-                    return chances
-                return outputs_of(self._fitted(inputs, targets, seed, settings), held_out, target)
-
-            return predicted
-
-        def squared_error(settings: dict[str, Any]) -> float:
-            chances = np.empty(ideal.shape)
-            for (_, test), own in zip(splits, pool.map(lambda fold: fold(settings), folds), strict=True):
-                chances[test] = own
-            return float(np.mean(group_means(chances - ideal, subjects)[0] ** 2))
-
-        with ThreadPoolExecutor(threads if plain else 1) as pool:
-            folds = list(pool.map(predictor, splits))
-            trials = self.classifier.search(squared_error, seed)
-        name = "inner_loss" if is_number(target) else "inner_brier"
-        self.curve = [
-            {"trial": n + 1, name: trial["loss"], **trial["settings"]} for n, trial in enumerate(trials)
-        ]
-        return min(trials, key=lambda trial: trial["loss"])["settings"]
-
-    def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-        values, _, unit = self._rows(cohort, rows)
-        return outputs_of(self._predictor, values, self.fitted_target)[unit]
-
-    @property
-    def pipeline(self) -> Any:
-        """What was fitted, as scikit-learn's Pipeline."""
-        return self._predictor.as_pipeline() if self._pipeline is None else self._pipeline
-
     def count_parameters(self) -> int | None:
         classifier = self.pipeline[-1]
         if hasattr(classifier, "coef_") and hasattr(classifier, "intercept_"):
             return int(classifier.coef_.size + classifier.intercept_.size)
         return None
 
-    def write_state(self, folder: Path) -> None:
-        if isinstance(self._predictor, LinearPipeline):
-            self._predictor.save(folder / "linear.npz")
-        else:
-            from szdl.models.estimators.storage import save_estimator
-
-            save_estimator(self._pipeline, folder / "pipeline.skops")
-
-    def read_state(self, folder: Path, trusted: bool) -> None:
-        if (folder / "linear.npz").exists():
-            self._predictor, self._pipeline = LinearPipeline.load(folder / "linear.npz"), None
-        else:
-            from szdl.models.estimators.storage import load_estimator
-
-            self._predictor = self._pipeline = load_estimator(folder / "pipeline.skops")
-
-    def named_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]]:
+    def compute_named_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]]:
+        blocks = [extract_features(factory, cohort) for factory in self.blocks]
         names = []
-        for factory in self.blocks:
-            frontend: Any = call_with_accepted(factory, **cohort.geometry)
-            width, own = extract(factory, cohort).shape[1], getattr(frontend, "names", None) or []
-            if isinstance(frontend, BandCovariance):
-                names += frontend.feature_names(cohort.channels)
-            elif len(own) * len(cohort.channels) == width:
-                names += [f"{name}, {channel}" for channel in cohort.channels for name in own]
-            else:
-                names += [f"{type(frontend).__name__} {index}" for index in range(width)]
-        return np.hstack([extract(factory, cohort) for factory in self.blocks]), names
+        for factory, block in zip(self.blocks, blocks, strict=True):
+            frontend = call_with_accepted(factory, **cohort.geometry)
+            names += _name_features(frontend, cohort.channels, block.shape[1])
+        return np.hstack(blocks), names
+
+
+def _name_features(frontend: nn.Module, channels: list[str], n_features: int) -> list[str]:
+    """Name each column of a front-end's output, by number if the front-end supplies no names."""
+    if isinstance(frontend, BandCovariance):
+        return frontend.feature_names(channels)
+    names_per_channel = getattr(frontend, "names", None) or []
+    if len(names_per_channel) * len(channels) == n_features:
+        return [f"{name}, {channel}" for channel in channels for name in names_per_channel]
+    return [f"{type(frontend).__name__} {index}" for index in range(n_features)]

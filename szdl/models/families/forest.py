@@ -1,4 +1,4 @@
-"""The baseline that any model should beat: a random forest on band powers."""
+"""``model=band_forest``: a random forest on band powers, the baseline that any model should beat."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,16 +8,24 @@ import numpy as np
 
 from szdl.data.cohort import Cohort
 from szdl.errors import SzdlError
-from szdl.models.families.descriptor_model import DescribedModel, read_arrays
-from szdl.models.families.descriptors import band_names
-from szdl.models.outputs import is_number, require_every_group, squeezed
+from szdl.models.families.descriptor_model import DescriptorModel, read_arrays
+from szdl.models.families.descriptors import list_band_names
+from szdl.models.outputs import is_regression, require_every_group, squeeze_outputs
 
-_NODE = [("children", "i4", 2), ("feature", "i4"), ("threshold", "f8")]
+_SPLIT_FIELDS = [("children", "i4", 2), ("feature", "i4"), ("threshold", "f8")]
 
 
 @dataclass(kw_only=True)
-class BandForest(DescribedModel):
-    """Each channel's relative power in five bands, against the average reference, for each recording."""
+class BandForest(DescriptorModel):
+    """A random forest on each recording's relative power in five bands per channel, in average reference.
+
+    Args:
+        fmax: The highest frequency that is used, in hertz.
+        trees: The number of trees.
+
+    Attributes:
+        nodes: After ``fit``, the trees as one structured array. See ``_pack_trees``.
+    """
 
     trees: int = 200
 
@@ -33,24 +41,27 @@ class BandForest(DescribedModel):
     def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
         from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 
-        recordings = self.described(cohort, rows)
-        values, labels = recordings.values["band_power"], cohort.labels[recordings.first]
+        recordings = self.describe_recordings(cohort, rows)
+        features = recordings.values["band_power"]
+        labels = cohort.labels[recordings.first_rows]
         self.fitted_target = cohort.target
         require_every_group(cohort.target, labels)
-        if is_number(cohort.target):  # A third of the features at each split is Breiman's rule for numbers.
-            centre, scale = labels.mean(), labels.std() or 1.0
+        if is_regression(cohort.target):
+            centre = labels.mean()
+            scale = labels.std() or 1.0
+            # Trying a third of the features at each split is Breiman's rule for regression.
             forest = RandomForestRegressor(self.trees, max_features=1 / 3, random_state=seed)
-            forest.fit(values, (labels - centre) / scale)
+            forest.fit(features, (labels - centre) / scale)
         else:
             centre, scale = 0, 1
-            forest = RandomForestClassifier(self.trees, random_state=seed).fit(values, labels)
-        self.nodes = _nodes([estimator.tree_ for estimator in forest.estimators_])
+            forest = RandomForestClassifier(self.trees, random_state=seed).fit(features, labels)
+        self.nodes = _pack_trees([estimator.tree_ for estimator in forest.estimators_])
         self.nodes["share"] = self.nodes["share"] * scale + centre
-        self.chosen = {"n_features": values.shape[1]}
+        self.chosen = {"n_features": features.shape[1]}
 
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-        recordings = self.described(cohort, rows)
-        return _votes(self.nodes, recordings.values["band_power"])[recordings.unit]
+        recordings = self.describe_recordings(cohort, rows)
+        return _predict_forest(self.nodes, recordings.values["band_power"])[recordings.recording_of_row]
 
     def write_state(self, folder: Path) -> None:
         np.savez_compressed(folder / "forest.npz", allow_pickle=False, nodes=self.nodes)
@@ -58,36 +69,44 @@ class BandForest(DescribedModel):
     def read_state(self, folder: Path, trusted: bool) -> None:
         [self.nodes] = read_arrays(folder / "forest.npz", "nodes")
 
-    def named_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]]:
-        recordings, bands = (
-            self.described(cohort, np.arange(len(cohort))),
-            band_names(self._steady(cohort).fmax),
-        )
+    def compute_named_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]]:
+        recordings = self.describe_recordings(cohort, np.arange(len(cohort)))
+        bands = list_band_names(self._build_frontend(cohort).fmax)
         names = [f"relative {band} power, {channel}" for channel in cohort.channels for band in bands]
-        return recordings.values["band_power"][recordings.unit], names
+        return recordings.values["band_power"][recordings.recording_of_row], names
 
 
-def _nodes(trees: list[Any]) -> np.ndarray:
-    """The trees as one array, ``(tree, node)``. As objects, they take longer to save than to grow."""
-    layout = [*_NODE, ("share", "f8", squeezed(trees[0].value[:, 0]).shape[1:])]
-    nodes = np.zeros((len(trees), max(tree.node_count for tree in trees)), layout)
-    for row, tree in zip(nodes, trees, strict=True):
-        own, leaf = row[: tree.node_count], tree.children_left == -1
+def _pack_trees(trees: list[Any]) -> np.ndarray:
+    """Convert scikit-learn's trees to one array ``(tree, node)``. As objects they save slower than they grow.
+
+    A node has ``children``, ``feature``, ``threshold`` and ``share``, which is its prediction: the share of
+    label 1 or of each group, or the regression value. Both children of a leaf are the leaf itself.
+    """
+    prediction_shape = squeeze_outputs(trees[0].value[:, 0]).shape[1:]
+    max_nodes = max(tree.node_count for tree in trees)
+    nodes = np.zeros((len(trees), max_nodes), [*_SPLIT_FIELDS, ("share", "f8", prediction_shape)])
+    for index, tree in enumerate(trees):
+        tree_nodes = nodes[index, : tree.node_count]
+        is_leaf = tree.children_left == -1
         children = np.column_stack([tree.children_left, tree.children_right])
-        own["children"] = np.where(leaf[:, None], np.arange(len(own))[:, None], children)
-        own["feature"], own["threshold"] = np.where(leaf, 0, tree.feature), tree.threshold
-        own["share"] = squeezed(tree.value[:, 0])
+        tree_nodes["children"] = np.where(is_leaf[:, None], np.arange(tree.node_count)[:, None], children)
+        tree_nodes["feature"] = np.where(is_leaf, 0, tree.feature)
+        tree_nodes["threshold"] = tree.threshold
+        tree_nodes["share"] = squeeze_outputs(tree.value[:, 0])
     return nodes
 
 
-def _votes(nodes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """The mean of the shares, or numbers, in the leaves that each row reaches. A leaf is its own child."""
-    trees, rows = np.arange(len(nodes))[:, None], np.arange(len(values))
-    places = np.zeros((len(nodes), len(values)), int)
-    for _ in range(nodes.shape[1]):
-        here = nodes[trees, places]
-        right = values[rows, here["feature"]] > here["threshold"]
-        before, places = places, np.where(right, here["children"][..., 1], here["children"][..., 0])
-        if np.array_equal(before, places):
+def _predict_forest(nodes: np.ndarray, features: np.ndarray) -> np.ndarray:
+    """Walk all rows of ``features`` down all trees at once, and average the leaves that they reach."""
+    n_trees, max_nodes = nodes.shape
+    tree_indices = np.arange(n_trees)[:, None]
+    row_indices = np.arange(len(features))
+    positions = np.zeros((n_trees, len(features)), int)
+    for _ in range(max_nodes):
+        current = nodes[tree_indices, positions]
+        goes_right = features[row_indices, current["feature"]] > current["threshold"]
+        next_positions = np.where(goes_right, current["children"][..., 1], current["children"][..., 0])
+        if np.array_equal(next_positions, positions):
             break
-    return nodes["share"][trees, places].mean(0)
+        positions = next_positions
+    return nodes["share"][tree_indices, positions].mean(0)

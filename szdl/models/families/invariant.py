@@ -1,4 +1,4 @@
-"""Descriptors that the equipment leaves alone, into a ridge that calibrates itself."""
+"""``model=invariant`` and ``portable``: a self-calibrating ridge on equipment-independent descriptors."""
 
 from collections.abc import Sequence
 from dataclasses import astuple, dataclass, field
@@ -12,32 +12,43 @@ from szdl.design.design import UNKNOWN_SITE
 from szdl.design.folds import group_means
 from szdl.errors import SzdlError, format_list, require_choice
 from szdl.models.estimators._ridge import RidgeFits, fit_groups, fit_number, fit_ridges
-from szdl.models.families.descriptor_model import DescribedModel, read_arrays
-from szdl.models.families.descriptors import ANY_MONTAGE, BLOCKS, frequencies
-from szdl.models.outputs import is_number
+from szdl.models.families.descriptor_model import DescriptorModel, read_arrays
+from szdl.models.families.descriptors import ANY_MONTAGE, BLOCKS, list_frequencies
+from szdl.models.outputs import is_regression
+from szdl.notices import Notice
 from szdl.specs import added
 
-PER_SITE = (
-    "Features were standardised within each site, the tested one included, without its labels. So each "
-    "probability depends on the other recordings of that site, and holds only if their mix of groups is like "
-    "that in training."
+PER_SITE = Notice(
+    "standardized_per_site",
+    "warning",
+    "Features were standardised within each site, including the test site, without using its labels. Each "
+    "probability therefore depends on the other recordings of that site, and is valid only if their "
+    "proportions of groups are like those in training.",
 )
-_LEAST_BATCH = 6
-_STATE = ("sites", "scalings", "weights", "offset")
+_MIN_SITE_RECORDINGS = 6  # The fewest recordings from which a new site's scaling is estimated.
+_SAVED_ARRAYS = ("sites", "scalings", "weights", "offset")
 
 
 @dataclass(kw_only=True)
-class Invariant(DescribedModel):
-    """One row for each subject, standardised so that every block weighs the same, into a ridge.
+class Invariant(DescriptorModel):
+    """A ridge on one row of descriptors per subject, standardised so that every block has the same weight.
 
-    The penalty and the calibration come from leaving out one training subject at a time, with all who
-    belong to them. A number is predicted within the range that training saw.
+    The penalty and the calibration are chosen by leaving out one split group of training subjects at a time.
+    In regression, predictions are clipped to the range of the training labels.
 
     Args:
-        blocks: the descriptors, by name.
-        any_montage: take each cohort's and each new file's own channels. Only some blocks allow it.
-        per_site: standardise each site by its own recordings. A new site then needs a batch of them.
-        balance_sites: learn each label less its site's mean, so that telling sites apart gains nothing.
+        fmax: The highest frequency that is used, in hertz.
+        blocks: The names of the descriptors, from ``descriptors.BLOCKS``.
+        any_montage: Use whichever channels each cohort and each new file has. Only some blocks allow this.
+        per_site: Standardise each site with its own recordings. A new site then needs a batch of recordings.
+        balance_sites: Subtract the site's mean from each label, so that recognising the site gains nothing.
+
+    Attributes:
+        sites: After ``fit``, the names of the training sites. Without ``per_site`` there is one, unnamed.
+        scalings: The centre and the scale of each site's features, shape ``(site, 2, feature)``.
+        weights: The ridge's weights, ``(feature,)``, or ``(feature, group)`` in multiclass classification.
+        offset: The ridge's intercept, or one for each group.
+        limits: In regression, the lowest and the highest training label.
     """
 
     blocks: list[str] = field(
@@ -58,194 +69,238 @@ class Invariant(DescribedModel):
                     f"The block {name} has features for each channel, so it needs one montage. "
                     f"Choose among {', '.join(ANY_MONTAGE)}, or set model.any_montage=false."
                 )
+        # The scaling that adapt_to_site or use_training_site has fixed for all later predictions.
         self._met: np.ndarray | None = None
+
+    # Training
+
+    def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
+        self.fitted_target = cohort.target
+        inputs, subject_rows, split_groups = self._fit_scalings(cohort, rows)
+        labels = cohort.labels[subject_rows]
+        if is_regression(cohort.target):
+            fits = fit_number(inputs, labels, split_groups, self._get_sites_to_balance(cohort, subject_rows))
+            self.limits = np.array([labels.min(), labels.max()])
+        else:
+            fits = self._fit_classifiers(cohort, inputs, subject_rows, labels[None], split_groups)
+        # There is one ridge, or in multiclass classification one for each group.
+        ridges = 0 if len(fits.duals) == 1 else slice(None)
+        self.weights = (fits.duals[ridges] @ inputs).T
+        self.offset = fits.offsets[ridges]
+        self.chosen = {"penalty": float(fits.penalties[0]), "n_features": inputs.shape[1]}
+
+    def _fit_scalings(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Fit ``sites`` and ``scalings`` to the training subjects.
+
+        Returns:
+            For each subject: their standardised features, the index of one of their segments, and their
+            split group.
+        """
+        recordings = self.describe_recordings(cohort, rows)
+        features, first_recordings, _ = group_means(
+            _concatenate_blocks(recordings.values), cohort.subjects[recordings.first_rows]
+        )
+        subject_rows = recordings.first_rows[first_recordings]
+        split_groups = cohort.design.column("unit", cohort.subjects[subject_rows])
+        if len(set(split_groups)) < 2:
+            raise SzdlError(
+                "This model chooses its penalty by leaving out training subjects, so it needs at least two "
+                "who may be in different folds, and one fold has fewer. Use more subjects, or more folds."
+            )
+
+        self.sites, site_of_subject = np.unique(self._get_sites(cohort, subject_rows), return_inverse=True)
+        block_widths = _get_block_widths(recordings.values)
+        self.scalings = np.array(
+            [
+                _compute_scaling(features[site_of_subject == site], block_widths)
+                for site in range(len(self.sites))
+            ]
+        )
+        inputs = (features - self.scalings[site_of_subject, 0]) / self.scalings[site_of_subject, 1]
+        if self.per_site and not cohort.design.sites and cohort.name not in self.sites:
+            # The only site of a cohort can also be referred to by the cohort's name.
+            self.sites = np.append(self.sites, cohort.name)
+            self.scalings = self.scalings[[0, 0]]
+        return inputs, subject_rows, split_groups
+
+    def _fit_classifiers(
+        self,
+        cohort: Cohort,
+        inputs: np.ndarray,
+        subject_rows: np.ndarray,
+        labellings: np.ndarray,
+        split_groups: np.ndarray,
+    ) -> RidgeFits:
+        """Fit a binary ridge for each row of ``labellings``, or one per group for a single multiclass row."""
+        _require_two_of_each_group(labellings, cohort.target.width)
+        if cohort.target.width == 2 and not self.balance_sites:
+            return fit_ridges(inputs, labellings, split_groups)
+        sites = self._get_sites_to_balance(cohort, subject_rows)
+        fits = [astuple(fit_groups(inputs, labels, split_groups, sites)) for labels in labellings]
+        return RidgeFits(*(np.concatenate(arrays) for arrays in zip(*fits, strict=True)))
+
+    def _get_sites_to_balance(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray | None:
+        return cohort.design.column("site", cohort.subjects[rows]) if self.balance_sites else None
+
+    def _get_sites(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+        """Return the name of the site whose scaling applies to each of ``rows``."""
+        if not self.per_site:
+            return np.full(len(rows), "")
+        subjects = cohort.subjects[rows]
+        sites = cohort.design.column("site", subjects).astype(str)
+        if subjects_without_site := sorted(set(subjects[sites == UNKNOWN_SITE])):
+            raise SzdlError(
+                f"The column site is blank for {format_list(subjects_without_site)}. "
+                "Fill it in, or leave them out with data.exclude."
+            )
+        return np.where(sites == "", cohort.name, sites)
+
+    # Predicting
+
+    def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+        inputs, recording_of_row = self._standardize_recordings(cohort, rows)
+        scores = inputs @ self.weights + self.offset
+        if is_regression(self.fitted_target):
+            return scores.clip(*self.limits)[recording_of_row]
+        probabilities = expit(scores) if scores.ndim == 1 else softmax(scores, 1)
+        return probabilities[recording_of_row]
+
+    def predict_permuted(
+        self, cohort: Cohort, train: np.ndarray, test: np.ndarray, labellings: np.ndarray, seed: int = 0
+    ) -> np.ndarray:
+        """Fit and predict for many sets of labels, sharing all other work. See ``Model.predict_permuted``."""
+        model = self.clone()
+        train_inputs, subject_rows, split_groups = model._fit_scalings(cohort, train)
+        subject_labellings = np.asarray(labellings)[:, subject_rows].astype(int)
+        fits = model._fit_classifiers(cohort, train_inputs, subject_rows, subject_labellings, split_groups)
+        test_inputs, recording_of_row = model._standardize_recordings(cohort, test)
+        scores = fits.duals @ (train_inputs @ test_inputs.T) + fits.offsets[:, None]
+        return expit(scores)[:, recording_of_row]
+
+    def _standardize_recordings(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the standardised features of each recording, and the recording of each of ``rows``."""
+        recordings = self.describe_recordings(cohort, rows)
+        features = _concatenate_blocks(recordings.values)
+        sites = self._get_sites(cohort, recordings.first_rows)
+        if features.shape[1] != self.scalings.shape[-1]:
+            raise SzdlError(
+                f"This model was fitted on other channels or at another rate than these "
+                f"{len(cohort.channels)} at {cohort.sfreq:g} Hz. Prepare the recordings as in its training."
+            )
+        training_scalings = dict(zip(self.sites.tolist(), self.scalings, strict=True))
+        for site in set(sites.tolist()):
+            is_from_site = sites == site
+            if self._met is not None:
+                centre, scale = self._met
+            elif site in training_scalings:
+                centre, scale = training_scalings[site]
+            else:
+                centre, scale = _compute_new_site_scaling(recordings.values[is_from_site], site)
+            features[is_from_site] = (features[is_from_site] - centre) / scale
+        return features, recordings.recording_of_row
+
+    def adapt_to_site(self, cohorts: Sequence[Cohort]) -> None:
+        if self.per_site:
+            batch = [self.describe_recordings(cohort, np.arange(len(cohort))).values for cohort in cohorts]
+            self._met = _compute_new_site_scaling(np.concatenate(batch), "this batch")
+
+    def use_training_site(self, name: str) -> None:
+        if self.per_site:
+            sites = self.sites.tolist()
+            if name not in sites:
+                raise SzdlError(
+                    f"This model was not trained on a site named {name}. Name one of "
+                    f"{format_list(sites, 20)}, or give recordings of the new site to standardise by."
+                )
+            self._met = self.scalings[sites.index(name)]
+
+    # Saving and loading
+
+    @property
+    def _saved_arrays(self) -> tuple[str, ...]:
+        """The names of the attributes that ridge.npz holds."""
+        return (*_SAVED_ARRAYS, "limits") if is_regression(self.fitted_target) else _SAVED_ARRAYS
+
+    def write_state(self, folder: Path) -> None:
+        arrays = {name: getattr(self, name) for name in self._saved_arrays}
+        np.savez(folder / "ridge.npz", allow_pickle=False, **arrays)
+
+    def read_state(self, folder: Path, trusted: bool) -> None:
+        arrays = read_arrays(folder / "ridge.npz", *self._saved_arrays)
+        for name, array in zip(self._saved_arrays, arrays, strict=True):
+            setattr(self, name, array)
+
+    # The other hooks of Model
 
     @property
     def descriptors(self) -> list[str]:
         return list(dict.fromkeys(self.blocks))
 
     @property
-    def ignores(self) -> tuple[str, ...]:
-        return (*super().ignores, "montage") if self.any_montage else super().ignores
+    def invariances(self) -> tuple[str, ...]:
+        return (*super().invariances, "montage") if self.any_montage else super().invariances
 
     @property
     def balances_groups(self) -> bool:
         return self.balance_sites
 
     @property
-    def meets_sites(self) -> bool:
+    def adapts_to_sites(self) -> bool:
         return self.per_site
 
     @property
-    def caveats(self) -> list[str]:
+    def caveats(self) -> list[Notice]:
         return [PER_SITE] if self.per_site else []
 
-    def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
-        target = self.fitted_target = cohort.target
-        inputs, first, units = self._training_rows(cohort, rows)
-        labels = cohort.labels[first]
-        if is_number(target):
-            fits = fit_number(inputs, labels, units, self._balanced(cohort, first))
-            self.limits = np.array([labels.min(), labels.max()])
+    def compute_named_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]] | None:
+        """Return the spectrum block, since only its features have names that a reader can interpret."""
+        if "spectrum" in self.blocks:
+            block, channels = "spectrum", cohort.channels
+        elif "mean_spectrum" in self.blocks:
+            block, channels = "mean_spectrum", ["all channels"]
         else:
-            fits = self._group_fits(cohort, inputs, first, labels[None], units)
-        own = 0 if len(fits.duals) == 1 else slice(None)
-        self.weights, self.offset = (fits.duals[own] @ inputs).T, fits.offsets[own]
-        self.chosen = {"penalty": float(fits.penalties[0]), "n_features": inputs.shape[1]}
-
-    def _group_fits(
-        self, cohort: Cohort, inputs: np.ndarray, first: np.ndarray, labellings: np.ndarray, units: np.ndarray
-    ) -> RidgeFits:
-        """Of two groups under each of ``labellings``, or of several under the only one."""
-        _require_two_of_each(labellings, cohort.target.width)
-        if cohort.target.width == 2 and not self.balance_sites:
-            return fit_ridges(inputs, labellings, units)
-        fits = [fit_groups(inputs, labels, units, self._balanced(cohort, first)) for labels in labellings]
-        return RidgeFits(*map(np.concatenate, zip(*map(astuple, fits), strict=True)))
-
-    def _balanced(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray | None:
-        return cohort.design.column("site", cohort.subjects[rows]) if self.balance_sites else None
-
-    def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-        inputs, unit = self._inputs(cohort, rows)
-        scores = inputs @ self.weights + self.offset
-        if is_number(self.fitted_target):
-            return scores.clip(*self.limits)[unit]
-        return (expit(scores) if scores.ndim == 1 else softmax(scores, 1))[unit]
-
-    def predict_permuted(
-        self, cohort: Cohort, train: np.ndarray, test: np.ndarray, labellings: np.ndarray, seed: int = 0
-    ) -> np.ndarray:
-        """``(labelling, test row)``: what ``fit`` and ``predict`` give under each of ``labellings``.
-
-        Each has a label of 0 or 1 for every segment of the cohort. All that needs no label is done once.
-        """
-        model = self.fresh()
-        known, first, units = model._training_rows(cohort, train)
-        labels = np.asarray(labellings)[:, first].astype(int)
-        fits = model._group_fits(cohort, known, first, labels, units)
-        inputs, unit = model._inputs(cohort, test)
-        return expit(fits.duals @ (known @ inputs.T) + fits.offsets[:, None])[:, unit]
-
-    def meet_site(self, cohorts: Sequence[Cohort]) -> None:
-        if self.per_site:
-            batch = [self.described(cohort, np.arange(len(cohort))).values for cohort in cohorts]
-            self._met = _batch_scaling(np.concatenate(batch), "this batch")
-
-    def join_site(self, name: str) -> None:
-        if self.per_site:
-            sites = self.sites.tolist()
-            if name not in sites:
-                raise SzdlError(
-                    f"This model was not trained on a site named {name}. Name one of {format_list(sites, 20)}, or "
-                    "give recordings of the new site to standardise by."
-                )
-            self._met = self.scalings[sites.index(name)]
-
-    def _sites(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-        if not self.per_site:
-            return np.full(len(rows), "")
-        subjects = cohort.subjects[rows]
-        sites = cohort.design.column("site", subjects).astype(str)
-        if unknown := sorted(set(subjects[sites == UNKNOWN_SITE])):
-            raise SzdlError(
-                f"The column site is blank for {format_list(unknown)}. "
-                "Fill it in, or leave them out with data.exclude."
-            )
-        return np.where(sites == "", cohort.name, sites)
-
-    def _training_rows(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Fit the scalings. For each subject: the standardised row, a segment, and the unit."""
-        recordings = self.described(cohort, rows)
-        values, first, _ = group_means(_joined(recordings.values), cohort.subjects[recordings.first])
-        first = recordings.first[first]
-        units = cohort.design.column("unit", cohort.subjects[first])
-        if len(set(units)) < 2:
-            raise SzdlError(
-                "This model leaves out training subjects to choose its penalty, so it needs two who do not "
-                "belong together, and a fold has no such two. Use more subjects, or more folds."
-            )
-        self.sites, site = np.unique(self._sites(cohort, first), return_inverse=True)
-        widths = _widths(recordings.values)
-        self.scalings = np.array([_scaling(values[site == index], widths) for index in range(site.max() + 1)])
-        inputs = (values - self.scalings[site, 0]) / self.scalings[site, 1]
-        if self.per_site and not cohort.design.sites and cohort.name not in self.sites:
-            # A cohort of one site is known by its own name too.
-            self.sites, self.scalings = np.append(self.sites, cohort.name), self.scalings[[0, 0]]
-        return inputs, first, units
-
-    def _inputs(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """A standardised row for each recording, and each segment's row."""
-        recordings = self.described(cohort, rows)
-        values, sites = _joined(recordings.values), self._sites(cohort, recordings.first)
-        if values.shape[1] != self.scalings.shape[-1]:
-            raise SzdlError(
-                f"This model was fitted on other channels or at another rate than these "
-                f"{len(cohort.channels)} at {cohort.sfreq:g} Hz. Prepare the recordings as in its training."
-            )
-        scalings = dict(zip(self.sites.tolist(), self.scalings, strict=True))
-        for site in set(sites.tolist()):
-            here = sites == site
-            scaling = scalings.get(site) if self._met is None else self._met
-            centre, scale = _batch_scaling(recordings.values[here], site) if scaling is None else scaling
-            values[here] = (values[here] - centre) / scale
-        return values, recordings.unit
-
-    @property
-    def _state(self) -> tuple[str, ...]:
-        return (*_STATE, "limits") if is_number(self.fitted_target) else _STATE
-
-    def write_state(self, folder: Path) -> None:
-        arrays = {name: getattr(self, name) for name in self._state}
-        np.savez(folder / "ridge.npz", allow_pickle=False, **arrays)
-
-    def read_state(self, folder: Path, trusted: bool) -> None:
-        vars(self).update(zip(self._state, read_arrays(folder / "ridge.npz", *self._state), strict=True))
-
-    def named_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]] | None:
-        """The spectra, which a reader can place."""
-        places = {"spectrum": cohort.channels, "mean_spectrum": ["all channels"]}
-        block = next((name for name in places if name in self.blocks), None)
-        if block is None:
             return None
-        recordings, freqs = (
-            self.described(cohort, np.arange(len(cohort))),
-            frequencies(self._steady(cohort).fmax),
-        )
-        names = [f"log relative power at {freq:g} Hz, {place}" for place in places[block] for freq in freqs]
-        return recordings.values[block][recordings.unit], names
+        recordings = self.describe_recordings(cohort, np.arange(len(cohort)))
+        freqs = list_frequencies(self._build_frontend(cohort).fmax)
+        names = [f"log relative power at {freq:g} Hz, {channel}" for channel in channels for freq in freqs]
+        return recordings.values[block][recordings.recording_of_row], names
 
 
-def _require_two_of_each(labellings: np.ndarray, n_groups: int) -> None:
-    if (smaller := min((labellings == label).sum(1).min() for label in range(n_groups))) < 2:
+def _require_two_of_each_group(labellings: np.ndarray, n_groups: int) -> None:
+    smallest_group = min((labellings == label).sum(1).min() for label in range(n_groups))
+    if smallest_group < 2:
         raise SzdlError(
-            "This model calibrates itself on its training subjects, so it needs two of each group, and "
-            f"a fold has {smaller} of one. Use more subjects, or more folds."
+            "This model calibrates itself on its training subjects, so it needs two of each group, and in "
+            f"one fold a group has {smallest_group}. Use more subjects, or more folds."
         )
 
 
-def _widths(records: np.ndarray) -> list[int]:
-    return [records[name].shape[1] for name in records.dtype.names or ()]
+def _get_block_widths(descriptors: np.ndarray) -> list[int]:
+    return [descriptors[name].shape[1] for name in descriptors.dtype.names or ()]
 
 
-def _joined(records: np.ndarray) -> np.ndarray:
-    return np.hstack([records[name] for name in records.dtype.names or ()], dtype=float)
+def _concatenate_blocks(descriptors: np.ndarray) -> np.ndarray:
+    """Convert structured descriptors to a matrix ``(recording, feature)``."""
+    return np.hstack([descriptors[name] for name in descriptors.dtype.names or ()], dtype=float)
 
 
-def _scaling(values: np.ndarray, widths: list[int]) -> np.ndarray:
-    """The centre and the scale that give each block the same share of a total variance of about one.
+def _compute_scaling(features: np.ndarray, block_widths: list[int]) -> np.ndarray:
+    """Return the centre and the scale that give each block an equal share of a total variance of about 1."""
+    n_blocks = len(block_widths)
+    squared_scales = []
+    for variances in np.split(features.var(0), np.cumsum(block_widths)[:-1]):
+        # A feature that hardly varies is mostly rounding error, and must not be magnified like the others.
+        floored_variances = variances + 0.01 * variances.mean() + 1e-6
+        squared_scales.append(floored_variances * len(variances) * n_blocks)
+    return np.array([features.mean(0), np.sqrt(np.concatenate(squared_scales))])
 
-    A feature that hardly varies is not blown up to the size of the others: it would be rounding.
-    """
-    variances = np.split(values.var(0), np.cumsum(widths)[:-1])
-    floored = [(own + 0.01 * own.mean() + 1e-6) * len(own) * len(widths) for own in variances]
-    return np.array([values.mean(0), np.sqrt(np.concatenate(floored))])
 
-
-def _batch_scaling(records: np.ndarray, site: str) -> np.ndarray:
-    if len(records) < _LEAST_BATCH:
+def _compute_new_site_scaling(descriptors: np.ndarray, site: str) -> np.ndarray:
+    """Estimate the scaling of a site that was not in training, from its unlabelled recordings."""
+    if len(descriptors) < _MIN_SITE_RECORDINGS:
         raise SzdlError(
             f"With model.per_site=true a new site is standardised by its own recordings, and {site} has "
-            f"{len(records)}. Give {_LEAST_BATCH} or more at once, of both groups, or train without it."
+            f"{len(descriptors)}. Give {_MIN_SITE_RECORDINGS} or more at once, of both groups, or train "
+            "without that setting."
         )
-    return _scaling(_joined(records), _widths(records))
+    return _compute_scaling(_concatenate_blocks(descriptors), _get_block_widths(descriptors))

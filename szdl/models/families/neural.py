@@ -1,6 +1,13 @@
-"""A front-end and a network, trained under Lightning."""
+"""The model behind ``model=spwvd_cnn`` and most other networks: a front-end, then a network.
 
-import logging
+    segments -> front-end (for example, to time-frequency images) -> network -> logits -> prediction
+
+Start reading at ``NeuralModel.fit``. It builds a ``SegmentDataModule`` (szdl/data/datamodule.py) and a
+``TrainingModule`` (training/module.py), and passes both to ``train`` (training/fitting.py).
+
+Lightning is imported inside the methods that need it. It takes seconds to load, and only training uses it.
+"""
+
 import math
 import tempfile
 from collections.abc import Callable
@@ -22,38 +29,46 @@ from szdl.errors import SzdlError, require_choice
 from szdl.files import read_json, write_json
 from szdl.frontends import Waveform
 from szdl.models.base import Model
-from szdl.models.families.summaries import rows_by
-from szdl.models.networks.detector import Detector, per_view
-from szdl.models.networks.weights import read_weights
-from szdl.models.outputs import EVERY_KIND, GROUPS, is_number, require_every_group
-from szdl.models.training.devices import device_of
+from szdl.models.families.summaries import group_rows
+from szdl.models.networks.detector import Detector, apply_per_view
+from szdl.models.networks.weights import copy_state, read_weights, restore_state
+from szdl.models.outputs import ALL_TARGET_KINDS, CLASSIFICATION_KINDS, is_regression, require_every_group
+from szdl.models.training.devices import select_model_device
 from szdl.models.training.extraction import apply_in_batches
-from szdl.models.training.frozen import HeadTraining, share_body, shared_body
-from szdl.models.training.instantiation import takes
-from szdl.models.training.optimisation import Loss, loss_problem, rehearse, scheduler_monitor
-from szdl.models.training.targets import NO_OUTPUTS, class_weights, line_through, settle_norms, taught
+from szdl.models.training.frozen import HeadTraining, read_shared_body, write_shared_body
+from szdl.models.training.instantiation import accepts_argument
+from szdl.models.training.optimisation import Loss, check_optimizer, find_loss_problem, get_scheduler_monitor
+from szdl.models.training.targets import (
+    compute_class_weights,
+    describe_missing_n_outputs,
+    encode_targets,
+    fit_output_line,
+    recompute_batch_norm,
+)
+from szdl.notices import Notice, notify
 from szdl.specs import AS_DATA, call_with_accepted, to_spec
 
 if TYPE_CHECKING:
     from szdl.models.training.module import TrainingModule
 
-log = logging.getLogger(__name__)
+# How many training segments are used for each of the steps before and after training.
+_FRONTEND_CALIBRATION_SEGMENTS = 128
+_BATCH_NORM_SEGMENTS = 512
+_OUTPUT_LINE_SEGMENTS_PER_SUBJECT = 16
 
-_CALIBRATION_SEGMENTS = 128
-_SETTLING_SEGMENTS = 512
-_LINE_SEGMENTS = 16  # Of each training subject, for the line that scales a number.
-# The outputs that a named loss is tried with, before the cohort says how many groups there are.
-_WIDTHS = {TwoGroups.kind: [2], SeveralGroups.kind: list(range(3, 21)), Number.kind: [1]}
-# A front-end that is refused in the same words for both of these is refused for any cohort.
-_UNLIKE_COHORTS = [
+_EMBEDDING_BATCH_SIZE = 16
+# The numbers of outputs with which a custom loss is tried, before the cohort says how many groups there are.
+_TRIAL_OUTPUT_COUNTS = {TwoGroups.kind: [2], SeveralGroups.kind: list(range(3, 21)), Number.kind: [1]}
+# Two very different cohorts. A front-end that raises the same error for both would raise it for any cohort.
+_TRIAL_GEOMETRIES = [
     {"sfreq": 250, "n_channels": 19, "n_samples": 1000},
     {"sfreq": 4096, "n_channels": 64, "n_samples": 2**17},
 ]
 
 
 @dataclass
-class _WholeTraining:
-    """Trains all of ``network``, on ``inputs`` through ``frontend``. ``HeadTraining`` is its counterpart."""
+class _FullTraining:
+    """What is trained, and on what, when no part of the network is frozen. Compare ``HeadTraining``."""
 
     network: nn.Module
     frontend: nn.Module
@@ -62,25 +77,43 @@ class _WholeTraining:
     learning_rate: float
 
     def finish(self) -> None:
-        """The network is ready as it is."""
+        """Do nothing: unlike a head that was trained on standardised embeddings, the network is ready."""
 
 
 @dataclass(kw_only=True)
 class NeuralModel(Model):
-    """``frontend`` and ``network`` are classes or partials; each is told what it asks of the cohort.
+    """A fixed front-end followed by a network that is trained with Lightning.
 
-    For several groups or a number, ``network`` takes ``n_outputs``: the number of groups, or 1.
+    ``frontend`` and ``network`` are classes or ``functools.partial`` objects. Each is called with those of
+    ``sfreq``, ``n_channels`` and ``n_samples`` that its signature names. The network can also ask for
+    ``input_shape``, the shape of one item from the front-end, for ``pretrained``, and for ``n_outputs``.
 
     Args:
-        schedule: ``constant``, or ``cosine`` decay to zero.
-        class_weights: weigh each class by the inverse of its share of the training segments.
-            Like ``label_smoothing``, it does nothing for a number.
-        patience: stop after this many epochs without progress on inner subjects, and keep the best epoch.
-        validation_fraction: the share of training subjects that early stopping sets aside.
-        frozen: train only the network's ``head``, at ``head_learning_rate``, on embeddings computed once.
-        compile: run the network through ``torch.compile``.
-        trainer: arguments of Lightning's Trainer. Its callbacks, loggers and profiler are made for each fit.
-        optimizer, scheduler, loss: specs or partials in place of AdamW, ``schedule`` and cross-entropy.
+        network: Builds the network, which maps a batch of inputs to logits. For multiclass classification or
+            regression it must take ``n_outputs``: the number of groups, or 1.
+        frontend: Builds the module that converts ``(batch, channel, time)`` in microvolts to those inputs.
+        learning_rate: The optimiser's learning rate.
+        weight_decay: The optimiser's weight decay.
+        schedule: ``constant``, or ``cosine`` for a learning rate that decays to zero.
+        batch_size: The number of segments in one step.
+        class_weights: Weight each class by the inverse of its share of the training segments. Regression
+            ignores this.
+        patience: Stop after this many epochs without a lower loss on the validation subjects, and keep the
+            weights of the best epoch. None turns early stopping off.
+        validation_fraction: The share of training subjects to set aside, if anything needs validation scores.
+        augmentation: The random changes that are made to training batches.
+        frozen: Train only the network's ``head``, on embeddings that its ``body`` computes once.
+        head_learning_rate: The learning rate for a frozen network's head.
+        compile: Run the network through ``torch.compile``.
+        trainer: Arguments of Lightning's Trainer. Callbacks, loggers and profilers are built for each fit.
+        label_smoothing: The label smoothing of the cross-entropy. Regression ignores this.
+        optimizer: A spec or partial of an optimiser to use instead of AdamW.
+        scheduler: A spec or partial of a learning-rate scheduler to use instead of ``schedule``.
+        loss: A spec or partial of a loss to use instead of the cross-entropy or the squared error.
+
+    Attributes:
+        detector: After ``fit``, the front-end and the network as one torch module.
+        geometry: After ``fit``, the training cohort's ``sfreq``, ``n_channels`` and ``n_samples``.
     """
 
     network: Callable[..., nn.Module]
@@ -102,252 +135,160 @@ class NeuralModel(Model):
     scheduler: Any = field(default=None, metadata=AS_DATA)
     loss: Any = field(default=None, metadata=AS_DATA)
 
-    # Called with the new network before it is trained, by a model that starts from earlier weights.
-    start = None
+    # Not a setting. ``Continued`` sets it to a function that loads earlier weights into the new network.
+    initialize_network = None
 
     def __post_init__(self) -> None:
         require_choice("model.schedule", self.schedule, ["constant", "cosine"])
         if not (isinstance(self.batch_size, int) and self.batch_size > 1 and self.learning_rate > 0):
-            raise SzdlError("model.batch_size must be 2 or more, and model.learning_rate above 0.")
+            raise SzdlError("model.batch_size must be 2 or more, and model.learning_rate must be above 0.")
         if not 0 < self.validation_fraction <= 0.5:
             raise SzdlError(
                 f"model.validation_fraction={self.validation_fraction} must be above 0 and at most 0.5."
             )
         if self.frozen and self.augmentation != Augmentation():
             raise SzdlError(
-                "A frozen network's embeddings are computed once, so model.augmentation must be 0."
+                "A frozen network's embeddings are computed once, so its inputs cannot be augmented. "
+                "Set each value of model.augmentation to 0, or set model.frozen=false."
             )
         if not 0 <= self.label_smoothing < 1:
-            raise SzdlError(f"model.label_smoothing={self.label_smoothing} must be from 0 up to, but not, 1.")
+            raise SzdlError(f"model.label_smoothing={self.label_smoothing} must be at least 0 and below 1.")
 
-    @cached_property
-    def device(self) -> torch.device:
-        """For predicting, which a model that was trained on a GPU also does without one."""
-        return device_of(self.trainer)
-
-    @property
-    def frontends(self) -> list[Callable[..., nn.Module]]:
-        return [self.frontend]
-
-    @property
-    def targets(self) -> tuple[str, ...]:
-        return tuple(kind for kind in EVERY_KIND if not self._obstacle(kind))
-
-    def require_target(self, kind: str) -> None:
-        if obstacle := self._obstacle(kind):
-            raise SzdlError(obstacle)
-        if kind not in GROUPS:
-            from szdl.models.training.fitting import require_no_accuracy
-
-            require_no_accuracy(self.trainer, [scheduler_monitor(self.scheduler)])
-
-    def _obstacle(self, kind: str) -> str | None:
-        """The setting that has no counterpart for that kind of target."""
-        if kind != TwoGroups.kind and not takes(self.network, "n_outputs"):
-            return NO_OUTPUTS.format(kind=kind)
-        problems = [self._loss_problem(width) for width in _WIDTHS[kind]]
-        return problems[0] if all(problems) else None
-
-    def _loss_problem(self, width: int) -> str | None:
-        loss = self._loss(torch.ones(width))
-        return None if loss is None else loss_problem(loss, width)
-
-    @property
-    def balances_groups(self) -> bool:
-        return self.class_weights
-
-    @property
-    def accepts_initial_weights(self) -> bool:
-        return True
-
-    def count_parameters(self) -> int:
-        return sum(parameter.numel() for parameter in self.detector.parameters())
-
-    def count_steps_per_epoch(self, n_segments: int, with_validation: bool) -> int:
-        share = 1 - self.validation_fraction if with_validation else 1
-        return math.ceil(share * n_segments / self.batch_size)
-
-    def check(self) -> None:
-        """Refuse the settings that no cohort could make work."""
-        self._check_frontend()
-        self._check_training()
-        if check_network := getattr(getattr(self.network, "func", self.network), "check", None):
-            call_with_accepted(check_network, **getattr(self.network, "keywords", {}))
-
-    def _check_frontend(self) -> None:
-        refusals = []
-        for geometry in _UNLIKE_COHORTS:
-            try:
-                call_with_accepted(self.frontend, **geometry)
-                return
-            except SzdlError as refusal:
-                refusals.append(refusal)
-            except Exception:  # A front-end of the user's own may be made for one cohort.
-                return
-        if len(set(map(str, refusals))) == 1:
-            raise refusals[0]
-
-    def _check_training(self) -> None:
-        from szdl.models.training.fitting import check_trainer_arguments, make_trainer
-
-        check_trainer_arguments(self.trainer)
-        make_trainer(self.trainer, [])
-        self._validates()
-        if not self.targets:
-            self.require_target(TwoGroups.kind)
-        rehearse(self.optimizer, self.scheduler, self.learning_rate, self.weight_decay)
-
-    def _validates(self) -> bool:
-        from szdl.models.training.fitting import monitors_validation
-
-        return monitors_validation(self.trainer, [scheduler_monitor(self.scheduler)]) or bool(self.patience)
-
-    def _loss(self, weights: Tensor) -> Loss | None:
-        if self.loss is None:
-            return None
-        if len(weights) == 1:
-            return Loss(self.loss)
-        return Loss(self.loss, weights if self.class_weights else None, self.label_smoothing)
-
-    def _build(self, geometry: dict[str, Any], seed: int, pretrained: bool = True) -> None:
-        # A frozen body is the same in every fold, even when it is random.
-        torch.manual_seed(0 if self.frozen else seed)
-        frontend = call_with_accepted(self.frontend, **geometry)
-        with torch.no_grad():
-            inputs = frontend(torch.zeros(1, geometry["n_channels"], geometry["n_samples"]))
-        self.augmentation.on_inputs(inputs)  # Refuses masks that do not suit this front-end.
-        shape = tuple(inputs.shape[1:][-3:])
-        seen = dict(geometry)
-        if isinstance(frontend, Waveform) and frontend.rate:
-            seen |= {"sfreq": frontend.rate, "n_samples": shape[-1]}
-        width = self.fitted_target.width
-        network = call_with_accepted(
-            self.network, **seen, input_shape=shape, pretrained=pretrained, n_outputs=width
-        )
-        if self.frozen and not hasattr(network, "body"):
-            raise SzdlError("model.frozen=true needs a pretrained network: alexnet, vgg16 or resnet50.")
-        if self.frozen and getattr(frontend, "needs_calibration", False):
-            raise SzdlError("Embeddings that all folds share need model.frontend.scaling=image.")
-        if len(shape) == 3:
-            network = network.to(memory_format=torch.channels_last)
-        self.geometry, self.detector = geometry, Detector(frontend, network, len(shape), width)
-
-    def prepare(self, cohort: Cohort) -> None:
-        self._check_training()
-        if not self.patience and self._validates():
-            log.info(
-                "A validation score is monitored, so each fold sets aside %.0f %% of its training subjects.",
-                100 * self.validation_fraction,
-            )
-        probe = self.fresh()
-        probe._take_target(cohort)
-        probe._build(cohort.geometry, 0)
-        if self.frozen:
-            probe._embeddings(cohort)
-
-    def _take_target(self, cohort: Cohort) -> None:
-        target = self.fitted_target = cohort.target
-        self.require_target(target.kind)
-        given = getattr(self.network, "keywords", {}).get("n_outputs", target.width)
-        if given != target.width:
-            raise SzdlError(
-                f"model.network.n_outputs={given}, and this target needs {target.width}. Leave it out."
-            )
-        if problem := self._loss_problem(target.width):
-            raise SzdlError(problem)
-
-    def _embeddings(self, cohort: Cohort) -> np.ndarray:
-        """``(segment, view, feature)`` from the frozen body."""
-        detector: Any = self.detector.eval()
-
-        def embed(signal: Tensor) -> Tensor:
-            return per_view(
-                detector.to(self.device).network.body, detector.frontend(signal), detector.item_dims
-            )
-
-        key = to_spec([self.frontend, self.network]), detector.network.weights_digest
-        return cohort.cached(
-            key, lambda: apply_in_batches(embed, cohort.signals, self.device, 16, "Embedding")
-        )
+    # Training
 
     def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
-        # Lightning takes seconds to import, and predicting does without it.
+        """Build a new network and train it on ``rows``. See ``Model.fit`` for the arguments."""
         from szdl.data.datamodule import SegmentDataModule
         from szdl.models.training.fitting import train
 
-        self._take_target(cohort)
+        self._set_target(cohort)
         require_every_group(cohort.target, cohort.labels[rows])
-        rows, validation = self._set_aside(cohort, rows, seed)
-        self._build(cohort.geometry, seed)
-        if self.start:
-            self.start(self.detector.network)
-        self._calibrate(cohort, rows, seed)
-        training = self._training(cohort, rows)
-        module = self._module(training, cohort.labels[rows], seed)
+        train_rows, validation_rows = self._split_off_validation(cohort, rows, seed)
+
+        self._build_detector(cohort.geometry, seed)
+        if self.initialize_network:
+            self.initialize_network(self.detector.network)
+        self._calibrate_frontend(cohort, train_rows, seed)
+
+        training = self._plan_training(cohort, train_rows)
+        module = self._build_training_module(training, cohort.labels[train_rows], seed)
         data = SegmentDataModule(
             training.inputs,
-            taught(cohort.target, cohort.labels, rows),
-            train=rows,
-            validation=validation,
+            encode_targets(cohort.target, cohort.labels, train_rows),
+            train=train_rows,
+            validation=validation_rows,
             frontend=training.frontend,
             augmentation=self.augmentation,
             batch_size=self.batch_size,
             seed=seed,
         )
-        with tempfile.TemporaryDirectory() as scratch:
-            train(module, data, self.trainer, workspace or Path(scratch))
+        with tempfile.TemporaryDirectory() as temporary_dir:
+            train(module, data, self.trainer, workspace or Path(temporary_dir))
         training.finish()
         self.detector.eval()
-        if cohort.target.width != 2 and not self.frozen:  # Two groups keep the papers' recipe.
-            self._settle_norms(cohort, rows, seed)
-        if is_number(cohort.target):
-            self._fit_line(cohort, rows)
-        self.curve, self.chosen = module.curve, {"epoch": module.best["epoch"]} if module.best else {}
 
-    def _settle_norms(self, cohort: Cohort, rows: np.ndarray, seed: int) -> None:
-        sample = np.random.default_rng(seed).permutation(rows)[:_SETTLING_SEGMENTS]
-        parts = np.array_split(sample, max(1, len(sample) // self.batch_size))
-        batches = (torch.from_numpy(np.asarray(cohort.signals[part])).to(self.device) for part in parts)
-        settle_norms(self.detector.to(self.device), batches)
+        # Binary classification skips both corrections, so that it follows the papers' recipe.
+        if cohort.target.width != 2 and not self.frozen:
+            self._recompute_batch_norm(cohort, train_rows, seed)
+        if is_regression(cohort.target):
+            self._fit_output_line(cohort, train_rows)
 
-    def _fit_line(self, cohort: Cohort, rows: np.ndarray) -> None:
-        subjects = rows_by(cohort, rows, "subject")
-        rows = np.concatenate([own[:: math.ceil(len(own) / _LINE_SEGMENTS)] for own in subjects])
-        line = line_through(self.predict(cohort, rows), cohort.labels[rows], cohort.subjects[rows])
-        self.detector.readout.set_line(*line)
+        self.curve = module.curve
+        self.chosen = {"epoch": module.best["epoch"]} if module.best else {}
 
-    def _set_aside(self, cohort: Cohort, rows: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray | None]:
-        """The rows to train on, and those of the inner subjects to validate on."""
-        if not self._validates():
+    def _set_target(self, cohort: Cohort) -> None:
+        """Record the cohort's target, after checking that the network and the loss support it."""
+        target = self.fitted_target = cohort.target
+        self.require_target(target.kind)
+        n_outputs = self._network_settings.get("n_outputs", target.width)
+        if n_outputs != target.width:
+            raise SzdlError(
+                f"model.network.n_outputs={n_outputs}, but this target needs {target.width} outputs. "
+                "Remove the setting, and szdl will supply it."
+            )
+        if problem := self._find_loss_problem(target.width):
+            raise SzdlError(problem)
+
+    def _split_off_validation(
+        self, cohort: Cohort, rows: np.ndarray, seed: int
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return the rows to train on, and the rows of the validation subjects if any are needed."""
+        if not self._needs_validation():
             return rows, None
-        return inner_rows(cohort, rows, round(1 / self.validation_fraction), seed)[0]
+        n_folds = round(1 / self.validation_fraction)
+        return inner_rows(cohort, rows, n_folds, seed)[0]
 
-    def _calibrate(self, cohort: Cohort, rows: np.ndarray, seed: int) -> None:
+    def _needs_validation(self) -> bool:
+        """Return whether early stopping, a callback or the scheduler monitors a validation score."""
+        from szdl.models.training.trainer import monitors_validation
+
+        is_monitored = monitors_validation(self.trainer, [get_scheduler_monitor(self.scheduler)])
+        return is_monitored or bool(self.patience)
+
+    def _build_detector(self, geometry: dict[str, Any], seed: int, pretrained: bool = True) -> None:
+        """Build an untrained front-end and network for segments of this geometry, as ``self.detector``."""
+        # Folds share a frozen body, so it must be the same in each even when its weights are random.
+        torch.manual_seed(0 if self.frozen else seed)
+
+        # Pass one blank segment through the front-end to learn the shape of the network's input.
+        frontend = call_with_accepted(self.frontend, **geometry)
+        with torch.no_grad():
+            example = frontend(torch.zeros(1, geometry["n_channels"], geometry["n_samples"]))
+        self.augmentation.augment_inputs(example)  # Raises an error if the masks do not suit this front-end.
+        input_shape = tuple(example.shape[1:][-3:])  # Without the batch axis, or an axis of views.
+
+        network_geometry = dict(geometry)
+        if isinstance(frontend, Waveform) and frontend.rate:  # The network gets a resampled signal.
+            network_geometry |= {"sfreq": frontend.rate, "n_samples": input_shape[-1]}
+        n_outputs = self.fitted_target.width
+        network = call_with_accepted(
+            self.network,
+            **network_geometry,
+            input_shape=input_shape,
+            pretrained=pretrained,
+            n_outputs=n_outputs,
+        )
+
+        if self.frozen and not hasattr(network, "body"):
+            raise SzdlError("model.frozen=true needs a pretrained network: alexnet, vgg16 or resnet50.")
+        if self.frozen and getattr(frontend, "needs_calibration", False):
+            raise SzdlError(
+                "All folds share a frozen network's embeddings, so its images cannot be scaled with one "
+                "fold's statistics. Set model.frontend.scaling=image."
+            )
+        if len(input_shape) == 3:  # Convolutions of images are faster in this memory layout.
+            network = network.to(memory_format=torch.channels_last)
+        self.geometry = geometry
+        self.detector = Detector(frontend, network, len(input_shape), n_outputs)
+
+    def _calibrate_frontend(self, cohort: Cohort, rows: np.ndarray, seed: int) -> None:
+        """Let a front-end that standardises its output take its statistics from training segments."""
         frontend: Any = self.detector.frontend
         if getattr(frontend, "needs_calibration", False):
-            sample = np.random.default_rng(seed).permutation(rows)[:_CALIBRATION_SEGMENTS]
-            frontend.calibrate(torch.from_numpy(np.asarray(cohort.signals[np.sort(sample)])))
+            sample = np.random.default_rng(seed).permutation(rows)[:_FRONTEND_CALIBRATION_SEGMENTS]
+            frontend.calibrate(_load_signals(cohort, np.sort(sample)))
 
-    def _training(self, cohort: Cohort, rows: np.ndarray) -> _WholeTraining | HeadTraining:
+    def _plan_training(self, cohort: Cohort, rows: np.ndarray) -> _FullTraining | HeadTraining:
+        """Choose what to train: the whole network on signals, or a frozen network's head on embeddings."""
         detector: Any = self.detector
         if self.frozen:
-            return HeadTraining(
-                detector.network.head, self._embeddings(cohort), rows, self.head_learning_rate
-            )
-        return _WholeTraining(
+            embeddings = self._compute_embeddings(cohort)
+            return HeadTraining(detector.network.head, embeddings, rows, self.head_learning_rate)
+        return _FullTraining(
             detector.network, detector.frontend, cohort.signals, detector.item_dims, self.learning_rate
         )
 
-    def _module(
-        self, training: _WholeTraining | HeadTraining, labels: np.ndarray, seed: int
+    def _build_training_module(
+        self, training: _FullTraining | HeadTraining, labels: np.ndarray, seed: int
     ) -> "TrainingModule":
+        """Wrap the trainable network in a LightningModule with this model's loss and optimiser."""
         from szdl.models.training.module import TrainingModule
 
-        weights = class_weights(self.fitted_target, labels, balanced=self.class_weights)
+        class_weights = compute_class_weights(self.fitted_target, labels, balanced=self.class_weights)
         return TrainingModule(
             training.network.train(),
             item_dims=training.item_dims,
-            class_weights=weights,
+            class_weights=class_weights,
             learning_rate=training.learning_rate,
             weight_decay=self.weight_decay,
             schedule=self.schedule,
@@ -357,35 +298,187 @@ class NeuralModel(Model):
             label_smoothing=self.label_smoothing,
             optimizer=self.optimizer,
             scheduler=self.scheduler,
-            loss=self._loss(weights),
+            loss=self._build_custom_loss(class_weights),
         )
+
+    def _build_custom_loss(self, class_weights: Tensor) -> Loss | None:
+        """Build the loss that ``model.loss`` names, if any. ``class_weights`` has one value per output."""
+        if self.loss is None:
+            return None
+        if len(class_weights) == 1:  # Regression has no classes to weight or smooth.
+            return Loss(self.loss)
+        return Loss(self.loss, class_weights if self.class_weights else None, self.label_smoothing)
+
+    def _recompute_batch_norm(self, cohort: Cohort, rows: np.ndarray, seed: int) -> None:
+        """Estimate the batch normalisation statistics again, with the final weights."""
+        sample = np.random.default_rng(seed).permutation(rows)[:_BATCH_NORM_SEGMENTS]
+        n_batches = max(1, len(sample) // self.batch_size)
+        batches = (_load_signals(cohort, part).to(self.device) for part in np.array_split(sample, n_batches))
+        recompute_batch_norm(self.detector.to(self.device), batches)
+
+    def _fit_output_line(self, cohort: Cohort, rows: np.ndarray) -> None:
+        """Fit the line that converts the network's output to the units of the regression target."""
+        evenly_spaced = []
+        for subject_rows in group_rows(cohort, rows, "subject"):
+            step = math.ceil(len(subject_rows) / _OUTPUT_LINE_SEGMENTS_PER_SUBJECT)
+            evenly_spaced.append(subject_rows[::step])
+        sample = np.concatenate(evenly_spaced)
+        outputs = self.predict(cohort, sample)
+        slope, offset = fit_output_line(outputs, cohort.labels[sample], cohort.subjects[sample])
+        self.detector.readout.set_line(slope, offset)
+
+    def _compute_embeddings(self, cohort: Cohort) -> np.ndarray:
+        """Return the frozen body's output for all segments, ``(segment, view, feature)``. It is cached."""
+        detector: Any = self.detector.eval()
+
+        def embed(signals: Tensor) -> Tensor:
+            body = detector.to(self.device).network.body
+            return apply_per_view(body, detector.frontend(signals), detector.item_dims)
+
+        def embed_cohort() -> np.ndarray:
+            return apply_in_batches(embed, cohort.signals, self.device, _EMBEDDING_BATCH_SIZE, "Embedding")
+
+        cache_key = to_spec([self.frontend, self.network]), detector.network.weights_digest
+        return cohort.cached(cache_key, embed_cohort)
+
+    # Predicting, saving and loading
 
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+        """Run the trained detector on ``rows``. See ``Model.predict`` for the shape of the result."""
         detector: Any = self.detector.to(self.device)
-        # A loaded body does not know which cached embeddings are its own.
+        # A body that was loaded from a saved model has no digest, so it cannot find its cached embeddings.
         if self.frozen and cohort.digest and detector.network.weights_digest:
             with torch.no_grad():
-                embeddings = torch.from_numpy(self._embeddings(cohort)[rows]).to(self.device)
+                embeddings = torch.from_numpy(self._compute_embeddings(cohort)[rows]).to(self.device)
                 return detector.readout(detector.network.head(embeddings)).double().cpu().numpy()
-        return apply_in_batches(detector, cohort.signals, self.device, self.batch_size, rows=rows).astype(
-            float
-        )
+        predictions = apply_in_batches(detector, cohort.signals, self.device, self.batch_size, rows=rows)
+        return predictions.astype(float)
+
+    @cached_property
+    def device(self) -> torch.device:
+        """The device for work outside Lightning. A model that was trained on a GPU can predict on a CPU."""
+        return select_model_device(self.trainer)
 
     def write_state(self, folder: Path) -> None:
-        state = {name: value.cpu().contiguous().clone() for name, value in self.detector.state_dict().items()}
-        save_file(share_body(state, folder) if self.frozen else state, folder / "weights.safetensors")
+        state = copy_state(self.detector)
+        if self.frozen:
+            state = write_shared_body(state, folder)
+        save_file(state, folder / "weights.safetensors")
         write_json(folder / "geometry.json", self.geometry)
 
     def read_state(self, folder: Path, trusted: bool) -> None:
-        self._build(read_json(folder / "geometry.json"), 0, pretrained=False)
-        state = shared_body(folder) | read_weights(folder / "weights.safetensors")
-        try:
-            self.detector.eval().load_state_dict(state)
-        except RuntimeError as error:
-            raise SzdlError(f"The weights in {folder} do not fit the model that it describes.") from error
+        self._build_detector(read_json(folder / "geometry.json"), seed=0, pretrained=False)
+        state = read_shared_body(folder) | read_weights(folder / "weights.safetensors")
+        restore_state(self.detector, state, folder)
 
-    def differentiable(self) -> nn.Module:
+    # Checks that run before training
+
+    def check(self) -> None:
+        """Try the front-end, the trainer, the loss, the optimiser and the network's settings without data."""
+        self._check_frontend()
+        self._check_training_settings()
+        network_class = getattr(self.network, "func", self.network)
+        if check_network := getattr(network_class, "check", None):
+            call_with_accepted(check_network, **self._network_settings)
+
+    def prepare(self, cohort: Cohort) -> None:
+        """Check that the network can be built for this cohort, and cache a frozen network's embeddings."""
+        self._check_training_settings()
+        if not self.patience and self._needs_validation():
+            text = (
+                "A validation score is monitored, so each fold sets aside "
+                f"{100 * self.validation_fraction:.0f} % of its training subjects for validation."
+            )
+            notify(Notice("validation_subjects_set_aside", "info", text))
+        trial_model = self.clone()
+        trial_model._set_target(cohort)
+        trial_model._build_detector(cohort.geometry, seed=0)
+        if self.frozen:
+            trial_model._compute_embeddings(cohort)
+
+    def _check_frontend(self) -> None:
+        """Raise the front-end's error if it does not depend on the cohort."""
+        errors = []
+        for geometry in _TRIAL_GEOMETRIES:
+            try:
+                call_with_accepted(self.frontend, **geometry)
+                return
+            except SzdlError as error:
+                errors.append(error)
+            except Exception:  # A user's front-end may be written for one cohort only.
+                return
+        if len({str(error) for error in errors}) == 1:
+            raise errors[0]
+
+    def _check_training_settings(self) -> None:
+        """Try the trainer, the monitored scores, the loss and the optimiser."""
+        from szdl.models.training.trainer import check_trainer_arguments, make_trainer
+
+        check_trainer_arguments(self.trainer)
+        make_trainer(self.trainer, [])
+        self._needs_validation()  # Raises an error for a monitored score that is never logged.
+        if not self.targets:
+            self.require_target(TwoGroups.kind)  # Raises an error that says why no target is supported.
+        check_optimizer(self.optimizer, self.scheduler, self.learning_rate, self.weight_decay)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        return tuple(kind for kind in ALL_TARGET_KINDS if not self._find_target_problem(kind))
+
+    def require_target(self, kind: str) -> None:
+        if problem := self._find_target_problem(kind):
+            raise SzdlError(problem)
+        if kind not in CLASSIFICATION_KINDS:
+            from szdl.models.training.trainer import require_no_accuracy_monitor
+
+            require_no_accuracy_monitor(self.trainer, [get_scheduler_monitor(self.scheduler)])
+
+    def _find_target_problem(self, kind: str) -> str | None:
+        """Return a message if the network or the loss does not support this kind of target."""
+        if kind != TwoGroups.kind and not accepts_argument(self.network, "n_outputs"):
+            return describe_missing_n_outputs(kind)
+        problems = [self._find_loss_problem(n_outputs) for n_outputs in _TRIAL_OUTPUT_COUNTS[kind]]
+        return problems[0] if all(problems) else None
+
+    def _find_loss_problem(self, n_outputs: int) -> str | None:
+        """Return a message if ``model.loss`` cannot train a network with this many outputs."""
+        loss = self._build_custom_loss(torch.ones(n_outputs))
+        return None if loss is None else find_loss_problem(loss, n_outputs)
+
+    @property
+    def _network_settings(self) -> dict[str, Any]:
+        """The arguments that are bound to ``network``, such as those under ``model.network`` in a config."""
+        return getattr(self.network, "keywords", {})
+
+    # The other hooks of Model
+
+    @property
+    def balances_groups(self) -> bool:
+        return self.class_weights
+
+    @property
+    def frontends(self) -> list[Callable[..., nn.Module]]:
+        return [self.frontend]
+
+    @property
+    def accepts_initial_weights(self) -> bool:
+        return True
+
+    def count_parameters(self) -> int:
+        return sum(parameter.numel() for parameter in self.detector.parameters())
+
+    def count_steps_per_epoch(self, n_segments: int, with_validation: bool) -> int:
+        trained_share = 1 - self.validation_fraction if with_validation else 1
+        return math.ceil(trained_share * n_segments / self.batch_size)
+
+    def to_torch_module(self) -> nn.Module:
         return self.detector
 
-    def imager(self, cohort: Cohort) -> nn.Module | None:
-        return getattr(call_with_accepted(self.frontend, **cohort.geometry), "map", None)
+    def build_transform(self, cohort: Cohort) -> nn.Module | None:
+        frontend = call_with_accepted(self.frontend, **cohort.geometry)
+        return getattr(frontend, "map", None)
+
+
+def _load_signals(cohort: Cohort, rows: np.ndarray) -> Tensor:
+    """Read some segments into a tensor of shape ``(segment, channel, time)``."""
+    return torch.from_numpy(np.asarray(cohort.signals[rows]))

@@ -1,4 +1,4 @@
-"""A user's own scikit-learn estimator or pipeline, such as pyRiemann's, as a model."""
+"""Makes a user's scikit-learn estimator or pipeline, such as one of pyRiemann, into a model."""
 
 import inspect
 import re
@@ -14,19 +14,24 @@ from szdl.design.target import Number
 from szdl.errors import SzdlError, first_line
 from szdl.fingerprint import Fingerprint
 from szdl.models.base import Model
-from szdl.models.outputs import GROUPS, require_every_group, squeezed
-from szdl.own_code import OwnCode, pickled
+from szdl.models.outputs import CLASSIFICATION_KINDS, describe_task, require_every_group, squeeze_outputs
+from szdl.notices import Notice, as_notice
+from szdl.own_code import OwnCode, pickle_with_code
 
-_BATCH_VALUES = 2**24
+_BATCH_VALUES = 2**24  # The number of signal values that are predicted at once.
+_PREDICTING_METHODS = ("predict_proba", "decision_function", "predict")
 
 
 @dataclass(kw_only=True)
 class OwnEstimator(Model):
-    """A clone of it is fitted in each fold, to ``(segment, channel, time)`` in microvolts.
+    """A user's estimator. Each fold fits a clone of it to ``(segment, channel, time)`` in microvolts.
+
+    Create one with ``from_estimator``.
 
     Args:
-        regressor: it predicts a number, and not groups.
-        remarks: what a reader of the score must know.
+        code: The unfitted estimator, with its code.
+        regressor: Whether it is a regressor rather than a classifier.
+        remarks: What a reader of the score must know about the estimator.
     """
 
     code: OwnCode
@@ -34,18 +39,12 @@ class OwnEstimator(Model):
     remarks: tuple[str, ...] | list[str] = ()
 
     @classmethod
-    def of(cls, estimator: Any) -> "OwnEstimator":
+    def from_estimator(cls, estimator: Any) -> "OwnEstimator":
+        """Wrap an unfitted copy of a scikit-learn estimator, after checking that it can predict."""
         from sklearn.base import clone, is_regressor
 
-        name = (
-            " ".join(repr(estimator).split())
-            if hasattr(estimator, "get_params")
-            else type(estimator).__name__
-        )
-        name = re.sub(r" at 0x\w+", "", name)
-        if not any(
-            hasattr(estimator, method) for method in ("predict_proba", "decision_function", "predict")
-        ):
+        name = _describe_estimator(estimator)
+        if not any(hasattr(estimator, method) for method in _PREDICTING_METHODS):
             raise SzdlError(f"{name} cannot predict. End the pipeline with a classifier or a regressor.")
         try:
             unfitted = clone(estimator, safe=False)
@@ -53,125 +52,153 @@ class OwnEstimator(Model):
             raise SzdlError(f"{name} cannot be cloned for each fold: {first_line(error)}.") from error
         regressor = hasattr(estimator, "__sklearn_tags__") and is_regressor(estimator)
         return cls(
-            code=OwnCode.of(unfitted, name), regressor=regressor, remarks=_remarks(unfitted, regressor)
+            code=OwnCode.from_object(unfitted, name),
+            regressor=regressor,
+            remarks=_list_remarks(unfitted, regressor),
         )
 
     @property
     def targets(self) -> tuple[str, ...]:
-        return (Number.kind,) if self.regressor else GROUPS
+        return (Number.kind,) if self.regressor else CLASSIFICATION_KINDS
 
     @property
-    def caveats(self) -> list[str]:
-        return list(self.remarks)
+    def caveats(self) -> list[Notice]:
+        return [as_notice(remark, "estimator_caveat") for remark in self.remarks]
 
     def require_target(self, kind: str) -> None:
         if kind not in self.targets:
-            wanted = "a classifier" if self.regressor else "a regressor"
-            raise SzdlError(f"{self.code.name} cannot predict {kind}. End the pipeline with {wanted}.")
+            last_step = "a classifier" if self.regressor else "a regressor"
+            raise SzdlError(
+                f"{self.code.name} cannot be used for {describe_task(kind)}. "
+                f"End the pipeline with {last_step}."
+            )
 
     def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
         from sklearn.base import clone
 
         require_every_group(cohort.target, cohort.labels[rows])
-        self.fitted_target, self.estimator = cohort.target, clone(self.code.revived(), safe=False)
-        for part in _parts(self.estimator):
-            if getattr(part, "random_state", 0) is None:
-                part.random_state = seed
-            if getattr(part, "takes_cohort_layout", False):
-                part.sfreq, part.channels, part.unit = cohort.sfreq, list(cohort.channels), "uV"
-        inputs, groups = _inputs(cohort, rows), cohort.units[rows]
+        self.fitted_target = cohort.target
+        self.estimator = clone(self.code.load_object(), safe=False)
+        for component in _list_components(self.estimator):
+            if getattr(component, "random_state", 0) is None:
+                component.random_state = seed
+            if getattr(component, "takes_cohort_layout", False):  # Such as szdl.EEGFeatures.
+                component.sfreq = cohort.sfreq
+                component.channels = list(cohort.channels)
+                component.unit = "uV"
+
+        signals = _load_signals(cohort, rows)
+        split_groups = cohort.units[rows]
         try:
-            self.estimator.fit(
-                inputs, cohort.labels[rows], **dict.fromkeys(_group_arguments(self.estimator), groups)
-            )
+            group_arguments = dict.fromkeys(_find_group_arguments(self.estimator), split_groups)
+            self.estimator.fit(signals, cohort.labels[rows], **group_arguments)
         except SzdlError:
             raise
         except ValueError as error:
             raise SzdlError(
-                f"{self.code.name} cannot be fitted to segments of the shape {inputs.shape} "
+                f"{self.code.name} cannot be fitted to segments of the shape {signals.shape} "
                 f"({first_line(error)}). Its first step must take (segment, channel, time), as "
                 "szdl.EEGFeatures and pyRiemann's Covariances do."
             ) from error
         self.chosen = {key: str(value) for key, value in getattr(self.estimator, "best_params_", {}).items()}
 
     def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-        step = max(1, _BATCH_VALUES // cohort.signals[0].size)
-        batches = (_inputs(cohort, rows[start : start + step]) for start in range(0, len(rows), step))
-        return np.concatenate([self._outputs(batch) for batch in batches])
+        batch_size = max(1, _BATCH_VALUES // cohort.signals[0].size)
+        batches = (rows[start : start + batch_size] for start in range(0, len(rows), batch_size))
+        return np.concatenate([self._predict_signals(_load_signals(cohort, batch)) for batch in batches])
 
-    def _outputs(self, inputs: np.ndarray) -> np.ndarray:
+    def _predict_signals(self, signals: np.ndarray) -> np.ndarray:
+        """Predict with the most informative method that the estimator has."""
         estimator = self.estimator
         if self.regressor:
-            return np.asarray(estimator.predict(inputs), float).reshape(len(inputs))
+            return np.asarray(estimator.predict(signals), float).reshape(len(signals))
         if hasattr(estimator, "predict_proba"):
-            chances = np.asarray(estimator.predict_proba(inputs), float)
+            probabilities = np.asarray(estimator.predict_proba(signals), float)
         elif hasattr(estimator, "decision_function"):
-            margins = np.asarray(estimator.decision_function(inputs), float)
-            chances = expit(margins) if margins.ndim == 1 else softmax(margins, 1)
+            margins = np.asarray(estimator.decision_function(signals), float)
+            probabilities = expit(margins) if margins.ndim == 1 else softmax(margins, 1)
         else:
-            chances = np.eye(self.fitted_target.width)[np.asarray(estimator.predict(inputs), int)]
-        return chances if chances.ndim == 1 else squeezed(chances)
+            probabilities = np.eye(self.fitted_target.width)[np.asarray(estimator.predict(signals), int)]
+        return probabilities if probabilities.ndim == 1 else squeeze_outputs(probabilities)
 
     def write_state(self, folder: Path) -> None:
-        modules = Fingerprint(self.code.revived()).modules
-        (folder / "estimator.pickle").write_bytes(pickled(self.estimator, modules))
+        modules = Fingerprint(self.code.load_object()).modules
+        (folder / "estimator.pickle").write_bytes(pickle_with_code(self.estimator, modules))
 
     def read_state(self, folder: Path, trusted: bool) -> None:
         self.code.require_trust()
-        if not (folder / "estimator.pickle").is_file():
-            raise SzdlError(f"{folder / 'estimator.pickle'} is missing. Restore it.")
-        self.estimator = self.code.unpickled((folder / "estimator.pickle").read_bytes())
+        path = folder / "estimator.pickle"
+        if not path.is_file():
+            raise SzdlError(f"{path} is missing. Restore it.")
+        self.estimator = self.code.unpickle(path.read_bytes())
 
 
-def _inputs(cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+def _describe_estimator(estimator: Any) -> str:
+    """Return the estimator's repr on one line, without memory addresses."""
+    if not hasattr(estimator, "get_params"):
+        return type(estimator).__name__
+    return re.sub(r" at 0x\w+", "", " ".join(repr(estimator).split()))
+
+
+def _load_signals(cohort: Cohort, rows: np.ndarray) -> np.ndarray:
     return np.asarray(cohort.signals[rows], float)
 
 
-def _parts(estimator: Any) -> list[Any]:
-    nested = estimator.get_params(deep=True).values() if hasattr(estimator, "get_params") else []
-    return [estimator, *(part for part in nested if hasattr(part, "fit") and not isinstance(part, type))]
+def _list_components(estimator: Any) -> list[Any]:
+    """Return the estimator and all estimators that are nested in it."""
+    parameters = estimator.get_params(deep=True).values() if hasattr(estimator, "get_params") else []
+    nested = [value for value in parameters if hasattr(value, "fit") and not isinstance(value, type)]
+    return [estimator, *nested]
 
 
 def _splits_by_group(estimator: Any) -> bool:
-    splitter = getattr(estimator, "cv", None)
-    return "Group" in type(splitter).__name__
+    """Return whether the estimator's ``cv`` is a splitter such as ``GroupKFold``."""
+    return "Group" in type(getattr(estimator, "cv", None)).__name__
 
 
-def _group_arguments(estimator: Any, prefix: str = "") -> list[str]:
-    """The names under which ``fit`` takes the subjects, for each step that asks for them."""
+def _find_group_arguments(estimator: Any, prefix: str = "") -> list[str]:
+    """Return the keyword arguments of ``fit`` through which its steps take the split groups."""
     import sklearn
     from sklearn.utils.metadata_routing import get_routing_for_object
 
     if sklearn.get_config()["enable_metadata_routing"] and hasattr(estimator, "get_metadata_routing"):
         return list(get_routing_for_object(estimator).consumes("fit", ["groups"]))
+
+    arguments = []
     if hasattr(estimator, "steps"):
-        steps = [(name, step) for name, step in estimator.steps if hasattr(step, "fit")]
-        return [own for name, step in steps for own in _group_arguments(step, f"{prefix}{name}__")]
+        for name, step in estimator.steps:
+            if hasattr(step, "fit"):
+                arguments += _find_group_arguments(step, f"{prefix}{name}__")
+        return arguments
+
     is_search = hasattr(estimator, "refit") and hasattr(estimator, "estimator")
-    takes = "groups" in inspect.signature(estimator.fit).parameters or (
-        is_search and _splits_by_group(estimator)
-    )
-    inner = _group_arguments(estimator.estimator, prefix) if is_search else []
-    return list(dict.fromkeys([*([f"{prefix}groups"] if takes else []), *inner]))
+    declares_groups = "groups" in inspect.signature(estimator.fit).parameters
+    if declares_groups or (is_search and _splits_by_group(estimator)):
+        arguments.append(f"{prefix}groups")
+    if is_search:
+        arguments += _find_group_arguments(estimator.estimator, prefix)
+    return list(dict.fromkeys(arguments))
 
 
-def _remarks(estimator: Any, regressor: bool) -> list[str]:
+def _list_remarks(estimator: Any, regressor: bool) -> list[str]:
+    """Return an estimator's caveats. They are stored in a field, so rewording changes runs' identities."""
+    components = _list_components(estimator)
     remarks = []
     if not regressor and not hasattr(estimator, "predict_proba"):
         remarks.append(
             "The estimator gives no probabilities, so its decisions stand in for them. The AUC holds; "
             "calibration=sigmoid makes them probabilities."
         )
-    if mixing := [
-        type(part).__name__
-        for part in _parts(estimator)
-        if hasattr(part, "cv") and not _splits_by_group(part)
-    ]:
+    ungrouped = [
+        component for component in components if hasattr(component, "cv") and not _splits_by_group(component)
+    ]
+    if ungrouped:
         remarks.append(
-            f"The inner folds of {mixing[0]} mix the segments of training subjects, so it may choose badly. "
-            "The test subjects stay unseen. A search with cv=GroupKFold() is given the subjects."
+            f"The inner folds of {type(ungrouped[0]).__name__} mix the segments of training subjects, so it "
+            "may choose badly. The test subjects stay unseen. A search with cv=GroupKFold() is given the "
+            "subjects."
         )
-    if any(type(part).__name__ == "FrozenEstimator" for part in _parts(estimator)):
+    if any(type(component).__name__ == "FrozenEstimator" for component in components):
         remarks.append(
             "A step was fitted before szdl got it. If it saw these subjects, the score is too high."
         )

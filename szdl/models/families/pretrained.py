@@ -1,4 +1,4 @@
-"""A pretrained EEG encoder under a new last layer, frozen or fine-tuned."""
+"""``model=cbramod``, ``labram`` and ``biot``: a pretrained EEG encoder with a new last layer."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,39 +11,45 @@ from torch import nn
 from szdl.data.cohort import Cohort
 from szdl.models.families.neural import NeuralModel
 from szdl.models.networks.encoders import Encoder, Unscaled
+from szdl.notices import Notice
 
 
 @dataclass(kw_only=True)
 class Pretrained(NeuralModel):
-    """A ``NeuralModel`` whose ``network``, an ``Encoder``, is also told the channels' names."""
+    """A ``NeuralModel`` whose ``network`` is an ``Encoder``, either frozen or fine-tuned.
+
+    The encoder is also given the names of the cohort's channels, and the settings of its checkpoint.
+    """
 
     frontend: Callable[..., nn.Module] = Unscaled
 
     @property
-    def caveats(self) -> list[str]:
-        weights = getattr(self.network, "keywords", {}).get("weights")
+    def caveats(self) -> list[Notice]:
+        weights = self._network_settings.get("weights")
         if weights is None:
-            return ["The encoder has random weights, since model.network.weights is null."]
-        return [
-            f"szdl cannot tell whom {weights} was trained on. "
-            "If these subjects were among them, the score may be too high."
-        ]
+            text = "The encoder has random weights, since model.network.weights is null."
+            return [Notice("random_encoder_weights", "warning", text)]
+        text = (
+            f"szdl cannot tell which subjects {weights} was trained on. "
+            "If this cohort's subjects were among them, the score may be too high."
+        )
+        return [Notice("unknown_pretraining_subjects", "warning", text)]
 
     def check(self) -> None:
-        """This finds the weights and notes their digest, so that other weights make another run."""
-        self._settle()
+        """Also find the weights and record their digest, so that other weights make another run."""
+        self._complete_network_settings()
         super().check()
 
-    def _settle(self, **facts: list[str]) -> None:
-        self.network = partial(
-            self.network, **Encoder.settled(getattr(self.network, "keywords", {})), **facts
-        )
-
     def prepare(self, cohort: Cohort) -> None:
-        probe = self.fresh()
-        probe._settle(channels=list(cohort.channels))
-        NeuralModel.prepare(probe, cohort)
+        trial_model = self.clone()
+        trial_model._complete_network_settings(channels=list(cohort.channels))
+        NeuralModel.prepare(trial_model, cohort)
 
     def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
-        self._settle(channels=list(cohort.channels))
+        self._complete_network_settings(channels=list(cohort.channels))
         super().fit(cohort, rows, seed=seed, workspace=workspace)
+
+    def _complete_network_settings(self, **settings: list[str]) -> None:
+        """Bind the checkpoint's settings, and any others, to ``network``."""
+        checkpoint_settings = Encoder.read_checkpoint_settings(self._network_settings)
+        self.network = partial(self.network, **checkpoint_settings, **settings)

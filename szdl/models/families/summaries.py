@@ -1,4 +1,4 @@
-"""Label-free summaries of sets of segments, for models that judge a recording or a subject as a whole."""
+"""Groups segments and summarises each group, for models that predict a whole recording or subject."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,35 +9,58 @@ from szdl.data.cohort import Cohort
 from szdl.progress import track
 
 
-def rows_by(cohort: Cohort, rows: np.ndarray, *columns: str) -> list[np.ndarray]:
-    """``rows``, sorted and parted by those columns of the cohort's table."""
+def group_rows(cohort: Cohort, rows: np.ndarray, *columns: str) -> list[np.ndarray]:
+    """Group segments by columns of the cohort's table.
+
+    Args:
+        cohort: The cohort.
+        rows: The indices of the segments to group, in any order.
+        *columns: The columns whose values a group shares, such as ``"subject"``.
+
+    Returns:
+        The sorted indices of each group. The groups are in the order of their first segments.
+    """
     rows = np.sort(rows)
     table = cohort.table.select(columns)[rows].with_columns(row=rows)
-    return [np.array(own) for own in table.group_by(columns, maintain_order=True).agg("row")["row"].to_list()]
+    groups = table.group_by(columns, maintain_order=True).agg("row")["row"]
+    return [np.array(group) for group in groups.to_list()]
 
 
-def summaries(
+def summarize_groups(
     cohort: Cohort,
-    wanted: Sequence[np.ndarray],
-    usual: Sequence[np.ndarray],
-    summarise: Callable[[np.ndarray], np.ndarray],
-    key: Any,
+    groups: Sequence[np.ndarray],
+    cached_groups: Sequence[np.ndarray],
+    summarize: Callable[[np.ndarray], np.ndarray],
+    cache_key: Any,
     description: str,
 ) -> np.ndarray:
-    """``summarise`` of the signals of each ``wanted`` set of rows.
+    """Compute a label-free summary of each group of segments, from the cache where possible.
 
-    Those of the ``usual`` sets are computed once for all folds and runs. A fold that parts a subject's
-    segments wants other sets, whose summaries then hold nothing from across the split.
+    A fold that splits a subject's segments asks for groups that are not cached. Those are computed from their
+    own segments only, so no summary holds anything from the other side of the split.
+
+    Args:
+        cohort: The cohort.
+        groups: The indices of the segments in each group to summarise.
+        cached_groups: The groups of the complete cohort, which are summarised once for all folds and runs.
+        summarize: Maps a group's signals, shape ``(segment, channel, time)``, to an array of a fixed shape.
+        cache_key: Plain data that identify ``summarize``.
+        description: The label of the progress bar.
+
+    Returns:
+        The summaries, shape ``(group, ...)``.
     """
 
-    def of(rows: np.ndarray) -> np.ndarray:
-        return summarise(np.asarray(cohort.signals[rows]))
+    def summarize_rows(rows: np.ndarray) -> np.ndarray:
+        return summarize(np.asarray(cohort.signals[rows]))
 
-    places = {tuple(rows.tolist()): place for place, rows in enumerate(usual)}
-    known = cohort.cached(
-        [key, list(places)], lambda: np.stack([of(rows) for rows in track(usual, description)])
-    )
-    found = [places.get(tuple(rows.tolist())) for rows in wanted]
-    return np.stack(
-        [of(rows) if place is None else known[place] for rows, place in zip(wanted, found, strict=True)]
-    )
+    def summarize_cached_groups() -> np.ndarray:
+        return np.stack([summarize_rows(rows) for rows in track(cached_groups, description)])
+
+    cache_indices = {tuple(rows.tolist()): index for index, rows in enumerate(cached_groups)}
+    cached_summaries = cohort.cached([cache_key, list(cache_indices)], summarize_cached_groups)
+    summaries = []
+    for rows in groups:
+        index = cache_indices.get(tuple(rows.tolist()))
+        summaries.append(summarize_rows(rows) if index is None else cached_summaries[index])
+    return np.stack(summaries)

@@ -1,9 +1,12 @@
-"""Base classes for models that are built from other models."""
+"""Base classes for models that are built from other models, and the inner cross-validation that they use."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
+
+import numpy as np
 
 from szdl.data.cohort import Cohort
 from szdl.models.base import Model, Requirements
@@ -125,3 +128,29 @@ class SingleModelWrapper(Wrapper):
 
     def build_transform(self, cohort: Cohort) -> "nn.Module | None":
         return self.model.build_transform(cohort)
+
+
+def predict_out_of_fold(
+    model: Model, cohort: Cohort, rows: np.ndarray, n_folds: int, seed: int, workspace: Path | None = None
+) -> np.ndarray:
+    """Cross-validate a model within the training subjects, for choices that must not see a test subject.
+
+    Args:
+        model: The model. It is cloned for each inner fold, and is not fitted itself.
+        cohort: All segments and their labels.
+        rows: The indices of the training segments.
+        n_folds: The number of inner folds, which split ``rows`` by subject.
+        seed: The seed for the inner folds and the fits.
+        workspace: A folder in which each inner fit gets a subfolder for its checkpoints.
+
+    Returns:
+        A prediction for each of ``rows``, from the clone that was not trained on that subject. The shape is
+        that of ``Model.predict``.
+    """
+    predictions = np.empty(cohort.target.ideal(cohort.labels[rows]).shape)
+    for index, (train, test) in enumerate(cohort.inner_folds(rows, n_folds, seed)):
+        inner_workspace = workspace / f"inner{index}" if workspace else None
+        inner_model = model.clone()
+        inner_model.fit(cohort, rows[train], seed=seed, workspace=inner_workspace)
+        predictions[test] = inner_model.predict(cohort, rows[test])
+    return predictions

@@ -1,4 +1,4 @@
-"""torchvision's ImageNet networks, for any number of input planes."""
+"""torchvision's ImageNet networks, adapted to any number of input planes and outputs."""
 
 import torch
 import torchvision
@@ -6,10 +6,10 @@ from torch import Tensor, nn
 
 from szdl.data.store.cache import file_digest
 from szdl.errors import SzdlError, require_choice
-from szdl.models.networks.weights import read_weights, weights_file
+from szdl.models.networks.weights import fetch_weights, read_weights
 
-# The first convolution and the last dense layer of each.
-_ENDS = {
+# The names of each architecture's first convolution and last dense layer.
+_FIRST_AND_LAST_LAYERS = {
     "alexnet": ("features.0", "classifier.6"),
     "vgg16": ("features.0", "classifier.6"),
     "resnet50": ("conv1", "fc"),
@@ -17,11 +17,19 @@ _ENDS = {
 
 
 class Backbone(nn.Module):
-    """``body`` maps images to embeddings, and ``head`` maps those to ``n_outputs`` logits.
+    """An ImageNet network with a new last layer, from images ``(batch, *input_shape)`` to logits.
 
     Args:
-        weights: ``imagenet``, a local file, a Hugging Face name, or None to ask for random weights.
-        pretrained: False when a saved model is about to supply the weights.
+        input_shape: The shape of one image: ``(plane, height, width)``.
+        architecture: ``alexnet``, ``vgg16`` or ``resnet50``.
+        weights: ``imagenet``, a local file, a name on the Hugging Face hub, or None for random weights.
+        pretrained: False leaves the weights uninitialised, because a saved model is about to supply them.
+        n_outputs: The number of logits.
+
+    Attributes:
+        body: Maps images to embeddings.
+        head: The linear layer from embeddings to logits.
+        weights_digest: Identifies the file of pretrained weights, or is None if none was read.
     """
 
     def __init__(
@@ -34,45 +42,50 @@ class Backbone(nn.Module):
         n_outputs: int = 2,
     ) -> None:
         super().__init__()
-        require_choice("model.network.architecture", architecture, _ENDS)
+        require_choice("model.network.architecture", architecture, _FIRST_AND_LAST_LAYERS)
         if len(input_shape) != 3 or min(input_shape[1:]) < 64:
             raise SzdlError(f"{architecture} needs images of 64 x 64 or more. Raise model.frontend.size.")
-        first, last = _ENDS[architecture]
-        self.weights_digest = None
+
+        self.weights_digest: str | None = None
         if pretrained and weights is None:
             self.body = torchvision.models.get_model(architecture)
         else:
-            with torch.device("meta"):  # Random values would only be overwritten.
+            with torch.device("meta"):  # This skips a random initialisation that would be overwritten.
                 self.body = torchvision.models.get_model(architecture)
             self.body.to_empty(device="cpu")
         if pretrained and weights is not None:
-            path = weights_file(architecture, weights)
-            self.weights_digest = file_digest(path)
-            try:
-                self.body.load_state_dict(read_weights(path))
-            except RuntimeError as error:
-                raise SzdlError(
-                    f"The weights {weights} do not fit torchvision's {architecture}. "
-                    "Set model.network.weights to a state_dict of that network."
-                ) from error
-        _widen(self.body.get_submodule(first), input_shape[0])
-        self.head = nn.Linear(self.body.get_submodule(last).in_features, n_outputs)
-        self.body.set_submodule(last, nn.Identity())
+            self._load_pretrained(architecture, weights)
+
+        first_layer, last_layer = _FIRST_AND_LAST_LAYERS[architecture]
+        _set_input_planes(self.body.get_submodule(first_layer), input_shape[0])
+        self.head = nn.Linear(self.body.get_submodule(last_layer).in_features, n_outputs)
+        self.body.set_submodule(last_layer, nn.Identity())
+
+    def _load_pretrained(self, architecture: str, weights: str) -> None:
+        path = fetch_weights(architecture, weights)
+        self.weights_digest = file_digest(path)
+        try:
+            self.body.load_state_dict(read_weights(path))
+        except RuntimeError as error:
+            raise SzdlError(
+                f"The weights {weights} do not fit torchvision's {architecture}. "
+                "Set model.network.weights to a state_dict of that network."
+            ) from error
 
     @staticmethod
     def check(*, architecture: str = "resnet50", weights: str | None = "imagenet") -> None:
-        """Find the weights, which needs no cohort."""
-        require_choice("model.network.architecture", architecture, _ENDS)
+        """Find or download the weights. ``NeuralModel.check`` calls this before any data are read."""
+        require_choice("model.network.architecture", architecture, _FIRST_AND_LAST_LAYERS)
         if weights is not None:
-            weights_file(architecture, weights)
+            fetch_weights(architecture, weights)
 
     def forward(self, image: Tensor) -> Tensor:
         return self.head(self.body(image))
 
 
-def _widen(convolution: nn.Conv2d, planes: int) -> None:
-    """Share the RGB kernels' sum among the planes, so that equal planes act as that grey image did."""
-    if planes != 3:
-        grey = convolution.weight.detach().sum(1, keepdim=True)
-        convolution.weight = nn.Parameter(grey.repeat(1, planes, 1, 1) / planes)
-        convolution.in_channels = planes
+def _set_input_planes(convolution: nn.Conv2d, n_planes: int) -> None:
+    """Divide the sum of the RGB kernels among the planes, so that equal planes act like a grey image."""
+    if n_planes != 3:
+        grey_kernels = convolution.weight.detach().sum(1, keepdim=True)
+        convolution.weight = nn.Parameter(grey_kernels.repeat(1, n_planes, 1, 1) / n_planes)
+        convolution.in_channels = n_planes

@@ -1,4 +1,4 @@
-"""A shallow network on the images of a bag, for cohorts of tens of subjects."""
+"""A shallow network on the images of a bag of segments, for cohorts of tens of subjects."""
 
 import math
 
@@ -7,17 +7,27 @@ from torch import Tensor, nn
 
 __all__: list[str] = []
 
-# Read-outs are means, so a step of the optimiser moves the logit by about this times the learning rate.
+# The read-outs are means, so one optimiser step moves the logit by about this gain times the learning rate.
 _GAIN = 300
-# The images hold logarithms, so this is 1 %. It keeps rounding errors in a constant from being magnified.
-_LEAST_DEVIATION = 0.01
+# The images hold logarithms, so this is a change of 1 %. It keeps a constant's rounding errors small.
+_MIN_DEVIATION = 0.01
 
 
 class BagNet(nn.Module):
     """One convolution over the time-frequency maps, and a linear read-out of that and of each other image.
 
-    Maps the ``(bag, feature)`` of ``BagImages`` to logits. Each read-out is a mean over its image
-    and starts at zero, so every image has the same say, however many values the montage gives it.
+    It maps the flattened images ``(bag, feature)`` of ``BagImages`` to logits. Each read-out is a mean over
+    its image and starts at zero, so all images have the same influence, however many values each has.
+
+    Args:
+        shapes: The shape of each image, by name, in the order of the features. The first is ``maps``, whose
+            shape is ``(segment, frequency, time)``.
+        n_filters: The number of the convolution's filters.
+        n_outputs: The number of logits.
+
+    Attributes:
+        mean: The mean of each feature in the training bags, which ``calibrate`` sets.
+        deviation: Their standard deviation, with a floor.
     """
 
     mean: Tensor
@@ -30,33 +40,36 @@ class BagNet(nn.Module):
         self.register_buffer("mean", torch.zeros(sum(self.sizes)))
         self.register_buffer("deviation", torch.ones(sum(self.sizes)))
         self.convolution = nn.Conv2d(1, n_filters, (5, 3), stride=(2, 1), padding=(2, 1))
-        width = n_filters * math.ceil(self.maps[1] / 2)
-        self.norm = nn.BatchNorm1d(width, affine=False)
-        outputs = (
-            () if n_outputs == 2 else (n_outputs,)
-        )  # Two groups need only the difference of their logits.
-        self.read_outs = nn.ParameterList(torch.zeros(*outputs, size) for size in [width, *self.sizes[1:]])
-        self.bias = nn.Parameter(torch.zeros(outputs))
+        n_patterns = n_filters * math.ceil(self.maps[1] / 2)
+        self.norm = nn.BatchNorm1d(n_patterns, affine=False)
+        # Binary classification needs only the difference of the two logits, so it has no output axis.
+        output_shape = () if n_outputs == 2 else (n_outputs,)
+        self.read_outs = nn.ParameterList(
+            torch.zeros(*output_shape, size) for size in [n_patterns, *self.sizes[1:]]
+        )
+        self.bias = nn.Parameter(torch.zeros(output_shape))
 
     @torch.no_grad()
     def calibrate(self, inputs: Tensor) -> None:
-        """Take the mean and deviation of each value from the training bags. A map's segments share theirs."""
-        maps, others = inputs.tensor_split(self.sizes[:1], 1)
-        by_segment = torch.var_mean(maps.reshape(len(maps) * self.maps[0], -1), 0, correction=0)
-        variance, mean = (
-            torch.cat([shared.repeat(self.maps[0]), own])
-            for shared, own in zip(by_segment, torch.var_mean(others, 0, correction=0), strict=True)
-        )
-        self.mean.copy_(mean)
-        self.deviation.copy_((variance + _LEAST_DEVIATION**2).sqrt())
+        """Set the standardisation from training images ``(bag, feature)``. The segments' maps share one."""
+        n_segments = self.maps[0]
+        maps, other_images = inputs.tensor_split(self.sizes[:1], 1)
+        map_variance, map_mean = torch.var_mean(maps.reshape(len(maps) * n_segments, -1), 0, correction=0)
+        other_variance, other_mean = torch.var_mean(other_images, 0, correction=0)
+        variance = torch.cat([map_variance.repeat(n_segments), other_variance])
+        self.mean.copy_(torch.cat([map_mean.repeat(n_segments), other_mean]))
+        self.deviation.copy_((variance + _MIN_DEVIATION**2).sqrt())
 
     def forward(self, inputs: Tensor) -> Tensor:
-        maps, *others = ((inputs - self.mean) / self.deviation).split(self.sizes, 1)
-        patterns = self.convolution(maps.reshape(-1, 1, *self.maps[1:])).relu().mean(-1)
-        patterns = self.norm(patterns.reshape(-1, self.maps[0], self.norm.num_features).mean(1))
+        n_segments, *map_shape = self.maps
+        is_binary = self.bias.ndim == 0
+        maps, *other_images = ((inputs - self.mean) / self.deviation).split(self.sizes, 1)
+        # Convolve each segment's map, then average over time and over the bag's segments.
+        patterns = self.convolution(maps.reshape(-1, 1, *map_shape)).relu().mean(-1)
+        patterns = self.norm(patterns.reshape(-1, n_segments, self.norm.num_features).mean(1))
         votes = [
-            values @ weights.T / values.shape[1] if self.bias.ndim else (values * weights).mean(1)
-            for values, weights in zip([patterns, *others], self.read_outs, strict=True)
+            (values * weights).mean(1) if is_binary else values @ weights.T / values.shape[1]
+            for values, weights in zip([patterns, *other_images], self.read_outs, strict=True)
         ]
-        logit = _GAIN * torch.stack(votes).mean(0) + self.bias
-        return logit if self.bias.ndim else torch.stack([torch.zeros_like(logit), logit], 1)
+        logits = _GAIN * torch.stack(votes).mean(0) + self.bias
+        return torch.stack([torch.zeros_like(logits), logits], 1) if is_binary else logits

@@ -1,4 +1,4 @@
-"""Any of braindecode's networks, by name."""
+"""Any of braindecode's networks, chosen by name."""
 
 import difflib
 import warnings
@@ -10,22 +10,32 @@ from torch import Tensor, nn
 from szdl.errors import SzdlError, first_line
 
 
-def network_class(architecture: str) -> type[nn.Module]:
+def find_braindecode_class(architecture: str) -> type[nn.Module]:
+    """Return the class in ``braindecode.models`` that has this name, or raise ``SzdlError``."""
     try:
         with warnings.catch_warnings(action="ignore"):
             from braindecode.models.util import models_dict
     except ImportError as error:
         raise SzdlError(
-            "braindecode is an extra. Install it from the checkout: pip install '.[braindecode]'"
+            "This model needs braindecode, which is an optional extra. "
+            "Install it from the checkout: pip install '.[braindecode]'"
         ) from error
     if architecture not in models_dict:
-        close = ", ".join(difflib.get_close_matches(architecture, models_dict, 4, 0))
-        raise SzdlError(f"braindecode has no network {architecture}. The nearest names are {close}.")
+        nearest = ", ".join(difflib.get_close_matches(architecture, models_dict, n=4, cutoff=0))
+        raise SzdlError(f"braindecode has no network {architecture}. The nearest names are {nearest}.")
     return models_dict[architecture]
 
 
 class Braindecode(nn.Module):
-    """``braindecode.models.<architecture>(**options)``, told the cohort's channels, length and rate."""
+    """A braindecode network that is built for the cohort, from ``(batch, channel, time)`` to logits.
+
+    Args:
+        sfreq: The sampling rate in hertz.
+        input_shape: The shape of one segment: ``(channel, time)``.
+        architecture: The name of a class in ``braindecode.models``, such as ``EEGNet``.
+        options: Further arguments for that class.
+        n_outputs: The number of logits.
+    """
 
     def __init__(
         self,
@@ -37,17 +47,17 @@ class Braindecode(nn.Module):
         n_outputs: int = 2,
     ) -> None:
         super().__init__()
-        kind = network_class(architecture)
+        network_class = find_braindecode_class(architecture)
         try:
             with warnings.catch_warnings(action="ignore"), torch.no_grad():
-                signal = {
-                    "n_chans": input_shape[0],
-                    "n_times": input_shape[1],
-                    "sfreq": sfreq,
-                    "n_outputs": n_outputs,
-                }
-                self.network = kind(**signal, **(options or {}))
-                self.eval()(torch.zeros(2, *input_shape))
+                self.network = network_class(
+                    n_chans=input_shape[0],
+                    n_times=input_shape[1],
+                    sfreq=sfreq,
+                    n_outputs=n_outputs,
+                    **(options or {}),
+                )
+                self.eval()(torch.zeros(2, *input_shape))  # Some networks reject a shape only when they run.
         except (TypeError, ValueError, RuntimeError, AssertionError) as error:
             raise SzdlError(
                 f"{architecture} cannot take segments of shape {input_shape} ({first_line(error)}). "
@@ -57,4 +67,4 @@ class Braindecode(nn.Module):
 
     def forward(self, signal: Tensor) -> Tensor:
         logits = self.network(signal)
-        return logits.mean(2) if logits.ndim == 3 else logits  # Some give a decision for each time step.
+        return logits.mean(2) if logits.ndim == 3 else logits  # Some networks give logits for each time step.

@@ -1,4 +1,4 @@
-"""A time-frequency network sized for cohorts of a hundred subjects."""
+"""``model=compact_cnn``: a time-frequency network that is small enough for about a hundred subjects."""
 
 import torch
 from torch import Tensor, nn
@@ -7,11 +7,22 @@ from szdl.frontends import Spectrogram
 
 
 class CompactCNN(nn.Module):
-    """Spatial filters, small log spectrograms, one convolution, then a mean over time.
+    """Spatial filters, small log spectrograms, one convolution, a mean over time, and a linear layer.
 
-    Maps ``(batch, channel, time)`` to logits. The filters start as the channels themselves and as random
-    differences between them, whose power shows how channels covary. Frequency keeps its place up to the
-    last layer, since an EEG rhythm means something else at another frequency; time does not.
+    It maps ``(batch, channel, time)`` to logits. The spatial filters start as the channels themselves and as
+    random differences between channels, whose power shows how the channels covary. Time is averaged out, but
+    frequency is kept up to the last layer, because an EEG rhythm means something else at another frequency.
+
+    Args:
+        sfreq: The sampling rate in hertz.
+        input_shape: The shape of one segment: ``(channel, time)``.
+        n_filters: The number of random spatial filters, in addition to one for each channel.
+        width: The number of the convolution's output planes.
+        seconds: The length of the spectrogram's window.
+        fmin: The spectrogram's lowest frequency in hertz.
+        fmax: The spectrogram's highest frequency in hertz.
+        dropout: The dropout probability before the last layer.
+        n_outputs: The number of logits.
     """
 
     def __init__(
@@ -28,28 +39,32 @@ class CompactCNN(nn.Module):
         n_outputs: int = 2,
     ) -> None:
         super().__init__()
-        channels = input_shape[0]
-        mixtures = torch.randn(n_filters, channels)
-        if channels > 1:
+        n_channels = input_shape[0]
+        mixtures = torch.randn(n_filters, n_channels)
+        if n_channels > 1:
             mixtures -= mixtures.mean(1, keepdim=True)
         self.filters = nn.Parameter(
-            torch.cat([torch.eye(channels), mixtures / mixtures.norm(dim=1, keepdim=True)])
+            torch.cat([torch.eye(n_channels), mixtures / mixtures.norm(dim=1, keepdim=True)])
         )
         self.map = Spectrogram(sfreq=sfreq, seconds=seconds, overlap=0.5, fmin=fmin, fmax=fmax)
-        planes, rows = len(self.filters), len(self.map.freqs)
-        self.map(torch.zeros(input_shape))  # Refuses segments shorter than a window before any training.
-        self.norm = nn.BatchNorm1d(planes * rows)
+        self.map(torch.zeros(input_shape))  # Raises an error now if segments are shorter than a window.
+
+        n_planes = len(self.filters)
+        n_freqs = len(self.map.freqs)
+        self.norm = nn.BatchNorm1d(n_planes * n_freqs)
         self.convolution = nn.Sequential(
-            nn.Conv2d(planes, width, 3, padding=1, bias=False), nn.BatchNorm2d(width), nn.ELU()
+            nn.Conv2d(n_planes, width, 3, padding=1, bias=False), nn.BatchNorm2d(width), nn.ELU()
         )
-        self.head = nn.Sequential(nn.Dropout(dropout), nn.Linear((planes + width) * rows, n_outputs))
-        nn.init.zeros_(self.head[1].weight)  # type: ignore[arg-type]
+        linear = nn.Linear((n_planes + width) * n_freqs, n_outputs)
+        nn.init.zeros_(linear.weight)
+        self.head = nn.Sequential(nn.Dropout(dropout), linear)
 
     def forward(self, signal: Tensor) -> Tensor:
         with torch.autocast(signal.device.type, enabled=False):
             power = self.map(self.filters @ signal)
-            # Averaging neighbouring frames steadies the logarithm of a chi-squared value.
-            frames = min(4, power.shape[-1])
-            image = (power.unfold(-1, frames, 2).mean(-1) + 1e-6).log()
-        image = self.norm(image.flatten(1, 2)).reshape(image.shape)
-        return self.head(torch.cat([image, self.convolution(image)], 1).mean(-1).flatten(1))
+            # The logarithm of a single chi-squared value is noisy, so neighbouring frames are averaged first.
+            n_averaged = min(4, power.shape[-1])
+            images = (power.unfold(-1, n_averaged, 2).mean(-1) + 1e-6).log()
+        images = self.norm(images.flatten(1, 2)).reshape(images.shape)  # (batch, plane, frequency, time)
+        features = torch.cat([images, self.convolution(images)], 1).mean(-1)
+        return self.head(features.flatten(1))

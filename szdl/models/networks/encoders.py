@@ -14,23 +14,35 @@ from szdl.data.readers.channels import site
 from szdl.data.store.cache import file_digest
 from szdl.errors import SzdlError, first_line, format_list, require_choice
 from szdl.files import read_json
-from szdl.models.networks.braindecode import network_class
-from szdl.models.networks.weights import checkpoint_files, read_weights
+from szdl.models.networks.braindecode import find_braindecode_class
+from szdl.models.networks.weights import fetch_checkpoint, read_weights
 
-# All three were trained at 200 Hz, on patches of one second.
-RATE = 200
-# What a checkpoint says of its own signals and task, and not of the encoder.
-_OF_THE_TASK = {"n_outputs", "n_times", "chs_info", "sfreq", "input_window_seconds", "braindecode_version"}
+# All three encoders were trained at 200 Hz, on patches of one second.
+ENCODER_SFREQ = 200
+# These keys of a checkpoint's config describe its training signals and task, and not the encoder.
+_TASK_KEYS = {"n_outputs", "n_times", "chs_info", "sfreq", "input_window_seconds", "braindecode_version"}
 
 
 class Unscaled(nn.Identity):
-    """The front-end of an encoder, which scales microvolts in its own way."""
+    """The front-end for encoders. It changes nothing, because each encoder scales microvolts itself."""
 
 
-class Body(nn.Module):
-    """``(batch, channel, time)`` in microvolts to the mean of the encoder's tokens, ``(batch, feature)``.
+class EncoderBody(nn.Module):
+    """Maps ``(batch, channel, time)`` in microvolts to the mean of an encoder's tokens, ``(batch, feature)``.
 
-    As it stands it serves CBraMod, which takes any channels, in units of 100 microvolts.
+    This class serves CBraMod, which takes any channels, in units of 100 microvolts. Subclasses adapt it to
+    the other encoders.
+
+    Args:
+        architecture: The name of the encoder's class in braindecode.
+        options: Further arguments for that class.
+        channels: The names of the cohort's channels.
+        sfreq: The cohort's sampling rate in hertz.
+        n_samples: The length of a segment at that rate.
+
+    Attributes:
+        ratio: The encoder's rate divided by the cohort's.
+        length: The number of resampled samples that are used, which is a whole number of seconds.
     """
 
     def __init__(
@@ -42,125 +54,150 @@ class Body(nn.Module):
         n_samples: int,
     ) -> None:
         super().__init__()
-        self.ratio = Fraction(RATE / sfreq).limit_denominator(1024)
-        self.length = int(n_samples * self.ratio) // RATE * RATE
+        self.ratio = Fraction(ENCODER_SFREQ / sfreq).limit_denominator(1024)
+        self.length = int(n_samples * self.ratio) // ENCODER_SFREQ * ENCODER_SFREQ
         if not self.length:
             raise SzdlError(f"{architecture} needs segments of 1 s or more. Raise data.segment_seconds.")
-        kind = network_class(architecture)
-        signal = {
-            "n_chans": self.choose(channels, options),
+        encoder_class = find_braindecode_class(architecture)
+        signal_arguments = {
+            "n_chans": self.match_channels(channels, options),
             "n_times": self.length,
-            "sfreq": RATE,
+            "sfreq": ENCODER_SFREQ,
             "n_outputs": 2,
         }
-        self.encoder: Any = kind(**_with_classes(kind, options) | signal)
+        self.encoder: Any = encoder_class(**_resolve_layer_names(encoder_class, options) | signal_arguments)
         self.encoder.final_layer = nn.Identity()
 
-    def choose(self, channels: Sequence[str], options: dict[str, Any]) -> int:
-        """Note how to use those channels. Returns the number that the encoder is built for."""
+    def match_channels(self, channels: Sequence[str], options: dict[str, Any]) -> int:
+        """Work out how to use the cohort's channels, and return the number to build the encoder for."""
         return len(channels)
 
-    def take(self, state: dict[str, Tensor], source: str) -> None:
-        own = self.encoder.state_dict()
-        if wrong := [key for key in own if key not in state or state[key].shape != own[key].shape]:
+    def load_pretrained(self, state: dict[str, Tensor], source: str) -> None:
+        """Load the encoder's part of a checkpoint's state dict. ``source`` names the checkpoint in errors."""
+        expected = self.encoder.state_dict()
+        wrong_keys = [key for key in expected if key not in state or state[key].shape != expected[key].shape]
+        if wrong_keys:
             raise SzdlError(
-                f"The weights {source} do not fit {type(self.encoder).__name__} ({format_list(wrong)} are "
-                "missing or of another shape). Set model.network.weights to a checkpoint of that encoder."
+                f"The weights {source} do not fit {type(self.encoder).__name__} ({format_list(wrong_keys)} "
+                "are missing or of another shape). Set model.network.weights to a checkpoint of that encoder."
             )
-        self.encoder.load_state_dict({key: state[key] for key in own})
+        self.encoder.load_state_dict({key: state[key] for key in expected})
 
-    def prepared(self, signal: Tensor) -> Tensor:
-        """At the encoder's rate, without offsets, in whole seconds."""
+    def preprocess(self, signal: Tensor) -> Tensor:
+        """Remove each channel's offset, resample to the encoder's rate, and crop to complete seconds."""
         from torchaudio.functional import resample
 
         signal = signal - signal.mean(-1, keepdim=True)
         if self.ratio != 1:
-            old, new = self.ratio.denominator, self.ratio.numerator
-            signal = resample(signal, old, new, lowpass_filter_width=32, rolloff=0.95)
+            signal = resample(
+                signal, self.ratio.denominator, self.ratio.numerator, lowpass_filter_width=32, rolloff=0.95
+            )
         return signal[..., : self.length]
 
-    def tokens(self, signal: Tensor) -> Tensor:
+    def compute_tokens(self, signal: Tensor) -> Tensor:
+        """Return the encoder's tokens for preprocessed signals, shape ``(batch, ..., feature)``."""
         return self.encoder(signal / 100, return_features=True)["features"]
 
     def forward(self, signal: Tensor) -> Tensor:
         with torch.autocast(signal.device.type, enabled=False):
-            signal = self.prepared(signal.float())
-        tokens = self.tokens(signal)
+            signal = self.preprocess(signal.float())
+        tokens = self.compute_tokens(signal)
         return tokens.reshape(len(tokens), -1, tokens.shape[-1]).mean(1)
 
 
-class LabramBody(Body):
-    """LaBraM has an embedding for each electrode, found by name, and takes units of 100 microvolts."""
+class LabramBody(EncoderBody):
+    """LaBraM, which looks up an embedding for each electrode by name, and takes units of 100 microvolts."""
 
-    def choose(self, channels: Sequence[str], options: dict[str, Any]) -> int:
+    def match_channels(self, channels: Sequence[str], options: dict[str, Any]) -> int:
         from braindecode.models.labram import LABRAM_CHANNEL_ORDER
 
-        known = {name.upper() for name in LABRAM_CHANNEL_ORDER}
-        self.names = [name.upper() if name.upper() in known else site(name) for name in channels]
-        if unknown := [name for name, own in zip(channels, self.names, strict=True) if own not in known]:
+        supported = {name.upper() for name in LABRAM_CHANNEL_ORDER}
+        self.names = [name.upper() if name.upper() in supported else site(name) for name in channels]
+        unsupported = [
+            channel for channel, name in zip(channels, self.names, strict=True) if name not in supported
+        ]
+        if unsupported:
             raise SzdlError(
-                f"LaBraM knows no electrode {format_list(unknown)}. Choose 10-20 channels with data.channels=[...], "
-                "or use model=cbramod, which takes any."
+                f"LaBraM knows no electrode {format_list(unsupported)}. Choose 10-20 channels with "
+                "data.channels=[...], or use model=cbramod, which takes any."
             )
         return len(channels)
 
-    def take(self, state: dict[str, Tensor], source: str) -> None:
-        """It also has an embedding for each second, of which shorter segments use the first."""
-        wanted, known = self.encoder.temporal_embedding, state.get("temporal_embedding")
-        if known is not None and known.shape[1] < wanted.shape[1]:
-            raise SzdlError(
-                f"The weights {source} take {known.shape[1] - 1} s at most. Lower data.segment_seconds."
-            )
-        super().take(
-            state if known is None else state | {"temporal_embedding": known[:, : wanted.shape[1]]}, source
-        )
+    def load_pretrained(self, state: dict[str, Tensor], source: str) -> None:
+        """Also crop the embeddings of the seconds, since shorter segments use only the first of them."""
+        if "temporal_embedding" in state:
+            embeddings = state["temporal_embedding"]
+            n_needed = self.encoder.temporal_embedding.shape[1]
+            if embeddings.shape[1] < n_needed:
+                raise SzdlError(
+                    f"The weights {source} take {embeddings.shape[1] - 1} s at most. "
+                    "Lower data.segment_seconds."
+                )
+            state = state | {"temporal_embedding": embeddings[:, :n_needed]}
+        super().load_pretrained(state, source)
 
-    def tokens(self, signal: Tensor) -> Tensor:
+    def compute_tokens(self, signal: Tensor) -> Tensor:
         return self.encoder(signal / 100, return_features=True, ch_names=self.names)["features"]
 
 
-class BiotBody(Body):
-    """BIOT takes bipolar derivations, each over the 95th percentile of its magnitude.
+class BiotBody(EncoderBody):
+    """BIOT, which takes bipolar derivations, each divided by the 95th percentile of its magnitude.
 
-    Those that the channels allow are formed, and each gets its own token.
+    Those of BIOT's derivations that the cohort's channels allow are formed, and each gets its own token.
+
+    Attributes:
+        used: The indices of those derivations among BIOT's.
+        plus: The index of each derivation's first channel.
+        minus: The index of the channel that is subtracted from it.
     """
 
-    def choose(self, channels: Sequence[str], options: dict[str, Any]) -> int:
+    def match_channels(self, channels: Sequence[str], options: dict[str, Any]) -> int:
         from braindecode.models.biot import BIOT_CHANNEL_ORDER
 
-        rows = {site(name): row for row, name in enumerate(channels)}
-        pairs = [
-            [site(end) for end in name.split("-")] for name in BIOT_CHANNEL_ORDER[: options.get("n_chans")]
-        ]
-        self.used = [index for index, pair in enumerate(pairs) if set(pair) <= rows.keys()]
+        channel_indices = {site(name): index for index, name in enumerate(channels)}
+        derivations = BIOT_CHANNEL_ORDER[: options.get("n_chans")]
+        pairs = [[site(electrode) for electrode in derivation.split("-")] for derivation in derivations]
+        self.used = [index for index, pair in enumerate(pairs) if set(pair) <= channel_indices.keys()]
         if not self.used:
             raise SzdlError(
-                f"BIOT needs a bipolar pair such as F3-C3, and none can be formed of {format_list(channels, 8)}. "
-                "Use model=cbramod, which takes any channels."
+                "BIOT needs a bipolar pair such as F3-C3, and none can be formed from "
+                f"{format_list(channels, 8)}. Use model=cbramod, which takes any channels."
             )
-        self.plus, self.minus = ([rows[pairs[index][end]] for index in self.used] for end in (0, 1))
+        self.plus = [channel_indices[pairs[index][0]] for index in self.used]
+        self.minus = [channel_indices[pairs[index][1]] for index in self.used]
         return len(pairs)
 
-    def prepared(self, signal: Tensor) -> Tensor:
-        bipolar = super().prepared(signal[:, self.plus] - signal[:, self.minus])
+    def preprocess(self, signal: Tensor) -> Tensor:
+        bipolar = super().preprocess(signal[:, self.plus] - signal[:, self.minus])
         return bipolar / (bipolar.abs().quantile(0.95, -1, keepdim=True) + 1e-8)
 
-    def tokens(self, signal: Tensor) -> Tensor:
-        # braindecode looks up the token of the n-th series in this table.
+    def compute_tokens(self, signal: Tensor) -> Tensor:
+        # braindecode looks up the channel token of the n-th input series in this table.
         self.encoder.encoder.index.data[: len(self.used)] = torch.tensor(self.used)
         return self.encoder(signal, return_features=True)["features"]
 
 
-BODIES = {"CBraMod": Body, "Labram": LabramBody, "BIOT": BiotBody}
+BODIES = {"CBraMod": EncoderBody, "Labram": LabramBody, "BIOT": BiotBody}
 
 
 class Encoder(nn.Module):
-    """``body`` maps segments to embeddings, and ``head`` maps those to the outputs.
+    """A pretrained encoder with a new last layer, from ``(batch, channel, time)`` in microvolts to logits.
 
     Args:
-        weights: a name on the Hugging Face hub, a folder, or None to ask for random weights.
-        options: arguments of braindecode's class. ``settled`` adds the checkpoint's own, and its ``digest``.
-        pretrained: False when a saved model is about to supply the weights.
+        architecture: ``CBraMod``, ``Labram`` or ``BIOT``.
+        weights: A name on the Hugging Face hub, a local folder, or None for random weights.
+        sfreq: The cohort's sampling rate in hertz.
+        input_shape: The shape of one segment: ``(channel, time)``.
+        channels: The names of the cohort's channels.
+        options: Arguments for braindecode's class. ``read_checkpoint_settings`` adds those of the checkpoint.
+        digest: The digest that the weights file must have, if any. ``read_checkpoint_settings`` supplies it.
+        n_outputs: The number of logits.
+        pretrained: False skips reading the weights, because a saved model is about to supply them.
+
+    Attributes:
+        body: Maps segments to embeddings.
+        head: The linear layer from embeddings to logits.
+        weights_digest: Identifies the file of pretrained weights, or is None if none was read.
     """
 
     def __init__(
@@ -181,10 +218,9 @@ class Encoder(nn.Module):
         self.weights_digest = None
         try:
             with warnings.catch_warnings(action="ignore"), torch.no_grad():
-                self.body = BODIES[architecture](
-                    architecture, options or {}, channels, sfreq, input_shape[-1]
-                )
-                width = self.body.eval()(torch.zeros(1, *input_shape)).shape[1]
+                body_class = BODIES[architecture]
+                self.body = body_class(architecture, options or {}, channels, sfreq, input_shape[-1])
+                n_features = self.body.eval()(torch.zeros(1, *input_shape)).shape[1]
         except SzdlError:
             raise
         except (TypeError, ValueError, RuntimeError, AssertionError) as error:
@@ -193,43 +229,53 @@ class Encoder(nn.Module):
                 "Check model.network.weights and model.network.options."
             ) from error
         if pretrained and weights is not None:
-            path = checkpoint_files(weights)[1]
-            self.weights_digest = file_digest(path)
+            _, weights_path = fetch_checkpoint(weights)
+            self.weights_digest = file_digest(weights_path)
             if digest not in (None, self.weights_digest):
                 raise SzdlError(f"The weights {weights} have changed since this run began. Restore them.")
-            self.body.take(read_weights(path), weights)
-        self.head = nn.Linear(width, n_outputs)
+            self.body.load_pretrained(read_weights(weights_path), weights)
+        self.head = nn.Linear(n_features, n_outputs)
         self.train()
 
     @staticmethod
-    def settled(settings: dict[str, Any]) -> dict[str, Any]:
-        """What the checkpoint adds to ``settings``. With that, a saved model opens without it."""
+    def read_checkpoint_settings(settings: dict[str, Any]) -> dict[str, Any]:
+        """Read the settings that the checkpoint adds, so that a saved model can be opened without it.
+
+        Args:
+            settings: The arguments that are already bound to this class, as under ``model.network``.
+
+        Returns:
+            New values for ``weights``, ``options`` and ``digest``. The result is empty if the weights are
+            random, or if ``settings`` has been completed before.
+        """
         require_choice("model.network.architecture", settings.get("architecture"), BODIES)
         if settings.get("weights") is None or settings.get("digest"):
             return {}
-        config, weights = checkpoint_files(str(settings["weights"]))
-        takes = inspect.signature(network_class(settings["architecture"]).__init__).parameters
-        own = {key: value for key, value in read_json(config).items() if key in takes.keys() - _OF_THE_TASK}
-        source = Path(str(settings["weights"])).expanduser()
+        config_path, weights_path = fetch_checkpoint(str(settings["weights"]))
+        encoder_class = find_braindecode_class(settings["architecture"])
+        encoder_keys = inspect.signature(encoder_class.__init__).parameters.keys() - _TASK_KEYS
+        options = {key: value for key, value in read_json(config_path).items() if key in encoder_keys}
+        local_path = Path(str(settings["weights"])).expanduser()
         return {
-            "weights": str(source.absolute()) if source.exists() else settings["weights"],
-            "options": own | (settings.get("options") or {}),
-            "digest": file_digest(weights),
+            "weights": str(local_path.absolute()) if local_path.exists() else settings["weights"],
+            "options": options | (settings.get("options") or {}),
+            "digest": file_digest(weights_path),
         }
 
     def forward(self, signal: Tensor) -> Tensor:
         return self.head(self.body(signal))
 
 
-def _with_classes(kind: type, options: dict[str, Any]) -> dict[str, Any]:
-    """A checkpoint names its activations and norms. Only torch's own are looked up."""
-    defaults = {name: own.default for name, own in inspect.signature(kind.__init__).parameters.items()}  # type: ignore[misc]
-    found = dict(options)
+def _resolve_layer_names(encoder_class: type[nn.Module], options: dict[str, Any]) -> dict[str, Any]:
+    """Replace a checkpoint's names of activations and norms with the classes. Only torch.nn is searched."""
+    parameters = inspect.signature(encoder_class.__init__).parameters
+    resolved = dict(options)
     for name, value in options.items():
-        if isinstance(value, str) and isinstance(defaults.get(name), type):
-            found[name] = getattr(nn, value.rpartition(".")[2], None)
-            if not isinstance(found[name], type):
+        expects_class = name in parameters and isinstance(parameters[name].default, type)
+        if expects_class and isinstance(value, str):
+            resolved[name] = getattr(nn, value.rpartition(".")[2], None)
+            if not isinstance(resolved[name], type):
                 raise SzdlError(
-                    f"The encoder's {name}, {value}, is no layer of torch.nn, so it is not loaded."
+                    f"The encoder's {name}, {value}, is not a layer of torch.nn, so it is not loaded."
                 )
-    return found
+    return resolved

@@ -1,4 +1,4 @@
-"""A classical feature made trainable, between a spatial filter and a linear classifier."""
+"""``model=l1_net`` and its relatives: a classical feature made trainable, after learned spatial filters."""
 
 from collections.abc import Callable
 
@@ -9,24 +9,39 @@ from szdl.specs import call_with_accepted
 
 
 class SpatialFilter(nn.Module):
-    """Learned mixtures of channels. They start as single channels, evenly spaced through the montage."""
+    """Learned mixtures of channels, from ``(batch, channel, time)`` to ``(batch, filter, time)``.
+
+    The filters start as single channels, evenly spaced through the montage.
+
+    Args:
+        n_channels: The number of input channels.
+        n_filters: The number of mixtures. It is at most, and by default, ``n_channels``.
+    """
 
     def __init__(self, n_channels: int, n_filters: int | None = None) -> None:
         super().__init__()
-        picks = torch.linspace(0, n_channels - 1, min(n_filters or n_channels, n_channels)).round().long()
+        n_filters = min(n_filters or n_channels, n_channels)
+        picks = torch.linspace(0, n_channels - 1, n_filters).round().long()
         self.weight = nn.Parameter(torch.eye(n_channels)[picks])
 
     def forward(self, signal: Tensor) -> Tensor:
-        # It belongs to the front-end, which stays in float32 under mixed precision.
+        # This feeds a front-end, and front-ends stay in float32 under mixed precision.
         with torch.autocast(signal.device.type, enabled=False):
             return self.weight @ signal
 
 
 class FeatureNet(nn.Module):
-    """Maps ``(batch, channel, time)`` to logits through ``features`` of ``n_filters`` mixtures.
+    """Spatial filters, a differentiable front-end and a linear layer, from signals to logits.
 
-    ``log`` takes ``log(1 + x)`` of features that are counts or norms. Without ``learn_filters`` the
-    mixtures stay single channels.
+    Args:
+        sfreq: The sampling rate in hertz.
+        input_shape: The shape of one segment: ``(channel, time)``.
+        features: Builds the front-end that is applied to the filtered signals.
+        n_filters: The number of spatial filters. By default there is one for each channel.
+        log: Take ``log(1 + x)`` of the features, which suits counts and norms.
+        dropout: The dropout probability before the linear layer.
+        learn_filters: Train the spatial filters. Otherwise they remain single channels.
+        n_outputs: The number of logits.
     """
 
     def __init__(
@@ -42,23 +57,21 @@ class FeatureNet(nn.Module):
         n_outputs: int = 2,
     ) -> None:
         super().__init__()
-        self.spatial, self.features, self.log = (
-            SpatialFilter(input_shape[0], n_filters),
-            call_with_accepted(features, sfreq=sfreq),
-            log,
-        )
+        self.spatial = SpatialFilter(input_shape[0], n_filters)
         self.spatial.weight.requires_grad_(learn_filters)
+        self.features = call_with_accepted(features, sfreq=sfreq)
+        self.log = log
         with torch.no_grad():
-            width = self._features(torch.zeros(1, *input_shape)).shape[1]
-        linear = nn.Linear(width, n_outputs)
+            n_features = self._compute_features(torch.zeros(1, *input_shape)).shape[1]
+        linear = nn.Linear(n_features, n_outputs)
         nn.init.zeros_(linear.weight)
         self.head = nn.Sequential(
-            nn.BatchNorm1d(width, affine=False, momentum=0.3), nn.Dropout(dropout), linear
+            nn.BatchNorm1d(n_features, affine=False, momentum=0.3), nn.Dropout(dropout), linear
         )
 
-    def _features(self, signal: Tensor) -> Tensor:
-        values = self.features(self.spatial(signal)).flatten(1)
-        return values.log1p() if self.log else values
+    def _compute_features(self, signal: Tensor) -> Tensor:
+        features = self.features(self.spatial(signal)).flatten(1)
+        return features.log1p() if self.log else features
 
     def forward(self, signal: Tensor) -> Tensor:
-        return self.head(self._features(signal))
+        return self.head(self._compute_features(signal))

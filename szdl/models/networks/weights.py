@@ -1,4 +1,7 @@
-"""Finding pretrained weights. There is no fallback: weights that cannot be had are an error."""
+"""Finds, reads and restores network weights.
+
+Pretrained weights that cannot be obtained are an error. szdl never falls back to random weights.
+"""
 
 import pickle
 import re
@@ -9,40 +12,48 @@ from typing import cast
 import torch
 from safetensors import SafetensorError
 from safetensors.torch import load_file
-from torch import Tensor
+from torch import Tensor, nn
 
 from szdl.errors import SzdlError, first_line
 
-_SUFFIXES = {".pt", ".pth", ".bin", ".ckpt", ".safetensors"}
-_FOLDER = (
-    "Set model.network.weights to a name on the Hugging Face hub, or to a folder with its config.json and "
-    "model.safetensors"
+_WEIGHT_SUFFIXES = {".pt", ".pth", ".bin", ".ckpt", ".safetensors"}
+_HUB_NAME = re.compile(r"\w[\w.-]*/[\w.-]+")
+_BACKBONE_ADVICE = (
+    "Set model.network.weights to a local file or a Hugging Face name, such as timm/resnet50.a1_in1k."
 )
-_WAY_OUT = "Set model.network.weights to a local file or a Hugging Face name, such as timm/resnet50.a1_in1k"
+_ENCODER_ADVICE = (
+    "Set model.network.weights to a name on the Hugging Face hub, or to a folder with its config.json and "
+    "model.safetensors."
+)
 
 
-@cache
-def weights_file(architecture: str, source: str) -> Path:
-    """``imagenet`` is torchvision's download; otherwise a local file, or a Hugging Face repository."""
-    path = Path(source).expanduser()
-    if path.is_file():
-        return path
-    if source != "imagenet" and (path.suffix in _SUFFIXES or not re.fullmatch(r"\w[\w.-]*/[\w.-]+", source)):
-        raise SzdlError(f"The weights file {source} does not exist. {_WAY_OUT}.")
+def copy_state(module: nn.Module) -> dict[str, Tensor]:
+    """Copy a module's state dict into contiguous CPU tensors that share no memory, as safetensors needs."""
+    return {name: value.cpu().contiguous().clone() for name, value in module.state_dict().items()}
+
+
+def restore_state(module: nn.Module, state: dict[str, Tensor], folder: Path) -> None:
+    """Load a saved model's weights into a module, and put it in evaluation mode.
+
+    Args:
+        module: The module, built from the saved model's settings.
+        state: The saved state dict.
+        folder: The saved model's folder, to name in the error if the weights do not fit.
+    """
     try:
-        return _from_torchvision(architecture) if source == "imagenet" else _from_hugging_face(source)
-    except Exception as error:  # Each client has its own family of network errors.
+        module.eval().load_state_dict(state)
+    except RuntimeError as error:
         raise SzdlError(
-            f"The weights '{source}' for {architecture} could not be "
-            f"downloaded ({first_line(error)}). {_WAY_OUT}."
+            f"The weights in {folder} do not fit the model that it describes. Restore the folder."
         ) from error
 
 
 def read_weights(path: Path) -> dict[str, Tensor]:
-    """Tensors by name, from safetensors or from a torch file opened with ``weights_only``."""
+    """Read a state dict from a safetensors file, or from a torch file without running any code in it."""
     try:
-        with path.open("rb") as handle:
-            is_safetensors = handle.read(9)[8:] == b"{"
+        with path.open("rb") as file:
+            # A safetensors file starts with eight bytes of length, and then a JSON header.
+            is_safetensors = file.read(9)[8:] == b"{"
         state = load_file(path) if is_safetensors else torch.load(path, map_location="cpu", weights_only=True)
     except (
         FileNotFoundError,
@@ -60,18 +71,68 @@ def read_weights(path: Path) -> dict[str, Tensor]:
     return cast(dict[str, Tensor], state.get("state_dict", state))
 
 
-def _from_torchvision(architecture: str) -> Path:
+@cache
+def fetch_weights(architecture: str, source: str) -> Path:
+    """Find an image network's pretrained weights, and download them if necessary.
+
+    Args:
+        architecture: The name of the network in torchvision.
+        source: ``imagenet`` for torchvision's download, a local file, or a name on the Hugging Face hub.
+
+    Returns:
+        The path of the local file.
+    """
+    path = Path(source).expanduser()
+    if path.is_file():
+        return path
+    is_hub_name = _HUB_NAME.fullmatch(source) and path.suffix not in _WEIGHT_SUFFIXES
+    if source != "imagenet" and not is_hub_name:
+        raise SzdlError(f"The weights file {source} does not exist. {_BACKBONE_ADVICE}")
+    try:
+        if source == "imagenet":
+            return _download_from_torchvision(architecture)
+        return _download_weights_from_hub(source)
+    except Exception as error:  # Each client has its own family of network errors.
+        raise SzdlError(
+            f"The weights '{source}' for {architecture} could not be downloaded ({first_line(error)}). "
+            f"{_BACKBONE_ADVICE}"
+        ) from error
+
+
+def fetch_checkpoint(source: str) -> tuple[Path, Path]:
+    """Find the files that braindecode's ``save_pretrained`` wrote, and download them if necessary.
+
+    Args:
+        source: A local folder, the weights file in such a folder, or a name on the Hugging Face hub.
+
+    Returns:
+        The local paths of config.json and of the weights.
+    """
+    path = Path(source).expanduser()
+    if not path.exists():
+        if not _HUB_NAME.fullmatch(source):
+            raise SzdlError(f"The folder of weights {source} does not exist. {_ENCODER_ADVICE}")
+        return _download_checkpoint_from_hub(source)
+    candidates = [path] if path.is_file() else [path / "model.safetensors", path / "pytorch_model.bin"]
+    weights_path = next((candidate for candidate in candidates if candidate.is_file()), None)
+    if weights_path is None or not (weights_path.parent / "config.json").is_file():
+        raise SzdlError(f"{source} lacks config.json or the weights. {_ENCODER_ADVICE}")
+    return weights_path.parent / "config.json", weights_path
+
+
+def _download_from_torchvision(architecture: str) -> Path:
     import torchvision
 
     url = torchvision.models.get_model_weights(architecture)["DEFAULT"].url
     path = Path(torch.hub.get_dir(), "checkpoints", url.rpartition("/")[2])
     if not path.exists():
         path.parent.mkdir(parents=True, exist_ok=True)
+        # torchvision's file names end with the start of their SHA-256.
         torch.hub.download_url_to_file(url, str(path), hash_prefix=path.stem.rpartition("-")[2])
     return path
 
 
-def _from_hugging_face(name: str) -> Path:
+def _download_weights_from_hub(name: str) -> Path:
     from huggingface_hub import hf_hub_download
     from huggingface_hub.errors import EntryNotFoundError
 
@@ -82,26 +143,12 @@ def _from_hugging_face(name: str) -> Path:
 
 
 @cache
-def _hub_checkpoint(name: str) -> tuple[Path, Path]:
+def _download_checkpoint_from_hub(name: str) -> tuple[Path, Path]:
     from huggingface_hub import hf_hub_download
 
     try:
-        return Path(hf_hub_download(name, "config.json")), _from_hugging_face(name)
+        return Path(hf_hub_download(name, "config.json")), _download_weights_from_hub(name)
     except Exception as error:  # The client has its own family of network errors.
         raise SzdlError(
-            f"The weights {name} could not be downloaded ({first_line(error)}). {_FOLDER}."
+            f"The weights {name} could not be downloaded ({first_line(error)}). {_ENCODER_ADVICE}"
         ) from error
-
-
-def checkpoint_files(source: str) -> tuple[Path, Path]:
-    """The settings and weights that braindecode's ``save_pretrained`` wrote, in a folder or on the hub."""
-    folder = Path(source).expanduser()
-    if not folder.exists():
-        if not re.fullmatch(r"\w[\w.-]*/[\w.-]+", source):
-            raise SzdlError(f"The folder of weights {source} does not exist. {_FOLDER}.")
-        return _hub_checkpoint(source)
-    names = [folder] if folder.is_file() else [folder / "model.safetensors", folder / "pytorch_model.bin"]
-    weights = next((path for path in names if path.is_file()), None)
-    if weights is None or not (weights.parent / "config.json").is_file():
-        raise SzdlError(f"{source} lacks config.json or the weights. {_FOLDER}.")
-    return weights.parent / "config.json", weights

@@ -1,4 +1,4 @@
-"""Lightning's plumbing and the devices: the module, its callbacks and optimisers, and one resumable fit."""
+"""Training under Lightning, and the choice of device. ``fitting.train`` is the entry point."""
 
 from szdl._compat import forward_attributes
 

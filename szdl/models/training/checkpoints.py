@@ -1,4 +1,4 @@
-"""The checkpoint from which a fit resumes: written as often as its cost allows, and when the fit stops."""
+"""The checkpoint that a fit resumes from. It is written as often as its cost allows, and on interruption."""
 
 import copy
 import logging
@@ -15,129 +15,153 @@ from torch import Tensor
 
 from szdl.errors import first_line, format_list
 from szdl.files import atomic_write
-from szdl.models.training.callbacks import silence
+from szdl.models.training.callbacks import silence_lightning
 
 log = logging.getLogger(__name__)
 
-# Writing may take a fiftieth of the time, and beyond a small network's size, this many bytes for each second.
-_TIME_PER_WRITE = 50
-_SMALL_BYTES, _BYTES_PER_SECOND = 16e6, 5e6
-_LONGEST_SECONDS = 600
+# Writing checkpoints may take a fiftieth of the training time.
+_TRAINING_TO_WRITING_RATIO = 50
+# Beyond the size of a small network, each second of training allows this many bytes to be written.
+_SMALL_NETWORK_BYTES = 16e6
+_BYTES_PER_SECOND = 5e6
+_MAX_INTERVAL_SECONDS = 600
 
 
-def interval(size: float, write_seconds: float) -> float:
-    """The seconds of training after which a checkpoint of ``size`` bytes is worth writing."""
-    return min(
-        max(_TIME_PER_WRITE * write_seconds, (size - _SMALL_BYTES) / _BYTES_PER_SECOND), _LONGEST_SECONDS
-    )
+def compute_write_interval(n_bytes: float, write_seconds: float) -> float:
+    """Compute after how many seconds of training another checkpoint is worth writing.
+
+    Args:
+        n_bytes: The size of the checkpoint.
+        write_seconds: How long the last one took to write, or 0 before the first.
+    """
+    interval_for_time = _TRAINING_TO_WRITING_RATIO * write_seconds
+    interval_for_size = (n_bytes - _SMALL_NETWORK_BYTES) / _BYTES_PER_SECOND
+    return min(max(interval_for_time, interval_for_size), _MAX_INTERVAL_SECONDS)
 
 
-class Resumable(Checkpoint):
-    """Takes the state at the end of each epoch, the only place from which resuming is exact.
+class ResumeCheckpoint(Checkpoint):
+    """Captures the training state at the end of each epoch, the only point from which resuming is exact.
 
-    What is not yet worth writing is kept in the host's memory, and written if an exception or a signal ends
-    the fit. With ``to_the_end`` a finished fit leaves its last epoch too. Lightning runs checkpoint callbacks
-    after the module's own hook.
+    A state that is not yet worth writing is kept in CPU memory, and is written if an exception or a signal
+    ends the fit. This is a ``Checkpoint`` because Lightning runs those after the module's end-of-epoch hook.
+
+    Args:
+        path: The checkpoint file.
+        save_last_epoch: Also write the last epoch of a fit that finishes normally.
     """
 
-    def __init__(self, path: Path, *, to_the_end: bool = True) -> None:
-        self.path, self.to_the_end = path, to_the_end
-        self.unwritten: dict[str, Any] | None = None
+    def __init__(self, path: Path, *, save_last_epoch: bool = True) -> None:
+        self.path = path
+        self.save_last_epoch = save_last_epoch
+        self.unwritten_state: dict[str, Any] | None = None
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
-        silence()  # A spawned worker starts with the default settings, and this is the first that it runs.
+        # A spawned worker starts with Lightning's default logging, and this is the first szdl code it runs.
+        silence_lightning()
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self.written_at, self.write_seconds = time.monotonic(), 0.0
+        self.written_at = time.monotonic()
+        self.write_seconds = 0.0
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        state = _state_of(trainer, self.path)
+        state = _capture_state(trainer, self.path)
         if state is None:
             return
-        if time.monotonic() - self.written_at >= interval(_bytes(state), self.write_seconds):
+        interval = compute_write_interval(_count_bytes(state), self.write_seconds)
+        if time.monotonic() - self.written_at >= interval:
             self._write(state)
         else:
-            self.unwritten = _copied(state)
+            self.unwritten_state = _copy_to_cpu(state)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        # Workers hand their curve back through the checkpoint.
-        if self.unwritten and (self.to_the_end or trainer.world_size > 1 or trainer.received_sigterm):
-            self._write(self.unwritten)
-        self.unwritten = None
+        # Worker processes hand their curve back through the checkpoint, so they always write it.
+        is_needed = self.save_last_epoch or trainer.world_size > 1 or trainer.received_sigterm
+        if self.unwritten_state and is_needed:
+            self._write(self.unwritten_state)
+        self.unwritten_state = None
 
     def on_exception(self, trainer: Trainer, pl_module: LightningModule, exception: BaseException) -> None:
         try:
-            if self.unwritten:
-                self._write(self.unwritten)
-        except OSError as error:  # It must not hide what ended the fit.
+            if self.unwritten_state:
+                self._write(self.unwritten_state)
+        except OSError as error:  # This must not hide the exception that ended the fit.
             log.warning(
                 "The last epochs could not be saved (%s), and will be trained again.", first_line(error)
             )
 
     def _write(self, state: dict[str, Any]) -> None:
-        started = time.monotonic()
-        with atomic_write(self.path) as scratch, scratch.open("wb") as file:
+        started_at = time.monotonic()
+        with atomic_write(self.path) as temporary_path, temporary_path.open("wb") as file:
             try:
                 torch.save(state, file)
-            except RuntimeError as error:  # torch reports a full disk as a fault in closing its archive.
+            except RuntimeError as error:  # torch reports a full disk as a failure to close its archive.
                 raise error.__context__ or error from None
-        self.unwritten, self.written_at = None, time.monotonic()
-        self.write_seconds = self.written_at - started
+        self.unwritten_state = None
+        self.written_at = time.monotonic()
+        self.write_seconds = self.written_at - started_at
 
 
-class _Catcher(TorchCheckpointIO):
+def is_usable_checkpoint(path: Path) -> bool:
+    """Return whether a checkpoint exists, is undamaged, and can be loaded without running code."""
+    if not path.exists():
+        return False
+    try:
+        with zipfile.ZipFile(path) as archive:  # torch.load does not verify the archive's checksums.
+            is_intact = archive.testzip() is None
+    except zipfile.BadZipFile:
+        is_intact = False
+    if not is_intact:
+        log.warning("The checkpoint %s is damaged, so this fold starts again.", path)
+        return False
+    if unsafe_names := torch.serialization.get_unsafe_globals_in_checkpoint(path):
+        log.warning(
+            "The checkpoint %s holds more than tensors (%s), so this fold starts again.",
+            path,
+            format_list(unsafe_names),
+        )
+        return False
+    return True
+
+
+class _CapturingCheckpointIO(TorchCheckpointIO):
+    """Keeps the checkpoint that Lightning asks it to save, instead of writing it."""
+
     state: dict[str, Any] | None = None
 
     def save_checkpoint(self, checkpoint: dict[str, Any], *arguments: Any, **keywords: Any) -> None:
         self.state = checkpoint
 
 
-def _state_of(trainer: Trainer, path: Path) -> dict[str, Any] | None:
-    """What Lightning would write to ``path``. Every process must ask, and only the first gets it."""
-    usual, catcher = trainer.strategy.checkpoint_io, _Catcher()
-    trainer.strategy.checkpoint_io = catcher
+def _capture_state(trainer: Trainer, path: Path) -> dict[str, Any] | None:
+    """Return what Lightning would write to ``path``. All processes must call this; only rank 0 gets it."""
+    original_io = trainer.strategy.checkpoint_io
+    capturing_io = trainer.strategy.checkpoint_io = _CapturingCheckpointIO()
     try:
         trainer.save_checkpoint(path, weights_only=False)
     finally:
-        trainer.strategy.checkpoint_io = usual
-    return catcher.state
+        trainer.strategy.checkpoint_io = original_io
+    return capturing_io.state
 
 
-def _bytes(value: Any) -> int:
-    if isinstance(value, dict | list | tuple):
-        return sum(map(_bytes, value.values() if isinstance(value, dict) else value))
+def _count_bytes(value: Any) -> int:
+    """Add up the sizes of all tensors in nested containers."""
+    if isinstance(value, dict):
+        return sum(map(_count_bytes, value.values()))
+    if isinstance(value, list | tuple):
+        return sum(map(_count_bytes, value))
     return value.nbytes if isinstance(value, Tensor) else 0
 
 
-def _copied(value: Any) -> Any:
-    """On the host, and safe from the training that goes on."""
+def _copy_to_cpu(value: Any) -> Any:
+    """Copy nested containers of tensors to the CPU, where further training cannot change them."""
     if isinstance(value, Tensor):
         return value.detach().to("cpu", copy=True)
     if isinstance(value, dict):
-        own = copy.copy(value)  # With its class and attributes, such as a state_dict's versions.
+        copied = copy.copy(value)  # This keeps its class and attributes, such as a state_dict's versions.
         for key, item in value.items():
-            own[key] = _copied(item)
-        return own
-    return type(value)(map(_copied, value)) if type(value) in (list, tuple) else copy.deepcopy(value)
-
-
-def is_sound(path: Path) -> bool:
-    """torch.load does not check the archive's checksums."""
-    if not path.exists():
-        return False
-    try:
-        with zipfile.ZipFile(path) as archive:
-            intact = archive.testzip() is None
-    except zipfile.BadZipFile:
-        intact = False
-    if not intact:
-        log.warning("The checkpoint %s is damaged; this fold starts again.", path)
-    elif objects := torch.serialization.get_unsafe_globals_in_checkpoint(path):
-        log.warning(
-            "The checkpoint %s holds more than tensors (%s); this fold starts again.",
-            path,
-            format_list(objects),
-        )
-        return False
-    return intact
+            copied[key] = _copy_to_cpu(item)
+        return copied
+    if type(value) in (list, tuple):
+        return type(value)(map(_copy_to_cpu, value))
+    return copy.deepcopy(value)

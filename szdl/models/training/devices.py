@@ -1,4 +1,4 @@
-"""Where the work runs."""
+"""Chooses the device and the precision for training, prediction and feature extraction."""
 
 import logging
 import warnings
@@ -18,115 +18,150 @@ _accelerator = ContextVar("accelerator", default="auto")
 
 
 @contextmanager
-def placed_on(accelerator: str, devices: Any = None) -> Iterator[None]:
-    """Within it, work that has no trainer of its own, such as extracting features, obeys these two."""
+def use_accelerator(accelerator: str, devices: Any = None) -> Iterator[None]:
+    """Within the block, apply the trainer's settings to work that has no Trainer, such as computing features.
+
+    Args:
+        accelerator: The value of ``trainer.accelerator``.
+        devices: The value of ``trainer.devices``. The first GPU that it names becomes the current one.
+    """
     token = _accelerator.set(accelerator)
     try:
-        named = device_of({"accelerator": accelerator, "devices": devices}).index
-        with nullcontext() if named is None else torch.cuda.device(named):
+        gpu_index = select_model_device({"accelerator": accelerator, "devices": devices}).index
+        with nullcontext() if gpu_index is None else torch.cuda.device(gpu_index):
             yield
     finally:
         _accelerator.reset(token)
 
 
-def current_accelerator() -> str:
+def get_accelerator() -> str:
+    """Return the accelerator of the enclosing ``use_accelerator`` block, or ``auto`` outside one."""
     return _accelerator.get()
 
 
-def default_device(accelerator: str = "auto") -> torch.device:
-    """For prediction and features. Apple's GPUs lack the float64 that exact features need."""
-    wanted = "cpu" not in (accelerator, _accelerator.get())
-    return torch.device("cuda" if wanted and usable_gpus() else "cpu")
+def select_device(accelerator: str = "auto") -> torch.device:
+    """Choose CUDA or the CPU for prediction and feature extraction.
+
+    Apple's GPUs are never chosen, because they lack the float64 that exact features need.
+
+    Args:
+        accelerator: ``cpu`` rules out CUDA, as an enclosing ``use_accelerator("cpu")`` does.
+
+    Returns:
+        CUDA if it is allowed and torch can use a GPU, or else the CPU.
+    """
+    may_use_gpu = "cpu" not in (accelerator, _accelerator.get())
+    return torch.device("cuda" if may_use_gpu and list_usable_gpus() else "cpu")
 
 
-def named_gpus(devices: Any) -> list[int]:
-    """The indices in ``trainer.devices``, given as ``[1]`` or ``"1,"``. A count names none."""
-    if isinstance(devices, str):
-        devices = devices.split(",") if "," in devices else []
-    listed = devices if isinstance(devices, Sequence) else []
-    return [int(index) for index in listed if str(index).strip().isdecimal()]
+def select_model_device(trainer: Mapping[str, Any]) -> torch.device:
+    """Choose the device for a network's work outside Lightning, such as predicting.
 
+    Args:
+        trainer: The model's Trainer arguments.
 
-def device_of(trainer: Mapping[str, Any]) -> torch.device:
-    """For a model's work outside Lightning: the first GPU that ``trainer`` names, if this machine has it."""
-    device = default_device("cpu" if trainer.get("accelerator") == "cpu" else "auto")
-    named = named_gpus(trainer.get("devices"))
-    if device.type == "cuda" and named and named[0] in usable_gpus():
-        return torch.device("cuda", named[0])
+    Returns:
+        The first GPU that ``trainer["devices"]`` names, if this machine has it, or else the default device.
+    """
+    device = select_device("cpu" if trainer.get("accelerator") == "cpu" else "auto")
+    gpu_indices = _parse_gpu_indices(trainer.get("devices"))
+    if device.type == "cuda" and gpu_indices and gpu_indices[0] in list_usable_gpus():
+        return torch.device("cuda", gpu_indices[0])
     return device
 
 
-def takes_mps(accelerator: str) -> bool:
-    """Whether Lightning would train on Apple's GPU."""
+def _parse_gpu_indices(devices: Any) -> list[int]:
+    """Return the indices in a ``trainer.devices`` such as ``[1]`` or ``"1,"``. A count names no index."""
+    if isinstance(devices, str):
+        devices = devices.split(",") if "," in devices else []
+    if not isinstance(devices, Sequence):
+        return []
+    return [int(index) for index in devices if str(index).strip().isdecimal()]
+
+
+def would_use_mps(accelerator: str) -> bool:
+    """Return whether Lightning would train on Apple's GPU with this ``trainer.accelerator``."""
     return accelerator in ("auto", "gpu", "mps") and torch.backends.mps.is_available()
 
 
-def automatic_precision(accelerator: str) -> str:
-    """Mixed precision where the hardware has bfloat16 arithmetic, which needs no loss scaling."""
-    if default_device(accelerator).type == "cuda":
-        native = torch.cuda.is_bf16_supported(including_emulation=False)
+def select_precision(accelerator: str) -> str:
+    """Choose ``bf16-mixed`` on hardware with bfloat16, which needs no loss scaling, or else ``32-true``."""
+    if select_device(accelerator).type == "cuda":
+        has_bfloat16 = torch.cuda.is_bf16_supported(including_emulation=False)
     else:
-        native = torch.cpu._is_avx512_bf16_supported()
-    return "bf16-mixed" if native else "32-true"
+        has_bfloat16 = torch.cpu._is_avx512_bf16_supported()
+    return "bf16-mixed" if has_bfloat16 else "32-true"
 
 
-def torch_build() -> str:
-    """As torch's wheels are named: ``cu130``, or ``cpu``."""
+def get_torch_build() -> str:
+    """Return the installed build of torch as its wheels are named, such as ``cu130`` or ``cpu``."""
     return f"cu{torch.version.cuda.replace('.', '')}" if torch.version.cuda else "cpu"
 
 
-def usable_gpus() -> list[int]:
-    """torch lists a GPU that it has no code for, such as a V100 under CUDA 13, and fails only in use."""
+def list_usable_gpus() -> list[int]:
+    """Return the indices of the GPUs that the installed torch has kernels for.
+
+    torch also lists GPUs that it cannot run on, such as a V100 under CUDA 13, and fails only on first use.
+    """
     with warnings.catch_warnings(action="ignore"):
         if not torch.cuda.is_available():
             return []
-        return [index for index in range(torch.cuda.device_count()) if _has_code_for(index)]
+        return [index for index in range(torch.cuda.device_count()) if _has_kernels_for(index)]
 
 
-def _has_code_for(index: int) -> bool:
-    codes = [code.rstrip("af").split("_") for code in torch.cuda.get_arch_list()]
-    if not torch.version.cuda or not codes:  # AMD's GPUs, whose architectures are named otherwise.
+def _has_kernels_for(gpu_index: int) -> bool:
+    # Architectures have names such as sm_90a (machine code) and compute_90 (intermediate code).
+    architectures = [name.rstrip("af").split("_") for name in torch.cuda.get_arch_list()]
+    if not torch.version.cuda or not architectures:  # AMD's GPUs, whose architectures have other names.
         return True
-    major, minor = torch.cuda.get_device_capability(index)
-    own = 10 * major + minor
-    # Machine code runs within its major version; intermediate code is compiled for any later one.
+    major, minor = torch.cuda.get_device_capability(gpu_index)
+    gpu_capability = 10 * major + minor
+    # Machine code runs only within its major version. Intermediate code is compiled for any later GPU.
     return any(
-        int(level) <= own and (kind == "compute" or int(level) // 10 == major) for kind, level in codes
+        int(capability) <= gpu_capability and (kind == "compute" or int(capability) // 10 == major)
+        for kind, capability in architectures
     )
 
 
-def gpu_names() -> list[str]:
-    """For each usable GPU, the value of ``CUDA_VISIBLE_DEVICES`` that gives a new process that one alone."""
+def list_gpu_names() -> list[str]:
+    """Return, for each usable GPU, the ``CUDA_VISIBLE_DEVICES`` that gives a new process only that GPU."""
     names = visible_names()
-    return [names[index] if names else str(index) for index in usable_gpus()]
+    return [names[index] if names else str(index) for index in list_usable_gpus()]
 
 
-def gpu_problems() -> list[str]:
-    """For each GPU that is present but unusable, what mends it."""
-    gpus, build = visible_gpus(), torch_build()
-    usable = len(usable_gpus()) if gpus else 0
-    if usable >= len(gpus):
+def describe_gpu_problems() -> list[str]:
+    """Return a message with a fix for each GPU that is present but that torch cannot use."""
+    gpus = visible_gpus()
+    n_unusable = len(gpus) - len(list_usable_gpus()) if gpus else 0
+    if n_unusable <= 0:
         return []
-    # CUDA numbers the GPUs otherwise than nvidia-smi, so the unusable ones are taken to be the oldest.
-    unusable = sorted(gpus, key=lambda gpu: gpu.capability or 0)[: len(gpus) - usable]
+    # CUDA and nvidia-smi number the GPUs differently, so the oldest GPUs are assumed to be the unusable ones.
+    unusable = sorted(gpus, key=lambda gpu: gpu.capability or 0)[:n_unusable]
+    build = get_torch_build()
     return [f"torch {torch.__version__} cannot use {gpu}. {remedy(gpu, build)}" for gpu in unusable]
 
 
 def require_usable(accelerator: str, *, refuses: bool = True, devices: Any = None) -> None:
-    """Refuse a CPU run that nobody asked for, and a GPU run that cannot work.
+    """Raise ``SzdlError`` if a run cannot use the GPU that it asks for, or would silently ignore a GPU.
 
-    A model that trains no network loses little on a CPU, so for it (not ``refuses``) this is a warning.
+    Args:
+        accelerator: The value of ``trainer.accelerator``.
+        refuses: If False, only warn when no GPU is usable. A model without a network loses little on a CPU.
+        devices: The value of ``trainer.devices``.
     """
-    named = named_gpus(devices)
-    if accelerator not in ("auto", "gpu", "cuda") or set(named or [0]) <= set(usable_gpus()):
+    if accelerator not in ("auto", "gpu", "cuda"):
         return
-    if named and usable_gpus():
+    requested = _parse_gpu_indices(devices)
+    usable = list_usable_gpus()
+    if set(requested or [0]) <= set(usable):
+        return
+    if requested and usable:
         raise SzdlError(
-            f"trainer.devices names the GPUs {named}, and torch can use {usable_gpus()}. Name those."
+            f"trainer.devices names the GPUs {requested}, but torch can use only {usable}. Name those."
         )
-    if usable := gpu_names():
-        raise SzdlError(f"torch cannot use the first GPU. Set CUDA_VISIBLE_DEVICES={','.join(usable)}.")
-    problems = gpu_problems()
+    if names := list_gpu_names():
+        raise SzdlError(f"torch cannot use the first GPU. Set CUDA_VISIBLE_DEVICES={','.join(names)}.")
+    problems = describe_gpu_problems()
     if not problems and accelerator != "auto" and not torch.backends.mps.is_available():
         problems = [f"trainer.accelerator={accelerator}, but torch finds no GPU; see szdl doctor."]
     if problems and refuses:
@@ -135,25 +170,39 @@ def require_usable(accelerator: str, *, refuses: bool = True, devices: Any = Non
         log.warning("%s", problems[0])
 
 
-def trainer_of(spec: Any) -> dict[str, Any] | None:
-    """The trainer's arguments within a model's spec; None for a model that trains no network."""
+def find_trainer_arguments(spec: Any) -> dict[str, Any] | None:
+    """Return the first Trainer arguments in a model's spec, or None if the model trains no network."""
     if not isinstance(spec, dict):
         return None
     if isinstance(spec.get("trainer"), dict):
         return spec["trainer"]
-    return next((found for found in map(trainer_of, spec.values()) if found is not None), None)
+    for value in spec.values():
+        arguments = find_trainer_arguments(value)
+        if arguments is not None:
+            return arguments
+    return None
 
 
-def placement(trainer: dict[str, Any] | None) -> str:
-    """What ``auto`` comes to here, such as ``cpu, 32-true`` or ``cuda (Tesla T4), 16-mixed``."""
+def describe_placement(trainer: dict[str, Any] | None) -> str:
+    """Describe the device and the precision that a model will use on this machine.
+
+    Args:
+        trainer: The model's Trainer arguments, or None if it trains no network.
+
+    Returns:
+        Text such as ``cpu, 32-true`` or ``cuda (Tesla T4), 16-mixed``.
+    """
     settings = {"precision": "32-true"} if trainer is None else trainer
-    accelerator, precision = settings.get("accelerator", "auto"), settings.get("precision", "auto")
-    device = default_device(accelerator).type
+    accelerator = settings.get("accelerator", "auto")
+    device = select_device(accelerator).type
     if device == "cuda":
         try:
             device = f"cuda ({torch.cuda.get_device_name()})"
         except RuntimeError as error:
-            raise SzdlError(f"The GPU does not answer ({first_line(error)}). See szdl doctor.") from error
-    elif trainer is not None and takes_mps(accelerator):
+            raise SzdlError(f"The GPU does not respond ({first_line(error)}). Run szdl doctor.") from error
+    elif trainer is not None and would_use_mps(accelerator):
         device = "mps"
-    return f"{device}, {automatic_precision(accelerator) if precision == 'auto' else precision}"
+    precision = settings.get("precision", "auto")
+    if precision == "auto":
+        precision = select_precision(accelerator)
+    return f"{device}, {precision}"

@@ -1,4 +1,7 @@
-"""Who follows a fit. The fold loop says so around ``Model.fit``, and whatever trains inside looks it up."""
+"""Tells a fit where to log, without passing loggers through ``Model.fit``.
+
+The fold loop activates a ``FoldLogging`` around ``Model.fit``, and any Trainer that is built inside finds it.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,12 +11,14 @@ from pathlib import Path
 
 
 @dataclass(frozen=True)
-class Watch:
-    """``with watch(fold_folder): model.fit(...)``, in any process.
+class FoldLogging:
+    """Where the training curves of a run's folds go. It can be sent to worker processes.
+
+    Activate it for one fold with ``with fold_logging(fold_dir): model.fit(...)``.
 
     Args:
-        logger: ``csv`` or ``tensorboard``, for that logger of Lightning's in the fold's folder.
-        spool: a folder that gets the metrics as lines of JSON, a file for each fold, for another process.
+        logger: ``csv`` or ``tensorboard``, to write with that Lightning logger into the fold's folder.
+        spool: A folder that gets one file of JSON lines for each fold, which another process sends to W&B.
     """
 
     logger: str | None = None
@@ -21,20 +26,31 @@ class Watch:
 
     @contextmanager
     def __call__(self, folder: Path) -> Iterator[None]:
-        token = _current.set((self, folder))
+        token = _active.set((self, folder))
         try:
             yield
         finally:
-            _current.reset(token)
+            _active.reset(token)
 
 
-_current: ContextVar[tuple[Watch, Path] | None] = ContextVar("watch", default=None)
+_active: ContextVar[tuple[FoldLogging, Path] | None] = ContextVar("fold_logging", default=None)
 
 
-def watch_of(workspace: Path) -> tuple[Watch, Path]:
-    """The watch on the fit in ``workspace``, and the folder for what its callbacks and loggers write.
+def find_fold_logging(workspace: Path) -> tuple[FoldLogging, Path]:
+    """Look up how the fit that works in ``workspace`` should log.
 
-    Fits on inner subjects work deeper in the fold's folder. Their curves are not the fold's.
+    Only a fold's main fit, whose workspace is directly inside the fold's folder, logs there. The fits of
+    inner folds work in deeper folders, and their curves are not the fold's.
+
+    Args:
+        workspace: The fit's working folder.
+
+    Returns:
+        The logging settings, and the folder for callbacks and loggers to write in. For any fit but a fold's
+        main fit, these are no logging and ``workspace`` itself.
     """
-    current = _current.get()
-    return current if current and workspace.parent == current[1] else (Watch(), workspace)
+    if active := _active.get():
+        fold_logging, fold_dir = active
+        if workspace.parent == fold_dir:
+            return fold_logging, fold_dir
+    return FoldLogging(), workspace

@@ -1,4 +1,4 @@
-"""A frozen network: its head trains on embeddings, and its body is stored once for all folds of a run."""
+"""Frozen networks: only the head is trained, on embeddings, and the body is stored once for all folds."""
 
 import hashlib
 from pathlib import Path
@@ -12,73 +12,103 @@ from szdl.errors import SzdlError
 from szdl.files import atomic_write, read_json, write_json
 from szdl.models.networks.weights import read_weights
 
-SHARED = "shared"
-_BODY = "network.body."
-_POINTER = "backbone.json"
+SHARED = "shared"  # The folder of a run that holds the body.
+_BODY_PREFIX = "network.body."
+_POINTER_FILE = "backbone.json"  # In a model's folder, it names the file of the body.
 
 
 class HeadTraining:
-    """Trains ``head``, from zero, on embeddings standardised by their training ``rows``."""
+    """Sets up a frozen network's linear head to be trained from zero on standardised embeddings.
+
+    Args:
+        head: The network's last layer.
+        embeddings: The body's output for all segments, shape ``(segment, view, feature)``.
+        rows: The training segments, whose mean and standard deviation standardise the embeddings.
+        learning_rate: The learning rate for the head.
+    """
 
     item_dims = 1
     frontend = None
 
-    def __init__(self, head: nn.Linear, embeddings: np.ndarray, rows: np.ndarray, rate: float) -> None:
-        self.network, self.learning_rate = head.cpu(), rate
-        self.mean, self.deviation = embeddings[rows].mean((0, 1)), embeddings[rows].std((0, 1))
-        self.deviation += 0.01 * self.deviation.mean() + 1e-12  # Units silent in training may fire later.
+    def __init__(
+        self, head: nn.Linear, embeddings: np.ndarray, rows: np.ndarray, learning_rate: float
+    ) -> None:
+        self.network = head.cpu()
+        self.learning_rate = learning_rate
+        self.mean = embeddings[rows].mean((0, 1))
+        self.deviation = embeddings[rows].std((0, 1))
+        # A feature that is constant in training may vary in new data, and must not be magnified without end.
+        self.deviation += 0.01 * self.deviation.mean() + 1e-12
         self.inputs = (embeddings - self.mean) / self.deviation
         for parameter in head.parameters():
             nn.init.zeros_(parameter)
 
     @torch.no_grad()
     def finish(self) -> None:
-        """Make the head give on raw embeddings what it learned to give on standardised ones."""
+        """Fold the standardisation into the trained head, so that it takes raw embeddings."""
         self.network.weight.div_(torch.from_numpy(self.deviation))
         self.network.bias.sub_(self.network.weight @ torch.from_numpy(self.mean))
 
 
-def share_body(state: dict[str, Tensor], folder: Path) -> dict[str, Tensor]:
-    """What is left of ``state`` to save in ``folder``: all of it, unless that lies in a fold of a run."""
-    (folder / _POINTER).unlink(missing_ok=True)
-    run = _run_around(folder)
-    if run is None:
+def write_shared_body(state: dict[str, Tensor], folder: Path) -> dict[str, Tensor]:
+    """Save the frozen body in the run's shared folder, if the model is being saved as a fold of a run.
+
+    Args:
+        state: The detector's complete state dict.
+        folder: The folder in which the model is being saved.
+
+    Returns:
+        What remains to be saved in ``folder``: all but the body, or everything if it is not part of a run.
+    """
+    (folder / _POINTER_FILE).unlink(missing_ok=True)
+    run_dir = _find_enclosing_run(folder)
+    if run_dir is None:
         return state
-    body = {name: value for name, value in state.items() if name.startswith(_BODY)}
-    # Named by its content, so that workers which write it at once write the same.
-    path = run / SHARED / f"backbone-{_digest(body)}.safetensors"
-    if not path.exists() or path.stat().st_size < sum(value.nbytes for value in body.values()):
-        with atomic_write(path) as scratch:
-            save_file(body, scratch)
-    write_json(folder / _POINTER, {"file": path.name})
+    body = {name: value for name, value in state.items() if name.startswith(_BODY_PREFIX)}
+    # The file is named by its content, so workers that write it at the same time write the same bytes.
+    path = run_dir / SHARED / f"backbone-{_hash_tensors(body)}.safetensors"
+    body_bytes = sum(value.nbytes for value in body.values())
+    if not path.exists() or path.stat().st_size < body_bytes:
+        with atomic_write(path) as temporary_path:
+            save_file(body, temporary_path)
+    write_json(folder / _POINTER_FILE, {"file": path.name})
     return {name: value for name, value in state.items() if name not in body}
 
 
-def shared_body(folder: Path) -> dict[str, Tensor]:
-    """What ``share_body`` kept out of ``folder``."""
-    if not (folder / _POINTER).exists():
+def read_shared_body(folder: Path) -> dict[str, Tensor]:
+    """Read the weights that ``write_shared_body`` stored outside a model's folder.
+
+    Args:
+        folder: The model's folder. The shared folder is searched for in it and in all its parents.
+
+    Returns:
+        The body's part of the state dict. It is empty if the model has no shared body.
+    """
+    if not (folder / _POINTER_FILE).exists():
         return {}
-    pointer = read_json(folder / _POINTER)
-    name = Path(str(pointer.get("file") if isinstance(pointer, dict) else pointer)).name
+    pointer = read_json(folder / _POINTER_FILE)
+    stored_name = pointer.get("file") if isinstance(pointer, dict) else pointer
+    name = Path(str(stored_name)).name  # The pointer may not lead into another folder.
     for parent in [folder, *folder.absolute().parents, *folder.resolve().parents]:
         if (parent / SHARED / name).is_file():
             return read_weights(parent / SHARED / name)
     raise SzdlError(
         f"The model in {folder} needs its run's frozen backbone, {SHARED}/{name}. "
-        f"Copy the run's folder {SHARED} into it, or beside it."
+        f"Copy the run's folder {SHARED} into the model's folder, or next to it."
     )
 
 
-def _run_around(folder: Path) -> Path | None:
-    parents = folder.absolute().parents
-    return next(
-        (up.parent for up in parents if up.name == "folds" and (up.parent / "run.json").exists()), None
-    )
+def _find_enclosing_run(folder: Path) -> Path | None:
+    """Return the folder of the run among whose folds ``folder`` lies."""
+    for parent in folder.absolute().parents:
+        if parent.name == "folds" and (parent.parent / "run.json").exists():
+            return parent.parent
+    return None
 
 
-def _digest(tensors: dict[str, Tensor]) -> str:
-    content = hashlib.sha256()
+def _hash_tensors(tensors: dict[str, Tensor]) -> str:
+    hasher = hashlib.sha256()
     for name, value in tensors.items():
-        content.update(name.encode())
-        content.update(value.reshape(-1).view(torch.uint8).numpy().data)
-    return content.hexdigest()[:16]
+        hasher.update(name.encode())
+        hasher.update(value.reshape(-1).view(torch.uint8).numpy().data)
+    return hasher.hexdigest()[:16]

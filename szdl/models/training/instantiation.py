@@ -1,4 +1,8 @@
-"""Building what a spec names of torch, Lightning or the user, as Hydra would, when a fit starts."""
+"""Builds the optimisers, schedulers, losses and callbacks that specs name, as Hydra's ``instantiate`` would.
+
+A spec is a mapping such as ``{"_target_": "torch.optim.SGD", "momentum": 0.9}``. Specs are built only when a
+fit starts, so opening a stored run imports nothing that they name.
+"""
 
 import copy
 import inspect
@@ -10,19 +14,28 @@ from szdl.errors import SzdlError, first_line
 from szdl.specs import TARGET, Untrusted, build_nested, import_object
 
 _HYDRA_KEYS = {TARGET, "_partial_", "_args_", "_convert_", "_recursive_"}
-# What a stored run may name without --trust, as long as it gives no place to write to.
-_HARMLESS = {
+# A stored run may name the classes of these modules without --trust, unless it gives a path to write to.
+_HARMLESS_MODULES = {
     "torch.optim",
     "torch.optim.lr_scheduler",
     "torch.nn",
     "pytorch_lightning.callbacks",
     "pytorch_lightning.profilers",
 }
-_PLACES = {"dirpath", "filename"}
+_PATH_ARGUMENTS = {"dirpath", "filename"}
 
 
-def factory(setting: str, spec: Any, **facts: Any) -> partial:
-    """What ``spec``, a class or a partial stands for, with its arguments built but not yet called."""
+def make_factory(setting: str, spec: Any, **available: Any) -> partial:
+    """Convert a spec to a partial whose arguments are built, without calling it.
+
+    Args:
+        setting: The config key to name in errors, such as ``model.optimizer``.
+        spec: A spec, a class or a partial.
+        **available: Arguments for nested specs whose classes ask for them, such as ``optimizer``.
+
+    Returns:
+        A new partial, whose keywords the caller may change.
+    """
     if callable(spec):
         return partial(spec)
     if not (isinstance(spec, Mapping) and TARGET in spec):
@@ -30,60 +43,106 @@ def factory(setting: str, spec: Any, **facts: Any) -> partial:
             f"{setting}={spec} names no class. Write it as {{{TARGET}: package.Class, key: value}}."
         )
 
-    def part(inner: Any) -> Any:
-        make = factory(setting, inner, **facts)
-        return make if inner.get("_partial_") else call(setting, make, **facts)
+    def build_argument(nested_spec: Any) -> Any:
+        factory = make_factory(setting, nested_spec, **available)
+        return factory if nested_spec.get("_partial_") else call_factory(setting, factory, **available)
 
-    arguments = {key: build_nested(item, part) for key, item in spec.items() if key not in _HYDRA_KEYS}
-    return partial(_locate(setting, spec), *build_nested(spec.get("_args_", []), part), **arguments)
+    keywords = {
+        key: build_nested(value, build_argument) for key, value in spec.items() if key not in _HYDRA_KEYS
+    }
+    target = _import_target(setting, spec)
+    return partial(target, *build_nested(spec.get("_args_", []), build_argument), **keywords)
 
 
-def call(setting: str, make: partial, *arguments: Any, **facts: Any) -> Any:
-    """Call ``make``, adding those of ``facts`` that it names and has not been given."""
-    added = {key: value for key, value in facts.items() if takes(make, key) and key not in make.keywords}
+def call_factory(setting: str, factory: partial, *arguments: Any, **available: Any) -> Any:
+    """Call a factory, and convert any exception to an ``SzdlError``.
+
+    Args:
+        setting: The config key to name in errors.
+        factory: The result of ``make_factory``.
+        *arguments: Positional arguments for the call.
+        **available: Keyword arguments, each passed only if the factory accepts it and has no value for it.
+
+    Returns:
+        What the factory returns.
+    """
+    keywords = {
+        key: value
+        for key, value in available.items()
+        if accepts_argument(factory, key) and key not in factory.keywords
+    }
     try:
-        return make(*arguments, **added)
-    except Exception as error:  # Each library refuses settings in its own way.
-        raise SzdlError(f"{setting}: {name_of(make)} refuses its settings: {first_line(error)}.") from error
+        return factory(*arguments, **keywords)
+    except Exception as error:  # Each library raises different exceptions for bad settings.
+        raise SzdlError(
+            f"{setting}: {get_factory_name(factory)} refuses its settings: {first_line(error)}."
+        ) from error
 
 
-def build(setting: str, spec: Any) -> Any:
-    """A new object each time. One that was made in Python is copied, so that no fold sees another's state."""
+def instantiate(setting: str, spec: Any) -> Any:
+    """Build a new object, so that no fold sees another's state.
+
+    Args:
+        setting: The config key to name in errors.
+        spec: A spec, a class or a partial, which is called, or a finished object, which is copied.
+
+    Returns:
+        The new object.
+    """
     if isinstance(spec, Mapping | type | partial | str):
-        return call(setting, factory(setting, spec))
+        return call_factory(setting, make_factory(setting, spec))
     return copy.deepcopy(spec)
 
 
-def build_all(setting: str, specs: Any) -> list[Any]:
-    """``specs`` is one spec, a list of them, or a mapping from names to them."""
+def instantiate_all(setting: str, specs: Any) -> list[Any]:
+    """Build each of a collection of specs with ``instantiate``.
+
+    Args:
+        setting: The config key to name in errors.
+        specs: One spec, a list of specs, or a mapping from names to specs. None and booleans are skipped.
+
+    Returns:
+        The new objects.
+    """
     if isinstance(specs, Mapping) and TARGET not in specs:
         specs = list(specs.values())
-    listed = specs if isinstance(specs, list | tuple) else [specs]
-    return [build(setting, spec) for spec in listed if not isinstance(spec, bool | None)]
+    if not isinstance(specs, list | tuple):
+        specs = [specs]
+    return [instantiate(setting, spec) for spec in specs if not isinstance(spec, bool | None)]
 
 
-def takes(make: Callable[..., Any], name: str) -> bool:
+def accepts_argument(factory: Callable[..., Any], name: str) -> bool:
+    """Return whether a class, function or partial has a parameter with this name."""
     try:
-        return name in inspect.signature(getattr(make, "func", make)).parameters
+        return name in inspect.signature(getattr(factory, "func", factory)).parameters
     except ValueError:  # Some built-in classes have no signature.
         return False
 
 
-def name_of(make: partial) -> str:
-    return getattr(make.func, "__name__", type(make.func).__name__)
+def get_factory_name(factory: partial) -> str:
+    """Return the name of the class or function that a partial calls."""
+    return getattr(factory.func, "__name__", type(factory.func).__name__)
 
 
-def _locate(setting: str, spec: Mapping[str, Any]) -> Callable[..., Any]:
+def _import_target(setting: str, spec: Mapping[str, Any]) -> Callable[..., Any]:
+    """Import the class or function that a spec names, unless an untrusted run could do harm with it."""
     name = str(spec[TARGET])
-    if name.startswith("lightning.pytorch."):  # Lightning's other name; its classes do not mix with these.
+    # Lightning is published under two names, and the classes of one do not work with the other's Trainer.
+    if name.startswith("lightning.pytorch."):
         name = name.replace("lightning.pytorch", "pytorch_lightning", 1)
-    module, _, attribute = name.rpartition(".")
-    harmless = module in _HARMLESS and attribute[:1].isupper() and attribute.isalnum()
-    if isinstance(spec, Untrusted) and (not harmless or "_args_" in spec or any(map(spec.get, _PLACES))):
+    if isinstance(spec, Untrusted) and not _is_harmless(name, spec):
         raise SzdlError(
             f"Training again would run {name}, which the stored run names in {setting}. "
             "If you set that yourself, pass --trust (in Python, trusted=True)."
         )
-    if not callable(target := import_object(name)):
+    target = import_object(name)
+    if not callable(target):
         raise SzdlError(f"{setting}: {name} is not a class. Check its {TARGET}.")
     return target
+
+
+def _is_harmless(name: str, spec: Mapping[str, Any]) -> bool:
+    module, _, attribute = name.rpartition(".")
+    is_public_class = attribute[:1].isupper() and attribute.isalnum()
+    may_give_path = "_args_" in spec or any(spec.get(argument) for argument in _PATH_ARGUMENTS)
+    return module in _HARMLESS_MODULES and is_public_class and not may_give_path

@@ -1,4 +1,4 @@
-"""The LightningModule."""
+"""The LightningModule that trains every network: its steps, its scores, early stopping and its optimiser."""
 
 from typing import Any
 
@@ -10,30 +10,44 @@ from torch.optim.lr_scheduler import CosineAnnealingLR, ReduceLROnPlateau
 
 from szdl.design.folds import derived_seed
 from szdl.errors import SzdlError
-from szdl.models.networks.detector import Detector, per_view, probability
+from szdl.models.networks.detector import apply_per_view, compute_probabilities
 from szdl.models.training.optimisation import make_optimizer, make_scheduler
 
-__all__ = ["Detector", "TrainingModule", "per_view", "probability"]
-
-# The names by which a callback or a scheduler may monitor each column of the curve.
-_STAGES = {"train": ["train"], "validation": ["validation", "val"]}
-_SCORES = {"loss": ["loss"], "accuracy": ["accuracy", "acc"]}
+_STAGE_SPELLINGS = {"train": ["train"], "validation": ["validation", "val"]}
+_SCORE_SPELLINGS = {"loss": ["loss"], "accuracy": ["accuracy", "acc"]}
+# Maps each name that a callback or scheduler may monitor, such as "val/acc", to its column of the curve.
 MONITORS = {
-    f"{stage_name}{joint}{score_name}": f"{stage}_{score}"
-    for stage, stage_names in _STAGES.items()
-    for score, score_names in _SCORES.items()
-    for stage_name in stage_names
-    for score_name in score_names
-    for joint in "_/"
+    f"{stage_spelling}{separator}{score_spelling}": f"{stage}_{score}"
+    for stage, stage_spellings in _STAGE_SPELLINGS.items()
+    for score, score_spellings in _SCORE_SPELLINGS.items()
+    for stage_spelling in stage_spellings
+    for score_spelling in score_spellings
+    for separator in "_/"
 }
 
 
 class TrainingModule(lightning.LightningModule):
-    """Trains ``network``, and keeps the curve and the best epoch in its checkpoint.
+    """Trains a network on batches of ``(inputs, labels)``, and records the scores of each epoch.
 
-    With ``patience``, training stops after that many epochs without a lower validation loss. ``optimizer``
-    and ``scheduler`` are specs that replace AdamW and ``schedule``; ``loss`` replaces the cross-entropy.
-    ``class_weights`` has a weight for each output. A single output is a number, under squared error.
+    Args:
+        network: Maps a batch of inputs to logits, shape ``(batch, n_outputs)``.
+        item_dims: The number of axes of one input: 3 for an image, 2 for a waveform, 1 for a vector.
+        class_weights: The loss's weight for each output. A single output means regression with squared error.
+        learning_rate: The optimiser's learning rate.
+        weight_decay: The optimiser's weight decay.
+        schedule: ``constant``, or ``cosine`` for a learning rate that decays to zero.
+        patience: Stop after this many epochs without a lower validation loss. None never stops early.
+        compiled: Run the network through ``torch.compile``.
+        seed: The seed for dropout and augmentation.
+        label_smoothing: The label smoothing of the cross-entropy.
+        optimizer: A spec or partial of an optimiser to use instead of AdamW.
+        scheduler: A spec or partial of a scheduler to use instead of ``schedule``.
+        loss: A module from logits and labels to a loss, to use instead of the default.
+
+    Attributes:
+        curve: One row of scores for each finished epoch. It is saved in checkpoints.
+        best: With ``patience``, the best epoch's ``epoch``, ``loss`` and ``weights``. It is saved too.
+        segments_seen: The number of training segments in the last epoch, over all processes.
     """
 
     class_weights: Tensor
@@ -56,136 +70,175 @@ class TrainingModule(lightning.LightningModule):
         loss: nn.Module | None = None,
     ) -> None:
         super().__init__()
-        self.network, self.item_dims, self.seed, self.compiled = network, item_dims, seed, compiled
-        self.learning_rate, self.weight_decay = learning_rate, weight_decay
-        self.schedule, self.patience = schedule, patience
-        self.optimizer_spec, self.scheduler_spec = optimizer, scheduler
-        self.loss, self.label_smoothing = loss, label_smoothing
+        self.network = network
+        self.item_dims = item_dims
+        self.learning_rate = learning_rate
+        self.weight_decay = weight_decay
+        self.schedule = schedule
+        self.patience = patience
+        self.compiled = compiled
+        self.seed = seed
+        self.label_smoothing = label_smoothing
+        self.optimizer_spec = optimizer
+        self.scheduler_spec = scheduler
+        self.loss = loss
         self.register_buffer("class_weights", class_weights, persistent=False)
         self.curve: list[dict[str, float]] = []
         self.best: dict[str, Any] = {}
         self.segments_seen = 0.0
+        # For "train" and "validation": this epoch's summed loss, correct predictions and segments.
         self._totals: dict[str, Tensor] = {}
 
     def setup(self, stage: str) -> None:
-        if self.compiled:  # Here, because a compiled module cannot be sent to another process.
+        if self.compiled:  # Not in __init__, because a compiled module cannot be sent to another process.
             self.network.compile()
 
-    def configure_optimizers(self) -> Any:
-        optimizer = self._optimizer()
-        if self.scheduler_spec is None and self.schedule == "constant":
-            return optimizer
-        steps = max(int(self.trainer.estimated_stepping_batches), 1)
-        if self.scheduler_spec is None:
-            timed = {"scheduler": CosineAnnealingLR(optimizer, steps), "interval": "step"}
-        else:
-            timed = make_scheduler(self.scheduler_spec, optimizer, steps, self.trainer.max_epochs or 1)
-        if isinstance(timed["scheduler"], ReduceLROnPlateau):
-            validates = getattr(self.trainer.datamodule, "validation", None) is not None  # type: ignore[attr-defined]
-            timed = {"monitor": "validation_loss" if validates else "train_loss", **timed, "strict": False}
-        return {"optimizer": optimizer, "lr_scheduler": timed}
+    # One step
 
-    def _optimizer(self) -> torch.optim.Optimizer:
-        if self.optimizer_spec is not None:
-            return make_optimizer(
-                self.optimizer_spec, self.parameters(), self.learning_rate, self.weight_decay
-            )
-        # Lightning cannot clip gradients that a fused optimiser unscales itself.
-        # False would turn off the multi-tensor kernels too.
-        fused = (self.device.type == "cuda" and not self.trainer.gradient_clip_val) or None
-        return torch.optim.AdamW(
-            self.parameters(), self.learning_rate, weight_decay=self.weight_decay, fused=fused
-        )
+    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
+        return self._run_step("train", *batch)
 
-    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
-        # Lightning would step on a plateau after the checkpoint, and a resumed run would lose that step.
-        if not isinstance(scheduler, ReduceLROnPlateau):
-            scheduler.step()
+    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
+        self._run_step("validation", *batch)
 
-    def on_train_epoch_start(self) -> None:
-        # Seeding each epoch makes a resumed run draw the dropout and augmentation of an undisturbed one.
-        torch.manual_seed(derived_seed(self.seed, self.current_epoch, self.global_rank))
-        self._totals = {}
+    def _run_step(self, stage: str, inputs: Tensor, labels: Tensor) -> Tensor:
+        """Compute a batch's loss, and add the batch to the epoch's totals."""
+        logits = apply_per_view(self.network, inputs, self.item_dims).float()  # (batch, view, output)
+        view_labels = labels[:, None].expand(logits.shape[:2])
+        loss = self._compute_loss(logits.flatten(0, 1), view_labels.flatten())
 
-    def _step(self, stage: str, inputs: Tensor, labels: Tensor) -> Tensor:
-        """Sums stay on the device until the epoch ends, so that no step waits for it."""
-        logits = per_view(self.network, inputs, self.item_dims).float()
-        targets = labels[:, None].expand(logits.shape[:2])
-        loss = self._loss(logits.flatten(0, 1), targets.flatten())
-        chances = probability(logits.detach())
-        correct = ((chances >= 0.5 if chances.ndim == 1 else chances.argmax(1)) == labels).float()
-        sums = torch.stack([loss.detach() * len(labels), correct.sum(), torch.ones_like(correct).sum()])
-        self._totals[stage] = self._totals.get(stage, 0) + sums
+        probabilities = compute_probabilities(logits.detach())
+        is_binary = probabilities.ndim == 1
+        predicted_labels = probabilities >= 0.5 if is_binary else probabilities.argmax(1)
+        correct = (predicted_labels == labels).float()
+        # The totals stay on the device until the epoch ends, so that no step has to wait for the GPU.
+        totals = torch.stack([loss.detach() * len(labels), correct.sum(), torch.ones_like(correct).sum()])
+        self._totals[stage] = self._totals.get(stage, 0) + totals
         return loss
 
-    def _loss(self, logits: Tensor, labels: Tensor) -> Tensor:
+    def _compute_loss(self, logits: Tensor, labels: Tensor) -> Tensor:
         if self.loss is not None:
             return self.loss(logits, labels)
-        if len(self.class_weights) == 1:
+        if self._is_regression:
             return functional.mse_loss(logits[:, 0], labels)
         return functional.cross_entropy(
             logits, labels, self.class_weights, label_smoothing=self.label_smoothing
         )
 
-    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
-        return self._step("train", *batch)
+    @property
+    def _is_regression(self) -> bool:
+        return len(self.class_weights) == 1
+
+    # One epoch
+
+    def on_train_epoch_start(self) -> None:
+        # With a seed for each epoch, a resumed run draws the same dropout and augmentation as any other.
+        torch.manual_seed(derived_seed(self.seed, self.current_epoch, self.global_rank))
+        self._totals = {}
 
     def on_validation_epoch_start(self) -> None:
+        # Lightning may validate several times in one epoch, and callbacks must see each pass separately.
         self._earlier_validations = self._totals.get("validation", 0)
-
-    def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
-        self._step("validation", *batch)
 
     def on_validation_epoch_end(self) -> None:
         if "validation" in self._totals:
-            self._scores("validation", self._totals["validation"] - self._earlier_validations)
+            self._publish_scores("validation", self._totals["validation"] - self._earlier_validations)
 
-    def epoch_scores(self) -> dict[str, float]:
-        """This epoch's row of the curve. Every process must ask for it."""
-        row: dict[str, float] = {"epoch": self.current_epoch + 1}
-        for stage, sums in self._totals.items():
-            row |= self._scores(stage, sums)
-        return row
+    def on_train_epoch_end(self) -> None:
+        scores = self.compute_epoch_scores()
+        self.curve.append(scores)
+        self._step_plateau_schedulers()
+        if self.patience and "validation_loss" in scores:
+            self._update_best_epoch(scores)
+            epochs_since_best = scores["epoch"] - self.best["epoch"]
+            if epochs_since_best >= self.patience:
+                self.trainer.should_stop = True
 
-    def _scores(self, stage: str, sums: Tensor) -> dict[str, float]:
-        """The means over all processes, which callbacks then find in ``trainer.callback_metrics``."""
-        total = self.trainer.strategy.reduce(sums.clone(), reduce_op="sum")
-        if not total.isfinite().all():
+    def compute_epoch_scores(self) -> dict[str, float]:
+        """Return this epoch's row of the curve. All processes must call this, since it sums over them."""
+        scores: dict[str, float] = {"epoch": self.current_epoch + 1}
+        for stage, totals in self._totals.items():
+            scores |= self._publish_scores(stage, totals)
+        return scores
+
+    def _publish_scores(self, stage: str, totals: Tensor) -> dict[str, float]:
+        """Average the totals of all processes, and put the scores in ``trainer.callback_metrics``."""
+        totals = self.trainer.strategy.reduce(totals.clone(), reduce_op="sum")
+        if not totals.isfinite().all():
             raise SzdlError(
                 f"The {stage} loss became NaN or infinite in epoch {self.current_epoch + 1}. "
                 "Lower model.learning_rate, or set trainer.precision=32-true."
             )
-        loss, correct, count = total.tolist()
-        scores = {f"{stage}_loss": loss / count}
-        if len(self.class_weights) > 1:
-            scores[f"{stage}_accuracy"] = correct / count
+        summed_loss, n_correct, n_segments = totals.tolist()
+        scores = {f"{stage}_loss": summed_loss / n_segments}
+        if not self._is_regression:
+            scores[f"{stage}_accuracy"] = n_correct / n_segments
         self.trainer.callback_metrics.update(
             {name: torch.tensor(scores[column]) for name, column in MONITORS.items() if column in scores}
         )
         if stage == "train":
-            self.segments_seen = count
+            self.segments_seen = n_segments
         return scores
 
-    def on_train_epoch_end(self) -> None:
-        row = self.epoch_scores()
-        self.curve.append(row)
-        for timed in self.trainer.lr_scheduler_configs:
-            if (
-                isinstance(timed.scheduler, ReduceLROnPlateau)
-                and timed.monitor in self.trainer.callback_metrics
-            ):
-                timed.scheduler.step(self.trainer.callback_metrics[timed.monitor])
-        if self.patience and "validation_loss" in row:
-            if not self.best or row["validation_loss"] < self.best["loss"]:
-                weights = {
-                    name: value.to("cpu", copy=True) for name, value in self.network.state_dict().items()
-                }
-                self.best = {"epoch": row["epoch"], "loss": row["validation_loss"], "weights": weights}
-            self.trainer.should_stop |= row["epoch"] - self.best["epoch"] >= self.patience
+    def _update_best_epoch(self, scores: dict[str, float]) -> None:
+        """Keep a copy of the weights if this epoch has the lowest validation loss so far."""
+        if not self.best or scores["validation_loss"] < self.best["loss"]:
+            weights = {name: value.to("cpu", copy=True) for name, value in self.network.state_dict().items()}
+            self.best = {"epoch": scores["epoch"], "loss": scores["validation_loss"], "weights": weights}
+
+    # The optimiser and the scheduler
+
+    def configure_optimizers(self) -> Any:
+        optimizer = self._build_optimizer()
+        if self.scheduler_spec is None and self.schedule == "constant":
+            return optimizer
+        return {"optimizer": optimizer, "lr_scheduler": self._build_scheduler_config(optimizer)}
+
+    def _build_optimizer(self) -> torch.optim.Optimizer:
+        if self.optimizer_spec is not None:
+            return make_optimizer(
+                self.optimizer_spec, self.parameters(), self.learning_rate, self.weight_decay
+            )
+        # Lightning cannot clip the gradients of a fused optimiser, which unscales them itself.
+        can_fuse = self.device.type == "cuda" and not self.trainer.gradient_clip_val
+        return torch.optim.AdamW(
+            self.parameters(),
+            self.learning_rate,
+            weight_decay=self.weight_decay,
+            fused=True if can_fuse else None,  # False would turn off the multi-tensor kernels too.
+        )
+
+    def _build_scheduler_config(self, optimizer: torch.optim.Optimizer) -> dict[str, Any]:
+        """Return the scheduler and when it steps, in the form that Lightning expects."""
+        n_steps = max(int(self.trainer.estimated_stepping_batches), 1)
+        if self.scheduler_spec is None:
+            return {"scheduler": CosineAnnealingLR(optimizer, n_steps), "interval": "step"}
+        config = make_scheduler(self.scheduler_spec, optimizer, n_steps, self.trainer.max_epochs or 1)
+        if isinstance(config["scheduler"], ReduceLROnPlateau):
+            data = self.trainer.datamodule  # type: ignore[attr-defined]
+            has_validation = getattr(data, "validation", None) is not None
+            config.setdefault("monitor", "validation_loss" if has_validation else "train_loss")
+            config["strict"] = False
+        return config
+
+    def lr_scheduler_step(self, scheduler: Any, metric: Any) -> None:
+        # Lightning would step ReduceLROnPlateau after the checkpoint is taken, and a resumed run would lose
+        # that step. So on_train_epoch_end steps it instead.
+        if not isinstance(scheduler, ReduceLROnPlateau):
+            scheduler.step()
+
+    def _step_plateau_schedulers(self) -> None:
+        metrics = self.trainer.callback_metrics
+        for config in self.trainer.lr_scheduler_configs:
+            if isinstance(config.scheduler, ReduceLROnPlateau) and config.monitor in metrics:
+                config.scheduler.step(metrics[config.monitor])
+
+    # Checkpoints
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint.update(curve=self.curve, best=self.best, stopped=self.trainer.should_stop)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        self.curve, self.best = checkpoint["curve"], checkpoint["best"]
+        self.curve = checkpoint["curve"]
+        self.best = checkpoint["best"]
         self.trainer.should_stop = checkpoint["stopped"]

@@ -1,4 +1,4 @@
-"""What a network needs of its target: labels for the loss, weights of classes, and a number's scale."""
+"""Adapts a network to its target: the labels for the loss, class weights, and corrections after training."""
 
 from collections.abc import Iterable
 
@@ -9,54 +9,101 @@ from torch import Tensor, nn
 from szdl.design.folds import group_means
 from szdl.design.target import Target
 from szdl.models.networks.detector import Detector
-from szdl.models.outputs import is_number
+from szdl.models.outputs import describe_task, is_regression
 
-_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
-NO_OUTPUTS = (
-    "model.network takes no n_outputs, so it tells two groups apart and cannot predict {kind}. "
-    "Give it that argument, for the width of its last layer."
-)
+_BATCH_NORM_CLASSES = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d)
 
 
-def taught(target: Target, labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Class indices, or the numbers standardised by those of ``rows``, so that their unit changes no step."""
-    if not is_number(target):
+def describe_missing_n_outputs(kind: str) -> str:
+    """Return the error message for a network that cannot be given the outputs that ``kind`` needs."""
+    return (
+        "model.network takes no n_outputs argument, so it supports only binary classification, not "
+        f"{describe_task(kind)}. Add that argument, and use it as the width of the last layer."
+    )
+
+
+def encode_targets(target: Target, labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Convert labels to the values that the loss compares with the network's outputs.
+
+    Args:
+        target: What is predicted.
+        labels: All labels, shape ``(row,)``.
+        rows: The indices of the training labels.
+
+    Returns:
+        For classification, the class indices unchanged. For regression, the values standardised with the
+        training mean and standard deviation, so that their unit has no effect on training.
+    """
+    if not is_regression(target):
         return labels
-    return ((labels - labels[rows].mean()) / (labels[rows].std() or 1)).astype(np.float32)
+    training_labels = labels[rows]
+    return ((labels - training_labels.mean()) / (training_labels.std() or 1)).astype(np.float32)
 
 
-def class_weights(target: Target, labels: np.ndarray, *, balanced: bool) -> Tensor:
-    """One for each output of the network."""
-    if is_number(target) or not balanced:
+def compute_class_weights(target: Target, labels: np.ndarray, *, balanced: bool) -> Tensor:
+    """Compute the loss's weight for each output of the network.
+
+    Args:
+        target: What is predicted.
+        labels: The training labels.
+        balanced: Weight each class by the inverse of its share. Regression ignores this.
+
+    Returns:
+        The weights, shape ``(target.width,)``. They are all 1 unless the classes are balanced.
+    """
+    if is_regression(target) or not balanced:
         return torch.ones(target.width)
     shares = np.bincount(labels, minlength=target.width).clip(1) / len(labels)
     return torch.tensor(1 / target.width / shares, dtype=torch.float32)
 
 
 @torch.no_grad()
-def settle_norms(detector: Detector, batches: Iterable[Tensor]) -> None:
-    """Give batch normalisation the statistics of the final weights, without dropout.
+def recompute_batch_norm(detector: Detector, batches: Iterable[Tensor]) -> None:
+    """Estimate the running statistics of batch normalisation again, with the final weights and no dropout.
 
-    After a few steps its running means still hold their start and earlier weights. That shifts each output by
-    an amount of its own, which a ranking of two groups survives, and a softmax or a number does not.
+    After a short training, the running means still reflect their initial values and earlier weights. That
+    shifts each output by a different amount. A binary ranking survives this, but a softmax or a regression
+    does not.
+
+    Args:
+        detector: The trained detector. It is left in evaluation mode.
+        batches: Training signals, each of shape ``(batch, channel, time)``, on the detector's device.
     """
-    layers = detector.network.train().modules()
-    norms = {own: own.momentum for own in layers if isinstance(own, _NORMS) and own.training}
+    # A layer that stays in evaluation mode during training is frozen on purpose, and is left alone.
+    momenta = {
+        layer: layer.momentum
+        for layer in detector.network.train().modules()
+        if isinstance(layer, _BATCH_NORM_CLASSES) and layer.training
+    }
     detector.eval()
-    for norm in norms:
-        norm.reset_running_stats()
-        norm.train().momentum = None
-    for batch in batches if norms else ():
+    if not momenta:
+        return
+    for layer in momenta:
+        layer.reset_running_stats()
+        layer.train()
+        layer.momentum = None  # A plain average over all batches.
+    for batch in batches:
         detector(batch)
-    for norm, momentum in norms.items():
-        norm.eval().momentum = momentum
+    for layer, momentum in momenta.items():
+        layer.eval()
+        layer.momentum = momentum
 
 
-def line_through(outputs: np.ndarray, numbers: np.ndarray, subjects: np.ndarray) -> tuple[float, float]:
-    """The slope and offset that best take the training subjects' mean outputs to their numbers.
+def fit_output_line(outputs: np.ndarray, labels: np.ndarray, subjects: np.ndarray) -> tuple[float, float]:
+    """Fit a least-squares line from each training subject's mean output to their regression target.
 
-    A few steps teach a network the order of subjects long before its outputs have the right size and mean.
+    A network learns to rank the subjects long before its outputs have the right mean and scale.
+
+    Args:
+        outputs: The network's outputs, shape ``(row,)``.
+        labels: The regression target of each row, in its original unit.
+        subjects: The subject of each row.
+
+    Returns:
+        The slope and the offset. The slope is 0 if the outputs are constant.
     """
-    guess, truth = group_means(np.column_stack([outputs, numbers]), subjects)[0].T
-    slope = np.cov(guess, truth, bias=True)[0, 1] / guess.var() if guess.std() > 1e-7 else 0.0
-    return float(slope), float(truth.mean() - slope * guess.mean())
+    mean_outputs, subject_labels = group_means(np.column_stack([outputs, labels]), subjects)[0].T
+    slope = 0.0
+    if mean_outputs.std() > 1e-7:
+        slope = np.cov(mean_outputs, subject_labels, bias=True)[0, 1] / mean_outputs.var()
+    return float(slope), float(subject_labels.mean() - slope * mean_outputs.mean())

@@ -1,0 +1,85 @@
+"""Keeps time-frequency maps in memory between epochs, so that a CPU computes each of them only once."""
+
+import hashlib
+import os
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from szdl.frontends.stretching import only_stretches, stretched
+
+_DEFAULT_MEGABYTES = 1024
+
+
+class MapCache:
+    """Acts like an image front-end, and remembers each segment's map, up to ``SZDL_KEEP_MB`` megabytes.
+
+    Maps are stored before they are resized, because resizing is cheap and multiplies their size.
+
+    Args:
+        frontend: A front-end for which ``supports`` returns True.
+    """
+
+    def __init__(self, frontend: Any) -> None:
+        self.frontend = frontend
+        self.maps: dict[bytes, Tensor] = {}  # By the digest of the segment's signal.
+        self.free_bytes = float(os.environ.get("SZDL_KEEP_MB", _DEFAULT_MEGABYTES)) * 2**20
+        self.can_use_kernel: bool | None = None  # None until the first batch has been resized.
+
+    @staticmethod
+    def supports(frontend: nn.Module) -> bool:
+        """Return whether this is one of szdl's image front-ends. A user's front-end might be random."""
+        parts = (frontend, getattr(frontend, "map", None))
+        is_from_szdl = all(type(part).__module__.startswith("szdl.") for part in parts)
+        return hasattr(frontend, "unresized") and is_from_szdl
+
+    def __call__(self, signals: Tensor) -> Tensor:
+        """Return the front-end's images for ``signals``, shape ``(batch, channel, time)``, on the CPU."""
+        keys = [hashlib.sha256(segment.data).digest() for segment in signals.contiguous().numpy()]
+        maps = [self.maps.get(key) for key in keys]
+        missing = [index for index, cached_map in enumerate(maps) if cached_map is None]
+        if missing:
+            new_maps = self.frontend.unresized(signals[missing])
+            if new_maps.ndim == 4:  # Resizing needs this layout, and would otherwise copy in every epoch.
+                new_maps = new_maps.contiguous(memory_format=torch.channels_last)
+            self._store(signals[missing], [keys[index] for index in missing], new_maps)
+            for index, new_map in zip(missing, new_maps.split(1), strict=True):
+                maps[index] = new_map
+        return self._resize(maps)  # type: ignore[arg-type]
+
+    def _resize(self, maps: list[Tensor]) -> Tensor:
+        """Resize with szdl's kernel, which is twice as fast, once it has matched torch's result exactly."""
+        if self.can_use_kernel:
+            return stretched(maps, self.frontend.size)
+        images = self.frontend.resized(torch.cat(maps))
+        if self.can_use_kernel is None:
+            self.can_use_kernel = self._kernel_reproduces(maps, images)
+        return images
+
+    def _kernel_reproduces(self, maps: list[Tensor], images: Tensor) -> bool:
+        if not only_stretches(maps[0], self.frontend.size):
+            return False
+        kernel_images = stretched(maps, self.frontend.size)
+        return kernel_images.stride() == images.stride() and torch.equal(kernel_images, images)
+
+    def _store(self, signals: Tensor, keys: list[bytes], maps: Tensor) -> None:
+        if maps.nbytes > self.free_bytes:
+            return
+        if self.maps or self._is_independent_of_batch(signals, maps):
+            self.maps |= zip(keys, maps.split(1), strict=True)
+            self.free_bytes -= maps.nbytes
+        else:
+            self.free_bytes = 0
+
+    def _is_independent_of_batch(self, signals: Tensor, maps: Tensor) -> bool:
+        """Check that a map is the same in any batch.
+
+        If a library's rounding depended on the position in the batch, a resumed fit would differ.
+        """
+        last_alone = [-1]
+        reversed_without_first = list(range(len(maps) - 1, 0, -1)) or [0]
+        return all(
+            torch.equal(self.frontend.unresized(signals[indices]), maps[indices])
+            for indices in (last_alone, reversed_without_first)
+        )
