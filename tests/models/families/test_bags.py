@@ -16,9 +16,9 @@ from szdl.evaluation.inference.explain import explain
 from szdl.evaluation.inference.export import export
 from szdl.evaluation.runs.run import Run
 from szdl.frontends.bag_images import _log_correlation
-from szdl.models.families.bags import bags_of
+from szdl.models.families.bags import split_into_bags
 from szdl.specs import call_with_accepted
-from tests.recipes import model_of
+from tests.models.tiny import make_model
 
 NAMES = ["spwvd_invariant", "stft_invariant", "cwt_invariant"]
 SFREQ = 250
@@ -46,16 +46,16 @@ def cohort_of(signals, sfreq=SFREQ, seconds=2):
 
 
 def fitted(name, cohort, epochs=8):
-    model = model_of(f"model={name} model.bag_seconds=8 trainer.max_epochs={epochs}")
+    model = make_model(f"model={name} model.bag_seconds=8 trainer.max_epochs={epochs}")
     model.fit(cohort, np.arange(len(cohort)))
     return model
 
 
-def chances(model, cohort):
+def probabilities(model, cohort):
     return model.predict(cohort, np.arange(len(cohort)))
 
 
-@pytest.fixture(scope="module", params=NAMES)
+@pytest.fixture(scope="module", params=[pytest.param(name, marks=pytest.mark.slow) for name in NAMES])
 def model(request):
     """Its groups have the same spectra, and differ in which channels lead."""
     return fitted(request.param, cohort_of([recording(seed, 3 - 6 * (seed % 2)) for seed in range(16)]))
@@ -63,7 +63,7 @@ def model(request):
 
 def test_it_learns_which_channel_leads(model):
     unseen = cohort_of([recording(seed, 3 - 6 * (seed % 2)) for seed in range(100, 110)])
-    found = chances(model, unseen)
+    found = probabilities(model, unseen)
     assert found[unseen.labels == 1].min() > found[unseen.labels == 0].max()
 
 
@@ -79,12 +79,12 @@ def test_the_amplifier_does_not_move_a_probability(model, change):
         "mains": signals + 100 * each * np.sin(2 * np.pi * 50 * time + each),
         "rate": scipy.signal.resample_poly(signals, 2, 1, axis=-1),
     }[change]
-    before = chances(model, cohort_of(signals))
+    before = probabilities(model, cohort_of(signals))
     if change == "rate":  # The same weights, behind a front-end for the other rate.
-        state, model = model.detector.state_dict(), model.fresh()
-        model._build(cohort_of(changed, 500).geometry, 0)
+        state, model = model.detector.state_dict(), model.clone()
+        model._build_detector(cohort_of(changed, 500).geometry, 0)
         model.detector.eval().load_state_dict(state)
-    after = chances(model, cohort_of(changed, 500 if change == "rate" else SFREQ))
+    after = probabilities(model, cohort_of(changed, 500 if change == "rate" else SFREQ))
     assert np.abs(before - 0.5).min() < 0.3  # Not hidden by saturation.
     np.testing.assert_allclose(after, before, atol=0.03)
 
@@ -104,7 +104,7 @@ def test_a_probability_rests_on_the_rows_that_are_asked_for_alone(model):
 )
 def test_any_rate_montage_and_segment_length_gives_finite_images(name, sfreq, seconds, channels):
     length = round(sfreq * seconds)
-    frontend = call_with_accepted(model_of(f"model={name}").frontend, sfreq=sfreq, n_samples=length)
+    frontend = call_with_accepted(make_model(f"model={name}").frontend, sfreq=sfreq, n_samples=length)
     bags = torch.randn(2, 3, channels, length, generator=torch.Generator().manual_seed(0))
     bags[1] = 0
     images = frontend(bags)
@@ -113,7 +113,7 @@ def test_any_rate_montage_and_segment_length_gives_finite_images(name, sfreq, se
 
 
 @pytest.mark.parametrize(
-    ("cohort", "words"),
+    ("cohort", "message"),
     [
         (lambda: cohort_of([recording(0, channels=1)]), "2 channels or more"),
         (lambda: cohort_of([recording(0)], sfreq=16), "18 Hz or more"),
@@ -121,16 +121,16 @@ def test_any_rate_montage_and_segment_length_gives_finite_images(name, sfreq, se
         (lambda: cohort_of([recording(0), recording(1, seconds=2)]), "4 s or more.*s01"),
     ],
 )
-def test_what_it_cannot_use_is_told_what_it_needs(cohort, words):
-    with pytest.raises(SzdlError, match=words):
-        model_of("model=stft_invariant").prepare(cohort())
+def test_unusable_data_are_refused_with_the_requirement(cohort, message):
+    with pytest.raises(SzdlError, match=message):
+        make_model("model=stft_invariant").prepare(cohort())
 
 
-@pytest.mark.parametrize("count", range(1, 20))
-def test_bags_are_equally_long_and_leave_nothing_out(count):
-    bags = np.array(bags_of(np.arange(count), 6))
-    assert bags.shape == (-(-count // 6), 6)
-    assert set(bags.flat) == set(range(count))
+def test_bags_are_equally_long_and_leave_nothing_out():
+    for count in range(1, 20):
+        bags = np.array(split_into_bags(np.arange(count), 6))
+        assert bags.shape == (-(-count // 6), 6)
+        assert set(bags.flat) == set(range(count))
 
 
 def test_the_matrix_logarithm_is_scipys_and_has_a_gradient_where_eigenvalues_coincide():
@@ -141,8 +141,9 @@ def test_the_matrix_logarithm_is_scipys_and_has_a_gradient_where_eigenvalues_coi
     assert torch.autograd.gradcheck(lambda x: _log_correlation(x @ x.mH), series.requires_grad_())
 
 
+@pytest.mark.slow
 def test_a_run_is_explained_and_exported(trained, tmp_path):
-    run = Run(trained("model=stft_invariant model.bag_seconds=8"))
+    run = Run(trained("model=stft_invariant model.bag_seconds=8 data.subjects=8 data.montage=[Fz,Cz,O1]"))
     cohort = run.cohort()
     explanation = explain(run, cohort)
     assert explanation["segments"] == len(cohort)

@@ -20,8 +20,9 @@ from szdl.evaluation.inference.explain import explain
 from szdl.evaluation.inference.predict import predict
 from szdl.evaluation.runs.run import Run
 from szdl.models.base import load_model
-from szdl.models.families.evoked import EvokedModel, group_waveforms
-from szdl.models.families.responses import Window, responses
+from szdl.models.families.evoked import EvokedModel, compute_group_waveforms
+from szdl.models.families.responses import Window, compute_responses
+from szdl.notices import collect_notices
 
 SFREQ, CHANNELS = 100, ["Fz", "Cz", "Pz", "Oz"]
 TIMES = np.arange(-20, 60) / SFREQ
@@ -102,19 +103,20 @@ def test_phase_locking_is_one_for_equal_trials_and_zero_for_noise_however_many(t
     cohort = study(lambda *_: bump() * 0, trials=trials)
     same = replace(cohort, signals=cohort.signals[::trials].repeat(trials, 0))
     for data, expected in [(cohort, 0), (same, 1)]:
-        found = responses(data, np.arange(len(data)), ["tone"], Window.of(data, 0.2))
+        found = compute_responses(data, np.arange(len(data)), ["tone"], Window.from_cohort(data, 0.2))
         assert found.locking.mean() == pytest.approx(expected, abs=0.02)
 
 
 def test_the_groups_waveforms_are_the_responses_whatever_the_offsets_and_one_wild_trial():
     cohort = study(n100, trials=40)
     cohort.signals[::40] *= 100
-    drawn = group_waveforms(cohort)
+    drawn = compute_group_waveforms(cohort)
     at_peak = drawn["evoked_means"][:, 0, 1, np.abs(drawn["evoked_times"] - 0.1).argmin()]
     np.testing.assert_allclose(at_peak, [-7, -2], atol=1)
-    assert group_waveforms(replace(cohort, event_start=None)) == {}
+    assert compute_group_waveforms(replace(cohort, event_start=None)) == {}
 
 
+@pytest.mark.slow
 def test_without_a_difference_it_is_at_chance():
     areas = []
     for seed in range(6):
@@ -128,6 +130,7 @@ def test_without_a_difference_it_is_at_chance():
     assert np.mean(areas) == pytest.approx(0.5, abs=0.13)
 
 
+@pytest.mark.slow
 def test_an_n100_in_real_background_eeg(real_data):
     recordings = benchmark.backgrounds(real_data / "adhd", 10)
     cohort = benchmark.simulated(recordings, benchmark.CHANNELS["adhd"], benchmark.Scenario(), 0)
@@ -152,7 +155,8 @@ def test_nothing_fitted_depends_on_a_test_subject_and_it_loads_again(tmp_path):
     np.testing.assert_allclose(answers[1:], [answers[0]] * 3, atol=1e-9)
 
 
-def test_subjects_may_lack_a_condition(caplog):
+@pytest.mark.slow
+def test_subjects_may_lack_a_condition():
     def made(seed):
         cohort = study(n100, ("a", "b"), seed=seed)
         rows = np.flatnonzero(
@@ -160,8 +164,11 @@ def test_subjects_may_lack_a_condition(caplog):
         )
         return cohort.with_signals(cohort.signals[rows], rows)
 
-    EvokedModel().prepare(made(0))
-    assert "No trials of b for s00, s01, s02" in caplog.text
+    with collect_notices() as notices:
+        EvokedModel().prepare(made(0))
+    [notice] = notices
+    assert (notice.code, notice.subjects) == ("missing_condition", ("s00", "s01", "s02"))
+    assert "trials of b" in notice.text
     model, unseen = fitted(made(0)), made(1)
     assert auc(model, unseen) > 0.95
     found = model.predict(unseen, np.arange(60))[::20]
@@ -170,7 +177,7 @@ def test_subjects_may_lack_a_condition(caplog):
 
 
 @pytest.mark.parametrize(
-    ("change", "words"),
+    ("change", "message"),
     [
         (lambda cohort: replace(cohort, event_start=None), "locked to an event.*data.events"),
         (lambda cohort: replace(cohort, event_start=0.0), "from -0.20 to 0.59 s.*from 0.00"),
@@ -181,9 +188,9 @@ def test_subjects_may_lack_a_condition(caplog):
         ),
     ],
 )
-def test_what_it_cannot_use_is_told_what_it_needs(change, words):
+def test_unusable_data_are_refused_with_the_requirement(change, message):
     cohort = study(n100, subjects=6, trials=2)
-    with pytest.raises(SzdlError, match=words):
+    with pytest.raises(SzdlError, match=message):
         fitted(cohort).predict(change(cohort), np.arange(2))
 
 
@@ -202,6 +209,7 @@ def write(path, label, seed):
     return path
 
 
+@pytest.mark.slow
 def test_continuous_files_are_cut_and_reported_and_new_files_of_either_kind_predicted(szdl, tmp_path):
     for seed in range(12):
         write(tmp_path / "study" / ["controls", "patients"][seed % 2] / f"s{seed}_raw.fif", seed % 2, seed)
@@ -224,7 +232,7 @@ def test_kaggle_gives_it_all_three_conditions():
 
 
 @pytest.mark.parametrize("kind", ["several groups", "a number"])
-def test_responses_tell_several_groups_and_a_number(kind):
+def test_it_learns_multiclass_and_regression_targets(kind):
     def cohort_of(seed):
         cohort = study(lambda *_: 0 * bump(), subjects=18, trials=8, seed=seed)
         place = np.unique(cohort.subjects, return_inverse=True)[1]
@@ -243,4 +251,4 @@ def test_responses_tell_several_groups_and_a_number(kind):
         assert r2_score(new.labels, outputs) > 0.5
     else:
         assert roc_auc_score(new.labels, outputs, multi_class="ovr") > 0.85
-    assert len(group_waveforms(new)["evoked_means"]) == len(new.target.class_names)
+    assert len(compute_group_waveforms(new)["evoked_means"]) == len(new.target.class_names)

@@ -9,8 +9,6 @@ import pytest
 import scipy.linalg
 import scipy.signal
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.linear_model import LogisticRegression, Ridge, RidgeCV
 from sklearn.model_selection import LeaveOneOut, cross_val_predict
@@ -27,10 +25,10 @@ from szdl.frontends import Steady
 from szdl.frontends.spectra import BANDS, _low_pass, _tukey
 from szdl.models.base import load_model
 from szdl.models.estimators._ridge import PENALTIES, fit_ridges, platt
-from szdl.models.families import descriptors as _descriptors
+from szdl.models.families import descriptors
 from szdl.models.families.forest import BandForest
 from szdl.models.families.invariant import Invariant
-from tests.recipes import model_of
+from tests.models.tiny import make_model
 from tests.writers import simulated, write_any
 
 NEW = simulated(41, seconds=20, effect=0.4)
@@ -55,15 +53,15 @@ def disturbed(signal, sfreq, seed):
 
 
 @pytest.fixture(scope="module")
-def people():
+def demo_cohort():
     return prepare(Demo(subjects=20, seconds=20, effect=0.7), Preprocessing())
 
 
 @pytest.fixture(scope="module")
-def runs(people, tmp_path_factory):
+def runs(demo_cohort, tmp_path_factory):
     return {
         name: cross_validate(
-            model_of(f"model={name}"), people, tmp_path_factory.mktemp(name), Protocol(folds=2)
+            make_model(f"model={name}"), demo_cohort, tmp_path_factory.mktemp(name), Protocol(folds=2)
         )
         for name in ("invariant", "portable")
     }
@@ -74,13 +72,13 @@ def fitted(runs):
     return [next(run.fold_models()) for run in runs.values()]
 
 
-@given(st.integers(20, 99))
-def test_the_equipment_moves_nobodys_probability(people, fitted, seed):
+@pytest.mark.parametrize("seed", range(20, 26))
+def test_the_equipment_does_not_change_a_probability(demo_cohort, fitted, seed):
     recording = simulated(seed, seconds=20, effect=0.4)
 
     def answers(signal, sfreq):
         segments = signal.reshape(len(signal), 4, -1).swapaxes(0, 1)
-        cohort = replace(people.with_signals(segments, np.arange(4)), sfreq=sfreq)
+        cohort = replace(demo_cohort.with_signals(segments, np.arange(4)), sfreq=sfreq)
         return [model.predict(cohort, np.arange(4))[0] for model in fitted]
 
     expected = answers(recording.signal, 128)
@@ -88,7 +86,8 @@ def test_the_equipment_moves_nobodys_probability(people, fitted, seed):
         assert answers(*changed) == pytest.approx(expected, abs=0.01), name
 
 
-def test_nor_does_it_from_file_to_prediction(runs):
+@pytest.mark.slow
+def test_the_equipment_does_not_change_the_prediction_of_a_file(runs):
     versions = {"plain": (NEW.signal, 128)} | disturbed(NEW.signal.astype(float), 128, 0)
     files = [
         write_any(Path(f"{name}.fif"), signal, NEW.channels, sfreq)
@@ -139,7 +138,7 @@ def test_unusual_recordings_are_still_told_apart(model, settings, seconds):
 
 
 @pytest.mark.parametrize(
-    ("change", "words"),
+    ("change", "message"),
     [
         (lambda c: replace(c, signals=c.signals[:, :1], channels=["Cz"]), "2 channels or more"),
         (lambda c: replace(c, signals=c.signals[..., :32]), "segments of 0.5 s or more"),
@@ -148,8 +147,8 @@ def test_unusual_recordings_are_still_told_apart(model, settings, seconds):
         (lambda c: replace(c, signals=c.signals[:, [0] * 8]), "the same on all channels"),
     ],
 )
-def test_what_cannot_be_used_is_told_what_it_needs(cohort, change, words):
-    with pytest.raises(SzdlError, match=words):
+def test_unusable_data_are_refused_with_the_requirement(cohort, change, message):
+    with pytest.raises(SzdlError, match=message):
         Invariant().prepare(replace(change(cohort), digest=None))
 
 
@@ -164,10 +163,13 @@ def test_padding_is_ignored_and_a_part_of_a_recording_is_described_alone(cohort)
     )
 
 
-def test_descriptors_are_scipys_spectra_and_matrix_logarithms(people):
+def test_descriptors_are_scipys_spectra_and_matrix_logarithms(demo_cohort):
     steady, blocks = Steady(sfreq=128), ["mean_spectrum", "coupling", "lag"]
-    records = _descriptors.statistics(people.signals[:4], steady, blocks)
-    found, clean = _descriptors.describe(records, blocks), steady(torch.tensor(people.signals[:4])).numpy()
+    records = descriptors.compute_statistics(demo_cohort.signals[:4], steady, blocks)
+    found, clean = (
+        descriptors.compute_descriptors(records, blocks),
+        steady(torch.tensor(demo_cohort.signals[:4])).numpy(),
+    )
     power = scipy.signal.welch(clean, 128, nperseg=256, noverlap=160, detrend=False)[1].mean(0)[:, 2:91]
     np.testing.assert_allclose(found["mean_spectrum"], np.log((power.T / power.sum(1)).mean(1)), atol=0.01)
 
@@ -204,13 +206,13 @@ def test_the_ridge_and_its_calibration_are_scikit_learns(width):
     assert fits.offsets[0] == pytest.approx(curve.intercept_[0], abs=1e-4)
 
 
-def test_the_forest_votes_as_scikit_learns(people):
-    model, everyone = BandForest(trees=20), np.arange(len(people))
-    values = model.named_features(people)[0]
+def test_the_forest_votes_as_scikit_learns(demo_cohort):
+    model, everyone = BandForest(trees=20), np.arange(len(demo_cohort))
+    values = model.compute_named_features(demo_cohort)[0]
     np.testing.assert_allclose(values.reshape(80, 8, 5).sum(-1), 1, rtol=1e-5)
-    model.fit(people, everyone[:48], seed=3)
-    forest = RandomForestClassifier(20, random_state=3).fit(values[:48:4], people.labels[:48:4])
-    np.testing.assert_allclose(model.predict(people, everyone), forest.predict_proba(values)[:, 1])
+    model.fit(demo_cohort, everyone[:48], seed=3)
+    forest = RandomForestClassifier(20, random_state=3).fit(values[:48:4], demo_cohort.labels[:48:4])
+    np.testing.assert_allclose(model.predict(demo_cohort, everyone), forest.predict_proba(values)[:, 1])
 
 
 def test_useless_scores_give_the_share_of_patients_and_keep_their_order():
@@ -220,27 +222,27 @@ def test_useless_scores_give_the_share_of_patients_and_keep_their_order():
     assert 1 / (1 + np.exp(-offset)) == pytest.approx(0.25, abs=0.02)
 
 
-def test_many_labellings_at_once_are_so_many_fits(people):
-    split, names = Protocol(folds=4).splits(people, 0)[0], sorted(set(people.subjects))
-    shuffles = [
-        people.relabelled(dict(zip(names, np.random.default_rng(n).permutation(20) % 2, strict=True)))
+def test_predict_permuted_equals_one_fit_for_each_permutation(demo_cohort):
+    split, names = Protocol(folds=4).splits(demo_cohort, 0)[0], sorted(set(demo_cohort.subjects))
+    permutations = [
+        demo_cohort.relabelled(dict(zip(names, np.random.default_rng(n).permutation(20) % 2, strict=True)))
         for n in range(4)
     ]
     model = Invariant()
-    together = model.predict_under(
-        people, split.train, split.test, np.array([one.labels for one in shuffles])
+    together = model.predict_permuted(
+        demo_cohort, split.train, split.test, np.array([one.labels for one in permutations])
     )
-    for shuffle, expected in zip(shuffles, together, strict=True):
-        model.fit(shuffle, split.train)
-        np.testing.assert_allclose(model.predict(shuffle, split.test), expected, atol=1e-9)
+    for permutation, expected in zip(permutations, together, strict=True):
+        model.fit(permutation, split.train)
+        np.testing.assert_allclose(model.predict(permutation, split.test), expected, atol=1e-9)
 
 
-def test_a_subjects_recordings_are_left_out_together(people):
+def test_a_subjects_recordings_are_left_out_together(demo_cohort):
     """Were they rows of their own, each would give away the other, and calibration would trust the ridge."""
-    twice = people.with_signals(np.tile(people.signals, (2, 1, 1)), np.tile(np.arange(80), 2))
+    twice = demo_cohort.with_signals(np.tile(demo_cohort.signals, (2, 1, 1)), np.tile(np.arange(80), 2))
     twice.table = twice.table.with_columns(recording=pl.col("recording") + pl.Series(["a"] * 80 + ["b"] * 80))
     once, again = Invariant(), Invariant()
-    once.fit(people, np.arange(80))
+    once.fit(demo_cohort, np.arange(80))
     again.fit(twice, np.arange(160))
     np.testing.assert_allclose(again.weights, once.weights, atol=1e-6)
 

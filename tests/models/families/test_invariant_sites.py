@@ -27,7 +27,7 @@ def noise_study(cohort, labels, sites, tilted=False):
     )  # fmt: skip
 
 
-def test_a_joined_site_lends_its_scaling_to_any_batch(cohort, tmp_path):
+def test_a_training_sites_scaling_can_be_used_for_new_recordings(cohort, tmp_path):
     sites, rows = np.repeat(["a", "b"], 8), np.arange(16)
     study = noise_study(cohort, rows % 2, sites, tilted=True)
     model = Calibrated(model=Invariant(blocks=["spectrum"], per_site=True), inner_folds=2)
@@ -35,16 +35,16 @@ def test_a_joined_site_lends_its_scaling_to_any_batch(cohort, tmp_path):
     model.save(tmp_path)
     loaded, alone = load_model(tmp_path), replace(study, table=study.table.drop("clinic"), study=Study())
     with pytest.raises(SzdlError, match=r"named c\b.*a.*b"):
-        loaded.join_site("c")
-    loaded.join_site("b")
+        loaded.use_training_site("c")
+    loaded.use_training_site("b")
     assert loaded.predict(alone, rows[9:10]) == pytest.approx(model.predict(study, rows)[9])
 
 
-def test_a_cohort_of_one_site_is_joined_by_its_name(cohort):
+def test_the_only_site_of_a_cohort_has_the_cohorts_name(cohort):
     model, rows = Invariant(per_site=True), np.arange(len(cohort))
     model.fit(cohort, rows)
     expected = model.predict(cohort, rows)
-    model.join_site(cohort.name)
+    model.use_training_site(cohort.name)
     assert model.predict(replace(cohort, name="new"), rows[:4]) == pytest.approx(expected[:4])
 
 
@@ -55,13 +55,16 @@ def test_balanced_sites_do_not_learn_the_site(cohort):
     for balanced in (False, True):
         model = Invariant(blocks=["spectrum"], balance_sites=balanced)
         model.fit(study, rows[:80])
-        chances = model.predict(study, rows[80:])
-        np.testing.assert_allclose(model.predict_under(study, rows[:80], rows[80:], labels[None])[0], chances)
-        gaps.append(chances[1::2].mean() - chances[::2].mean())
+        probabilities = model.predict(study, rows[80:])
+        np.testing.assert_allclose(
+            model.predict_permuted(study, rows[:80], rows[80:], labels[None])[0], probabilities
+        )
+        gaps.append(probabilities[1::2].mean() - probabilities[::2].mean())
     assert gaps[0] > 0.4
     assert abs(gaps[1]) < 0.1
 
 
+@pytest.mark.slow
 def test_twins_do_not_make_it_sure_of_noise(cohort):
     """Left out alone, a twin is recognised by the other, and the calibration trusts the scores."""
     rows = np.arange(40)

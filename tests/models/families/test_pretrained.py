@@ -11,7 +11,7 @@ from scipy.signal import resample_poly
 from szdl.errors import SzdlError
 from szdl.models.base import load_model
 from szdl.models.networks.encoders import Encoder
-from tests.recipes import model_of
+from tests.models.tiny import make_model
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 SMALL = {
@@ -32,10 +32,15 @@ def saved(name, folder):
 
 
 def body(name, folder, sfreq=200, seconds=4):
-    settings = model_of(f"model={name} model.network.weights={folder}").network.keywords
+    settings = make_model(f"model={name} model.network.weights={folder}").network.keywords
     shape = (4, round(seconds * sfreq))
     return (
-        Encoder(**settings | Encoder.settled(settings), channels=CHANNELS, sfreq=sfreq, input_shape=shape)
+        Encoder(
+            **settings | Encoder.read_checkpoint_settings(settings),
+            channels=CHANNELS,
+            sfreq=sfreq,
+            input_shape=shape,
+        )
         .eval()
         .body
     )
@@ -61,16 +66,19 @@ def test_the_body_gives_braindecodes_features_of_the_signal_as_the_encoder_wants
 def test_another_rate_is_resampled_to_whole_seconds(tmp_path):
     saved("labram", tmp_path)
     sine = np.sin(2 * np.pi * 10 * np.arange(320) / 128)
-    prepared = body("labram", tmp_path, 128, 2.5).prepared(torch.tensor(sine).float()[None, None])
+    prepared = body("labram", tmp_path, 128, 2.5).preprocess(torch.tensor(sine).float()[None, None])
     np.testing.assert_allclose(prepared[0, 0, 50:], resample_poly(sine, 25, 16)[50:400], atol=0.01)
     with pytest.raises(SzdlError, match="4 s at most"):
         body("labram", tmp_path, seconds=5)
 
 
 @pytest.mark.parametrize(("name", "frozen"), [("cbramod", True), ("labram", False), ("biot", False)])
+@pytest.mark.slow
 def test_a_fitted_encoder_opens_without_its_checkpoint(name, frozen, cohort, tmp_path):
     network = saved(name, tmp_path / "weights")
-    model = model_of(f"model={name} model.network.weights=weights model.frozen={frozen} trainer.max_epochs=1")
+    model = make_model(
+        f"model={name} model.network.weights=weights model.frozen={frozen} trainer.max_epochs=1"
+    )
     model.fit(cohort, np.arange(16))
     now = model.detector.network.body.encoder.state_dict()
     assert (
@@ -85,9 +93,10 @@ def test_a_fitted_encoder_opens_without_its_checkpoint(name, frozen, cohort, tmp
     )
 
 
+@pytest.mark.slow
 def test_weights_that_are_absent_or_another_encoders_are_an_error(tmp_path):
     saved("biot", tmp_path)
     with pytest.raises(SzdlError, match="do not fit"):
         body("cbramod", tmp_path)
     with pytest.raises(SzdlError, match="does not exist"):
-        model_of(f"model=cbramod model.network.weights={tmp_path}/none").check()
+        make_model(f"model=cbramod model.network.weights={tmp_path}/none").check()

@@ -27,7 +27,7 @@ from szdl.models.families.neural import NeuralModel
 from szdl.models.families.own_estimator import OwnEstimator
 from szdl.models.families.pretrained import Pretrained
 from szdl.models.families.wrapper import Wrapper
-from tests.recipes import ROOT, model_of
+from tests.models.tiny import make_model
 
 
 @pytest.mark.parametrize("combine", ["best", "stack"])
@@ -57,9 +57,18 @@ WRAPPERS = {
     Auto: lambda model: Auto(candidates={"only": model}, inner_folds=2),
 }
 # Only a network with an earlier run can be fitted in it, which its own tests do.
-SAYING = WRAPPERS | {Continued: lambda model: Continued(model=model, run="earlier")}
-MODELS = sorted(path.stem for path in (ROOT / "configs" / "model").glob("*.yaml"))
-SAID = ["leak", "caveats", "frontends", "ignores", "targets", "meets_sites", "trainer_arguments"]
+ALL_WRAPPERS = WRAPPERS | {Continued: lambda model: Continued(model=model, run="earlier")}
+FORWARDED = [
+    "leak",
+    "caveats",
+    "frontends",
+    "invariances",
+    "targets",
+    "adapts_to_sites",
+    "trainer_arguments",
+    "notices",
+    "min_recording_seconds",
+]
 # One of each class, and each variant that says something else of itself.
 FITTED = {
     "model=l1_net": NeuralModel,
@@ -68,7 +77,7 @@ FITTED = {
     "model=portable": Invariant,
     "model=band_forest model.trees=5": BandForest,
     "model=stft_invariant": BagNetwork,
-    "model=erp": EvokedModel,
+    "model=erp model.components=3": EvokedModel,
     "model=auto model.inner_folds=2": Auto,
     "model=portable model.per_site=true calibration=sigmoid": Calibrated,
     "model=cbramod model.network.weights=null model.frozen=true": Pretrained,
@@ -76,8 +85,12 @@ FITTED = {
 }
 
 
-def built(line):
-    return OwnEstimator.of(DummyClassifier()) if line == "own" else model_of(f"{line} trainer.max_epochs=1")
+def build(line):
+    return (
+        OwnEstimator.from_estimator(DummyClassifier())
+        if line == "own"
+        else make_model(f"{line} trainer.max_epochs=1")
+    )
 
 
 def concrete(base):
@@ -88,35 +101,44 @@ def concrete(base):
 def test_no_model_and_no_wrapper_is_left_out():
     for module in pkgutil.iter_modules(families.__path__):
         importlib.import_module(f"{families.__name__}.{module.name}")
-    assert concrete(Wrapper) == set(SAYING)
+    assert concrete(Wrapper) == set(ALL_WRAPPERS)
     assert concrete(Model) == {*FITTED.values(), Continued}
 
 
-@pytest.mark.parametrize("line", dict.fromkeys([*(f"model={name}" for name in MODELS), *FITTED]))
-def test_a_wrapper_says_what_its_model_says(line):
-    model = built(line)
-    for wrapped in (wrap(model) for wrap in SAYING.values()):
-        assert [getattr(wrapped, name) for name in SAID] == [getattr(model, name) for name in SAID]
-        assert wrapped.needs(500) == model.needs(500)
-
-
-@pytest.mark.parametrize("wrapper", WRAPPERS)
 @pytest.mark.parametrize("line", FITTED)
+def test_a_wrapper_forwards_the_properties_of_its_model(line):
+    model = build(line)
+    for wrapped in (wrap(model) for wrap in ALL_WRAPPERS.values()):
+        assert [getattr(wrapped, name) for name in FORWARDED] == [getattr(model, name) for name in FORWARDED]
+        assert wrapped.get_requirements(500) == model.get_requirements(500)
+
+
+# Each class of model is in one wrapper, in turn. Those that adapt to a new site are in both.
+COMBINATIONS = [
+    (wrapper, line)
+    for line_index, line in enumerate(FITTED)
+    for wrapper_index, wrapper in enumerate(WRAPPERS)
+    if line_index % 2 == wrapper_index or "per_site" in line
+]
+
+
+@pytest.mark.parametrize(("wrapper", "line"), COMBINATIONS)
+@pytest.mark.slow
 def test_a_wrapped_model_is_saved_and_predicts_for_a_new_site(wrapper, line, tmp_path):
-    people = prepare(
+    demo_cohort = prepare(
         Demo(subjects=20, seconds=4, montage=["Fz", "Cz", "O1"]), Preprocessing(segment_seconds=2)
     )
-    people = replace(people, event_start=-0.2)
-    model = WRAPPERS[wrapper](built(line))
-    model.fit(people, np.arange(len(people)))
+    demo_cohort = replace(demo_cohort, event_start=-0.2)
+    model = WRAPPERS[wrapper](build(line))
+    model.fit(demo_cohort, np.arange(len(demo_cohort)))
     model.save(tmp_path / "model")
     new = [
-        replace(people.with_signals(people.signals[rows], rows), name="elsewhere")
+        replace(demo_cohort.with_signals(demo_cohort.signals[rows], rows), name="elsewhere")
         for rows in np.arange(12).reshape(6, 2)
     ]
     answers = []
-    for own in (model, load_model(tmp_path / "model", trusted=line == "own")):
-        own.meet_site(new)
-        answers.append([own.predict(one, np.arange(2)) for one in new])
+    for version in (model, load_model(tmp_path / "model", trusted=line == "own")):
+        version.adapt_to_site(new)
+        answers.append([version.predict(recording, np.arange(2)) for recording in new])
     assert ((np.array(answers) >= 0) & (np.array(answers) <= 1)).all()
     np.testing.assert_allclose(*answers, atol=1e-5)

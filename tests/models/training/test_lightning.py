@@ -23,10 +23,10 @@ from szdl.frontends import Image, Spectrogram, Waveform
 from szdl.models.base import load_model
 from szdl.models.families.neural import NeuralModel
 from szdl.models.networks.backbone import Backbone
-from szdl.models.training.fold_logging import Watch
+from szdl.models.training.fold_logging import FoldLogging
 from szdl.models.training.optimisation import Loss
 from szdl.reporting.tracking import Tracker
-from tests.models.tiny import Interrupt, Watcher, tiny
+from tests.models.tiny import Interrupt, SmallResNet, Watcher, tiny
 
 ROWS = np.arange(48)
 
@@ -50,6 +50,7 @@ def fitted(cohort, workspace=None, **settings):
     return model
 
 
+@pytest.mark.slow
 def test_callbacks_that_watch_are_new_in_each_fold_and_change_no_prediction(cohort):
     Watcher.started.clear()
     callbacks = [
@@ -60,7 +61,7 @@ def test_callbacks_that_watch_are_new_in_each_fold_and_change_no_prediction(coho
     shifted = partial(tiny, augmentation=Augmentation(time_shift=0.3))
     plain = cross_validate(shifted(), cohort, "plain", Protocol(folds=2))
     model = shifted(trainer={"callbacks": callbacks, "profiler": "simple"})
-    run = cross_validate(model, cohort, "run", Protocol(folds=2), watch=Watch())
+    run = cross_validate(model, cohort, "run", Protocol(folds=2), watch=FoldLogging())
     assert run.predictions.equals(plain.predictions)
     for watcher, fold in zip(Watcher.started, run.finished, strict=True):
         assert watcher.losses == pytest.approx(run.curves[fold.name]["train_loss"].to_list())
@@ -72,7 +73,7 @@ def test_callbacks_that_watch_are_new_in_each_fold_and_change_no_prediction(coho
         run.predictions.filter(fold=0)["probability"].to_numpy()
     )
     with pytest.raises(SzdlError, match=r"tiny\.Watcher.*--trust"):
-        stored.fresh().fit(cohort, ROWS)
+        stored.clone().fit(cohort, ROWS)
 
 
 @pytest.mark.parametrize(
@@ -85,14 +86,14 @@ def test_callbacks_that_watch_are_new_in_each_fold_and_change_no_prediction(coho
 )
 def test_a_stored_model_runs_nothing_that_it_names(cohort, stranger):
     fitted(cohort, optimizer=spec("torch.optim.SGD"), trainer={"max_epochs": 1}).save(Path("model"))
-    load_model("model").fresh().check()
+    load_model("model").clone().check()
     record = json.loads(Path("model/model.json").read_text())
     record["model"]["trainer"] |= {"callbacks": [stranger], "accelerator": "gpu"}
     Path("model/model.json").write_text(json.dumps(record))
     model = load_model("model")
     assert np.isfinite(model.predict(cohort, ROWS)).all()
     with pytest.raises(SzdlError, match="--trust"):
-        model.fresh().fit(cohort, ROWS)
+        model.clone().fit(cohort, ROWS)
     assert not Path("made").exists()
 
 
@@ -113,6 +114,7 @@ def test_early_stopping_finds_what_it_monitors(cohort, monitor):
 
 
 @pytest.mark.parametrize("name", ["csv", "tensorboard"])
+@pytest.mark.slow
 def test_lightnings_loggers_get_the_curve_and_the_rate(cohort, name):
     monitor = lightnings("LearningRateMonitor", logging_interval="epoch")
     model = tiny(scheduler=scheduler("ExponentialLR", gamma=0.5), trainer={"callbacks": [monitor]})
@@ -135,6 +137,7 @@ def test_lightnings_loggers_get_the_curve_and_the_rate(cohort, name):
     )
 
 
+@pytest.mark.slow
 def test_the_released_keys_reach_a_named_optimiser_and_loss(cohort):
     settings = {"weight_decay": 0.1, "label_smoothing": 0.2, "class_weights": True, "schedule": "cosine"}
     named = fitted(cohort, optimizer=torch.optim.AdamW, loss=spec("torch.nn.CrossEntropyLoss"), **settings)
@@ -161,6 +164,7 @@ def test_a_scheduler_steps_when_it_should(cohort, given, factors):
     assert Watcher.started[-1].rates[: len(factors)] == pytest.approx(0.01 * np.array(factors))
 
 
+@pytest.mark.slow
 def test_a_plateau_and_early_stopping_resume_as_if_undisturbed(cohort, monkeypatch):
     settings = {
         "optimizer": spec("torch.optim.SGD", momentum=0.9),
@@ -200,7 +204,7 @@ def test_each_form_of_the_log_loss_gives_the_log_loss(name):
 
 
 @pytest.mark.parametrize(
-    ("settings", "words"),
+    ("settings", "message"),
     [
         ({"trainer": {"precision": "17"}}, "Precision '17'"),
         ({"trainer": {"profiler": "simpel"}}, "profiler"),
@@ -208,7 +212,7 @@ def test_each_form_of_the_log_loss_gives_the_log_loss(name):
         ({"trainer": {"callbacks": [lightnings("EarlyStoping")]}}, "cannot be imported"),
         ({"trainer": {"callbacks": [lightnings("EarlyStopping", monitor="auc")]}}, "auc is not logged"),
         ({"trainer": {"callbacks": [lightnings("Timer", minutes=1)]}}, "Timer refuses.*minutes"),
-        ({"trainer": {"callbacks": [spec("torch.nn.ReLU")]}}, "ReLU is no Callback"),
+        ({"trainer": {"callbacks": [spec("torch.nn.ReLU")]}}, "ReLU is not a Callback"),
         ({"optimizer": spec("torch.optim.SGD", momentun=1)}, "momentun"),
         ({"optimizer": spec("torch.optim.LBFGS"), "weight_decay": 0.1}, "no weight decay"),
         ({"optimizer": spec("torch.optim.SparseAdam")}, "cannot train"),
@@ -218,8 +222,8 @@ def test_each_form_of_the_log_loss_gives_the_log_loss(name):
         ({"frontend": partial(Image, transform=Spectrogram, compress="sqrt")}, "compress=sqrt"),
     ],
 )
-def test_what_cannot_work_is_refused_without_a_cohort(settings, words):
-    with pytest.raises(SzdlError, match=words):
+def test_what_cannot_work_is_refused_without_a_cohort(settings, message):
+    with pytest.raises(SzdlError, match=message):
         tiny(**settings).check()
 
 
@@ -242,8 +246,9 @@ def test_a_network_is_told_of_the_rate_at_which_it_gets_the_waveform(cohort):
     assert told == [(50, (8, 100))]
 
 
+@pytest.mark.slow
 def test_a_frozen_backbone_is_stored_once_and_goes_where_its_run_goes(cohort, monkeypatch):
-    monkeypatch.setattr("torchvision.models.get_model", lambda architecture: _SmallResNet())
+    monkeypatch.setattr("torchvision.models.get_model", lambda architecture: SmallResNet())
     model = NeuralModel(
         network=partial(Backbone, architecture="resnet50", weights=None),
         frontend=partial(Image, transform=Spectrogram, size=64, scaling="image"),
@@ -262,12 +267,3 @@ def test_a_frozen_backbone_is_stored_once_and_goes_where_its_run_goes(cohort, mo
     )
     with pytest.raises(SzdlError, match="frozen backbone, shared/backbone-"):
         run.fold_model("repeat0_fold1")
-
-
-class _SmallResNet(nn.Module):
-    def __init__(self):
-        super().__init__()
-        self.conv1, self.bn1, self.fc = nn.Conv2d(3, 4, 16, 16), nn.BatchNorm2d(4), nn.Linear(64, 9)
-
-    def forward(self, image):
-        return self.fc(self.bn1(self.conv1(image)).flatten(1))

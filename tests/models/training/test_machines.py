@@ -20,30 +20,31 @@ from szdl.data.augmentation import Augmentation
 from szdl.errors import SzdlError
 from szdl.frontends import Image
 from szdl.models.training import checkpoints, devices, fitting
-from szdl.models.training.fold_logging import Watch
-from tests.models.tiny import tiny
-from tests.recipes import SMALL_CNN, model_of, with_target
+from szdl.models.training.fold_logging import FoldLogging
+from szdl.models.training.trainer import make_trainer
+from tests.models.tiny import make_model, tiny
+from tests.recipes import SMALL_CNN, with_target
 
 ROWS = np.arange(48)
 
 
-def test_a_task_that_a_scheduler_numbered_still_logs(cohort, monkeypatch):
+def test_a_slurm_task_of_any_rank_still_logs(cohort, monkeypatch):
     monkeypatch.setattr(
         rank_zero_only, "rank", 3
     )  # As Lightning leaves it when imported under SLURM_PROCID=3.
     for name in ("SLURM_PROCID", "RANK", "LOCAL_RANK", "NODE_RANK"):
         monkeypatch.setenv(name, "3")
-    with Watch("csv", spool=Path())(Path("fold")):
+    with FoldLogging("csv", spool=Path())(Path("fold")):
         tiny({"max_epochs": 1}).fit(cohort, ROWS, workspace=Path("fold/work"))
     assert "train_loss" in Path("fold/lightning_logs/version_0/metrics.csv").read_text()
     assert "train_loss" in Path("fold.jsonl").read_text()
 
 
 def test_a_large_network_is_written_by_the_clock_and_a_small_one_after_each_long_epoch():
-    assert checkpoints.interval(1.61e9, 2) == pytest.approx(320, abs=5)
-    assert checkpoints.interval(11e6, 0) == 0
-    assert checkpoints.interval(11e6, 0.05) == pytest.approx(2.5)
-    assert checkpoints.interval(1e12, 100) == 600
+    assert checkpoints.compute_write_interval(1.61e9, 2) == pytest.approx(320, abs=5)
+    assert checkpoints.compute_write_interval(11e6, 0) == 0
+    assert checkpoints.compute_write_interval(11e6, 0.05) == pytest.approx(2.5)
+    assert checkpoints.compute_write_interval(1e12, 100) == 600
 
 
 def interrupt():
@@ -54,8 +55,9 @@ def interrupt():
     ("stop", "ending"),
     [(interrupt, KeyboardInterrupt), (partial(signal.raise_signal, signal.SIGTERM), SystemExit)],
 )
+@pytest.mark.slow
 def test_a_stopped_fit_writes_its_last_whole_epoch_and_resumes_exactly(cohort, monkeypatch, stop, ending):
-    monkeypatch.setattr(checkpoints, "interval", lambda *_: np.inf)
+    monkeypatch.setattr(checkpoints, "compute_write_interval", lambda *_: np.inf)
     path, steps, armed = Path("work/last.ckpt"), [], [True]
 
     def step(trainer, *_):
@@ -80,9 +82,9 @@ def test_a_stopped_fit_writes_its_last_whole_epoch_and_resumes_exactly(cohort, m
 
 
 def test_a_short_fold_of_a_large_network_writes_no_checkpoint(cohort, monkeypatch):
-    monkeypatch.setattr(checkpoints, "_SMALL_BYTES", -1.6e9)
+    monkeypatch.setattr(checkpoints, "_SMALL_NETWORK_BYTES", -1.6e9)
     model = tiny()
-    with Watch()(Path("fold")):
+    with FoldLogging()(Path("fold")):
         model.fit(cohort, ROWS, workspace=Path("fold/work"))
     assert (len(model.curve), list(Path().rglob("*.ckpt"))) == (2, [])
 
@@ -100,16 +102,16 @@ def test_all_work_goes_to_the_gpu_that_is_named(monkeypatch):
         current.append(index)
         return current[-2]
 
-    monkeypatch.setattr(devices, "usable_gpus", lambda: [0, 1])
+    monkeypatch.setattr(devices, "list_usable_gpus", lambda: [0, 1])
     monkeypatch.setattr(torch.cuda, "_exchange_device", exchange)
     monkeypatch.setattr(torch.cuda, "_maybe_exchange_device", exchange)
     for named in ([1], "1,"):
         assert tiny({"accelerator": "auto", "devices": named}).device == torch.device("cuda", 1)
-        with devices.placed_on("auto", named):
+        with devices.use_accelerator("auto", named):
             assert current[-1] == 1
         assert current[-1] == 0
     for elsewhere in (2, "auto", [5]):  # A count, or the GPU of the machine that trained the model.
-        assert devices.device_of({"devices": elsewhere}) == torch.device("cuda")
+        assert devices.select_model_device({"devices": elsewhere}) == torch.device("cuda")
     with pytest.raises(SzdlError, match=r"trainer.devices names the GPUs \[5\]"):
         devices.require_usable("auto", devices=[5])
 
@@ -154,16 +156,16 @@ def prepared(model, cohort, monkeypatch):
 )
 @pytest.mark.usefixtures("meta_device")
 def test_a_mac_trains_on_its_cpu_what_needs_float64(cohort, monkeypatch, overrides, accelerator):
-    module, data = prepared(model_of(overrides), cohort, monkeypatch)
+    module, data = prepared(make_model(overrides), cohort, monkeypatch)
     monkeypatch.setattr(torch.backends.mps, "is_available", lambda: True)
     monkeypatch.setattr(fitting, "_MPS", torch.device("meta"))
     with WithoutFloat64():
-        assert fitting._off_mps_if_need_be({"accelerator": "auto"}, module, data) == {
+        assert fitting._fall_back_from_mps({"accelerator": "auto"}, module, data) == {
             "accelerator": accelerator
         }
         if accelerator == "cpu":
             with pytest.raises(SzdlError, match=r"float64.*trainer.accelerator=cpu"):
-                fitting._off_mps_if_need_be({"accelerator": "mps"}, module, data)
+                fitting._fall_back_from_mps({"accelerator": "mps"}, module, data)
 
 
 class Traffic(TorchDispatchMode):
@@ -214,27 +216,29 @@ class SecondStep(Callback):
     ],
 )
 @pytest.mark.usefixtures("meta_device")
+@pytest.mark.slow
 def test_a_step_on_a_device_copies_in_its_batch_and_neither_reads_nor_waits(
     cohort, monkeypatch, overrides, kind
 ):
-    module, data = prepared(model_of(overrides), with_target(cohort, kind), monkeypatch)
+    module, data = prepared(make_model(overrides), with_target(cohort, kind), monkeypatch)
     watcher, to = SecondStep(), SingleDeviceStrategy("meta")
     monkeypatch.setattr(to, "teardown", lambda: None)
     monkeypatch.setattr(
         fitting.lightning, "Trainer", lambda **settings: Trainer(**settings | {"strategy": to})
     )
-    with Watch("csv")(Path("fold")):
-        trainer = fitting.make_trainer(
+    with FoldLogging("csv")(Path("fold")):
+        trainer = make_trainer(
             {"accelerator": "cpu", "precision": "32-true", "log_every_n_steps": 1},
             [watcher],
             Path("fold/work"),
         )
     with pytest.raises(Done):
-        fitting._fit(trainer, module, data, None)
+        fitting._run_trainer(trainer, module, data, None)
     assert watcher.traffic.operations > 50
     assert (watcher.traffic.to_host, watcher.traffic.to_device) == (0, 2)  # The signals, and the labels.
 
 
+@pytest.mark.slow
 def test_maps_that_are_kept_between_epochs_are_made_once_and_change_nothing(cohort, monkeypatch):
     made, outputs, transform = [], [], Image.transform
     monkeypatch.setattr(
@@ -242,7 +246,7 @@ def test_maps_that_are_kept_between_epochs_are_made_once_and_change_nothing(coho
     )
     for megabytes in ("0", "1.5", "1024"):
         monkeypatch.setenv("SZDL_KEEP_MB", megabytes)
-        model = model_of(f"{SMALL_CNN} trainer.max_epochs=3")
+        model = make_model(f"{SMALL_CNN} trainer.max_epochs=3")
         made.clear()
         model.fit(cohort, ROWS[::2])
         outputs.append((sum(made), model.curve))
