@@ -170,13 +170,15 @@ def _prepare_training(
         cohort = prepare(*data) if isinstance(data, tuple) else data
         cohort = studied(cohort, build_study(config))
         _log_cohort(cohort)
+        handled_notices = set(cohort.notices)
         cohort = with_copies_linked(cohort)
         if config.get("start_from"):
             from szdl.jobs.start_from import start_from_run
 
             model = start_from_run(model, config, cohort, protocol)
-        for notice in model.notices:
-            if notice.code != "model_leak":  # The fold loop shows the leaks.
+        # Linking subjects and starting from a run add notices. The fold loop shows the leaks.
+        for notice in [*cohort.notices, *model.notices]:
+            if notice not in handled_notices and notice.code != "model_leak":
                 notify(notice)
         yield model, cohort, protocol
 
