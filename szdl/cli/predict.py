@@ -94,9 +94,7 @@ def _show_predictions(predictions: list[Prediction], run: Run, coverage: float) 
         row["Segments"] = prediction.segments
         if prediction.call:
             row["Decision"] = prediction.call
-        row["Differs from training in"] = (
-            "; ".join(text.partition(":")[0] for text in prediction.unlike) or "-"
-        )
+        row["Differs from training in"] = "; ".join(prediction.unlike_causes) or "-"
         rows.append(row)
     print_table(list(rows[0]), [list(row.values()) for row in rows])
 

@@ -23,7 +23,7 @@ def run_reproduce(options: Namespace) -> int:
     reproduction, failures = reproduce_paper(plan, options.only, train=not options.no_train)
     echo(f"\n{reproduction.title}", "bold")
     for section in reproduction.sections:
-        show_table(section.overview() or section.details())
+        show_table(section.build_accuracy_table() or section.build_detailed_table())
     echo(reproduction.legend)
     for warning in reproduction.warnings:
         warn(warning)
