@@ -23,7 +23,6 @@ from tests.recipes import FAMILIES, SMALL_CNN, model_of
 from tests.writers import simulated, write_any, write_cohort, write_edf
 
 L1 = FAMILIES["l1"]
-FROZEN = f"{FAMILIES['frozen']} model.network.architecture=resnet18"
 NEW = simulated(13, seconds=30)
 
 
@@ -61,7 +60,7 @@ def test_channel_order_naming_and_rate_do_not_matter(family, fit_run, new):
     faster = scipy.signal.resample(NEW.signal, 30 * 250, axis=1)
     names = [f"EEG {name.upper()}-Ref" for name in NEW.channels]
     files = [new, write_edf(Path("other.edf"), faster[::-1], names[::-1], 250)]
-    results = predict(fit_run(FROZEN if family == "frozen" else FAMILIES[family]), files)
+    results = predict(fit_run(FAMILIES[family]), files)
     assert [(result.error, result.segments) for result in results] == [(None, 15)] * 2
     assert np.ptp([result.probability for result in results]) < 0.02
 
@@ -194,7 +193,7 @@ def test_a_pickle_in_a_runs_folder_is_not_executed(szdl, trained, new, model, na
 @pytest.mark.slow
 def test_exported_programs_give_the_same_probabilities_without_szdl(szdl, trained, fit_run, cohort):
     # One run with two folds is enough to test the averaging.
-    others = ["model=cwt_cnn model.frontend.size=40", FROZEN, FAMILIES["compact"]]
+    others = ["model=cwt_cnn model.frontend.size=40", FAMILIES["frozen"], FAMILIES["compact"]]
     runs = [Run(trained(SMALL_CNN)), *(fit_run(model, f"run{index}") for index, model in enumerate(others))]
     for index, run in enumerate(runs):
         szdl(f"export {run.folder} --output {index}.pt2")
