@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+from szdl.evaluation.inference.calls import HeldOut
 
 from scripts.simulation import Learner, World, predictions
 from szdl.data.cohorts.demo import Demo
-from szdl.evaluation.inference.calls import HeldOut
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Protocol
 from tests.recipes import skip_reports

@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 import pytest
 from sklearn.metrics import roc_auc_score
-
 from szdl.cli.compose import configuration
+
 from szdl.data.cohorts.demo import Demo
 from szdl.data.cohorts.pooled import Pooled, own_channels
 from szdl.data.preprocessing import Preprocessing
