@@ -424,6 +424,7 @@ def _list_training_labels(cohort: Cohort, split: Split) -> np.ndarray:
 
 def _compute_class_priors(model: Model, cohort: Cohort, split: Split) -> list[float]:
     """Compute the share of each group that the fitted model's probabilities assume."""
+    counts: np.ndarray
     if model.balances_groups:
         counts = np.ones(cohort.target.width)
     else:
