@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from torch.nn import functional
 
-from szdl.data import kept_maps
+from szdl.data.map_cache import MapCache
 from szdl.frontends import SPWVD, Image
 from szdl.frontends.image import needs_only_height_stretch, stretch_height
 from szdl.frontends.kernels import stretch
@@ -32,11 +32,11 @@ def test_cached_maps_give_identical_images_even_if_the_kernel_rounds_differently
 
     monkeypatch.setattr(stretch, "stretch_into", stretch_with_error)
     frontend = Image(sfreq=128, transform=partial(SPWVD, n_freqs=20, n_times=70), size=70, compress="asinh")
-    signal, kept = (
+    signal, cache = (
         torch.randn(6, 16, 256, generator=torch.Generator().manual_seed(0)),
-        kept_maps.KeptMaps(frontend),
+        MapCache(frontend),
     )
     for rows in ([0, 1, 2], [3, 4, 5], [5, 0, 2]):
-        images, expected = kept(signal[rows]), frontend(signal[rows])
+        images, expected = cache(signal[rows]), frontend(signal[rows])
         assert (torch.equal(images, expected), images.stride()) == (True, expected.stride())
-    assert not (error and kept.stretches)
+    assert not (error and cache.can_use_kernel)
