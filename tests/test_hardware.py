@@ -21,7 +21,6 @@ from szdl.cli.gpu_check import FRONTENDS, compare_frontends
 from szdl.evaluation.runs.workers import worker_environment
 from szdl.frontends.base import FrontEnd
 from szdl.models.training import devices, extraction
-from szdl.models.training import timing as _timing
 
 V100, A100 = "Tesla V100-SXM2-16GB, 580.65.06, 7.0", "NVIDIA A100-SXM4-40GB, 580.65.06, 8.0"
 CUDA = torch.device("cuda")
@@ -73,7 +72,7 @@ def test_a_gpu_is_usable_if_the_build_has_code_for_it(monkeypatch, capability, u
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 1)
     monkeypatch.setattr(torch.cuda, "get_arch_list", lambda: ["sm_75", "sm_80", "sm_90a", "compute_120"])
     monkeypatch.setattr(torch.cuda, "get_device_capability", lambda index: capability)
-    assert devices.usable_gpus() == usable
+    assert devices.list_usable_gpus() == usable
 
 
 def test_an_unusable_gpu_is_named_before_any_data_are_read(gpus, szdl, cold_cache, monkeypatch):
@@ -122,8 +121,8 @@ def test_the_gpu_check_trains_and_counts_what_a_step_waits_for(szdl, monkeypatch
         (True, 0, True),
     ]
 
-    monkeypatch.setattr(devices, "default_device", lambda *_: CUDA)
-    monkeypatch.setattr(devices, "placement", lambda _: "cuda")
+    monkeypatch.setattr(devices, "select_device", lambda *_: CUDA)
+    monkeypatch.setattr(devices, "describe_placement", lambda _: "cuda")
     monkeypatch.setattr(gpu_check, "compare_training", lambda _: steps)
     monkeypatch.setattr(
         gpu_check, "compare_frontends", lambda _: [gpu_check.DeviceComparison("CWT", 1, error="no cuFFT")]
@@ -145,13 +144,13 @@ def test_the_gpu_check_covers_every_front_end_and_finds_a_wrong_one(monkeypatch)
     }
     checked = {getattr(make, "func", make) for make in FRONTENDS}
     assert checked >= concrete | {getattr(frontends, name) for name in frontends.__all__}
-    real, device = gpu_check.timed, torch.device("cpu", 0)
+    real, device = gpu_check.time_frontend, torch.device("cpu", 0)
 
     def wrong_in_slbp(frontend, signals, where):
         result, seconds = real(frontend, signals, where)
         return result + (where is device and isinstance(frontend, frontends.SLBP)), seconds
 
-    monkeypatch.setattr(gpu_check, "timed", wrong_in_slbp)
+    monkeypatch.setattr(gpu_check, "time_frontend", wrong_in_slbp)
     assert [one.name for one in compare_frontends(device, (1, 8, 256)) if not one.agrees] == ["SLBP"]
 
 
@@ -164,18 +163,22 @@ def test_features_are_extracted_on_the_faster_device(monkeypatch, on_gpu, chosen
             raise on_gpu
         return None, on_gpu if device == CUDA else 1.0
 
-    monkeypatch.setattr(_timing, "timed", timed)
-    assert _timing.faster_device(frontends.SLBP(), np.zeros((1, 2, 64)), CUDA).type == chosen
+    monkeypatch.setattr(extraction, "time_frontend", timed)
+    assert extraction.select_faster_device(frontends.SLBP(), np.zeros((1, 2, 64)), CUDA).type == chosen
 
 
 def test_a_slower_gpu_gives_the_cpus_features_and_a_cpu_job_never_tries_it(monkeypatch, cohort):
     def features():
-        return extraction.extract(frontends.SLBP, cohort.with_signals(cohort.signals[:4], np.arange(4)))
+        return extraction.extract_features(
+            frontends.SLBP, cohort.with_signals(cohort.signals[:4], np.arange(4))
+        )
 
     expected, tried = features(), []
-    monkeypatch.setattr(devices, "usable_gpus", lambda: [0])
-    monkeypatch.setattr(_timing, "timed", lambda _, __, device: (tried.append(device), 1 + (device == CUDA)))
-    with devices.placed_on("cpu"):
+    monkeypatch.setattr(devices, "list_usable_gpus", lambda: [0])
+    monkeypatch.setattr(
+        extraction, "time_frontend", lambda _, __, device: (tried.append(device), 1 + (device == CUDA))
+    )
+    with devices.use_accelerator("cpu"):
         assert (np.array_equal(features(), expected), tried) == (True, [])
     assert (np.array_equal(features(), expected), CUDA in tried) == (True, True)
 
@@ -205,7 +208,7 @@ def installer(gpus, tmp_path, monkeypatch, request):
     for name in ("SZDL_TORCH", "SZDL_INSTALLER", "SZDL_TORCH_INDEX"):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setattr(install, "VENV", tmp_path / "venv")
-    monkeypatch.setattr(install, "pips_index", dict)
+    monkeypatch.setattr(install, "read_pip_index", dict)
 
     def installed(failing=()):
         commands = []
@@ -250,9 +253,9 @@ def test_on_windows_set_up_asks_for_cuda_since_plain_torch_has_none(gpus, instal
 def test_a_labs_own_torch_is_kept_and_gets_its_torchaudio(monkeypatch, own, words):
     commands = []
     monkeypatch.setattr(install.importlib.metadata, "version", lambda name: own)
-    monkeypatch.setattr(install, "pips_index", lambda python: {})
+    monkeypatch.setattr(install, "read_pip_index", lambda python: {})
     monkeypatch.setattr(install, "run", lambda *given, **_: commands.append(" ".join(given)) or True)
-    install.beside_own_torch(".")
+    install.install_beside_existing_torch(".")
     assert words in commands[-1]
 
 

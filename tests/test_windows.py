@@ -53,7 +53,7 @@ def windows(monkeypatch):
     for name in ("replace", "rename", "unlink", "remove"):
         guard(name, free)
     monkeypatch.setattr(io, "text_encoding", lambda encoding, *_: encoding or "cp1252")
-    monkeypatch.setattr(files, "_HELD_SECONDS", 0.2)
+    monkeypatch.setattr(files, "_RETRY_SECONDS", 0.2)
 
 
 @pytest.mark.slow

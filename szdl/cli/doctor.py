@@ -70,7 +70,7 @@ def _check_torch() -> Iterator[CheckResult]:
             return
     import torch
 
-    from szdl.models.training.devices import gpu_problems, placement, torch_build, usable_gpus
+    from szdl.models.training.devices import describe_placement, gpu_problems, torch_build, usable_gpus
 
     version = f"{torch.__version__}, the {torch_build()} build, {torch.get_num_threads()} threads"
     yield CheckResult("torch", version)
@@ -82,7 +82,7 @@ def _check_torch() -> Iterator[CheckResult]:
             "; CUDA_VISIBLE_DEVICES is set, and may hide some" if "CUDA_VISIBLE_DEVICES" in os.environ else ""
         )
         yield CheckResult("GPU", f"none found{hint}")
-    yield CheckResult("Device", placement({}))
+    yield CheckResult("Device", describe_placement({}))
 
 
 def _check_gpu(index: int) -> CheckResult:
@@ -145,9 +145,9 @@ def _check_cache() -> CheckResult:
 
 def _compare_gpu_with_cpu() -> bool:
     """Print the times and differences of front-ends and networks, and return whether all of them agree."""
-    from szdl.models.training.devices import default_device
+    from szdl.models.training.devices import select_device
 
-    device = default_device()
+    device = select_device()
     if device.type == "cpu":
         raise SzdlError("--gpu needs a GPU that torch can use, and there is none here. Leave --gpu out.")
 

@@ -20,7 +20,7 @@ from szdl.frontends.bag_images import BagImages
 from szdl.jobs.build import build_model
 from szdl.jobs.compose import compose_config
 from szdl.models.training.devices import placed_on
-from szdl.models.training.timing import CPU, timed
+from szdl.models.training.extraction import CPU, time_frontend
 from szdl.specs import call_with_accepted
 
 # The largest relative L2 distance between a front-end's outputs. It allows for rounding that flips a
@@ -104,9 +104,9 @@ def compare_frontends(
     for build_frontend in FRONTENDS:
         frontend = call_with_accepted(build_frontend, sfreq=_SFREQ, n_channels=shape[1], n_samples=shape[2])
         name = type(frontend).__name__
-        expected, cpu_seconds = timed(frontend, signals, CPU)
+        expected, cpu_seconds = time_frontend(frontend, signals, CPU)
         try:
-            output, device_seconds = timed(frontend, signals, device)
+            output, device_seconds = time_frontend(frontend, signals, device)
         except RuntimeError as error:
             yield DeviceComparison(name, cpu_seconds, error=first_line(error))
         else:
