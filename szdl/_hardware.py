@@ -32,7 +32,7 @@ class Gpu:
     driver: int
     capability: float | None
 
-    def is_supported_by(self, build: str) -> bool:
+    def fits(self, build: str) -> bool:
         """Tell whether a build of torch, such as ``cu126``, can use this GPU."""
         if build not in BUILDS:
             return False
@@ -92,8 +92,8 @@ def choose_torch_build(gpus: Sequence[Gpu]) -> str | None:
         The build that supports most of them, or None if no build supports any. Without a GPU it is the
         default build, because a cluster's login node installs for compute nodes that have one.
     """
-    best = max(BUILDS, key=lambda build: sum(gpu.is_supported_by(build) for gpu in gpus))
-    return best if not gpus or any(gpu.is_supported_by(best) for gpu in gpus) else None
+    best = max(BUILDS, key=lambda build: sum(gpu.fits(build) for gpu in gpus))
+    return best if not gpus or any(gpu.fits(best) for gpu in gpus) else None
 
 
 def suggest_gpu_fix(gpu: Gpu, installed: str) -> str:
