@@ -129,6 +129,7 @@ def test_steady_leaves_the_rhythms_as_they_were(sfreq):
     ids=["slow", "short trials", "two channels"],
 )
 @pytest.mark.parametrize("model", [Invariant(), BandForest(trees=10)], ids=["invariant", "forest"])
+@pytest.mark.slow
 def test_unusual_recordings_are_still_told_apart(model, settings, seconds):
     demo = Demo(subjects=12, seconds=8, effect=3, effect_channels=["Cz"], **settings)
     cohort = prepare(demo, Preprocessing(segment_seconds=seconds))

@@ -46,6 +46,7 @@ def body(name, folder, sfreq=200, seconds=4):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SMALL)
 @torch.no_grad()
 def test_the_body_gives_braindecodes_features_of_the_signal_as_the_encoder_wants_it(name, tmp_path):
@@ -63,6 +64,7 @@ def test_the_body_gives_braindecodes_features_of_the_signal_as_the_encoder_wants
     torch.testing.assert_close(body(name, tmp_path)(signal), expected, atol=1e-4, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_another_rate_is_resampled_to_whole_seconds(tmp_path):
     saved("labram", tmp_path)
     sine = np.sin(2 * np.pi * 10 * np.arange(320) / 128)

@@ -142,6 +142,7 @@ def test_braindecode_by_name_and_without_it(monkeypatch):
         Braindecode(**settings, architecture="EEGNet")
 
 
+@pytest.mark.slow
 def test_early_stopping_keeps_the_best_epoch(cohort):
     rows = np.arange(len(cohort))
     noise = cohort.relabelled({name: index // 2 % 2 for index, name in enumerate(np.unique(cohort.subjects))})

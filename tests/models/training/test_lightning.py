@@ -104,6 +104,7 @@ def test_the_profile_of_a_fit_outside_a_run_is_shown(cohort, caplog, monkeypatch
 
 
 @pytest.mark.parametrize("monitor", ["val_loss", "validation_loss", "val/acc", "train_loss"])
+@pytest.mark.slow
 def test_early_stopping_finds_what_it_monitors(cohort, monitor):
     stopper = EarlyStopping(monitor, min_delta=10, patience=2)
     model = fitted(cohort, trainer={"callbacks": [stopper], "max_epochs": 9})
@@ -159,6 +160,7 @@ WARM_UP = [scheduler("ConstantLR", factor=0.1, total_iters=2), scheduler("Expone
         (scheduler("OneCycleLR", max_lr=0.01, pct_start=0.5), [0.04, 0.52, 1]),
     ],
 )
+@pytest.mark.slow
 def test_a_scheduler_steps_when_it_should(cohort, given, factors):
     fitted(cohort, scheduler=given, trainer={"callbacks": Watcher})
     assert Watcher.started[-1].rates[: len(factors)] == pytest.approx(0.01 * np.array(factors))
