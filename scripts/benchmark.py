@@ -19,7 +19,7 @@ import torch
 
 from scripts.benchmark_cases import CASES
 from scripts.timing import clock
-from szdl.cli.process import keep_freed_memory
+from szdl._memory import keep_freed_memory
 
 _TURN_SECONDS, _PAIR_SECONDS = 0.3, 6
 

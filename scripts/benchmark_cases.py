@@ -19,7 +19,7 @@ from scripts.peers import direct_mvmd, direct_spwvd
 from szdl import frontends
 from szdl.data.cohorts.demo import Demo
 from szdl.data.cohorts.kaggle import DEFAULT_CHANNELS, TRIAL_SAMPLES, Kaggle
-from szdl.data.readers.channels import electrode_positions
+from szdl.data.readers.channels import load_electrode_positions
 from szdl.data.recording import Source
 
 
@@ -40,7 +40,7 @@ class Case:
 
 
 def simulated(channels: int, **settings: Any) -> Demo:
-    others = [name for name in electrode_positions() if name not in ("Fz", "Cz")]
+    others = [name for name in load_electrode_positions() if name not in ("Fz", "Cz")]
     return Demo(montage=["Fz", "Cz", *others[:: len(others) // channels]][:channels], **settings)
 
 

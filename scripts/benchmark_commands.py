@@ -16,7 +16,7 @@ import numpy as np
 
 from scripts.timing import ROOT, SZDL, TRAIN, Cost, at_most, cost, in_turns, seconds
 from szdl.evaluation.runs.run import Run
-from szdl.jobs.papers.paper import paper_named
+from szdl.jobs.papers.paper import load_paper
 from szdl.models.base import load_model
 
 
@@ -92,7 +92,7 @@ def time_reproduction(root: Path, scratch: str) -> None:
         command = [*SZDL, "reproduce", "koh2022", "data=moscow", f"data.root={root}", "logger=none", *more]
         return cost([*command, "--output", f"{scratch}/{name}"], SZDL_CACHE=f"{scratch}/cache-{name}")
 
-    names = dict.fromkeys(cell.labels["classifier"] for cell in paper_named("koh2022").cells)
+    names = dict.fromkeys(cell.labels["classifier"] for cell in load_paper("koh2022").cells)
     alone = {name: timed(name, f"classifier={name}") for name in names}
     slowest, together = max(alone, key=lambda name: alone[name].seconds), timed("all")
     ratio = together.seconds / alone[slowest].seconds

@@ -16,12 +16,12 @@ from torch.optim.optimizer import register_optimizer_step_post_hook
 
 from scripts.benchmark_cases import simulated
 from scripts.timing import at_most, clock
-from szdl.cli.compose import configuration
-from szdl.cli.process import keep_freed_memory
+from szdl._memory import keep_freed_memory
 from szdl.data.cohort import Cohort
 from szdl.data.store import prepare
 from szdl.jobs.build import build_model
-from szdl.models.training.devices import automatic_precision
+from szdl.jobs.compose import compose_config
+from szdl.models.training.devices import select_precision
 
 # The two draw other weights and orders, so their last losses are near but not equal.
 _LOSS_TOLERANCE = 0.2
@@ -40,7 +40,7 @@ class BareNetwork:
         network = model.network(input_shape=self.batches[0][0].shape[1:])
         self.network = network.to(device, memory_format=torch.channels_last)
         self.optimizer = torch.optim.AdamW(network.parameters(), model.learning_rate, weight_decay=0)
-        self.device, self.mixed = device, automatic_precision(device) != "32-true"
+        self.device, self.mixed = device, select_precision(device) != "32-true"
         self.seconds, self.losses = 0.0, list[torch.Tensor]()
 
     def now(self) -> float:
@@ -72,9 +72,9 @@ def main() -> int:
     keep_freed_memory()
     cohort = prepare(simulated(16, subjects=options.subjects, seconds=50))
     settings = ["model=spwvd_cnn", f"trainer.accelerator={options.device}"]
-    first: Any = build_model(configuration([*settings, "trainer.max_epochs=2"]))
+    first: Any = build_model(compose_config([*settings, "trainer.max_epochs=2"]))
     first.fit(cohort, np.arange(first.batch_size))
-    model, bare = build_model(configuration(settings)), BareNetwork(first, cohort, options.device)
+    model, bare = build_model(compose_config(settings)), BareNetwork(first, cohort, options.device)
     # As in every fold but the first, the process has then had the memory that a fit needs.
     first.fit(cohort, np.arange(len(cohort)))
     with register_optimizer_step_post_hook(bare.follow):

@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 
 from szdl.data.cohort import Cohort
-from szdl.data.survey.familiar import compared, training_traits
-from szdl.design.folds import group_means, stratified_folds
-from szdl.evaluation.inference.calls import HeldOut
+from szdl.data.survey.distribution_shift import compare_with_training, summarize_training_recordings
+from szdl.design.folds import average_by_group, make_stratified_folds
+from szdl.evaluation.inference.conformal import HeldOutPredictions
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Split
 
@@ -23,32 +23,35 @@ from szdl.evaluation.runs.splits import Split
 def decide_held_out(run: Run, cohort: Cohort, outer: Split, coverage: float) -> list[tuple[int, int | None]]:
     """Return the label and the decision of each test subject of ``outer``."""
     rows, parts, new = outer.train, [], []
-    folds = stratified_folds(cohort.subjects[rows], cohort.labels[rows], run.protocol.folds, outer.fold)
+    folds = make_stratified_folds(cohort.subjects[rows], cohort.labels[rows], run.protocol.folds, outer.fold)
     for number, (train, test) in enumerate(folds):
         model = run.model
         model.fit(cohort, rows[train], seed=number)
-        means, first, _ = group_means(model.predict(cohort, rows[test]), cohort.subjects[rows[test]])
+        means, first, _ = average_by_group(model.predict(cohort, rows[test]), cohort.subjects[rows[test]])
         first_rows = rows[test][first]
         parts.append(
             (np.full(len(first_rows), number), cohort.subjects[first_rows], cohort.labels[first_rows], means)
         )
-        means, first, _ = group_means(model.predict(cohort, outer.test), cohort.subjects[outer.test])
+        means, first, _ = average_by_group(model.predict(cohort, outer.test), cohort.subjects[outer.test])
         new.append(means)
-    held_out = HeldOut(*map(np.concatenate, zip(*parts, strict=True)))
+    held_out = HeldOutPredictions(*map(np.concatenate, zip(*parts, strict=True)))
     labels = cohort.labels[outer.test][first]
     return [
-        (label, held_out.call(outputs, coverage)[0])
+        (label, held_out.decide_binary(outputs, coverage)[0])
         for label, outputs in zip(labels, np.transpose(new), strict=True)
     ]
 
 
 def compute_flagged_share(cohort: Cohort) -> float:
     """Return the share of recordings that are flagged as unlike all the others."""
-    stored = training_traits(cohort)
+    stored = summarize_training_recordings(cohort)
     traits, names = stored["traits"], stored["trait_names"].tolist()
     return float(
         np.mean(
-            [bool(compared(measures, np.delete(traits, n, 0), names)) for n, measures in enumerate(traits)]
+            [
+                bool(compare_with_training(measures, np.delete(traits, n, 0), names))
+                for n, measures in enumerate(traits)
+            ]
         )
     )
 

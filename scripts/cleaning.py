@@ -7,18 +7,18 @@ import argparse
 import sys
 from pathlib import Path
 
-from szdl.cli.compose import configuration
 from szdl.data.cohorts.folder import Folder
 from szdl.data.cohorts.moscow import Moscow
 from szdl.data.cohorts.semmelweis import Semmelweis
 from szdl.data.preprocessing import Preprocessing
-from szdl.data.preprocessing.account import Account
+from szdl.data.preprocessing.recording_log import RecordingLog
 from szdl.data.recording import Dataset
 from szdl.data.store import prepare
 from szdl.evaluation.runs.crossval import cross_validate
 from szdl.evaluation.runs.run import Run
-from szdl.evaluation.scoring.scoreboard import Cell, scoreboard
+from szdl.evaluation.scoring.scoreboard import Cell, make_scoreboard
 from szdl.jobs.build import build_model
+from szdl.jobs.compose import compose_config
 
 ADHD_CHANNELS = "Fp1 Fp2 F3 F4 C3 C4 P3 P4 O1 O2 F7 F8 T7 T8 P7 P8 Fz Cz Pz"
 STEPS = {
@@ -46,7 +46,7 @@ def format_score(cell: Cell) -> str:
 def format_amounts(step: str, run: Run) -> str:
     """Format how much a step changed per recording, on average in controls and in patients."""
 
-    def amount(account: Account) -> float:
+    def amount(account: RecordingLog) -> float:
         return {
             "find_bad_channels": len(account.channels_rebuilt),
             "autoreject": 100 * account.segments_rejected / (account.segments + account.segments_rejected),
@@ -54,7 +54,7 @@ def format_amounts(step: str, run: Run) -> str:
             "ica": len(account.components_removed),
         }[step]
 
-    accounts = [Account.from_facts(stored) for stored in run.record["cohort"]["accounts"]]
+    accounts = [RecordingLog.from_dict(stored) for stored in run.record["cohort"]["accounts"]]
     groups = [[amount(account) for account in accounts if account.label == label] for label in (0, 1)]
     return " and ".join(f"{sum(group) / len(group):.1f}" for group in groups)
 
@@ -83,12 +83,12 @@ def main() -> None:
                 if options.no_train:
                     continue
                 print(f"Training {folder.name}", file=sys.stderr)
-                model = build_model(configuration([f"model={name}"]))
+                model = build_model(compose_config([f"model={name}"]))
                 cross_validate(
                     model, prepare(make_datasets(options.root)[cohort], STEPS[step]), folder, name=name
                 )
             runs[step, cohort] = Run(folder)
-        cells = scoreboard(runs, [], "none")
+        cells = make_scoreboard(runs, [], "none")
         print_table(
             f"AUC of {name}",
             {(cell.model, cell.column): format_score(cell) for cell in cells},

@@ -18,8 +18,8 @@ import numpy as np
 import scipy.signal
 
 from szdl.data.recording import History, Recording, Source
-from szdl.data.survey.examination import Examined, examine
-from szdl.evaluation.audit.search import Search, search
+from szdl.data.survey.examination import ExaminedRecording, examine_recording
+from szdl.evaluation.audit.search import ConfoundSearch, search_confounds
 
 Random = np.random.Generator
 SUBJECTS = 36
@@ -158,7 +158,7 @@ class Trial:
             replace(recording, history=History("EDF", "A"), date=self.random.uniform(2020, 2021), details=[])
             for recording in controls
         ]
-        self.examined: dict[tuple[int, str | None], Examined] = {}
+        self.examined: dict[tuple[int, str | None], ExaminedRecording] = {}
 
     @property
     def average_referenced(self) -> bool:
@@ -168,9 +168,9 @@ class Trial:
 
     def named(self, flaw: str | None) -> set[str]:
         """Return the causes that are flagged in one draw."""
-        return {result.suspect.cause for result in self.draw(flaw).results if result.worrying}
+        return {result.candidate.cause for result in self.draw(flaw).results if result.is_flagged}
 
-    def draw(self, flaw: str | None) -> Search:
+    def draw(self, flaw: str | None) -> ConfoundSearch:
         chosen = self.random.permutation(len(self.controls))[:SUBJECTS]
         cohort = []
         for position, index in enumerate(chosen):
@@ -182,12 +182,12 @@ class Trial:
             }
             source = Source(str(index), label, str(index), covariates=table)
             cohort.append(replace(self._examined(index, flaw if label else None, source), source=source))
-        return search(cohort)
+        return search_confounds(cohort)
 
-    def _examined(self, index: int, flaw: str | None, source: Source) -> Examined:
+    def _examined(self, index: int, flaw: str | None, source: Source) -> ExaminedRecording:
         if (index, flaw) not in self.examined:
             recording = self.controls[index]
-            self.examined[index, flaw] = examine(
+            self.examined[index, flaw] = examine_recording(
                 source, FLAWS[flaw].plant(recording, self.random) if flaw else recording
             )
         return self.examined[index, flaw]
@@ -211,7 +211,7 @@ def controls_of(name: str, data: Path) -> list[Recording]:
 
 def _keep_longest_stretch(recording: Recording) -> Recording:
     """Keep only the longest stretch, since a flaw would turn padding into signal."""
-    longest = max(recording.laid_out().stretches or [], key=lambda part: part.stop - part.start)
+    longest = max(recording.normalize_layout().stretches or [], key=lambda part: part.stop - part.start)
     return replace(recording, signal=recording.signal[:, longest.start : longest.stop], stretches=None)
 
 

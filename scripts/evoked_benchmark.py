@@ -20,8 +20,8 @@ from sklearn.metrics import roc_auc_score
 from sklearn.pipeline import make_pipeline
 
 from szdl.data.cohort import Cohort
-from szdl.data.readers.channels import electrode_positions
-from szdl.design.folds import stratified_folds
+from szdl.data.readers.channels import load_electrode_positions
+from szdl.design.folds import make_stratified_folds
 from szdl.models.families.evoked import EvokedModel
 
 SUBJECTS, TRIALS, SFREQ, START = 36, 78, 128, -0.2
@@ -69,7 +69,7 @@ def simulate_cohort(recordings: list[np.ndarray], montage: str, scenario: Scenar
     """Subjects are drawn and grouped at random. Their peaks vary by 0.5 microvolts and by 8 ms."""
     random, times = np.random.default_rng(seed), START + np.arange(SFREQ) / SFREQ
     channels = montage.split()
-    positions = np.array([electrode_positions()[name] for name in [scenario.centre, *channels]])
+    positions = np.array([load_electrode_positions()[name] for name in [scenario.centre, *channels]])
     pattern = np.exp(-0.5 * (np.linalg.norm(positions[1:] - positions[0], axis=1) / scenario.reach) ** 2)
     trials = []
     for subject, index in enumerate(random.permutation(len(recordings))[:SUBJECTS]):
@@ -91,7 +91,7 @@ def compute_aucs(cohort: Cohort, seed: int) -> tuple[float, float]:
     means = means - means[..., : round(-START * SFREQ)].mean(-1, keepdims=True)
     bins = (means - means.mean(1, keepdims=True))[..., :125].reshape(SUBJECTS, -1, 5).mean(-1)
     labels, scores = cohort.labels[::TRIALS], np.empty((2, SUBJECTS))
-    for train, test in stratified_folds(cohort.subjects, cohort.labels, 10, seed):
+    for train, test in make_stratified_folds(cohort.subjects, cohort.labels, 10, seed):
         model = EvokedModel()
         model.fit(cohort, train, seed=seed)
         seen, unseen = train[::TRIALS] // TRIALS, test[::TRIALS] // TRIALS

@@ -58,12 +58,12 @@ def choose_build() -> str:
         if build not in ("cpu", *HARDWARE["BUILDS"]):
             sys.exit(f"Error: SZDL_TORCH={build} is unknown. Choose cpu, {' or '.join(HARDWARE['BUILDS'])}.")
         return build
-    gpus, installed = HARDWARE["installed_gpus"](), installed_build()
+    gpus, installed = HARDWARE["list_installed_gpus"](), installed_build()
     if installed == "cpu" or (installed and all(gpu.fits(installed) for gpu in gpus)):
         return installed
-    build = HARDWARE["fitting_build"](gpus) if gpus else DEFAULT
+    build = HARDWARE["choose_torch_build"](gpus) if gpus else DEFAULT
     if build is None and not installed:
-        echo(f"Warning: torch cannot use {gpus[0]}. {HARDWARE['remedy'](gpus[0], DEFAULT)}")
+        echo(f"Warning: torch cannot use {gpus[0]}. {HARDWARE['suggest_gpu_fix'](gpus[0], DEFAULT)}")
     return build or installed or DEFAULT
 
 

@@ -13,7 +13,7 @@ from statistics import mean
 from typing import Any
 
 from szdl.files import read_json, write_json, write_text
-from szdl.reporting.wording import figure, with_interval
+from szdl.reporting.wording import format_metric, format_with_interval
 
 CLASSICAL = ["lcp_knn", "slbp_logitboost", "l1_subspace_knn", "entropy_subspace_knn"]
 NETWORKS = ["lcp_net", "slbp_net", "l1_net", "entropy_net", "compact_cnn", "eegnet"]
@@ -67,10 +67,10 @@ def format_tables(results_dir: Path) -> str:
     for name in MODELS:
         cells = ["not run", "", "", "", ""]
         if leaking := done.get(f"{name}-segment"):
-            cells[3] = figure("accuracy", leaking["segment"]["accuracy"])
+            cells[3] = format_metric("accuracy", leaking["segment"]["accuracy"])
         if metrics := done.get(name):
-            cells[:2] = (with_interval(metric, metrics["subject"]) for metric in ["accuracy", "auc"])
-            cells[2] = figure("accuracy", metrics["segment"]["accuracy"])
+            cells[:2] = (format_with_interval(metric, metrics["subject"]) for metric in ["accuracy", "auc"])
+            cells[2] = format_metric("accuracy", metrics["segment"]["accuracy"])
             cells[4] = f"{read_cpu_seconds(results_dir / name) / 60:.1f}"
         lines.append(f"| `{name}` | {' | '.join(cells)} |")
     if all(name in done for name in SELECTION):
@@ -78,7 +78,7 @@ def format_tables(results_dir: Path) -> str:
         for subjects, title in [("all", "all subjects (leaks)"), ("train", "each fold's training subjects")]:
             values = [done[f"rajesh-{subjects}-{seed}"]["subject"]["accuracy"] for seed in SEEDS]
             each = ", ".join(f"{100 * value:.1f}" for value in values)
-            lines.append(f"| {title} | {figure('accuracy', mean(values))} | {each} |")
+            lines.append(f"| {title} | {format_metric('accuracy', mean(values))} | {each} |")
     return "\n".join(lines) + "\n"
 
 

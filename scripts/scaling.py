@@ -21,8 +21,7 @@ import polars as pl
 from scripts.benchmark import megabytes
 from scripts.benchmark_cases import simulated
 from scripts.timing import SZDL, TRAIN, at_most, clock, cost, in_turns
-from szdl.cli.compose import configuration
-from szdl.cli.process import keep_freed_memory
+from szdl._memory import keep_freed_memory
 from szdl.data.cohorts.demo import Demo
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.store import prepare
@@ -31,6 +30,7 @@ from szdl.evaluation.runs.crossval import cross_validate
 from szdl.evaluation.runs.splits import Protocol
 from szdl.evaluation.scoring import metrics
 from szdl.jobs.build import build_model
+from szdl.jobs.compose import compose_config
 from tests.recipes import with_target
 
 ENTROPIES = [
@@ -55,7 +55,7 @@ def measure_fit(demo: Demo, seconds: float, overrides: list[str]) -> tuple[float
         for model in models:
             model.fit(data, np.arange(len(data))) if hasattr(model, "network") else model.prepare(data)
 
-    models = [build_model(configuration([*line.split(), "trainer.max_epochs=1"])) for line in overrides]
+    models = [build_model(compose_config([*line.split(), "trainer.max_epochs=1"])) for line in overrides]
     rows = np.array([0, len(cohort) - 1])
     run(cohort.with_signals(cohort.signals[rows], rows))  # Loading kernels would flatter the ratio.
     threading.Thread(target=watch, daemon=True).start()
@@ -160,9 +160,9 @@ def headline() -> None:
         table = pl.DataFrame(
             {"repeat": 0, **columns, "label": subject // 10 % 2, "probability": probabilities}
         )
-        metrics.headline(table)
+        metrics.compute_headline(table)
         started = clock()
-        metrics.headline(table)
+        metrics.compute_headline(table)
         return clock() - started
 
     cost(invariant_command("first"))
@@ -180,7 +180,7 @@ def targets(subjects: int = 60) -> None:
     plain = prepare(simulated(16, subjects=subjects, seconds=30))
     print("| Model | Target | Seconds | Times two groups | At most |\n|---|---|---|---|---|")
     for name, *more in [["invariant"], ["fusion"], ["spwvd_cnn", "model.frontend.size=64"]]:
-        model, times = build_model(configuration([f"model={name}", *more])), {}
+        model, times = build_model(compose_config([f"model={name}", *more])), {}
         for number, kind in enumerate([*KINDS, *KINDS]):  # The first round imports and compiles.
             # A new copy, so that no round finds what an earlier one worked out.
             cohort = with_target(plain.with_signals(plain.signals, np.arange(len(plain))), kind)

@@ -17,7 +17,7 @@ from szdl.design.target import KINDS
 from szdl.evaluation.runs.crossval import run_folds
 from szdl.evaluation.runs.splits import Protocol
 from szdl.evaluation.scoring.headline import Headline
-from szdl.evaluation.scoring.metrics import headline, jackknife
+from szdl.evaluation.scoring.metrics import compute_headline, compute_jackknife
 from szdl.models.base import Model
 
 FEATURES = 20
@@ -81,7 +81,7 @@ class World:
             {"subject": names, "label": labels, "recording": names, "onset": 0.0, "condition": ""} | columns
         )
         study = Study(adjust=["age"] if self.age else [], target="score" if len(self.sizes) == 1 else None)
-        groups = Groups.of("ABCDEF"[: max(2, len(self.sizes))])
+        groups = Groups.from_names("ABCDEF"[: max(2, len(self.sizes))])
         return Cohort(values[:, None].astype(np.float32), table, 1, ["Cz"], groups=groups, study=study)
 
     def truth(self, models: list["Learner"], random: np.random.Generator) -> float:
@@ -179,7 +179,7 @@ def simulate(world: World, kind: str, studies: int, seed: int) -> Outcome:
     for study in range(studies):
         random, model = np.random.default_rng([seed, study]), Learner(kind=kind)
         cohort = world.cohort(random)
-        headlines.append(headline(predictions(model, cohort, world.protocol), cohort.design))
+        headlines.append(compute_headline(predictions(model, cohort, world.protocol), cohort.design))
         truths.append(world.truth(model.fits[:: max(1, len(model.fits) // 4)], random))
     values, (low, high) = (
         np.array([score.value for score in headlines]),
@@ -202,9 +202,11 @@ def false_differences(world: World, kind: str, studies: int, seed: int) -> float
         shift = world.effect / np.sqrt(FEATURES) * cohort.labels[:, None, None]
         cohort = replace(cohort, signals=cohort.signals + shift)
         first, second = (
-            jackknife(predictions(Learner(kind=kind, features=slice(half, None, 2)), cohort, world.protocol))
+            compute_jackknife(
+                predictions(Learner(kind=kind, features=slice(half, None, 2)), cohort, world.protocol)
+            )
             for half in (0, 1)
         )
-        gap = first.less(second)
+        gap = first.subtract(second)
         significant.append(not gap.low <= 0 <= gap.high)
     return float(np.mean(significant))

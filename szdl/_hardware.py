@@ -150,6 +150,3 @@ def _query_nvidia_smi(fields: str) -> list[list[str]]:
     except (OSError, subprocess.SubprocessError):
         return []
     return [[cell.strip() for cell in line.split(",")] for line in process.stdout.splitlines()]
-
-
-installed_gpus, fitting_build, remedy = list_installed_gpus, choose_torch_build, suggest_gpu_fix

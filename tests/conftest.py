@@ -16,14 +16,14 @@ from types import SimpleNamespace
 import pytest
 from hypothesis import settings
 
-from szdl._memory import collect_less
+from szdl._memory import reduce_garbage_collection
 from szdl.cli.main import main
 from szdl.data.cohorts.demo import Demo
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.store import prepare
 from tests.recipes import QUICK
 
-collect_less()
+reduce_garbage_collection()
 settings.register_profile("seeded", derandomize=True, max_examples=20, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -68,7 +68,7 @@ def cold_cache(tmp_path, monkeypatch):
 
 @pytest.fixture
 def released_runs(request):
-    """Copy the runs that a release wrote, which the test module names as ``STORED``, to the working folder."""
+    """Copy the released runs that the test module names as ``STORED`` to the working folder."""
     shutil.copytree(request.module.STORED, ".", dirs_exist_ok=True)
 
 

@@ -80,7 +80,7 @@ def with_target(cohort, kind, *, unit=1.0):
     freqs = np.fft.rfftfreq(cohort.signals.shape[-1], 1 / cohort.sfreq)
     theta, beta = (freqs >= 4) & (freqs < 8), (freqs >= 13) & (freqs < 30)
     if kind == "several groups":
-        labels, described = rank % 3, {"groups": Groups.of(["plain", "theta", "beta"])}
+        labels, described = rank % 3, {"groups": Groups.from_names(["plain", "theta", "beta"])}
         gains = 1 + np.array([0 * theta, theta, beta])[labels]
     else:
         dose = rank / (len(names) - 1)

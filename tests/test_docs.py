@@ -7,8 +7,8 @@ from pathlib import Path
 import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
-from szdl.cli.compose import configuration
 from szdl.evaluation.runs.run import Run
+from szdl.jobs.compose import compose_config
 from tests.recipes import ROOT, assert_builds
 from tests.writers import (
     simulated,
@@ -74,9 +74,9 @@ def shrink(arguments):
     single = [argument for argument in fixed + first if not argument.startswith("hydra")]
     for key, values in swept.items():
         for value in values:
-            assert_builds(configuration([*single, f"{key}={value}"]))
+            assert_builds(compose_config([*single, f"{key}={value}"]))
 
-    config = configuration(single)
+    config = compose_config(single)
     small = ["cv.folds=2", "trainer.max_epochs=1"]
     small += ["cv.fold=0,1"] * ("cv.fold" in swept)
     small += [override.input_line for override in overrides if override.is_interval_sweep()]

@@ -7,11 +7,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 from szdl.cli.build import build_data, build_model, build_protocol
+from szdl.cli.compose import configuration
 from szdl.evaluation.crossval import run_identity
 from szdl.evaluation.predict import predict
 from szdl.evaluation.run import Run
 
-from szdl.cli.compose import configuration
 from szdl.data.store import prepare
 from szdl.data.store.spreadsheet import read_csv
 from szdl.models.base import load_model

@@ -18,7 +18,7 @@ from scripts import install
 from szdl import frontends
 from szdl._hardware import choose_torch_build, list_installed_gpus, list_visible_gpus
 from szdl.cli.gpu_check import FRONTENDS, compare_frontends
-from szdl.evaluation.runs.workers import worker_environment
+from szdl.evaluation.runs.workers import make_worker_environment
 from szdl.frontends.base import FrontEnd
 from szdl.models.training import devices, extraction
 
@@ -186,7 +186,7 @@ def test_a_slower_gpu_gives_the_cpus_features_and_a_cpu_job_never_tries_it(monke
 def test_workers_and_a_sweeps_jobs_spread_over_the_visible_gpus(tmp_path, monkeypatch):
     from szdl.cli import launchers
 
-    spread = [worker_environment(number, 1, ["4", "6"])["CUDA_VISIBLE_DEVICES"] for number in (1, 2, 3)]
+    spread = [make_worker_environment(number, 1, ["4", "6"])["CUDA_VISIBLE_DEVICES"] for number in (1, 2, 3)]
     assert spread == ["6", "4", "6"]
     monkeypatch.setenv(launchers.SWEEP_FOLDER, f"1:{tmp_path}")
     taken, processes = [], [[], [], []]

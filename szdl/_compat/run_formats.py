@@ -21,7 +21,7 @@ import yaml
 
 from szdl.data.cohort import Cohort
 from szdl.data.store.cache import digest
-from szdl.data.store.identity import cohort_fingerprints
+from szdl.data.store.identity import fingerprint_cohort
 from szdl.design.design import Design
 from szdl.design.folds import average_by_group, index_groups
 from szdl.design.study import Study
@@ -230,7 +230,7 @@ def _has_same_signals(overview: dict[str, np.ndarray], cohort: Cohort) -> bool:
     from szdl.evaluation.runs.overview import compute_band_powers  # That module loads torch.
 
     current = {
-        "fingerprints": cohort_fingerprints(cohort),
+        "fingerprints": fingerprint_cohort(cohort),
         "band_powers": average_by_group(compute_band_powers(cohort), cohort.table["recording"].to_numpy())[0],
         "top_labels": index_groups(cohort.subjects, cohort.labels)[1],
     }

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from szdl.data.labels._columns import Column, columns_of
+from szdl.data.labels.columns import Column, split_into_columns
 from szdl.data.labels.tables import read_rows
 from szdl.errors import SzdlError, format_list
 
@@ -96,7 +96,7 @@ def parse_table(table: Any, argument: str) -> list[Column]:
         path = Path(table).expanduser()
         if not path.is_file():
             raise SzdlError(f"The table {path} does not exist. Check {argument}.")
-        return columns_of(path.name, read_rows(path), [])
+        return split_into_columns(path.name, read_rows(path), [])
     if isinstance(table, list) and all(isinstance(row, Mapping) for row in table):
         keys = dict.fromkeys(key for row in table for key in row)
         table = {key: [row.get(key) for row in table] for key in keys}

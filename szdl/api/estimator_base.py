@@ -13,11 +13,11 @@ from sklearn.utils.validation import check_is_fitted
 
 from szdl.api.settings import Overrides, parse_overrides
 from szdl.data.cohort import Cohort
-from szdl.data.readers.base import Header, microvolts_per
+from szdl.data.readers.base import Header, parse_voltage_unit
 from szdl.data.readers.memory import open_memory
 from szdl.errors import SzdlError, first_line, format_list
-from szdl.jobs.build import Config
-from szdl.jobs.compose import composed
+from szdl.jobs.compose import compose_user_config
+from szdl.jobs.settings import Config
 
 if TYPE_CHECKING:
     from szdl.models.base import Model
@@ -73,7 +73,7 @@ class SegmentEstimator(BaseEstimator):
                 f"{type(self).__name__} uses its segments as they are, so {format_list(unsupported)} does "
                 "not apply. Use szdl.train for such settings."
             )
-        return composed([*selections, *overrides])
+        return compose_user_config([*selections, *overrides])
 
     def _convert_training_data(self, X: Any) -> Cohort:
         """Convert the ``X`` of ``fit`` to a cohort, and record its rate, channels, unit and shape."""
@@ -111,7 +111,7 @@ class SegmentEstimator(BaseEstimator):
     def _make_cohort(self, values: np.ndarray, unit: str) -> Cohort:
         """Make a cohort in microvolts in which each segment is its own subject and recording."""
         signals = np.array(values, np.float32, order="C")
-        signals *= np.float32(microvolts_per(unit) or 1)
+        signals *= np.float32(parse_voltage_unit(unit) or 1)
         digits = len(str(len(values)))
         names = [f"segment {row:0{digits}d}" for row in range(len(values))]
         table = pl.DataFrame(
@@ -135,7 +135,7 @@ def repeat_short_segments(cohort: Cohort, model: "Model") -> tuple[Cohort, int]:
     n_copies = math.ceil(model.min_recording_seconds * cohort.sfreq / cohort.signals.shape[2])
     if n_copies <= 1:
         return cohort, 1
-    return cohort.among(np.arange(len(cohort)).repeat(n_copies)), n_copies
+    return cohort.select_rows(np.arange(len(cohort)).repeat(n_copies)), n_copies
 
 
 def _read_segments(X: Any, sfreq: float | None, channels: Any, unit: str | None) -> tuple[np.ndarray, Header]:

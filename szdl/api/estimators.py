@@ -66,7 +66,7 @@ class _EEGPredictor(SegmentEstimator):
 
     def _fit_model(self, X: Any, labels: np.ndarray, groups: Any, target_fields: dict[str, Any]) -> Self:
         """Build and fit the model. ``target_fields`` are the fields of a cohort that define its target."""
-        from szdl.models.training.devices import placed_on
+        from szdl.models.training.devices import use_accelerator
 
         if not isinstance(self.name, str):
             raise SzdlError(f"name={self.name!r} must be the name of a model, such as 'invariant'.")
@@ -83,7 +83,7 @@ class _EEGPredictor(SegmentEstimator):
         cohort, _ = repeat_short_segments(cohort, model)
         self._placement = config["trainer"].get("accelerator", "auto"), config["trainer"].get("devices")
         self._target = target_fields
-        with preserve_process_state(), placed_on(*self._placement):
+        with preserve_process_state(), use_accelerator(*self._placement):
             model.check()
             model.prepare(cohort)
             model.fit(cohort, np.arange(len(cohort)), seed=_resolve_seed(self.random_state, config["seed"]))
@@ -92,11 +92,11 @@ class _EEGPredictor(SegmentEstimator):
 
     def _compute_outputs(self, X: Any) -> np.ndarray:
         """Return the model's outputs: ``(segment,)``, or ``(segment, class)`` if multiclass."""
-        from szdl.models.training.devices import placed_on
+        from szdl.models.training.devices import use_accelerator
 
         cohort = replace(self._convert_new_data(X), **self._target)
         cohort, n_copies = repeat_short_segments(cohort, self.model_)
-        with placed_on(*self._placement):
+        with use_accelerator(*self._placement):
             self.model_.adapt_to_site([cohort])
             return np.asarray(self.model_.predict(cohort, np.arange(len(cohort))), float)[::n_copies]
 
@@ -139,7 +139,7 @@ class EEGClassifier(ClassifierMixin, _EEGPredictor):
         self.classes_, class_indices = np.unique(labels, return_inverse=True)
         if len(self.classes_) < 2:
             raise SzdlError(f"y has only one class, {self.classes_[0]}. A classifier needs two or more.")
-        class_names = Groups.of([str(name) for name in self.classes_])
+        class_names = Groups.from_names([str(name) for name in self.classes_])
         return self._fit_model(X, class_indices, groups, {"groups": class_names})
 
     def predict_proba(self, X: Any) -> np.ndarray:

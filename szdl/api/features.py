@@ -77,7 +77,7 @@ class EEGFeatures(TransformerMixin, SegmentEstimator):
         require_choice("name", self.name, FEATURE_OVERRIDES)
         self.model_ = build_model(self._compose_config(*FEATURE_OVERRIDES[self.name]))
         cohort = self._convert_training_data(X)
-        first_segment = replace(cohort.among(np.arange(1)), channels=self.channels_)
+        first_segment = replace(cohort.select_rows(np.arange(1)), channels=self.channels_)
         _, names = self._compute_features(first_segment)
         self._feature_names = [_add_subband_frequencies(name, self.sfreq_) for name in names]
         return self

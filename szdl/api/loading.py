@@ -14,16 +14,16 @@ from szdl.api.recordings import InputData, copy_to_cache
 from szdl.api.settings import Overrides, build_data_config, parse_overrides
 from szdl.api.subjects import resolve_row_metadata
 from szdl.data.cohort import Cohort
-from szdl.data.labels._columns import Column
+from szdl.data.labels.columns import Column
 from szdl.data.preprocessing import Preprocessing
-from szdl.data.readers import format_of, open_recording
+from szdl.data.readers import detect_format_suffix, open_recording
 from szdl.data.readers.base import ReadOptions
-from szdl.data.store.cache import cache_entry, digest
+from szdl.data.store.cache import digest, lease_cache_entry
 from szdl.errors import SzdlError, format_list
 from szdl.files import write_text
-from szdl.jobs.build import Config
-from szdl.jobs.compose import CONFIGS, composed, literal
-from szdl.jobs.training import job_cohort
+from szdl.jobs.compose import CONFIGS, compose_user_config, escape_interpolations
+from szdl.jobs.settings import Config
+from szdl.jobs.training import load_cohort
 from szdl.notices import collect_notices, notify, unique_notices
 
 
@@ -113,17 +113,17 @@ def _load_from_memory(
 ) -> Cohort:
     """Copy the recordings into the cache, and prepare them from there like any other dataset."""
     design_overrides = [override for override in overrides if "design." in override.partition("=")[0]]
-    target = composed(design_overrides)["design"]["target"] if design_overrides else None
+    target = compose_user_config(design_overrides)["design"]["target"] if design_overrides else None
     metadata = resolve_row_metadata(len(data.rows), data.row_kind, labels, subjects, covariates, target)
     dataset, grouping_notices = copy_to_cache(data, metadata, skip_nan)
     # channels= names the rows of arrays, but selects among the channels of other recordings.
     selects_channels = not data.has_arrays and dataset.columns != data.channels
     preprocessing = Preprocessing(channels=data.channels if selects_channels else None)
-    options = {"data/loaded": literal(build_data_config(dataset, preprocessing))}
+    options = {"data/loaded": escape_interpolations(build_data_config(dataset, preprocessing))}
     if metadata.target:
         values = values | {"design.target": metadata.target}
     with collect_notices():  # Within this block, no notice is logged twice.
-        cohort = job_cohort(composed(["data=loaded", *overrides], options, values))
+        cohort = load_cohort(compose_user_config(["data=loaded", *overrides], options, values))
         cohort.dataset_notices = unique_notices(
             [*metadata.notices, *grouping_notices, *cohort.dataset_notices]
         )
@@ -142,7 +142,7 @@ def _load_from_disk(
 ) -> Cohort:
     """Load a folder, or a built-in cohort by its name."""
     data_group, data_values = _choose_dataset(data, sfreq, channels)
-    cohort = job_cohort(composed([f"data={data_group}", *overrides], values=values | data_values))
+    cohort = load_cohort(compose_user_config([f"data={data_group}", *overrides], values=values | data_values))
     was_resampled = cohort.preprocessing and cohort.preprocessing.sfreq
     if sfreq and sfreq != cohort.sfreq and not was_resampled:
         raise SzdlError(
@@ -176,7 +176,7 @@ def _choose_dataset(
 
 def _has_channel_names(root: Path, sfreq: float | None) -> bool:
     """Check whether the first readable recording in a folder names its channels."""
-    for path in filter(format_of, root.rglob("*")):
+    for path in filter(detect_format_suffix, root.rglob("*")):
         with suppress(SzdlError):
             return open_recording(path, ReadOptions(sfreq)).named
     return False  # An array of trials cannot be opened without channel names.
@@ -230,6 +230,6 @@ def _write_table_to_cache(columns: list[Column]) -> Path:
     # write_csv is not used because it escapes cells that look like formulas, such as negative numbers.
     text = io.StringIO()
     csv.writer(text, lineterminator="\n").writerows(rows)
-    path = cache_entry("cohorts", f"table-{digest(rows)}") / "table.csv"
+    path = lease_cache_entry("cohorts", f"table-{digest(rows)}") / "table.csv"
     write_text(path, text.getvalue())
     return path

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from szdl.api.subjects import RowMetadata
-from szdl.data.cohorts.memory import Entry, Listing, Memory
+from szdl.data.cohorts.memory import ListedRecording, Listing, Memory
 from szdl.data.preprocessing.segmentation import DEFAULT_SECONDS
+from szdl.data.readers.annotations import is_bad
 from szdl.data.readers.base import Header, Signals
-from szdl.data.readers.markers import is_bad
 from szdl.data.readers.memory import open_memory
-from szdl.data.store.cache import cache_folder
+from szdl.data.store.cache import get_cache_folder
 from szdl.data.store.snapshots import write_snapshot
 from szdl.errors import SzdlError, condense_problems, format_list, raise_all
 from szdl.notices import Notice
@@ -128,7 +128,7 @@ def copy_to_cache(data: InputData, metadata: RowMetadata, skip_nan: bool) -> tup
     recordings, notices = _group_into_recordings(data, metadata)
     entries = [entry for entry, _ in recordings]
     layouts, problems = [], []
-    cohorts_folder = cache_folder() / "cohorts"
+    cohorts_folder = get_cache_folder() / "cohorts"
     cohorts_folder.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=cohorts_folder) as staging:
         for entry, rows in track(recordings, "Loading"):
@@ -147,7 +147,7 @@ def copy_to_cache(data: InputData, metadata: RowMetadata, skip_nan: bool) -> tup
                 "convert each to an mne.io.RawArray with channel names."
             )
         warnings = [] if metadata.has_subject_ids else [_STORED_WARNING_OF_NO_SUBJECTS]
-        root, listing = Listing(entries, metadata.label_header, warnings).stored(Path(staging))
+        root, listing = Listing(entries, metadata.label_header, warnings).save(Path(staging))
     rate = _find_common_value(layout.sfreq for layout in layouts)
     channels = _find_common_value(layout.channels for layout in layouts)
     dataset = Memory(
@@ -187,7 +187,7 @@ def _find_common_value(values: Iterable[Any]) -> Any:
 
 def _group_into_recordings(
     data: InputData, metadata: RowMetadata
-) -> tuple[list[tuple[Entry, list[int]]], list[Notice]]:
+) -> tuple[list[tuple[ListedRecording, list[int]]], list[Notice]]:
     """List each recording's entry and rows. A subject's segments with one target value are a recording."""
     rows_by_recording = defaultdict(list)
     for row, subject in enumerate(metadata.subjects):
@@ -209,7 +209,7 @@ def _group_into_recordings(
             if all(other.get(column, value) == value for other in others)
         }
         varying |= first.keys() - constant.keys()
-        recordings.append((Entry(name, subject, metadata.groups[rows[0]], constant), rows))
+        recordings.append((ListedRecording(name, subject, metadata.groups[rows[0]], constant), rows))
     if not varying:
         return recordings, []
     text = (
@@ -219,7 +219,9 @@ def _group_into_recordings(
     return recordings, [Notice("covariate_varies_within_subject", "warning", text, columns=sorted(varying))]
 
 
-def _store_recording(entry: Entry, recording: Any, data: InputData, folder: Path, skip_nan: bool) -> _Layout:
+def _store_recording(
+    entry: ListedRecording, recording: Any, data: InputData, folder: Path, skip_nan: bool
+) -> _Layout:
     """Write a snapshot of a recording to ``folder``, unless it is a file, and set ``entry.file``."""
     if isinstance(recording, str | PathLike):
         path = Path(recording).expanduser().absolute()

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from szdl.api.process_state import preserve_process_state
 from szdl.data.cohort import Cohort
-from szdl.data.studies import studied
+from szdl.data.studies import apply_design
 from szdl.design.study import Study
 from szdl.errors import SzdlError, format_list, raise_all
 from szdl.evaluation.runs.run import Run
@@ -84,7 +84,7 @@ class Result(Run):
         """
         if self.changed is None:
             return super().cohort(root)
-        cohort = studied(self.changed, self._built("study", Study))
+        cohort = apply_design(self.changed, self._build_setting("study", Study))
         return replace(cohort, links=list(self.design.linked.items()))
 
     def audit(self, permutations: int = 99, *, data_root: str | None = None) -> Audit:

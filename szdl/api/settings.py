@@ -9,7 +9,7 @@ from typing import Any
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.recording import Dataset
 from szdl.errors import SzdlError
-from szdl.jobs.build import Config
+from szdl.jobs.settings import Config
 from szdl.specs import TARGET, to_spec
 
 Overrides = str | Sequence[str] | Mapping[str, Any]

@@ -6,10 +6,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from szdl.api.columns import format_cell, has_meaningful_index, parse_column, parse_table
-from szdl.data.labels._columns import Column
-from szdl.data.labels._covariates import read_covariates
-from szdl.data.labels._spellings import DIAGNOSIS_COLUMNS, SUBJECT_COLUMNS, kind_of_group
-from szdl.data.labels._spellings import word as normalize_token
+from szdl.data.infer.spellings import DIAGNOSIS_COLUMNS, SUBJECT_COLUMNS, identify_group
+from szdl.data.infer.spellings import normalize_token as normalize_token
+from szdl.data.labels.columns import Column
+from szdl.data.labels.covariates import read_covariates
 from szdl.data.readers.text import parse_number
 from szdl.design.columns import STANDARD_COLUMNS
 from szdl.errors import SzdlError, format_list
@@ -87,7 +87,7 @@ def resolve_row_metadata(
     metadata = RowMetadata(
         subjects=subject_ids,
         groups=label_cells,
-        covariates=[parsed_covariates.of_row(row) for row in range(n_rows)],
+        covariates=[parsed_covariates.get_row(row) for row in range(n_rows)],
         label_header="" if label_column.is_plain_diagnosis else label_column.header,
         has_subject_ids=bool(subject_column),
         notices=[as_notice(note, "covariate_note", "info") for note in parsed_covariates.notes],
@@ -228,7 +228,7 @@ def _require_one_group_per_subject(subject_ids: list[str], groups: list[str]) ->
     """Raise an error if a subject is in two groups. Spellings such as HC and control are one group."""
     groups_by_subject: dict[str, dict[str, str]] = defaultdict(dict)
     for subject, group in zip(subject_ids, groups, strict=True):
-        groups_by_subject[subject].setdefault(kind_of_group(group) or normalize_token(group), group)
+        groups_by_subject[subject].setdefault(identify_group(group) or normalize_token(group), group)
     conflicts = [
         f"{subject} ({format_list(spellings.values())})"
         for subject, spellings in groups_by_subject.items()

@@ -13,9 +13,9 @@ from szdl.api.settings import Overrides, build_data_config, dump_fields, parse_o
 from szdl.data.cohort import Cohort
 from szdl.data.preprocessing import Preprocessing
 from szdl.errors import SzdlError, format_list
-from szdl.jobs.build import Config
-from szdl.jobs.compose import composed, literal
-from szdl.jobs.training import job_cohort, train_job
+from szdl.jobs.compose import compose_user_config, escape_interpolations
+from szdl.jobs.settings import Config
+from szdl.jobs.training import load_cohort, train_from_config
 from szdl.notices import Notice, collect_notices, notify
 
 
@@ -85,7 +85,7 @@ def train(
         selections.append("test_data=tested")
     _refuse_conflicting_overrides(selections, user_overrides)
     values = {} if output_dir is None else {"output_dir": str(output_dir)}
-    config = composed([*selections, *user_overrides], options, values)
+    config = compose_user_config([*selections, *user_overrides], options, values)
 
     modified_cohort = _detach_from_dataset(cohort, config) if cohort is not None and is_modified else None
     with collect_notices() as notices:
@@ -93,7 +93,9 @@ def train(
             notices += _find_loading_notices(cohort, reloaded)
         if user_model and user_model.notice:
             notify(user_model.notice)
-        run = train_job(config, model=user_model.build(config) if user_model else None, data=modified_cohort)
+        run = train_from_config(
+            config, model=user_model.build(config) if user_model else None, data=modified_cohort
+        )
     return Result(run.folder.absolute(), trusted=True, changed=modified_cohort)
 
 
@@ -108,17 +110,17 @@ def _build_cohort_options(cohort: Cohort, with_dataset: bool) -> Config:
             data["target"] = None
     else:
         data = {"name": cohort.name, **dump_fields(cohort.preprocessing or Preprocessing())}
-    return literal({"data/loaded": data, "study/loaded": {"design": dump_fields(cohort.study)}})
+    return escape_interpolations({"data/loaded": data, "study/loaded": {"design": dump_fields(cohort.study)}})
 
 
 def _reload_if_unmodified(cohort: Cohort) -> Cohort | None:
     """Load a cohort again from its settings. Return None unless that reproduces it exactly."""
-    cohort.review_digest()
+    cohort.drop_stale_digest()
     if not (cohort.dataset and cohort.preprocessing and cohort.digest):
         return None
     options = _build_cohort_options(cohort, with_dataset=True)
     try:
-        reloaded = job_cohort({"data": options["data/loaded"], **options["study/loaded"]})
+        reloaded = load_cohort({"data": options["data/loaded"], **options["study/loaded"]})
     except SzdlError:  # Its files are gone, or its dataset's class cannot be imported by name.
         return None
     if (reloaded.digest, reloaded.groups, reloaded.links) != (cohort.digest, cohort.groups, cohort.links):

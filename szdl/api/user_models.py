@@ -7,8 +7,9 @@ from typing import Any
 
 from szdl.errors import SzdlError, require_choice
 from szdl.fingerprint import Fingerprint
-from szdl.jobs.build import Config, build_model
-from szdl.jobs.compose import literal
+from szdl.jobs.build import build_model
+from szdl.jobs.compose import escape_interpolations
+from szdl.jobs.settings import Config
 from szdl.models.base import Model
 from szdl.models.families.calibration import Calibrated
 from szdl.notices import Notice
@@ -78,16 +79,16 @@ def _wrap_estimator(estimator: Any) -> UserModel:
 
     if isinstance(estimator, type):
         raise SzdlError(f"{estimator.__name__} is a class. Pass an instance: {estimator.__name__}().")
-    model = OwnEstimator.of(estimator)
+    model = OwnEstimator.from_estimator(estimator)
     last_step = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
     description = {"name": _derive_name(last_step), "estimator": model.code.name, "digest": model.code.digest}
-    return UserModel({"model": literal(description)}, model)
+    return UserModel({"model": escape_interpolations(description)}, model)
 
 
 def _wrap_network(network: Any) -> UserModel:
     """Wrap a torch module or its factory, with the training settings of ``model=eegnet`` as defaults."""
     is_module = hasattr(network, "state_dict") and not isinstance(network, type)
-    code = OwnCode.of(copy.deepcopy(network) if is_module else network, _derive_name(network))
+    code = OwnCode.from_object(copy.deepcopy(network) if is_module else network, _derive_name(network))
     option = {
         "defaults": ["/parts/neural@model", "_self_"],
         "trainer": {"max_epochs": 15, "precision": "32-true"},

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def run_collect(options: Namespace) -> int:
     """Join folds that were trained as separate jobs into complete runs."""
     from szdl.cli.terminal import show_run
-    from szdl.evaluation.runs.collect import find_runs, join
+    from szdl.evaluation.runs.collect import find_runs, join_runs
     from szdl.reporting.report import write_report
     from szdl.reporting.tracking import log_collected
 
@@ -29,7 +29,7 @@ def run_collect(options: Namespace) -> int:
     failures = []
     for parts in find_runs(options.folders):
         try:
-            run = join(parts, output_dir)
+            run = join_runs(parts, output_dir)
         except SzdlError as error:
             failures.append(str(error))
         else:
@@ -43,35 +43,35 @@ def run_collect(options: Namespace) -> int:
 def run_compare(options: Namespace) -> int:
     """Rank runs, test their differences, and write a table and a report."""
     from szdl.cli.terminal import show_comparison
-    from szdl.evaluation.runs.collect import runs_in
+    from szdl.evaluation.runs.collect import open_runs
     from szdl.evaluation.scoring.compare import compare
     from szdl.jobs.summaries import explain_missing_score, summarize_runs
-    from szdl.reporting.report import write_comparison
+    from szdl.reporting.comparison import write_comparison
 
     output_dir = Path(options.output).expanduser()
     if (output_dir / "run.json").exists():
         raise SzdlError(
             f"{options.output} is a run's folder, whose report would be lost. Choose another --output."
         )
-    runs = runs_in(options.runs)
+    runs = open_runs(options.runs)
     scored_runs = [run for run in runs if not explain_missing_score(run)]
     # With too few scored runs, passing all of them raises the error that says what is missing.
     comparison = compare(scored_runs if len(scored_runs) > 1 else runs)
     summary = summarize_runs(runs, output_dir)
-    show_table(summary.table())
+    show_table(summary.to_table())
     echo()
     show_comparison(comparison)
     echo(f"The table is in {summary.write()}, and also in .md and .tex files.")
-    echo(f"Open {write_comparison(comparison, output_dir, summary.table())}", "bold")
+    echo(f"Open {write_comparison(comparison, output_dir, summary.to_table())}", "bold")
     return 0
 
 
 def run_audit(options: Namespace) -> int:
     """Check a run for leakage, confounds and a chance-level score, and add the findings to its report."""
-    from szdl.evaluation.audit.checks import audit, audit_cost
+    from szdl.evaluation.audit.checks import audit, estimate_audit_cost
 
     run = _open_run(options)
-    n_fits, seconds = audit_cost(run, options.permutations)
+    n_fits, seconds = estimate_audit_cost(run, options.permutations)
     echo(
         f"Estimate: {n_fits} fits, about {_format_duration(seconds)}, plus reading each recording once. "
         "--permutations changes the number of fits. An interrupted audit resumes."
@@ -152,13 +152,13 @@ def run_export(options: Namespace) -> int:
 
 def run_figures(options: Namespace) -> int:
     """Draw the papers' figures for a run."""
-    from szdl.reporting.exhibits import Exhibits
     from szdl.reporting.gallery import draw_gallery, write_gallery
+    from szdl.reporting.paper_figures import PaperFigures
 
     run = _open_run(options)
     warnings = run.metrics["warnings"]
     output_dir = Path(options.output).expanduser() if options.output else run.folder / "figures"
-    names = options.only or Exhibits.NAMES
+    names = options.only or PaperFigures.NAMES
     gallery = draw_gallery(run, run.cohort(options.data_root), output_dir, names, options.format)
     for text in [*warnings, *gallery.omitted]:
         warn(text)
@@ -171,11 +171,11 @@ def run_cache(options: Namespace) -> int:
     """List the entries of the cache, or delete some."""
     from rich.filesize import decimal as format_size
 
-    from szdl.data.store._entries import clear, entries
-    from szdl.data.store.cache import cache_folder
+    from szdl.data.store.cache import get_cache_folder
+    from szdl.data.store.entries import clear_cache_entries, list_cache_entries
 
     if options.action == "clear":
-        freed_bytes, in_use = clear(options.names)
+        freed_bytes, in_use = clear_cache_entries(options.names)
         echo(f"Freed {format_size(freed_bytes)}.")
         if in_use:
             raise SzdlError(
@@ -183,8 +183,8 @@ def run_cache(options: Namespace) -> int:
                 "Clear it when the job has ended."
             )
         return 0
-    cache_entries = entries()
-    echo(f"{cache_folder()} holds {format_size(sum(entry.size for entry in cache_entries))}.", "bold")
+    cache_entries = list_cache_entries()
+    echo(f"{get_cache_folder()} holds {format_size(sum(entry.size for entry in cache_entries))}.", "bold")
     if cache_entries:
         rows = [
             [entry.name, format_size(entry.size), f"{entry.what} (in use)" if entry.in_use else entry.what]
@@ -204,7 +204,7 @@ def _open_run(options: Namespace) -> "Run":
 
 def _update_report(run: "Run") -> None:
     """Write the report again, so that it includes what the command added to the run."""
-    from szdl.evaluation.runs.run import SIMULATED
+    from szdl.evaluation.runs.results import SIMULATED
     from szdl.reporting.report import write_report
 
     if run.metrics["simulated"]:

@@ -70,11 +70,16 @@ def _check_torch() -> Iterator[CheckResult]:
             return
     import torch
 
-    from szdl.models.training.devices import describe_placement, gpu_problems, torch_build, usable_gpus
+    from szdl.models.training.devices import (
+        describe_gpu_problems,
+        describe_placement,
+        get_torch_build,
+        list_usable_gpus,
+    )
 
-    version = f"{torch.__version__}, the {torch_build()} build, {torch.get_num_threads()} threads"
+    version = f"{torch.__version__}, the {get_torch_build()} build, {torch.get_num_threads()} threads"
     yield CheckResult("torch", version)
-    gpu_indices, problems = usable_gpus(), gpu_problems()
+    gpu_indices, problems = list_usable_gpus(), describe_gpu_problems()
     yield from map(_check_gpu, gpu_indices)
     yield from (CheckResult("GPU", problem, problem=True) for problem in problems)
     if not gpu_indices and not problems:
@@ -101,9 +106,9 @@ def _check_gpu(index: int) -> CheckResult:
 
 def _check_wandb() -> CheckResult:
     """Report whether runs would be sent to Weights & Biases."""
-    from szdl.reporting.tracking import wandb_login
+    from szdl.reporting.tracking import find_wandb_login
 
-    login = wandb_login()
+    login = find_wandb_login()
     if login.problem:
         return CheckResult("W&B", f"{login.problem}. Run wandb login --relogin", problem=True)
     if login.mode != "online":
@@ -115,10 +120,10 @@ def _check_wandb() -> CheckResult:
 
 def _check_kaggle() -> CheckResult:
     """Report where Kaggle's credentials would be read from."""
-    from szdl.data.cohorts._kaggle_api import SIGN_IN, login
+    from szdl.data.cohorts.kaggle_api import SIGN_IN, locate_credentials
 
     try:
-        source = login()
+        source = locate_credentials()
     except SzdlError as error:
         return CheckResult("Kaggle", str(error), problem=True)
     return CheckResult("Kaggle", f"credentials from {source}" if source else f"not signed in. {SIGN_IN}")
@@ -126,9 +131,9 @@ def _check_kaggle() -> CheckResult:
 
 def _check_cache() -> CheckResult:
     """Check that the cache is writable and has free space."""
-    from szdl.data.store.cache import cache_folder
+    from szdl.data.store.cache import get_cache_folder
 
-    cache = cache_folder().absolute()
+    cache = get_cache_folder().absolute()
     nearest = next(path for path in [cache, *cache.parents] if path.exists())
     move_command = "$env:SZDL_CACHE='FOLDER'" if sys.platform == "win32" else "export SZDL_CACHE=FOLDER"
     if not (nearest.is_dir() and os.access(nearest, os.W_OK)):

@@ -19,7 +19,7 @@ from szdl.errors import SzdlError, first_line
 from szdl.frontends.bag_images import BagImages
 from szdl.jobs.build import build_model
 from szdl.jobs.compose import compose_config
-from szdl.models.training.devices import placed_on
+from szdl.models.training.devices import use_accelerator
 from szdl.models.training.extraction import CPU, time_frontend
 from szdl.specs import call_with_accepted
 
@@ -53,7 +53,7 @@ FRONTENDS: list[Callable[..., nn.Module]] = [
     fe.LogSpectrum,
     fe.LogAmplitude,
     partial(fe.LowPass, fmax=45),
-    fe.Steady,
+    fe.RemoveNuisance,
     fe.Waveform,
     partial(fe.Chain, steps=[partial(fe.LowPass, fmax=45), fe.SLBP]),
     partial(BagImages, transform=fe.SPWVD),
@@ -197,7 +197,7 @@ def _train_briefly(name: str, accelerator: str, shape: tuple[int, int]) -> _Trai
     """Train a network on noise for a few steps."""
     model: Any = build_model(compose_config(f"model={name}".split()))
     cohort = _make_noise_cohort(_N_STEPS * model.batch_size, shape)
-    with warnings.catch_warnings(record=True) as caught_warnings, placed_on(accelerator):
+    with warnings.catch_warnings(record=True) as caught_warnings, use_accelerator(accelerator):
         warnings.simplefilter("always")
         timer = _StepTimer(caught_warnings)
         model.trainer |= {"accelerator": accelerator, "max_epochs": 1, "limit_train_batches": _N_STEPS}
@@ -208,7 +208,7 @@ def _train_briefly(name: str, accelerator: str, shape: tuple[int, int]) -> _Trai
 
 def _predict_on(accelerator: str, training: _Training) -> np.ndarray:
     """Predict the first few segments on a device."""
-    with placed_on(accelerator):
+    with use_accelerator(accelerator):
         return training.model.predict(training.cohort, np.arange(min(len(training.cohort), 16)))
 
 

@@ -8,10 +8,16 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from szdl.cli.output import echo, print_notice, print_table
-from szdl.data.cohorts.inspection import Finding, Inspection, inspect, inspect_file, is_one_recording
+from szdl.data.cohorts.inspection import (
+    InspectedRecording,
+    Inspection,
+    inspect,
+    inspect_file,
+    is_one_recording,
+)
 from szdl.data.labels.groups import Groups
 from szdl.data.preprocessing import Preprocessing
-from szdl.data.preprocessing.account import Account, tally
+from szdl.data.preprocessing.recording_log import RecordingLog, tabulate_logs
 from szdl.data.readers.base import ReadOptions
 from szdl.data.recording import Dataset
 from szdl.errors import SzdlError, condense_problems, format_list
@@ -59,10 +65,10 @@ def show_confounds(dataset: Dataset) -> None:
     Args:
         dataset: The study's recordings and diagnoses.
     """
-    from szdl.evaluation.audit.folder import folder_findings  # It loads SciPy's statistics.
+    from szdl.evaluation.audit.inspection import search_dataset  # It loads SciPy's statistics.
 
     try:
-        findings = folder_findings(dataset)
+        findings = search_dataset(dataset)
     except SzdlError:
         echo("The search for confounds needs readable recordings of two groups, with their diagnoses.")
         return
@@ -92,7 +98,7 @@ def _group_names(pairs: Iterable[tuple[Key, str]]) -> dict[Key, list[str]]:
     return names
 
 
-def _show_recordings(inspection: Inspection, readable: list[Finding]) -> None:
+def _show_recordings(inspection: Inspection, readable: list[InspectedRecording]) -> None:
     """Print the numbers of subjects, a row for each recording, and how the recordings were made."""
     if any(recording.subject for recording in inspection.findings):
         echo(_describe_subjects(inspection), "bold")
@@ -137,9 +143,9 @@ def _get_group_names(inspection: Inspection) -> list[str]:
     return inspection.groups.names
 
 
-def _make_row(recording: Finding, group_names: list[str]) -> list[str]:
+def _make_row(recording: InspectedRecording, group_names: list[str]) -> list[str]:
     """Make a recording's row of the table."""
-    recording_log = recording.account or Account(recording.name)
+    recording_log = recording.account or RecordingLog(recording.name)
     n_eeg_channels = sum(bool(name) for _, name in recording.mapping)
     return [
         recording.name,
@@ -154,7 +160,7 @@ def _make_row(recording: Finding, group_names: list[str]) -> list[str]:
     ]
 
 
-def _describe_acquisition(recording_log: Account) -> str:
+def _describe_acquisition(recording_log: RecordingLog) -> str:
     """List the format, device, reference, filters and date that a file states."""
     filters = {
         "high-pass": recording_log.highpass,
@@ -173,7 +179,7 @@ def _describe_acquisition(recording_log: Account) -> str:
     return ", ".join(parts)
 
 
-def _show_channels(readable: list[Finding]) -> None:
+def _show_channels(readable: list[InspectedRecording]) -> None:
     """Print each distinct set of channels with its standard names, and then the events and annotations."""
     recordings_by_name = {recording.name: recording for recording in readable}
     montages = _group_names((frozenset(recording.mapping), recording.name) for recording in readable)
@@ -193,13 +199,13 @@ def _show_channels(readable: list[Finding]) -> None:
         echo(f"Spans: {format_list(spans, 20)}")
 
 
-def _show_totals(inspection: Inspection, readable: list[Finding]) -> None:
+def _show_totals(inspection: Inspection, readable: list[InspectedRecording]) -> None:
     """Print how much of each group's data is used, and which files are excluded."""
     logs = [recording.account for recording in readable if recording.account and recording.label is not None]
     if logs:
         group_names = _get_group_names(inspection)
         rows = []
-        for quantity, totals in tally(logs):
+        for quantity, totals in tabulate_logs(logs):
             padded = [*totals, *[0] * len(group_names)][: len(group_names)]  # A group may have no recording.
             rows.append([quantity, *(f"{total:.10g}" for total in padded)])
         print_table(["Total", *group_names], rows)

@@ -9,7 +9,7 @@ from functools import partial
 from szdl._memory import reduce_garbage_collection
 from szdl.cli.arguments import build_parser
 from szdl.cli.process import prepare_process, restore_sigterm_on_exit, run_with_error_messages
-from szdl.data.store._claims import claims
+from szdl.data.store.leases import cache_leases
 
 # The module and function of each subcommand but train. It is imported on demand, so that --help is instant.
 _COMMANDS = {
@@ -45,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         command = partial(_start_train, arguments[1:])
     else:
         command = partial(_start_command, build_parser().parse_args(arguments))
-    with claims(), restore_sigterm_on_exit():
+    with cache_leases(), restore_sigterm_on_exit():
         return run_with_error_messages(command)
 
 

@@ -11,7 +11,7 @@ from szdl.cli.output import echo, print_table
 from szdl.data.store.spreadsheet import to_csv
 from szdl.errors import format_list
 from szdl.evaluation.inference.predict import predict
-from szdl.evaluation.inference.prediction import JUDGES, Prediction
+from szdl.evaluation.inference.prediction import FOLD_AGGREGATORS, Prediction
 from szdl.evaluation.runs.run import Run
 from szdl.notices import Notice, as_notice, notify
 
@@ -66,7 +66,7 @@ def _make_csv_table(predictions: list[Prediction], run: Run) -> pl.DataFrame:
     target = run.design.target
 
     def make_row(prediction: Prediction) -> dict[str, object]:
-        cells = {"file": prediction.file, **JUDGES[target.kind].columns(prediction)}
+        cells = {"file": prediction.file, **FOLD_AGGREGATORS[target.kind].select_output_columns(prediction)}
         cells |= {name: getattr(prediction, name) for name in _LAST_CSV_COLUMNS}
         return {name: "; ".join(cell) if isinstance(cell, list) else cell for name, cell in cells.items()}
 
@@ -89,7 +89,7 @@ def _show_predictions(predictions: list[Prediction], run: Run, coverage: float) 
     rows = []
     for prediction in predictions:
         row: dict[str, object] = {"File": prediction.file}
-        for name, value in JUDGES[target.kind].columns(prediction).items():
+        for name, value in FOLD_AGGREGATORS[target.kind].select_output_columns(prediction).items():
             row[titles.get(name, name.replace("probability_", "Probability of "))] = _format_cell(value)
         row["Segments"] = prediction.segments
         if prediction.call:

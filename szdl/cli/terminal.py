@@ -17,16 +17,16 @@ def show_run(run: Run) -> None:
     metrics, published = run.current_metrics, run.published
     echo(f"\n{metrics['model']} on {metrics['data']}: {run.splitter.description}", "bold")
     echo(f"{run.headline}.", "bold")
-    scores = wording.metric_table(run)
+    scores = wording.build_metric_table(run)
     if published:
         scores.header.append("Published")
         scores.rows[0].append(f"{100 * published['accuracy']:.2f} %")
-    for table in [*wording.tables_beside_headline(run), scores]:
+    for table in [*wording.build_breakdown_tables(run), scores]:
         print_table(table.header, table.rows)
-    for note in wording.notes_on_metrics(run):
+    for note in wording.describe_metrics(run):
         echo(note)
     if published:
-        echo(wording.published_phrase(published))
+        echo(wording.describe_published(published))
     for warning in metrics["warnings"]:
         warn(warning)
     echo(DISCLAIMER)
@@ -39,16 +39,19 @@ def show_comparison(comparison: dict[str, Any]) -> None:
     Args:
         comparison: The result of comparing runs, with the keys ``boards`` and ``unranked``.
     """
-    from szdl.reporting.comparison import leaderboard, pair_table  # Showing a run does not need these.
+    from szdl.reporting.comparison import (
+        build_leaderboard,
+        build_pair_table,  # Showing a run does not need these.
+    )
 
     for board in comparison["boards"]:
-        echo(wording.board_verdict(board), "bold")
-        for table in filter(None, [leaderboard(board["runs"]), pair_table(board)]):
+        echo(wording.describe_ranking(board), "bold")
+        for table in filter(None, [build_leaderboard(board["runs"]), build_pair_table(board)]):
             print_table(table.header, table.rows)
     if len(comparison["boards"]) > 1:
         warn(wording.DIFFERENT_COHORTS)
     if comparison["unranked"]:
-        table = leaderboard(comparison["unranked"], ranked=False)
+        table = build_leaderboard(comparison["unranked"], ranked=False)
         print_table(table.header, table.rows)
     for entry in comparison["unranked"]:
         warn(f"{entry['name']} is not ranked. {entry['reason']}")

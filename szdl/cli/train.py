@@ -161,7 +161,7 @@ def _finish_sweep(sweep: Sweep) -> None:
 
     summary = summarize_sweep(sweep)
     echo()
-    show_table(summary.table())
+    show_table(summary.to_table())
     echo(f"The table is in {sweep.output_dir / 'summary.csv'}, and also in .md and .tex files.", "bold")
     raise_all(sweep.failures)
 

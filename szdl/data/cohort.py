@@ -14,11 +14,11 @@ from szdl.data.preprocessing import Preprocessing, Segments
 from szdl.data.preprocessing.recording_log import RecordingLog, tabulate_logs
 from szdl.data.recording import Dataset, ExcludedFile
 from szdl.data.store.cache import CACHE_VERSION, digest, get_cache_folder, load_or_compute_arrays
-from szdl.design.columns import OWN_COLUMNS, covariates
+from szdl.design.columns import STANDARD_COLUMNS, list_covariates
 from szdl.design.design import Design
-from szdl.design.folds import RowSplit, inner_folds, units_of
+from szdl.design.folds import RowSplit, index_groups, make_inner_folds
 from szdl.design.study import Study
-from szdl.design.target import Number, SeveralGroups, Target, TwoGroups
+from szdl.design.target import BinaryTarget, MulticlassTarget, RegressionTarget, Target
 from szdl.notices import Notice, as_notice, merge_recording_notices, unique_notices
 
 
@@ -98,7 +98,7 @@ class Cohort:
     @property
     def covariates(self) -> list[str]:
         """The names of the table's additional columns, such as ``age``."""
-        return covariates(self.table)
+        return list_covariates(self.table)
 
     @property
     def geometry(self) -> dict[str, Any]:
@@ -109,10 +109,10 @@ class Cohort:
     def target(self) -> Target:
         """The kind of problem: regression, multiclass classification or binary classification."""
         if self.study.target:
-            return Number((self.study.target,))
+            return RegressionTarget((self.study.target,))
         if self.groups.further:
-            return SeveralGroups(tuple(self.groups.names))
-        return TwoGroups(tuple(self.groups.names))
+            return MulticlassTarget(tuple(self.groups.names))
+        return BinaryTarget(tuple(self.groups.names))
 
     @property
     def design(self) -> Design:
@@ -120,20 +120,20 @@ class Cohort:
         inputs = self.table, self.study, self.groups, self.links
         previous_inputs, design = getattr(self, "_design", ((), None))
         if design is None or any(new is not old for new, old in zip(inputs, previous_inputs, strict=True)):
-            design = Design.of(self.table, self.study, self.target, self.links)
+            design = Design.from_table(self.table, self.study, self.target, self.links)
             self._design = inputs, design
         return design
 
     @property
     def classes(self) -> np.ndarray:
         """Each segment's index into ``target.class_names``."""
-        subject_index, subject_labels = units_of(self.subjects, self.labels)
-        return self.target.classes(subject_labels)[subject_index]
+        subject_index, subject_labels = index_groups(self.subjects, self.labels)
+        return self.target.assign_classes(subject_labels)[subject_index]
 
     @property
     def split_groups(self) -> np.ndarray:
         """Each segment's split group. The subjects of one split group always share a fold."""
-        return self.design.column("unit", self.subjects)
+        return self.design.get_column("unit", self.subjects)
 
     @property
     def notices(self) -> list[Notice]:
@@ -160,9 +160,9 @@ class Cohort:
             For each fold, its training and validation segments as positions in ``rows``.
         """
         subjects = self.subjects[rows]
-        subject_index, subject_labels = units_of(subjects, self.labels[rows])
-        classes = self.target.classes(subject_labels)[subject_index]
-        return inner_folds(subjects, classes, n_folds, seed, self.split_groups[rows])
+        subject_index, subject_labels = index_groups(subjects, self.labels[rows])
+        classes = self.target.assign_classes(subject_labels)[subject_index]
+        return make_inner_folds(subjects, classes, n_folds, seed, self.split_groups[rows])
 
     def to_dict(self) -> dict[str, Any]:
         """Describe the cohort in plain data, as it is stored under ``cohort`` in run.json."""
@@ -275,7 +275,7 @@ class Cohort:
     @property
     def layout(self) -> list[Any]:
         """What features may depend on besides the samples: rate, channels, event start and segment table."""
-        columns = [name for name in OWN_COLUMNS if name != "label" and name in self.table.columns]
+        columns = [name for name in STANDARD_COLUMNS if name != "label" and name in self.table.columns]
         return [self.sfreq, list(self.channels), self.event_start, self.table.select(columns)]
 
     @property
@@ -310,4 +310,4 @@ def build_segment_table(segments: Segments, subject: str, label: int, recording:
     """
     table = pl.DataFrame({"onset": segments.onsets.astype(float), "condition": segments.conditions.tolist()})
     constants = {"subject": pl.lit(subject), "label": pl.lit(label, pl.Int64), "recording": pl.lit(recording)}
-    return table.with_columns(**constants).select(OWN_COLUMNS)
+    return table.with_columns(**constants).select(STANDARD_COLUMNS)

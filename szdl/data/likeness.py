@@ -15,7 +15,7 @@ from itertools import combinations, combinations_with_replacement
 import numpy as np
 
 from szdl.data.cohort import Cohort
-from szdl.data.cohorts.pooled import PooledCohort, own_channels
+from szdl.data.cohorts.pooled import PooledCohort, get_recorded_channels
 from szdl.errors import format_list
 from szdl.notices import Notice, as_notice
 
@@ -135,7 +135,7 @@ def make_lookalike_notice(pairs: Sequence[tuple[str, str]]) -> Notice:
 def group_by_montage(cohort: Cohort) -> Iterator[tuple[list[str], list[int]]]:
     """For each set of channels that two montages share, yield the subjects who have them, and the set."""
     subjects, first_rows = np.unique(cohort.subjects, return_index=True)
-    montages = [frozenset(own_channels(cohort, row)) for row in first_rows]
+    montages = [frozenset(get_recorded_channels(cohort, row)) for row in first_rows]
     shared = {first & second for first, second in combinations_with_replacement(set(montages), 2)}
     for channels in sorted(sorted(channels) for channels in shared if channels):
         members = [

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from szdl.frontends.stretching import only_stretches, stretched
+from szdl.frontends.image import needs_only_height_stretch, stretch_height
 
 _DEFAULT_MEGABYTES = 1024
 
@@ -32,7 +32,7 @@ class MapCache:
         """Return whether this is one of szdl's image front-ends. A user's front-end might be random."""
         parts = (frontend, getattr(frontend, "map", None))
         is_from_szdl = all(type(part).__module__.startswith("szdl.") for part in parts)
-        return hasattr(frontend, "unresized") and is_from_szdl
+        return hasattr(frontend, "compute_unresized") and is_from_szdl
 
     def __call__(self, signals: Tensor) -> Tensor:
         """Return the front-end's images for ``signals``, shape ``(batch, channel, time)``, on the CPU."""
@@ -40,7 +40,7 @@ class MapCache:
         maps = [self.maps.get(key) for key in keys]
         missing = [index for index, cached_map in enumerate(maps) if cached_map is None]
         if missing:
-            new_maps = self.frontend.unresized(signals[missing])
+            new_maps = self.frontend.compute_unresized(signals[missing])
             if new_maps.ndim == 4:  # Resizing needs this layout, and would otherwise copy in every epoch.
                 new_maps = new_maps.contiguous(memory_format=torch.channels_last)
             self._store(signals[missing], [keys[index] for index in missing], new_maps)
@@ -51,16 +51,16 @@ class MapCache:
     def _resize(self, maps: list[Tensor]) -> Tensor:
         """Resize with szdl's kernel, which is twice as fast, once it has matched torch's result exactly."""
         if self.can_use_kernel:
-            return stretched(maps, self.frontend.size)
-        images = self.frontend.resized(torch.cat(maps))
+            return stretch_height(maps, self.frontend.size)
+        images = self.frontend.resize(torch.cat(maps))
         if self.can_use_kernel is None:
             self.can_use_kernel = self._kernel_reproduces(maps, images)
         return images
 
     def _kernel_reproduces(self, maps: list[Tensor], images: Tensor) -> bool:
-        if not only_stretches(maps[0], self.frontend.size):
+        if not needs_only_height_stretch(maps[0], self.frontend.size):
             return False
-        kernel_images = stretched(maps, self.frontend.size)
+        kernel_images = stretch_height(maps, self.frontend.size)
         return kernel_images.stride() == images.stride() and torch.equal(kernel_images, images)
 
     def _store(self, signals: Tensor, keys: list[bytes], maps: Tensor) -> None:
@@ -80,6 +80,6 @@ class MapCache:
         last_alone = [-1]
         reversed_without_first = list(range(len(maps) - 1, 0, -1)) or [0]
         return all(
-            torch.equal(self.frontend.unresized(signals[indices]), maps[indices])
+            torch.equal(self.frontend.compute_unresized(signals[indices]), maps[indices])
             for indices in (last_alone, reversed_without_first)
         )

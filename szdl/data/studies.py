@@ -8,12 +8,12 @@ import polars as pl
 
 from szdl.data.cohort import Cohort
 from szdl.data.labels.groups import Groups
-from szdl.data.labels.tables import is_missing, number
-from szdl.data.likeness import lookalike_warning, lookalikes, untold_lookalikes
+from szdl.data.likeness import find_lookalikes, find_unreported_lookalikes, make_lookalike_notice
+from szdl.data.readers.text import is_missing, parse_number
 from szdl.data.store.identity import require_distinct_subjects
-from szdl.data.survey.examination import TRAITS_VERSION, prepared_recordings
-from szdl.data.survey.overlap import overlaps, signature
-from szdl.design.columns import cells, column_named
+from szdl.data.survey.examination import SURVEY_VERSION, iterate_preprocessed_recordings
+from szdl.data.survey.overlap import compute_signature, find_overlaps
+from szdl.design.columns import find_column, read_as_text
 from szdl.design.study import LOOKALIKES, Study
 from szdl.errors import SzdlError, format_list
 from szdl.notices import Notice, as_notice
@@ -60,14 +60,14 @@ def _select_groups(cohort: Cohort, names: list[str]) -> Cohort:
     segment_labels = pl.Series(new_labels, dtype=pl.Int64)[cohort.labels]
     cohort = _replace_labels(cohort, segment_labels, "subjects_in_other_groups", "are in other groups")
     logs = [replace(log, label=new_labels[log.label or 0]) for log in cohort.accounts]
-    return replace(cohort, groups=Groups.of(names), accounts=logs)
+    return replace(cohort, groups=Groups.from_names(names), accounts=logs)
 
 
 def _use_column_as_target(cohort: Cohort, name: str) -> Cohort:
     """Make each subject's mean of a column their label, and keep the diagnosis as a covariate."""
     table = cohort.table
-    column = column_named(table, name, "target")
-    values = _parse_target(cells(table, column), name)
+    column = find_column(table, name, "target")
+    values = _parse_target(read_as_text(table, column), name)
     by_recording = table.select("subject", "recording", value=values).drop_nulls().unique(maintain_order=True)
     by_subject = (
         by_recording.group_by("subject").agg(pl.mean("value"), count=pl.n_unique("value")).sort("subject")
@@ -89,7 +89,9 @@ def _use_column_as_target(cohort: Cohort, name: str) -> Cohort:
 
 def _parse_target(texts: pl.Series, name: str) -> pl.Series:
     """Convert the target's cells to numbers, with null for a missing value."""
-    numbers = {cell: number(cell) for cell in texts.drop_nulls().unique().sort() if not is_missing(cell)}
+    numbers = {
+        cell: parse_number(cell) for cell in texts.drop_nulls().unique().sort() if not is_missing(cell)
+    }
     if non_numeric := [cell for cell, value in numbers.items() if value is None]:
         raise SzdlError(
             f"design.target={name} must be a column of numbers, but it holds {format_list(non_numeric)}. "
@@ -128,9 +130,9 @@ def link_duplicate_subjects(cohort: Cohort) -> Cohort:
         SzdlError: If an entire recording appears under two subjects.
     """
     require_distinct_subjects(cohort)
-    pairs = cohort.cached(["copies", TRAITS_VERSION], lambda: _find_overlapping_subjects(cohort))
+    pairs = cohort.cached(["copies", SURVEY_VERSION], lambda: _find_overlapping_subjects(cohort))
     copies = [(str(first), str(second)) for first, second in pairs]
-    linked_lookalikes = lookalikes(cohort) if LOOKALIKES in cohort.study.together else []
+    linked_lookalikes = find_lookalikes(cohort) if LOOKALIKES in cohort.study.together else []
     cohort = copy.copy(cohort)
     cohort.links = list(dict.fromkeys([*map(tuple, cohort.links), *copies, *linked_lookalikes]))
 
@@ -146,10 +148,12 @@ def link_duplicate_subjects(cohort: Cohort) -> Cohort:
         if not _is_reported_as_duplicate(cohort, first, second)
     ]
     separable = [
-        pair for pair in untold_lookalikes(cohort) if len(set(cohort.design.column("unit", pair))) > 1
+        pair
+        for pair in find_unreported_lookalikes(cohort)
+        if len(set(cohort.design.get_column("unit", pair))) > 1
     ]
     if separable:
-        warnings.append(lookalike_warning(separable))
+        warnings.append(make_lookalike_notice(separable))
     cohort.caveats = list(dict.fromkeys([*cohort.caveats, *warnings]))
     return cohort
 
@@ -170,9 +174,9 @@ def _is_reported_as_duplicate(cohort: Cohort, first: str, second: str) -> bool:
 def _find_overlapping_subjects(cohort: Cohort) -> np.ndarray:
     """Return the pairs of subjects whose recordings share signal, as strings of shape ``(pair, 2)``."""
     subjects, signatures = [], []
-    for source, recording in prepared_recordings(cohort):
+    for source, recording in iterate_preprocessed_recordings(cohort):
         subjects.append(source.subject)
-        signatures.append(signature(recording))
-    pairs = {(subjects[overlap.first], subjects[overlap.second]) for overlap in overlaps(signatures)}
+        signatures.append(compute_signature(recording))
+    pairs = {(subjects[overlap.first], subjects[overlap.second]) for overlap in find_overlaps(signatures)}
     distinct_pairs = {tuple(sorted(pair)) for pair in pairs if pair[0] != pair[1]}
     return np.array(sorted(distinct_pairs), str).reshape(-1, 2)

@@ -3,12 +3,12 @@
 import os
 from pathlib import Path
 
-from szdl.data.cohorts._stated import expected_geometry
+from szdl.data.cohorts.expected import predict_geometry
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.recording import Dataset
 from szdl.errors import SzdlError
 from szdl.evaluation.runs.splits import Protocol
-from szdl.evaluation.runs.workers import require_jobs
+from szdl.evaluation.runs.workers import require_valid_jobs
 from szdl.jobs.build import build_study
 from szdl.jobs.choices import notify_ineffective_settings
 from szdl.jobs.settings import Config
@@ -33,7 +33,7 @@ def check_job(config: Config, model: Model, protocol: Protocol, *, searching: bo
     _check_fold(protocol, fold)
     if searching:
         _check_search(protocol, fold)
-    require_jobs(config["cv"].get("jobs", 1), model.trainer_arguments)
+    require_valid_jobs(config["cv"].get("jobs", 1), model.trainer_arguments)
     _check_writable(Path(str(config["output_dir"] or "runs")).expanduser())
     require_usable(
         config["trainer"].get("accelerator", "auto"),
@@ -66,7 +66,7 @@ def check_against_dataset(
             raise SzdlError(
                 f"cv.folds={protocol.folds} is more than the {n_subjects} subjects. Lower it, or use cv=loso."
             )
-    if geometry := expected_geometry(dataset, preprocessing):
+    if geometry := predict_geometry(dataset, preprocessing):
         for build_frontend in model.frontends:
             call_with_accepted(build_frontend, **geometry)
 

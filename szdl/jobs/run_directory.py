@@ -9,7 +9,7 @@ from szdl.about import __version__
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.recording import Dataset
 from szdl.data.store import prepare
-from szdl.evaluation.runs.run import Run, folder_name
+from szdl.evaluation.runs.run import Run, make_folder_name
 from szdl.jobs.build import build_protocol
 from szdl.jobs.settings import Config, normalize_config
 
@@ -52,7 +52,7 @@ class RunDirectory:
             The name of the complete run. Jobs that each train one of its folds share it.
         """
         protocol = build_protocol(self.config)
-        return folder_name(cohort_name, self.config["model"]["name"], protocol.name, identity)
+        return make_folder_name(cohort_name, self.config["model"]["name"], protocol.name, identity)
 
     def choose_folder(self, run_name: str) -> Path:
         """Choose the folder that the job writes to.

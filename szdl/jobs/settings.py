@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from szdl._compat import current_name
-from szdl.evaluation.runs.placement import without_placement
+from szdl.evaluation.runs.identity import remove_placement
 from szdl.specs import TARGET
 
 # A resolved configuration as nested dicts.
@@ -54,7 +54,7 @@ def normalize_config(config: Mapping[str, Any]) -> Config:
         has its current name, since a stored run may name a class by an earlier one.
     """
     relevant = {key: value for key, value in config.items() if key not in _BOOKKEEPING_KEYS}
-    return _update_target_names(without_placement(relevant))
+    return _update_target_names(remove_placement(relevant))
 
 
 def _update_target_names(node: Any) -> Any:

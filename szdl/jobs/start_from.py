@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from szdl.data.cohort import Cohort
-from szdl.data.readers.channels import site
+from szdl.data.readers.channels import canonical_channel
 from szdl.data.store.cache import digest, file_digest
-from szdl.data.store.identity import cohort_fingerprints, matches
+from szdl.data.store.identity import fingerprint_cohort, match_fingerprints
 from szdl.data.store.spreadsheet import read_csv
-from szdl.data.survey.examination import prepared_recordings
-from szdl.data.survey.overlap import overlaps, signature
+from szdl.data.survey.examination import iterate_preprocessed_recordings
+from szdl.data.survey.overlap import compute_signature, find_overlaps
 from szdl.errors import SzdlError, format_list, require_choice
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Protocol
@@ -23,7 +23,7 @@ from szdl.files import read_json
 from szdl.jobs.settings import Config
 from szdl.models.base import Model
 from szdl.models.families.calibration import Calibrated
-from szdl.models.families.continued import Continued, shared_subjects, weights_of
+from szdl.models.families.continued import Continued, find_fold_weights, list_pretraining_subjects
 from szdl.notices import Notice, notify
 
 # The ID of a subject in the new cohort, and the ID of the same person in the earlier run.
@@ -54,7 +54,7 @@ def start_from_run(model: Model, config: Config, cohort: Cohort, protocol: Proto
         )
     earlier = Run(Path(str(config["start_from"])).expanduser().absolute())
     seen = _find_seen_subjects(earlier, cohort)
-    weight_digests = [file_digest(weights_of(fold_dir)) for fold_dir in earlier.finished]
+    weight_digests = [file_digest(find_fold_weights(fold_dir)) for fold_dir in earlier.finished]
     continued = Continued(
         model=network,
         run=str(earlier.folder),
@@ -64,10 +64,10 @@ def start_from_run(model: Model, config: Config, cohort: Cohort, protocol: Proto
 
     leaked = set()
     for split in protocol.splits(cohort, config["seed"]):
-        starting_fold = continued.earlier_fold(cohort, split.train)
+        starting_fold = continued.select_earlier_fold(cohort, split.train)
         leaked |= set(seen[starting_fold]) & set(cohort.subjects[split.test])
     if network is not model:  # The inner fits of the calibration may start from any fold.
-        leaked = set(shared_subjects(continued))
+        leaked = set(list_pretraining_subjects(continued))
     if leaked and config["start_overlap"] == "refuse":
         raise SzdlError(
             f"{earlier.folder} was trained on {format_list(sorted(leaked), 10)}, whom this run would test. "
@@ -76,7 +76,7 @@ def start_from_run(model: Model, config: Config, cohort: Cohort, protocol: Proto
             "start_overlap=allow, which marks the run as leaking."
         )
 
-    shared = [] if leaked else shared_subjects(continued)
+    shared = [] if leaked else list_pretraining_subjects(continued)
     continued = replace(continued, leaked=sorted(leaked), remarks=[*_make_notices(earlier, cohort, shared)])
     return continued if network is model else replace(model, model=continued)  # type: ignore[call-arg]
 
@@ -91,7 +91,7 @@ def _find_seen_subjects(earlier: Run, cohort: Cohort) -> dict[str, list[str]]:
     pairs = _match_subjects(earlier, cohort)
     predecessor = _find_predecessor(earlier.record["model"])
     seen_by_predecessor = _find_seen_subjects(Run(predecessor), cohort) if predecessor else {}
-    split_groups = dict(zip(cohort.subjects, cohort.units, strict=True))
+    split_groups = dict(zip(cohort.subjects, cohort.split_groups, strict=True))
     seen = {}
     for fold_dir in earlier.finished:
         trained = set(read_csv(fold_dir / "split.csv").filter(role="train")["subject"])
@@ -113,7 +113,7 @@ def _find_predecessor(model_spec: dict[str, Any]) -> Path | None:
 
 def _match_subjects(earlier: Run, cohort: Cohort) -> _SubjectPairs:
     """Pair the subjects of the cohort with those of the earlier run, by ID and by signal."""
-    subject_by_segment = dict(earlier.joined("split.csv").select("segment", "subject").rows())
+    subject_by_segment = dict(earlier.read_fold_tables("split.csv").select("segment", "subject").rows())
     pairs: _SubjectPairs = set()
     if cohort.study.namesakes != "different":
         earlier_subjects = set(subject_by_segment.values())
@@ -125,7 +125,7 @@ def _match_subjects(earlier: Run, cohort: Cohort) -> _SubjectPairs:
             if subject.rpartition("/")[2] == earlier_subject.rpartition("/")[2]
         }
     with suppress(SzdlError):  # The earlier run's overview.npz may be missing.
-        equal_segments = matches(cohort_fingerprints(cohort), earlier.overview["fingerprints"])
+        equal_segments = match_fingerprints(fingerprint_cohort(cohort), earlier.overview["fingerprints"])
         for subject, segments in zip(cohort.subjects, equal_segments, strict=True):
             pairs |= {(subject, subject_by_segment[row]) for row in segments if row in subject_by_segment}
     if cohort.digest is None or earlier.record["cohort"].get("digest") != cohort.digest:
@@ -146,13 +146,13 @@ def _match_recordings(earlier: Run, cohort: Cohort) -> _SubjectPairs:
         return set()
     cohort_indices, subjects, signatures = [], [], []
     for cohort_index, compared_cohort in enumerate(cohorts):
-        for source, recording in prepared_recordings(compared_cohort):
+        for source, recording in iterate_preprocessed_recordings(compared_cohort):
             cohort_indices.append(cohort_index)
             subjects.append(source.subject)
-            signatures.append(signature(recording))
+            signatures.append(compute_signature(recording))
     return {
         (subjects[overlap.first], subjects[overlap.second])
-        for overlap in overlaps(signatures)
+        for overlap in find_overlaps(signatures)
         if cohort_indices[overlap.first] != cohort_indices[overlap.second]
     }
 
@@ -170,7 +170,9 @@ def _make_notices(earlier: Run, cohort: Cohort, shared: list[str]) -> list[Notic
             "folds that has not seen the test subjects."
         )
         notices.append(Notice("start_shares_subjects", "warning", text, subjects=shared))
-    same_channels = list(map(site, earlier_cohort["channels"])) == list(map(site, cohort.channels))
+    same_channels = list(map(canonical_channel, earlier_cohort["channels"])) == list(
+        map(canonical_channel, cohort.channels)
+    )
     if earlier_cohort["sfreq"] != cohort.sfreq or not same_channels:
         text = (
             f"The starting weights were learned on {format_list(earlier_cohort['channels'], 6)} at "

@@ -6,11 +6,11 @@ from pathlib import Path
 import yaml
 
 from szdl.errors import SzdlError, first_line
-from szdl.evaluation.runs.collect import join
+from szdl.evaluation.runs.collect import join_runs
 from szdl.evaluation.runs.run import Run
 from szdl.jobs.settings import Settings, extract_settings, find_differing_keys, format_override_value
 from szdl.jobs.sweep import Sweep, SweepJob
-from szdl.reporting.summary import Entry, Summary
+from szdl.reporting.summary import Summary, SummaryRow
 from szdl.reporting.tracking import log_summary
 
 _FOLD_KEY = "cv.fold"
@@ -58,7 +58,7 @@ def summarize_runs(runs: Sequence[Run], output_dir: Path) -> Summary:
             if key.partition(".")[0] in settings or key in settings
         }
         cause = explain_missing_score(run)
-        rows.append(Entry(shown, None, cause, folder=run.folder) if cause else Entry(shown, run))
+        rows.append(SummaryRow(shown, None, cause, folder=run.folder) if cause else SummaryRow(shown, run))
     return Summary(rows, output_dir)
 
 
@@ -78,7 +78,7 @@ def explain_missing_score(run: Run) -> str | None:
     return None
 
 
-def _make_rows(jobs: list[SweepJob], keys: list[str], is_search: bool) -> list[Entry]:
+def _make_rows(jobs: list[SweepJob], keys: list[str], is_search: bool) -> list[SummaryRow]:
     """Make one row for the run whose folds the jobs trained, or one for each job if folds are missing."""
     rows = [_make_row(job, keys, is_search) for job in jobs]
     if is_search or _FOLD_KEY not in keys or jobs[0].settings[_FOLD_KEY] == "null":
@@ -86,15 +86,15 @@ def _make_rows(jobs: list[SweepJob], keys: list[str], is_search: bool) -> list[E
     settings = rows[0].settings | {_FOLD_KEY: ",".join(job.settings[_FOLD_KEY] for job in jobs)}
     causes = [f"Fold {job.settings[_FOLD_KEY]}: {job.outcome.cause}" for job in jobs if job.outcome.cause]
     if causes:
-        return [Entry(settings, None, " ".join(causes), rows[0].notes)]
+        return [SummaryRow(settings, None, " ".join(causes), rows[0].notes)]
     complete_run = _join_folds([row.run for row in rows if row.run])
-    return [Entry(settings, complete_run, None, rows[0].notes)] if complete_run else rows
+    return [SummaryRow(settings, complete_run, None, rows[0].notes)] if complete_run else rows
 
 
-def _make_row(job: SweepJob, keys: list[str], is_search: bool) -> Entry:
+def _make_row(job: SweepJob, keys: list[str], is_search: bool) -> SummaryRow:
     """Make the row of one job. The trial of a search has a folder, but no run."""
     outcome = job.outcome
-    return Entry(
+    return SummaryRow(
         {key: job.settings[key] for key in keys if key in job.settings},
         Run(outcome.folder) if outcome.folder and not is_search else None,
         outcome.cause,
@@ -116,7 +116,7 @@ def _join_folds(parts: list[Run]) -> Run | None:
     finished_folds = {fold_dir.name for part in parts for fold_dir in part.finished}
     if len(finished_folds) < len(first.record["splits"]):
         return None
-    complete_run = join(parts, first.folder.parent)
+    complete_run = join_runs(parts, first.folder.parent)
     write_report(complete_run)
     return complete_run
 

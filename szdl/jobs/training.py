@@ -18,9 +18,9 @@ from szdl.data.cohort import Cohort
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.recording import Dataset
 from szdl.data.store import prepare
-from szdl.data.store._claims import claims
-from szdl.data.studies import studied, with_copies_linked
-from szdl.design.folds import derived_seed
+from szdl.data.store.leases import cache_leases
+from szdl.data.studies import apply_design, link_duplicate_subjects
+from szdl.design.folds import derive_seed
 from szdl.evaluation.runs.run import RUN_FORMAT, Run
 from szdl.evaluation.runs.splits import Protocol
 from szdl.files import file_lock, read_json, write_json, write_text
@@ -84,7 +84,7 @@ def train_from_config(
         if data is None:
             data = build_and_check_data(config)
         directory = RunDirectory(config, parent)
-        with claims():
+        with cache_leases():
             # Comparing configurations identifies a run only if nothing outside them affects it.
             config_describes_model = model is None and not config.get("start_from")
             if config_describes_model and isinstance(data, tuple):
@@ -108,24 +108,25 @@ def score_trial(config: Config, parent: Path | None = None) -> Trial:
     Returns:
         The trial. It is read from its folder if it has been scored before.
     """
-    from szdl.evaluation.runs.crossval import inner_score, of_fold, run_identity
+    from szdl.evaluation.runs.crossval import compute_validation_score, select_splits
+    from szdl.evaluation.runs.identity import compute_run_identity
 
     directory = RunDirectory(config, parent)
     seed = config["seed"]
     with (
         collect_notices(),
-        claims(),
+        cache_leases(),
         _prepare_training(config, build_and_check_data(config), searching=True) as (model, cohort, protocol),
     ):
-        [split] = of_fold(protocol.splits(cohort, seed), config["cv"]["fold"])
-        run_name = directory.make_run_name(cohort.name, run_identity(model, cohort, protocol, seed))
+        [split] = select_splits(protocol.splits(cohort, seed), config["cv"]["fold"])
+        run_name = directory.make_run_name(cohort.name, compute_run_identity(model, cohort, protocol, seed))
         folder = directory.root / f"{run_name}-trial{split.fold}"
         with file_lock(folder / ".lock"):
             if not (folder / "metrics.json").exists():
                 model.prepare(cohort)
-                fold_seed = derived_seed(seed, split.repeat, split.fold)
+                fold_seed = derive_seed(seed, split.repeat, split.fold)
                 n_folds = protocol.inner_folds or _DEFAULT_INNER_FOLDS
-                score = inner_score(model, cohort, split, n_folds, fold_seed, folder / "work")
+                score = compute_validation_score(model, cohort, split, n_folds, fold_seed, folder / "work")
                 write_text(folder / "config.yaml", yaml.safe_dump(config, sort_keys=False))
                 write_json(folder / "metrics.json", {"format_version": RUN_FORMAT, "inner_auc": score})
                 shutil.rmtree(folder / "work", ignore_errors=True)
@@ -143,8 +144,8 @@ def load_cohort(config: Config) -> Cohort:
     Returns:
         The cohort, with the study design applied.
     """
-    with claims():
-        return studied(prepare(*build_and_check_data(config)), build_study(config))
+    with cache_leases():
+        return apply_design(prepare(*build_and_check_data(config)), build_study(config))
 
 
 @contextmanager
@@ -157,21 +158,21 @@ def _prepare_training(
 ) -> Iterator[tuple[Model, Cohort, Protocol]]:
     """Build and check the model, load the cohort, and select the job's device until the block ends."""
     from szdl.jobs.preflight import check_against_dataset, check_job
-    from szdl.models.training.devices import placed_on, placement
+    from szdl.models.training.devices import describe_placement, use_accelerator
 
     model = model or build_model(config)
     protocol = build_protocol(config)
-    with placed_on(config["trainer"].get("accelerator", "auto"), config["trainer"].get("devices")):
+    with use_accelerator(config["trainer"].get("accelerator", "auto"), config["trainer"].get("devices")):
         check_job(config, model, protocol, searching=searching)
         if isinstance(data, tuple):
             check_against_dataset(model, protocol, *data)
-        log.info("Training on %s.", placement(model.trainer_arguments))
+        log.info("Training on %s.", describe_placement(model.trainer_arguments))
 
         cohort = prepare(*data) if isinstance(data, tuple) else data
-        cohort = studied(cohort, build_study(config))
+        cohort = apply_design(cohort, build_study(config))
         _log_cohort(cohort)
         handled_notices = set(cohort.notices)
-        cohort = with_copies_linked(cohort)
+        cohort = link_duplicate_subjects(cohort)
         if config.get("start_from"):
             from szdl.jobs.start_from import start_from_run
 
@@ -187,11 +188,13 @@ def _cross_validate_and_report(
     directory: RunDirectory, model: Model, cohort: Cohort, protocol: Protocol, show: ShowRun, report: bool
 ) -> Run:
     """Run the fold loop under the experiment tracker, and write the report."""
+    from szdl._compat.run_formats import resolve_identity
     from szdl.evaluation.runs.crossval import cross_validate
-    from szdl.evaluation.runs.identity import identity_among
     from szdl.reporting.report import write_report
 
-    identity = identity_among(directory.list_candidates(), model, cohort, protocol, directory.config["seed"])
+    identity = resolve_identity(
+        directory.list_candidates(), model, cohort, protocol, directory.config["seed"]
+    )
     run_name = directory.make_run_name(cohort.name, identity)
     folder = directory.choose_folder(run_name)
     config = _make_stored_config(directory.config, folder)
@@ -199,7 +202,7 @@ def _cross_validate_and_report(
     with Tracker.for_job(config, folder=folder, group=run_name, fold=fold) as tracker:
 
         def on_fold(fold_dir: Path) -> None:
-            tracker.fold_done(fold_dir)
+            tracker.log_fold(fold_dir)
             if not console.is_terminal:  # A log file gets no progress bar.
                 log.info("Finished %s.", fold_dir.name.replace("_", ", "))
 
@@ -220,7 +223,7 @@ def _cross_validate_and_report(
         )
         if report:
             write_report(run)
-        tracker.run_done(run)
+        tracker.log_run(run)
         show(run)
     return run
 
@@ -234,8 +237,8 @@ def _show_finished_run(run: Run, directory: RunDirectory, show: ShowRun) -> None
     with Tracker.for_job(config, folder=run.folder, group=run_name, fold=config["cv"]["fold"]) as tracker:
         tracker.start()
         for fold_dir in run.finished:
-            tracker.fold_done(fold_dir)
-        tracker.run_done(run)
+            tracker.log_fold(fold_dir)
+        tracker.log_run(run)
         show(run)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from szdl.data.cohort import Cohort
 from szdl.data.labels.groups import Groups
-from szdl.design.target import KINDS, Target, TwoGroups
+from szdl.design.target import KINDS, BinaryTarget, Target
 from szdl.errors import SzdlError
 from szdl.files import read_json, write_json
 from szdl.models.outputs import describe_task
@@ -59,7 +59,7 @@ class Model(ABC):
     curve: list[dict[str, Any]] = field(default_factory=list, init=False, repr=False)
     chosen: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     fitted_target: Target = field(
-        default=TwoGroups(tuple(Groups().names)), init=False, repr=False, compare=False
+        default=BinaryTarget(tuple(Groups().names)), init=False, repr=False, compare=False
     )
 
     # Training, predicting and saving
@@ -124,7 +124,7 @@ class Model(ABC):
     @property
     def targets(self) -> tuple[str, ...]:
         """The supported kinds of target, as keys of ``szdl.design.target.KINDS``. By default, binary only."""
-        return (TwoGroups.kind,)
+        return (BinaryTarget.kind,)
 
     def require_target(self, kind: str) -> None:
         """Raise ``SzdlError`` unless the model supports this kind of target.

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
-from szdl.design.target import KINDS, Number, SeveralGroups, Target, TwoGroups
+from szdl.design.target import KINDS, BinaryTarget, MulticlassTarget, RegressionTarget, Target
 from szdl.errors import SzdlError
 
 if TYPE_CHECKING:
@@ -16,9 +16,9 @@ ALL_TARGET_KINDS = tuple(KINDS)
 CLASSIFICATION_KINDS = tuple(kind for kind, target in KINDS.items() if target.has_groups)
 
 _TASK_NAMES = {
-    TwoGroups.kind: "binary classification",
-    SeveralGroups.kind: "multiclass classification",
-    Number.kind: "regression",
+    BinaryTarget.kind: "binary classification",
+    MulticlassTarget.kind: "multiclass classification",
+    RegressionTarget.kind: "regression",
 }
 
 

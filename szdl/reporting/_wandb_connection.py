@@ -19,7 +19,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from szdl.errors import first_line
-from szdl.shell import command_line
+from szdl.shell import format_command
 
 log = logging.getLogger(__name__)
 
@@ -150,7 +150,7 @@ def format_sync_command(folder: Path) -> str:
     """Return the shell command that uploads the W&B run in a folder."""
     # Without this option, wandb skips a run that began online.
     options = [] if folder.name.startswith("offline-") else ["--no-skip-online"]
-    return command_line(["wandb", "sync", *options, str(folder)])
+    return format_command(["wandb", "sync", *options, str(folder)])
 
 
 def _release_run_id(run_id: str) -> str:
@@ -213,5 +213,5 @@ def _init_wandb(settings: dict[str, Any], wait_seconds: float, init_timeout: flo
         finish_timeout_raises=True,
     )
     project = settings["project"] or wandb_setup.singleton().settings.project or "szdl"
-    arguments = settings | {"project": project}
+    arguments: dict[str, Any] = settings | {"project": project}
     return wandb.init(**arguments, resume="allow", reinit="create_new", settings=private_settings)

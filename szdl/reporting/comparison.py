@@ -8,7 +8,7 @@ from typing import Any
 
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.scoring.headline import Headline
-from szdl.evaluation.scoring.metrics import by_subject
+from szdl.evaluation.scoring.metrics import average_by_subject
 from szdl.files import write_json, write_text
 from szdl.reporting import wording
 from szdl.reporting.pages import render_template
@@ -27,7 +27,7 @@ def build_leaderboard(entries: list[dict[str, Any]], *, ranked: bool = True) -> 
     Returns:
         A table with a row for each run.
     """
-    headlines = [Headline.from_facts(entry["headline"]) for entry in entries]
+    headlines = [Headline.from_dict(entry["headline"]) for entry in entries]
     share_a_metric = len({headline.title for headline in headlines}) == 1
     rows = []
     for rank, (entry, headline) in enumerate(zip(entries, headlines, strict=True), 1):
@@ -63,7 +63,7 @@ def build_pair_table(board: dict[str, Any]) -> Table | None:
         ]
         for pair in board["pairs"]
     ]
-    metric_title = Headline.from_facts(board["runs"][0]["headline"]).title
+    metric_title = Headline.from_dict(board["runs"][0]["headline"]).title
     header = ["Pair", f"{metric_title}, difference", "p", "p (Holm)", "Accuracy, difference (% points)"]
     return Table("Pairs", header, rows).drop_empty_columns()
 
@@ -104,7 +104,7 @@ def write_comparison(comparison: dict[str, Any], folder: Path, summary: Table | 
 def _read_best_predictions(board: dict[str, Any]) -> dict[str, Any]:
     """Read the subjects' predictions of a board's best runs, by the runs' names."""
     best_runs = board["runs"][:_MAX_ROC_CURVES]
-    return {entry["name"]: by_subject(Run(entry["folder"]).predictions) for entry in best_runs}
+    return {entry["name"]: average_by_subject(Run(entry["folder"]).predictions) for entry in best_runs}
 
 
 def _build_record(entry: dict[str, Any], board_number: int | None, rank: int | None) -> dict[str, Any]:
@@ -118,7 +118,7 @@ def _build_record(entry: dict[str, Any], board_number: int | None, rank: int | N
     for metric in ("accuracy", "auc"):
         low, high = scores["intervals"].get(metric) or (None, None)
         record |= {metric: scores.get(metric), f"{metric}_low": low, f"{metric}_high": high}
-    headline = Headline.from_facts(entry["headline"])
+    headline = Headline.from_dict(entry["headline"])
     low, high = (None, None) if headline.value is None else headline.interval
     return record | {
         "not_ranked": entry.get("reason"),

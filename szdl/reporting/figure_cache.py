@@ -13,7 +13,7 @@ import matplotlib
 import numpy as np
 
 from szdl.about import __version__
-from szdl.data.store.cache import cache_folder, cached_arrays, digest, file_digest
+from szdl.data.store.cache import digest, file_digest, get_cache_folder, load_or_compute_arrays
 from szdl.errors import SzdlError
 from szdl.reporting import figures
 
@@ -39,7 +39,7 @@ def draw_cached(draw: Callable[..., str], overview: dict[str, np.ndarray], *argu
         return {"address": draw(overview, *arguments).encode()}
 
     try:
-        entry = cached_arrays(cache_folder() / "figures" / f"{key}.npz", draw_entry)
+        entry = load_or_compute_arrays(get_cache_folder() / "figures" / f"{key}.npz", draw_entry)
     except (OSError, SzdlError):  # A report needs no cache, and the cache may be read-only.
         return draw(overview, *arguments)
     return entry["address"].item().decode()

@@ -342,7 +342,7 @@ def plot_finding(plot: dict[str, Any], groups: Groups) -> Figure:
         groups: The groups' names, for a finding that stores none.
     """
     figure, [axes] = create_figure(3.4, 1.7)
-    names = format_group_names(Groups.of(plot["groups"]) if plot.get("groups") else groups)
+    names = format_group_names(Groups.from_names(plot["groups"]) if plot.get("groups") else groups)
     if isinstance(plot["values"][0][0], str):
         _draw_category_counts(axes, plot["values"], names)
         figure.legend(loc="outside upper center", ncols=2, fontsize=8, borderpad=0)

@@ -12,7 +12,7 @@ from matplotlib.ticker import MaxNLocator
 
 from szdl.data.cohort import Cohort
 from szdl.data.store.spreadsheet import write_csv
-from szdl.evaluation.audit.learning import learning
+from szdl.evaluation.audit.learning_curve import compute_learning_curve
 from szdl.evaluation.runs.results import SIMULATED
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.scoring.headline import Headline
@@ -64,7 +64,7 @@ def write_learning_curve(
     Returns:
         The curve, whose last point is the run itself.
     """
-    curve = learning(run, cohort, sizes, draws)
+    curve = compute_learning_curve(run, cohort, sizes, draws)
     rows = [(point.subjects, point.headline.value, *point.headline.interval) for point in curve.points]
     table = pl.DataFrame(rows, ["subjects", "value", "low", "high"], orient="row").cast(pl.Float64)
     write_csv(run.folder / "learning_curve.csv", table)

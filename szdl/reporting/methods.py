@@ -155,7 +155,7 @@ def _describe_design(record: dict[str, Any], metrics: dict[str, Any]) -> list[st
         sentences.append(f"For accuracy, a probability of 0.5 or more was classified as {positive_class}.")
     if "design" not in record:
         return sentences
-    design = Design.from_facts(record["design"])
+    design = Design.from_dict(record["design"])
     if design.linked:
         n_linked = len({*design.linked, *design.linked.values()})
         sentences.append(

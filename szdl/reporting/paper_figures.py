@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from torch import nn
 
 from szdl.data.cohort import Cohort
-from szdl.data.cohorts.pooled import own_channels
+from szdl.data.cohorts.pooled import get_recorded_channels
 from szdl.evaluation.inference.features import CURVE_FOLDS, score_feature_counts
 from szdl.evaluation.runs.run import Run
 from szdl.frontends import CWT, MVMD, SPWVD, MultiscaleEntropy, Spectrogram, SpectrogramLCP, WaveletL1
@@ -110,7 +110,7 @@ class PaperFigures:
 
     def _draw_filter_responses(self) -> CaptionedFigure:
         frontend = self._find_module(WaveletL1)
-        taps = frontend.low_pass(torch.zeros(1)).double().numpy()
+        taps = frontend.get_low_pass(torch.zeros(1)).double().numpy()
         if frontend.rotations is not None:
             caption = "These are the filters that were learned in the first fold."
         else:
@@ -122,7 +122,7 @@ class PaperFigures:
         decomposition = self._find_module(MVMD)
         modes = {}
         for group, row in self._example_rows.items():
-            channel = list(own_channels(self.cohort, row)).index(self._channel)
+            channel = list(get_recorded_channels(self.cohort, row)).index(self._channel)
             modes[group] = decomposition(self._read_segment(row))[:, channel].numpy()
         figure = method_figures.plot_modes(modes, self.cohort.sfreq)
         return CaptionedFigure(figure, "Multivariate variational mode decomposition", self._example_caption)
@@ -232,7 +232,7 @@ class PaperFigures:
     @cached_property
     def _channel(self) -> int:
         """The channel that is shown: Cz if the first recording has it, and otherwise its first channel."""
-        recorded = own_channels(self.cohort, 0)
+        recorded = get_recorded_channels(self.cohort, 0)
         return next((index for index in recorded if self.cohort.channels[index] == "Cz"), recorded[0])
 
     @cached_property
@@ -241,7 +241,7 @@ class PaperFigures:
         cohort = self.cohort
         by_subject = cohort.table.with_row_index("row").group_by("subject", maintain_order=True)
         middle_rows = by_subject.agg(pl.col("row").get(pl.len() // 2))["row"]
-        rows = np.array([row for row in middle_rows if self._channel in own_channels(cohort, row)])
+        rows = np.array([row for row in middle_rows if self._channel in get_recorded_channels(cohort, row)])
         if not cohort.target.has_groups:
             return {"All subjects": rows}
         names = figures.format_group_names(self.run.groups)
@@ -267,7 +267,7 @@ class PaperFigures:
 
     def _read_segment(self, row: int) -> torch.Tensor:
         """Return a segment ``(channel, time)`` with only the channels that its recording has."""
-        return torch.tensor(self.cohort.signals[row][list(own_channels(self.cohort, row))])
+        return torch.tensor(self.cohort.signals[row][list(get_recorded_channels(self.cohort, row))])
 
 
 def _scale_to_unit_range(values: torch.Tensor) -> torch.Tensor:

@@ -10,7 +10,7 @@ import polars as pl
 from szdl.data.labels.groups import Groups
 from szdl.design.target import BinaryTarget, MulticlassTarget, Target
 from szdl.evaluation.runs.run import Run
-from szdl.evaluation.scoring.metrics import by_subject
+from szdl.evaluation.scoring.metrics import average_by_subject
 from szdl.files import write_text
 from szdl.notices import Notice
 from szdl.reporting.figure_cache import draw_cached
@@ -29,8 +29,8 @@ def write_report(run: Run) -> Path:
         The path of the report.
     """
     predictions, metrics, target = run.predictions, run.current_metrics, run.design.target
-    subject_predictions = by_subject(predictions)
-    groups = run.groups if target.has_groups else Groups.of(target.class_names)
+    subject_predictions = average_by_subject(predictions)
+    groups = run.groups if target.has_groups else Groups.from_names(target.class_names)
     audit = read_analysis(run, "audit")
     # Signals that were only ever in memory must leave no picture of themselves in the cache.
     may_cache_figures = bool(run.record["cohort"].get("digest"))
@@ -81,7 +81,7 @@ def _group_notices(run: Run, audit: dict[str, Any] | None) -> dict[str, list[Not
 
 def _split_one_against_rest(predictions: pl.DataFrame, target: Target) -> dict[str, pl.DataFrame]:
     """Turn multiclass predictions into one table of binary predictions per group."""
-    labels, probabilities = target.read(predictions)
+    labels, probabilities = target.read_predictions(predictions)
     return {
         name: pl.DataFrame({"label": (labels == label).astype(int), "probability": probabilities[:, label]})
         for label, name in enumerate(target.names)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from szdl.about import DISCLAIMER
 from szdl.evaluation.runs.run import Run
-from szdl.evaluation.scoring.scoreboard import MEAN, Cell, scoreboard
+from szdl.evaluation.scoring.scoreboard import MEAN, Cell, make_scoreboard
 from szdl.files import write_json
 from szdl.reporting.tables import Table, write_tables
 
@@ -38,7 +38,7 @@ def write_scoreboard(
     Returns:
         The tables that were written.
     """
-    cells = scoreboard(runs, cohorts, baseline)
+    cells = make_scoreboard(runs, cohorts, baseline)
     placeholders = dict.fromkeys(runs, "n/a") | dict.fromkeys(failed, "not run: failed")
     cohort_columns = [*cohorts, MEAN] if len(cohorts) > 1 else cohorts
     tables = _build_tables("Within each cohort", cells, placeholders, models, cohort_columns, baseline)

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from szdl.data.labels.groups import Groups
-from szdl.data.readers.channels import electrode_positions, site
+from szdl.data.readers.channels import canonical_channel, load_electrode_positions
 from szdl.reporting.figures import (
     DARK_GREY,
     LIGHT_GREY,
@@ -196,11 +196,11 @@ def plot_attribution(explanation: dict[str, Any]) -> Figure:
 
 def locate_channels(channels: list[str]) -> dict[str, int]:
     """Map the standard name of each channel that has a position on the scalp to its index in ``channels``."""
-    standard_names = {site(name): name for name in electrode_positions()}
+    standard_names = {canonical_channel(name): name for name in load_electrode_positions()}
     return {
-        standard_names[site(name)]: index
+        standard_names[canonical_channel(name)]: index
         for index, name in enumerate(channels)
-        if site(name) in standard_names
+        if canonical_channel(name) in standard_names
     }
 
 
@@ -250,7 +250,7 @@ def _plot_scalp_grid(
 
 def _project_electrodes(names: list[str]) -> np.ndarray:
     """Project electrodes azimuthally onto the plane, within 0.4 of the centre of the head."""
-    x, y, z = np.array([electrode_positions()[name] for name in names]).T
+    x, y, z = np.array([load_electrode_positions()[name] for name in names]).T
     y = y + 0.017  # The centre of the head lies 17 mm behind the montage's origin.
     points = np.arctan2(np.hypot(x, y), z) * np.exp(1j * np.arctan2(y, x))
     return points * (0.4 / max(np.abs(points).max(), np.pi / 2))

@@ -21,7 +21,7 @@ import yaml
 from szdl.data.store.cache import digest
 from szdl.errors import SzdlError, first_line, require_choice
 from szdl.files import read_json, write_json
-from szdl.models.training.fold_logging import Watch
+from szdl.models.training.fold_logging import FoldLogging
 from szdl.reporting._wandb_connection import Login, find_wandb_login, get_init_timeout
 from szdl.reporting._wandb_run import LoggingState, WandbRun, collect_pooled_scores
 
@@ -140,7 +140,9 @@ class Tracker:
         self._state_path = self.folder / "wandb" / f"job-{job_id}.json"
         # Fits append their curves here. The prefix makes a later job remove what a killed job left.
         self._spool = self.folder.absolute() / f".partial-{uuid.uuid4().hex[:8]}-metrics"
-        self.watch = Watch(name if name in _FILE_LOGGERS else None, self._spool if self.enabled else None)
+        self.watch = FoldLogging(
+            name if name in _FILE_LOGGERS else None, self._spool if self.enabled else None
+        )
         # The queue holds functions for the background thread to call, and finally the job's exit code.
         self._tasks: queue.SimpleQueue[Callable[[WandbRun], None] | int] = queue.SimpleQueue()
         self._opened = threading.Event()
@@ -268,14 +270,14 @@ class Tracker:
 
 def log_collected(run: "Run") -> None:
     """Log a run that ``szdl collect`` has joined, with the settings and into the group of its folds' jobs."""
-    from szdl.evaluation.runs.run import folder_name  # Imported here because it loads polars.
+    from szdl.evaluation.runs.run import make_folder_name  # Imported here because it loads polars.
 
     config, record = yaml.safe_load((run.folder / "config.yaml").read_bytes()), run.record
     if "logger" not in config:  # The run was made by calling cross_validate directly.
         return
     for path in _find_destination_files(run):
         config["logger"] |= read_json(path)
-    group = folder_name(
+    group = make_folder_name(
         record["cohort"]["name"], record["name"], record["protocol"]["name"], record["identity"]
     )
     with Tracker.for_job(config, folder=run.folder, group=group) as tracker:
@@ -350,10 +352,10 @@ def _write_pooled_scores(logger_name: str, run: "Run") -> None:
     """Write the pooled scores with a file logger. For a model without epochs, they are all that it logs."""
     from szdl.models.training.callbacks import (
         FILE_LOGGERS,
-        quiet,
-    )  # Imported here because it loads Lightning.
+        quiet_lightning,  # Imported here because it loads Lightning.
+    )
 
-    with quiet():
+    with quiet_lightning():
         logger = FILE_LOGGERS[logger_name](run.folder, version="pooled")
         logger.log_metrics(collect_pooled_scores(run), 0)
         logger.finalize("success")

@@ -139,7 +139,7 @@ def describe_ranking(board: dict[str, Any]) -> str:
     """
     best = board["runs"][0]
     cohort = f"{best['data']} (simulated)" if best["simulated"] else best["data"]
-    headline = Headline.from_facts(best["headline"])
+    headline = Headline.from_dict(best["headline"])
     if not board["pairs"]:
         return f"On {cohort}, {best['name']} has no other run to be compared with. {headline}."
     worse_runs = [
@@ -189,7 +189,7 @@ def build_breakdown_tables(run: "Run") -> list[Table]:
     if covariate_scores := metrics.get("covariates"):
         covariates = " and ".join(run.design.adjusted.columns)
         sources = {"columns": f"{covariates} alone", "eeg": "the EEG alone", "both": "both"}
-        rows = [[label, Headline.from_facts(covariate_scores[key]).figure] for key, label in sources.items()]
+        rows = [[label, Headline.from_dict(covariate_scores[key]).figure] for key, label in sources.items()]
         tables.append(Table("Covariates", ["Predicted from", metric_title], rows))
     if "pairs" in metrics["subject"]:
         tables += [_build_group_table(metrics["subject"]), _build_confusion_table(run, metrics)]

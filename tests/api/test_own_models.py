@@ -56,7 +56,7 @@ def test_a_pipeline_gets_the_folds_of_any_other_model_and_runs_only_when_trusted
             clone(riemann()).fit(X[split.train], loaded.labels[split.train]).predict_proba(X[split.test])
         )
         np.testing.assert_allclose(run.predictions.filter(fold=split.fold)["probability"], expected[:, 1])
-    own_code._given.clear()
+    own_code._recent_objects.clear()
     trusted = szdl.open_run(run.folder, trusted=True)
     assert trusted.predict(lab.raws()[1])[0].probability > 0.5 and trusted.audit(1).findings
     monkeypatch.setattr("szdl.reporting.figures.render_png", lambda figure: b"")
@@ -138,7 +138,7 @@ def small(n_channels, width=4):
 @pytest.mark.slow
 def test_a_torch_factory_is_trained_saved_and_reopened(loaded, lab):
     run = szdl.train(small, loaded, QUICK, "model.batch_size=8")
-    own_code._given.clear()
+    own_code._recent_objects.clear()
     model, split = next(szdl.open_run(run.folder, trusted=True).fold_models()), run.splits[0]
     np.testing.assert_allclose(
         model.predict(loaded, split.test), run.predictions.filter(fold=0)["probability"], atol=1e-6
@@ -175,7 +175,7 @@ def test_a_module_that_may_be_trained_already_gets_a_warning(loaded):
 
 
 def weights(run, fold):
-    return list(run.fold_models())[fold].differentiable().network.state_dict()
+    return list(run.fold_models())[fold].to_torch_module().network.state_dict()
 
 
 @pytest.mark.slow

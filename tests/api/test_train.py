@@ -16,7 +16,7 @@ from omegaconf.basecontainer import BaseContainer
 from polars.testing import assert_frame_equal
 
 import szdl as api
-from szdl.evaluation.audit.learning import subset
+from szdl.evaluation.audit.learning_curve import draw_training_subset
 from szdl.models.families.forest import BandForest
 from tests.recipes import ROOT
 
@@ -139,7 +139,7 @@ def test_a_second_cohort_is_tested_on(loaded):
 @pytest.mark.slow
 def test_a_learning_curve_refits_nested_balanced_subsets(finished, loaded, szdl):
     train = finished.splits[0].train
-    small, large = (subset(loaded, train, size, 0) for size in (4, 5))
+    small, large = (draw_training_subset(loaded, train, size, 0) for size in (4, 5))
     assert set(small) < set(large) < set(train) and loaded.labels[small].mean() == 0.5
     curve = finished.learning_curve([4], draws=2)
     assert curve.table["subjects"].to_list() == [4, 6] and curve.table["value"][-1] == finished.headline.value

@@ -6,7 +6,7 @@ import pytest
 
 from szdl.data.cohorts.demo import Demo
 from szdl.data.store import prepare
-from szdl.data.store._claims import claims
+from szdl.data.store.leases import cache_leases
 
 JOB = """
 import sys
@@ -20,7 +20,7 @@ input()
 
 @pytest.fixture
 def filled(cold_cache):
-    with claims():
+    with cache_leases():
         cohort = prepare(Demo(subjects=4, seconds=5))
         for key in "ab":
             cohort.cached(key, lambda: np.zeros(1000))
@@ -57,12 +57,12 @@ def test_what_a_job_uses_is_kept_until_it_dies(szdl, filled):
 
 
 def test_preparing_a_cohort_and_its_features_claims_them(filled):
-    from szdl.data.store._entries import entries
+    from szdl.data.store.entries import list_cache_entries
 
-    with claims():
+    with cache_leases():
         prepare(Demo(subjects=4, seconds=5)).cached("a", None)
-        assert [entry.name.partition("/")[0] for entry in entries() if entry.in_use] == [
+        assert [entry.name.partition("/")[0] for entry in list_cache_entries() if entry.in_use] == [
             "cohorts",
             "features",
         ]
-    assert not any(entry.in_use for entry in entries())
+    assert not any(entry.in_use for entry in list_cache_entries())

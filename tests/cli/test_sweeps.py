@@ -138,7 +138,7 @@ def test_a_class_does_not_differ_from_its_released_name():
 
 @pytest.mark.slow
 def test_the_released_job_function_returns_the_validation_score():
-    from szdl.cli.job import run_job as run_released_job
+    from szdl._compat.job_functions import run_job as run_released_job
 
     config = config_of(f"{QUICK} {L1} cv=holdout cv.inner_folds=2")
     score = run_released_job(config, Path("sweep"))
@@ -147,8 +147,8 @@ def test_the_released_job_function_returns_the_validation_score():
 
 def test_a_cell_stays_one_cell_of_text():
     table = Table("T", ["a_b"], [["[1] 5 % & a|b\n<i>"]])
-    assert r"| [1] 5 % & a\|b \<i> |" in table.markdown()
-    assert r"{[}1{]} 5 \% \& a\textbar{}b \textless{}i\textgreater{} \\" in table.latex()
+    assert r"| [1] 5 % & a\|b \<i> |" in table.to_markdown()
+    assert r"{[}1{]} 5 \% \& a\textbar{}b \textless{}i\textgreater{} \\" in table.to_latex()
 
 
 @pytest.mark.slow

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from szdl.data.preprocessing import Preprocessing, cleaning
-from szdl.data.readers.channels import electrode_positions
+from szdl.data.readers.channels import load_electrode_positions
 from szdl.data.recording import Channel
 from szdl.errors import SzdlError
 from tests.writers import simulated
@@ -63,7 +63,7 @@ def test_ica_removes_blinks_the_same_way_each_time(clean):
     time = np.arange(clean.signal.shape[1]) / 128
     course = sum(np.exp(-(((time - at) / 0.1) ** 2)) for at in np.random.default_rng(0).uniform(1, 39, 14))
     distances = np.linalg.norm(
-        np.array([electrode_positions()[name] for name in CAP]) - [0, 0.09, -0.02], axis=1
+        np.array([load_electrode_positions()[name] for name in CAP]) - [0, 0.09, -0.02], axis=1
     )
     blinks = 250 * (distances.min() / distances[:, None]) ** 2 * (course - course.mean())
     segments = Preprocessing(ica=True)(with_added(clean, blinks))

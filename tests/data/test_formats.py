@@ -288,7 +288,7 @@ def test_muse_events_on_separate_rows_are_not_samples():
     path.write_text("\n".join([*lines[:257], f"{STAMPS[256]},,,,,/muse/elements/blink", *lines[257:]]))
     recording = read_recording(path)
     assert_is_the_signal(recording)
-    assert [mark.onset for mark in recording.marked(["blink"])] == [2]
+    assert [mark.onset for mark in recording.find_annotations(["blink"])] == [2]
 
 
 def test_a_stray_byte_leaves_the_other_accents_alone():

@@ -43,9 +43,9 @@ AROUND_TONES = {"events": [7], "segment_seconds": 0.5, "channels": ["C3", "Fz"]}
 )
 def test_an_object_gives_exactly_the_segments_of_its_fif_file(made, settings):
     data, cut = made(marked_raw()), Preprocessing(**settings)
-    in_memory = cut(cut.picked(lambda picks: convert_to_recording(data, name="r", picks=picks)))
+    in_memory = cut(cut.read_needed_channels(lambda picks: convert_to_recording(data, name="r", picks=picks)))
     data.save("r.fif", verbose="error")
-    stored = cut(cut.picked(lambda picks: read_recording("r.fif", picks)))
+    stored = cut(cut.read_needed_channels(lambda picks: read_recording("r.fif", picks)))
     np.testing.assert_array_equal(in_memory.signals, stored.signals)
     np.testing.assert_array_equal(in_memory.onsets, stored.onsets)
     assert in_memory.conditions.tolist() == stored.conditions.tolist()

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from szdl.data.preprocessing.quality import concerns, vetted
+from szdl.data.preprocessing.quality import add_quality_notices, check_channels
 from szdl.data.readers import open_recording, read_recording
 from szdl.data.readers.base import ReadOptions, require_within_limits
 from szdl.data.readers.channels import standardize_labels
@@ -78,7 +78,7 @@ def test_a_blank_unit_is_not_taken_for_volts(tmp_path):
 
 def test_an_implausible_amplitude_is_reported_with_the_setting_that_fixes_it(tmp_path):
     path = write_edf(tmp_path / "r.edf", SIGNAL, NAMES, unit="V")
-    assert "data.unit=uV" in vetted(read_recording(path), unit_stated=False).notes[-1]
+    assert "data.unit=uV" in add_quality_notices(read_recording(path), unit_stated=False).notes[-1]
     np.testing.assert_allclose(read_recording(path, options=ReadOptions(unit="uV")).signal, SIGNAL, atol=0.01)
 
 
@@ -185,10 +185,10 @@ def test_a_damaged_file_gets_one_line_with_its_name(tmp_path, name, content):
 
 def test_flat_clipped_and_broken_channels_are_flagged():
     recording = simulated()
-    assert not concerns(recording)
+    assert not check_channels(recording)
     recording.signal[0], recording.signal[2, 5] = 1, np.nan
     recording.signal[1] = recording.signal[1].clip(-15, 15)
-    notices = concerns(recording)
+    notices = check_channels(recording)
     assert [notice.code for notice in notices] == ["non_finite_channels", "flat_channels", "clipped_channels"]
     for notice, channels in zip(notices, [" in F4.", ": F3 (100% of the time).", ": Fz."], strict=True):
         assert notice.endswith(channels)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.preprocessing.quality import check_amplitude, infer_reference
 from szdl.data.preprocessing.recording_log import RecordingLog
-from szdl.data.recording import Channel, History, Mark, Omission, Recording, Stretch
+from szdl.data.recording import Annotation, Channel, History, Omission, Recording, Stretch
 from szdl.errors import SzdlError
 from tests.writers import simulated
 
@@ -54,7 +54,7 @@ def test_no_segment_spans_a_pause_and_events_are_found_by_the_clock():
     segments = Preprocessing()(paused())
     assert (firsts(segments), segments.onsets.tolist()) == ([0, 700, 1200], [0, 10, 15])
     assert segments.event_start is None
-    marks = [Mark(onset, "stimulus", code="11") for onset in (1, 6.5, 8, 12)]
+    marks = [Annotation(onset, "stimulus", code="11") for onset in (1, 6.5, 8, 12)]
     locked = Preprocessing(events=[11], event_start=-0.2, segment_seconds=1)(paused(marks=marks))
     assert (firsts(locked), locked.event_start) == ([80, 880], -0.2)
     assert locked.conditions.tolist() == ["11", "11"]
@@ -106,11 +106,11 @@ def test_as_many_segments_as_fit_and_every_second_is_accounted_for(sizes, overla
 
 def test_segments_stay_inside_named_spans():
     marks = [
-        Mark(0, "open", 5),
-        Mark(5, "closed", 7),
-        Mark(12, "closed", 5),
-        Mark(17, "open", 3),
-        Mark(1, "tone"),
+        Annotation(0, "open", 5),
+        Annotation(5, "closed", 7),
+        Annotation(12, "closed", 5),
+        Annotation(17, "open", 3),
+        Annotation(1, "tone"),
     ]
     segments = Preprocessing(spans=["closed"], segment_seconds=4)(ramp(20, marks=marks))
     assert (firsts(segments), set(segments.conditions)) == ([500, 900, 1300], {"closed"})
@@ -126,7 +126,7 @@ def test_segments_stay_inside_named_spans():
     with pytest.raises(SzdlError, match="its spans: closed, open"):
         Preprocessing(spans=["asleep"])(ramp(20, marks=marks))
     with pytest.raises(SzdlError, match="without a duration"):
-        Preprocessing(spans=["a"])(replace(trials(1), marks=[Mark(0.2, "a")]))
+        Preprocessing(spans=["a"])(replace(trials(1), marks=[Annotation(0.2, "a")]))
 
 
 @pytest.mark.parametrize(

@@ -156,14 +156,18 @@ def test_the_datamodule_serves_each_training_row_once_and_applies_the_front_end(
 def test_augmentations():
     torch.manual_seed(0)
     ramp = torch.arange(100.0).expand(200, 4, 100)
-    shifted = Augmentation(time_shift=0.1).on_signals(ramp)
+    shifted = Augmentation(time_shift=0.1).augment_signals(ramp)
     assert set(((shifted[:, 0, 0] + 50) % 100 - 50).tolist()) == set(range(-10, 11))
     assert ((shifted.diff() % 100) == 1).all()
-    assert (Augmentation(channel_dropout=0.3).on_signals(ramp).sum(-1) == 0).float().mean() == pytest.approx(
-        0.3, abs=0.05
-    )
+    assert (
+        Augmentation(channel_dropout=0.3).augment_signals(ramp).sum(-1) == 0
+    ).float().mean() == pytest.approx(0.3, abs=0.05)
     for setting, axis in [("time_mask", -2), ("frequency_mask", -1)]:
-        blank = (Augmentation(**{setting: 0.25}).on_inputs(torch.ones(200, 1, 40, 40)) == 0).all(axis).sum(-1)
+        blank = (
+            (Augmentation(**{setting: 0.25}).augment_inputs(torch.ones(200, 1, 40, 40)) == 0)
+            .all(axis)
+            .sum(-1)
+        )
         assert (blank.min(), blank.max()) == (0, 10)
 
 

@@ -13,7 +13,7 @@ from szdl.data.readers import read_recording
 from szdl.data.readers.annotations import is_bad, is_join
 from szdl.data.readers.base import ReadOptions
 from szdl.data.readers.stretches import find_valid_stretches
-from szdl.data.recording import Mark, Recording
+from szdl.data.recording import Annotation, Recording
 from tests import format_writers as write
 from tests.writers import simulated, write_any, write_edf
 
@@ -81,7 +81,7 @@ def test_a_pause_ends_a_stretch_and_the_clock_runs_on(writer):
     recording = read_recording(writer(), options=ReadOptions(rate=128))
     assert stretches(recording) == [(0, 384, 0), (384, 1024, 3.5)]
     assert omissions(recording) == [(3, 0.5, "pause")]
-    assert [mark.onset for mark in recording.marked([7])] == [pytest.approx(5)]
+    assert [mark.onset for mark in recording.find_annotations([7])] == [pytest.approx(5)]
 
 
 def test_a_bad_span_may_reach_across_a_pause_and_past_the_signals_length():
@@ -139,8 +139,8 @@ def test_a_join_ends_a_stretch_and_costs_no_sample(writer):
 
 @pytest.mark.parametrize("name", ["badge", "Baden", "edge", "boundary_face", "eyes_closed", "word/bad"])
 def test_other_names_are_ordinary_events(name):
-    assert not is_bad(Mark(0, name))
-    assert not is_join(Mark(0, name))
+    assert not is_bad(Annotation(0, name))
+    assert not is_join(Annotation(0, name))
 
 
 @pytest.mark.parametrize(
@@ -210,7 +210,7 @@ def test_every_sample_is_in_one_stretch_or_one_omission(seed):
     ):
         invalid[start : start + length] |= kind < 2
         signal[:, start : start + length * (kind == 0)] = np.nan
-        marks += [Mark(start / 128, ["", "BAD", "boundary"][kind], length / 128)]
+        marks += [Annotation(start / 128, ["", "BAD", "boundary"][kind], length / 128)]
     found, left_out = find_valid_stretches(signal, 128, None, marks, keep_constant=False)
     covered = np.zeros(1024, int)
     for part in found:
@@ -264,7 +264,7 @@ def test_each_trial_is_a_stretch_with_its_condition(writer):
     assert [(part.condition[-1], part.event) for part in recording.stretches] == [
         (name, 0.5) for name in CONDITIONS
     ]
-    assert [mark.onset for mark in recording.marked([2])] == [2.5, 4.5]
+    assert [mark.onset for mark in recording.find_annotations([2])] == [2.5, 4.5]
 
 
 @pytest.mark.parametrize("axes", [(0, 1, 2), (1, 2, 0), (2, 1, 0)])
@@ -278,17 +278,17 @@ def test_an_array_of_trials_in_any_order_of_axes_and_one_of_them_padded(axes):
 
 def test_trials_given_in_three_dimensions_are_laid_end_to_end():
     events = [(10.0 * n, name) for n, name in enumerate(CONDITIONS)]
-    recording = Recording("r", TRIALS, 128, NAMES, events, trial_event=0.5).laid_out()
+    recording = Recording("r", TRIALS, 128, NAMES, events, trial_event=0.5).normalize_layout()
     np.testing.assert_array_equal(recording.signal, SIGNAL)
-    assert [mark.onset for mark in recording.marked(["2"])] == [10.5, 20.5]
+    assert [mark.onset for mark in recording.find_annotations(["2"])] == [10.5, 20.5]
 
 
 def test_events_tsv_gives_names_and_codes_in_place_of_the_files_own():
     recording = read_recording(
         with_events_tsv("1\t0\tn/a\t11", "4\t0\tsound\t11.0", "5\t2\teyes_closed\tn/a")
     )
-    assert [mark.onset for mark in recording.marked([11])] == [1, 4]
-    assert recording.marked(["Eyes_Closed"])[0].duration == 2
+    assert [mark.onset for mark in recording.find_annotations([11])] == [1, 4]
+    assert recording.find_annotations(["Eyes_Closed"])[0].duration == 2
     assert [name for _, name in recording.events] == ["11", "sound", "eyes_closed", "blink"]
 
 
@@ -301,4 +301,6 @@ def test_a_trigger_channel_counts_beside_annotations_and_not_twice():
     assert read_recording("r.bdf").events == [(1, "11"), (2, "12")]
     info = mne.create_info(["Cz", "STI 014"], 128, ["eeg", "stim"])
     raw = mne.io.RawArray([SIGNAL[0] * 1e-6, codes], info, verbose="error")
-    assert read_recording(saved(raw.set_annotations(BAD[:1]), "r.fif")).marked([11, 12])[1].onset == 2
+    assert (
+        read_recording(saved(raw.set_annotations(BAD[:1]), "r.fif")).find_annotations([11, 12])[1].onset == 2
+    )

@@ -11,10 +11,10 @@ from szdl.data.cohorts.folder import Folder
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.preprocessing.repair import OUT_OF_SCALE
 from szdl.data.readers import read_recording
+from szdl.data.readers.annotations import is_bad
 from szdl.data.readers.base import ReadOptions
-from szdl.data.readers.markers import is_bad
-from szdl.data.readers.memory import from_memory
-from szdl.data.recording import Mark
+from szdl.data.readers.memory import convert_to_recording
+from szdl.data.recording import Annotation
 from szdl.data.store import prepare
 from szdl.errors import SzdlError
 from tests import format_writers as write
@@ -33,7 +33,9 @@ def cut(path, **settings):
 
 
 def in_memory(signal, channels=NAMES, sfreq=128):
-    return from_memory(signal, name="r", sfreq=sfreq, channels=channels[: signal.shape[-2]], unit="uV")
+    return convert_to_recording(
+        signal, name="r", sfreq=sfreq, channels=channels[: signal.shape[-2]], unit="uV"
+    )
 
 
 WAVES = {
@@ -278,7 +280,7 @@ def test_joins_and_bad_spans_in_other_words(writer):
     ],
 )
 def test_an_artefact_is_bad_if_it_lasts(name, seconds, bad):
-    assert is_bad(Mark(0, name, seconds)) == bad
+    assert is_bad(Annotation(0, name, seconds)) == bad
 
 
 def test_biosemis_status_channel_marks_where_the_recording_went_on():

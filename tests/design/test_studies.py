@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
-from szdl.evaluation.inference.calls import HeldOut
 
 from scripts.simulation import Learner, World, predictions
 from szdl.data.cohorts.demo import Demo
+from szdl.evaluation.inference.conformal import HeldOutPredictions
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Protocol
 from tests.recipes import skip_reports
@@ -167,11 +167,11 @@ def test_the_interval_of_a_new_subjects_prediction_holds_with_real_fits():
     world, held = World((40,), 1.5), []
     for seed in range(25):
         random, model = np.random.default_rng(seed), Learner()
-        held_out = HeldOut.of(predictions(model, world.cohort(random), Protocol(folds=4)))
+        held_out = HeldOutPredictions.from_table(predictions(model, world.cohort(random), Protocol(folds=4)))
         truth = world.labels((20,), random)
         by_model = np.transpose(
             [fit.outputs(new) for new in [world.draw_features(truth, random)] for fit in model.fits]
         )
-        bounds = np.array([held_out.interval(own, 0.9) for own in by_model])
+        bounds = np.array([held_out.predict_interval(own, 0.9) for own in by_model])
         held += list((bounds[:, 0] <= truth) & (truth <= bounds[:, 1]))
     assert 0.88 <= np.mean(held) <= 0.97

@@ -41,7 +41,9 @@ def test_resampling_keeps_a_rhythm_and_stops_what_would_alias(sfreq, rate):
 @pytest.mark.parametrize("shape", [(99, 2, 40), (99, 2, 5, 40), (99, 2, 1, 5, 40)])
 def test_stripes_blank_whole_columns_of_each_channel_up_to_their_width(shape):
     torch.manual_seed(0)
-    blank = Augmentation(time_mask=0.1, stripes=2).on_inputs(torch.ones(shape)).reshape(99, 2, -1, 40) == 0
+    blank = (
+        Augmentation(time_mask=0.1, stripes=2).augment_inputs(torch.ones(shape)).reshape(99, 2, -1, 40) == 0
+    )
     assert (blank.any(2) == blank.all(2)).all()
     assert blank[:, :, 0].sum(-1).max() == 8
     assert (blank[:, 0] != blank[:, 1]).any()

@@ -12,7 +12,7 @@ from szdl.frontends import WaveletL1
 from szdl.jobs.papers.paper import PAPER_NAMES, load_paper
 from szdl.jobs.papers.plan import Plan
 from szdl.jobs.papers.published import find_published_accuracy
-from szdl.reporting.exhibits import Exhibits
+from szdl.reporting.paper_figures import PaperFigures
 from tests.recipes import FAMILIES, QUICK, assert_builds, config_of
 from tests.writers import write_warsaw
 
@@ -76,7 +76,11 @@ def test_a_changed_table_of_a_papers_experiment_is_used():
     [
         {"by": ["model.name"], "accuracy": {"spwvd_cnn": 80}},
         {"by": ["model._target_"], "accuracy": {"szdl.models.neural.NeuralModel": 80}},
-        {"when": {"model._target_": "szdl.models.neural.NeuralModel"}, "by": ["seed"], "accuracy": {"0": 80}},
+        {
+            "when": {"model._target_": "szdl.models.neural.NeuralModel"},
+            "by": ["seed"],
+            "accuracy": {"0": 80},
+        },
     ],
 )
 def test_a_users_experiment_may_hold_its_own_table(table):
@@ -127,7 +131,7 @@ def implied_accuracy(published, patients, controls):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", PAPER_NAMES)
 def test_a_paper_is_followed_as_written_and_its_run_on_new_subjects_leaks_nothing(name):
-    assert set(load_paper(name).figures) <= set(Exhibits.NAMES)
+    assert set(load_paper(name).figures) <= set(PaperFigures.NAMES)
     plan = Plan(load_paper(name), [], Path("out"))
     row = plan.rows[0]
     own, honest = row.candidates[0].config, row.new_subjects.config
@@ -245,7 +249,7 @@ def test_weights_that_cannot_be_had_fail_their_cell_alone(szdl, monkeypatch):
 def test_any_run_gets_the_figures_and_a_table_of_its_features(szdl, trained):
     folder = trained(f"{FAMILIES['l1']} classifier=lda model.selection.method=ttest model.selection.k=3")
     szdl(f"figures {folder} --output out --format svg")
-    drawn = set(Exhibits.NAMES) - {"curves"}
+    drawn = set(PaperFigures.NAMES) - {"curves"}
     assert [{path.stem for path in Path("out").glob(f"*.{form}")} for form in ("png", "svg")] == [drawn] * 2
 
     features, run = pl.read_csv("out/features.csv"), Run(folder)
@@ -253,7 +257,7 @@ def test_any_run_gets_the_figures_and_a_table_of_its_features(szdl, trained):
     cohort, best = run.cohort(), features.row(0, named=True)
     # The simulated effect is at 6 Hz, at Fz and Cz.
     assert best["feature"] in [f"l1 norm of D4 (4 to 8 Hz), {channel}" for channel in ("Fz", "Cz")]
-    values, names = run.model.named_features(cohort)
+    values, names = run.model.compute_named_features(cohort)
     own = values[:, names.index(f"l1 of D4, {best['feature'][-2:]}")]
     controls, patients = (own[cohort.labels == label] for label in (0, 1))
     test = ttest_ind(patients, controls)

@@ -13,7 +13,7 @@ from szdl.errors import SzdlError
 from szdl.evaluation.runs.crossval import run_folds
 from szdl.evaluation.runs.splits import Protocol
 from szdl.models.base import Model, load_model
-from szdl.models.estimators.presets import COUNTERPARTS, PRESETS
+from szdl.models.estimators.presets import PRESETS, REGRESSION_PRESETS
 from szdl.models.families.bags import get_bag_size
 from tests.models.tiny import SmallResNet, make_model
 from tests.recipes import FAMILIES, ROOT, with_target
@@ -51,7 +51,7 @@ def test_nothing_fitted_depends_on_a_test_subject_and_it_loads_again(family, coh
         name: int(label) ^ (name in cohort.subjects[split.test])
         for name, label in zip(cohort.subjects, cohort.labels, strict=True)
     }
-    changed = cohort.with_signals(signals, everyone).relabelled(flipped)
+    changed = cohort.with_signals(signals, everyone).with_labels(flipped)
     first, second = (
         run_folds(model, data, [split], tmp_path / name, 0) for name, data in [("a", cohort), ("b", changed)]
     )
@@ -90,7 +90,7 @@ def split_by_subject(cohort):
 
 
 def assert_suits(outputs, cohort):
-    assert outputs.shape == cohort.target.ideal(cohort.labels).shape
+    assert outputs.shape == cohort.target.make_ideal_outputs(cohort.labels).shape
     assert np.ptp(outputs, axis=0).all()
     if cohort.target.has_groups:
         assert outputs.min() >= 0
@@ -112,7 +112,7 @@ def test_each_target_is_fitted_without_the_tested_labels_and_needs_none_to_predi
     # A fit that read a tested label would fail on these, or give NaN.
     labels = dict(zip(cohort.subjects, cohort.labels, strict=True))
     hidden = dict.fromkeys(cohort.subjects[test], 99 if cohort.target.has_groups else np.nan)
-    model.fit(cohort.relabelled(labels | hidden), train)
+    model.fit(cohort.with_labels(labels | hidden), train)
     outputs = model.predict(cohort, everyone)
     assert_suits(outputs, cohort)
 
@@ -146,7 +146,7 @@ def test_the_unit_of_a_regression_target_changes_only_the_unit_of_its_prediction
     for unit in (1, 2.0**-30):
         model = make_model(f"{(FAMILIES | SMALLER)[family]} trainer.max_epochs=1")
         model.fit(
-            cohort.relabelled({name: unit * value for name, value in labels.items()}),
+            cohort.with_labels({name: unit * value for name, value in labels.items()}),
             split_by_subject(cohort)[0],
         )
         outputs.append(model.predict(cohort, split_by_subject(cohort)[1]) / unit)
@@ -161,7 +161,7 @@ def test_each_classifier_is_tuned_and_saved_for_each_target(name, kind, studies,
     few |= dict.fromkeys(["boosted_trees", "bagged_trees", "subspace_discriminant"], "n_estimators=2")
     fixed = f"+classifier.params.{few[name]}" if name in few else ""
     model, cohort = make_model(f"model=l1_subspace_knn classifier={name} {tuning} {fixed}"), studies[kind]
-    if kind == "a number" and name not in COUNTERPARTS:
+    if kind == "a number" and name not in REGRESSION_PRESETS:
         assert name in ("qda", "rusboost")
         with pytest.raises(SzdlError, match=f"classifier={name}.*no counterpart"):
             model.require_target(kind)
@@ -170,7 +170,7 @@ def test_each_classifier_is_tuned_and_saved_for_each_target(name, kind, studies,
     model.fit(cohort, everyone)
     model.save(tmp_path)
     outputs = load_model(tmp_path).predict(cohort, everyone)
-    assert outputs.shape == cohort.target.ideal(cohort.labels).shape
+    assert outputs.shape == cohort.target.make_ideal_outputs(cohort.labels).shape
     np.testing.assert_array_equal(outputs, model.predict(cohort, everyone))
 
 

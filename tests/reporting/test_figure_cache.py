@@ -32,7 +32,7 @@ def test_a_figure_is_drawn_again_only_for_other_values_names_or_style(overview, 
     assert len(drawn) == 1
     shown = [
         draw_cached(draw, overview | {"spectrum_errors": np.zeros((2, 9))}, Groups()),
-        draw_cached(draw, overview, Groups.of(["young", "old"])),
+        draw_cached(draw, overview, Groups.from_names(["young", "old"])),
     ]
     with matplotlib.rc_context({"axes.grid": True}):
         shown.append(draw_cached(draw, overview, Groups()))

@@ -18,11 +18,11 @@ from wandb.sdk.launch.sweeps.utils import create_sweep_command_args
 from wandb.sdk.lib.config_util import save_config_file_from_dict
 from wandb.sdk.lib.wbauth import unauthenticate_session
 
-from szdl.evaluation.runs.collect import join
+from szdl.evaluation.runs.collect import join_runs
 from szdl.evaluation.runs.crossval import cross_validate
 from szdl.evaluation.runs.splits import Protocol
 from szdl.models.families.invariant import Invariant
-from szdl.models.training.fold_logging import Watch
+from szdl.models.training.fold_logging import FoldLogging
 from szdl.reporting import _wandb_connection, tracking
 from szdl.reporting.tracking import Tracker, find_wandb_login, log_collected
 from tests.evaluation.inference.planted import planted
@@ -160,7 +160,7 @@ def test_collect_logs_the_whole_run_into_the_group_of_its_folds(account, cohort,
     monkeypatch.setenv("WANDB_RUN_GROUP", "tuesday")
     parts = [job(cohort, f"sweep/{fold}", fold) for fold in (0, 1)]
     monkeypatch.delenv("WANDB_RUN_GROUP")
-    joined = join(parts, Path("sweep"))
+    joined = join_runs(parts, Path("sweep"))
     log_collected(joined)
     log_collected(joined)
     assert [run["groupName"] for run in account.runs.values()] == ["tuesday"] * 3
@@ -291,4 +291,4 @@ def test_the_manuals_sweep_file_gives_a_job_that_joins_its_trial(account, szdl, 
 
 
 def test_a_tracker_that_is_off_still_gives_a_watch():
-    assert Tracker(folder=Path("run"), group="g", config={}, name="none").watch == Watch()
+    assert Tracker(folder=Path("run"), group="g", config={}, name="none").watch == FoldLogging()

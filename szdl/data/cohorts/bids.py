@@ -4,8 +4,8 @@ from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import ClassVar, Self
 
-from szdl.data.cohorts._inventory import Inventory, entity, take_inventory
 from szdl.data.cohorts.folder import Folder
+from szdl.data.cohorts.inventory import Inventory, parse_bids_entity, take_inventory
 from szdl.data.infer.spellings import normalize_subject_id
 from szdl.data.infer.tables import TableFinder
 from szdl.data.manifest import BIDS_SUBJECT
@@ -67,13 +67,13 @@ class Bids(Folder):
         misplaced = [
             path for path in inventory.recordings if not _is_bids_eeg(path.relative_to(inventory.folder))
         ]
-        inventory.pass_over(misplaced, "it is not at sub-*/eeg/*_eeg.*, where BIDS has its EEG")
+        inventory.exclude_files(misplaced, "it is not at sub-*/eeg/*_eeg.*, where BIDS has its EEG")
         if not inventory.recordings:
             raise SzdlError(
                 f"{folder} has no recordings at sub-*/eeg/*_eeg.*. "
                 "Point data.root at the top of a BIDS folder, or use data=folder."
             )
-        tasks = inventory.entities("task")
+        tasks = inventory.list_entity_values("task")
         if self.task is None and len(tasks) > 1:
             raise SzdlError(
                 f"{folder} has the tasks {format_list(tasks, 10)}. Choose one with data.task=NAME."
@@ -99,10 +99,14 @@ def _filter_by_entity(inventory: Inventory, setting: str, key: str, wanted: str 
         return
     # The normalization of subject IDs also makes the sessions 1 and 01 equal.
     wanted_key = normalize_subject_id(str(wanted).removeprefix(f"{key}-"))
-    others = [path for path in inventory.recordings if normalize_subject_id(entity(path, key)) != wanted_key]
+    others = [
+        path
+        for path in inventory.recordings
+        if normalize_subject_id(parse_bids_entity(path, key)) != wanted_key
+    ]
     if len(others) == len(inventory.recordings):
-        available = format_list(inventory.entities(key), 10)
+        available = format_list(inventory.list_entity_values(key), 10)
         raise SzdlError(
             f"{inventory.folder} has no {setting} {wanted} (it has {available}). Check data.{setting}."
         )
-    inventory.pass_over(others, f"it is not of data.{setting}={wanted}", warn=False)
+    inventory.exclude_files(others, f"it is not of data.{setting}={wanted}", warn=False)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from szdl.data.readers.channels import electrode_positions, find_channels
+from szdl.data.readers.channels import find_channels, load_electrode_positions
 from szdl.data.recording import Dataset, Recording, Source
 from szdl.errors import SzdlError
 
@@ -47,7 +47,7 @@ class Demo(Dataset):
     name = "demo"
 
     def __post_init__(self) -> None:
-        if unknown := [name for name in self.montage if name not in electrode_positions()]:
+        if unknown := [name for name in self.montage if name not in load_electrode_positions()]:
             raise SzdlError(f"data.montage has {unknown[0]}, which is not a 10-05 name such as Fp1 or Cz.")
         if not (self.seconds * self.rate >= 2 and 0 < self.effect_frequency < self.rate / 2):
             raise SzdlError(
@@ -92,7 +92,7 @@ class Demo(Dataset):
             return np.exp(self.fingerprint * sigma * np.asarray(rng.standard_normal(size)))
 
         # The background is 1/f noise from a source under each electrode, which spreads to its neighbours.
-        positions = np.array([electrode_positions()[name] for name in self.montage])
+        positions = np.array([load_electrode_positions()[name] for name in self.montage])
         distances = np.linalg.norm(positions[:, None] - positions, axis=-1)
         mixing = np.exp(-((distances / (0.05 * draw_factor(0.15, n_channels))) ** 2))
         pink = (freqs > 0) / (freqs + 1) ** (0.8 * draw_factor(0.1))

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from szdl.data.preprocessing import Preprocessing
-from szdl.data.preprocessing._cutting import DEFAULT_SECONDS
-from szdl.data.preprocessing._filtering import require_below_nyquist
+from szdl.data.preprocessing.filtering import require_below_nyquist
+from szdl.data.preprocessing.segmentation import DEFAULT_SECONDS
 from szdl.data.recording import Annotation, Channel, Dataset, History
 from szdl.errors import SzdlError
 

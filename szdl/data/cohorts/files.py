@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from szdl.data.preprocessing._rebuilding import beyond_repair
-from szdl.data.preprocessing.quality import vetted
+from szdl.data.preprocessing.channels import find_unrepairable_channels
+from szdl.data.preprocessing.quality import add_quality_notices
 from szdl.data.readers import open_recording, read_recording
 from szdl.data.readers.base import Header, ReadOptions
-from szdl.data.readers.channels import common_channels, front_to_back, site
+from szdl.data.readers.channels import canonical_channel, find_common_channels, sort_front_to_back
 from szdl.data.recording import Dataset, Recording, Source
 from szdl.errors import SzdlError, condense_problems, format_list, raise_all
 from szdl.notices import Notice, notify
@@ -23,8 +23,8 @@ def list_usable_channels(name: str, header: Header) -> list[str]:
     Returns:
         The channels' names, in the file's order.
     """
-    channels = header.eeg_channels(name)
-    unusable = beyond_repair([channel for channel in header.details if channel.name in channels])
+    channels = header.list_eeg_channels(name)
+    unusable = find_unrepairable_channels([channel for channel in header.details if channel.name in channels])
     if len(set(unusable)) == len(channels):
         raise SzdlError(f"{name} marks every EEG channel as bad. Exclude it with data.exclude=[...].")
     return [channel for channel in channels if channel not in unusable]
@@ -51,7 +51,7 @@ class FileDataset(Dataset):
         recording = read_recording(
             source.files[0], channels, self.options, name=source.name, header=self.header(source)
         )
-        return vetted(recording, unit_stated=self.options.unit is not None)
+        return add_quality_notices(recording, unit_stated=self.options.unit is not None)
 
     def read_montages(self, sources: Sequence[Source]) -> dict[str, tuple[list[str], float]]:
         """Read the usable EEG channels of each recording from its header.
@@ -83,21 +83,21 @@ class FileDataset(Dataset):
     def channels(self, sources: Sequence[Source]) -> list[str]:
         """Return the channels that all recordings have, from front to back whatever the files' order."""
         montages = {name: channels for name, (channels, _) in self.read_montages(sources).items()}
-        shared = common_channels(list(montages.values()))
+        shared = find_common_channels(list(montages.values()))
         if not shared:
             smallest = min(montages, key=lambda name: len(montages[name]))
             raise SzdlError(
                 f"The recordings have no EEG channel in common ({smallest} has "
                 f"{format_list(montages[smallest])}). Exclude the odd ones with data.exclude=[...]."
             )
-        all_channels = {site(name) for channels in montages.values() for name in channels}
-        if dropped := sorted(all_channels - set(map(site, shared))):
+        all_channels = {canonical_channel(name) for channels in montages.values() for name in channels}
+        if dropped := sorted(all_channels - set(map(canonical_channel, shared))):
             text = (
                 f"Not every recording has a usable {format_list(dropped, 8)}, so only the {len(shared)} "
                 "channels in common are used. To choose the channels, set data.channels=[...]."
             )
             notify(Notice("channels_not_shared", "assumption", text))
-        return front_to_back(shared)
+        return sort_front_to_back(shared)
 
     def sfreq(self, sources: Sequence[Source]) -> float:
         """Return the lowest sampling rate among the recordings, in hertz."""

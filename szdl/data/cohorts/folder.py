@@ -6,9 +6,9 @@ from dataclasses import KW_ONLY, dataclass, field, replace
 from pathlib import Path, PurePosixPath
 from typing import ClassVar
 
-from szdl.data.cohorts._inventory import Inventory, how_to_fetch, is_dangling, take_inventory
-from szdl.data.cohorts.archives import folder_at
+from szdl.data.cohorts.archives import resolve_root_folder
 from szdl.data.cohorts.files import FileDataset, to_string_list
+from szdl.data.cohorts.inventory import Inventory, describe_broken_links, is_broken_link, take_inventory
 from szdl.data.cohorts.one_table import holds_several_subjects
 from szdl.data.infer.classes import Classes
 from szdl.data.infer.columns import link_named_relatives
@@ -24,7 +24,7 @@ from szdl.data.labels.dates import DATE_ORDERS
 from szdl.data.labels.diagnoses import TableReader
 from szdl.data.labels.groups import Groups
 from szdl.data.manifest import Manifest, build_manifest
-from szdl.data.readers import files_of
+from szdl.data.readers import list_recording_files
 from szdl.data.readers.base import ReadOptions
 from szdl.data.recording import ExcludedFile, Source
 from szdl.errors import SzdlError, condense_problems, format_list, raise_all, require_choice
@@ -144,7 +144,11 @@ class Folder(FileDataset):
     def resolve_root(self) -> Path:
         """Return the folder of ``root``, unpacked if necessary, or the table of samples that it names."""
         root = Path(str(self.root)).expanduser()
-        return root if holds_several_subjects(root, self.encoding, self.subject_column) else folder_at(root)
+        return (
+            root
+            if holds_several_subjects(root, self.encoding, self.subject_column)
+            else resolve_root_folder(root)
+        )
 
     def sources(self) -> list[Source]:
         """Scan the folder, and list its recordings with their subjects and labels.
@@ -196,11 +200,11 @@ class Folder(FileDataset):
 
     def files(self, path: Path) -> list[Path]:
         """Return the files that identify the recording at ``path``, starting with that one."""
-        return self._select_identifying_files(files_of(path))
+        return self._select_identifying_files(list_recording_files(path))
 
     def sidecars(self, source: Source) -> list[Path]:
         """Return the files besides ``source.files`` that change how a recording is read."""
-        files = self._get_scan().files.get(source.name) or files_of(source.files[0])
+        files = self._get_scan().files.get(source.name) or list_recording_files(source.files[0])
         return [path for path in files if path not in source.files]
 
     def groups(self, sources: Sequence[Source]) -> Groups:
@@ -268,9 +272,9 @@ class Folder(FileDataset):
                 f"{inventory.folder} holds no EDF, BrainVision, EEGLAB, FIF, MATLAB, CSV or other recording "
                 f"that szdl reads.{reasons} Check data.root."
             )
-        files = {name: files_of(path) for name, path in paths.items()}
+        files = {name: list_recording_files(path) for name, path in paths.items()}
         # In a DataLad clone, a file whose content has not been fetched is a dangling link.
-        unfetched = {name: list(filter(is_dangling, files[name])) for name in paths}
+        unfetched = {name: list(filter(is_broken_link, files[name])) for name in paths}
         if all(unfetched.values()):
             raise SzdlError(_describe_unfetched(inventory, unfetched.values()))
         manifest = self._build_manifest(inventory, list(paths))
@@ -286,8 +290,8 @@ class Folder(FileDataset):
     def _take_inventory(self, folder: Path) -> Inventory:
         """Sort the folder's files into recordings, tables and the rest."""
         inventory = take_inventory(folder, self.options, self._find_stated_table(folder))
-        inventory.divide(self.encoding, self.subject_column, self.label_column)
-        tasks = inventory.entities("task")
+        inventory.split_by_subject(self.encoding, self.subject_column, self.label_column)
+        tasks = inventory.list_entity_values("task")
         if len(tasks) > 1 and "none" not in tasks:
             listed = format_list(tasks, 10)
             text = f"The tasks {listed} are all used. Choose one with data=bids data.task=NAME."
@@ -352,7 +356,7 @@ class Folder(FileDataset):
         path = Path(str(self.labels)).expanduser()
         folder = root.parent if root.is_file() else root
         for candidate in (path, folder / path):
-            if candidate.is_file() or is_dangling(candidate):
+            if candidate.is_file() or is_broken_link(candidate):
                 return candidate
         fault = "is a folder" if path.is_dir() else "does not exist"
         raise SzdlError(f"The table {path} {fault}. Check data.labels.")
@@ -385,7 +389,7 @@ def _describe_unfetched(inventory: Inventory, links_by_recording: Iterable[list[
     """Write the error message for dangling links."""
     links = dict.fromkeys(link for links in links_by_recording for link in links)
     names = [inventory.name(link) if link.is_relative_to(inventory.folder) else link.name for link in links]
-    return how_to_fetch(inventory.folder, names)
+    return describe_broken_links(inventory.folder, names)
 
 
 def _list_excluded_files(

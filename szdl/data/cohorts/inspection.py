@@ -10,18 +10,28 @@ import numpy as np
 
 from szdl.data.cohorts.one_table import holds_several_subjects
 from szdl.data.labels.groups import Groups
-from szdl.data.likeness import describe, lookalike_warning, lookalikes_among
+from szdl.data.likeness import compute_identity_features, find_lookalikes_in_features, make_lookalike_notice
 from szdl.data.preprocessing import Preprocessing
-from szdl.data.preprocessing._cutting import span_names
-from szdl.data.preprocessing._rebuilding import beyond_repair
-from szdl.data.preprocessing.account import Account
-from szdl.data.preprocessing.quality import amplitude, concerns, reference_of, unit_doubt
+from szdl.data.preprocessing.channels import find_unrepairable_channels
+from szdl.data.preprocessing.quality import (
+    check_amplitude,
+    check_channels,
+    infer_reference,
+    measure_amplitude,
+)
+from szdl.data.preprocessing.recording_log import RecordingLog
+from szdl.data.preprocessing.segmentation import list_span_names
 from szdl.data.readers import is_recording_folder, open_recording, read_recording
 from szdl.data.readers.base import Header, ReadOptions
-from szdl.data.readers.channels import common_channels, find_channels, front_to_back, site
+from szdl.data.readers.channels import (
+    canonical_channel,
+    find_channels,
+    find_common_channels,
+    sort_front_to_back,
+)
 from szdl.data.recording import ExcludedFile, Recording, Source
-from szdl.data.store._warnings import reference_warnings
-from szdl.data.store.identity import fingerprints, repeated_recordings
+from szdl.data.store.cohort_checks import check_references
+from szdl.data.store.identity import compute_fingerprints, find_repeated_recordings
 from szdl.errors import SzdlError, condense_problems, format_list
 from szdl.notices import Notice
 
@@ -63,7 +73,7 @@ class InspectedRecording:
     flags: list[str] = field(default_factory=list)
     error: str | None = None
     spans: list[str] = field(default_factory=list)
-    account: Account | None = None
+    account: RecordingLog | None = None
     problem: str | None = None
 
 
@@ -184,10 +194,10 @@ def inspect(dataset: "Folder", preprocessing: Preprocessing | None = None) -> In
     for first, second in _find_duplicates(excerpts):
         inspection.problems.append(_describe_duplicates(findings[first], findings[second]))
     logs = [finding.account for finding in readable if finding.account and finding.label is not None]
-    inspection.notes += reference_warnings(logs, preprocessing, manifest.groups)
+    inspection.notes += check_references(logs, preprocessing, manifest.groups)
     inspection.notes += _describe_differences(readable)
-    if pairs := lookalikes_among(profiler.profiles, len(profiler.channels)):
-        inspection.notes.append(lookalike_warning(pairs))
+    if pairs := find_lookalikes_in_features(profiler.profiles, len(profiler.channels)):
+        inspection.notes.append(make_lookalike_notice(pairs))
     return inspection
 
 
@@ -216,13 +226,13 @@ class _SubjectProfiler:
             return cls()
         if not montages:
             return cls()
-        shared = common_channels([channels for channels, _ in montages])
-        return cls(front_to_back(shared), min(rate for _, rate in montages))
+        shared = find_common_channels([channels for channels, _ in montages])
+        return cls(sort_front_to_back(shared), min(rate for _, rate in montages))
 
     def add_recording(self, recording: Recording, segments: np.ndarray | None) -> None:
         """Keep a recording's ``(segment, channel, time)`` array, if it fits the subject's other ones."""
-        available = list(map(site, recording.channels))
-        wanted = list(map(site, self.channels))
+        available = list(map(canonical_channel, recording.channels))
+        wanted = list(map(canonical_channel, self.channels))
         if segments is None or segments.shape[1] != len(available) or not set(wanted) <= set(available):
             return
         if self.pending:
@@ -236,7 +246,7 @@ class _SubjectProfiler:
         if subject and self.pending and self.channels:
             sfreq = self.pending[0][0]
             segments = np.concatenate([segments for _, segments in self.pending])
-            self.profiles[subject] = describe(
+            self.profiles[subject] = compute_identity_features(
                 segments, sfreq, range(len(segments)), range(len(self.channels)), self.sfreq
             )
         self.pending.clear()
@@ -255,18 +265,18 @@ def _examine_recording(
     except SzdlError as error:
         finding.error = str(error)
         return None
-    recording.notes += [*filter(None, [unit_doubt(recording)]), *concerns(recording)]
+    recording.notes += [*filter(None, [check_amplitude(recording)]), *check_channels(recording)]
     try:
         segments = preprocessing(recording)
         signals = segments.signals
-        account = segments.account or Account(finding.name)
+        account = segments.account or RecordingLog(finding.name)
     except SzdlError as error:
         finding.problem = str(error)
         signals = None
-        account = Account.opened(recording)
-        account.amplitude = amplitude(recording)
-        account.reference = reference_of(recording)
-        account.leave_out(account.seconds - sum(account.seconds_left_out.values()), "in no segment")
+        account = RecordingLog.from_recording(recording)
+        account.amplitude = measure_amplitude(recording)
+        account.reference = infer_reference(recording)
+        account.exclude_seconds(account.seconds - sum(account.seconds_left_out.values()), "in no segment")
     finding.account = replace(account, subject=finding.subject, label=finding.label)
     finding.sfreq = recording.sfreq
     finding.seconds = account.seconds
@@ -274,7 +284,7 @@ def _examine_recording(
     names = {annotation.name for annotation in recording.marks}
     codes = {annotation.code for annotation in recording.marks if annotation.code}
     finding.events = sorted(names | codes)
-    finding.spans = span_names(recording)
+    finding.spans = list_span_names(recording)
     finding.flags += account.notes
     return recording, signals
 
@@ -282,9 +292,11 @@ def _examine_recording(
 def _map_channels(header: Header, finding: InspectedRecording) -> list[str]:
     """Fill in ``finding.mapping``, and return the channels that can be used."""
     labels = header.labels
-    eeg_channels = header.eeg_channels(finding.name)
+    eeg_channels = header.list_eeg_channels(finding.name)
     finding.mapping = [(label, None) for label in labels]
-    unusable = beyond_repair([channel for channel in header.details if channel.name in eeg_channels])
+    unusable = find_unrepairable_channels(
+        [channel for channel in header.details if channel.name in eeg_channels]
+    )
     channels = []
     for channel in eeg_channels:
         if channel in unusable:
@@ -303,7 +315,9 @@ def _map_channels(header: Header, finding: InspectedRecording) -> list[str]:
 
 def _describe_differences(findings: list[InspectedRecording]) -> list[Notice]:
     """Report the channels and sampling rates that training would give up to combine the recordings."""
-    montages = [{site(name): name for _, name in finding.mapping if name} for finding in findings]
+    montages = [
+        {canonical_channel(name): name for _, name in finding.mapping if name} for finding in findings
+    ]
     all_channels = {key: name for montage in montages for key, name in montage.items()}
     dropped = [name for key, name in all_channels.items() if not all(key in montage for montage in montages)]
     rates = sorted({finding.sfreq for finding in findings})
@@ -328,7 +342,7 @@ def _take_excerpt(recording: Recording) -> _Excerpt:
     signal = np.pad(signal, [(0, 0), (0, n_samples - signal.shape[1])], "edge")
     preprocessing = Preprocessing(sfreq=64, segment_seconds=3)
     segments = preprocessing(Recording("", signal, recording.sfreq, recording.channels))
-    return dict(zip(map(site, recording.channels), segments.signals[0], strict=True))
+    return dict(zip(map(canonical_channel, recording.channels), segments.signals[0], strict=True))
 
 
 def _find_duplicates(excerpts: dict[str, _Excerpt]) -> list[tuple[str, str]]:
@@ -337,7 +351,7 @@ def _find_duplicates(excerpts: dict[str, _Excerpt]) -> list[tuple[str, str]]:
     for montage in sorted({tuple(sorted(excerpt)) for excerpt in excerpts.values()}):
         names = [name for name, excerpt in excerpts.items() if set(montage) <= set(excerpt)]
         signals = np.array([[excerpts[name][channel] for channel in montage] for name in names])
-        pairs += repeated_recordings(fingerprints(signals), np.array(names, object))
+        pairs += find_repeated_recordings(compute_fingerprints(signals), np.array(names, object))
     return sorted(set(pairs))
 
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
 from szdl.data.cohorts.archives import list_files
-from szdl.data.cohorts.one_table import divided, holds_people, table_of
-from szdl.data.labels._paths import shared_depth
-from szdl.data.labels.diagnoses import Table
-from szdl.data.readers import ARRAYS, discover, format_of
+from szdl.data.cohorts.one_table import build_subject_table, holds_several_subjects, split_tables
+from szdl.data.infer.paths import count_shared_folders
+from szdl.data.labels.columns import Table
+from szdl.data.readers import ARRAY_OPENERS, detect_format_suffix, discover
 from szdl.data.readers.base import ReadOptions
 from szdl.errors import format_list
 from szdl.notices import Notice, Severity
-from szdl.shell import command_line
+from szdl.shell import format_command
 
 TABLE_SUFFIXES = {".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".xls", ".ods"}
 # The BIDS folders that hold other versions of the recordings, in order of preference after the raw files.
@@ -67,14 +67,14 @@ class Inventory:
             subject_column: The column of subject IDs, or None to find it by its name.
             label_column: The column of diagnoses, or None to find it by its name.
         """
-        parts_by_table = divided(self.recordings, encoding, subject_column, label_column)
+        parts_by_table = split_tables(self.recordings, encoding, subject_column, label_column)
         if not parts_by_table:
             return
         self.parts = {part.path: table for table, parts in parts_by_table.items() for part in parts}
         unsplit = [path for path in self.recordings if path not in parts_by_table]
         self.recordings = sorted([*unsplit, *self.parts], key=self.name)
         parts_by_name = {self.name(part.path): part for parts in parts_by_table.values() for part in parts}
-        self.people = table_of(parts_by_name, list(parts_by_table), encoding)
+        self.people = build_subject_table(parts_by_name, list(parts_by_table), encoding)
         n_subjects = len({part.subject for part in parts_by_name.values()})
         tables = format_list(map(self.name, parts_by_table))
         text = f"The rows of {tables} are divided among {n_subjects} subjects."
@@ -117,7 +117,7 @@ def take_inventory(folder: Path, options: ReadOptions, table: Path | None) -> In
         inventory = Inventory(folder.parent, [folder])
     else:
         inventory = Inventory(folder, list_files(folder))
-    if table and holds_people(table, options.encoding):
+    if table and holds_several_subjects(table, options.encoding):
         table = None  # It holds the samples too, so it is a recording.
     candidates = _select_raw_version(inventory)
     tables = {path for path in candidates if is_label_table(path) or (table and _is_same_file(path, table))}
@@ -182,7 +182,7 @@ def describe_broken_links(folder: Path, names: list[str]) -> str:
     are_links = "is a link" if len(names) == 1 else "are links"
     return (
         f"{format_list(names, 1)} {are_links} to content that is not there. In a DataLad or git-annex clone, "
-        f"fetch it: {command_line(['cd', str(folder)])} && datalad get ."
+        f"fetch it: {format_command(['cd', str(folder)])} && datalad get ."
     )
 
 
@@ -203,7 +203,7 @@ def _select_raw_version(inventory: Inventory) -> list[Path]:
     Each subject must be read once. So ``sourcedata/`` is used only if there are no raw recordings, and
     ``derivatives/`` only if there are neither.
     """
-    root_depth = shared_depth([PurePosixPath(path) for path in inventory.files])
+    root_depth = count_shared_folders([PurePosixPath(path) for path in inventory.files])
 
     def rank_version(path: Path) -> int:
         folders = [name.lower() for name in path.parent.parts[root_depth:]]
@@ -212,13 +212,13 @@ def _select_raw_version(inventory: Inventory) -> list[Path]:
     ranks = {path: rank_version(path) for path in inventory.files}
     if not any(ranks.values()):
         return inventory.files
-    readable = [path for path in inventory.files if format_of(path)]
+    readable = [path for path in inventory.files if detect_format_suffix(path)]
     # A text file may be a table or a recording. Such files count only if there are no other recordings,
     # and then only in subfolders, where subjects' files are.
     recordings = [
         path
         for path in readable
-        if path.suffix.lower() not in TABLE_SUFFIXES or format_of(path) not in ARRAYS
+        if path.suffix.lower() not in TABLE_SUFFIXES or detect_format_suffix(path) not in ARRAY_OPENERS
     ]
     if not recordings:
         recordings = [path for path in readable if path.parent != inventory.folder]

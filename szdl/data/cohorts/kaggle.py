@@ -21,9 +21,12 @@ from szdl.data.cohorts.kaggle_api import SECOND_PART as SECOND_PART
 from szdl.data.cohorts.kaggle_files import TRIAL_SAMPLES as TRIAL_SAMPLES
 from szdl.data.cohorts.kaggle_files import KaggleFiles, is_available
 from szdl.data.cohorts.kaggle_layout import COLUMN_LABELS, DEMOGRAPHIC, detect_dialect, parse_subject_number
-from szdl.data.labels.diagnoses import Classes, Row, read_diagnoses, subject_key
-from szdl.data.labels.tables import number, read_rows
+from szdl.data.infer.classes import Classes
+from szdl.data.infer.spellings import normalize_subject_id
+from szdl.data.labels.diagnoses import Row, read_diagnoses
+from szdl.data.labels.tables import read_rows
 from szdl.data.readers.channels import find_channels
+from szdl.data.readers.text import parse_number
 from szdl.data.recording import Dataset, ExcludedFile, Recording, Source
 from szdl.data.store.cache import NPZ_ERRORS, file_digest, get_cache_folder
 from szdl.errors import SzdlError, first_line, format_list, raise_all
@@ -108,8 +111,8 @@ class ButtonToneDataset(Dataset):
         problems = list(table.problems)
         self._demographics = {}
         for row in table.rows:
-            numeric_id = number(row.subject)
-            key = f"{numeric_id:g}" if numeric_id else subject_key(row.subject)
+            numeric_id = parse_number(row.subject)
+            key = f"{numeric_id:g}" if numeric_id else normalize_subject_id(row.subject)
             if self._demographics.setdefault(key, row).label != row.label:
                 problems.append(f"{DEMOGRAPHIC} has two groups for subject {row.subject}. Keep only one.")
         labelled = {key for key, row in self._demographics.items() if row.label is not None}

@@ -14,9 +14,8 @@ from szdl.data.cohorts.expected import build_history
 from szdl.data.cohorts.kaggle import DEFAULT_CHANNELS, EVENT_SECONDS, FIRST_PART, SFREQ, ButtonToneDataset
 from szdl.data.cohorts.kaggle_files import TRIAL_SAMPLES, KaggleFiles, is_available
 from szdl.data.cohorts.kaggle_layout import AVERAGES, DEMOGRAPHIC
-from szdl.data.labels.tables import delimiter_of, tidy
 from szdl.data.readers.channels import find_channels
-from szdl.data.readers.text import read_text
+from szdl.data.readers.text import clean_cell, detect_delimiter, read_text
 from szdl.data.recording import Recording, Source
 from szdl.data.store.cache import load_or_compute_arrays
 from szdl.errors import SzdlError, first_line, format_list
@@ -140,10 +139,10 @@ def _parse_rows(path: Path) -> np.ndarray:
     within_header = max(text[:10_000].lower().find("time_ms"), 0)
     text = text[text.rfind("\n", 0, within_header) + 1 :]
     try:
-        table = pl.read_csv(text.encode(), separator=delimiter_of(text), infer_schema=False)
+        table = pl.read_csv(text.encode(), separator=detect_delimiter(text), infer_schema=False)
     except pl.exceptions.PolarsError as error:
         raise SzdlError(f"{path} is not a table ({first_line(error)}). Download it again.") from error
-    headers = {tidy(header).casefold(): header for header in table.columns}
+    headers = {clean_cell(header).casefold(): header for header in table.columns}
     if missing := [name for name in _COLUMNS if name.casefold() not in headers]:
         raise SzdlError(f"{path} has no column {format_list(missing)}. Download it again.")
     cells = table.select(pl.col(headers[name.casefold()]).str.strip_chars().alias(name) for name in _COLUMNS)

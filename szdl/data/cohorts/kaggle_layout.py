@@ -23,7 +23,7 @@ from szdl.data.cohorts.archives import (
     validate_root,
 )
 from szdl.data.cohorts.kaggle_api import FIRST_PART, PARTS
-from szdl.data.labels.tables import number
+from szdl.data.readers.text import parse_number
 from szdl.data.recording import ExcludedFile
 from szdl.errors import SzdlError
 
@@ -86,7 +86,7 @@ def detect_dialect(path: Path) -> CsvDialect:
     first, second = ([cell.strip('" \r\n') for cell in line.split(separator)] for line in lines)
     has_header = first[0].casefold() == "subject"
     cells = second if has_header else first
-    is_numeric = all(number(cell) is not None for cell in cells[:5])
+    is_numeric = all(parse_number(cell) is not None for cell in cells[:5])
     return CsvDialect(separator, has_header, len(cells) if is_numeric else 0)
 
 

@@ -16,13 +16,13 @@ from szdl.data.infer.classes import Classes, LabelAssignment, assign_labels
 from szdl.data.infer.spellings import identify_group, is_likely_control, normalize_group
 from szdl.data.labels.groups import Groups
 from szdl.data.manifest import EXCLUDED_REASON
-from szdl.data.preprocessing.quality import vetted
-from szdl.data.readers import files_of, open_recording
+from szdl.data.preprocessing.quality import add_quality_notices
+from szdl.data.readers import list_recording_files, open_recording
 from szdl.data.readers.base import Header, ReadOptions
 from szdl.data.readers.memory import read_memory
 from szdl.data.readers.text import parse_number
 from szdl.data.recording import ExcludedFile, Recording, Source
-from szdl.data.store.cache import cache_entry, digest
+from szdl.data.store.cache import digest, lease_cache_entry
 from szdl.data.store.snapshots import open_snapshot
 from szdl.errors import SzdlError, format_list, raise_all
 from szdl.files import read_json, write_json
@@ -71,7 +71,7 @@ class Listing:
         Returns:
             The ``root`` and the ``listing`` for a ``Memory``.
         """
-        root = cache_entry("cohorts", f"memory-{digest(sorted(entry.file for entry in self.entries))}")
+        root = lease_cache_entry("cohorts", f"memory-{digest(sorted(entry.file for entry in self.entries))}")
         name = f"{digest(asdict(self))}.json"
         root.mkdir(parents=True, exist_ok=True)
         for path in scratch.iterdir():
@@ -156,7 +156,7 @@ class Memory(FileDataset):
         if not self._is_snapshot(source):
             return super().read(source, channels)
         recording = read_memory(self.header(source), source.name, channels)
-        return vetted(recording, unit_stated=self.unit is not None)
+        return add_quality_notices(recording, unit_stated=self.unit is not None)
 
     def groups(self, sources: Sequence[Source]) -> Groups:
         """Return the names of the classes, from the caller's labels."""
@@ -187,7 +187,7 @@ class Memory(FileDataset):
     @cached_property
     def _folder(self) -> Path:
         """The folder of the snapshots: ``root``, or the same entry of the current cache if that has moved."""
-        for folder in (Path(self.root), cache_entry("cohorts", Path(self.root).name)):
+        for folder in (Path(self.root), lease_cache_entry("cohorts", Path(self.root).name)):
             if (folder / Path(self.listing).name).is_file():
                 return folder
         raise SzdlError(
@@ -224,7 +224,11 @@ class Memory(FileDataset):
         return assignment
 
     def _list_files(self, entry: ListedRecording) -> list[Path]:
-        return files_of(Path(entry.file)) if Path(entry.file).is_absolute() else [self._folder / entry.file]
+        return (
+            list_recording_files(Path(entry.file))
+            if Path(entry.file).is_absolute()
+            else [self._folder / entry.file]
+        )
 
     def _is_snapshot(self, source: Source) -> bool:
         return source.files[0].parent == self._folder

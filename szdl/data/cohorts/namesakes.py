@@ -163,13 +163,13 @@ def _test_similarity(
     """
     # Both modules import this one.
     from szdl.data.cohorts.pooled import get_recorded_channels
-    from szdl.data.likeness import likeness
+    from szdl.data.likeness import measure_subject_distances
 
     first_channels, second_channels = (get_recorded_channels(cohort, subject.row) for subject in pairs[0])
     channels = sorted(set(first_channels) & set(second_channels))
     if not channels:
         return 1
-    similarity = likeness(cohort, [subject.name for subject in everyone], channels)
+    similarity = measure_subject_distances(cohort, [subject.name for subject in everyone], channels)
     index = {name: position for position, name in enumerate(similarity.subjects)}
     peers = defaultdict(list)
     for subject in everyone:

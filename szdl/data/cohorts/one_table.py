@@ -26,10 +26,10 @@ from szdl.data.infer.spellings import (
 )
 from szdl.data.labels.columns import Column, Table
 from szdl.data.labels.levels import Levels, read_levels
-from szdl.data.readers._layout import Layout, holds_signal, layout_of
-from szdl.data.readers.channels import standard_names
-from szdl.data.readers.text import clean_cell, is_missing, parse_number, read_opening, read_text
-from szdl.data.store.cache import cache_entry, crc32, digest, file_digest
+from szdl.data.readers.channels import standardize_labels
+from szdl.data.readers.text import clean_cell, is_missing, parse_number, read_text, read_text_start
+from szdl.data.readers.text_layout import Layout, detect_layout, holds_signal
+from szdl.data.store.cache import crc32, digest, file_digest, lease_cache_entry
 from szdl.errors import SzdlError, first_line
 from szdl.files import atomic_write, file_lock, remove_partial_files
 
@@ -180,15 +180,15 @@ def _find_subject_header(path: Path, stated: str | None) -> str | None:
         else [*SUBJECT_COLUMNS[:2], RECORD_COLUMNS, _VAGUE_SUBJECT_HEADERS]
     )
     # Most recordings mention no such header anywhere, and are spared the slower analysis of their layout.
-    phrases = set(re.findall(r"[^\W\d][\w. -]*", read_opening(path, 2**14)))
+    phrases = set(re.findall(r"[^\W\d][\w. -]*", read_text_start(path, 2**14)))
     tokens = {normalize_token(text) for phrase in phrases for text in (phrase, *phrase.split())}
     if not any(tokens & rank for rank in ranks):
         return None
-    opening = read_opening(path)
+    opening = read_text_start(path)
     is_entire_file = len(opening) < 2**15
     if not holds_signal(opening, is_entire_file):
         return None
-    layout = layout_of(opening.rpartition("\n")[0])
+    layout = detect_layout(opening.rpartition("\n")[0])
     if layout is None or not layout.names:
         return None
     return next((name for rank in ranks for name in layout.names if normalize_token(name) in rank), None)
@@ -199,7 +199,7 @@ def _load_or_split(
 ) -> list[TablePart]:
     """Return a table's recordings from the cache, after splitting the table if they are not there."""
     key = digest(_VERSION, file_digest(path), subject_header, label_column, encoding)
-    entry_dir = cache_entry("unpacked", key)
+    entry_dir = lease_cache_entry("unpacked", key)
     parts_dir = entry_dir / "files"
     with file_lock(entry_dir / "lock"):
         records = _read_index(parts_dir)
@@ -233,7 +233,7 @@ def _write_parts(
 
     The frame's columns are named by position ("0", "1", ...), since headers may be empty or repeat.
     """
-    layout = layout_of(read_text(path, encoding))
+    layout = detect_layout(read_text(path, encoding))
     if layout is None or not layout.names or subject_header not in layout.names:
         return []
     all_headers = layout.names
@@ -241,7 +241,9 @@ def _write_parts(
     frame = _fill_subjects(_read_cells(path, layout), subject_column, subject_header)
     # The headers of the columns that are not electrodes.
     headers = {
-        str(index): name for index, name in enumerate(all_headers) if name and not standard_names([name])[0]
+        str(index): name
+        for index, name in enumerate(all_headers)
+        if name and not standardize_labels([name])[0]
     }
     # A change of diagnosis within a subject must be noticed, so it starts a new recording, as a session does.
     label_headers = {normalize_token(label_column)} if label_column else DIAGNOSIS_COLUMNS[0]

@@ -8,7 +8,7 @@ from szdl.data.cohort import Cohort
 from szdl.data.cohorts.namesakes import NAMESAKE_CHOICES, link_namesakes
 from szdl.data.cohorts.pooled import combine_notices, select_member_sources, strip_member
 from szdl.data.labels.groups import Groups
-from szdl.data.readers.channels import common_channels
+from szdl.data.readers.channels import find_common_channels
 from szdl.data.recording import Dataset, ExcludedFile, Recording, Source
 from szdl.errors import SzdlError, require_choice
 from szdl.notices import Notice
@@ -87,7 +87,7 @@ class Pair(Dataset):
 
     def channels(self, sources: Sequence[Source]) -> list[str]:
         """Return the channels that both sides have."""
-        shared = common_channels(
+        shared = find_common_channels(
             [dataset.channels(side) for _, dataset, side in self._split_by_side(sources)]
         )
         if not shared:

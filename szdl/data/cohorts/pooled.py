@@ -11,9 +11,9 @@ from szdl.data.cohort import Cohort
 from szdl.data.cohorts.namesakes import NAMESAKE_CHOICES, link_namesakes
 from szdl.data.labels.groups import Groups
 from szdl.data.preprocessing import Preprocessing
-from szdl.data.readers.channels import common_channels, site
+from szdl.data.readers.channels import canonical_channel, find_common_channels
 from szdl.data.recording import Dataset, ExcludedFile, Recording, Source
-from szdl.data.store.cache import cache_entry, crc32, digest
+from szdl.data.store.cache import crc32, digest, lease_cache_entry
 from szdl.errors import SzdlError, format_list, require_choice
 from szdl.files import atomic_write, file_lock, remove_partial_files, write_text
 from szdl.notices import Notice, as_notice
@@ -179,15 +179,20 @@ class Pooled(Dataset):
         self._require_classes(table["label"], is_regression)
 
         # The first member decides the order and the spelling of the channels that it has.
-        spellings = {site(name): name for part in [*parts.values(), first] for name in part.channels}
+        spellings = {
+            canonical_channel(name): name for part in [*parts.values(), first] for name in part.channels
+        }
         channels = list(
-            dict.fromkeys(site(name) for part in [first, *parts.values()] for name in part.channels)
+            dict.fromkeys(
+                canonical_channel(name) for part in [first, *parts.values()] for name in part.channels
+            )
         )
         montages = {
-            name: [channels.index(site(channel)) for channel in part.channels] for name, part in parts.items()
+            name: [channels.index(canonical_channel(channel)) for channel in part.channels]
+            for name, part in parts.items()
         }
         key = digest([(name, part.digest) for name, part in parts.items()], channels)
-        signals = _stack_signals(cache_entry("cohorts", key), parts, montages, len(channels))
+        signals = _stack_signals(lease_cache_entry("cohorts", key), parts, montages, len(channels))
 
         warnings = combine_notices({name: part.caveats for name, part in parts.items()})
         warnings += _check_patient_names(parts)
@@ -234,7 +239,7 @@ class Pooled(Dataset):
         sources = {name: dataset.sources() for name, dataset in self.cohorts.items()}
         channels = preprocessing.channels
         if not (channels or self.any_montage):
-            channels = common_channels(
+            channels = find_common_channels(
                 [dataset.channels(sources[name]) for name, dataset in self.cohorts.items()]
             )
             if not channels:

@@ -16,7 +16,7 @@ from szdl.data.cohorts.download import (
 )
 from szdl.data.cohorts.expected import CohortDescription
 from szdl.data.cohorts.files import FileDataset
-from szdl.data.cohorts.study import target_beside
+from szdl.data.infer.tables import find_target_values
 from szdl.data.readers.channels import find_channels
 from szdl.data.recording import Source
 from szdl.data.store.cache import file_digest, get_cache_folder, lease_cache_entry
@@ -104,7 +104,7 @@ class PublishedDataset(FileDataset):
             warnings += target_warnings
         return warnings
 
-    def _read_target(self, sources: Sequence[Source]) -> tuple[list[dict[str, str]], list[str]]:
+    def _read_target(self, sources: Sequence[Source]) -> tuple[list[dict[str, str]], list[Notice]]:
         """Return the covariates that a table adds to each source for ``target``, and warnings about them."""
         built_in = self._make_source(sources[0].name, sources[0].files[0]).covariates
         if not self.target or (self.target.casefold() in built_in and not self.labels):
@@ -113,7 +113,7 @@ class PublishedDataset(FileDataset):
         if self.root:
             root = Path(self.root).expanduser().absolute()
             folders = [folder for folder in (root, root.parent) if folder.is_dir()]
-        return target_beside(sources, self.target, self.labels, folders, list(built_in))
+        return find_target_values(sources, self.target, self.labels, folders, list(built_in))
 
     def _compare_with_publication(self, sources: Sequence[Source]) -> list[Notice]:
         """Warn about files that are missing and, with ``verify``, about files that have changed."""

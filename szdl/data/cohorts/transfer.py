@@ -18,7 +18,7 @@ from pathlib import Path
 import requests
 import urllib3
 
-from szdl.progress import bar
+from szdl.progress import show_progress
 
 log = logging.getLogger(__name__)
 
@@ -212,7 +212,7 @@ def _receive(response: requests.Response, part: Path, limit: int) -> None:
         raise _TransientError("the response was empty")
     if response.status_code == 200 and block.lstrip(b"\xef\xbb\xbf \t\r\n").startswith(b"<"):
         raise _TransientError("the response was a web page, not the file")
-    with part.open("ab") as handle, bar(f"Downloading {part.stem}", total) as advance:
+    with part.open("ab") as handle, show_progress(f"Downloading {part.stem}", total) as advance:
         handle.truncate(position)
         if not position:
             tag = response.headers.get("ETag", "W/")

@@ -6,7 +6,13 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 
-from szdl.data.cohorts._inventory import TABLES, Inventory, how_to_fetch, is_dangling, is_label_table
+from szdl.data.cohorts.inventory import (
+    TABLE_SUFFIXES,
+    Inventory,
+    describe_broken_links,
+    is_broken_link,
+    is_label_table,
+)
 from szdl.data.infer.paths import find_group_folders
 from szdl.data.infer.rows import RowIndex
 from szdl.data.infer.spellings import normalize_file_name, normalize_subject_id, normalize_token
@@ -93,8 +99,8 @@ class TableFinder:
         # By name: the files that a table was read from, and the table.
         tables: dict[str, tuple[list[Path], Table]] = {}
         if main_file:
-            if is_dangling(main_file):
-                raise SzdlError(how_to_fetch(main_file.parent, [main_file.name]))
+            if is_broken_link(main_file):
+                raise SzdlError(describe_broken_links(main_file.parent, [main_file.name]))
             name = self.inventory.name(main_file) if main_file in self.inventory.tables else main_file.name
             tables[name] = [main_file], self.reader.read(main_file, name)
         if self.inventory.people:  # The columns of a table of all subjects' samples.
@@ -221,8 +227,8 @@ class TableFinder:
         """Read a table, or return None. A file that need not be a table at all can fail without a notice."""
         name = self.inventory.name(path)
         try:
-            if is_dangling(path):
-                raise SzdlError(how_to_fetch(self.inventory.folder, [name]))
+            if is_broken_link(path):
+                raise SzdlError(describe_broken_links(self.inventory.folder, [name]))
             if path.stat().st_size > _MAX_TABLE_BYTES:
                 return None
             if _get_bids_kind(path):
@@ -354,7 +360,10 @@ def find_target_values(
         paths = [next((path for path in options if path.is_file()), options[0])]
     else:
         paths = [
-            path for folder in folders for path in sorted(folder.iterdir()) if path.suffix.lower() in TABLES
+            path
+            for folder in folders
+            for path in sorted(folder.iterdir())
+            if path.suffix.lower() in TABLE_SUFFIXES
         ]
     keys = [normalize_subject_id(source.subject) for source in sources]
     name = avoid_reserved_name(target)

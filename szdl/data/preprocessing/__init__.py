@@ -38,7 +38,7 @@ from szdl.data.preprocessing.repair import (
     repair_channel_scales,
 )
 from szdl.data.preprocessing.segmentation import DEFAULT_SECONDS, plan_segments
-from szdl.data.readers.channels import site
+from szdl.data.readers.channels import canonical_channel
 from szdl.data.recording import Recording
 from szdl.errors import SzdlError, require_choice
 from szdl.notices import Notice
@@ -150,7 +150,7 @@ class Preprocessing:
         for kind in self.artefacts:
             require_choice("data.ica", kind, ARTEFACTS)
         if self.channels is not None:
-            has_duplicates = len(set(map(site, self.channels))) < len(self.channels)
+            has_duplicates = len(set(map(canonical_channel, self.channels))) < len(self.channels)
             if not self.channels or has_duplicates:
                 raise SzdlError(f"data.channels={self.channels} must name one or more channels, each once.")
         require_choice("data.scale", self.scale, [None, "recording", "segment"])
@@ -176,8 +176,8 @@ class Preprocessing:
         """The chosen channels, followed by any that only the reference needs. None means all channels."""
         if self.channels is None or not isinstance(self.reference, list):
             return self.channels
-        chosen = set(map(site, self.channels))
-        return self.channels + [name for name in self.reference if site(name) not in chosen]
+        chosen = set(map(canonical_channel, self.channels))
+        return self.channels + [name for name in self.reference if canonical_channel(name) not in chosen]
 
     @property
     def artefacts(self) -> list[str]:
@@ -202,7 +202,7 @@ class Preprocessing:
             A recording that starts with ``channels_to_read``. The file's other EEG channels follow if they
             are needed to detect or repair a fault in those.
         """
-        recording = read(self.channels_to_read).laid_out()
+        recording = read(self.channels_to_read).normalize_layout()
         needs_other_channels = self.channels and (
             self.find_bad_channels
             or self.ica
@@ -225,7 +225,7 @@ class Preprocessing:
         """
         self.require_libraries()
         n_needed = len(self.channels_to_read or recording.channels)
-        recording = repair_channel_scales(recording.laid_out(), n_needed)
+        recording = repair_channel_scales(recording.normalize_layout(), n_needed)
         # A user who asks for bad channels to be found would rather interpolate one than lose a segment.
         min_kept_fraction = 1 if self.find_bad_channels else 0.5
         recording = remove_gaps(recording, n_needed, self.segment_seconds, min_kept_fraction)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from szdl.data.preprocessing.recording_log import RecordingLog
-from szdl.data.readers.channels import electrode_positions, site
+from szdl.data.readers.channels import canonical_channel, load_electrode_positions
 from szdl.data.recording import Channel, Recording
 from szdl.errors import SzdlError, format_list
 from szdl.notices import Notice
@@ -67,11 +67,11 @@ def append_other_channels(
         The recording with the other channels after the chosen ones, or unchanged if they cannot be read.
     """
     try:
-        full = read(None).laid_out()
+        full = read(None).normalize_layout()
     except SzdlError:  # A fault in a channel that was not chosen must not stop preprocessing.
         return recording
-    chosen = set(map(site, recording.channels))
-    other_rows = [row for row, name in enumerate(full.channels) if site(name) not in chosen]
+    chosen = set(map(canonical_channel, recording.channels))
+    other_rows = [row for row, name in enumerate(full.channels) if canonical_channel(name) not in chosen]
     if not other_rows or full.signal.shape[1] != recording.signal.shape[1]:
         return recording
     if not get_good_rows(recording):
@@ -123,8 +123,8 @@ def _match_standard_names(channels: Sequence[Channel]) -> dict[int, str]:
 
     A few matches are a coincidence: ``C3`` on a BioSemi cap is not the 10-20 electrode.
     """
-    spellings = {name.upper(): name for name in electrode_positions()}
-    names = {row: spellings.get(site(channel.name), "") for row, channel in enumerate(channels)}
+    spellings = {name.upper(): name for name in load_electrode_positions()}
+    names = {row: spellings.get(canonical_channel(channel.name), "") for row, channel in enumerate(channels)}
     names = {row: name for row, name in names.items() if name}
     return names if 2 * len(names) > len(channels) else {}
 

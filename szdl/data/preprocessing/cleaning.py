@@ -25,7 +25,7 @@ from szdl.data.preprocessing.channels import (
 )
 from szdl.data.preprocessing.filtering import apply_butterworth, resample
 from szdl.data.preprocessing.recording_log import RecordingLog
-from szdl.data.readers.channels import site
+from szdl.data.readers.channels import canonical_channel
 from szdl.data.recording import Recording
 from szdl.errors import SzdlError, first_line, format_list
 from szdl.notices import Notice
@@ -180,8 +180,12 @@ def mark_bad_channels(recording: Recording, log: RecordingLog) -> Recording:
     Returns:
         A copy in which the bad channels that can be interpolated are marked.
     """
-    reference = site(log.reference or "")  # The reference electrode is flat without being faulty.
-    rows = [row for row in get_good_rows(recording) if site(recording.channels[row]) != reference]
+    reference = canonical_channel(
+        log.reference or ""
+    )  # The reference electrode is flat without being faulty.
+    rows = [
+        row for row in get_good_rows(recording) if canonical_channel(recording.channels[row]) != reference
+    ]
     signal, sfreq = _make_analysis_copy(recording, rows)
     if len(rows) < _PREP_MIN_CHANNELS or signal.shape[1] < _PREP_MIN_SECONDS * sfreq:
         text = (

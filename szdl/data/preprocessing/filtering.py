@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from szdl.data.preprocessing.segmentation import SegmentPlan
-from szdl.data.readers.channels import site
+from szdl.data.readers.channels import canonical_channel
 from szdl.data.recording import Recording
 from szdl.errors import SzdlError
 
@@ -74,8 +74,8 @@ def _compute_reference(
         return 0.0
     if reference == "average":
         return signal.mean(0, dtype=float)
-    electrodes = [site(name) for name in channels]
-    return signal[[electrodes.index(site(name)) for name in reference]].mean(0, dtype=float)
+    electrodes = [canonical_channel(name) for name in channels]
+    return signal[[electrodes.index(canonical_channel(name)) for name in reference]].mean(0, dtype=float)
 
 
 def _filter(series: np.ndarray, old_sfreq: float, new_sfreq: float, settings: "Preprocessing") -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from szdl.data.preprocessing.channels import get_good_rows, get_stretch_slices
-from szdl.data.readers.base import PLAUSIBLE_MICROVOLTS, microvolts_per
+from szdl.data.readers.base import PLAUSIBLE_MICROVOLTS, parse_voltage_unit
 from szdl.data.recording import Recording
 from szdl.errors import format_list
 from szdl.notices import Notice
@@ -45,7 +45,7 @@ def _split_into_seconds(
     recording: Recording, max_seconds: int | None = None
 ) -> Iterator[tuple[str, np.ndarray]]:
     """Yield the name of each good channel, and its signal with the shape ``(second, time)``."""
-    recording = recording.laid_out()
+    recording = recording.normalize_layout()
     starts, width = _locate_seconds(recording, max_seconds)
     if not len(starts):
         return
@@ -87,7 +87,7 @@ def measure_amplitude(recording: Recording) -> float:
     Returns:
         The median standard deviation within one second, in microvolts, or 0 if the signal never varies.
     """
-    stds = measure_std_per_second(recording.laid_out(), MAX_SAMPLED_SECONDS)
+    stds = measure_std_per_second(recording.normalize_layout(), MAX_SAMPLED_SECONDS)
     varying = stds[np.isfinite(stds) & (stds > 0)]
     return float(np.median(varying)) if len(varying) else 0.0
 
@@ -111,8 +111,8 @@ def check_amplitude(recording: Recording) -> Notice | None:
     amplitude = measure_amplitude(recording)
     if is_plausible(amplitude):
         return None
-    applied_factor = microvolts_per(recording.details[0].unit if recording.details else "uV") or 1
-    amplitudes = {unit: amplitude / applied_factor * (microvolts_per(unit) or 1) for unit in _UNITS}
+    applied_factor = parse_voltage_unit(recording.details[0].unit if recording.details else "uV") or 1
+    amplitudes = {unit: amplitude / applied_factor * (parse_voltage_unit(unit) or 1) for unit in _UNITS}
     likely_unit = min(amplitudes, key=lambda unit: abs(math.log(amplitudes[unit] / TYPICAL_MICROVOLTS)))
     if is_plausible(amplitudes[likely_unit]):
         advice = (
@@ -135,7 +135,7 @@ def infer_reference(recording: Recording) -> str | None:
         The reference that the signal shows, or else the one that the file states for most EEG channels.
         None if there is neither.
     """
-    recording = recording.laid_out()
+    recording = recording.normalize_layout()
     detected = _detect_reference(recording)
     if detected:
         return detected

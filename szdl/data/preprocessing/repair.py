@@ -18,9 +18,9 @@ from szdl.data.preprocessing.quality import (
     measure_std_per_second,
 )
 from szdl.data.preprocessing.recording_log import RecordingLog
-from szdl.data.readers._stretches import Cut, divided, runs
-from szdl.data.readers.base import microvolts_per
-from szdl.data.readers.channels import site
+from szdl.data.readers.base import parse_voltage_unit
+from szdl.data.readers.channels import canonical_channel
+from szdl.data.readers.stretches import Cut, apply_cuts, find_true_runs
 from szdl.data.recording import Recording
 from szdl.errors import format_list
 from szdl.notices import Notice
@@ -118,10 +118,12 @@ def _find_extreme_ratios(recording: Recording, max_seconds: int, max_ratio: floa
     # An even number of channels has two middle values. Take the one that is more typical of EEG.
     middle = ordered[(len(ordered) - 1) // 2], ordered[len(ordered) // 2]
     median = min(middle, key=lambda amplitude: abs(math.log(amplitude / TYPICAL_MICROVOLTS)))
-    references = {site(channel.reference or "") for channel in recording.details}
+    references = {canonical_channel(channel.reference or "") for channel in recording.details}
 
     def may_be_reference(row: int) -> bool:
-        return recording.details[row].kind == "ear" or site(recording.channels[row]) in references
+        return (
+            recording.details[row].kind == "ear" or canonical_channel(recording.channels[row]) in references
+        )
 
     ratios = {}
     for row, amplitude in amplitudes.items():
@@ -138,7 +140,9 @@ def _correct_stated_units(recording: Recording, ratios: dict[int, float]) -> Rec
     common_unit = units.most_common(1)[0][0]
     factors = {}
     for row, ratio in ratios.items():
-        factor = (microvolts_per(common_unit) or 1) / (microvolts_per(recording.details[row].unit) or 1)
+        factor = (parse_voltage_unit(common_unit) or 1) / (
+            parse_voltage_unit(recording.details[row].unit) or 1
+        )
         if 0.1 < factor * ratio < 10:
             factors[row] = factor
     if not factors:
@@ -195,7 +199,7 @@ def _find_non_finite_runs(recording: Recording, row: int) -> list[Cut]:
     return [
         Cut(stretch.start + start, stretch.start + stop, "not a number", recording.channels[row])
         for stretch in get_stretch_slices(recording)
-        for start, stop in runs(~np.isfinite(recording.signal[row, stretch]))
+        for start, stop in find_true_runs(~np.isfinite(recording.signal[row, stretch]))
     ]
 
 
@@ -213,7 +217,7 @@ def _find_constant_runs(recording: Recording, row: int, min_samples: int) -> lis
     return [
         Cut(offset + start, offset + stop + 1, "constant", recording.channels[row])
         for offset, repeats in repeats_by_stretch
-        for start, stop in runs(repeats)
+        for start, stop in find_true_runs(repeats)
         if stop + 1 - start >= min_samples and np.isfinite(series[offset + start])
     ]
 
@@ -257,7 +261,7 @@ def remove_gaps(
     to_cut = worst_first[len(to_interpolate) :]
     if not count_segments(to_cut):
         return recording  # A constant channel is then reported as flat, and one with NaN raises an error.
-    stretches, omissions = divided(recording.stretches or [], join_gaps(to_cut), recording.sfreq)
+    stretches, omissions = apply_cuts(recording.stretches or [], join_gaps(to_cut), recording.sfreq)
     omissions = sorted([*recording.history.omissions, *omissions], key=lambda omission: omission.onset)
     return replace(
         mark_as_bad(recording, {row: gaps[row][0].reason for row in to_interpolate}),
@@ -274,7 +278,9 @@ def _count_segments_between(recording: Recording, gaps: list[Cut], length: int) 
     stretches = get_stretch_slices(recording)
     if recording.epoched:
         return sum(bool(is_valid[trial].all()) for trial in stretches)
-    return sum((stop - start) // length for stretch in stretches for start, stop in runs(is_valid[stretch]))
+    return sum(
+        (stop - start) // length for stretch in stretches for start, stop in find_true_runs(is_valid[stretch])
+    )
 
 
 def remove_offsets(recording: Recording, log: RecordingLog) -> Recording:

@@ -14,8 +14,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from szdl.data.preprocessing.recording_log import RecordingLog
-from szdl.data.readers.markers import INSTANT_SECONDS, is_fault, names_a_state, paired_spans
-from szdl.data.recording import Mark, Recording, Stretch
+from szdl.data.readers.annotations import INSTANT_SECONDS, is_fault, is_resting_state, pair_span_markers
+from szdl.data.recording import Annotation, Recording, Stretch
 from szdl.errors import SzdlError, format_list
 from szdl.notices import Notice
 
@@ -138,7 +138,7 @@ def _format_exclusions(log: RecordingLog) -> str:
     return ", ".join(f"{seconds:.4g} s {reason}" for reason, seconds in log.seconds_left_out.items())
 
 
-def _format_events(annotations: list[Mark]) -> str:
+def _format_events(annotations: list[Annotation]) -> str:
     """List the names of the annotations, with any code that differs from the name, for an error message."""
     names = set()
     for annotation in annotations:
@@ -198,7 +198,9 @@ def _cut_at_events(
 ) -> list[_Window]:
     """Cut one segment at each chosen event of a continuous recording, if it fits within a window."""
     names, stretches = settings.events or [], recording.stretches or []
-    events = dict.fromkeys((event.onset, _name_condition(event, names)) for event in recording.marked(names))
+    events = dict.fromkeys(
+        (event.onset, _name_condition(event, names)) for event in recording.find_annotations(names)
+    )
     window_onsets = [stretches[window.stretch].clock + (window.start - 0.5) / sfreq for window in windows]
     segments = []
     for event_onset, condition in events:
@@ -226,18 +228,18 @@ def _cut_at_events(
     return segments
 
 
-def _name_condition(event: Mark, chosen_events: list[str]) -> str:
+def _name_condition(event: Annotation, chosen_events: list[str]) -> str:
     """Return the event's name, or its code if it was chosen by code, because codes may share a name."""
-    is_chosen_by_name = any(map(replace(event, code=None).answers_to, chosen_events))
+    is_chosen_by_name = any(map(replace(event, code=None).matches, chosen_events))
     return event.name if is_chosen_by_name else str(event.code)
 
 
 def _select_trials(recording: Recording, windows: list[_Window], events: list[str]) -> list[_Window]:
     """Keep the trials that are locked to an event with one of these names or codes."""
-    event_onsets = np.array([event.onset for event in recording.marked(events)])
+    event_onsets = np.array([event.onset for event in recording.find_annotations(events)])
 
     def is_chosen(trial: Stretch) -> bool:
-        if any(map(Mark(0, trial.condition or "").answers_to, events)):
+        if any(map(Annotation(0, trial.condition or "").matches, events)):
             return True
         distances = np.abs(event_onsets - trial.clock - (trial.event or 0))
         return bool((distances < 0.5 / recording.sfreq).any())
@@ -341,8 +343,8 @@ def list_span_names(recording: Recording) -> list[str]:
     annotations = [annotation for annotation in recording.marks if not is_fault(annotation)]
     spans = [item for item in annotations if item.duration > _INSTANT_SAMPLES / recording.sfreq]
     if not recording.epoched:
-        spans += filter(names_a_state, annotations)
-    spans += [span for span in paired_spans(annotations, _get_end_time(recording)) if not is_fault(span)]
+        spans += filter(is_resting_state, annotations)
+    spans += [span for span in pair_span_markers(annotations, _get_end_time(recording)) if not is_fault(span)]
     return sorted({span.name for span in spans})
 
 
@@ -357,16 +359,16 @@ def _get_end_time(recording: Recording) -> float:
 
 def _find_spans(
     recording: Recording, names: list[str], segment_seconds: float | None, sfreq: float, log: RecordingLog
-) -> list[Mark]:
+) -> list[Annotation]:
     """Return the spans with these names, in order of time and without overlap."""
     # An annotation that is this short, and cannot hold a segment, is a marker that starts a span.
     max_marker_seconds = _INSTANT_SAMPLES / recording.sfreq
     if not recording.epoched and (segment_seconds or 0) > INSTANT_SECONDS:
         max_marker_seconds = max(max_marker_seconds, INSTANT_SECONDS)
-    annotations = recording.marked(names)
-    pairs = paired_spans(recording.marks, _get_end_time(recording))
+    annotations = recording.find_annotations(names)
+    pairs = pair_span_markers(recording.marks, _get_end_time(recording))
     spans = [annotation for annotation in annotations if annotation.duration > max_marker_seconds]
-    spans += [span for span in pairs if any(map(span.answers_to, names))]
+    spans += [span for span in pairs if any(map(span.matches, names))]
     if not recording.epoched:
         markers = [annotation for annotation in annotations if annotation.duration <= max_marker_seconds]
         spans += _extend_to_next_marker(recording, markers, log)
@@ -386,7 +388,9 @@ def _find_spans(
     return _remove_overlaps(spans, 0.5 / sfreq)
 
 
-def _extend_to_next_marker(recording: Recording, markers: list[Mark], log: RecordingLog) -> list[Mark]:
+def _extend_to_next_marker(
+    recording: Recording, markers: list[Annotation], log: RecordingLog
+) -> list[Annotation]:
     """Turn each marker into a span that lasts until the next annotation, or until the end.
 
     Bad spans, joins, and annotations that were sent together with the marker do not end it.
@@ -411,9 +415,9 @@ def _extend_to_next_marker(recording: Recording, markers: list[Mark], log: Recor
     return spans
 
 
-def _remove_overlaps(spans: list[Mark], tolerance: float) -> list[Mark]:
+def _remove_overlaps(spans: list[Annotation], tolerance: float) -> list[Annotation]:
     """Merge touching spans of one name. Where different names overlap, the earlier span keeps the time."""
-    merged: list[Mark] = []
+    merged: list[Annotation] = []
     for span in sorted(spans, key=lambda span: span.onset):
         previous_end = merged[-1].onset + merged[-1].duration if merged else -np.inf
         end = span.onset + span.duration
@@ -428,7 +432,7 @@ def _remove_overlaps(spans: list[Mark], tolerance: float) -> list[Mark]:
 
 
 def _intersect_with_spans(
-    recording: Recording, windows: list[_Window], spans: list[Mark], sfreq: float
+    recording: Recording, windows: list[_Window], spans: list[Annotation], sfreq: float
 ) -> list[_Window]:
     """Keep the parts of the windows inside the spans. A span's name is the condition, except in a trial."""
     parts = []

@@ -13,7 +13,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from szdl.data.recording import Channel, Mark
+from szdl.data.recording import Annotation, Channel
 
 # An annotation up to this long counts as an instant. Formats give an event the length of one sample, and a
 # trigger line holds its code for a few more.
@@ -39,14 +39,14 @@ _END_WORDS = {"end", "ends", "stop", "stops", "offset", "off"}
 _RESTING_STATE_WORDS = {"eyes", "eyesopen", "eyesclosed", "eo", "ec", "rest", "resting"}
 
 
-def is_recorder_switch(annotation: Mark) -> bool:
+def is_recorder_switch(annotation: Annotation) -> bool:
     """Tell whether an annotation says that the recorder was started or stopped, as ``Recording resumed``."""
     if _matches(annotation, _RECORDER_SWITCH_PATTERN):
         return True
     return _get_description(annotation).startswith(_NEW_BLOCK_PREFIXES)
 
 
-def is_join(annotation: Mark) -> bool:
+def is_join(annotation: Annotation) -> bool:
     """Tell whether an annotation marks a discontinuity, as ``boundary`` and ``New Segment`` do."""
     return (
         _matches(annotation, _JOIN_PATTERN)
@@ -55,7 +55,7 @@ def is_join(annotation: Mark) -> bool:
     )
 
 
-def is_bad(annotation: Mark) -> bool:
+def is_bad(annotation: Annotation) -> bool:
     """Tell whether an annotation marks bad signal.
 
     ``BAD_blink``, ``bad`` and ``Bad Interval`` do, but ``badge`` does not. A name that starts or ends with
@@ -71,12 +71,12 @@ def is_bad(annotation: Mark) -> bool:
     return names_artefact and _NEGATING_WORDS.isdisjoint(words)
 
 
-def is_fault(annotation: Mark) -> bool:
+def is_fault(annotation: Annotation) -> bool:
     """Tell whether an annotation marks a join or bad signal, rather than something that the subject did."""
     return is_bad(annotation) or is_join(annotation)
 
 
-def is_resting_state(annotation: Mark) -> bool:
+def is_resting_state(annotation: Annotation) -> bool:
     """Tell whether an annotation names a resting condition, such as ``eyes closed`` or ``EO``."""
     return not _RESTING_STATE_WORDS.isdisjoint(_split_name(annotation.name))
 
@@ -87,17 +87,17 @@ def _split_name(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
 
 
-def _matches(annotation: Mark, pattern: re.Pattern[str]) -> bool:
+def _matches(annotation: Annotation, pattern: re.Pattern[str]) -> bool:
     """Tell whether the pattern matches either part of a name of the form ``type/description``."""
     return any(pattern.fullmatch("".join(_split_name(part))) for part in annotation.name.split("/")[:2])
 
 
-def _get_description(annotation: Mark) -> str:
+def _get_description(annotation: Annotation) -> str:
     """Return the name without BrainVision's type for free text."""
     return annotation.name.removeprefix("Comment/").strip()
 
 
-def pair_span_markers(annotations: Iterable[Mark], end: float) -> list[Mark]:
+def pair_span_markers(annotations: Iterable[Annotation], end: float) -> list[Annotation]:
     """Turn pairs of instants such as ``rest start`` and ``rest end`` into spans named ``rest``.
 
     Args:
@@ -118,9 +118,11 @@ def pair_span_markers(annotations: Iterable[Mark], end: float) -> list[Mark]:
             open_onsets.setdefault(name, annotation.onset)
         elif name in open_onsets:
             onset = open_onsets.pop(name)
-            spans.append(Mark(onset, name, annotation.onset - onset))
+            spans.append(Annotation(onset, name, annotation.onset - onset))
     closed_names = {span.name for span in spans}
-    unclosed = [Mark(onset, name, end - onset) for name, onset in open_onsets.items() if name in closed_names]
+    unclosed = [
+        Annotation(onset, name, end - onset) for name, onset in open_onsets.items() if name in closed_names
+    ]
     return spans + unclosed
 
 
@@ -135,7 +137,7 @@ def _parse_span_marker(name: str) -> tuple[str, bool]:
     return "", False
 
 
-def sort_by_onset(annotations: Iterable[Mark]) -> list[Mark]:
+def sort_by_onset(annotations: Iterable[Annotation]) -> list[Annotation]:
     """Sort annotations by their onsets. Those with equal onsets keep their order."""
     return sorted(annotations, key=lambda annotation: annotation.onset)
 
@@ -155,7 +157,7 @@ def find_simultaneous(onsets: Sequence[float], onset: float, sfreq: float) -> sl
     return slice(bisect_left(onsets, onset - tolerance), bisect_left(onsets, onset + tolerance))
 
 
-def decode_triggers(series: np.ndarray, sfreq: float, *, initial: bool = False) -> list[Mark]:
+def decode_triggers(series: np.ndarray, sfreq: float, *, initial: bool = False) -> list[Annotation]:
     """Turn a trigger channel into annotations.
 
     Args:
@@ -173,13 +175,15 @@ def decode_triggers(series: np.ndarray, sfreq: float, *, initial: bool = False) 
     if len(starts) > max(20, len(codes) / 4):
         return []
     return [
-        Mark(start / sfreq, str(codes[start]), (stop - start) / sfreq, str(codes[start]))
+        Annotation(start / sfreq, str(codes[start]), (stop - start) / sfreq, str(codes[start]))
         for start, stop in zip(starts, [*starts[1:], len(codes)], strict=False)
         if codes[start]
     ]
 
 
-def merge_triggers(annotations: list[Mark], triggers: list[Mark], sfreq: float) -> list[Mark]:
+def merge_triggers(
+    annotations: list[Annotation], triggers: list[Annotation], sfreq: float
+) -> list[Annotation]:
     """Add a trigger channel's events to a file's annotations, except those that the file has in both.
 
     Args:
@@ -193,9 +197,9 @@ def merge_triggers(annotations: list[Mark], triggers: list[Mark], sfreq: float) 
     annotations = sort_by_onset(annotations)
     onsets = [annotation.onset for annotation in annotations]
 
-    def is_new(trigger: Mark) -> bool:
+    def is_new(trigger: Annotation) -> bool:
         simultaneous = annotations[find_simultaneous(onsets, trigger.onset, sfreq)]
-        return not any(annotation.answers_to(trigger.name) for annotation in simultaneous)
+        return not any(annotation.matches(trigger.name) for annotation in simultaneous)
 
     return sort_by_onset([*annotations, *filter(is_new, triggers)])
 
@@ -210,7 +214,7 @@ class ChannelAnnotations:
         seconds: The duration of the recording.
     """
 
-    annotations: list[Mark]
+    annotations: list[Annotation]
     channels: list[set[int]]
     seconds: float
 
@@ -229,7 +233,7 @@ class ChannelAnnotations:
             for index, channel in enumerate(details)
         ]
 
-    def select(self, picks: list[int]) -> list[Mark]:
+    def select(self, picks: list[int]) -> list[Annotation]:
         """Select the annotations that apply when only some channels are read.
 
         Args:

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from szdl.data.readers.channels import make_no_eeg_error, select_scalp_channels
-from szdl.data.recording import Channel, History, Mark, Omission, Stretch
+from szdl.data.recording import Annotation, Channel, History, Omission, Stretch
 from szdl.errors import SzdlError
 
 MAX_CHANNELS = 1024
@@ -92,7 +92,7 @@ class Signals:
     sfreq: float
     events: list[tuple[float, str]] = field(default_factory=list)
     date: float | None = None
-    marks: list[Mark] = field(default_factory=list)
+    marks: list[Annotation] = field(default_factory=list)
     stretches: list[Stretch] | None = None
     omissions: list[Omission] = field(default_factory=list)
 

@@ -24,7 +24,7 @@ from szdl.data.readers.companion_files import (
 from szdl.data.readers.mne_objects import build_raw_header
 from szdl.data.readers.stretches import lay_out_trials
 from szdl.data.readers.text import read_text
-from szdl.data.recording import Mark, Stretch
+from szdl.data.recording import Annotation, Stretch
 from szdl.errors import SzdlError
 from szdl.notices import Notice
 
@@ -180,7 +180,7 @@ def _read_markers(path: Path, sfreq: float, into: ChannelAnnotations) -> datetim
         code = str(int(number)) if marker_type == "Stimulus" and number.isdecimal() else None
         duration = int(length) / sfreq if length.strip().isdecimal() else 0.0
         into.annotations.append(
-            Mark((int(position) - 1) / sfreq, f"{marker_type}/{description}", duration, code)
+            Annotation((int(position) - 1) / sfreq, f"{marker_type}/{description}", duration, code)
         )
         channel_number = int(channel) if channel.strip().isdecimal() else 0
         into.channels.append({channel_number - 1} if channel_number else set())
@@ -188,18 +188,19 @@ def _read_markers(path: Path, sfreq: float, into: ChannelAnnotations) -> datetim
 
 
 def _build_trials(
-    markers: list[Mark], n_trials: int, trial_length: int, sfreq: float
-) -> tuple[list[Stretch], list[Mark]]:
+    markers: list[Annotation], n_trials: int, trial_length: int, sfreq: float
+) -> tuple[list[Stretch], list[Annotation]]:
     """Turn BrainVision Analyzer's segments into trials, whose condition is the marker at ``Time 0``."""
     zero_samples = [round(marker.onset * sfreq) for marker in markers if marker.name.startswith("Time 0")]
     event_offset = zero_samples[0] % trial_length if zero_samples else 0
     event_time = event_offset / sfreq if zero_samples else None
-    marker_by_sample: dict[int, Mark] = {}
+    marker_by_sample: dict[int, Annotation] = {}
     for marker in markers:
         if not (marker.name.startswith("Time 0") or is_fault(marker)):
             marker_by_sample.setdefault(round(marker.onset * sfreq), marker)
     trial_markers = [
-        marker_by_sample.get(trial * trial_length + event_offset, Mark(0, "")) for trial in range(n_trials)
+        marker_by_sample.get(trial * trial_length + event_offset, Annotation(0, ""))
+        for trial in range(n_trials)
     ]
     trials, events = lay_out_trials(
         lengths=[trial_length] * n_trials,

@@ -16,7 +16,7 @@ import numpy as np
 from szdl.data.readers.annotations import decode_triggers, merge_triggers
 from szdl.data.readers.base import Header, Signals, require_within_limits, to_decimal_year, to_iso_timestamp
 from szdl.data.readers.stretches import shift_past_pauses, split_at_breaks
-from szdl.data.recording import History, Mark
+from szdl.data.recording import Annotation, History
 from szdl.errors import SzdlError
 from szdl.notices import Notice
 
@@ -270,7 +270,7 @@ def _read_values(records: _Records, signals: list[int]) -> np.ndarray:
     return values
 
 
-def _read_triggers(records: _Records, signal: int) -> list[Mark]:
+def _read_triggers(records: _Records, signal: int) -> list[Annotation]:
     """Decode a trigger channel. BioSemi's status channel also shows where the recording was paused."""
     if not records.samples_per_record[signal]:
         return []
@@ -285,13 +285,15 @@ def _read_triggers(records: _Records, signal: int) -> list[Mark]:
     status = records.decode_digital(content)
     # BioSemi sets the seventeenth bit when the recording starts, and again after each pause.
     restarts = np.flatnonzero(np.diff((status >> 16) & 1) > 0) + 1
-    joins = [Mark(sample / sfreq, "Recording resumed") for sample in restarts.tolist() if sample > sfreq]
+    joins = [
+        Annotation(sample / sfreq, "Recording resumed") for sample in restarts.tolist() if sample > sfreq
+    ]
     if len(joins) >= len(status) / sfreq:  # Nobody pauses every second, so the bit means something else.
         joins = []
     return decode_triggers(status & 0xFFFF, sfreq) + joins
 
 
-def _read_annotations(records: _Records, signals: list[int]) -> tuple[list[float], list[Mark]]:
+def _read_annotations(records: _Records, signals: list[int]) -> tuple[list[float], list[Annotation]]:
     """Return the start time of each record and the annotations, both in seconds from the first sample."""
     if not signals:
         return [], []
@@ -310,7 +312,7 @@ def _read_annotations(records: _Records, signals: list[int]) -> tuple[list[float
     origin = record_times[0] if record_times else 0.0
     # MNE writes an annotation that concerns several channels once for each, as text@@channel.
     annotations = [
-        Mark(onset - origin, text.partition("@@")[0], duration) for onset, duration, text in entries
+        Annotation(onset - origin, text.partition("@@")[0], duration) for onset, duration, text in entries
     ]
     return [time - origin for time in record_times], list(dict.fromkeys(annotations))
 

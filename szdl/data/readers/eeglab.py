@@ -15,7 +15,7 @@ from szdl.data.readers.companion_files import locate_data_file
 from szdl.data.readers.matfile import Struct, read_variables, to_list, to_number, to_structs, to_text
 from szdl.data.readers.mne_objects import to_position
 from szdl.data.readers.stretches import lay_out_trials
-from szdl.data.recording import Channel, History, Mark, Stretch
+from szdl.data.recording import Annotation, Channel, History, Stretch
 from szdl.errors import SzdlError
 
 _HEAD_RADIUS_METRES = 0.095
@@ -119,7 +119,7 @@ def _describe_channels(eeg: Struct) -> list[Channel]:
     return details
 
 
-def _parse_events(eeg: Struct, sfreq: float) -> list[Mark]:
+def _parse_events(eeg: Struct, sfreq: float) -> list[Annotation]:
     """Convert the set's events, whose latencies count samples from 1."""
     annotations = []
     for event in to_structs(eeg.get("event"), "latency"):
@@ -130,13 +130,13 @@ def _parse_events(eeg: Struct, sfreq: float) -> list[Mark]:
         if name == "-99":  # A set whose event types are numbers writes this for a boundary.
             name = "boundary"
         duration = (to_number(event.get("duration")) or 0) / sfreq
-        annotations.append(Mark((latency - 1) / sfreq, name, duration))
+        annotations.append(Annotation((latency - 1) / sfreq, name, duration))
     return sort_by_onset(annotations)
 
 
 def _build_trials(
-    eeg: Struct, annotations: list[Mark], n_trials: int, trial_length: int, sfreq: float
-) -> tuple[list[Stretch], list[Mark]]:
+    eeg: Struct, annotations: list[Annotation], n_trials: int, trial_length: int, sfreq: float
+) -> tuple[list[Stretch], list[Annotation]]:
     """Lay out the trials. Of several events in a trial, the one nearest to time zero is its condition."""
     event_time = 0.0 - (to_number(eeg.get("xmin")) or 0)
     events_by_trial = defaultdict(list)
@@ -154,7 +154,7 @@ def _build_trials(
     reject = eeg.get("reject")
     rejection_flags = to_list(reject.get("rejmanual")) if isinstance(reject, dict) else []
     rejections = [
-        Mark(stretch.clock, "BAD_rejmanual", trial_length / sfreq)
+        Annotation(stretch.clock, "BAD_rejmanual", trial_length / sfreq)
         for stretch, is_rejected in zip(trials, rejection_flags, strict=False)
         if is_rejected
     ]

@@ -9,7 +9,7 @@ import numpy as np
 from szdl.data.readers.annotations import ChannelAnnotations, decode_triggers, is_fault, merge_triggers
 from szdl.data.readers.base import Header, Signals, require_within_limits, to_decimal_year, to_iso_timestamp
 from szdl.data.readers.stretches import lay_out_trials
-from szdl.data.recording import Channel, History, Mark
+from szdl.data.recording import Annotation, Channel, History
 from szdl.notices import Notice
 
 if TYPE_CHECKING:
@@ -168,14 +168,14 @@ def _read_annotations(raw: "mne.io.BaseRaw") -> ChannelAnnotations:
     source = raw.annotations
     index_by_name = {name: index for index, name in enumerate(raw.ch_names)}
     annotations = [
-        Mark(float(onset - raw.first_time), str(name), float(np.nan_to_num(duration)))
+        Annotation(float(onset - raw.first_time), str(name), float(np.nan_to_num(duration)))
         for onset, duration, name in zip(source.onset, source.duration, source.description, strict=True)
     ]
     channels = [{index_by_name[name] for name in names} for names in source.ch_names]
     return ChannelAnnotations(annotations, channels, raw.n_times / raw.info["sfreq"])
 
 
-def _read_triggers(raw: "mne.io.BaseRaw", has_events: bool) -> list[Mark]:
+def _read_triggers(raw: "mne.io.BaseRaw", has_events: bool) -> list[Annotation]:
     """Decode the trigger channels. ``has_events`` tells whether the annotations include any events."""
     types = raw.get_channel_types()
     names = [name for name, channel_type in zip(raw.ch_names, types, strict=True) if channel_type == "stim"]

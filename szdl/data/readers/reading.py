@@ -31,7 +31,7 @@ from szdl.data.readers.sidecars import (
     get_sidecar_rate,
 )
 from szdl.data.readers.stretches import find_valid_stretches
-from szdl.data.recording import Channel, Mark, Recording
+from szdl.data.recording import Annotation, Channel, Recording
 from szdl.errors import SzdlError, first_line, format_list
 from szdl.notices import Notice
 
@@ -73,7 +73,7 @@ def read_recording(
     values, sfreq = signals.values, float(signals.sfreq)
     values *= np.array([parse_voltage_unit(unit) or 1 for unit in units], np.float32)[:, None]
 
-    annotations = signals.marks or [Mark(onset, text) for onset, text in signals.events]
+    annotations = signals.marks or [Annotation(onset, text) for onset, text in signals.events]
     good_eeg_rows = [row for row, pick in enumerate(picks) if header.details[pick].is_good_eeg]
     calibrations = find_calibration_signals(values, good_eeg_rows, sfreq)
     if not calibrations and is_only_calibration(values, good_eeg_rows, sfreq):

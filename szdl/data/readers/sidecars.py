@@ -22,7 +22,7 @@ from szdl.data.readers.channels import (
 )
 from szdl.data.readers.companion_files import is_file_or_link, require_content
 from szdl.data.readers.text import parse_number, read_text
-from szdl.data.recording import Channel, Mark
+from szdl.data.recording import Annotation, Channel
 from szdl.errors import SzdlError, first_line, format_list
 from szdl.notices import Notice
 
@@ -302,9 +302,9 @@ def apply_events_table(header: Header, path: Path, encoding: str | None) -> None
 
     @cache
     def is_name_listed(name: str, code: str | None) -> bool:
-        return any(map(Mark(0, name, code=code).answers_to, names_and_codes))
+        return any(map(Annotation(0, name, code=code).matches, names_and_codes))
 
-    def is_replaced(annotation: Mark, sfreq: float) -> bool:
+    def is_replaced(annotation: Annotation, sfreq: float) -> bool:
         if is_fault(annotation):
             return False
         is_span = annotation.code is None and annotation.duration > 1.5 / sfreq
@@ -320,7 +320,7 @@ def apply_events_table(header: Header, path: Path, encoding: str | None) -> None
     header.load = load
 
 
-def _parse_events(rows: list[_Row]) -> list[Mark]:
+def _parse_events(rows: list[_Row]) -> list[Annotation]:
     """Turn the rows that have a time into annotations, sorted by onset."""
     events = []
     for row in rows:
@@ -332,6 +332,6 @@ def _parse_events(rows: list[_Row]) -> list[Mark]:
         name = row.get("trial_type") or code or row.get("event_type") or row.get("type", "")
         # EEGLAB's export puts "boundary" under value or type, and STATUS under trial_type.
         other_names = (row.get(key, "") for key in ("value", "event_value", "event_type", "type"))
-        faults = (text for text in other_names if is_join(Mark(onset, text)) or text.startswith("BAD_"))
-        events.append(Mark(onset, next(faults, name), duration, code))
+        faults = (text for text in other_names if is_join(Annotation(onset, text)) or text.startswith("BAD_"))
+        events.append(Annotation(onset, next(faults, name), duration, code))
     return sort_by_onset(events)

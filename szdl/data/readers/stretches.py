@@ -14,7 +14,7 @@ from itertools import pairwise
 import numpy as np
 
 from szdl.data.readers.annotations import is_bad, is_join, is_recorder_switch, pair_span_markers
-from szdl.data.recording import Mark, Omission, Stretch
+from szdl.data.recording import Annotation, Omission, Stretch
 
 # If the recorder's start or stop is annotated this close to an end of the signal, it is not a join.
 _EDGE_SECONDS = 2
@@ -75,7 +75,9 @@ def split_at_breaks(
     return pieces, omissions
 
 
-def shift_past_pauses(annotations: list[Mark], pieces: Sequence[Stretch] | None, sfreq: float) -> list[Mark]:
+def shift_past_pauses(
+    annotations: list[Annotation], pieces: Sequence[Stretch] | None, sfreq: float
+) -> list[Annotation]:
     """Move annotations that were timed by counting samples onto the recording's clock.
 
     Args:
@@ -99,7 +101,7 @@ def shift_past_pauses(annotations: list[Mark], pieces: Sequence[Stretch] | None,
     for annotation in annotations:
         onset = to_clock(annotation.onset, 0.25)
         end = to_clock(annotation.onset + annotation.duration, -0.25 if annotation.duration else 0.25)
-        shifted.append(Mark(onset, annotation.name, max(0.0, end - onset), annotation.code))
+        shifted.append(Annotation(onset, annotation.name, max(0.0, end - onset), annotation.code))
     return shifted
 
 
@@ -109,7 +111,7 @@ def lay_out_trials(
     conditions: Sequence[str],
     event_times: Sequence[float | None],
     codes: Sequence[str | None] | None = None,
-) -> tuple[list[Stretch], list[Mark]]:
+) -> tuple[list[Stretch], list[Annotation]]:
     """Describe trials that have been concatenated along the time axis.
 
     Args:
@@ -128,7 +130,7 @@ def lay_out_trials(
         for (start, stop), condition, event_time in zip(pairwise(edges), conditions, event_times, strict=True)
     ]
     annotations = [
-        Mark(trial.clock + (trial.event or 0), trial.condition or "", code=code)
+        Annotation(trial.clock + (trial.event or 0), trial.condition or "", code=code)
         for trial, code in zip(trials, codes or [None] * len(trials), strict=True)
     ]
     return trials, annotations
@@ -138,7 +140,7 @@ def find_valid_stretches(
     values: np.ndarray,
     sfreq: float,
     pieces: list[Stretch] | None,
-    annotations: Iterable[Mark],
+    annotations: Iterable[Annotation],
     keep_constant: bool,
     calibrations: Iterable[tuple[int, int]] = (),
 ) -> tuple[list[Stretch], list[Omission]]:
@@ -215,7 +217,7 @@ def _partition_piece(piece: Stretch, cuts: list[Cut]) -> Iterator[Cut]:
         yield Cut(position, piece.stop, "")
 
 
-def _find_annotated_cuts(annotations: list[Mark], pieces: list[Stretch], sfreq: float) -> Iterator[Cut]:
+def _find_annotated_cuts(annotations: list[Annotation], pieces: list[Stretch], sfreq: float) -> Iterator[Cut]:
     """Yield a cut for each annotated join and each bad span."""
     clocks = [piece.clock for piece in pieces]
     last_piece = pieces[-1]

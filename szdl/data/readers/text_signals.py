@@ -23,7 +23,7 @@ from szdl.data.readers.text import (
 )
 from szdl.data.readers.text_layout import Layout, count_used_cells, detect_layout, is_number
 from szdl.data.readers.timing import Timing, estimate_timing, find_counter_breaks, resolve_rate
-from szdl.data.recording import Channel, Mark
+from szdl.data.recording import Annotation, Channel
 from szdl.errors import SzdlError, format_list
 from szdl.notices import Notice
 
@@ -376,7 +376,7 @@ def _find_sample_rows(columns: list[_Column], eeg_columns: list[_Column]) -> np.
     return is_sample
 
 
-def _parse_annotations(column: _Column, is_sample: np.ndarray, rate: float) -> list[Mark]:
+def _parse_annotations(column: _Column, is_sample: np.ndarray, rate: float) -> list[Annotation]:
     """Turn a column of codes or names into annotations. A name that repeats on consecutive rows is a span."""
     n_filled = column.text.str.strip_chars().replace("", None).count()
     if np.isfinite(column.values).sum() >= n_filled / 2:
@@ -388,7 +388,7 @@ def _parse_annotations(column: _Column, is_sample: np.ndarray, rate: float) -> l
         next_row = first_row + len(list(repeats))
         if name.lower() not in MISSING_TOKENS and name != "0":
             start, stop = samples_before_row[first_row], samples_before_row[next_row]
-            annotations.append(Mark(float(start / rate), name, float((stop - start) / rate)))
+            annotations.append(Annotation(float(start / rate), name, float((stop - start) / rate)))
         first_row = next_row
     return annotations
 

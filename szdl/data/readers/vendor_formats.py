@@ -27,7 +27,7 @@ from szdl.data.readers.companion_files import (
 from szdl.data.readers.mne_objects import build_epochs_header, build_evoked_header, build_raw_header
 from szdl.data.readers.stretches import shift_past_pauses, split_at_breaks
 from szdl.data.readers.text import read_text
-from szdl.data.recording import Channel, History, Mark
+from szdl.data.recording import Annotation, Channel, History
 from szdl.errors import SzdlError
 from szdl.notices import Notice
 
@@ -256,7 +256,9 @@ def open_ant(path: Path) -> Header:
         for start in disconnections["start"]:
             stop = min((stop for stop in disconnections["stop"] if stop >= start), default=n_samples)
             events.append((start, stop - start, "BAD_disconnection"))
-        annotations = [Mark(onset / sfreq, name, length / sfreq) for onset, length, name in sorted(events)]
+        annotations = [
+            Annotation(onset / sfreq, name, length / sfreq) for onset, length, name in sorted(events)
+        ]
         return Signals(values, sfreq, date=to_decimal_year(started), marks=annotations)
 
     details = [

@@ -39,7 +39,7 @@ from szdl.data.readers.errors import MissingRate
 from szdl.data.readers.stretches import shift_past_pauses, split_at_breaks
 from szdl.data.readers.text import read_first_bytes
 from szdl.data.readers.timing import Timing, estimate_stream_timing
-from szdl.data.recording import Channel, Mark, Stretch
+from szdl.data.recording import Annotation, Channel, Stretch
 from szdl.errors import SzdlError, first_line, format_list
 from szdl.notices import Notice
 
@@ -322,14 +322,14 @@ def _describe_stream(path: Path, eeg: _Stream, rate: float) -> Header:
     return header
 
 
-def _read_markers(stream: _Stream) -> list[Mark]:
+def _read_markers(stream: _Stream) -> list[Annotation]:
     """Return the events in a stream of strings or codes, timed on the recorder's clock."""
     stamps = stream.stamps.tolist()
     if stream.values.dtype.kind == "U":
         names = ["/".join(filter(None, map(str.strip, row))) for row in stream.values.tolist()]
         # A stream with a regular rate repeats its string for as long as that applies.
         return [
-            Mark(stamp, name)
+            Annotation(stamp, name)
             for stamp, (previous, name) in zip(stamps, pairwise(["", *names]), strict=True)
             if name and (not stream.rate or name != previous)
         ]
@@ -339,18 +339,18 @@ def _read_markers(stream: _Stream) -> list[Mark]:
     codes = stream.values[:, 0]
     if stream.rate:  # This is a trigger channel. Decoding it at 1 Hz gives the onsets as indices.
         return [
-            Mark(stamps[int(trigger.onset)], trigger.name, code=trigger.code)
+            Annotation(stamps[int(trigger.onset)], trigger.name, code=trigger.code)
             for trigger in decode_triggers(codes, 1, initial=True)
         ]
     return [
-        Mark(stamp, f"{code:.10g}", code=f"{code:.10g}")
+        Annotation(stamp, f"{code:.10g}", code=f"{code:.10g}")
         for stamp, code in zip(stamps, codes.tolist(), strict=True)
     ]
 
 
 def _move_to_amplifier_clock(
-    markers: list[Mark], stamps: np.ndarray, pieces: list[Stretch], rate: float
-) -> list[Mark]:
+    markers: list[Annotation], stamps: np.ndarray, pieces: list[Stretch], rate: float
+) -> list[Annotation]:
     """Convert onsets from the recorder's clock to the EEG's, by a line through the stamps of each piece."""
     if not markers:
         return []

@@ -22,7 +22,7 @@ from szdl.data.cohort import Cohort
 from szdl.data.labels.groups import Groups
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.preprocessing.recording_log import NOT_CHOSEN, RecordingLog
-from szdl.data.readers.channels import site
+from szdl.data.readers.channels import canonical_channel
 from szdl.data.recording import Dataset, Source
 from szdl.data.store.cache import (
     CACHE_VERSION,
@@ -214,7 +214,7 @@ def _build_store(entry: Path, dataset: Dataset, sources: list[Source], preproces
 
 def _preprocess_recording(dataset: Dataset, source: Source, preprocessing: Preprocessing) -> dict[str, Any]:
     """Read and preprocess one recording, and return the result as arrays that can be cached."""
-    segments = preprocessing(preprocessing.picked(partial(dataset.read, source)))
+    segments = preprocessing(preprocessing.read_needed_channels(partial(dataset.read, source)))
     recording_log = segments.account or RecordingLog(source.name)
     recording_log.recording = source.name
     recording_log.subject = source.subject
@@ -296,10 +296,10 @@ def _build_table(sources: list[Source], recordings: list[_PreparedRecording]) ->
 def _mark_unshared_channels(recording_logs: list[RecordingLog]) -> None:
     """Correct the reason for excluded channels that only some recordings have, if the user chose none."""
     exclusions = [recording_log.channels_left_out for recording_log in recording_logs]
-    n_recordings_with = Counter(site(name) for reasons in exclusions for name in reasons)
+    n_recordings_with = Counter(canonical_channel(name) for reasons in exclusions for name in reasons)
     for reasons in exclusions:
         for name, reason in reasons.items():
-            if reason == NOT_CHOSEN and n_recordings_with[site(name)] < len(recording_logs):
+            if reason == NOT_CHOSEN and n_recordings_with[canonical_channel(name)] < len(recording_logs):
                 reasons[name] = NOT_SHARED
 
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from szdl.data.cohort import Cohort
-from szdl.data.readers.base import in_years
+from szdl.data.readers.base import to_decimal_year
 from szdl.data.recording import Dataset, Recording, Source
-from szdl.data.store import without_locations
-from szdl.data.store.cache import CACHE_VERSION, cache_folder, cached_arrays, digest, file_digest
+from szdl.data.store import drop_location_settings
+from szdl.data.store.cache import CACHE_VERSION, digest, file_digest, get_cache_folder, load_or_compute_arrays
 from szdl.data.survey.overlap import compute_signature
 from szdl.data.survey.signal_quality import SignalQuality, measure_signal_quality
 from szdl.errors import SzdlError
@@ -108,7 +108,7 @@ def examine_sources(
     Returns:
         The results, and the names of the recordings that could not be read.
     """
-    dataset_spec = without_locations(to_spec(dataset))
+    dataset_spec = drop_location_settings(to_spec(dataset))
     examined, unreadable = [], []
     for source in track(sources, "Examining recordings"):
         try:
@@ -135,8 +135,8 @@ def _examine_with_cache(
     file_digests = [*dataset.digests(source), *map(file_digest, dataset.sidecars(source))]
     channel_list = channels and list(channels)
     key = digest(CACHE_VERSION, SURVEY_VERSION, dataset_spec, source.name, file_digests, channel_list)
-    path = cache_folder() / "features" / f"{key}.npz"
-    arrays: dict[str, Any] = cached_arrays(path, compute_arrays, _CACHE_STAMP)
+    path = get_cache_folder() / "features" / f"{key}.npz"
+    arrays: dict[str, Any] = load_or_compute_arrays(path, compute_arrays, _CACHE_STAMP)
     quality = None
     if "spectrum" in arrays:
         # Indexing with () turns an array without dimensions back into a scalar.
@@ -155,7 +155,7 @@ def examine_recording(source: Source, recording: Recording) -> ExaminedRecording
     Returns:
         Its metadata, signal quality and signature.
     """
-    recording = recording.laid_out()
+    recording = recording.normalize_layout()
     history = recording.history
     references = sorted({channel.reference for channel in recording.details if channel.reference})
     valid_samples = sum(stretch.stop - stretch.start for stretch in recording.stretches or [])
@@ -183,7 +183,7 @@ def _parse_fractional_year(timestamp: str | None) -> float | None:
         moment = datetime.fromisoformat(timestamp or "")
     except ValueError:
         return None
-    return in_years(moment)
+    return to_decimal_year(moment)
 
 
 def iterate_preprocessed_recordings(

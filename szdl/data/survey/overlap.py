@@ -15,7 +15,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from szdl.data.readers.channels import site
+from szdl.data.readers.channels import canonical_channel
 from szdl.data.recording import Recording
 
 _SIGNATURE_SFREQ = 32
@@ -60,8 +60,8 @@ def compute_signature(recording: Recording) -> np.ndarray:
         An analytic signal at 32 Hz: complex64 of shape ``(time,)``. It is zero where the recording is flat,
         and empty if the recording is shorter than 5 s or flat throughout.
     """
-    recording = recording.laid_out()
-    rows = _choose_derivation([site(name) for name in recording.channels])
+    recording = recording.normalize_layout()
+    rows = _choose_derivation([canonical_channel(name) for name in recording.channels])
     pair = recording.signal[rows, : round(_MAX_SECONDS * recording.sfreq)].astype(float)
     derivation = pair[0] - pair[1] if len(rows) > 1 else pair[0]
     steps = np.nan_to_num(np.diff(derivation), posinf=0, neginf=0)

@@ -102,7 +102,7 @@ def measure_signal_quality(recording: Recording) -> SignalQuality | None:
         The measures. None if the recording lacks half a second of valid signal that varies, or if its
         sampling rate is too low for ``CORE_BAND``.
     """
-    recording = recording.laid_out()
+    recording = recording.normalize_layout()
     stretches = [recording.signal[:, stretch.start : stretch.stop] for stretch in recording.stretches or []]
     lengths = [stretch.shape[1] for stretch in stretches]
     full_width = round(_WINDOW_SECONDS * recording.sfreq)

@@ -10,18 +10,27 @@ from typing import Any
 import numpy as np
 
 from szdl.data.labels.groups import Groups
-from szdl.data.labels.tables import MISSING, number
-from szdl.data.readers.channels import site
-from szdl.data.survey.examination import Examined
-from szdl.data.survey.traits import CORE, FREQS, Traits, band, core_level, edge, highest_frequency, line
-from szdl.spectrum import bands
+from szdl.data.readers.channels import canonical_channel
+from szdl.data.readers.text import MISSING_TOKENS, parse_number
+from szdl.data.survey.examination import ExaminedRecording
+from szdl.data.survey.signal_quality import (
+    CORE_BAND,
+    FREQS,
+    SignalQuality,
+    find_lowpass_edge,
+    get_highest_reliable_frequency,
+    measure_core_level,
+    measure_spectral_line,
+    select_band,
+)
+from szdl.spectrum import make_bands
 
 # The names under which audit.json stores these two causes.
 EXCLUSION_CAUSE = "left out"
 INTERPOLATION_CAUSE = "rebuilt"
 
 # ``CORE`` is the range of frequencies in which brain activity dominates.
-_CORE_BANDS = bands(*CORE, split=16)
+_CORE_BANDS = make_bands(*CORE_BAND, split=16)
 # The measures of signal quality exist for two versions of each recording, in this order.
 _AS_RECORDED = 0
 _AVERAGE_REFERENCED = 1
@@ -104,16 +113,16 @@ class SubjectRecordings:
         labels: The label of each subject, 0 or 1.
     """
 
-    def __init__(self, examined: Sequence[Examined]) -> None:
+    def __init__(self, examined: Sequence[ExaminedRecording]) -> None:
         self.examined = examined
-        by_subject: dict[str, list[Examined]] = {}
+        by_subject: dict[str, list[ExaminedRecording]] = {}
         for recording in examined:
             by_subject.setdefault(recording.source.subject, []).append(recording)
         self.names = sorted(by_subject)
         self.recordings = [by_subject[name] for name in self.names]
         self.labels = np.array([recordings[0].source.label for recordings in self.recordings])
 
-    def average(self, get_value: Callable[[Examined], Any]) -> np.ndarray:
+    def average(self, get_value: Callable[[ExaminedRecording], Any]) -> np.ndarray:
         """Average a value over each subject's recordings.
 
         Args:
@@ -135,11 +144,11 @@ class SubjectRecordings:
                 [np.nanmean([np.broadcast_to(value, shape) for value in values], 0) for values in by_subject]
             )
 
-    def average_quality(self, get_value: Callable[[Traits], Any]) -> np.ndarray:
+    def average_quality(self, get_value: Callable[[SignalQuality], Any]) -> np.ndarray:
         """Like ``average``, for a measure of signal quality. Recordings that have none are skipped."""
         return self.average(lambda recording: recording.traits and get_value(recording.traits))
 
-    def find_most_common(self, get_text: Callable[[Examined], str | None]) -> np.ndarray:
+    def find_most_common(self, get_text: Callable[[ExaminedRecording], str | None]) -> np.ndarray:
         """Find the most frequent text among each subject's recordings.
 
         Args:
@@ -170,8 +179,10 @@ def make_signal_candidates(subjects: SubjectRecordings) -> Iterator[ConfoundCand
     rates = [recording.stated.sfreq for recording in subjects.examined if recording.traits]
     if not rates:
         return
-    max_freq = highest_frequency(min(rates))
-    spectral_edges = subjects.average_quality(lambda quality: edge(quality.spectrum[_AS_RECORDED], max_freq))
+    max_freq = get_highest_reliable_frequency(min(rates))
+    spectral_edges = subjects.average_quality(
+        lambda quality: find_lowpass_edge(quality.spectrum[_AS_RECORDED], max_freq)
+    )
     yield from _make_reference_candidates(subjects)
     yield from _make_low_pass_candidates(subjects, spectral_edges, max_freq)
 
@@ -183,7 +194,7 @@ def make_signal_candidates(subjects: SubjectRecordings) -> Iterator[ConfoundCand
             yield replace(candidate, depends_on_reference=version == _AS_RECORDED)
 
     offsets = subjects.average_quality(
-        lambda quality: max(quality.offset - core_level(quality.spectrum[_AS_RECORDED]), 10)
+        lambda quality: max(quality.offset - measure_core_level(quality.spectrum[_AS_RECORDED]), 10)
     )
     measure = "the channels' constant offset, relative to the EEG,"
     yield ConfoundCandidate("offset", measure, offsets, "dB", min_difference=6, depends_on_reference=True)
@@ -204,15 +215,15 @@ def _make_reference_candidates(subjects: SubjectRecordings) -> Iterator[Confound
     measure = "the signal that all channels share"
     yield ConfoundCandidate("reference", measure, common_mode, "dB", min_difference=3, kind="shape")
 
-    channel_sets = [set(map(site, recording.stated.channels)) for recording in subjects.examined]
+    channel_sets = [set(map(canonical_channel, recording.stated.channels)) for recording in subjects.examined]
     shared_channels = sorted(set.intersection(*channel_sets))
     if len(shared_channels) <= 2:
         return
 
-    def get_topography(recording: Examined) -> np.ndarray | None:
+    def get_topography(recording: ExaminedRecording) -> np.ndarray | None:
         if not recording.traits:
             return None
-        channels = [site(name) for name in recording.stated.channels]
+        channels = [canonical_channel(name) for name in recording.stated.channels]
         return recording.traits.pattern[[channels.index(name) for name in shared_channels]]
 
     topographies = subjects.average(get_topography)
@@ -231,7 +242,9 @@ def _make_low_pass_candidates(
     yield ConfoundCandidate("low-pass", measure, spectral_edges, "Hz", min_difference=2, kind="end")
 
     # An amplifier's analogue filter lowers the spectrum only to the amplifier's noise, so use a smaller drop.
-    knees = subjects.average_quality(lambda quality: edge(quality.spectrum[_AS_RECORDED], max_freq, depth=17))
+    knees = subjects.average_quality(
+        lambda quality: find_lowpass_edge(quality.spectrum[_AS_RECORDED], max_freq, depth=17)
+    )
     ranges = []
     for knee in knees:
         if np.isnan(knee):
@@ -250,14 +263,16 @@ def _make_power_candidates(
 ) -> Iterator[ConfoundCandidate]:
     """Yield the gain, mains hum, drift and muscle activity in one version of the recordings."""
     spectra = subjects.average_quality(lambda quality: quality.spectrum[version])
-    core_power = core_level(spectra)
-    band_powers = np.transpose([spectra[:, band(*limits)].mean(1) for limits in _CORE_BANDS])
-    core_range = f"from {CORE[0]} to {CORE[1]} Hz"
+    core_power = measure_core_level(spectra)
+    band_powers = np.transpose([spectra[:, select_band(*limits)].mean(1) for limits in _CORE_BANDS])
+    core_range = f"from {CORE_BAND[0]} to {CORE_BAND[1]} Hz"
     measure = f"the power at all frequencies {core_range}"
     yield ConfoundCandidate("gain", measure, core_power, "dB", 2, supporting_values=band_powers)
 
     for mains_freq in (50, 60):
-        peak_heights, peak_powers = np.transpose([line(spectrum, mains_freq) for spectrum in spectra])
+        peak_heights, peak_powers = np.transpose(
+            [measure_spectral_line(spectrum, mains_freq) for spectrum in spectra]
+        )
         measure = f"the peak at {mains_freq} Hz, above its neighbours,"
         yield ConfoundCandidate(
             f"mains at {mains_freq} Hz",
@@ -277,8 +292,8 @@ def _make_power_candidates(
 
     loudest_spectra = subjects.average_quality(lambda quality: quality.loudest[version])
     for kind, low, high in [("low", 20, min(35, max_muscle_freq)), ("high", 35, min(70, max_muscle_freq))]:
-        if len(FREQS[band(low, high)]) >= 8:
-            muscle = np.median(loudest_spectra[:, band(low, high)], 1)
+        if len(FREQS[select_band(low, high)]) >= 8:
+            muscle = np.median(loudest_spectra[:, select_band(low, high)], 1)
             measure = f"the power from {low} to {high:.0f} Hz, relative to that {core_range},"
             by_band = (muscle + core_power)[:, None] - band_powers
             yield ConfoundCandidate("muscle", measure, muscle, "dB", 3, supporting_values=by_band, kind=kind)
@@ -409,11 +424,11 @@ def determines_group(candidate: ConfoundCandidate, labels: np.ndarray) -> bool:
 def _read_column(subjects: SubjectRecordings, name: str) -> ConfoundCandidate:
     """Read one covariate, as numbers if most of its distinct cells are numbers and otherwise as text."""
 
-    def get_cell(recording: Examined) -> str:
+    def get_cell(recording: ExaminedRecording) -> str:
         return str(recording.source.covariates.get(name, ""))
 
     cells = {get_cell(recording) for recording in subjects.examined}
-    numbers = {cell: number(cell) for cell in cells if cell.casefold() not in MISSING}
+    numbers = {cell: parse_number(cell) for cell in cells if cell.casefold() not in MISSING_TOKENS}
     n_numeric = sum(value is not None for value in numbers.values())
     if name != "site" and n_numeric >= 0.8 * len(numbers):
         # A stray remark among the numbers, such as "unknown", becomes a missing value.

@@ -9,7 +9,7 @@ import polars as pl
 
 from szdl.data.cohort import Cohort
 from szdl.data.labels.groups import Groups
-from szdl.data.survey.examination import Examined, survey_cohort
+from szdl.data.survey.examination import ExaminedRecording, examine_cohort
 from szdl.design.design import Design
 from szdl.errors import SzdlError
 from szdl.evaluation.audit import wording
@@ -136,7 +136,7 @@ def _make_binary(cohort: Cohort, predictions: pl.DataFrame, label: int) -> tuple
     binary_cohort = replace(
         cohort,
         table=cohort.table.with_columns(label=label_column),
-        groups=Groups.of([target.contrasts[label], target.class_names[label]]),
+        groups=Groups.from_names([target.contrasts[label], target.class_names[label]]),
         study=replace(cohort.study, target=None, groups=None),
     )
     binary_predictions = predictions.with_columns(
@@ -167,7 +167,7 @@ class _ContrastAudit:
 
     def run(self) -> tuple[dict[str, Any], dict[str, Finding]]:
         """Return the baselines' scores, and the findings under keys that are equal for repeated findings."""
-        examined, unreadable = survey_cohort(self.cohort)
+        examined, unreadable = examine_cohort(self.cohort)
         self._update_from_cohort(examined)
         subjects = sorted({recording.source.subject for recording in examined})
 
@@ -221,7 +221,7 @@ class _ContrastAudit:
         add(wording.summarise_search(search, unreadable), self.prefix)
         return findings
 
-    def _update_from_cohort(self, examined: list[Examined]) -> None:
+    def _update_from_cohort(self, examined: list[ExaminedRecording]) -> None:
         """Give the recordings the cohort's labels and covariates, and what was interpolated and rejected."""
         table = self.cohort.table.unique("recording", keep="first")
         rows = {row["recording"]: row for row in table.rows(named=True)}

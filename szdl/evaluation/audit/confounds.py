@@ -9,14 +9,14 @@ import polars as pl
 from torch import nn
 
 from szdl.data.cohort import Cohort
-from szdl.data.cohorts.pooled import own_channels
-from szdl.data.labels.tables import number
+from szdl.data.cohorts.pooled import get_recorded_channels
+from szdl.data.readers.text import parse_number
 from szdl.data.store import prepare
 from szdl.design.folds import average_by_group, index_groups
 from szdl.evaluation.runs.covariates import fit_predict_linear
 from szdl.evaluation.runs.splits import Split
 from szdl.frontends import LogAmplitude, LogSpectrum
-from szdl.models.training.extraction import extract
+from szdl.models.training.extraction import extract_features
 
 # From this frequency upwards, scalp EEG holds mostly mains hum, muscle activity and amplifier noise.
 OUT_OF_BAND_HZ = 48
@@ -117,14 +117,14 @@ def predict_from_confound(confound: Confound, cohort: Cohort, splits: Sequence[S
 
 def _extract_per_subject(cohort: Cohort, frontend: Callable[..., nn.Module]) -> np.ndarray:
     """Average a front-end's features over each subject's segments."""
-    return average_by_group(extract(frontend, cohort), cohort.subjects)[0]
+    return average_by_group(extract_features(frontend, cohort), cohort.subjects)[0]
 
 
 def _find_recorded_channels(cohort: Cohort) -> np.ndarray:
     """Return which channels each subject has, ``(subject, channel)``. Pooled cohorts can mix montages."""
     first_rows = np.unique(cohort.subjects, return_index=True)[1]
     channels = np.arange(len(cohort.channels))
-    return np.array([np.isin(channels, own_channels(cohort, row)) for row in first_rows])
+    return np.array([np.isin(channels, get_recorded_channels(cohort, row)) for row in first_rows])
 
 
 def _prepare_unfiltered(cohort: Cohort) -> Cohort:
@@ -157,7 +157,7 @@ def _prepare_unfiltered(cohort: Cohort) -> Cohort:
 def _encode_column(column: pl.Series) -> np.ndarray:
     """Encode a column as ``(subject, 1)`` if it holds numbers, and otherwise one-hot."""
     cells = column.cast(pl.String).to_list()
-    numbers = [np.nan if cell is None else number(cell) for cell in cells]
+    numbers = [np.nan if cell is None else parse_number(cell) for cell in cells]
     if None not in numbers and column.name != "site":
         values = np.array(numbers, float)[:, None]
         return np.where(np.abs(values) < 1e100, values, np.nan)

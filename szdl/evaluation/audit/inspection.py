@@ -4,16 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from szdl.data.labels._covariates import target_name
+from szdl.data.labels.covariates import avoid_reserved_name
 from szdl.data.labels.groups import Groups
 from szdl.data.recording import Dataset
-from szdl.data.survey.examination import Examined, survey
+from szdl.data.survey.examination import ExaminedRecording, examine_sources
 from szdl.errors import SzdlError
 from szdl.evaluation.audit import wording
 from szdl.evaluation.audit.search import find_shared_signal, search_confounds
 
 # Recordings with the labels 0 and 1, and the names of those two groups.
-_Contrast = tuple[list[Examined], Groups]
+_Contrast = tuple[list[ExaminedRecording], Groups]
 
 
 def search_dataset(dataset: Dataset) -> list[wording.Finding]:
@@ -31,7 +31,7 @@ def search_dataset(dataset: Dataset) -> list[wording.Finding]:
         SzdlError: If there are no two groups to compare.
     """
     sources = dataset.sources()
-    examined, unreadable = survey(dataset, sources, dataset.channels(sources))
+    examined, unreadable = examine_sources(dataset, sources, dataset.channels(sources))
     if dataset.target:
         contrasts = _contrast_high_with_low(examined, dataset.target)
     else:
@@ -56,7 +56,7 @@ def search_dataset(dataset: Dataset) -> list[wording.Finding]:
     return findings
 
 
-def _contrast_groups(examined: list[Examined], groups: Groups) -> list[_Contrast]:
+def _contrast_groups(examined: list[ExaminedRecording], groups: Groups) -> list[_Contrast]:
     """Compare patients with controls or, if there are more groups, each group with the rest."""
     labels = sorted({recording.source.label for recording in examined})
     if len(labels) < 2:
@@ -69,13 +69,13 @@ def _contrast_groups(examined: list[Examined], groups: Groups) -> list[_Contrast
             replace(recording, source=replace(recording.source, label=int(recording.source.label == label)))
             for recording in examined
         ]
-        contrasts.append((relabelled, Groups.of(["the others", groups.names[label]])))
+        contrasts.append((relabelled, Groups.from_names(["the others", groups.names[label]])))
     return contrasts
 
 
-def _contrast_high_with_low(examined: list[Examined], target: str) -> list[_Contrast]:
+def _contrast_high_with_low(examined: list[ExaminedRecording], target: str) -> list[_Contrast]:
     """Split the subjects who have a value of the regression target at its median."""
-    column = target_name(target)
+    column = avoid_reserved_name(target)
     values_by_subject: dict[str, list[float]] = {}
     for recording in examined:
         source = recording.source
@@ -95,4 +95,4 @@ def _contrast_high_with_low(examined: list[Examined], target: str) -> list[_Cont
             covariates = {name: cell for name, cell in source.covariates.items() if name != column}
             source = replace(source, label=int(means[source.subject] > threshold), covariates=covariates)
             relabelled.append(replace(recording, source=source))
-    return [(relabelled, Groups.of([f"low {target}", f"high {target}"]))]
+    return [(relabelled, Groups.from_names([f"low {target}", f"high {target}"]))]

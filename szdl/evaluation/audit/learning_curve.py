@@ -15,7 +15,7 @@ from szdl.evaluation.runs.splits import Split
 from szdl.evaluation.scoring.headline import Estimate, Headline
 from szdl.evaluation.scoring.metrics import compute_jackknife
 from szdl.files import file_lock, remove_partial_files
-from szdl.models.families.continued import shared_subjects
+from szdl.models.families.continued import list_pretraining_subjects
 
 # The default sizes, as shares of the run's training subjects.
 _DEFAULT_SHARES = (1 / 8, 1 / 4, 1 / 2, 3 / 4)
@@ -89,7 +89,7 @@ def compute_learning_curve(
     """
     _require_suitable(run, draws)
     model, seed = run.model, run.record["seed"]
-    if pretrained_on := shared_subjects(model):
+    if pretrained_on := list_pretraining_subjects(model):
         raise SzdlError(
             f"This run started from one that was trained on {format_list(pretrained_on)} too, so they cannot "
             "be excluded from training. Draw the curve of a run that starts from other subjects."
@@ -135,7 +135,7 @@ def draw_training_subset(cohort: Cohort, rows: np.ndarray, size: int, seed: int)
         cohort.subjects[rows], return_index=True, return_inverse=True
     )
     _, first_members, split_group_index = np.unique(
-        cohort.units[rows][first_rows], return_index=True, return_inverse=True
+        cohort.split_groups[rows][first_rows], return_index=True, return_inverse=True
     )
     # A split group counts with the class and the site of its first member.
     classes = cohort.target.assign_classes(cohort.labels[rows][first_rows])[first_members]

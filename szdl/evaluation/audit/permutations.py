@@ -21,7 +21,7 @@ from szdl.evaluation.scoring.metric_table import THRESHOLD
 from szdl.evaluation.scoring.metrics import average_by_subject, compute_jackknife, compute_scores
 from szdl.files import read_json, write_json
 from szdl.models.base import Model
-from szdl.progress import bar, track
+from szdl.progress import show_progress, track
 
 _PERMUTATIONS_PER_BATCH = 1000
 # The run's splits are only reused if they leave at least this many ways to assign the labels.
@@ -56,7 +56,7 @@ def permute_cohort(
         _assign_blocks(subjects, within, design),
         _derive_permutation_seed(seed, index),
     )
-    return cohort.relabelled(dict(zip(subjects["subject"], labels.tolist(), strict=True)))
+    return cohort.with_labels(dict(zip(subjects["subject"], labels.tolist(), strict=True)))
 
 
 def read_null_scores(folder: Path) -> list[NullScore]:
@@ -167,7 +167,7 @@ class PermutationTest:
         batches = (
             self._score_one_by_one(indices) if blocks is None else self._score_in_batches(indices, blocks)
         )
-        with bar("Permutations", len(indices)) as advance:
+        with show_progress("Permutations", len(indices)) as advance:
             for batch in batches:
                 scores += batch
                 write_json(self.folder / "permutations.json", scores)

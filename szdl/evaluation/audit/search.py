@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from szdl.data.labels.groups import Groups
-from szdl.data.survey.examination import Examined
-from szdl.data.survey.overlap import overlaps
+from szdl.data.survey.examination import ExaminedRecording
+from szdl.data.survey.overlap import find_overlaps
 from szdl.design.folds import encode_as_integers
 from szdl.evaluation.audit.candidates import (
     ConfoundCandidate,
@@ -21,7 +21,7 @@ from szdl.evaluation.audit.candidates import (
 from szdl.evaluation.audit.statistics import ALPHA, compute_candidate_auc, compute_corrected_p, is_testable
 
 # Two recordings, and the seconds of signal that they have in common.
-SharedSignal = tuple[Examined, Examined, float]
+SharedSignal = tuple[ExaminedRecording, ExaminedRecording, float]
 
 # One difference between the groups often brings others with it. Each rule names a cause, its consequence,
 # and the conditions under which the cause explains the consequence:
@@ -107,7 +107,7 @@ class ConfoundSearch:
 
 
 def search_confounds(
-    examined: Sequence[Examined],
+    examined: Sequence[ExaminedRecording],
     groups: Groups | None = None,
     *,
     within: Sequence[str] = (),
@@ -159,7 +159,7 @@ def search_confounds(
     return ConfoundSearch(subjects, strata, groups, list(best_by_cause.values()), len(candidates), untested)
 
 
-def find_shared_signal(examined: Sequence[Examined]) -> list[SharedSignal]:
+def find_shared_signal(examined: Sequence[ExaminedRecording]) -> list[SharedSignal]:
     """Find recordings of different subjects that contain the same signal.
 
     Recordings of one subject may overlap, since they stay on the same side of every split.
@@ -171,7 +171,7 @@ def find_shared_signal(examined: Sequence[Examined]) -> list[SharedSignal]:
         Each pair, with the seconds of signal that it shares.
     """
     shared = []
-    for overlap in overlaps([recording.signature for recording in examined]):
+    for overlap in find_overlaps([recording.signature for recording in examined]):
         first, second = examined[overlap.first], examined[overlap.second]
         if first.source.subject != second.source.subject:
             shared.append((first, second, overlap.seconds))

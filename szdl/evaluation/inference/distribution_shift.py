@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from szdl.data.cohort import Cohort
-from szdl.data.readers.channels import site
-from szdl.data.store.identity import fingerprints, matches
-from szdl.data.survey.familiar import Difference, differences
+from szdl.data.readers.channels import canonical_channel
+from szdl.data.store.identity import compute_fingerprints, match_fingerprints
+from szdl.data.survey.distribution_shift import Difference, find_differences
 from szdl.evaluation.inference.prediction import Prediction
-from szdl.evaluation.runs.overview import band_powers
+from szdl.evaluation.runs.overview import compute_band_powers
 from szdl.evaluation.runs.run import Run
 from szdl.notices import Notice
 from szdl.spectrum import BANDS
@@ -41,7 +41,9 @@ def compare_with_training(
         invariances: The kinds of difference that do not affect the model, such as ``gain``.
     """
     training_channels = run.record["cohort"]["channels"]
-    has_same_channels = list(map(site, cohort.channels)) == list(map(site, training_channels))
+    has_same_channels = list(map(canonical_channel, cohort.channels)) == list(
+        map(canonical_channel, training_channels)
+    )
     if has_same_channels and _was_in_training(cohort, run.overview["fingerprints"]):
         prediction.warnings.append(_SEEN_IN_TRAINING)
         return
@@ -69,7 +71,7 @@ def compare_with_training(
 
 def _find_differences(cohort: Cohort, run: Run, compares_band_powers: bool) -> list[Difference]:
     overview, training = run.overview, run.record["cohort"]
-    shifts = differences(cohort, overview) if "traits" in overview else []
+    shifts = find_differences(cohort, overview) if "traits" in overview else []
     if compares_band_powers:
         shifts += _compare_band_powers(cohort, overview["band_powers"])
     shifts += _compare_length(cohort, training)
@@ -84,7 +86,9 @@ def _find_differences(cohort: Cohort, run: Run, compares_band_powers: bool) -> l
 
 def _was_in_training(cohort: Cohort, training_fingerprints: np.ndarray) -> bool:
     """Check whether at least half of the recording's segments are training segments."""
-    n_matching = sum(map(bool, matches(fingerprints(cohort.signals), training_fingerprints)))
+    n_matching = sum(
+        map(bool, match_fingerprints(compute_fingerprints(cohort.signals), training_fingerprints))
+    )
     return 2 * n_matching >= len(cohort)
 
 
@@ -94,7 +98,9 @@ def _has_training_montage(cohort: Cohort, training: dict[str, Any]) -> bool:
         len(training["channels"]),
         *(log["channels_used"] for log in training.get("accounts", [])),
     }
-    are_training_channels = set(map(site, cohort.channels)) <= set(map(site, training["channels"]))
+    are_training_channels = set(map(canonical_channel, cohort.channels)) <= set(
+        map(canonical_channel, training["channels"])
+    )
     return len(cohort.channels) in channel_counts and are_training_channels
 
 
@@ -114,7 +120,7 @@ def _compare_band_powers(cohort: Cohort, training_powers: np.ndarray) -> list[Di
     """Flag log band powers that are far from the training recordings' ``(recording, channel, band)``."""
     # The standard deviation has a floor, or else every recording would be unlike a tiny cohort.
     deviations = np.maximum(training_powers.std(0), 0.1)
-    z_scores = np.abs(band_powers(cohort).mean(0) - np.median(training_powers, 0)) / deviations
+    z_scores = np.abs(compute_band_powers(cohort).mean(0) - np.median(training_powers, 0)) / deviations
     overall = np.sqrt((z_scores**2).mean())
     by_channel, by_band = z_scores.mean(1), z_scores.mean(0)
     if overall < 3 and max(by_channel.max(), by_band.max()) < 5:

@@ -21,24 +21,24 @@ from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from szdl.data.cohort import Cohort
-from szdl.data.cohorts.pooled import own_channels
+from szdl.data.cohorts.pooled import get_recorded_channels
 from szdl.design.folds import average_by_group
 from szdl.design.target import RegressionTarget, Target
 from szdl.errors import SzdlError
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Split
 from szdl.files import write_json
-from szdl.frontends.steady import Steady
+from szdl.frontends.nuisance import RemoveNuisance
 from szdl.models.base import Model
-from szdl.models.families.bags import bag_size, bags_of
-from szdl.models.families.descriptor_tensors import described
+from szdl.models.families.bags import get_bag_size, split_into_bags
+from szdl.models.families.descriptor_tensors import compute_descriptor_tensor
 from szdl.models.families.evoked import EvokedModel
 from szdl.models.families.features import FeatureModel
 from szdl.models.families.invariant import Invariant
-from szdl.models.families.responses import Responses, responses
-from szdl.models.families.summaries import rows_by
-from szdl.models.training.devices import default_device
-from szdl.models.training.extraction import apply_in_batches, channelwise, splice
+from szdl.models.families.responses import Responses, compute_responses
+from szdl.models.families.summaries import group_rows
+from szdl.models.training.devices import select_device
+from szdl.models.training.extraction import apply_in_batches, select_channelwise, splice_features
 from szdl.progress import track
 from szdl.spectrum import BANDS
 
@@ -90,7 +90,7 @@ def explain(run: Run, cohort: Cohort, segments: int = 2, *, exact: bool = False)
             equalized = "response"
             continue
         detector = model.to_torch_module()
-        segments_per_bag = bag_size(detector)
+        segments_per_bag = get_bag_size(detector)
         if segments_per_bag:
             rows = _pick_middle_bags(cohort, split.test, segments_per_bag)
         else:
@@ -258,9 +258,9 @@ def _pick_evenly_spaced(cohort: Cohort, rows: np.ndarray, max_per_subject: int) 
 def _pick_middle_bags(cohort: Cohort, rows: np.ndarray, segments_per_bag: int) -> np.ndarray:
     """Pick the rows of the middle bag of each subject's longest recording."""
     picked = []
-    for subject_rows in rows_by(cohort, rows, "subject"):
-        longest_recording = max(rows_by(cohort, subject_rows, "recording"), key=len)
-        bags = bags_of(longest_recording, segments_per_bag)
+    for subject_rows in group_rows(cohort, rows, "subject"):
+        longest_recording = max(group_rows(cohort, subject_rows, "recording"), key=len)
+        bags = split_into_bags(longest_recording, segments_per_bag)
         picked.append(bags[len(bags) // 2])
     return np.concatenate(picked)
 
@@ -286,7 +286,7 @@ def _integrate_gradients(detector: Any, sample: _TestSample, batch_size: int) ->
     """Integrate gradients from the equalised to the real signal, and sum them: ``(channel, freq, frame)``."""
     from captum.attr import IntegratedGradients  # It takes a second to import.
 
-    device, equalizer = default_device(), sample.equalizer
+    device, equalizer = select_device(), sample.equalizer
     detector = detector.to(device).requires_grad_(False)
 
     def compute_negative_error(log_gains: Tensor, signal: Tensor, ideal_outputs: Tensor) -> Tensor:
@@ -318,7 +318,7 @@ def _measure_importance(model: Model, sample: _TestSample, band_masks: np.ndarra
     channelwise_frontends, channels_per_batch = [], 1
     inner_model = _unwrap(model)
     if isinstance(inner_model, FeatureModel):
-        channelwise_frontends = channelwise(inner_model.frontends, unchanged_cohort)
+        channelwise_frontends = select_channelwise(inner_model.frontends, unchanged_cohort)
         # Much of a classifier's cost is per call rather than per row, so channels are batched.
         channels_per_batch = max(1, _PREDICTION_BATCH_SAMPLES // signal.numel())
     errors = np.zeros((len(channels), len(band_masks)))
@@ -332,7 +332,7 @@ def _measure_importance(model: Model, sample: _TestSample, band_masks: np.ndarra
             del variants  # The cohort has its own copy, and predicting needs the memory.
             # Features of single channels are assembled from those of the two cohorts, not computed again.
             for frontend in channelwise_frontends:
-                splice(frontend, variant_cohort, unchanged_cohort, equalized_cohort, batch)
+                splice_features(frontend, variant_cohort, unchanged_cohort, equalized_cohort, batch)
             errors[batch, band] = sample.sum_errors(model, variant_cohort)
     return errors - sample.sum_errors(model, unchanged_cohort)
 
@@ -341,7 +341,7 @@ def _approximate_importance(model: Invariant, sample: _TestSample, band_masks: n
     """Approximate ``_measure_importance`` by the ridge scores' gradient at the half-equalised signal."""
     cohort, rows = sample.cohort, sample.rows
     masks = torch.from_numpy(band_masks).float()
-    remove_nuisance = Steady(sfreq=cohort.sfreq, fmax=model.fmax)
+    remove_nuisance = RemoveNuisance(sfreq=cohort.sfreq, fmax=model.fmax)
     sites = cohort.design.get_column("site", cohort.subjects[rows])
     outputs = model.predict(sample.make_cohort(sample.signal), np.arange(len(rows)))
     ideal_outputs = sample.ideal_outputs
@@ -354,7 +354,9 @@ def _approximate_importance(model: Invariant, sample: _TestSample, band_masks: n
         strengths = torch.full(importance.shape, 0.5, requires_grad=True)
         log_gains = sample.log_gains[positions] * (strengths @ masks)[..., None]
         signal = sample.equalizer.apply_gains(sample.signal[positions], log_gains)
-        features = described(signal[:, own_channels(cohort, rows[first])], remove_nuisance, model.descriptors)
+        features = compute_descriptor_tensor(
+            signal[:, get_recorded_channels(cohort, rows[first])], remove_nuisance, model.descriptors
+        )
         scale = scale_by_site.get(sites[first], model.scalings[:, 1].mean(0))
         scores = features @ torch.from_numpy(model.weights.reshape(len(scale), -1) / scale[:, None]).float()
         gradients = [
@@ -384,8 +386,8 @@ def _measure_evoked_importance(
     Returns:
         The added error ``(channel, band)``, summed over trials.
     """
-    test = responses(cohort, split.test, model.conditions, model.window)
-    train = responses(cohort, split.train, model.conditions, model.window)
+    test = compute_responses(cohort, split.test, model.conditions, model.window)
+    train = compute_responses(cohort, split.train, model.conditions, model.window)
     trial_counts = np.array([len(rows) for rows in test.subjects])
     ideal_outputs = cohort.target.make_ideal_outputs(cohort.labels[[rows[0] for rows in test.subjects]])
     waveform_offsets = _subtract_from_training_mean(train.averages, test.averages)
@@ -395,14 +397,14 @@ def _measure_evoked_importance(
     waveform_freqs = np.arange(len(times)) / (2 * len(times) * (times[1] - times[0]))
     locking_freqs = np.array([freq for freq, _ in model.window.cells])
 
-    original_error = trial_counts @ _compute_errors(model.judge(test), ideal_outputs)
+    original_error = trial_counts @ _compute_errors(model.predict_responses(test), ideal_outputs)
     importance = np.full((len(cohort.channels), len(bands)), -original_error)
     for channel, band in np.ndindex(importance.shape):
         averages, locking = test.averages.copy(), test.locking.copy()
         band_spectra = offset_spectra[:, :, channel] * _is_in_band(waveform_freqs, bands[band])
         averages[:, :, channel] += idct(band_spectra, norm="ortho")
         locking[:, :, channel] += locking_offsets[:, :, channel] * _is_in_band(locking_freqs, bands[band])
-        outputs = model.judge(Responses(test.subjects, averages, locking))
+        outputs = model.predict_responses(Responses(test.subjects, averages, locking))
         importance[channel, band] += trial_counts @ _compute_errors(outputs, ideal_outputs)
     return importance
 

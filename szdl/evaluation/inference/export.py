@@ -11,7 +11,7 @@ from szdl.about import DISCLAIMER
 from szdl.errors import SzdlError
 from szdl.evaluation.runs.run import Run
 from szdl.files import atomic_write
-from szdl.models.families.bags import bag_size
+from szdl.models.families.bags import get_bag_size
 from szdl.models.networks.feature_net import FeatureNet
 
 
@@ -52,7 +52,7 @@ def export(run: Run, path: Path) -> dict:
                 "Apply it with szdl predict instead."
             )
         detectors.append(detector.to(memory_format=torch.contiguous_format))  # type: ignore[call-overload]
-    training, segments_per_bag = run.record["cohort"], bag_size(detectors[0])
+    training, segments_per_bag = run.record["cohort"], get_bag_size(detectors[0])
     description = {
         **{key: training[key] for key in ("channels", "sfreq", "n_samples", "simulated")},
         "preprocessing": vars(run.preprocessing),

@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
-from szdl.data.cohort import Cohort, segment_table
-from szdl.data.cohorts.files import usable_channels
+from szdl.data.cohort import Cohort, build_segment_table
+from szdl.data.cohorts.files import list_usable_channels
 from szdl.data.preprocessing import Preprocessing, Segments
 from szdl.data.preprocessing.quality import check_amplitude, check_channels, is_plausible, measure_amplitude
 from szdl.data.preprocessing.recording_log import RecordingLog
 from szdl.data.preprocessing.segmentation import list_span_names
-from szdl.data.readers import ARRAYS, format_of, open_recording, read_recording
+from szdl.data.readers import ARRAY_OPENERS, detect_format_suffix, open_recording, read_recording
 from szdl.data.readers.base import Header, ReadOptions
-from szdl.data.readers.channels import site
+from szdl.data.readers.channels import canonical_channel
 from szdl.data.readers.memory import open_memory
 from szdl.data.recording import Recording
 from szdl.errors import SzdlError, format_list
@@ -102,7 +102,7 @@ def prepare_new_recording(run: Run, source: Any, options: ReadOptions, index: in
     notices += _compare_recording_logs(recording_log, preprocessing, training)
     return Cohort(
         np.asarray(segments.signals, np.float32),
-        segment_table(segments, path.stem, 0, path.name),
+        build_segment_table(segments, path.stem, 0, path.name),
         training["sfreq"],
         preprocessing.channels or training["channels"],
         notes=[*notices],
@@ -132,7 +132,7 @@ def _inherit_read_options(
     inherited = {
         name: dataset[name] for name in _INHERITED_OPTIONS if dataset.get(name) and not getattr(options, name)
     }
-    if not inherited or format_of(path) not in ARRAYS:
+    if not inherited or detect_format_suffix(path) not in ARRAY_OPENERS:
         return options
     try:
         missing = ["unit"] if open_recording(path, options).named else ["unit", "columns"]
@@ -176,8 +176,11 @@ def _choose_channels(
     These are the training channels if the recording has exactly those, or if it has more and the user chose
     them with ``data.channels``. Otherwise they are all the usable channels of the recording.
     """
-    available = usable_channels(name, header)
-    available_set, training_set = set(map(site, available)), set(map(site, training_channels))
+    available = list_usable_channels(name, header)
+    available_set, training_set = (
+        set(map(canonical_channel, available)),
+        set(map(canonical_channel, training_channels)),
+    )
     if available_set == training_set or (were_chosen and available_set > training_set):
         return list(training_channels)
     return available

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from szdl.data.cohort import Cohort
-from szdl.data.cohorts.one_table import named_recordings
+from szdl.data.cohorts.one_table import expand_recordings
 from szdl.data.readers.base import ReadOptions
 from szdl.errors import SzdlError
 from szdl.evaluation.inference.conformal import HeldOutPredictions
@@ -126,7 +126,7 @@ def _name_sources(run: Run, recordings: Any) -> list[tuple[str, Any]]:
     sources = [] if recordings is None else list_sources(recordings)
     return [
         (name if isinstance(source, str | Path) else name_source(source, index), source)
-        for index, (name, source) in enumerate(named_recordings(sources, subject_column))
+        for index, (name, source) in enumerate(expand_recordings(sources, subject_column))
     ]
 
 

@@ -20,7 +20,7 @@ from szdl._compat import run_formats
 from szdl.about import __version__
 from szdl.data.cohort import Cohort
 from szdl.data.store.spreadsheet import read_csv, write_csv
-from szdl.data.studies import with_copies_linked
+from szdl.data.studies import link_duplicate_subjects
 from szdl.design.folds import derive_seed, index_groups
 from szdl.design.review import review_design
 from szdl.errors import SzdlError, format_list
@@ -33,11 +33,11 @@ from szdl.evaluation.runs.workers import require_valid_jobs, run_parallel
 from szdl.evaluation.scoring.metrics import compute_headline
 from szdl.files import atomic_write, file_lock, remove_partial_files, write_json, write_text
 from szdl.models.base import Model
-from szdl.models.families.inner import out_of_fold
-from szdl.models.training.devices import default_device, placement
-from szdl.models.training.fold_logging import Watch
+from szdl.models.families.wrapper import predict_out_of_fold
+from szdl.models.training.devices import describe_placement, select_device
+from szdl.models.training.fold_logging import FoldLogging
 from szdl.notices import Notice, collect_notices, collected_notices, unique_notices
-from szdl.progress import bar
+from szdl.progress import show_progress
 from szdl.specs import to_spec
 
 log = logging.getLogger(__name__)
@@ -96,7 +96,7 @@ def cross_validate(
     require_valid_jobs(jobs, model.trainer_arguments)
 
     with collect_notices():
-        cohort = with_copies_linked(cohort)
+        cohort = link_duplicate_subjects(cohort)
         identity = identity or run_formats.resolve_identity([folder], model, cohort, protocol, seed)
         cohort, protocol = run_formats.restore_split_settings(identity, model, cohort, protocol, seed)
         splits = protocol.splits(cohort, seed)
@@ -165,9 +165,9 @@ def run_folds(
     Returns:
         The predictions of all ``splits``, with a row per split and test segment.
     """
-    fit_fold = _FoldFitter(model, folder, seed, keep_models, inner_folds, watch or Watch())
+    fit_fold = _FoldFitter(model, folder, seed, keep_models, inner_folds, watch or FoldLogging())
     with (
-        bar("Folds", len(splits)) as advance,
+        show_progress("Folds", len(splits)) as advance,
         closing(_fit_unfinished(fit_fold, cohort, splits, jobs)) as finished_splits,
     ):
         for split in finished_splits:
@@ -244,13 +244,13 @@ class _FoldFitter:
                 if cohort.design.adjusted.width:
                     _write_covariate_predictions(fold_dir, model, cohort, split, outputs, seed)
                 _write_fitted_model(fold_dir, model, cohort, split)
-                record["device"] = placement(model.trainer_arguments)
+                record["device"] = describe_placement(model.trainer_arguments)
                 record["notices"] = [notice.to_dict() for notice in notices]
                 record["seconds"] = time.perf_counter() - started
                 write_json(fold_dir / "fold.json", record)
 
         write_csv(fold_dir / "predictions.csv", predictions)  # Last, because it marks the fold as finished.
-        if default_device().type == "cuda":
+        if select_device().type == "cuda":
             # Lightning's objects form reference cycles, which would hold on to the GPU's memory.
             del model
             gc.collect()
@@ -311,7 +311,7 @@ def compute_validation_score(
     Returns:
         The primary metric, or its chance level if no two training subjects can be compared.
     """
-    outputs = out_of_fold(model, cohort, split.train, n_folds, seed, workspace)
+    outputs = predict_out_of_fold(model, cohort, split.train, n_folds, seed, workspace)
     headline = compute_headline(make_predictions_table(cohort, split, split.train, outputs), cohort.design)
     return headline.chance if headline.value is None else headline.value
 
@@ -374,9 +374,9 @@ def _prepare_and_describe(
         "leaks": [notice.text for notice in leaks],
         "notices": [notice.to_dict() for notice in notices],
         "preparation_seconds": preparation_seconds,
-        "device": placement(model.trainer_arguments),
+        "device": describe_placement(model.trainer_arguments),
         "design": cohort.design.to_dict(),
-        "cohort": cohort.facts() | {"caveats": caveats},
+        "cohort": cohort.to_dict() | {"caveats": caveats},
         "model": to_spec(model),
         # A cohort without a digest was changed in memory, so its files do not hold these signals.
         "dataset": to_spec(cohort.dataset) if cohort.digest else None,
@@ -437,7 +437,7 @@ def _write_covariate_predictions(
 ) -> None:
     """Write the predictions from the covariates alone (columns.csv), and with the EEG model (both.csv)."""
     workspace = fold_dir / "work" / "covariates"
-    training_outputs = out_of_fold(model, cohort, split.train, _COVARIATE_FOLDS, seed, workspace)
+    training_outputs = predict_out_of_fold(model, cohort, split.train, _COVARIATE_FOLDS, seed, workspace)
     for name, eeg_outputs in [("columns.csv", None), ("both.csv", (training_outputs, test_outputs))]:
         outputs = predict_from_covariates(cohort, split.train, split.test, eeg_outputs)
         write_csv(fold_dir / name, make_predictions_table(cohort, split, split.test, outputs))

@@ -70,7 +70,7 @@ def compute_base_identity(model: "Model", cohort: Cohort, protocol: Protocol, se
     Returns:
         A digest of the model's settings, the protocol, the seed, the signals, the subjects and the labels.
     """
-    cohort.review_digest()
+    cohort.drop_stale_digest()
     signals = cohort.digest or hashlib.sha256(np.ascontiguousarray(cohort.signals).data).hexdigest()
     model_spec = remove_placement(to_spec(model, storing=False))
     protocol_spec = {

@@ -11,18 +11,18 @@ import numpy as np
 import torch
 
 from szdl.data.cohort import Cohort
-from szdl.data.cohorts.pooled import PooledCohort, own_channels
-from szdl.data.store.identity import cohort_fingerprints
-from szdl.data.survey.familiar import training_traits
+from szdl.data.cohorts.pooled import PooledCohort, get_recorded_channels
+from szdl.data.store.identity import fingerprint_cohort
+from szdl.data.survey.distribution_shift import summarize_training_recordings
 from szdl.design.columns import find_site_column, read_as_text
 from szdl.design.folds import average_by_group
 from szdl.design.strata import safe_divide
 from szdl.files import atomic_write
 from szdl.frontends import Spectrogram
 from szdl.models.base import Model
-from szdl.models.families.evoked import group_waveforms
-from szdl.models.families.summaries import rows_by
-from szdl.spectrum import BANDS, hann, power_of, short_time_spectra
+from szdl.models.families.evoked import compute_group_waveforms
+from szdl.models.families.summaries import group_rows
+from szdl.spectrum import BANDS, compute_power, compute_short_time_spectra, make_hann_window
 
 _N_TOP_FEATURES = 6
 # A subject's spectrum is estimated from at most this many evenly spaced segments.
@@ -40,10 +40,10 @@ def write_overview(path: Path, model: Model, cohort: Cohort) -> None:
     """
     band_powers = compute_band_powers(cohort)
     arrays = {
-        "fingerprints": cohort_fingerprints(cohort),
+        "fingerprints": fingerprint_cohort(cohort),
         "band_powers": average_by_group(band_powers, cohort.table["recording"].to_numpy())[0],
-        **training_traits(cohort),
-        **group_waveforms(cohort),
+        **summarize_training_recordings(cohort),
+        **compute_group_waveforms(cohort),
         **_list_sites(cohort),
         **_summarise_spectra(cohort, band_powers),
         **_make_example_images(model, cohort, band_powers),
@@ -84,8 +84,10 @@ def _estimate_psd(signals: np.ndarray, sfreq: float) -> tuple[np.ndarray, np.nda
     """
     n_fft = round(sfreq)
     width = min(n_fft, signals.shape[-1])
-    spectra = short_time_spectra(signals, hann(width), width - width // 2, n_fft, trends=1)
-    power = power_of(spectra).mean(-2) / (sfreq * np.square(hann(width)).sum())
+    spectra = compute_short_time_spectra(
+        signals, make_hann_window(width), width - width // 2, n_fft, trends=1
+    )
+    power = compute_power(spectra).mean(-2) / (sfreq * np.square(make_hann_window(width)).sum())
     power[..., 1 : (n_fft + 1) // 2] *= 2  # These bins also stand for the negative frequencies.
     return np.fft.rfftfreq(n_fft, 1 / sfreq), power
 
@@ -103,12 +105,12 @@ def _summarise_spectra(cohort: Cohort, band_powers: np.ndarray) -> dict[str, np.
 
     All values are in decibels.
     """
-    subject_rows = rows_by(cohort, np.arange(len(cohort)), "subject")
+    subject_rows = group_rows(cohort, np.arange(len(cohort)), "subject")
     freqs = np.fft.rfftfreq(round(cohort.sfreq), 1 / cohort.sfreq)
 
     def estimate_spectrum(rows: np.ndarray) -> np.ndarray:
         step = math.ceil(len(rows) / _MAX_SPECTRUM_SEGMENTS)
-        signals = cohort.signals[rows[::step]][:, own_channels(cohort, rows[0])]
+        signals = cohort.signals[rows[::step]][:, get_recorded_channels(cohort, rows[0])]
         _, power = _estimate_psd(signals, cohort.sfreq)
         return 10 * np.log10(power.mean((0, 1)) + 1e-12)
 
@@ -119,7 +121,7 @@ def _summarise_spectra(cohort: Cohort, band_powers: np.ndarray) -> dict[str, np.
     is_below_nyquist = [low < freqs[-1] for low, _ in BANDS.values()]
     band_maps = np.full((len(subject_rows), *band_powers.shape[1:]), np.nan)
     for band_map, rows in zip(band_maps, subject_rows, strict=True):
-        channels = own_channels(cohort, rows[0])
+        channels = get_recorded_channels(cohort, rows[0])
         levels = 10 * band_powers[rows].mean(0)[channels]
         band_map[channels] = levels - levels[:, is_below_nyquist].mean(1, keepdims=True)
 
@@ -137,7 +139,7 @@ def _summarise_spectra(cohort: Cohort, band_powers: np.ndarray) -> dict[str, np.
 
 def _make_example_images(model: Model, cohort: Cohort, band_powers: np.ndarray) -> dict[str, np.ndarray]:
     """Transform each class's segment of median power into an image, at Cz or else at the first channel."""
-    channels = own_channels(cohort, 0)
+    channels = get_recorded_channels(cohort, 0)
     channel = next((index for index in channels if cohort.channels[index] == "Cz"), channels[0])
     seconds = cohort.signals.shape[-1] / cohort.sfreq
     transform = model.build_transform(cohort) or Spectrogram(
@@ -146,7 +148,7 @@ def _make_example_images(model: Model, cohort: Cohort, band_powers: np.ndarray) 
 
     class_rows = [np.flatnonzero(cohort.classes == label) for label in range(len(cohort.target.class_names))]
     if isinstance(cohort, PooledCohort):
-        has_channel = np.array([channel in own_channels(cohort, row) for row in range(len(cohort))])
+        has_channel = np.array([channel in get_recorded_channels(cohort, row) for row in range(len(cohort))])
         class_rows = [rows[has_channel[rows]] if has_channel[rows].any() else rows for rows in class_rows]
     mean_power = band_powers[:, channel].mean(-1)
     example_rows = [rows[np.argsort(mean_power[rows])[len(rows) // 2]] for rows in class_rows]

@@ -34,7 +34,7 @@ from szdl.data.preprocessing import Preprocessing
 from szdl.data.recording import Dataset
 from szdl.data.store import prepare
 from szdl.data.store.spreadsheet import read_csv, write_csv
-from szdl.data.studies import studied
+from szdl.data.studies import apply_design
 from szdl.design.design import Design
 from szdl.design.study import Study
 from szdl.errors import SzdlError
@@ -101,11 +101,11 @@ class Run:
     @property
     def model(self) -> Model:
         """An unfitted model with the run's settings. It does not ask for a GPU if this machine has none."""
-        from szdl.models.training.devices import usable_gpus
+        from szdl.models.training.devices import list_usable_gpus
 
         model = self._build_setting("model", Model)
         asks_for_gpu = (model.trainer_arguments or {}).get("accelerator") in ("gpu", "cuda")
-        if asks_for_gpu and not usable_gpus():
+        if asks_for_gpu and not list_usable_gpus():
             return self._build_setting("model", Model, remove_placement(self.record["model"]))
         return model
 
@@ -320,7 +320,7 @@ class Run:
         study = (
             self._build_setting("study", Study) if "study" in self.record else run_formats.make_old_study()
         )
-        cohort = studied(prepare(dataset, self._build_setting("preprocessing", Preprocessing)), study)
+        cohort = apply_design(prepare(dataset, self._build_setting("preprocessing", Preprocessing)), study)
         if cohort.origin != self.record["cohort"]["origin"]:
             raise SzdlError(
                 f"The data are not those that {self.folder} was trained on. "

@@ -296,7 +296,7 @@ class StratifiedSplitter(Splitter):
 
     def identify_items(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the item that each of ``rows`` belongs to, and that item's split group."""
-        return cohort.subjects[rows], cohort.units[rows]
+        return cohort.subjects[rows], cohort.split_groups[rows]
 
     def divide(self, cohort: Cohort, rows: np.ndarray, seed: int) -> list[RowSplit]:
         items, split_groups = self.identify_items(cohort, rows)
@@ -381,7 +381,7 @@ class LeaveOneSubjectOut(Splitter):
         return n_subjects
 
     def divide(self, cohort: Cohort, rows: np.ndarray, seed: int) -> list[RowSplit]:
-        split_group_index = encode_as_integers(cohort.units[rows])
+        split_group_index = encode_as_integers(cohort.split_groups[rows])
         return [split_by_mask(split_group_index == group) for group in range(split_group_index.max() + 1)]
 
 
@@ -407,7 +407,7 @@ class LeaveOneSiteOut(Splitter):
                 f"cv=site needs two sites or more, but these data have one ({names[0]}). Add a cohort with "
                 "data2=NAME, or add a column named site to the table of subjects."
             )
-        split_groups = cohort.units[rows]
+        split_groups = cohort.split_groups[rows]
         return [_split_excluding_linked(split_groups, sites == name) for name in names]
 
 
@@ -425,7 +425,7 @@ class CohortTransfer(Splitter):
         if "role" not in cohort.table.columns:
             raise SzdlError("Testing across cohorts needs a second cohort. Set test_data=NAME.")
         is_test = cohort.table["role"].to_numpy()[rows] == "test"
-        return [_split_excluding_linked(cohort.units[rows], is_test)]
+        return [_split_excluding_linked(cohort.split_groups[rows], is_test)]
 
 
 SPLITTERS: dict[str, type[Splitter]] = {

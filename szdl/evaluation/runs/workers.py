@@ -97,10 +97,10 @@ def run_parallel(
     Yields:
         Each split once it has been fitted.
     """
-    from szdl.models.training.devices import default_device
+    from szdl.models.training.devices import select_device
 
     planned = planned or splits
-    has_leftover = len(planned) % jobs == 1 and default_device().type == "cpu"
+    has_leftover = len(planned) % jobs == 1 and select_device().type == "cpu"
     leftover = [split for split in splits if has_leftover and split.name == planned[-1].name]
     if parallel_splits := splits[: len(splits) - len(leftover)]:
         yield from _fit_with_workers(fit_fold, cohort, parallel_splits, jobs)
@@ -135,19 +135,19 @@ def _fit_with_workers(
     """Fit folds in this process while one thread per worker hands out the others."""
     import torch
 
-    from szdl.models.training.devices import current_accelerator, default_device, gpu_names
+    from szdl.models.training.devices import get_accelerator, list_gpu_names, select_device
 
     # This follows ``jobs`` and not the number of folds left, so that a resumed run rounds as it did before.
     threads = max(1, torch.get_num_threads() // jobs)
-    gpus = gpu_names() if default_device().type == "cuda" else []
+    gpus = list_gpu_names() if select_device().type == "cuda" else []
     waiting = deque(splits)
     outcomes = SimpleQueue[tuple["Split", BaseException | None]]()
 
     with ExitStack() as stack:
         stack.enter_context(_limit_threads(threads))
-        without_signals = cohort.moved(cohort.signals[:0].copy())
+        without_signals = cohort.with_storage(cohort.signals[:0].copy())
         signals_file = _share_signals(cohort, stack)
-        worker_input = _WorkerInput(fit_fold, without_signals, signals_file, current_accelerator())
+        worker_input = _WorkerInput(fit_fold, without_signals, signals_file, get_accelerator())
         for number in range(1, min(jobs, len(splits))):
             worker = stack.enter_context(_open_worker(make_worker_environment(number, threads, gpus)))
             arguments = (worker, worker_input, waiting, outcomes, len(splits))
@@ -265,7 +265,7 @@ def _initialize_worker(parent_pid: int) -> None:
     from joblib.externals.loky import process_executor
 
     from szdl import progress
-    from szdl._memory import collect_less, keep_freed_memory
+    from szdl._memory import keep_freed_memory, reduce_garbage_collection
 
     def exit_with_parent() -> None:
         if sys.platform == "win32":  # On Windows, an orphan keeps its parent's process ID.
@@ -279,9 +279,9 @@ def _initialize_worker(parent_pid: int) -> None:
     threading.Thread(target=exit_with_parent, daemon=True).start()
     # Otherwise loky would mistake the memory of the first fit for a leak, and replace the worker.
     process_executor._MAX_MEMORY_LEAK_SIZE = math.inf
-    progress.hide()
+    progress.hide_progress()
     keep_freed_memory()
-    collect_less()
+    reduce_garbage_collection()
 
 
 def _load_cohort(worker_input: _WorkerInput) -> None:
@@ -290,13 +290,13 @@ def _load_cohort(worker_input: _WorkerInput) -> None:
 
     file = worker_input.signals_file
     if file not in _cohorts_by_file:
-        _cohorts_by_file[file] = worker_input.cohort.moved(np.load(file, "r"))
+        _cohorts_by_file[file] = worker_input.cohort.with_storage(np.load(file, "r"))
 
 
 def _fit_in_worker(worker_input: _WorkerInput, split: "Split") -> None:
     """Fit one split on the parent's kind of device."""
-    from szdl.models.training.devices import placed_on
+    from szdl.models.training.devices import use_accelerator
 
     _load_cohort(worker_input)
-    with placed_on(worker_input.accelerator):
+    with use_accelerator(worker_input.accelerator):
         worker_input.fit_fold(_cohorts_by_file[worker_input.signals_file], split)

@@ -1,6 +1,6 @@
 """Estimates how long the jobs of a reproduction will take, before any of them is run."""
 
-from szdl.data.cohorts._stated import expected_geometry
+from szdl.data.cohorts.expected import predict_geometry
 from szdl.data.store import prepare
 from szdl.evaluation.runs.splits import SPLITTERS, Protocol
 from szdl.jobs.build import build_data
@@ -45,7 +45,7 @@ class CostEstimator:
         self.config = plan.config
         dataset, preprocessing = build_data(plan.config)
         stated = dataset.stated
-        geometry = expected_geometry(dataset, preprocessing)
+        geometry = predict_geometry(dataset, preprocessing)
         if stated and geometry and not dataset.get_root():
             self.n_subjects = sum(stated.subjects)
             if plan.uses_paper_cohort:

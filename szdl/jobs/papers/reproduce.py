@@ -14,8 +14,8 @@ from szdl.jobs.papers.plan import Plan, Row
 from szdl.jobs.papers.published import changes_experiment
 from szdl.jobs.runner import Job, describe_failures, run_jobs
 from szdl.notices import Notice
-from szdl.reporting.reproduction import Reproduction, Section, paper_metrics
-from szdl.reporting.summary import cost, relative
+from szdl.reporting.reproduction import Reproduction, Section, compute_paper_metrics
+from szdl.reporting.summary import format_relative_path, read_run_cost
 
 _BEST_OF_NOTE = (
     "As in the paper, the best of several classifiers is selected by its test score. "
@@ -97,7 +97,7 @@ def _make_record(
     cell = row.cell
     published = {} if plan.find_differences(row) else cell.published
     scores = {
-        job.folder: paper_metrics(runs[job.folder], plan.paper.level)
+        job.folder: compute_paper_metrics(runs[job.folder], plan.paper.level)
         for job in row.jobs
         if job.folder in runs
     }
@@ -123,7 +123,7 @@ def _make_record(
         record |= {metric: best_scores.get(metric), f"published_{metric}": published.get(metric)}
     record |= _make_primary_metric_columns(new_subjects_run)
     if best_job:
-        record |= cost(runs[best_job.folder])
+        record |= read_run_cost(runs[best_job.folder])
     else:
         record |= dict.fromkeys(["parameters", "train_seconds", "test_seconds"])
 
@@ -139,8 +139,10 @@ def _make_record(
         "status": status,
         "cause": " ".join(causes) or None,
         "settings": " ".join(cell.settings),
-        "folder": relative(best_job.folder, output_dir) if best_job else None,
-        "folder_new_subjects": relative(new_subjects_run.folder, output_dir) if new_subjects_run else None,
+        "folder": format_relative_path(best_job.folder, output_dir) if best_job else None,
+        "folder_new_subjects": format_relative_path(new_subjects_run.folder, output_dir)
+        if new_subjects_run
+        else None,
     }
 
 

@@ -13,7 +13,7 @@ from sklearn.utils import check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from szdl.models.outputs import squeezed
+from szdl.models.outputs import squeeze_outputs
 
 
 class _LogitClassifier(ClassifierMixin, BaseEstimator):
@@ -224,7 +224,7 @@ class SubspaceKNN(_LogitClassifier):
     def _compute_logits(self, X: np.ndarray) -> np.ndarray:
         learner = KNeighborsClassifier(min(self.n_neighbors, len(self.rows_)), algorithm="brute")
         votes = [
-            squeezed(learner.fit(self.rows_[:, subspace], self.target_).predict_proba(X[:, subspace]))
+            squeeze_outputs(learner.fit(self.rows_[:, subspace], self.target_).predict_proba(X[:, subspace]))
             for subspace in self.subspaces_
         ]
         probabilities = np.mean(votes, 0).clip(1e-9, 1 - 1e-9)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from szdl.design.folds import group_means
+from szdl.design.folds import average_by_group
 from szdl.models.estimators.platt import fit_multiclass_platt, fit_platt
 
 PENALTIES = np.geomspace(0.01, 100, 13)
@@ -100,7 +100,7 @@ def _centre_within_sites(targets: np.ndarray, sites: np.ndarray | None) -> np.nd
     """
     if sites is None:
         return targets
-    means, _, site_index = group_means(targets.T, sites)
+    means, _, site_index = average_by_group(targets.T, sites)
     return targets - means[site_index].T
 
 

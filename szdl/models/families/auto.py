@@ -7,7 +7,7 @@ import numpy as np
 from scipy.optimize import nnls
 
 from szdl.data.cohort import Cohort
-from szdl.design.folds import group_means
+from szdl.design.folds import average_by_group
 from szdl.errors import SzdlError, require_choice
 from szdl.files import read_json, write_json
 from szdl.models.base import Model, load_model
@@ -98,9 +98,9 @@ class Auto(Wrapper):
 
 def _compute_subject_errors(predictions: np.ndarray, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
     """Convert predictions ``(candidate, row, ...)`` to mean errors ``(subject and output, candidate)``."""
-    ideal = cohort.target.ideal(cohort.labels[rows])
+    ideal = cohort.target.make_ideal_outputs(cohort.labels[rows])
     segment_errors = np.moveaxis(predictions - ideal, 0, -1)
-    errors = group_means(segment_errors, cohort.subjects[rows])[0].reshape(-1, len(predictions))
+    errors = average_by_group(segment_errors, cohort.subjects[rows])[0].reshape(-1, len(predictions))
     if is_regression(cohort.target):  # The target's unit must not affect the weights.
         return errors / (ideal.std() or 1)
     return errors

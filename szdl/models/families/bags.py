@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from szdl.data.cohort import Cohort
 from szdl.errors import SzdlError, format_list
 from szdl.files import read_json, write_json
-from szdl.frontends.steady import USABLE
+from szdl.frontends.nuisance import USABLE_BAND_FRACTION
 from szdl.models.base import Model, Requirements
 from szdl.models.families.summaries import group_rows, summarize_groups
 from szdl.models.networks.detector import Readout
@@ -167,7 +167,7 @@ class BagNetwork(Model):
         torch.manual_seed(seed)
         frontend: Any = call_with_accepted(self.frontend, **geometry)
         bag_size = max(1, round(self.bag_seconds * geometry["sfreq"] / geometry["n_samples"]))
-        shapes = frontend.shapes(bag_size, geometry["n_channels"], geometry["n_samples"])
+        shapes = frontend.get_image_shapes(bag_size, geometry["n_channels"], geometry["n_samples"])
         n_outputs = self.fitted_target.width
         network = call_with_accepted(self.network, shapes=shapes, n_outputs=n_outputs)
         self.geometry = geometry
@@ -268,7 +268,7 @@ class BagNetwork(Model):
 
     def get_requirements(self, sfreq: float) -> Requirements:
         fmax = getattr(self.frontend, "keywords", {}).get("fmax", 45)
-        return Requirements(unit=False, sfreq=min(sfreq, fmax / USABLE))
+        return Requirements(unit=False, sfreq=min(sfreq, fmax / USABLE_BAND_FRACTION))
 
     def count_parameters(self) -> int:
         return sum(parameter.numel() for parameter in self.detector.parameters())
@@ -278,7 +278,7 @@ class BagNetwork(Model):
 
     def build_transform(self, cohort: Cohort) -> nn.Module:
         frontend: Any = call_with_accepted(self.frontend, **cohort.geometry)
-        return frontend.single_map()
+        return frontend.build_single_map()
 
 
 def get_bag_size(detector: nn.Module | None) -> int | None:

@@ -10,10 +10,10 @@ from scipy.special import expit, logit, softmax
 from torch import Tensor, nn
 
 from szdl.data.cohort import Cohort
-from szdl.design.folds import group_means, units_of
+from szdl.design.folds import average_by_group, index_groups
 from szdl.files import read_json, write_json
 from szdl.models.base import Model, load_model
-from szdl.models.estimators.platt import platt, platt_of_several
+from szdl.models.estimators.platt import fit_multiclass_platt, fit_platt
 from szdl.models.families.wrapper import SingleModelWrapper, predict_out_of_fold
 from szdl.models.outputs import is_regression
 
@@ -108,8 +108,8 @@ def fit_sigmoid(probabilities: np.ndarray, subjects: np.ndarray, labels: np.ndar
     Returns:
         The slope and the offset to apply to the log odds.
     """
-    subject_index, subject_labels = units_of(subjects, labels)
-    slope, offset = platt(_compute_log_odds(probabilities), subject_labels, unit=subject_index)
+    subject_index, subject_labels = index_groups(subjects, labels)
+    slope, offset = fit_platt(_compute_log_odds(probabilities), subject_labels, unit=subject_index)
     return float(slope), float(offset)
 
 
@@ -117,15 +117,15 @@ def _fit_softmax(
     probabilities: np.ndarray, subjects: np.ndarray, labels: np.ndarray
 ) -> tuple[float, list[float]]:
     """Fit one slope, and an offset for each group, to probabilities of shape ``(segment, group)``."""
-    subject_index, subject_labels = units_of(subjects, labels)
+    subject_index, subject_labels = index_groups(subjects, labels)
     log_probabilities = np.log(probabilities.clip(_EPSILON))
-    slope, offsets = platt_of_several(log_probabilities, subject_labels, unit=subject_index)
+    slope, offsets = fit_multiclass_platt(log_probabilities, subject_labels, unit=subject_index)
     return slope, offsets.tolist()
 
 
 def _fit_line(predictions: np.ndarray, subjects: np.ndarray, labels: np.ndarray) -> tuple[float, float]:
     """Regress the subjects' labels on their mean predictions, and return the slope and the offset."""
-    mean_predictions, subject_labels = group_means(np.column_stack([predictions, labels]), subjects)[0].T
+    mean_predictions, subject_labels = average_by_group(np.column_stack([predictions, labels]), subjects)[0].T
     # Predictions that hardly differ say little about the slope, and this prior then keeps it near 1.
     prior = 0.01 * subject_labels.var() or 1.0
     covariance = np.cov(mean_predictions, subject_labels, bias=True)[0, 1]

@@ -10,9 +10,9 @@ from pathlib import Path
 import numpy as np
 
 from szdl.data.cohort import Cohort
-from szdl.data.cohorts.pooled import own_channels
+from szdl.data.cohorts.pooled import get_recorded_channels
 from szdl.errors import SzdlError, raise_all
-from szdl.frontends.steady import USABLE, Steady
+from szdl.frontends.nuisance import USABLE_BAND_FRACTION, RemoveNuisance
 from szdl.models.base import Model, Requirements
 from szdl.models.families.descriptors import compute_descriptors, compute_statistics, drop_silent_segments
 from szdl.models.outputs import ALL_TARGET_KINDS
@@ -52,7 +52,7 @@ class DescriptorModel(Model):
     fmax: float = 45
 
     def __post_init__(self) -> None:
-        if not _MIN_FMAX <= self.fmax <= USABLE * 128:
+        if not _MIN_FMAX <= self.fmax <= USABLE_BAND_FRACTION * 128:
             raise SzdlError(f"fmax={self.fmax:g} does not suit this model. Give {_MIN_FMAX} to 57 Hz.")
 
     @property
@@ -74,7 +74,9 @@ class DescriptorModel(Model):
 
     def get_requirements(self, sfreq: float) -> Requirements:
         return Requirements(
-            montage="montage" not in self.invariances, unit=False, sfreq=min(sfreq, self.fmax / USABLE)
+            montage="montage" not in self.invariances,
+            unit=False,
+            sfreq=min(sfreq, self.fmax / USABLE_BAND_FRACTION),
         )
 
     def prepare(self, cohort: Cohort) -> None:
@@ -132,7 +134,7 @@ class DescriptorModel(Model):
     def _compute_statistics(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
         """Compute the statistics of one recording's segments, from the channels that it really has."""
         frontend = self._build_frontend(cohort)
-        channels = own_channels(cohort, rows[0])
+        channels = get_recorded_channels(cohort, rows[0])
         batch_size = max(1, _BATCH_VALUES // cohort.signals[0].size)
         statistics = []
         for start in range(0, len(rows), batch_size):
@@ -140,12 +142,12 @@ class DescriptorModel(Model):
             statistics.append(compute_statistics(signals[:, channels], frontend, self.descriptors))
         return np.concatenate(statistics)
 
-    def _build_frontend(self, cohort: Cohort) -> Steady:
+    def _build_frontend(self, cohort: Cohort) -> RemoveNuisance:
         """Build the front-end that removes the equipment's effects, after checking the cohort."""
-        if USABLE * cohort.sfreq < _MIN_FMAX:
+        if USABLE_BAND_FRACTION * cohort.sfreq < _MIN_FMAX:
             raise SzdlError(
-                f"This model needs a rate of {np.ceil(_MIN_FMAX / USABLE):g} Hz or more, and the data have "
-                f"{cohort.sfreq:g} Hz. Check data.sfreq and data.rate."
+                f"This model needs a rate of {np.ceil(_MIN_FMAX / USABLE_BAND_FRACTION):g} Hz or more, "
+                f"and the data have {cohort.sfreq:g} Hz. Check data.sfreq and data.rate."
             )
         segment_seconds = cohort.signals.shape[-1] / cohort.sfreq
         if segment_seconds < _MIN_SEGMENT_SECONDS:
@@ -153,7 +155,7 @@ class DescriptorModel(Model):
                 f"This model needs segments of {_MIN_SEGMENT_SECONDS} s or more, and these last "
                 f"{segment_seconds:.2g} s. Raise data.segment_seconds."
             )
-        return Steady(sfreq=cohort.sfreq, fmax=self.fmax)
+        return RemoveNuisance(sfreq=cohort.sfreq, fmax=self.fmax)
 
     def _make_cache_key(self, *suffix: object) -> list[object]:
         return ["descriptors", _DESCRIPTORS_VERSION, self.fmax, self.descriptors, *suffix]

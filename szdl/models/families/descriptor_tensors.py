@@ -10,16 +10,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from szdl.frontends.correlation import log_correlation, upper
+from szdl.frontends.correlation import compute_log_correlation, take_upper_triangle
+from szdl.frontends.nuisance import RemoveNuisance
 from szdl.frontends.slbp import SLBP
-from szdl.frontends.steady import Steady
 from szdl.models.families.descriptors import POWER_FLOOR, SILENCE_THRESHOLD
-from szdl.spectrum import BANDS, bands, hann, power_of
+from szdl.spectrum import BANDS, compute_power, make_bands, make_hann_window
 
 _PATTERN_TEMPERATURE = 0.05
 
 
-def compute_descriptor_tensor(segments: Tensor, steady: Steady, blocks: Sequence[str]) -> Tensor:
+def compute_descriptor_tensor(segments: Tensor, steady: RemoveNuisance, blocks: Sequence[str]) -> Tensor:
     """Compute a recording's descriptors, differentiably with respect to its signal.
 
     Args:
@@ -37,7 +37,7 @@ def compute_descriptor_tensor(segments: Tensor, steady: Steady, blocks: Sequence
     level = level[has_signal]
 
     half_hertz_spectra = _compute_spectra(clean, round(2 * steady.rate), 3 / 8)
-    segment_power = power_of(half_hertz_spectra[..., 2 : int(2 * steady.fmax) + 1]).mean(2)
+    segment_power = compute_power(half_hertz_spectra[..., 2 : int(2 * steady.fmax) + 1]).mean(2)
     power = segment_power.mean(0)
     welch = (segment_power * (level / level.sum())[:, None, None]).sum(0)
     spectra = _compute_spectra(clean, round(steady.rate), 1 / 4)[..., 1 : int(steady.fmax) + 1]
@@ -48,9 +48,9 @@ def compute_descriptor_tensor(segments: Tensor, steady: Steady, blocks: Sequence
         "spectrum": lambda: _normalize_power(power).log(),
         "mean_spectrum": lambda: _normalize_power(welch).mean(0).log(),
         "band_power": lambda: _sum_bands(_normalize_power(welch)),
-        "coupling": lambda: upper(log_correlation(get_cross_spectra().real, floor), 0),
-        "lag": lambda: upper(log_correlation(get_cross_spectra(), floor).imag, 0),
-        "comodulation": lambda: _compute_comodulation(power_of(spectra)),
+        "coupling": lambda: take_upper_triangle(compute_log_correlation(get_cross_spectra().real, floor), 0),
+        "lag": lambda: take_upper_triangle(compute_log_correlation(get_cross_spectra(), floor).imag, 0),
+        "comodulation": lambda: _compute_comodulation(compute_power(spectra)),
         "patterns": lambda: _compute_patterns(clean),
     }
     return torch.cat([block_functions[name]().flatten() for name in blocks])
@@ -60,7 +60,7 @@ def _compute_spectra(signals: Tensor, n_fft: int, hop_fraction: float) -> Tensor
     """Return ``(segment, channel, frame, bin)``, from Hann frames of at most ``n_fft`` samples."""
     width = min(n_fft, signals.shape[-1])
     frames = signals.unfold(-1, width, int(width * hop_fraction))
-    return torch.fft.rfft(frames * torch.from_numpy(hann(width)), n_fft)
+    return torch.fft.rfft(frames * torch.from_numpy(make_hann_window(width)), n_fft)
 
 
 def _normalize_power(power: Tensor) -> Tensor:
@@ -79,7 +79,7 @@ def _compute_cross_spectra(spectra: Tensor) -> Tensor:
     """Return ``(band, channel, channel)``, from spectra whose bins are 1 Hz, 2 Hz and so on."""
     n_bins = spectra.shape[-1]
     band_coefficients = []
-    for low, high in bands(1, np.inf, 20):
+    for low, high in make_bands(1, np.inf, 20):
         if low < n_bins:
             start = int(low) - 1
             stop = int(min(high, n_bins + 1)) - 1
@@ -90,7 +90,7 @@ def _compute_cross_spectra(spectra: Tensor) -> Tensor:
 def _compute_comodulation(power: Tensor) -> Tensor:
     log_power = (power + POWER_FLOOR * power.mean((1, 2, 3), keepdim=True) + 1e-30).log()
     frames = (log_power - log_power.mean((0, 2), keepdim=True)).flatten(0, 2)
-    return upper(log_correlation(frames.T @ frames / len(frames), 0.01), 0)
+    return take_upper_triangle(compute_log_correlation(frames.T @ frames / len(frames), 0.01), 0)
 
 
 def _compute_patterns(signals: Tensor) -> Tensor:

@@ -10,9 +10,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 
+from szdl.frontends.nuisance import RemoveNuisance
 from szdl.frontends.slbp import SLBP
-from szdl.frontends.steady import Steady
-from szdl.spectrum import BANDS, bands, hann, power_of, short_time_spectra
+from szdl.spectrum import BANDS, compute_power, compute_short_time_spectra, make_bands, make_hann_window
 
 # A recording's mean statistics, by name.
 MeanStatistics = dict[str, np.ndarray]
@@ -36,7 +36,7 @@ def list_band_names(fmax: float) -> list[str]:
     return [name for name, (low, _) in BANDS.items() if low <= fmax]
 
 
-def compute_statistics(signals: np.ndarray, steady: Steady, blocks: Sequence[str]) -> np.ndarray:
+def compute_statistics(signals: np.ndarray, steady: RemoveNuisance, blocks: Sequence[str]) -> np.ndarray:
     """Compute the statistics of each segment, after scaling it to unit power.
 
     The scaling removes the gain, and keeps a loud artefact from outweighing the rest of the recording.
@@ -56,7 +56,7 @@ def compute_statistics(signals: np.ndarray, steady: Steady, blocks: Sequence[str
     clean = (clean / np.sqrt(np.where(level > 0, level, 1))[:, None, None]).astype(np.float32)
 
     half_hertz_spectra = _compute_spectra(clean, round(2 * steady.rate), 3 / 8)
-    power = power_of(half_hertz_spectra[..., 2 : int(2 * steady.fmax) + 1]).mean(2)
+    power = compute_power(half_hertz_spectra[..., 2 : int(2 * steady.fmax) + 1]).mean(2)
     statistics = {"level": level, "power": power}
     if {"coupling", "lag", "comodulation"} & set(blocks):
         freqs = np.arange(1, int(steady.fmax) + 1)
@@ -78,13 +78,13 @@ def compute_statistics(signals: np.ndarray, steady: Steady, blocks: Sequence[str
 def _compute_spectra(signals: np.ndarray, n_fft: int, hop_fraction: float) -> np.ndarray:
     """Return ``(segment, channel, frame, bin)``, from Hann frames of at most ``n_fft`` samples."""
     width = min(n_fft, signals.shape[-1])
-    return short_time_spectra(signals, hann(width), int(width * hop_fraction), n_fft)
+    return compute_short_time_spectra(signals, make_hann_window(width), int(width * hop_fraction), n_fft)
 
 
 def _compute_cross_spectra(spectra: np.ndarray, freqs: np.ndarray) -> np.ndarray:
     """Return the cross-spectral matrix of each band, shape ``(segment, band, channel, channel)``."""
     matrices = []
-    for low, high in bands(1, np.inf, 20):
+    for low, high in make_bands(1, np.inf, 20):
         if low < freqs[-1]:
             in_band = (freqs >= low) & (freqs < high)
             coefficients = spectra[..., in_band].reshape(*spectra.shape[:2], -1)
@@ -94,7 +94,7 @@ def _compute_cross_spectra(spectra: np.ndarray, freqs: np.ndarray) -> np.ndarray
 
 def _compute_log_power_moments(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean log power ``(segment, channel, freq)`` and its products ``(segment, freq, freq)``."""
-    power = power_of(spectra)
+    power = compute_power(spectra)
     log_power = np.log(power + POWER_FLOOR * power.mean((1, 2, 3), keepdims=True) + 1e-30).astype(float)
     frames = log_power.reshape(len(log_power), -1, log_power.shape[-1])
     return log_power.mean(2), frames.mT @ frames / frames.shape[1]

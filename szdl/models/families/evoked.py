@@ -19,8 +19,8 @@ from szdl.design.target import Target
 from szdl.errors import SzdlError, format_list
 from szdl.files import read_json, write_json
 from szdl.models.base import Model, Requirements
-from szdl.models.estimators._components import Component, strongest
-from szdl.models.estimators.platt import platt, platt_of_several
+from szdl.models.estimators.components import Component, find_components
+from szdl.models.estimators.platt import fit_multiclass_platt, fit_platt
 from szdl.models.families.responses import Responses, Window, compute_responses
 from szdl.models.outputs import ALL_TARGET_KINDS, is_regression
 from szdl.notices import Notice, notify
@@ -126,7 +126,9 @@ class EvokedModel(Model):
         measures = self._build_measures(responses)
         labels = cohort.labels[responses.first_rows]
         # Shape (panel, subject). Multiclass classification has a row of zeros and ones for each group.
-        labellings = np.atleast_2d(target.ideal(labels).T).astype(float if is_regression(target) else int)
+        labellings = np.atleast_2d(target.make_ideal_outputs(labels).T).astype(
+            float if is_regression(target) else int
+        )
 
         self.panels = self._select_panels(measures, labellings, np.arange(len(labels)))
         if not all(self.panels):
@@ -182,7 +184,7 @@ class EvokedModel(Model):
         """Find the strongest components for each row of ``labellings``, among the subjects ``train``."""
         panels: list[_Panel] = [[] for _ in labellings]
         for index, measure in enumerate(measures):
-            by_panel = strongest(
+            by_panel = find_components(
                 measure.values[train], labellings[:, train], measure.templates, self.components
             )
             for panel, components in zip(panels, by_panel, strict=True):
@@ -290,7 +292,7 @@ def compute_group_waveforms(cohort: Cohort) -> dict[str, np.ndarray]:
     window = Window.from_cohort(cohort, _BASELINE_SECONDS)
     conditions = _list_conditions(cohort)
     responses = compute_responses(cohort, np.arange(len(cohort)), conditions, window)
-    labels = cohort.target.classes(cohort.labels[responses.first_rows])
+    labels = cohort.target.assign_classes(cohort.labels[responses.first_rows])
     means = []
     standard_errors = []
     for label in range(len(cohort.target.class_names)):
@@ -333,7 +335,7 @@ def _average_votes(panel: _Panel, measures: list[_Measure], n_components: int) -
     data for any component gets 0.
     """
     log_weights = _VOTE_WEIGHT_POWER * np.array([component.evidence for _, component in panel])
-    votes = np.array([component.votes(measures[index].values) for index, component in panel])
+    votes = np.array([component.compute_votes(measures[index].values) for index, component in panel])
     mean_votes = np.zeros(len(measures[0].values))
     for subject, subject_votes in enumerate(votes.T):
         used = np.flatnonzero(np.isfinite(subject_votes))[:n_components]
@@ -351,8 +353,8 @@ def _fit_calibration(votes: np.ndarray, labels: np.ndarray, target: Target) -> t
         slope = max(least_squares_slope, _CALIBRATION_SLOPES[0] * labels.std())
         return float(slope), float(labels.mean())
     if target.width > 2:
-        return platt_of_several(votes, labels, balanced=True)[0], 0
-    return float(platt(votes[:, 0], labels, grid=_CALIBRATION_SLOPES)[0]), 0
+        return fit_multiclass_platt(votes, labels, balanced=True)[0], 0
+    return float(fit_platt(votes[:, 0], labels, grid=_CALIBRATION_SLOPES)[0]), 0
 
 
 def _convert_fields(fields: dict[str, Any], from_type: type, convert: Callable[[Any], Any]) -> dict[str, Any]:

@@ -16,12 +16,12 @@ from threadpoolctl import ThreadpoolController
 from torch import nn
 
 from szdl.data.cohort import Cohort
-from szdl.design.folds import RowSplit, group_means
+from szdl.design.folds import RowSplit, average_by_group
 from szdl.errors import SzdlError, first_line
 from szdl.frontends import BandCovariance
 from szdl.models.base import Model
-from szdl.models.estimators._linear import LinearPipeline
-from szdl.models.estimators.presets import COUNTERPARTS, Classifier
+from szdl.models.estimators.linear_pipeline import LinearPipeline
+from szdl.models.estimators.presets import REGRESSION_PRESETS, Classifier
 from szdl.models.estimators.selection import Selection
 from szdl.models.outputs import (
     ALL_TARGET_KINDS,
@@ -103,7 +103,7 @@ class FeatureModel(Model):
             transformer, inputs = self._fit_transformer(cohort, features, labels)
             classifier = self._fit_classifier(inputs, labels, seed, tuned)
         self._pipeline: Any = Pipeline([*transformer.steps, ("classifier", classifier)])
-        self._predictor: Any = LinearPipeline.of(self._pipeline) or self._pipeline
+        self._predictor: Any = LinearPipeline.from_pipeline(self._pipeline) or self._pipeline
         self.chosen = {**tuned, "n_features": inputs.shape[1]}
 
     def _build_feature_matrix(
@@ -118,7 +118,7 @@ class FeatureModel(Model):
         features = np.hstack([extract_features(factory, cohort)[rows] for factory in self.blocks])
         if not self.pool:
             return features.astype(float), rows, np.arange(len(rows))
-        means, first_indices, sample_of_row = group_means(
+        means, first_indices, sample_of_row = average_by_group(
             features, cohort.table["recording"].to_numpy()[rows]
         )
         return means, rows[first_indices], sample_of_row
@@ -178,12 +178,12 @@ class FeatureModel(Model):
         self, cohort: Cohort, features: np.ndarray, rows: np.ndarray, seed: int, n_threads: int
     ) -> dict[str, Any]:
         """Return the hyperparameters with the lowest squared error over subjects in the inner folds."""
-        from szdl.models.estimators._wide_logistic import WideLogistic
+        from szdl.models.estimators.wide_logistic import WideLogistic
 
         target = cohort.target
         subjects = cohort.subjects[rows]
         labels = cohort.labels[rows]
-        ideal = target.ideal(labels)
+        ideal = target.make_ideal_outputs(labels)
         splits = cohort.inner_folds(rows, self.classifier.inner_folds, seed)
         # Only the default logistic regression runs in threads. With params it may use liblinear, which like
         # libsvm has one random generator for the whole process.
@@ -197,11 +197,11 @@ class FeatureModel(Model):
             test_inputs = transformer.transform(features[test])
             fast_solver = None
             may_use_fast_solver = is_default_logistic and target.has_groups
-            if may_use_fast_solver and WideLogistic.suits(train_inputs, train_labels, test_inputs):
+            if may_use_fast_solver and WideLogistic.is_applicable(train_inputs, train_labels, test_inputs):
                 fast_solver = WideLogistic(train_inputs, train_labels, test_inputs)
 
             def predict_fold(settings: dict[str, Any]) -> np.ndarray:
-                probabilities = fast_solver.probabilities(**settings) if fast_solver else None
+                probabilities = fast_solver.predict_held_out(**settings) if fast_solver else None
                 if probabilities is not None:
                     return probabilities
                 classifier = self._fit_classifier(train_inputs, train_labels, seed, settings)
@@ -217,7 +217,7 @@ class FeatureModel(Model):
                 results = executor.map(lambda predict_fold: predict_fold(settings), fold_predictors)
                 for (_, test), fold_predictions in zip(splits, results, strict=True):
                     predictions[test] = fold_predictions
-                subject_errors = group_means(predictions - ideal, subjects)[0]
+                subject_errors = average_by_group(predictions - ideal, subjects)[0]
                 return float(np.mean(subject_errors**2))
 
             trials = self.classifier.search(compute_squared_error, seed)
@@ -238,7 +238,7 @@ class FeatureModel(Model):
     @property
     def pipeline(self) -> Any:
         """The fitted steps, as a scikit-learn ``Pipeline``."""
-        return self._predictor.as_pipeline() if self._pipeline is None else self._pipeline
+        return self._predictor.to_pipeline() if self._pipeline is None else self._pipeline
 
     def write_state(self, folder: Path) -> None:
         if isinstance(self._predictor, LinearPipeline):
@@ -261,11 +261,11 @@ class FeatureModel(Model):
 
     @property
     def targets(self) -> tuple[str, ...]:
-        return ALL_TARGET_KINDS if self.classifier.name in COUNTERPARTS else CLASSIFICATION_KINDS
+        return ALL_TARGET_KINDS if self.classifier.name in REGRESSION_PRESETS else CLASSIFICATION_KINDS
 
     def require_target(self, kind: str) -> None:
         if kind not in CLASSIFICATION_KINDS:
-            self.classifier.require_counterpart()
+            self.classifier.require_regression_support()
 
     @property
     def balances_groups(self) -> bool:

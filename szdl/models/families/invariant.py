@@ -9,9 +9,14 @@ from scipy.special import expit, softmax
 
 from szdl.data.cohort import Cohort
 from szdl.design.design import UNKNOWN_SITE
-from szdl.design.folds import group_means
+from szdl.design.folds import average_by_group
 from szdl.errors import SzdlError, format_list, require_choice
-from szdl.models.estimators._ridge import RidgeFits, fit_groups, fit_number, fit_ridges
+from szdl.models.estimators.ridge import (
+    RidgeFits,
+    fit_binary_ridges,
+    fit_multiclass_ridge,
+    fit_ridge_regression,
+)
 from szdl.models.families.descriptor_model import DescriptorModel, read_arrays
 from szdl.models.families.descriptors import ANY_MONTAGE, BLOCKS, list_frequencies
 from szdl.models.outputs import is_regression
@@ -79,7 +84,9 @@ class Invariant(DescriptorModel):
         inputs, subject_rows, split_groups = self._fit_scalings(cohort, rows)
         labels = cohort.labels[subject_rows]
         if is_regression(cohort.target):
-            fits = fit_number(inputs, labels, split_groups, self._get_sites_to_balance(cohort, subject_rows))
+            fits = fit_ridge_regression(
+                inputs, labels, split_groups, self._get_sites_to_balance(cohort, subject_rows)
+            )
             self.limits = np.array([labels.min(), labels.max()])
         else:
             fits = self._fit_classifiers(cohort, inputs, subject_rows, labels[None], split_groups)
@@ -97,11 +104,11 @@ class Invariant(DescriptorModel):
             split group.
         """
         recordings = self.describe_recordings(cohort, rows)
-        features, first_recordings, _ = group_means(
+        features, first_recordings, _ = average_by_group(
             _concatenate_blocks(recordings.values), cohort.subjects[recordings.first_rows]
         )
         subject_rows = recordings.first_rows[first_recordings]
-        split_groups = cohort.design.column("unit", cohort.subjects[subject_rows])
+        split_groups = cohort.design.get_column("unit", cohort.subjects[subject_rows])
         if len(set(split_groups)) < 2:
             raise SzdlError(
                 "This model chooses its penalty by leaving out training subjects, so it needs at least two "
@@ -134,20 +141,20 @@ class Invariant(DescriptorModel):
         """Fit a binary ridge for each row of ``labellings``, or one per group for a single multiclass row."""
         _require_two_of_each_group(labellings, cohort.target.width)
         if cohort.target.width == 2 and not self.balance_sites:
-            return fit_ridges(inputs, labellings, split_groups)
+            return fit_binary_ridges(inputs, labellings, split_groups)
         sites = self._get_sites_to_balance(cohort, subject_rows)
-        fits = [astuple(fit_groups(inputs, labels, split_groups, sites)) for labels in labellings]
+        fits = [astuple(fit_multiclass_ridge(inputs, labels, split_groups, sites)) for labels in labellings]
         return RidgeFits(*(np.concatenate(arrays) for arrays in zip(*fits, strict=True)))
 
     def _get_sites_to_balance(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray | None:
-        return cohort.design.column("site", cohort.subjects[rows]) if self.balance_sites else None
+        return cohort.design.get_column("site", cohort.subjects[rows]) if self.balance_sites else None
 
     def _get_sites(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
         """Return the name of the site whose scaling applies to each of ``rows``."""
         if not self.per_site:
             return np.full(len(rows), "")
         subjects = cohort.subjects[rows]
-        sites = cohort.design.column("site", subjects).astype(str)
+        sites = cohort.design.get_column("site", subjects).astype(str)
         if subjects_without_site := sorted(set(subjects[sites == UNKNOWN_SITE])):
             raise SzdlError(
                 f"The column site is blank for {format_list(subjects_without_site)}. "

@@ -23,8 +23,8 @@ from torch import Tensor, nn
 
 from szdl.data.augmentation import Augmentation
 from szdl.data.cohort import Cohort
-from szdl.design.folds import inner_rows
-from szdl.design.target import Number, SeveralGroups, TwoGroups
+from szdl.design.folds import split_training_rows
+from szdl.design.target import BinaryTarget, MulticlassTarget, RegressionTarget
 from szdl.errors import SzdlError, require_choice
 from szdl.files import read_json, write_json
 from szdl.frontends import Waveform
@@ -58,7 +58,11 @@ _OUTPUT_LINE_SEGMENTS_PER_SUBJECT = 16
 
 _EMBEDDING_BATCH_SIZE = 16
 # The numbers of outputs with which a custom loss is tried, before the cohort says how many groups there are.
-_TRIAL_OUTPUT_COUNTS = {TwoGroups.kind: [2], SeveralGroups.kind: list(range(3, 21)), Number.kind: [1]}
+_TRIAL_OUTPUT_COUNTS = {
+    BinaryTarget.kind: [2],
+    MulticlassTarget.kind: list(range(3, 21)),
+    RegressionTarget.kind: [1],
+}
 # Two very different cohorts. A front-end that raises the same error for both would raise it for any cohort.
 _TRIAL_GEOMETRIES = [
     {"sfreq": 250, "n_channels": 19, "n_samples": 1000},
@@ -216,7 +220,7 @@ class NeuralModel(Model):
         if not self._needs_validation():
             return rows, None
         n_folds = round(1 / self.validation_fraction)
-        return inner_rows(cohort, rows, n_folds, seed)[0]
+        return split_training_rows(cohort, rows, n_folds, seed)[0]
 
     def _needs_validation(self) -> bool:
         """Return whether early stopping, a callback or the scheduler monitors a validation score."""
@@ -418,7 +422,7 @@ class NeuralModel(Model):
         make_trainer(self.trainer, [])
         self._needs_validation()  # Raises an error for a monitored score that is never logged.
         if not self.targets:
-            self.require_target(TwoGroups.kind)  # Raises an error that says why no target is supported.
+            self.require_target(BinaryTarget.kind)  # Raises an error that says why no target is supported.
         check_optimizer(self.optimizer, self.scheduler, self.learning_rate, self.weight_decay)
 
     @property
@@ -435,7 +439,7 @@ class NeuralModel(Model):
 
     def _find_target_problem(self, kind: str) -> str | None:
         """Return a message if the network or the loss does not support this kind of target."""
-        if kind != TwoGroups.kind and not accepts_argument(self.network, "n_outputs"):
+        if kind != BinaryTarget.kind and not accepts_argument(self.network, "n_outputs"):
             return describe_missing_n_outputs(kind)
         problems = [self._find_loss_problem(n_outputs) for n_outputs in _TRIAL_OUTPUT_COUNTS[kind]]
         return problems[0] if all(problems) else None

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import expit, softmax
 
 from szdl.data.cohort import Cohort
-from szdl.design.target import Number
+from szdl.design.target import RegressionTarget
 from szdl.errors import SzdlError, first_line
 from szdl.fingerprint import Fingerprint
 from szdl.models.base import Model
@@ -59,7 +59,7 @@ class OwnEstimator(Model):
 
     @property
     def targets(self) -> tuple[str, ...]:
-        return (Number.kind,) if self.regressor else CLASSIFICATION_KINDS
+        return (RegressionTarget.kind,) if self.regressor else CLASSIFICATION_KINDS
 
     @property
     def caveats(self) -> list[Notice]:
@@ -88,7 +88,7 @@ class OwnEstimator(Model):
                 component.unit = "uV"
 
         signals = _load_signals(cohort, rows)
-        split_groups = cohort.units[rows]
+        split_groups = cohort.split_groups[rows]
         try:
             group_arguments = dict.fromkeys(_find_group_arguments(self.estimator), split_groups)
             self.estimator.fit(signals, cohort.labels[rows], **group_arguments)

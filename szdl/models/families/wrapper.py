@@ -147,7 +147,7 @@ def predict_out_of_fold(
         A prediction for each of ``rows``, from the clone that was not trained on that subject. The shape is
         that of ``Model.predict``.
     """
-    predictions = np.empty(cohort.target.ideal(cohort.labels[rows]).shape)
+    predictions = np.empty(cohort.target.make_ideal_outputs(cohort.labels[rows]).shape)
     for index, (train, test) in enumerate(cohort.inner_folds(rows, n_folds, seed)):
         inner_workspace = workspace / f"inner{index}" if workspace else None
         inner_model = model.clone()

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from szdl.data.readers.channels import site
+from szdl.data.readers.channels import canonical_channel
 from szdl.data.store.cache import file_digest
 from szdl.errors import SzdlError, first_line, format_list, require_choice
 from szdl.files import read_json
@@ -112,7 +112,9 @@ class LabramBody(EncoderBody):
         from braindecode.models.labram import LABRAM_CHANNEL_ORDER
 
         supported = {name.upper() for name in LABRAM_CHANNEL_ORDER}
-        self.names = [name.upper() if name.upper() in supported else site(name) for name in channels]
+        self.names = [
+            name.upper() if name.upper() in supported else canonical_channel(name) for name in channels
+        ]
         unsupported = [
             channel for channel, name in zip(channels, self.names, strict=True) if name not in supported
         ]
@@ -154,9 +156,12 @@ class BiotBody(EncoderBody):
     def match_channels(self, channels: Sequence[str], options: dict[str, Any]) -> int:
         from braindecode.models.biot import BIOT_CHANNEL_ORDER
 
-        channel_indices = {site(name): index for index, name in enumerate(channels)}
+        channel_indices = {canonical_channel(name): index for index, name in enumerate(channels)}
         derivations = BIOT_CHANNEL_ORDER[: options.get("n_chans")]
-        pairs = [[site(electrode) for electrode in derivation.split("-")] for derivation in derivations]
+        pairs = [
+            [canonical_channel(electrode) for electrode in derivation.split("-")]
+            for derivation in derivations
+        ]
         self.used = [index for index, pair in enumerate(pairs) if set(pair) <= channel_indices.keys()]
         if not self.used:
             raise SzdlError(

@@ -14,7 +14,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from pytorch_lightning.loggers import CSVLogger, Logger, TensorBoardLogger
 from pytorch_lightning.utilities import rank_zero_only
 
-from szdl.progress import bar
+from szdl.progress import show_progress
 
 # Lightning announces the hardware and repeats the same advice for every fold, so those messages are hidden.
 # The messages of callbacks and profilers are what the user asked for.
@@ -56,7 +56,7 @@ class ShowProgress(Callback):
         if trainer.world_size == 1:
             remaining_epochs = (trainer.max_epochs or 1) - trainer.current_epoch
             n_steps = remaining_epochs * trainer.num_training_batches
-            self.advance = self.stack.enter_context(bar("Training", n_steps))
+            self.advance = self.stack.enter_context(show_progress("Training", n_steps))
 
     def on_train_batch_end(self, *arguments: Any, **keywords: Any) -> None:
         self.advance(1)

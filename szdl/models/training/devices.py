@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from szdl._hardware import remedy, visible_gpus, visible_names
+from szdl._hardware import list_visible_gpus, parse_visible_devices, suggest_gpu_fix
 from szdl.errors import SzdlError, first_line
 
 log = logging.getLogger(__name__)
@@ -125,20 +125,20 @@ def _has_kernels_for(gpu_index: int) -> bool:
 
 def list_gpu_names() -> list[str]:
     """Return, for each usable GPU, the ``CUDA_VISIBLE_DEVICES`` that gives a new process only that GPU."""
-    names = visible_names()
+    names = parse_visible_devices()
     return [names[index] if names else str(index) for index in list_usable_gpus()]
 
 
 def describe_gpu_problems() -> list[str]:
     """Return a message with a fix for each GPU that is present but that torch cannot use."""
-    gpus = visible_gpus()
+    gpus = list_visible_gpus()
     n_unusable = len(gpus) - len(list_usable_gpus()) if gpus else 0
     if n_unusable <= 0:
         return []
     # CUDA and nvidia-smi number the GPUs differently, so the oldest GPUs are assumed to be the unusable ones.
     unusable = sorted(gpus, key=lambda gpu: gpu.capability or 0)[:n_unusable]
     build = get_torch_build()
-    return [f"torch {torch.__version__} cannot use {gpu}. {remedy(gpu, build)}" for gpu in unusable]
+    return [f"torch {torch.__version__} cannot use {gpu}. {suggest_gpu_fix(gpu, build)}" for gpu in unusable]
 
 
 def require_usable(accelerator: str, *, refuses: bool = True, devices: Any = None) -> None:

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from torch.nn import functional
 from torch.optim.lr_scheduler import CosineAnnealingLR, ReduceLROnPlateau
 
-from szdl.design.folds import derived_seed
+from szdl.design.folds import derive_seed
 from szdl.errors import SzdlError
 from szdl.models.networks.detector import apply_per_view, compute_probabilities
 from szdl.models.training.optimisation import make_optimizer, make_scheduler
@@ -133,7 +133,7 @@ class TrainingModule(lightning.LightningModule):
 
     def on_train_epoch_start(self) -> None:
         # With a seed for each epoch, a resumed run draws the same dropout and augmentation as any other.
-        torch.manual_seed(derived_seed(self.seed, self.current_epoch, self.global_rank))
+        torch.manual_seed(derive_seed(self.seed, self.current_epoch, self.global_rank))
         self._totals = {}
 
     def on_validation_epoch_start(self) -> None:

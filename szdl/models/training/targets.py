@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from szdl.design.folds import group_means
+from szdl.design.folds import average_by_group
 from szdl.design.target import Target
 from szdl.models.networks.detector import Detector
 from szdl.models.outputs import describe_task, is_regression
@@ -102,7 +102,7 @@ def fit_output_line(outputs: np.ndarray, labels: np.ndarray, subjects: np.ndarra
     Returns:
         The slope and the offset. The slope is 0 if the outputs are constant.
     """
-    mean_outputs, subject_labels = group_means(np.column_stack([outputs, labels]), subjects)[0].T
+    mean_outputs, subject_labels = average_by_group(np.column_stack([outputs, labels]), subjects)[0].T
     slope = 0.0
     if mean_outputs.std() > 1e-7:
         slope = np.cov(mean_outputs, subject_labels, bias=True)[0, 1] / mean_outputs.var()

@@ -7,9 +7,9 @@ import torch
 from szdl.evaluation.inference import explain as explaining
 from szdl.evaluation.runs.crossval import cross_validate
 from szdl.evaluation.runs.splits import Protocol
-from szdl.frontends import LogSpectrum, Steady
+from szdl.frontends import LogSpectrum, RemoveNuisance
 from szdl.models.families import descriptors
-from szdl.models.families.descriptor_tensors import described
+from szdl.models.families.descriptor_tensors import compute_descriptor_tensor
 from szdl.models.families.invariant import Invariant
 from tests.evaluation.inference.planted import planted
 from tests.recipes import model_of
@@ -18,11 +18,11 @@ from tests.recipes import model_of
 @pytest.mark.parametrize("fmax", [45, 20, 12.5])
 @pytest.mark.parametrize("block", descriptors.BLOCKS)
 def test_the_descriptors_as_tensors_have_the_models_values(cohort, block, fmax):
-    signals, steady = np.array(cohort.signals[:4]), Steady(sfreq=cohort.sfreq, fmax=fmax)
+    signals, steady = np.array(cohort.signals[:4]), RemoveNuisance(sfreq=cohort.sfreq, fmax=fmax)
     signals[1] = 0
-    records = descriptors.audible(descriptors.statistics(signals, steady, [block]))
-    result = described(torch.from_numpy(signals), steady, [block])
-    np.testing.assert_allclose(result, descriptors.describe(records, [block])[block], atol=1e-3)
+    records = descriptors.drop_silent_segments(descriptors.compute_statistics(signals, steady, [block]))
+    result = compute_descriptor_tensor(torch.from_numpy(signals), steady, [block])
+    np.testing.assert_allclose(result, descriptors.compute_descriptors(records, [block])[block], atol=1e-3)
 
 
 TARGETS = {

@@ -28,7 +28,10 @@ def prepare_file(path, dataset=None, settings=None, **needs):
     settings = settings or Preprocessing()
     cohort = prepare(dataset or Demo(subjects=2, seconds=5), settings)
     run = SimpleNamespace(
-        record={"cohort": cohort.facts(), **to_spec({"dataset": cohort.dataset, "preprocessing": settings})},
+        record={
+            "cohort": cohort.to_dict(),
+            **to_spec({"dataset": cohort.dataset, "preprocessing": settings}),
+        },
         preprocessing=replace(settings, channels=cohort.channels, sfreq=cohort.sfreq),
         model=SimpleNamespace(get_requirements=lambda sfreq: Requirements(**needs)),
         groups=cohort.groups,

@@ -14,12 +14,12 @@ from szdl.evaluation.runs.identity import compute_run_identity
 from szdl.evaluation.runs.splits import Protocol
 from szdl.frontends import LogAmplitude
 from szdl.models.families.forest import BandForest
-from szdl.models.training.extraction import extract
+from szdl.models.training.extraction import extract_features
 from szdl.specs import added, from_spec, to_spec
 
 
 def test_a_partials_positional_arguments_count(cohort):
-    narrow, wide = (extract(partial(nn.AvgPool1d, width), cohort) for width in (2, 8))
+    narrow, wide = (extract_features(partial(nn.AvgPool1d, width), cohort) for width in (2, 8))
     assert narrow.shape[1] == 4 * wide.shape[1]
 
 
@@ -36,14 +36,14 @@ def test_functions_and_classes_that_share_a_name_are_told_apart():
 
 
 def test_other_signals_get_other_features(cohort):
-    before = extract(LogAmplitude, cohort)
+    before = extract_features(LogAmplitude, cohort)
     louder, assigned = replace(cohort, signals=10 * cohort.signals), replace(cohort)
     assigned.signals = 10 * cohort.signals
     assert louder.digest is None
     for changed in (louder, assigned):
-        assert np.allclose(extract(LogAmplitude, changed), before + np.log(10), atol=1e-4)
+        assert np.allclose(extract_features(LogAmplitude, changed), before + np.log(10), atol=1e-4)
     louder.signals /= 10
-    assert np.allclose(extract(LogAmplitude, louder), before, atol=1e-4)
+    assert np.allclose(extract_features(LogAmplitude, louder), before, atol=1e-4)
 
 
 @pytest.mark.parametrize("in_memory", [False, True])

@@ -8,10 +8,9 @@ import numpy as np
 import polars as pl
 import pytest
 from sklearn.metrics import roc_auc_score
-from szdl.cli.compose import configuration
 
 from szdl.data.cohorts.demo import Demo
-from szdl.data.cohorts.pooled import Pooled, own_channels
+from szdl.data.cohorts.pooled import Pooled, get_recorded_channels
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.store import prepare
 from szdl.errors import SzdlError
@@ -20,7 +19,8 @@ from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Protocol
 from szdl.evaluation.scoring.metrics import average_by_subject
 from szdl.jobs.build import build_data
-from szdl.reporting.wording import site_rows
+from szdl.jobs.compose import compose_config
+from szdl.reporting.wording import build_site_rows
 from tests.recipes import model_of, skip_reports
 from tests.writers import simulated, write_any
 
@@ -51,7 +51,7 @@ def pooled():
 def test_each_cohort_keeps_its_own_signals_at_the_lowest_rate(pooled):
     for name, demo in {"here": HERE, "there": THERE}.items():
         alone, rows = prepare(demo, Preprocessing(sfreq=128)), np.flatnonzero(pooled.table["site"] == name)
-        own = own_channels(pooled, rows[0])
+        own = get_recorded_channels(pooled, rows[0])
         assert [pooled.channels[index] for index in own] == alone.channels
         np.testing.assert_array_equal(pooled.signals[rows][:, own], alone.signals)
         assert pooled.subjects[rows].tolist() == [f"{name}/{subject}" for subject in alone.subjects]
@@ -62,7 +62,7 @@ def test_other_models_get_the_channels_in_common_or_are_pointed_to_portable():
     overlapping = replace(THERE, montage=["Cz", "T3", "F3"])
     assert prepare(Pooled({"a": HERE, "b": overlapping})).channels == ["F3", "Cz"]
     for key in ("data2", "test_data"):
-        config = configuration(f"model=invariant {overrides('data', HERE)} {overrides(key, THERE)}".split())
+        config = compose_config(f"model=invariant {overrides('data', HERE)} {overrides(key, THERE)}".split())
         with pytest.raises(SzdlError, match=r"share no channel.*portable"):
             prepare(*build_data(config))
 
@@ -89,7 +89,7 @@ def test_standardising_per_site_removes_a_sites_filter_and_sees_none_of_its_labe
     split, signals = Protocol("site").splits(pooled, 0)[1], np.array(pooled.signals)
     signals[split.test] -= 0.9 * np.roll(signals[split.test], 1, -1)
     filtered = pooled.with_signals(signals, np.arange(len(pooled)))
-    blinded = filtered.relabelled(dict.fromkeys(pooled.subjects, 0))
+    blinded = filtered.with_labels(dict.fromkeys(pooled.subjects, 0))
     right = {}
     for per_site in (False, True):
         model = model_of(f"model=portable model.per_site={per_site}")
@@ -106,7 +106,7 @@ def test_sites_without_a_common_channel_from_the_command_line(szdl):
     cohorts = f"{overrides('data', HERE)} {overrides('data2', THERE)} data2.name=there"
     shown = szdl(f"train model=portable model.per_site=true cv=site {cohorts} logger=none output_dir=run").out
     run = Run("run")
-    assert [row[:2] for row in site_rows(run)] == [["demo", "8"], ["there", "8"]]
+    assert [row[:2] for row in build_site_rows(run)] == [["demo", "8"], ["there", "8"]]
     assert run.metrics["subject"]["auc"] > 0.9
     assert run.metrics["model"] == "portable_per_site"
     for text in (shown, Path("run/report.html").read_text()):

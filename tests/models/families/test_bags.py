@@ -15,7 +15,7 @@ from szdl.errors import SzdlError
 from szdl.evaluation.inference.explain import explain
 from szdl.evaluation.inference.export import export
 from szdl.evaluation.runs.run import Run
-from szdl.frontends.bag_images import _log_correlation
+from szdl.frontends.correlation import compute_log_correlation
 from szdl.models.families.bags import split_into_bags
 from szdl.specs import call_with_accepted
 from tests.models.tiny import make_model
@@ -109,7 +109,7 @@ def test_any_rate_montage_and_segment_length_gives_finite_images(name, sfreq, se
     bags[1] = 0
     images = frontend(bags)
     assert images.isfinite().all()
-    assert images.shape[1] == sum(map(np.prod, frontend.shapes(3, channels, length).values()))
+    assert images.shape[1] == sum(map(np.prod, frontend.get_image_shapes(3, channels, length).values()))
 
 
 @pytest.mark.parametrize(
@@ -137,8 +137,8 @@ def test_the_matrix_logarithm_is_scipys_and_has_a_gradient_where_eigenvalues_coi
     series = torch.randn(5, 2, dtype=torch.complex128, generator=torch.Generator().manual_seed(0))
     unit = (series / series.norm(dim=1, keepdim=True)).numpy()
     expected = scipy.linalg.logm(unit @ unit.conj().T + 0.01 * np.eye(5))
-    np.testing.assert_allclose(_log_correlation(series @ series.mH), expected, atol=1e-8)
-    assert torch.autograd.gradcheck(lambda x: _log_correlation(x @ x.mH), series.requires_grad_())
+    np.testing.assert_allclose(compute_log_correlation(series @ series.mH), expected, atol=1e-8)
+    assert torch.autograd.gradcheck(lambda x: compute_log_correlation(x @ x.mH), series.requires_grad_())
 
 
 @pytest.mark.slow

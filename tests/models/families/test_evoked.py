@@ -10,15 +10,15 @@ import scipy.signal
 from sklearn.metrics import r2_score, roc_auc_score
 
 from scripts import evoked_benchmark as benchmark
-from szdl.cli.compose import configuration
 from szdl.data.cohort import Cohort
 from szdl.data.labels.groups import Groups
-from szdl.design.folds import stratified_folds
+from szdl.design.folds import make_stratified_folds
 from szdl.design.study import Study
 from szdl.errors import SzdlError
 from szdl.evaluation.inference.explain import explain
 from szdl.evaluation.inference.predict import predict
 from szdl.evaluation.runs.run import Run
+from szdl.jobs.compose import compose_config
 from szdl.models.base import load_model
 from szdl.models.families.evoked import EvokedModel, compute_group_waveforms
 from szdl.models.families.responses import Window, compute_responses
@@ -122,7 +122,7 @@ def test_without_a_difference_it_is_at_chance():
     for seed in range(6):
         cohort = study(lambda *_: bump() * -5, trials=4, seed=seed)
         found = np.empty(len(cohort))
-        for train, test in stratified_folds(cohort.subjects, cohort.labels, 3, seed):
+        for train, test in make_stratified_folds(cohort.subjects, cohort.labels, 3, seed):
             model = EvokedModel()
             model.fit(cohort, train)
             found[test] = model.predict(cohort, test)
@@ -228,7 +228,7 @@ def test_continuous_files_are_cut_and_reported_and_new_files_of_either_kind_pred
 
 
 def test_kaggle_gives_it_all_three_conditions():
-    assert configuration(["model=erp", "data=kaggle"])["data"]["conditions"] == [1, 2, 3]
+    assert compose_config(["model=erp", "data=kaggle"])["data"]["conditions"] == [1, 2, 3]
 
 
 @pytest.mark.parametrize("kind", ["several groups", "a number"])
@@ -240,7 +240,7 @@ def test_it_learns_multiclass_and_regression_targets(kind):
             labels, said = 40 + 3.0 * place, {"study": Study(target="score")}
             added = -(2 + place / 2)[:, None, None] * bump()
         else:
-            labels, said = place % 3, {"groups": Groups.of(["plain", "small N100", "large P300"])}
+            labels, said = place % 3, {"groups": Groups.from_names(["plain", "small N100", "large P300"])}
             added = np.array([-7 * bump(), -2 * bump(), -7 * bump() + 5 * bump(0.3, 2)])[labels]
         table = cohort.table.with_columns(label=pl.Series(labels))
         return replace(cohort, signals=(cohort.signals + added).astype(np.float32), table=table, **said)

@@ -19,12 +19,13 @@ from szdl.data.store import prepare
 from szdl.errors import SzdlError
 from szdl.evaluation.inference.predict import predict
 from szdl.evaluation.runs.crossval import cross_validate
-from szdl.evaluation.runs.overview import band_powers
+from szdl.evaluation.runs.overview import compute_band_powers
 from szdl.evaluation.runs.splits import Protocol
-from szdl.frontends import Steady
-from szdl.frontends.spectra import BANDS, _low_pass, _tukey
+from szdl.frontends import RemoveNuisance
+from szdl.frontends.spectra import BANDS, _design_low_pass, _make_tukey_window
 from szdl.models.base import load_model
-from szdl.models.estimators._ridge import PENALTIES, fit_ridges, platt
+from szdl.models.estimators.platt import fit_platt
+from szdl.models.estimators.ridge import PENALTIES, fit_binary_ridges
 from szdl.models.families import descriptors
 from szdl.models.families.forest import BandForest
 from szdl.models.families.invariant import Invariant
@@ -119,7 +120,7 @@ def test_steady_leaves_the_rhythms_as_they_were(sfreq):
         + [[9000], [0], [-300]]
         + [[50], [0], [9]] * np.sin(2 * np.pi * 50 * np.arange(5 * sfreq) / sfreq + 1)
     )
-    steady, expected = Steady(sfreq=sfreq)(torch.from_numpy(signal)).numpy(), 20 * rhythms(128)
+    steady, expected = RemoveNuisance(sfreq=sfreq)(torch.from_numpy(signal)).numpy(), 20 * rhythms(128)
     np.testing.assert_allclose(steady[:, 64:-64], (expected - expected.mean(0))[:, 64:-64], atol=1)
 
 
@@ -165,7 +166,7 @@ def test_padding_is_ignored_and_a_part_of_a_recording_is_described_alone(cohort)
 
 
 def test_descriptors_are_scipys_spectra_and_matrix_logarithms(demo_cohort):
-    steady, blocks = Steady(sfreq=128), ["mean_spectrum", "coupling", "lag"]
+    steady, blocks = RemoveNuisance(sfreq=128), ["mean_spectrum", "coupling", "lag"]
     records = descriptors.compute_statistics(demo_cohort.signals[:4], steady, blocks)
     found, clean = (
         descriptors.compute_descriptors(records, blocks),
@@ -188,7 +189,7 @@ def test_descriptors_are_scipys_spectra_and_matrix_logarithms(demo_cohort):
 def test_the_overviews_band_powers_are_welchs(cohort):
     freqs, power = scipy.signal.welch(cohort.signals, 128, nperseg=128)
     expected = [power[..., (freqs >= low) & (freqs < high)].mean(-1) for low, high in BANDS.values()]
-    np.testing.assert_allclose(band_powers(cohort), np.log10(np.stack(expected, -1)), atol=1e-4)
+    np.testing.assert_allclose(compute_band_powers(cohort), np.log10(np.stack(expected, -1)), atol=1e-4)
 
 
 @pytest.mark.parametrize("width", [4, 60])
@@ -196,7 +197,7 @@ def test_the_ridge_and_its_calibration_are_scikit_learns(width):
     random, labels = np.random.default_rng(0), np.arange(24) % 3 // 2
     rows = (random.standard_normal((24, width)) + labels[:, None]) / width**0.5
     rows, targets = rows - rows.mean(0), 2.0 * labels - 1
-    fits, ridge = fit_ridges(rows, labels[None]), RidgeCV(PENALTIES).fit(rows, targets)
+    fits, ridge = fit_binary_ridges(rows, labels[None]), RidgeCV(PENALTIES).fit(rows, targets)
     assert fits.penalties[0] == ridge.alpha_
 
     left_out = cross_val_predict(Ridge(ridge.alpha_), rows, targets, cv=LeaveOneOut())
@@ -218,7 +219,7 @@ def test_the_forest_votes_as_scikit_learns(demo_cohort):
 
 def test_useless_scores_give_the_share_of_patients_and_keep_their_order():
     labels = np.arange(40)[None] % 4 // 3
-    [slope], [offset] = platt(0.5 - labels * 2.0, labels)
+    [slope], [offset] = fit_platt(0.5 - labels * 2.0, labels)
     assert 0 < slope < 0.1
     assert 1 / (1 + np.exp(-offset)) == pytest.approx(0.25, abs=0.02)
 
@@ -226,7 +227,7 @@ def test_useless_scores_give_the_share_of_patients_and_keep_their_order():
 def test_predict_permuted_equals_one_fit_for_each_permutation(demo_cohort):
     split, names = Protocol(folds=4).splits(demo_cohort, 0)[0], sorted(set(demo_cohort.subjects))
     permutations = [
-        demo_cohort.relabelled(dict(zip(names, np.random.default_rng(n).permutation(20) % 2, strict=True)))
+        demo_cohort.with_labels(dict(zip(names, np.random.default_rng(n).permutation(20) % 2, strict=True)))
         for n in range(4)
     ]
     model = Invariant()
@@ -257,8 +258,10 @@ def test_a_saved_model_that_holds_a_pickle_is_refused(fitted, tmp_path):
 
 @pytest.mark.parametrize("size", [31, 100, 128, 250, 1024])
 def test_the_windows_and_the_low_pass_are_scipys(size):
-    np.testing.assert_allclose(_tukey(size, 1), scipy.signal.get_window("hann", size), atol=1e-12)
-    np.testing.assert_allclose(_tukey(size, 0.25), scipy.signal.get_window(("tukey", 0.25), size), atol=1e-12)
+    np.testing.assert_allclose(_make_tukey_window(size, 1), scipy.signal.get_window("hann", size), atol=1e-12)
+    np.testing.assert_allclose(
+        _make_tukey_window(size, 0.25), scipy.signal.get_window(("tukey", 0.25), size), atol=1e-12
+    )
     count, beta = scipy.signal.kaiserord(60, 10 / size)
     expected = scipy.signal.firwin(count | 1, 12.5, window=("kaiser", beta), fs=size)
-    np.testing.assert_allclose(_low_pass(size, 15), expected, atol=1e-12)
+    np.testing.assert_allclose(_design_low_pass(size, 15), expected, atol=1e-12)

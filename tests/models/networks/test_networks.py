@@ -145,7 +145,9 @@ def test_braindecode_by_name_and_without_it(monkeypatch):
 @pytest.mark.slow
 def test_early_stopping_keeps_the_best_epoch(cohort):
     rows = np.arange(len(cohort))
-    noise = cohort.relabelled({name: index // 2 % 2 for index, name in enumerate(np.unique(cohort.subjects))})
+    noise = cohort.with_labels(
+        {name: index // 2 % 2 for index, name in enumerate(np.unique(cohort.subjects))}
+    )
     stopped = tiny({"max_epochs": 30}, patience=2)
     stopped.fit(noise, rows)
     best = int(np.argmin([row["validation_loss"] for row in stopped.curve])) + 1
@@ -160,7 +162,7 @@ def test_class_weights_undo_the_imbalance(cohort):
     """With nothing to go by, the best probability is the weighted share of patients."""
     silent = cohort.with_signals(np.zeros((12, *cohort.signals.shape[1:])), np.arange(0, len(cohort), 4))
     rows = np.arange(len(silent))
-    silent = silent.relabelled(
+    silent = silent.with_labels(
         {name: int(index < 3) for index, name in enumerate(np.unique(cohort.subjects))}
     )
     for weighted, expected in [(False, 0.25), (True, 0.5)]:

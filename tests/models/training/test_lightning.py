@@ -15,7 +15,7 @@ from torch import nn
 
 from szdl.data.augmentation import Augmentation
 from szdl.errors import SzdlError
-from szdl.evaluation.runs.collect import join
+from szdl.evaluation.runs.collect import join_runs
 from szdl.evaluation.runs.crossval import cross_validate
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Protocol
@@ -121,7 +121,7 @@ def test_lightnings_loggers_get_the_curve_and_the_rate(cohort, name):
     model = tiny(scheduler=scheduler("ExponentialLR", gamma=0.5), trainer={"callbacks": [monitor]})
     with Tracker(folder=Path("run"), group="g", config={}, name=name) as tracker:
         run = cross_validate(model, cohort, "run", Protocol(folds=2), fold=1, watch=tracker.watch)
-        tracker.run_done(run)
+        tracker.log_run(run)
 
     def logged(folder, key):
         if name == "csv":
@@ -258,7 +258,7 @@ def test_a_frozen_backbone_is_stored_once_and_goes_where_its_run_goes(cohort, mo
         trainer={"max_epochs": 1},
     )
     parts = [cross_validate(model, cohort, f"sweep/{fold}", Protocol(folds=2), fold=fold) for fold in (0, 1)]
-    shutil.move(join(parts, Path("joined")).folder, "moved")
+    shutil.move(join_runs(parts, Path("joined")).folder, "moved")
     shutil.rmtree("sweep")
     run = Run(Path("moved"))
     assert sum(b"conv1.weight" in path.read_bytes() for path in run.folder.rglob("*.safetensors")) == 1
