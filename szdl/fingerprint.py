@@ -22,7 +22,7 @@ from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType, NoneType, SimpleNamespace
 from typing import Any
 
-from szdl._compat import released_name
+from szdl._compat import list_member_aliases, released_name
 
 _HEAP_TYPE_FLAG = 1 << 9  # Py_TPFLAGS_HEAPTYPE
 _MUTATING_METHODS = {"append", "extend", "add", "update", "insert", "setdefault", "put", "write"}
@@ -110,10 +110,11 @@ class Fingerprint:
             if isinstance(member, FunctionType)
             for name in _written_names(member)
         }
+        ignored = written | list_member_aliases(kind)
         members = {
             name: member
             for name, member in sorted(vars(kind).items())
-            if name not in written and (callable(member) or not name.startswith(("__", "_abc_")))
+            if name not in ignored and (callable(member) or not name.startswith(("__", "_abc_")))
         }
         return kind.__name__, self._digest_each(kind.__bases__, members)
 

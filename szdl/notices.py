@@ -126,17 +126,30 @@ def merge_recording_notices(notes: Iterable[tuple[str, Iterable[str]]]) -> list[
 
 
 _collectors: ContextVar[tuple[list[Notice], ...]] = ContextVar("notice_collectors", default=())
+_is_silenced: ContextVar[bool] = ContextVar("notices_silenced", default=False)
 
 
 @contextmanager
-def collect_notices() -> Iterator[list[Notice]]:
-    """Yield a list that receives each notice passed to ``notify`` within the block. Blocks can be nested."""
+def collect_notices(*, propagate: bool = True) -> Iterator[list[Notice]]:
+    """Yield a list that receives each notice passed to ``notify`` within the block. Blocks can be nested.
+
+    Args:
+        propagate: If False, the notices are not logged and do not reach enclosing blocks. The caller must
+            then pass them on, for example with the cohort that they concern.
+    """
     notices: list[Notice] = []
-    token = _collectors.set((*_collectors.get(), notices))
+    token = _collectors.set((*_collectors.get(), notices) if propagate else (notices,))
+    silence_token = _is_silenced.set(_is_silenced.get() or not propagate)
     try:
         yield notices
     finally:
         _collectors.reset(token)
+        _is_silenced.reset(silence_token)
+
+
+def is_collecting_notices() -> bool:
+    """Return whether a job is in progress, which will show and store the notices of its cohort."""
+    return bool(_collectors.get())
 
 
 def collected_notices() -> list[Notice]:
@@ -150,8 +163,9 @@ def notify(notice: Notice) -> None:
 
     Within one ``collect_notices`` block, a repeated notice is logged only once.
     """
-    if notice not in collected_notices():
-        log.log(logging.INFO if notice.severity == "info" else logging.WARNING, "%s", notice.text)
+    if notice not in collected_notices() and not _is_silenced.get():
+        level = logging.INFO if notice.severity == "info" else logging.WARNING
+        log.log(level, "%s", notice.text, extra={"severity": notice.severity})
     for notices in _collectors.get():
         if notice not in notices:
             notices.append(notice)

@@ -21,6 +21,7 @@ from typing import Any, Self, TypeVar, get_args
 
 from szdl._compat import stored_name
 from szdl.errors import SzdlError, first_line
+from szdl.notices import Notice
 
 T = TypeVar("T")
 TARGET = "_target_"
@@ -103,7 +104,7 @@ def to_spec(value: Any, *, anything: bool = False, storing: bool = True) -> Any:
     if hasattr(value, "tolist"):  # NumPy's and torch's numbers and arrays.
         return value.tolist()
     if isinstance(value, str | int | float | Path | NoneType):
-        return str(value) if isinstance(value, Path) else value
+        return str(value) if isinstance(value, Path | Notice) else value
     if not anything:
         raise SzdlError(
             f"An object of the class {type(value).__name__} cannot be stored as a setting. Give numbers, "

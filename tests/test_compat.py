@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from szdl._compat import current_name, stored_name
 from szdl._compat.renamed import RENAMED
+from szdl.fingerprint import Fingerprint
 from szdl.models.families.forest import BandForest
 from szdl.models.families.neural import NeuralModel
 
@@ -34,3 +35,21 @@ def test_a_class_is_stored_under_its_first_name():
     stored = stored_name(NeuralModel.__module__, NeuralModel.__name__)
     assert stored == "szdl.models.neural.NeuralModel"
     assert current_name(stored) == "szdl.models.families.neural.NeuralModel"
+
+
+def test_a_field_under_an_old_name_is_read_under_the_new_one():
+    @dataclass(kw_only=True)
+    class Configurable(BandForest):
+        ignores: tuple = ("gain",)
+
+    assert Configurable(ignores=("mains",)).invariances == ("mains",)
+
+
+def test_aliases_do_not_change_the_fingerprint_of_a_users_class():
+    class Custom(BandForest):
+        def named_features(self, cohort):
+            return None
+
+    with_alias = Fingerprint(Custom).digest
+    del Custom.compute_named_features
+    assert Fingerprint(Custom).digest == with_alias

@@ -56,3 +56,9 @@ def test_nested_collectors_receive_a_notice_that_is_logged_once(caplog):
         notify(PAUSE)
     assert (job, fold) == ([DUPLICATE, PAUSE], [DUPLICATE])
     assert caplog.messages.count(DUPLICATE) == 1
+
+
+def test_a_block_that_does_not_propagate_keeps_its_notices_to_itself(caplog):
+    with collect_notices() as job, collect_notices(propagate=False) as cohort:
+        notify(DUPLICATE)
+    assert (job, cohort, caplog.messages) == ([], [DUPLICATE], [])

@@ -4,8 +4,15 @@
 ``run_formats.py`` opens and resumes runs of earlier formats. No other code should use an old name.
 """
 
-from szdl._compat.aliases import current_name, forward_attributes, install_aliases, released_name, stored_name
+from szdl._compat.aliases import (
+    current_name,
+    forward_attributes,
+    install_aliases,
+    list_member_aliases,
+    released_name,
+    stored_name,
+)
 
-__all__ = ["current_name", "forward_attributes", "released_name", "stored_name"]
+__all__ = ["current_name", "forward_attributes", "list_member_aliases", "released_name", "stored_name"]
 
 install_aliases()

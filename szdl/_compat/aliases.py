@@ -11,8 +11,10 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from operator import attrgetter
 from types import ModuleType
 from typing import Any
+from weakref import WeakKeyDictionary
 
 from szdl._compat.moved_modules import MOVED_MODULES
 from szdl._compat.renamed import RENAMED
@@ -42,6 +44,7 @@ _ATTRIBUTES: dict[str, dict[str, str]] = defaultdict(dict)
 _METHODS: dict[str, dict[str, dict[str, str]]] = defaultdict(lambda: defaultdict(dict))
 # For each current "module:name", the first old name that RENAMED lists for it.
 _RELEASED_NAMES: dict[str, str] = {}
+_MEMBER_ALIASES: WeakKeyDictionary[type, set[str]] = WeakKeyDictionary()
 for _old, _new in RENAMED.items():
     (_old_module, _old_name), (_new_module, _new_name) = _old.split(":"), _new.split(":")
     if "." in _old_name:
@@ -146,6 +149,18 @@ def _alias_attributes(module: ModuleType) -> None:
     vars(module)["__getattr__"] = get_attribute
 
 
+def list_member_aliases(cls: type) -> set[str]:
+    """Return the names that were added to a class as aliases, and so are not part of its own code."""
+    return _MEMBER_ALIASES.get(cls, set())
+
+
+def _add_member_alias(cls: type, alias: str, name: str) -> None:
+    member = vars(cls)[name]
+    # A plain value may be the default of a dataclass field, which each instance can replace.
+    setattr(cls, alias, member if hasattr(member, "__get__") else property(attrgetter(name)))
+    _MEMBER_ALIASES.setdefault(cls, set()).add(alias)
+
+
 def _alias_methods(owner: Any, methods: dict[str, str]) -> None:
     """Give each method both names, also in subclasses, which may override it under either."""
 
@@ -153,9 +168,9 @@ def _alias_methods(owner: Any, methods: dict[str, str]) -> None:
         members = vars(cls)
         for old, new in methods.items():
             if new in members and old not in members:
-                setattr(cls, old, members[new])
+                _add_member_alias(cls, old, new)
             elif old in members and new not in members:
-                setattr(cls, new, members[old])
+                _add_member_alias(cls, new, old)
 
     original_hook = vars(owner).get("__init_subclass__")
 

@@ -13,6 +13,7 @@ _CODES_BY_OPENING = {
 # The released wording of the notes that are hashed into the name of a recording's snapshot.
 _HASHED_TEXTS = {
     "unit_assumed": "its numbers are so small that they are taken to be volts; unit= states another",
+    "averages_as_trials": "it holds averages, and each is taken as one trial",
 }
 
 

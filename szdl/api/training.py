@@ -11,6 +11,7 @@ from szdl.api.process_state import preserve_process_state
 from szdl.api.results import Result
 from szdl.api.settings import Overrides, build_data_config, dump_fields, parse_overrides
 from szdl.data.cohort import Cohort
+from szdl.data.cohorts.pooled import combine_notices
 from szdl.data.preprocessing import Preprocessing
 from szdl.errors import SzdlError, format_list
 from szdl.jobs.compose import compose_user_config, escape_interpolations
@@ -75,8 +76,9 @@ def train(
     if cohort is not None:
         options |= _build_cohort_options(cohort, with_dataset=not is_modified)
         selections += ["data=loaded", "+study=loaded"]
+    reloaded_test = None if test is None else _reload_if_unmodified(test)
     if test is not None:
-        if is_modified or _reload_if_unmodified(test) is None:
+        if is_modified or reloaded_test is None:
             raise SzdlError(
                 "test= needs both cohorts unmodified, as szdl.load returned them, so that their channels and "
                 "sampling rates can be matched."
@@ -91,6 +93,8 @@ def train(
     with collect_notices() as notices:
         if cohort is not None and reloaded is not None:
             notices += _find_loading_notices(cohort, reloaded)
+        if test is not None and reloaded_test is not None:
+            notices += combine_notices({"test": _find_loading_notices(test, reloaded_test)})
         if user_model and user_model.notice:
             notify(user_model.notice)
         run = train_from_config(

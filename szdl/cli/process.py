@@ -30,7 +30,8 @@ class _TerminalHandler(logging.Handler):
         if record.levelno >= logging.ERROR:
             console.print(f"Error: {record.getMessage()}", style="red")
         elif record.levelno >= logging.WARNING:
-            console.print(f"Warning: {record.getMessage()}", style="yellow")
+            label = getattr(record, "severity", "warning").capitalize()  # A notice can be an assumption.
+            console.print(f"{label}: {record.getMessage()}", style="yellow")
         else:
             console.print(record.getMessage())
 

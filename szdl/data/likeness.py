@@ -104,11 +104,7 @@ def find_unreported_lookalikes(cohort: Cohort) -> list[tuple[str, str]]:
     reported = [set(caveat.subjects) for caveat in caveats if caveat.code in _SAME_PERSON_CODES]
 
     def is_reported(pair: tuple[str, str]) -> bool:
-        # Pooling puts the cohort's name and a slash before each ID, but the caveats keep the original IDs.
-        original_ids = [subject.rpartition("/")[2] for subject in pair]
-        if original_ids[0] == original_ids[1]:
-            original_ids = list(pair)
-        return any(subjects.issuperset(pair) or subjects.issuperset(original_ids) for subjects in reported)
+        return any(subjects.issuperset(pair) for subjects in reported)
 
     return [pair for pair in find_lookalikes(cohort) if not is_reported(pair)]
 

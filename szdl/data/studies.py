@@ -163,12 +163,7 @@ def _is_reported_as_duplicate(cohort: Cohort, first: str, second: str) -> bool:
     reported = [
         set(notice.subjects) for notice in map(as_notice, cohort.caveats) if notice.code == "duplicate_signal"
     ]
-    # In a combined cohort the subjects have a prefix, as in semmelweis/sch_002, which its caveats may lack.
-    prefix = first.rpartition("/")[0] + "/"
-    return {first, second} in reported or {
-        first.removeprefix(prefix),
-        second.removeprefix(prefix),
-    } in reported
+    return {first, second} in reported
 
 
 def _find_overlapping_subjects(cohort: Cohort) -> np.ndarray:

@@ -14,6 +14,7 @@ from typing import Any
 
 import yaml
 
+from szdl.about import __version__
 from szdl.data.cohort import Cohort
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.recording import Dataset
@@ -29,7 +30,7 @@ from szdl.jobs.papers.published import find_published_accuracy
 from szdl.jobs.run_directory import RunDirectory
 from szdl.jobs.settings import Config
 from szdl.models.base import Model
-from szdl.notices import collect_notices, notify
+from szdl.notices import collect_notices, collected_notices, notify, unique_notices
 from szdl.progress import console
 from szdl.reporting.tracking import Tracker
 
@@ -128,7 +129,14 @@ def score_trial(config: Config, parent: Path | None = None) -> Trial:
                 n_folds = protocol.inner_folds or _DEFAULT_INNER_FOLDS
                 score = compute_validation_score(model, cohort, split, n_folds, fold_seed, folder / "work")
                 write_text(folder / "config.yaml", yaml.safe_dump(config, sort_keys=False))
-                write_json(folder / "metrics.json", {"format_version": RUN_FORMAT, "inner_auc": score})
+                notices = unique_notices([*cohort.notices, *collected_notices()])
+                metrics = {
+                    "format_version": RUN_FORMAT,
+                    "szdl_version": __version__,
+                    "inner_auc": score,
+                    "notices": [notice.to_dict() for notice in notices],
+                }
+                write_json(folder / "metrics.json", metrics)
                 shutil.rmtree(folder / "work", ignore_errors=True)
         trial = Trial(folder, read_json(folder / "metrics.json"))
         log.info("Validation %s: %.3f", cohort.target.metric, trial.metrics["inner_auc"])

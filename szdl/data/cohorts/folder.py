@@ -28,7 +28,7 @@ from szdl.data.readers import list_recording_files
 from szdl.data.readers.base import ReadOptions
 from szdl.data.recording import ExcludedFile, Source
 from szdl.errors import SzdlError, condense_problems, format_list, raise_all, require_choice
-from szdl.notices import Notice, as_notice, unique_notices
+from szdl.notices import Notice, as_notice, is_collecting_notices, unique_notices
 from szdl.specs import added
 
 log = logging.getLogger(__name__)
@@ -158,10 +158,10 @@ class Folder(FileDataset):
         """
         scan = self._scan()
         manifest = scan.manifest
-        # The run stores these through ``notices``. They are logged here too, because they may explain an
-        # error, and only once, because an audit lists the sources several times.
+        # A job shows and stores these through ``notices``. They are logged here outside a job, or if they
+        # may explain an error, and only once, because an audit lists the sources several times.
         for note in manifest.notes:
-            if note not in self._shown_notes:
+            if note not in self._shown_notes and (manifest.problems or not is_collecting_notices()):
                 log.warning("%s: %s", Path(str(self.root)).name, note)
         self._shown_notes.update(manifest.notes)
         if manifest.problems:

@@ -16,7 +16,7 @@ from szdl.data.recording import Dataset, ExcludedFile, Recording, Source
 from szdl.data.store.cache import crc32, digest, lease_cache_entry
 from szdl.errors import SzdlError, format_list, require_choice
 from szdl.files import atomic_write, file_lock, remove_partial_files, write_text
-from szdl.notices import Notice, as_notice
+from szdl.notices import Notice, as_notice, collect_notices
 from szdl.specs import added
 
 _SEGMENTS_PER_WRITE = 256
@@ -168,9 +168,10 @@ class Pooled(Dataset):
         """
         from szdl.data.store import prepare  # The store imports this module.
 
+        plans, planning_notices = self._plan_preprocessing(preprocessing)
         parts = {
             name: prepare(self.cohorts[name], member_preprocessing, one_class=True)
-            for name, member_preprocessing in sorted(self._plan_preprocessing(preprocessing).items())
+            for name, member_preprocessing in sorted(plans.items())
         }
         first = parts[next(iter(self.cohorts))]
         tables = [self._prefix_table(name, part.table) for name, part in parts.items()]
@@ -212,7 +213,12 @@ class Pooled(Dataset):
             simulated=self.simulated,
             notes=[f"{name}/{note}" for name, part in parts.items() for note in part.notes],
             caveats=list(warnings),
-            dataset_notices=combine_notices({name: part.dataset_notices for name, part in parts.items()}),
+            dataset_notices=combine_notices(
+                {
+                    name: [*planning_notices.get(name, []), *part.dataset_notices]
+                    for name, part in parts.items()
+                }
+            ),
             groups=first.groups,
             left_out=[
                 ExcludedFile(f"{name}/{file.name}", file.reason)
@@ -234,27 +240,36 @@ class Pooled(Dataset):
         )
         return link_namesakes(cohort, self.cohorts, self.namesakes)
 
-    def _plan_preprocessing(self, preprocessing: Preprocessing) -> dict[str, Preprocessing]:
-        """Give each member its preprocessing, with the channels and the rate that all must share."""
+    def _plan_preprocessing(
+        self, preprocessing: Preprocessing
+    ) -> tuple[dict[str, Preprocessing], dict[str, list[Notice]]]:
+        """Choose the channels and the rate that all members must share.
+
+        Returns:
+            Each member's preprocessing, and each member's notices about its channels.
+        """
         sources = {name: dataset.sources() for name, dataset in self.cohorts.items()}
         channels = preprocessing.channels
+        notices: dict[str, list[Notice]] = {}
         if not (channels or self.any_montage):
-            channels = find_common_channels(
-                [dataset.channels(sources[name]) for name, dataset in self.cohorts.items()]
-            )
+            montages = []
+            for name, dataset in self.cohorts.items():
+                with collect_notices(propagate=False) as notices[name]:
+                    montages.append(dataset.channels(sources[name]))
+            channels = find_common_channels(montages)
             if not channels:
                 raise SzdlError(
                     f"The cohorts {format_list(self.cohorts)} share no channel. "
                     "Use model=portable, which needs none in common."
                 )
         if preprocessing.sfreq:
-            return dict.fromkeys(self.cohorts, replace(preprocessing, channels=channels))
+            return dict.fromkeys(self.cohorts, replace(preprocessing, channels=channels)), notices
         rates = {name: dataset.sfreq(sources[name]) for name, dataset in self.cohorts.items()}
         lowest = min(rates.values())
         return {
             name: replace(preprocessing, channels=channels, sfreq=None if rate == lowest else lowest)
             for name, rate in rates.items()
-        }
+        }, notices
 
     def _prefix_table(self, name: str, table: pl.DataFrame) -> pl.DataFrame:
         """Prefix a member's subjects, recordings and sites with its name, and add its role."""

@@ -186,7 +186,7 @@ def _build_store(entry: Path, dataset: Dataset, sources: list[Source], preproces
     with atomic_write(entry / "store") as store:
         store.mkdir()
         # These steps are skipped when the cohort is loaded from the cache, so their notices are stored.
-        with collect_notices() as notices:
+        with collect_notices(propagate=False) as notices:
             channels = preprocessing.channels or dataset.channels(sources)
             sfreq = float(preprocessing.sfreq or dataset.sfreq(sources))
             resolved = replace(preprocessing, channels=channels, sfreq=sfreq)

@@ -7,6 +7,7 @@ from pathlib import Path
 
 from szdl.data.store import prepare
 from szdl.errors import SzdlError, format_list
+from szdl.evaluation.runs.splits import SPLITTERS
 from szdl.jobs.build import build_data
 from szdl.jobs.choices import drop_inapplicable_overrides
 from szdl.jobs.compose import compose_user_config
@@ -263,7 +264,7 @@ def _remove_leakage(overrides: Overrides) -> Overrides:
     """Split by subject instead of by segment, and select features on the training subjects only."""
     settings = parse_overrides(overrides)
     fixes = []
-    if settings.get("cv", "segment") == "segment":
+    if SPLITTERS[settings.get("cv", "segment")].leaks:
         is_holdout = settings.get("cv.test_fraction", "null") != "null"
         fixes.append("cv=holdout" if is_holdout else "cv=subject")
     if settings.get("model.selection.subjects") == "all" and settings.get("model.selection.method") != "null":
