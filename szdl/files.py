@@ -107,4 +107,6 @@ def read_json(path: Path) -> Any:
     try:
         return json.loads(path.read_bytes())
     except (FileNotFoundError, ValueError) as error:
-        raise SzdlError(f"{path} is missing or damaged. Restore it, or train into a new folder.") from error
+        raise SzdlError(
+            f"{path} is missing or damaged. Restore it from a backup, or train into a new folder."
+        ) from error

@@ -80,7 +80,7 @@ class Fingerprint:
         return self._digest(type(value)), self._describe_state(value)
 
     def _describe_state(self, value: Any) -> Any:
-        """Describe the contents of an instance, such as a tensor's values or an estimator's settings."""
+        """Return plain data to hash for an instance, such as a tensor's values or an estimator's settings."""
         if hasattr(value, "__wrapped__"):
             return self._digest(value.__wrapped__)
         if hasattr(value, "detach") and hasattr(value, "numpy"):

@@ -20,12 +20,14 @@ Severity = Literal["info", "assumption", "warning"]
 class Notice(str):
     """A message for the user, with a code for programs.
 
-    A notice is also a string, its text, because released fields such as ``Cohort.caveats`` hold strings.
+    It subclasses ``str``, with the message as its value, because fields such as ``Cohort.caveats`` have
+    always held strings.
 
     Args:
         code: The kind of notice, in snake case, such as ``duplicate_signal``.
         severity: ``"warning"`` if the user should act before trusting the score, ``"assumption"`` if szdl
-            guessed something that a setting can state, and ``"info"`` if it only says what was done.
+            guessed something that the user could set explicitly, and ``"info"`` if it only says what was
+            done.
         text: One or more complete sentences.
         subjects: The subjects concerned.
         columns: The table columns concerned.

@@ -1,4 +1,4 @@
-"""szdl's fixed features as a scikit-learn transformer."""
+"""szdl's non-trainable features as a scikit-learn transformer."""
 
 import re
 from collections.abc import Sequence
@@ -111,7 +111,8 @@ class EEGFeatures(TransformerMixin, SegmentEstimator):
         named_features = self.model_.compute_named_features(cohort)
         if named_features is None:
             raise SzdlError(
-                "The overrides select a model that has no fixed features. Remove model= from them."
+                "overrides= selects a model that has no hand-crafted features to extract. Remove model= from "
+                "overrides=."
             )
         features, names = named_features
         return features[::n_copies], names

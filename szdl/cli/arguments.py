@@ -317,5 +317,8 @@ def _define_cache(parser: ArgumentParser) -> None:
         "names",
         metavar="NAME",
         nargs="+",
-        help="an entry's name as listed, or all entries of a kind: cohorts, features or downloads",
+        help=(
+            "what to delete: a name that 'szdl cache' lists, or one of the "
+            "categories cohorts, features and downloads"
+        ),
     )

@@ -154,7 +154,9 @@ def _compare_gpu_with_cpu() -> bool:
 
     device = select_device()
     if device.type == "cpu":
-        raise SzdlError("--gpu needs a GPU that torch can use, and there is none here. Leave --gpu out.")
+        raise SzdlError(
+            "--gpu needs a GPU that torch can use, and there is none here. Run the command without --gpu."
+        )
 
     from szdl.cli.gpu_check import compare_frontends, compare_training
 

@@ -94,7 +94,7 @@ def find_unreported_lookalikes(cohort: Cohort) -> list[tuple[str, str]]:
     """Find the lookalikes that none of the cohort's caveats reports yet.
 
     Args:
-        cohort: The cohort.
+        cohort: The preprocessed segments and their table.
 
     Returns:
         The result of ``find_lookalikes``, without the pairs whose subjects are both listed by one caveat
@@ -224,7 +224,7 @@ def measure_subject_distances(
     """Measure how different the signals of a cohort's subjects are.
 
     Args:
-        cohort: The cohort.
+        cohort: The preprocessed segments and their table.
         subjects: The IDs of the subjects to compare.
         channels: The indices of channels that all these subjects have.
 

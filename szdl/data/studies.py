@@ -54,7 +54,7 @@ def _select_groups(cohort: Cohort, names: list[str]) -> Cohort:
     if unknown := [name for name in names if name.casefold() not in available]:
         raise SzdlError(
             f"design.groups names {format_list(unknown)}, but the groups of {cohort.name} are "
-            f"{format_list(cohort.groups.names, 10)}. Choose among those."
+            f"{format_list(cohort.groups.names, 10)}. Use only these names."
         )
     new_labels = [wanted.index(name) if name in wanted else None for name in available]
     segment_labels = pl.Series(new_labels, dtype=pl.Int64)[cohort.labels]

@@ -186,7 +186,7 @@ def split_training_rows(cohort: "Cohort", rows: np.ndarray, n_folds: int, seed: 
     """Make validation folds within a training set, expressed as rows of the cohort.
 
     Args:
-        cohort: The cohort.
+        cohort: The preprocessed segments and their table.
         rows: The training rows, ``(row,)``.
         n_folds: The largest number of folds.
         seed: The random seed.
@@ -223,7 +223,7 @@ def permute_labels(labels: np.ndarray, split_groups: np.ndarray, blocks: np.ndar
     with mixed labels exchanges them only with mixed groups of the same size.
 
     Args:
-        labels: ``(subject,)``.
+        labels: Each subject's label, ``(subject,)``.
         split_groups: Each subject's split group, ``(subject,)``.
         blocks: Each subject's block, as an integer, ``(subject,)``.
         seed: The random seed.

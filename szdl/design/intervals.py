@@ -30,7 +30,8 @@ def estimate_variance_inflation(strength: np.ndarray | float, crossed: bool) -> 
 
     Args:
         strength: The effect size, from 0 at chance level to 1 at a perfect score.
-        crossed: Whether one split's test subjects are another's training subjects.
+        crossed: True for cross-validation, where one split's test subjects are training subjects in another.
+            False for a single split.
 
     Returns:
         The factor, in the shape of ``strength``.
@@ -51,7 +52,8 @@ def compute_auc_interval(
         value: The AUC.
         variance: Its variance over the test subjects, or NaN if that is unknown.
         sizes: The number of split groups in each class, ``(class,)``.
-        crossed: Whether one split's test subjects are another's training subjects.
+        crossed: True for cross-validation, where one split's test subjects are training subjects in another.
+            False for a single split.
 
     Returns:
         The lower and upper limit.
@@ -79,7 +81,8 @@ def compute_r2_interval(value: float, variance: float, size: float, crossed: boo
         value: The R2.
         variance: Its variance over the test subjects, or NaN if that is unknown.
         size: The number of split groups tested.
-        crossed: Whether one split's test subjects are another's training subjects.
+        crossed: True for cross-validation, where one split's test subjects are training subjects in another.
+            False for a single split.
 
     Returns:
         The lower and upper limit.

@@ -44,7 +44,7 @@ class Strata:
         Args:
             is_positive: Whether each row belongs to the positive class, ``(row,)``.
             probabilities: The predicted probability of that class, ``(row,)``.
-            weights: ``(resample, row)``.
+            weights: How often each row counts in each bootstrap or jackknife resample, ``(resample, row)``.
 
         Returns:
             The AUC, ``(resample,)``. It is NaN if no stratum has both classes.
@@ -66,7 +66,7 @@ class Strata:
         Args:
             targets: The true values minus the baseline's prediction, ``(row,)``.
             predictions: The predicted values minus the baseline's prediction, ``(row,)``.
-            weights: ``(resample, row)``.
+            weights: How often each row counts in each bootstrap or jackknife resample, ``(resample, row)``.
 
         Returns:
             The R2, ``(resample,)``.

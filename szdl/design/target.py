@@ -56,7 +56,7 @@ class Target(ABC):
         """Return what a perfect model would predict.
 
         Args:
-            labels: ``(row,)``.
+            labels: Each row's true label, ``(row,)``.
 
         Returns:
             ``(row, group)`` for multiclass classification, and ``(row,)`` otherwise.
@@ -67,7 +67,7 @@ class Target(ABC):
         """Assign subjects to the strata by which folds are stratified.
 
         Args:
-            labels: ``(subject,)``.
+            labels: Each subject's label, ``(subject,)``.
             n_folds: The number of folds.
 
         Returns:
@@ -79,7 +79,7 @@ class Target(ABC):
         """Assign subjects to classes, for figures and the search for confounds, which compare groups.
 
         Args:
-            labels: ``(subject,)``.
+            labels: Each subject's label, ``(subject,)``.
 
         Returns:
             Indices into ``class_names``. A regression target is split at its median.
@@ -109,7 +109,8 @@ class Target(ABC):
             variance: Its variance over the test subjects.
             labels: The test subjects' labels, ``(subject,)``.
             shares: One divided by the size of each subject's split group, ``(subject,)``.
-            crossed: Whether one split's test subjects are another's training subjects.
+            crossed: True for cross-validation, where one split's test subjects are training subjects in
+                another. False for a single split.
 
         Returns:
             The lower and upper limit.
@@ -150,7 +151,7 @@ class Target(ABC):
         Args:
             table: A predictions table of one repeat.
             strata: The strata and covariates of its rows.
-            weights: ``(resample, row)``.
+            weights: How often each row counts in each bootstrap or jackknife resample, ``(resample, row)``.
 
         Returns:
             The metric, ``(resample,)``.

@@ -151,7 +151,7 @@ def _require_usable_input(sfreq: float, seconds: float, requested_fmax: float, u
     """Raise an error if the band is too narrow or the segments are too short."""
     if requested_fmax < _MIN_FMAX:
         raise SzdlError(
-            f"This model needs the band up to {_MIN_FMAX} Hz or more. Raise fmax={requested_fmax:g}."
+            f"This model needs frequencies up to {_MIN_FMAX} Hz or more. Raise fmax={requested_fmax:g}."
         )
     if usable_fmax < _MIN_FMAX:
         raise SzdlError(

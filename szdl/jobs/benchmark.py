@@ -52,7 +52,9 @@ def benchmark_models(
     failures = describe_failures(list(jobs.values()), outcomes)
     runs = {cell: Run(job.folder) for cell, job in jobs.items() if outcomes[job.folder].folder}
     if not runs and not failures:
-        raise SzdlError(f"{output_dir} holds no finished run with these settings. Leave out --no-train.")
+        raise SzdlError(
+            f"{output_dir} holds no finished run with these settings. Run the command without --no-train."
+        )
     if not runs:
         return [], [], failures
     warnings = list(dict.fromkeys(text for run in runs.values() for text in run.metrics["warnings"]))

@@ -50,7 +50,7 @@ def start_from_run(model: Model, config: Config, cohort: Cohort, protocol: Proto
     if not network.accepts_initial_weights:
         raise SzdlError(
             f"model={config['model']['name']} is not a neural network, so it takes no weights. "
-            "Leave start_from out."
+            "Remove start_from."
         )
     earlier = Run(Path(str(config["start_from"])).expanduser().absolute())
     seen = _find_seen_subjects(earlier, cohort)

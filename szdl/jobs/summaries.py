@@ -127,7 +127,9 @@ def _read_settings(run: Run) -> Settings:
     try:
         config = yaml.safe_load(path.read_bytes())
     except (OSError, yaml.YAMLError) as error:
-        raise SzdlError(f"{path} cannot be read ({first_line(error)}). Restore it.") from error
+        raise SzdlError(
+            f"{path} cannot be read ({first_line(error)}). Restore it from a backup, or train again."
+        ) from error
     record = run.record
     if "cv" not in config:  # The run was trained from Python objects, without a configuration.
         config = {

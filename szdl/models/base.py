@@ -254,7 +254,7 @@ class Model(ABC):
         return None
 
     def compute_named_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]] | None:
-        """Return the model's fixed features, shape ``(segment, feature)``, and their names, or None."""
+        """Return the model's hand-crafted features, ``(segment, feature)``, and their names, or None."""
         return None
 
     @property
@@ -298,13 +298,17 @@ def load_model(folder: str | Path, *, trusted: bool = False) -> Model:
     require_format(folder, record, MODEL_FORMAT)
     model = from_spec(record.get("model"), trusted=trusted)
     if not isinstance(model, Model):
-        raise SzdlError(f"{path} does not describe a model. Restore it.")
+        raise SzdlError(
+            f"{path} is damaged: it names no model class. Restore it from a backup, or train the model again."
+        )
     if record["format_version"] >= 3:  # Models of earlier formats were all binary classifiers.
         try:
             target_class = KINDS[record["target"]["kind"]]
             model.fitted_target = target_class(tuple(record["target"]["names"]))
         except (KeyError, TypeError) as error:
-            raise SzdlError(f"{path} does not say what is predicted. Restore it.") from error
+            raise SzdlError(
+                f"{path} is damaged: it names no target. Restore it from a backup, or train the model again."
+            ) from error
     model.read_state(folder, trusted)
     return model
 

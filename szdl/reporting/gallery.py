@@ -51,7 +51,7 @@ class Gallery:
         formats: The file extensions under which each figure was written.
         figures: The figures that were drawn.
         omitted: A sentence for each figure that could not be drawn, with the reason.
-        features: The most often selected features, if the model has fixed features.
+        features: The most often selected features, if the model has non-trainable features.
     """
 
     formats: list[str]

@@ -65,7 +65,7 @@ def write_report(run: Run) -> Path:
 
 
 def published_figure(run: Run) -> dict[str, Any] | None:
-    """Return ``run.published``. This function remains because it was released."""
+    """Return ``run.published``. This function is kept for backward compatibility."""
     return run.published
 
 

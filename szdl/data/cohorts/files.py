@@ -88,7 +88,8 @@ class FileDataset(Dataset):
             smallest = min(montages, key=lambda name: len(montages[name]))
             raise SzdlError(
                 f"The recordings have no EEG channel in common ({smallest} has "
-                f"{format_list(montages[smallest])}). Exclude the odd ones with data.exclude=[...]."
+                f"{format_list(montages[smallest])}). Exclude the recordings that have other channels with "
+                "data.exclude=[...]."
             )
         all_channels = {canonical_channel(name) for channels in montages.values() for name in channels}
         if dropped := sorted(all_channels - set(map(canonical_channel, shared))):

@@ -209,7 +209,7 @@ class Memory(FileDataset):
         if unmatched := [name for name in self.exclude if name not in names]:
             raise SzdlError(
                 f"data.exclude names {format_list(unmatched)}, and the subjects are "
-                f"{format_list(sorted(names))}. Choose among those."
+                f"{format_list(sorted(names))}. Use only these names."
             )
         return [entry for entry in entries if not {entry.subject, entry.name} & set(self.exclude)]
 
@@ -248,7 +248,7 @@ def _assign_given_labels(
         if absent := [name for name in named_groups if normalize_group(name) not in spellings]:
             raise SzdlError(
                 f"design.groups names {format_list(absent)}, and the labels are {format_list(members, 10)}. "
-                "Choose among those."
+                "Use only these names."
             )
         return _assign_in_order(members, named_groups)
     names = sorted(spellings.values(), key=lambda name: _rank_group(name, list(members)))

@@ -90,7 +90,7 @@ def require_finite(recording: Recording, n_required: int) -> Recording:
     """Check the good channels for NaN and infinite values.
 
     Args:
-        recording: The recording.
+        recording: The EEG recording, with its signal in microvolts.
         n_required: Such a value in one of the first ``n_required`` channels raises an error.
 
     Returns:
@@ -133,7 +133,7 @@ def create_info_with_montage(recording: Recording, rows: Sequence[int], sfreq: f
     """Describe channels and their positions to MNE.
 
     Args:
-        recording: The recording.
+        recording: The EEG recording, with its signal in microvolts.
         rows: The channels to describe. All must be among ``get_positioned_rows``.
         sfreq: The sampling rate to state, in Hz.
 

@@ -79,7 +79,7 @@ def require_cleaning_libraries(**settings: bool) -> None:
         if missing:
             raise SzdlError(
                 f"data.{setting} needs {' and '.join(missing)}, from szdl's cleaning extra. "
-                "Install it from the checkout: pip install '.[cleaning]'"
+                "Install it from szdl's folder with: pip install '.[cleaning]'"
             )
 
 

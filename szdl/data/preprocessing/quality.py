@@ -82,7 +82,7 @@ def measure_amplitude(recording: Recording) -> float:
     """Measure a recording's amplitude in a way that is robust to offsets, drift and artefacts.
 
     Args:
-        recording: The recording.
+        recording: The EEG recording, with its signal in microvolts.
 
     Returns:
         The median standard deviation within one second, in microvolts, or 0 if the signal never varies.
@@ -102,7 +102,7 @@ def check_amplitude(recording: Recording) -> Notice | None:
     """Check that the amplitude is plausible for EEG.
 
     Args:
-        recording: The recording.
+        recording: The EEG recording, with its signal in microvolts.
 
     Returns:
         None if it is plausible. Otherwise, a notice with the code ``implausible_amplitude``, which suggests
@@ -129,7 +129,7 @@ def infer_reference(recording: Recording) -> str | None:
     """Find the reference of a recording.
 
     Args:
-        recording: The recording.
+        recording: The EEG recording, with its signal in microvolts.
 
     Returns:
         The reference that the signal shows, or else the one that the file states for most EEG channels.
@@ -160,7 +160,7 @@ def check_channels(recording: Recording) -> list[Notice]:
     """Look for channels that are not finite, flat or clipped.
 
     Args:
-        recording: The recording.
+        recording: The EEG recording, with its signal in microvolts.
 
     Returns:
         At most one notice each with the code ``non_finite_channels``, ``flat_channels`` and

@@ -50,7 +50,7 @@ class RecordingLog:
         seconds: The duration of the signal in the file: ``seconds_used`` plus all of ``seconds_left_out``.
         seconds_used: The duration that the kept segments cover.
         seconds_left_out: The excluded duration for each reason.
-        breaks: The number of pauses and joins.
+        breaks: The number of pauses and discontinuities.
         segments: The number of segments that were kept.
         segments_rejected: The number of segments that were rejected for their amplitude.
         channels_used: The number of channels in the segments, including interpolated ones.

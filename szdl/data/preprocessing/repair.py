@@ -46,7 +46,7 @@ def find_channels_out_of_scale(recording: Recording) -> dict[int, float]:
     """Find channels that are far larger or smaller than the others, as a channel in another unit is.
 
     Args:
-        recording: The recording.
+        recording: The EEG recording, with its signal in microvolts.
 
     Returns:
         By row, the amplitude of each such channel divided by that of the median channel.
@@ -165,7 +165,7 @@ def find_gaps(recording: Recording, n_needed: int) -> dict[int, list[Cut]]:
     """Find the times at which single channels are not finite or are constant, while the others continue.
 
     Args:
-        recording: The recording.
+        recording: The EEG recording, with its signal in microvolts.
         n_needed: How many of the first channels to search. Bad channels are skipped.
 
     Returns:

@@ -76,7 +76,7 @@ def plan_segments(
     """Choose the positions of a recording's segments.
 
     Args:
-        recording: The recording.
+        recording: The EEG recording, with its signal in microvolts.
         settings: Gives ``segment_seconds``, ``overlap``, ``events``, ``event_start`` and ``spans``.
         sfreq: The sampling rate of the segments, in Hz.
         log: Receives the seconds that are in no segment, by reason, and notices.
@@ -334,7 +334,7 @@ def list_span_names(recording: Recording) -> list[str]:
     """List the names to suggest for ``data.spans``.
 
     Args:
-        recording: The recording.
+        recording: The EEG recording, with its signal in microvolts.
 
     Returns:
         The sorted names of the annotations with a duration, of the pairs of markers, and of the markers that

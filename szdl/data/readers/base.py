@@ -85,7 +85,7 @@ class Signals:
         date: The date of the recording in years, such as 2003.5.
         marks: The annotations.
         stretches: The continuous pieces of a file that has pauses or trials. None means one piece.
-        omissions: The pauses and joins between the stretches.
+        omissions: The pauses and discontinuities between the stretches.
     """
 
     values: np.ndarray

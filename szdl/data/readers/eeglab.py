@@ -31,7 +31,9 @@ def open_eeglab(path: Path) -> Header:
     variables = read_variables(path)
     eeg = next(filter(is_eeglab, [variables, variables.get("EEG")]), None)
     if eeg is None:
-        raise SzdlError(f"{path.name} holds no EEGLAB set. Save one set in each file.")
+        raise SzdlError(
+            f"{path.name} holds no EEGLAB dataset. Save it again from EEGLAB, with one dataset in each file."
+        )
     return build_eeglab_header(path, eeg)
 
 

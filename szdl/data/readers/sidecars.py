@@ -284,7 +284,8 @@ def _match_rows_by_position(labels: list[str], rows: list[_Row], by_name: dict[i
 def apply_events_table(header: Header, path: Path, encoding: str | None) -> None:
     """Make a header load the events of an ``events.tsv``.
 
-    They replace the file's annotations that have the same time or name. The file's joins and bad spans stay.
+    They replace the file's annotations that have the same time or name. The file's discontinuities and bad
+    spans stay.
 
     Args:
         header: The header, which is changed in place.

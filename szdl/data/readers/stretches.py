@@ -53,10 +53,11 @@ def find_true_runs(mask: np.ndarray) -> list[tuple[int, int]]:
 def split_at_breaks(
     breaks: dict[int, float], n_samples: int, sfreq: float
 ) -> tuple[list[Stretch], list[Omission]]:
-    """Split a signal at its pauses and joins.
+    """Split a signal at its pauses and discontinuities.
 
     Args:
-        breaks: For the first sample after each break, the seconds that are missing. Zero means a join.
+        breaks: For the first sample after each break, the seconds that are missing. Zero means that the
+            signal jumps, but no time is missing.
         n_samples: The length of the signal.
         sfreq: The sampling rate in hertz.
 
@@ -144,7 +145,7 @@ def find_valid_stretches(
     keep_constant: bool,
     calibrations: Iterable[tuple[int, int]] = (),
 ) -> tuple[list[Stretch], list[Omission]]:
-    """Cut a signal at its joins, and remove bad spans, calibration signals, padding and dropouts.
+    """Cut a signal at its discontinuities, and remove bad spans, calibration signals, padding and dropouts.
 
     Args:
         values: The signal, shape ``(channel, time)``.

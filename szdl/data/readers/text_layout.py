@@ -54,8 +54,8 @@ class Layout:
         by_rows: Whether each line is a channel that starts with its name.
         rate: The sampling rate that the preamble states, in hertz.
         device: The headset that the preamble mentions.
-        regular: The number of columns that the header names, or else that the first row has. Cells beyond
-            these may be markers that the recorder appended.
+        regular: The number of regular columns: those in the header, or without a header those in the first
+            row. Cells beyond these may be markers that the recorder appended.
     """
 
     delimiter: str

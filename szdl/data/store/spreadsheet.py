@@ -45,6 +45,6 @@ def read_csv(path: Path) -> pl.DataFrame:
         )
     except (FileNotFoundError, pl.exceptions.PolarsError) as error:
         raise SzdlError(
-            f"{path} is missing or damaged ({first_line(error)}). Restore it, or train again."
+            f"{path} is missing or damaged ({first_line(error)}). Restore it from a backup, or train again."
         ) from error
     return table.with_columns(pl.col(pl.String).str.strip_prefix("'"))

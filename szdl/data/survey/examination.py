@@ -192,7 +192,7 @@ def iterate_preprocessed_recordings(
     """Iterate over a cohort's recordings as the model sees them.
 
     Args:
-        cohort: The cohort.
+        cohort: The preprocessed segments and their table.
         max_segments: The most segments to take from each recording, evenly spaced. None takes all.
 
     Yields:

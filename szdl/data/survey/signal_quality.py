@@ -206,7 +206,10 @@ def _measure_drift(stretches: list[np.ndarray], is_usable: np.ndarray, width: in
 
 
 def _measure_common_mode(core: np.ndarray) -> tuple[float, np.ndarray]:
-    """Return ``SignalQuality.common`` and ``SignalQuality.pattern`` from ``(window, channel, freq)``.
+    """Measure the power and the scalp pattern of the signal that all channels share.
+
+    The input is Fourier coefficients ``(window, channel, freq)``, and the results are
+    ``SignalQuality.common`` and ``SignalQuality.pattern``.
 
     Both are medians over frequency, because a reference affects all frequencies and a brain rhythm only few.
     """

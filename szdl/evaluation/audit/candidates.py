@@ -58,7 +58,7 @@ class ConfoundCandidate:
             their differences must also reach ``min_difference``, in the same direction.
         depends_on_reference: Whether a different EEG reference would change the values too.
         kind: Which of its cause's measures this is, where that decides which other differences it explains.
-        is_column: Whether it is a column of the label table. ``cause`` is then the column's name.
+        is_column: Whether it is a column of the participants table. ``cause`` is then the column's name.
         features: ``(subject, feature)``. If given, these are tested jointly instead of ``values``.
     """
 
@@ -168,7 +168,7 @@ class SubjectRecordings:
 
 
 def make_signal_candidates(subjects: SubjectRecordings) -> Iterator[ConfoundCandidate]:
-    """Make the candidates that are measured in the signals.
+    """Make the possible confounds that are measured in the signals.
 
     Args:
         subjects: The examined recordings.
@@ -303,7 +303,7 @@ def _make_power_candidates(
 
 
 def make_file_candidates(subjects: SubjectRecordings) -> Iterator[ConfoundCandidate]:
-    """Make the candidates that come from the files' headers and from preprocessing.
+    """Make the possible confounds that come from the files' headers and from preprocessing.
 
     Args:
         subjects: The examined recordings.
@@ -357,7 +357,7 @@ def make_file_candidates(subjects: SubjectRecordings) -> Iterator[ConfoundCandid
 
 @dataclass
 class TableColumn:
-    """A column of the label table.
+    """A column of the participants table.
 
     Args:
         candidate: Its values.
@@ -393,7 +393,7 @@ def list_encodings(candidate: ConfoundCandidate) -> list[ConfoundCandidate]:
     columns are also tested as categories.
 
     Args:
-        candidate: A column of the label table.
+        candidate: A column of the participants table.
 
     Returns:
         The column as it is, as categories, or both.
@@ -409,7 +409,7 @@ def determines_group(candidate: ConfoundCandidate, labels: np.ndarray) -> bool:
     """Tell whether a candidate has only a few distinct values, each of which occurs in a single group.
 
     Args:
-        candidate: The candidate.
+        candidate: The possible confound, with a value for each subject.
         labels: 0 or 1, ``(subject,)``.
 
     Returns:

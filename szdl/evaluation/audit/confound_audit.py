@@ -80,10 +80,10 @@ def audit_confounds(
     With more than two groups, each is compared with the rest. A regression target is split at its median.
 
     Args:
-        cohort: The data.
+        cohort: The preprocessed segments and their table.
         splits: The splits of one repeat, over subjects.
         predictions: The model's predictions on those splits.
-        within: Columns of the label table. Only subjects who agree in them are compared.
+        within: Columns of the participants table. Only subjects who agree in them are compared.
 
     Returns:
         The scores of each baseline by name, which are the ``confounds`` of audit.json, and the findings,

@@ -48,7 +48,7 @@ def extract_signal_confounds(cohort: Cohort) -> Iterator[Confound]:
     """Extract the inputs of the baselines that use the signals.
 
     Args:
-        cohort: The data.
+        cohort: The preprocessed segments and their table.
 
     Yields:
         The log amplitude and, if the sampling rate allows it, the log spectrum from ``OUT_OF_BAND_HZ`` up.
@@ -68,10 +68,10 @@ def extract_signal_confounds(cohort: Cohort) -> Iterator[Confound]:
 
 
 def extract_table_confounds(cohort: Cohort, skipped: Collection[str] = ()) -> Iterator[Confound]:
-    """Extract the inputs of the baselines that use one column of the label table.
+    """Extract the inputs of the baselines that use one column of the participants table.
 
     Args:
-        cohort: The data.
+        cohort: The preprocessed segments and their table.
         skipped: Columns to ignore.
 
     Yields:

@@ -91,8 +91,9 @@ def compute_learning_curve(
     model, seed = run.model, run.record["seed"]
     if pretrained_on := list_pretraining_subjects(model):
         raise SzdlError(
-            f"This run started from one that was trained on {format_list(pretrained_on)} too, so they cannot "
-            "be excluded from training. Draw the curve of a run that starts from other subjects."
+            f"This run was initialised from an earlier run (start_from) that was trained on "
+            f"{format_list(pretrained_on)} too, so they cannot "
+            "be excluded from training. Use a run whose earlier run was trained on other subjects."
         )
     splits = [split for split in run.splits if split.repeat == 0]
     run_sizes = _count_training_subjects(cohort, splits)
@@ -123,7 +124,7 @@ def draw_training_subset(cohort: Cohort, rows: np.ndarray, size: int, seed: int)
     """Draw some of the training subjects, with classes and sites in their original proportions.
 
     Args:
-        cohort: The data.
+        cohort: The preprocessed segments and their table.
         rows: The training rows.
         size: The number of subjects. A few more are taken where that keeps a split group together.
         seed: The random seed. With the same seed, a smaller subset is contained in a larger one.

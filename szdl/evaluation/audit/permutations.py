@@ -36,10 +36,11 @@ def permute_cohort(
 ) -> Cohort:
     """Permute a cohort's labels among its split groups.
 
-    Labels are only exchanged between subjects of the same site who have similar adjusted covariates.
+    Labels are only exchanged between subjects of the same site who have similar covariates in
+    ``design.adjust``.
 
     Args:
-        cohort: The data.
+        cohort: The preprocessed segments and their table.
         seed: The run's seed.
         index: The number of the permutation.
         within: Further columns in which subjects must agree. Those that the cohort lacks are ignored.

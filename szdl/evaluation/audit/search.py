@@ -53,7 +53,7 @@ _CONSEQUENCES: list[tuple[str, str, list[str]]] = [
 
 @dataclass(slots=True)
 class CandidateResult:
-    """The test of one candidate.
+    """The result of testing one possible confound.
 
     Args:
         candidate: What was tested.
@@ -93,7 +93,7 @@ class ConfoundSearch:
         groups: The names of the two groups.
         results: The most informative result for each cause.
         n_tests: The number of candidates that were tested.
-        untested: The columns of the label table that could not be tested.
+        untested: The columns of the participants table that could not be tested.
         shared: The result of ``find_shared_signal``, if the caller has added it.
     """
 
@@ -119,7 +119,7 @@ def search_confounds(
     Args:
         examined: The recordings, with the labels 0 and 1.
         groups: The groups' names.
-        within: Columns of the label table. Only subjects who agree in them are compared.
+        within: Columns of the participants table. Only subjects who agree in them are compared.
         extra_candidates: Further candidates to test under the same correction.
         n_searches: The number of searches on this cohort, such as one per group. The p-values are also
             corrected for it.

@@ -22,12 +22,12 @@ _IQR_OF_STANDARD_NORMAL = 1.35
 
 
 def is_testable(candidate: ConfoundCandidate, labels: np.ndarray, strata: np.ndarray) -> bool:
-    """Tell whether a candidate can be tested.
+    """Tell whether a possible confound can be tested.
 
     Args:
-        candidate: The candidate.
-        labels: ``(subject,)``.
-        strata: ``(subject,)``.
+        candidate: The possible confound, with a value for each subject.
+        labels: Each subject's label, ``(subject,)``.
+        strata: Each subject's stratum, such as their site, within which groups are compared, ``(subject,)``.
 
     Returns:
         True if at least two subjects of each group have a value, and the values vary within a stratum.
@@ -39,15 +39,15 @@ def is_testable(candidate: ConfoundCandidate, labels: np.ndarray, strata: np.nda
 def compute_corrected_p(
     candidates: Sequence[ConfoundCandidate], labels: np.ndarray, strata: np.ndarray
 ) -> np.ndarray:
-    """Test whether each candidate differs between the groups, correcting for the number of candidates.
+    """Test whether each possible confound differs between the groups, correcting for their number.
 
     This is Westfall and Young's permutation test of the maximum statistic. It is exact, and correlated
     candidates cost little power. Chi-square tail probabilities only put the statistics on a common scale.
 
     Args:
-        candidates: The candidates.
-        labels: ``(subject,)``.
-        strata: ``(subject,)``.
+        candidates: The possible confounds, each with a value for each subject.
+        labels: Each subject's label, ``(subject,)``.
+        strata: Each subject's stratum, such as their site, within which groups are compared, ``(subject,)``.
 
     Returns:
         For each candidate, the share of permutations in which any candidate predicts the labels as well as
@@ -79,12 +79,12 @@ def compute_corrected_p(
 
 
 def compute_candidate_auc(candidate: ConfoundCandidate, labels: np.ndarray, strata: np.ndarray) -> float:
-    """Compute how well a candidate alone tells the groups apart.
+    """Compute how well a possible confound alone tells the groups apart.
 
     Args:
         candidate: The candidate. Each category of a text is scored by its share of patients.
-        labels: ``(subject,)``.
-        strata: ``(subject,)``.
+        labels: Each subject's label, ``(subject,)``.
+        strata: Each subject's stratum, such as their site, within which groups are compared, ``(subject,)``.
 
     Returns:
         The AUC, in whichever direction is at least 0.5. A candidate with ``features`` has cross-validated
@@ -109,10 +109,10 @@ def compute_dependence_p(
     values, the conditional permutation needs no model: it is a permutation within each group.
 
     Args:
-        candidate: The candidate.
+        candidate: The possible confound, with a value for each subject.
         scores: The model's predictions, ``(subject,)``, with NaN for subjects who were not tested.
-        labels: ``(subject,)``.
-        strata: ``(subject,)``.
+        labels: Each subject's label, ``(subject,)``.
+        strata: Each subject's stratum, such as their site, within which groups are compared, ``(subject,)``.
 
     Returns:
         The p-value, or None if the candidate does not vary within any group.
@@ -139,8 +139,8 @@ def match_subjects(
     Args:
         candidate: The candidate to match on.
         is_eligible: Whether each subject may be used, ``(subject,)``.
-        labels: ``(subject,)``.
-        strata: ``(subject,)``.
+        labels: Each subject's label, ``(subject,)``.
+        strata: Each subject's stratum, such as their site, within which groups are compared, ``(subject,)``.
 
     Returns:
         The sorted indices of all subjects who are in a pair.

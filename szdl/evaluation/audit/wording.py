@@ -166,11 +166,11 @@ def deserves_finding(result: CandidateResult) -> bool:
 
 
 def describe_result(result: CandidateResult, search: ConfoundSearch) -> Finding:
-    """Describe the test of one candidate.
+    """Describe the test of one possible confound.
 
     Args:
         result: One of the search's results.
-        search: The search.
+        search: The result of ``search_confounds``.
 
     Returns:
         The finding. If it is flagged, it gives the values in each group, advice, and the data for a figure.
@@ -202,7 +202,7 @@ def explain_why_not_flagged(result: CandidateResult) -> str:
 
 
 def describe_untested_column(column: TableColumn) -> Finding:
-    """Return the finding that says why this column of the label table was not tested."""
+    """Return the finding that says why this column of the participants table was not tested."""
     name = column.candidate.cause
     text = f'The column "{name}" {_COLUMN_FLAWS[column.flaw or ""]}, so it was not tested.'
     return Finding(TOPIC, text, cause=name, code="column_untested")
@@ -240,7 +240,7 @@ def summarise_search(search: ConfoundSearch, unreadable: list[str]) -> Finding:
     """Say what was tested without result and what could not be tested, so that the two are not confused.
 
     Args:
-        search: The search.
+        search: The result of ``search_confounds``.
         unreadable: The names of the recordings that could not be read.
 
     Returns:

@@ -34,7 +34,7 @@ def tabulate_selected_features(run: Run, cohort: Cohort) -> pl.DataFrame | None:
 
     Returns:
         The content of features.csv, sorted by how often a feature was selected and then by its test
-        statistic. None for regression, and for a model without fixed features.
+        statistic. None for regression, and for a model without non-trainable features.
     """
     named_features = run.model.compute_named_features(cohort)
     if named_features is None or not cohort.target.has_groups:

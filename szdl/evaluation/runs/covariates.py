@@ -17,7 +17,7 @@ def predict_from_covariates(
     test: np.ndarray,
     eeg_outputs: tuple[np.ndarray, np.ndarray] | None = None,
 ) -> np.ndarray:
-    """Fit a linear model to the training subjects' adjusted covariates, and predict the test subjects.
+    """Predict the test subjects with a linear model of the covariates that ``design.adjust`` names.
 
     Args:
         cohort: The data. ``design.adjust`` names the covariates.

@@ -73,7 +73,7 @@ def cross_validate(
 
     Args:
         model: An unfitted model. Each fold fits a copy.
-        cohort: The data.
+        cohort: The preprocessed segments and their table.
         output_dir: The run's folder. It must not hold another run.
         protocol: How to split the cohort. The default is 10-fold cross-validation over subjects.
         seed: The seed from which the splits and each fold's seed are derived.
@@ -152,7 +152,7 @@ def run_folds(
 
     Args:
         model: An unfitted model.
-        cohort: The data.
+        cohort: The preprocessed segments and their table.
         splits: The splits.
         folder: The folder in which each split gets a subfolder.
         seed: The run's seed.
@@ -262,7 +262,7 @@ def make_predictions_table(
     """Check a model's outputs, and turn them into rows of predictions.csv.
 
     Args:
-        cohort: The data.
+        cohort: The preprocessed segments and their table.
         split: The split on which the model was fitted.
         rows: The cohort's rows that were predicted, ``(row,)``.
         outputs: The model's outputs: ``(row, group)`` for multiclass classification, or else ``(row,)``.
@@ -302,7 +302,7 @@ def compute_validation_score(
 
     Args:
         model: The model, of which copies are fitted.
-        cohort: The data.
+        cohort: The preprocessed segments and their table.
         split: The split. Its test subjects are not used.
         n_folds: The number of validation folds.
         seed: The seed of the folds and fits.

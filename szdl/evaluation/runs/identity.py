@@ -37,7 +37,7 @@ def compute_run_identity(model: "Model", cohort: Cohort, protocol: Protocol, see
 
     Args:
         model: The unfitted model. Where it trains makes no difference.
-        cohort: The data.
+        cohort: The preprocessed segments and their table.
         protocol: The cross-validation protocol.
         seed: The run's seed.
 
@@ -63,7 +63,7 @@ def compute_base_identity(model: "Model", cohort: Cohort, protocol: Protocol, se
 
     Args:
         model: The unfitted model.
-        cohort: The data.
+        cohort: The preprocessed segments and their table.
         protocol: The cross-validation protocol.
         seed: The run's seed.
 

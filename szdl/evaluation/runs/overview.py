@@ -36,7 +36,7 @@ def write_overview(path: Path, model: Model, cohort: Cohort) -> None:
     Args:
         path: The .npz file to write.
         model: The run's model, whose time-frequency transform and features are shown.
-        cohort: The data.
+        cohort: The preprocessed segments and their table.
     """
     band_powers = compute_band_powers(cohort)
     arrays = {
@@ -57,7 +57,7 @@ def compute_band_powers(cohort: Cohort) -> np.ndarray:
     """Compute the mean power spectral density in each of ``BANDS``. The result is cached.
 
     Args:
-        cohort: The data.
+        cohort: The preprocessed segments and their table.
 
     Returns:
         log10 of the density in µV²/Hz, ``(segment, channel, band)``.

@@ -328,7 +328,8 @@ class Run:
             )
         if len(cohort) != self.record["cohort"]["segments"]:
             raise SzdlError(
-                f"{self.folder} was trained on other segments of these files than szdl cuts now, because "
-                "pauses and spans that are annotated as bad are now excluded. Train again, into a new folder."
+                f"{self.folder} was trained by an earlier version of szdl, which segmented these files "
+                "differently: it did not exclude pauses, or periods annotated as bad. Train again, into a "
+                "new folder."
             )
         return replace(cohort, links=list(self.design.linked.items()))

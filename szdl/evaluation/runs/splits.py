@@ -161,7 +161,7 @@ class Splitter(ABC):
         """Make the folds of one repeat.
 
         Args:
-            cohort: The cohort.
+            cohort: The preprocessed segments and their table.
             rows: The rows to divide. These are all rows, unless ``cv.balance`` has dropped some.
             seed: The seed of this repeat.
 

@@ -89,7 +89,7 @@ def run_parallel(
 
     Args:
         fit_fold: Fits one split and writes its folder. It must be picklable.
-        cohort: The data.
+        cohort: The preprocessed segments and their table.
         splits: The splits to fit.
         jobs: The largest number of processes, including this one.
         planned: All splits of the run, including the finished ones. The default is ``splits``.

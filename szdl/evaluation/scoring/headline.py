@@ -102,7 +102,8 @@ class Jackknife:
 
     Args:
         design: The design by which the predictions were scored.
-        crossed: Whether one split's test subjects are another's training subjects.
+        crossed: True for cross-validation, where one split's test subjects are training subjects in another.
+            False for a single split.
         values: The metric on all subjects, ``(repeat,)``. Repeats that cannot be scored are omitted.
         replicates: The metric without each block, ``(repeat, block)``.
         labels: The test subjects' labels, ``(subject,)``.

@@ -177,7 +177,7 @@ def draw_bootstrap_weights(labels: np.ndarray, resamples: int = _N_RESAMPLES) ->
     """Draw a stratified bootstrap, in which each class keeps its size. The seed is fixed.
 
     Args:
-        labels: ``(subject,)``.
+        labels: Each subject's label, ``(subject,)``.
         resamples: The number of resamples.
 
     Returns:

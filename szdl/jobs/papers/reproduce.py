@@ -51,7 +51,9 @@ def reproduce_paper(
         outcomes |= run_jobs(selected_jobs)
     runs = {folder: Run(outcome.folder) for folder, outcome in outcomes.items() if outcome.folder}
     if not runs and not train:
-        raise SzdlError(f"{output_dir} holds no finished run with these settings. Leave out --no-train.")
+        raise SzdlError(
+            f"{output_dir} holds no finished run with these settings. Run the command without --no-train."
+        )
 
     differing_keys = [key for row in plan.rows for key in plan.find_differences(row)]
     reproduction = Reproduction(

@@ -138,5 +138,6 @@ class LinearPipeline:
                 )
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise SzdlError(
-                f"{path} is missing or damaged ({first_line(error)}). Restore it, or train again."
+                f"{path} is missing or damaged ({first_line(error)}). Restore it from a backup, or train "
+                "again."
             ) from error

@@ -201,7 +201,7 @@ class Classifier:
         space = {name: bounds for name, bounds in full_space.items() if name not in self.params}
         if not space:
             raise SzdlError(
-                f"classifier.params fix every parameter that {self.name} can tune. Set classifier.tune=null."
+                f"classifier.params sets every parameter that {self.name} can tune. Set classifier.tune=null."
             )
         if self.tune == "grid":
             return _search_grid(space, loss, self.trials)

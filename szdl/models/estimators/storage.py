@@ -74,7 +74,7 @@ def load_estimator(path: Path) -> Any:
         ) from error
     except (FileNotFoundError, zipfile.BadZipFile, KeyError, TypeError, ValueError) as error:
         raise SzdlError(
-            f"{path} is missing or damaged ({first_line(error)}). Restore it, or train again."
+            f"{path} is missing or damaged ({first_line(error)}). Restore it from a backup, or train again."
         ) from error
     if not all(map(_has_valid_indices, _find_trees(estimator))):
         raise SzdlError(

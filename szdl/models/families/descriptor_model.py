@@ -87,7 +87,7 @@ class DescriptorModel(Model):
         """Compute the descriptors of the recordings that some segments belong to.
 
         Args:
-            cohort: The cohort.
+            cohort: The preprocessed segments and their table.
             rows: The indices of the segments. If they cover only part of a recording, only that part is used.
 
         Returns:
@@ -175,7 +175,7 @@ def read_arrays(path: Path, *names: str) -> list[np.ndarray]:
         with np.load(path, allow_pickle=False) as archive:
             return [archive[name] for name in names]
     except (OSError, EOFError, KeyError, TypeError, ValueError, zipfile.BadZipFile, zlib.error) as error:
-        raise SzdlError(f"{path} is missing or damaged. Restore it.") from error
+        raise SzdlError(f"{path} is missing or damaged. Restore it from a backup, or train again.") from error
 
 
 def _number_recordings(cohort: Cohort) -> np.ndarray:

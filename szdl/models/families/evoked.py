@@ -272,7 +272,8 @@ class EvokedModel(Model):
             self.offset = float(state.get("offset", 0))
         except (KeyError, TypeError, ValueError, AttributeError) as error:
             raise SzdlError(
-                f"The components in {folder} do not fit the model that it describes. Restore the folder."
+                f"The components in {folder} do not match the settings in its model.json. Restore the folder "
+                "from a backup, or train again."
             ) from error
 
 

@@ -1,4 +1,4 @@
-"""Classical models: fixed features, which are computed once for a cohort, and a scikit-learn estimator.
+"""Classical models: hand-crafted features, computed once for a cohort, and a scikit-learn estimator.
 
 scikit-learn is imported inside the methods that need it, because a saved linear model predicts without it.
 """

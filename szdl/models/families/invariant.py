@@ -71,8 +71,9 @@ class Invariant(DescriptorModel):
             require_choice("model.blocks", name, list(BLOCKS))
             if self.any_montage and name not in ANY_MONTAGE:
                 raise SzdlError(
-                    f"The block {name} has features for each channel, so it needs one montage. "
-                    f"Choose among {', '.join(ANY_MONTAGE)}, or set model.any_montage=false."
+                    f"The block {name} in model.blocks has features for each channel, so all recordings need "
+                    f"the same channels. Limit model.blocks to {', '.join(ANY_MONTAGE)}, or set "
+                    "model.any_montage=false."
                 )
         # The scaling that adapt_to_site or use_training_site has fixed for all later predictions.
         self._met: np.ndarray | None = None

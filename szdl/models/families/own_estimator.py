@@ -129,7 +129,7 @@ class OwnEstimator(Model):
         self.code.require_trust()
         path = folder / "estimator.pickle"
         if not path.is_file():
-            raise SzdlError(f"{path} is missing. Restore it.")
+            raise SzdlError(f"{path} is missing. Restore it from a backup, or train again.")
         self.estimator = self.code.unpickle(path.read_bytes())
 
 

@@ -13,7 +13,7 @@ def group_rows(cohort: Cohort, rows: np.ndarray, *columns: str) -> list[np.ndarr
     """Group segments by columns of the cohort's table.
 
     Args:
-        cohort: The cohort.
+        cohort: The preprocessed segments and their table.
         rows: The indices of the segments to group, in any order.
         *columns: The columns whose values a group shares, such as ``"subject"``.
 
@@ -40,7 +40,7 @@ def summarize_groups(
     own segments only, so no summary holds anything from the other side of the split.
 
     Args:
-        cohort: The cohort.
+        cohort: The preprocessed segments and their table.
         groups: The indices of the segments in each group to summarise.
         cached_groups: The groups of the complete cohort, which are summarised once for all folds and runs.
         summarize: Maps a group's signals, shape ``(segment, channel, time)``, to an array of a fixed shape.

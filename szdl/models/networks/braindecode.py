@@ -18,7 +18,7 @@ def find_braindecode_class(architecture: str) -> type[nn.Module]:
     except ImportError as error:
         raise SzdlError(
             "This model needs braindecode, which is an optional extra. "
-            "Install it from the checkout: pip install '.[braindecode]'"
+            "Install it from szdl's folder with: pip install '.[braindecode]'"
         ) from error
     if architecture not in models_dict:
         nearest = ", ".join(difflib.get_close_matches(architecture, models_dict, n=4, cutoff=0))

@@ -53,7 +53,8 @@ class OwnNetwork(nn.Module):
         except (RuntimeError, ValueError, TypeError, IndexError) as error:
             raise SzdlError(
                 f"{name} cannot take a batch of the shape {batch_shape}, which is (batch, channel, time) "
-                f"({first_line(error)}). Let its factory take n_channels and n_samples."
+                f"({first_line(error)}). Give the class or function that creates it the arguments n_channels "
+                "and n_samples."
             ) from error
         allowed_shapes: list[tuple[int, ...]] = [(3, self.n_outputs)]
         if self.n_outputs <= 2:
@@ -62,7 +63,7 @@ class OwnNetwork(nn.Module):
             description = tuple(output.shape) if isinstance(output, Tensor) else f"a {type(output).__name__}"
             raise SzdlError(
                 f"{name} gives {description} for a batch of 3, and must give the shape {allowed_shapes[0]}. "
-                "Let its factory take n_outputs."
+                "Give the class or function that creates it the argument n_outputs."
             )
         self.train()
 

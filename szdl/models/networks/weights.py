@@ -44,7 +44,8 @@ def restore_state(module: nn.Module, state: dict[str, Tensor], folder: Path) -> 
         module.eval().load_state_dict(state)
     except RuntimeError as error:
         raise SzdlError(
-            f"The weights in {folder} do not fit the model that it describes. Restore the folder."
+            f"The weights in {folder} do not match the settings in its model.json. Restore the folder from a "
+            "backup, or train again."
         ) from error
 
 

@@ -157,7 +157,8 @@ def require_usable(accelerator: str, *, refuses: bool = True, devices: Any = Non
         return
     if requested and usable:
         raise SzdlError(
-            f"trainer.devices names the GPUs {requested}, but torch can use only {usable}. Name those."
+            f"trainer.devices names the GPUs {requested}, but torch can use only {usable}. Set "
+            "trainer.devices to some of these."
         )
     if names := list_gpu_names():
         raise SzdlError(f"torch cannot use the first GPU. Set CUDA_VISIBLE_DEVICES={','.join(names)}.")

@@ -1,4 +1,4 @@
-"""Runs front-ends and networks over many segments, one batch at a time, and caches fixed features."""
+"""Runs front-ends and networks over many segments, one batch at a time, and caches non-trainable features."""
 
 import copy
 import logging
@@ -98,7 +98,8 @@ def _compute_features(factory: Callable[..., nn.Module], cohort: Cohort) -> np.n
 def select_faster_device(frontend: nn.Module, sample: np.ndarray, device: torch.device) -> torch.device:
     """Time a front-end on the CPU and on a GPU, and choose the faster.
 
-    The CPU can win, because the tensor forms of LCP and the entropies do far more work than their kernels.
+    The CPU can win, because the pure PyTorch implementations of LCP and the entropies do far more work than
+    their kernels.
 
     Args:
         frontend: The front-end to time.

@@ -132,8 +132,9 @@ def _import_target(setting: str, spec: Mapping[str, Any]) -> Callable[..., Any]:
         name = name.replace("lightning.pytorch", "pytorch_lightning", 1)
     if isinstance(spec, Untrusted) and not _is_harmless(name, spec):
         raise SzdlError(
-            f"Training again would run {name}, which the stored run names in {setting}. "
-            "If you set that yourself, pass --trust (in Python, trusted=True)."
+            f"Refitting this run would execute the custom code {name}, which its configuration sets in "
+            f"{setting}. "
+            "If you trust that code, pass --trust (in Python, trusted=True)."
         )
     target = import_object(name)
     if not callable(target):
