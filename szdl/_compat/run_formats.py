@@ -4,7 +4,7 @@
 |---|---|
 | 1 | The identity covered the device. Groups' names, and what was interpolated or excluded, were not stored |
 | 2 | There were no design, primary metric, split groups or rebalanced folds |
-| 3 | Warnings were stored as text only, and szdl's version was in config.yaml only |
+| 3 | There was no manifest, warnings were stored as text only, and szdl's version was in config.yaml only |
 
 Each function here is called wherever the current format would store something that an older one does not.
 """
@@ -27,6 +27,7 @@ from szdl.design.folds import average_by_group, index_groups
 from szdl.design.study import Study
 from szdl.design.target import BinaryTarget
 from szdl.evaluation.runs.identity import compute_base_identity, compute_run_identity, remove_placement
+from szdl.evaluation.runs.manifest import assign_manifest_types, format_labels
 from szdl.evaluation.runs.results import SIMULATED_NOTICE
 from szdl.evaluation.runs.splits import LeaveOneSubjectOut, Protocol, SubjectKFold
 from szdl.notices import Notice, as_notice
@@ -86,6 +87,28 @@ def reconstruct_notices(run: "Run") -> list[Notice]:
     notices += [as_notice(text, "cohort_caveat") for text in cohort["caveats"]]
     notices += [as_notice(text, "recording_note", "info") for text in cohort.get("notes", [])]
     return notices
+
+
+def reconstruct_manifest(run: "Run") -> pl.DataFrame:
+    """Make a manifest from a run's recording logs, design and predictions.
+
+    It has no covariates. Format 1 stored no logs, so it gets a row for each subject instead of each
+    recording. The label of a subject who was never tested is unknown there, and also in regression.
+    """
+    target = run.design.target
+    tested_labels = dict(run.predictions.select("subject", "label").rows()) if run.finished else {}
+    rows = []
+    for log in run.record["cohort"].get("accounts", []):
+        logged_label = format_labels([log["label"]], target)[0] if target.has_groups else None
+        label = tested_labels.get(log["subject"], logged_label)
+        durations = round(log["seconds"], 3), round(log["seconds_used"], 3)
+        rows.append((log["recording"], log["subject"], label, None, log["segments"], *durations))
+    if not rows:
+        segments = run.read_fold_tables("split.csv").unique("segment")
+        for subject, n_segments in segments.group_by("subject").len().sort("subject").rows():
+            rows.append((None, subject, tested_labels.get(subject), None, n_segments, None, None))
+    columns = ["file", "subject", "label", "session", "segments", "seconds_read", "seconds_kept"]
+    return assign_manifest_types(pl.DataFrame(rows, columns, orient="row", infer_schema_length=None), target)
 
 
 def read_version(folder: Path) -> str:

@@ -10,6 +10,7 @@ import yaml
 
 from szdl.errors import SzdlError, format_list
 from szdl.evaluation.runs.crossval import require_folder_for_run
+from szdl.evaluation.runs.manifest import MANIFEST_FILE
 from szdl.evaluation.runs.run import Run, make_folder_name
 from szdl.files import atomic_write, file_lock, write_text
 
@@ -113,10 +114,10 @@ def _copy_settings(source: Path, destination: Path) -> None:
 
 
 def _copy_shared_files(source: Path, destination: Path) -> None:
-    """Copy the files that the models of several folds share."""
-    for file in source.glob("shared/[!.]*"):
-        if not (destination / "shared" / file.name).exists():
-            with atomic_write(destination / "shared" / file.name) as scratch:
+    """Copy the manifest, which older parts lack, and the files that the models of several folds share."""
+    for file in [*source.glob(MANIFEST_FILE), *source.glob("shared/[!.]*")]:
+        if not (destination / file.relative_to(source)).exists():
+            with atomic_write(destination / file.relative_to(source)) as scratch:
                 _link_or_copy(str(file), str(scratch))
 
 

@@ -4,6 +4,7 @@
 
     run.json            the identity, settings, design, cohort and notices
     config.yaml         the configuration and the libraries' versions
+    manifest.csv        the recordings, with their subjects, labels and covariates (see manifest.py)
     overview.npz        a summary of the signals (see overview.py)
     folds/repeat0_fold0/
         model/          the fitted model
@@ -39,6 +40,7 @@ from szdl.design.design import Design
 from szdl.design.study import Study
 from szdl.errors import SzdlError
 from szdl.evaluation.runs.identity import remove_placement
+from szdl.evaluation.runs.manifest import MANIFEST_FILE, read_manifest
 from szdl.evaluation.runs.results import compute_run_metrics
 from szdl.evaluation.runs.splits import Protocol, Split, Splitter
 from szdl.evaluation.scoring.headline import Headline
@@ -289,6 +291,16 @@ class Run:
         )
 
     # Data
+
+    @property
+    def manifest(self) -> pl.DataFrame:
+        """A row for each recording, with its file, subject, label, session, covariates and durations.
+
+        For a run that has no manifest.csv, it holds what the run did store, and null in place of the rest.
+        """
+        if not (self.folder / MANIFEST_FILE).exists():
+            return run_formats.reconstruct_manifest(self)
+        return read_manifest(self.folder, self.design.target, self.record["cohort"]["segments"])
 
     @cached_property
     def overview(self) -> dict[str, np.ndarray]:
