@@ -14,6 +14,7 @@ from szdl.evaluation.scoring.metrics import average_by_subject
 from szdl.files import write_text
 from szdl.notices import Notice
 from szdl.reporting.figure_cache import draw_cached
+from szdl.reporting.inputs import summarize_inputs
 from szdl.reporting.methods import compose_methods_paragraph
 from szdl.reporting.pages import read_analysis, render_template
 from szdl.reporting.tables import Table
@@ -41,6 +42,7 @@ def write_report(run: Run) -> Path:
         metrics=metrics,
         headline=run.headline,
         notices=_group_notices(run, audit),
+        inputs=summarize_inputs(run),
         target=target,
         is_binary=isinstance(target, BinaryTarget),
         is_multiclass=isinstance(target, MulticlassTarget),

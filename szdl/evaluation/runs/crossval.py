@@ -25,6 +25,7 @@ from szdl.design.folds import derive_seed, index_groups
 from szdl.design.review import review_design
 from szdl.errors import SzdlError, format_list
 from szdl.evaluation.runs.covariates import predict_from_covariates
+from szdl.evaluation.runs.manifest import MANIFEST_FILE, write_manifest
 from szdl.evaluation.runs.overview import write_overview
 from szdl.evaluation.runs.results import SIMULATED_NOTICE
 from szdl.evaluation.runs.run import RUN_FORMAT, Run
@@ -45,7 +46,15 @@ log = logging.getLogger(__name__)
 # Takes a fold's folder, and returns the context in which that fold is fitted.
 FoldContext = Callable[[Path], AbstractContextManager[Any]]
 
-_RUN_FILES = ["config.yaml", "predictions.csv", "metrics.json", "report.html", "overview.npz", "folds"]
+_RUN_FILES = [
+    "config.yaml",
+    "predictions.csv",
+    "metrics.json",
+    "report.html",
+    "overview.npz",
+    "folds",
+    MANIFEST_FILE,
+]
 _RECORDED_LIBRARIES = ["torch", "pytorch-lightning", "scikit-learn", "mne", "numpy"]
 # The number of validation folds whose predictions are combined with the covariates.
 _COVARIATE_FOLDS = 3
@@ -403,7 +412,7 @@ def _review_splits(cohort: Cohort, protocol: Protocol, splits: Sequence[Split]) 
 def _initialize_folder(
     folder: Path, record: dict[str, Any], config: dict[str, Any] | None, model: Model, cohort: Cohort
 ) -> None:
-    """Write those of run.json, config.yaml and overview.npz that the folder does not have yet."""
+    """Write those of run.json, config.yaml, manifest.csv and overview.npz that the folder lacks."""
     remove_partial_files(folder)
     if not (folder / "run.json").exists():
         write_json(folder / "run.json", record)
@@ -413,6 +422,7 @@ def _initialize_folder(
         versions |= {library: importlib.metadata.version(library) for library in _RECORDED_LIBRARIES}
         provenance = {"format_version": RUN_FORMAT, "versions": versions, "data_digest": cohort.digest}
         write_text(folder / "config.yaml", yaml.safe_dump(settings | provenance, sort_keys=False))
+    write_manifest(folder, cohort)
     if not (folder / "overview.npz").exists():
         write_overview(folder / "overview.npz", model, cohort)
 
