@@ -65,3 +65,13 @@ def condense_problems(problems: list[str], names: list[str]) -> list[str]:
 def first_line(error: BaseException) -> str:
     """Return the first line of a library's exception, shortened for quoting within a message."""
     return (str(error).strip().splitlines() or [type(error).__name__])[0][:200].rstrip(".")
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    """Return whether an error means that memory ran out, on the CPU or a GPU, in this process or a worker."""
+    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
+        return True
+    last_line = str(error).strip().rpartition("\n")[2]  # torch passes on a worker's error as its traceback.
+    is_from_torch = isinstance(error, RuntimeError) or type(error).__name__ == "ProcessRaisedException"
+    pattern = "MemoryError|out of memory|can't allocate memory|not enough memory"
+    return is_from_torch and any(re.search(pattern, text) for text in (first_line(error), last_line))

@@ -10,6 +10,7 @@ from szdl.fingerprint import Fingerprint
 from szdl.jobs.build import build_model
 from szdl.jobs.compose import escape_interpolations
 from szdl.jobs.settings import Config
+from szdl.jobs.tuning import apply_tuning
 from szdl.models.base import Model
 from szdl.models.families.calibration import Calibrated
 from szdl.notices import Notice
@@ -50,7 +51,8 @@ class UserModel:
                 "Overrides cannot change a model that was passed as an object. Set its parameters directly."
             )
         require_choice("calibration", config["calibration"], [None, "sigmoid"])
-        return Calibrated(model=self.model) if config["calibration"] else self.model
+        model = apply_tuning(config, self.model)
+        return Calibrated(model=model) if config["calibration"] else model
 
 
 def wrap_user_model(model: Any) -> UserModel:

@@ -126,7 +126,7 @@ def drop_inapplicable_overrides(
         return compose(list(model))
 
     def is_for_another_model(override: str, model: tuple[str, ...]) -> bool:
-        key = get_override_key(override)
+        key = get_override_key(override).removeprefix("tune.")
         if key not in _SHARED_CHOICES and not key.startswith(("model.", "classifier.", "entropy.")):
             return False
         if _accepts(compose_model(model), override):
@@ -153,7 +153,7 @@ def _select_model_overrides(job: Overrides) -> tuple[str, ...]:
 
 def _accepts(config: Config, override: str) -> bool:
     """Tell whether the model of a configuration has the setting that an override changes."""
-    path = get_override_key(override).split(".")
+    path = get_override_key(override).removeprefix("tune.").split(".")
     if path[0] in _SHARED_CHOICES and not _model_uses(config, path[0]):
         return False
     adds_a_key = re.match(r"\+[^+]", override)

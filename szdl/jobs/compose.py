@@ -30,6 +30,7 @@ from szdl.errors import SzdlError, first_line
 from szdl.jobs.overrides import to_hydra_arguments
 from szdl.jobs.papers.paper import get_paper_accuracy
 from szdl.jobs.settings import Config
+from szdl.jobs.tuning import EFFECTS_KEY, find_config_effects
 from szdl.specs import TARGET, to_spec
 
 _PACKAGE = Path(__file__).parents[1]
@@ -119,6 +120,13 @@ def resolve_config(config: DictConfig) -> Config:
     Returns:
         Nested dicts, with every interpolation resolved.
     """
+    resolved = _resolve_settings(config)
+    if effects := find_config_effects(config, resolved, _resolve_settings):
+        resolved[EFFECTS_KEY] = effects
+    return resolved
+
+
+def _resolve_settings(config: DictConfig) -> Config:
     return cast(Config, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 

@@ -7,7 +7,7 @@ import errno
 from dataclasses import dataclass
 from pathlib import Path
 
-from szdl.errors import SzdlError
+from szdl.errors import SzdlError, is_out_of_memory
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,6 @@ def explain_error(error: BaseException) -> str | None:
         )
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
-    if isinstance(error, MemoryError) or type(error).__name__ == "OutOfMemoryError":
+    if is_out_of_memory(error):
         return "Out of memory. Lower model.batch_size, or set SZDL_TILE_MB to a smaller number."
     return None

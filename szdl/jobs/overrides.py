@@ -28,7 +28,7 @@ _LIST_KEYS = {
     "reference", "montage", "tags", "together", "adjust", "groups",
 }  # fmt: skip
 # Sections that take any argument of a Lightning or torch class, and not only those in the YAML files.
-_OPEN_SECTIONS = ["trainer", "model.optimizer", "model.scheduler", "model.loss"]
+_OPEN_SECTIONS = ["tune", "trainer", "model.optimizer", "model.scheduler", "model.loss"]
 # Hydra's flags that take a value.
 _LONG_FLAGS = {"cfg", "package", "info", "config-path", "config-name", "config-dir", "experimental-rerun"}
 _SHORT_FLAGS = {"-c", "-p", "-cp", "-cn", "-cd"}
@@ -192,6 +192,10 @@ def _quote_value(override: str, in_sweep: bool) -> str:
     key, _, value = override.partition("=")
     key_parts = key.lstrip("+").split(".")
     section, name = key_parts[0], key_parts[-1]
+    if section == "tune" and len(key_parts) > 1:
+        if re.match(r"\w+\(", value):  # A range to search within each fold, and not a sweep.
+            return f"{key}={QuotedString(value, Quote.single).with_quotes()}"
+        return f"{key}=[{value}]" if not in_sweep and len(_split_at_commas(value)) > 1 else override
     section_has_names = re.fullmatch(r"(test_)?data\d*|design|logger|output_dir", section)
     holds_names = (section_has_names or name == "weights") and name in _TEXT_KEYS | _LIST_KEYS
     if not holds_names or not value or (in_sweep and value.startswith(_SWEEP_FUNCTIONS)):

@@ -89,7 +89,7 @@ def _check_search(protocol: Protocol, fold: int | None) -> None:
         raise SzdlError(
             "A search needs a single split of the subjects. With several folds, every subject would "
             "influence the chosen settings, and none would be left to test them on. "
-            "Use cv=holdout or cv.fold=N, or tune within every fold with classifier.tune=bayes."
+            "Use cv=holdout or cv.fold=N, or tune within every fold with tune.KEY=[...]."
         )
 
 

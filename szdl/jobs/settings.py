@@ -14,6 +14,7 @@ Settings = dict[str, Any]
 
 # These keys do not change a run's results. The last three are added when a configuration is stored.
 _BOOKKEEPING_KEYS = {"output_dir", "logger", "published", "format_version", "versions", "data_digest"}
+_BOOKKEEPING_KEYS.add("tune_effects")  # It is derived from the other settings.
 # Where a model holds a copy of a top-level group, and the name of that group.
 _COPIED_GROUPS = {
     "model.classifier.": "classifier",

@@ -11,6 +11,7 @@ from typing import Any
 from szdl.data.labels.groups import Groups
 from szdl.design.design import Design
 from szdl.evaluation.runs.splits import Protocol
+from szdl.reporting.tuning import describe_search
 from szdl.specs import TARGET
 
 Spec = dict[str, Any]
@@ -196,6 +197,8 @@ def _describe_model(spec: Spec) -> str:
     # The other families are recognised by their settings, so that users' subclasses are described too.
     if "candidates" in spec:
         return _describe_model_choice(spec)
+    if "space" in spec:
+        return f"{_describe_model(spec['model'])} {describe_search(spec)}"
     if "model" in spec:
         return (
             f"{_describe_model(spec['model'])} The probabilities were recalibrated by "

@@ -118,7 +118,8 @@ def compute_subband_edges(kind: str, level: int, sfreq: float) -> tuple[float, f
 
 def _find_feature_model(model: Model) -> FeatureModel | None:
     """Return the model, or the one that it wraps, if that is a ``FeatureModel``."""
-    model = model.wrapped_model or model
+    while model.wrapped_model:
+        model = getattr(model, "fitted", model.wrapped_model)
     return model if isinstance(model, FeatureModel) else None
 
 

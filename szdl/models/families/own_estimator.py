@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -56,6 +57,20 @@ class OwnEstimator(Model):
             regressor=regressor,
             remarks=_list_remarks(unfitted, regressor),
         )
+
+    def replace_settings(self, changes: Mapping[str, Any]) -> "OwnEstimator":
+        """Return a copy with other parameters, for tuning. ``svc.C`` and ``svc__C`` name the same one."""
+        from sklearn.base import clone
+
+        estimator = clone(self.code.load_object(), safe=False)
+        try:
+            estimator.set_params(**{path.replace(".", "__"): value for path, value in changes.items()})
+        except (ValueError, AttributeError) as error:
+            raise SzdlError(
+                f"{self.code.name} cannot be tuned: {first_line(error)}. Name a key of its get_params(), as "
+                "in tune.model.svc__C."
+            ) from error
+        return self.from_estimator(estimator)
 
     @property
     def targets(self) -> tuple[str, ...]:
