@@ -17,6 +17,7 @@ seed: 0 # seeds the splits and the models
 fmax: 45 # the highest frequency in Hz, for the image models, compact_cnn, tangent_logreg, fusion and auto
 output_dir: null # the run's folder; null: runs/<data>-<model>-<cv>-<digest of the settings>
 calibration: null # sigmoid calibrates the probabilities by cross-validation within the training subjects
+tune: null # settings to choose within each fold, as in tune.model.learning_rate=[1e-4,1e-3]; see docs/tuning.md
 start_from: null # the folder of an earlier run, whose weights initialise the network
 start_overlap: refuse # allow accepts test subjects whom that run was trained on, and marks this run as leaking
 

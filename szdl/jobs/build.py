@@ -15,6 +15,7 @@ from szdl.design.study import Study
 from szdl.errors import SzdlError, format_list, require_choice
 from szdl.jobs.choices import require_choices_used
 from szdl.jobs.settings import Config
+from szdl.jobs.tuning import apply_tuning
 from szdl.notices import Notice, notify
 from szdl.specs import TARGET, from_spec, import_object
 
@@ -32,14 +33,19 @@ def build_model(config: Config) -> "Model":
         config: A resolved configuration.
 
     Returns:
-        The unfitted model, wrapped in ``Calibrated`` if ``calibration`` is set.
+        The unfitted model, wrapped in ``Tuned`` and ``Calibrated`` if ``tune`` and ``calibration`` are set.
     """
     require_choices_used(config)
     require_choice("calibration", config["calibration"], [None, "sigmoid"])
-    spec = _omit_keys(config["model"], {"name"})
+    model = apply_tuning(config, _build_plain_model(config), _build_plain_model)
     if config["calibration"]:
-        spec = {TARGET: "szdl.models.families.calibration.Calibrated", "model": spec}
-    return from_spec(spec, trusted=True)
+        return from_spec({TARGET: "szdl.models.families.calibration.Calibrated", "model": model})
+    return model
+
+
+def _build_plain_model(config: Config) -> "Model":
+    """Build the section ``model``, without tuning or calibration."""
+    return from_spec(_omit_keys(config["model"], {"name"}), trusted=True)
 
 
 def build_data(config: Config) -> tuple[Dataset, Preprocessing]:

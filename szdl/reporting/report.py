@@ -18,6 +18,7 @@ from szdl.reporting.inputs import summarize_inputs
 from szdl.reporting.methods import compose_methods_paragraph
 from szdl.reporting.pages import read_analysis, render_template
 from szdl.reporting.tables import Table
+from szdl.reporting.tuning import build_choice_tables
 
 
 def write_report(run: Run) -> Path:
@@ -54,6 +55,7 @@ def write_report(run: Run) -> Path:
         totals_table=_build_totals_table(run),
         recording_table=_build_recording_table(run),
         curves=run.curves,
+        tuning_tables=build_choice_tables(run),
         overview=run.overview,
         draw_cohort_figure=draw_cached if may_cache_figures else operator.call,
         published=run.published,

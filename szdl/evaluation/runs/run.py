@@ -13,6 +13,7 @@
         fold.json       timings, the choices made while fitting, and notices
         predictions.csv written last, so that it marks the fold as finished
     predictions.csv     the predictions of all finished folds
+    tuning.csv          the trials of each fold, if settings were tuned
     metrics.json        their scores (see results.py)
 """
 
@@ -43,6 +44,7 @@ from szdl.evaluation.runs.identity import remove_placement
 from szdl.evaluation.runs.manifest import MANIFEST_FILE, read_manifest
 from szdl.evaluation.runs.results import compute_run_metrics
 from szdl.evaluation.runs.splits import Protocol, Split, Splitter
+from szdl.evaluation.runs.tuning import read_trials
 from szdl.evaluation.scoring.headline import Headline
 from szdl.files import read_json, write_json
 from szdl.models.base import Model, load_model, require_format
@@ -207,6 +209,8 @@ class Run:
         """Pool the finished folds, and write predictions.csv and metrics.json."""
         metrics = {"format_version": RUN_FORMAT, **compute_run_metrics(self)}
         write_csv(self.folder / "predictions.csv", self.predictions)
+        if (trials := read_trials(self)) is not None:
+            write_csv(self.folder / "tuning.csv", trials)
         write_json(self.folder / "metrics.json", metrics)
 
     def _read_metrics(self) -> dict[str, Any]:
