@@ -6,6 +6,7 @@ from szdl.about import DISCLAIMER
 from szdl.cli.output import echo, print_table, warn
 from szdl.evaluation.runs.run import Run
 from szdl.reporting import wording
+from szdl.reporting.verdict import state_score
 
 
 def show_run(run: Run) -> None:
@@ -16,7 +17,7 @@ def show_run(run: Run) -> None:
     """
     metrics, published = run.current_metrics, run.published
     echo(f"\n{metrics['model']} on {metrics['data']}: {run.splitter.description}", "bold")
-    echo(f"{run.headline}.", "bold")
+    echo(f"{state_score(run)}.", "bold")
     scores = wording.build_metric_table(run)
     if published:
         scores.header.append("Published")

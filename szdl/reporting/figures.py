@@ -208,10 +208,16 @@ def plot_calibration(subjects: pl.DataFrame, groups: Groups | None = None) -> Fi
 
 
 @as_data_url
-def plot_fold_accuracies(metrics: dict[str, Any]) -> Figure:
-    """Plot each fold's accuracy over subjects and over segments, given the content of metrics.json."""
+def plot_fold_accuracies(metrics: dict[str, Any], with_segments: bool = True) -> Figure:
+    """Plot each fold's accuracy.
+
+    Args:
+        metrics: The content of metrics.json.
+        with_segments: Whether to show the accuracy over segments beside that over subjects.
+    """
     figure, [axes] = create_figure()
-    for level, offset, colour in [("subject", -0.12, DARK_GREY), ("segment", 0.12, LIGHT_GREY)]:
+    side_by_side = [("subject", -0.12, DARK_GREY), ("segment", 0.12, LIGHT_GREY)]
+    for level, offset, colour in side_by_side if with_segments else [("subject", 0, DARK_GREY)]:
         folds = metrics[level]["per_fold"]
         positions = [fold["fold"] + offset for fold in folds]
         accuracies = [fold["accuracy"] for fold in folds]

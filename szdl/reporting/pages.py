@@ -8,6 +8,7 @@ from szdl.about import DISCLAIMER, __version__
 from szdl.evaluation.runs.run import Run
 from szdl.files import read_json
 from szdl.reporting import figures, signal_figures, wording
+from szdl.reporting.verdict import list_report_findings, state_score
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("szdl.reporting"), autoescape=True, undefined=jinja2.StrictUndefined
@@ -47,7 +48,10 @@ def read_analysis(run: Run, name: str) -> dict[str, Any] | None:
 
 def render_run_fragment(run: Run) -> str:
     """Return HTML for a notebook cell with a run's scores, and with its audit if it has one."""
-    return render_template("notebook.html", run=run, audit=read_analysis(run, "audit"))
+    audit = read_analysis(run, "audit")
+    if audit:
+        audit["findings"] = list_report_findings(run, audit)
+    return render_template("notebook.html", run=run, score=state_score(run), audit=audit)
 
 
 def render_audit_fragment(audit: dict[str, Any]) -> str:

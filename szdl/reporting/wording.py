@@ -3,10 +3,14 @@
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+import polars as pl
+
 from szdl.evaluation.runs.splits import Protocol
 from szdl.evaluation.scoring.headline import Headline
 from szdl.evaluation.scoring.metric_table import BINARY_METRICS, METRIC_TABLE, Metric
 from szdl.reporting.tables import Table
+from szdl.reporting.verdict import decide_verdict
 
 if TYPE_CHECKING:
     from szdl.evaluation.runs.run import Run
@@ -75,13 +79,26 @@ def describe_protocol(protocol: dict[str, Any]) -> str:
 
 
 def describe_result(run: "Run") -> str:
-    """Say in one sentence what a run's primary metric means."""
-    headline = run.headline
-    if run.record["leaks"]:
-        return "Test subjects influenced training in this run, so its score will not hold on new patients."
-    if headline.value is None:
-        return "There is no score, because no two test subjects can be compared with each other."
-    return f"On subjects that it was not trained on, the model's performance is {headline.verdict}."
+    """Say what a run's primary metric means."""
+    return decide_verdict(run).text
+
+
+def shows_segment_scores(run: "Run") -> bool:
+    """Tell whether a run's scores over segments add anything to those over subjects.
+
+    They do not if the model gives all segments of a recording the same prediction. They are always shown
+    for a run that follows a paper or has folds over segments, since those are the figures that papers report.
+    """
+    if run.splitter.leaks or run.published:
+        return True
+    predictions, cohort = run.predictions, run.record["cohort"]
+    table = predictions.filter(repeat=predictions["repeat"][0]).sort("subject", "segment")
+    outputs = table.select(pl.col("^(probability|prediction).*$")).to_numpy()
+    subjects = table["subject"].to_numpy()
+    is_new_value = np.abs(np.diff(outputs, axis=0)).max(1) > 1e-6 * np.ptp(outputs)
+    # The table does not name recordings, but within a subject the value can only change between two of them.
+    n_further_recordings = max(0, len(cohort.get("accounts", [])) - cohort["subjects"])
+    return bool((is_new_value & (subjects[1:] == subjects[:-1])).sum() > n_further_recordings)
 
 
 def describe_test_subjects(run: "Run") -> str:
@@ -156,24 +173,18 @@ def describe_ranking(board: dict[str, Any]) -> str:
 
 
 def build_metric_table(run: "Run") -> Table:
-    """Tabulate every metric of a run with its confidence interval, over subjects and over segments."""
+    """Tabulate every metric with its confidence interval, over subjects and, if useful, over segments."""
     metrics = run.current_metrics
+    levels = ["subject", "segment"] if shows_segment_scores(run) else ["subject"]
     rows = [
-        [
-            metric.label,
-            format_with_interval(name, metrics["subject"]),
-            format_with_interval(name, metrics["segment"]),
-        ]
+        [metric.label, *(format_with_interval(name, metrics[level]) for level in levels)]
         for name, metric in METRIC_TABLE.items()
         if name in metrics["subject"]
     ]
     # Unlike the primary metric, these are neither computed within sites nor adjusted for covariates.
     first_column = "Pooled metric" if run.design.qualifier else "Metric"
-    header = [
-        f"{first_column} (95 % CI)",
-        f"{metrics['n_subjects']} subjects",
-        f"{metrics['n_segments']} segments",
-    ]
+    counts = {"subject": metrics["n_subjects"], "segment": metrics["n_segments"]}
+    header = [f"{first_column} (95 % CI)", *(f"{counts[level]} {level}s" for level in levels)]
     return Table("Metrics", header, rows)
 
 
@@ -190,10 +201,24 @@ def build_breakdown_tables(run: "Run") -> list[Table]:
         covariates = " and ".join(run.design.adjusted.columns)
         sources = {"columns": f"{covariates} alone", "eeg": "the EEG alone", "both": "both"}
         rows = [[label, Headline.from_dict(covariate_scores[key]).figure] for key, label in sources.items()]
-        tables.append(Table("Covariates", ["Predicted from", metric_title], rows))
+        notes = _describe_covariate_scores(covariate_scores)
+        tables.append(Table("Covariates", ["Predicted from", metric_title], rows, notes))
     if "pairs" in metrics["subject"]:
         tables += [_build_group_table(metrics["subject"]), _build_confusion_table(run, metrics)]
     return tables
+
+
+def _describe_covariate_scores(scores: dict[str, Any]) -> list[str]:
+    """Explain a score of the covariates that is exactly at the chance level, or below it."""
+    alone = Headline.from_dict(scores["columns"])
+    if alone.value is None or alone.value > alone.chance + 1e-9:
+        return []
+    if alone.value >= alone.chance - 1e-9 and scores["both"] == scores["eeg"]:
+        return ["No covariate was associated with the target in any training set, so none was used."]
+    return [
+        "The covariates carry no information here. They can score below the chance level, because holding "
+        "out subjects unbalances the rest in the opposite direction."
+    ]
 
 
 def build_site_rows(run: "Run") -> list[list[str]]:

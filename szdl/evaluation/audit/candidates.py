@@ -34,6 +34,9 @@ _CORE_BANDS = make_bands(*CORE_BAND, split=16)
 # The measures of signal quality exist for two versions of each recording, in this order.
 _AS_RECORDED = 0
 _AVERAGE_REFERENCED = 1
+# A peak or notch at a mains frequency counts if it has this size, in this share of the subjects.
+_MIN_LINE_DB = 2
+_MIN_SHARE_WITH_LINE = 0.05
 # A numeric column with at most this many distinct values may hold codes.
 _MAX_CODES = 6
 _DIAGNOSIS_WORDS = {
@@ -270,18 +273,7 @@ def _make_power_candidates(
     yield ConfoundCandidate("gain", measure, core_power, "dB", 2, supporting_values=band_powers)
 
     for mains_freq in (50, 60):
-        peak_heights, peak_powers = np.transpose(
-            [measure_spectral_line(spectrum, mains_freq) for spectrum in spectra]
-        )
-        measure = f"the peak at {mains_freq} Hz, above its neighbours,"
-        yield ConfoundCandidate(
-            f"mains at {mains_freq} Hz",
-            measure,
-            peak_heights,
-            "dB",
-            2,
-            supporting_values=peak_powers[:, None],
-        )
+        yield from _make_mains_candidates(spectra, mains_freq)
 
     # A single brain rhythm also changes the core's power, so these must differ relative to most core bands.
     drift = subjects.average_quality(lambda quality: quality.drift[version])
@@ -297,6 +289,23 @@ def _make_power_candidates(
             measure = f"the power from {low} to {high:.0f} Hz, relative to that {core_range},"
             by_band = (muscle + core_power)[:, None] - band_powers
             yield ConfoundCandidate("muscle", measure, muscle, "dB", 3, supporting_values=by_band, kind=kind)
+
+
+def _make_mains_candidates(spectra: np.ndarray, mains_freq: int) -> Iterator[ConfoundCandidate]:
+    """Yield the height of the line at a mains frequency, if the spectra have a peak or a notch there.
+
+    Without either, the heights are ripples of the spectrum, and a difference in them is not due to the mains.
+    """
+    heights, powers = np.transpose([measure_spectral_line(spectrum, mains_freq) for spectrum in spectra])
+    min_subjects = max(2, _MIN_SHARE_WITH_LINE * len(spectra))
+    if (heights >= _MIN_LINE_DB).sum() >= min_subjects:
+        cause, measure = f"mains at {mains_freq} Hz", f"the peak at {mains_freq} Hz, above its neighbours,"
+    elif (heights <= -_MIN_LINE_DB).sum() >= min_subjects:
+        cause = f"a notch filter at {mains_freq} Hz"
+        measure = f"the power at {mains_freq} Hz, relative to its neighbours,"
+    else:
+        return
+    yield ConfoundCandidate(cause, measure, heights, "dB", _MIN_LINE_DB, supporting_values=powers[:, None])
 
 
 # From the files

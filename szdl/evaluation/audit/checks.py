@@ -11,15 +11,19 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import polars as pl
 
 from szdl._compat import run_formats
 from szdl.data.cohort import Cohort
 from szdl.design.design import Design
 from szdl.errors import SzdlError
-from szdl.evaluation.audit.confound_audit import audit_confounds, compute_audit_scores, describe_baseline
-from szdl.evaluation.audit.confounds import OUT_OF_BAND_HZ, OUT_OF_BAND_POWER
+from szdl.evaluation.audit.confound_audit import (
+    OUT_OF_BAND_UNTESTED,
+    audit_confounds,
+    compute_audit_scores,
+    describe_baseline,
+)
+from szdl.evaluation.audit.confounds import OUT_OF_BAND_POWER
 from szdl.evaluation.audit.permutations import (
     PermutationTest,
     can_refit_in_batches,
@@ -27,7 +31,7 @@ from szdl.evaluation.audit.permutations import (
     read_null_scores,
     refit_in_batch,
 )
-from szdl.evaluation.audit.statistics import ALPHA
+from szdl.evaluation.audit.score_findings import MODEL_LEAK, describe_leakage, describe_permutation_test
 from szdl.evaluation.audit.wording import TOPIC, Finding
 from szdl.evaluation.runs.crossval import run_folds
 from szdl.evaluation.runs.run import Run
@@ -39,10 +43,6 @@ from szdl.models.base import Model
 CHEAP_SECONDS = 1.0
 # The cost of one more permutation in a batch, as a share of the cost of a fit.
 _BATCHED_FIT_COST = 0.01
-# The smallest number of permutations with which p can reach ALPHA.
-_MIN_PERMUTATIONS = 19
-# A model recognises subjects if its interval with permuted labels lies this far above chance.
-_RECOGNITION_MARGIN = 0.1
 
 
 def audit(run: Run, cohort: Cohort, permutations: int = 99) -> dict[str, Any]:
@@ -276,82 +276,16 @@ def list_findings(
     Returns:
         The ``findings`` of audit.json, each as ``Finding.to_dict`` gives it.
     """
-    labels_name = "diagnoses" if "accuracy" in result["chance"]["observed"] else "targets"
-    findings = [
-        _describe_leakage(result["leakage"], labels_name),
-        _describe_permutation_test(result["chance"], labels_name),
-    ]
+    findings = [describe_leakage(result), describe_permutation_test(result)]
     if model_leaks:
-        text = "The model selects its features on all subjects, which also raises the permuted scores."
-        findings.append(Finding("Chance", text, True, code="model_leak"))
-
+        findings.append(MODEL_LEAK)
     if searched is None:
         searched = [
             _judge_baseline(name, scores, larger_class_rate) for name, scores in result["confounds"].items()
         ]
-    findings += searched
-    # With more than two groups, the group's name follows the baseline's.
-    if not any(name.startswith(OUT_OF_BAND_POWER) for name in result["confounds"]):
-        text = f"The sampling rate is too low to test the power at {OUT_OF_BAND_HZ} Hz and above."
-        findings.append(Finding(TOPIC, text, code="out_of_band_untested"))
-    return [finding.to_dict() for finding in findings]
-
-
-def _describe_leakage(leakage: dict[str, Any], labels_name: str) -> Finding:
-    """Compare folds over subjects with folds over segments."""
-    if "segment" not in leakage:
-        text = "Each subject has one segment, so folds over segments are folds over subjects."
-        return Finding("Leakage", text, code="one_segment_per_subject")
-
-    if "accuracy" in leakage["segment"]:
-        metric = "accuracy"
-        values = {name: f"{scores['accuracy']:.1%}" for name, scores in leakage.items()}
-    else:
-        metric = "R2"
-        values = {name: f"{scores['r2']:.2f}" for name, scores in leakage.items()}
-    text = (
-        f"The model's {metric} on segments is {values['subject']} with folds over subjects, and "
-        f"{values['segment']} with folds over segments. With the {labels_name} permuted among subjects, "
-        f"folds over segments give {values['segment_shuffled']} and folds over subjects give "
-        f"{values['subject_shuffled']}."
-    )
-    permuted = run_formats.read_audit_headline(leakage["segment_shuffled"])
-    if permuted["interval"][0] > permuted["chance"] + _RECOGNITION_MARGIN:
-        text += (
-            " So the model recognises individual subjects, and only its score over subjects is meaningful."
-        )
-        return Finding("Leakage", text, True, code="recognises_subjects")
-    text += " There is little sign that it recognises individuals. Still, report the score over subjects."
-    return Finding("Leakage", text, code="no_subject_recognition")
-
-
-def _describe_permutation_test(chance: dict[str, Any], labels_name: str) -> Finding:
-    """Compare the observed score with its null distribution."""
-    observed = chance["observed"]
-    headline = run_formats.read_audit_headline(observed)
-    metric = f"{headline['metric']} {headline['among']}".rstrip()
-    observed_text = f"{headline['value']:.2f}"
-    null_text = f"{np.mean(chance['null_auc']):.2f}"
-    if "accuracy" in observed:
-        observed_text += f" and the accuracy is {observed['accuracy']:.1%}"
-        null_text += f" and {np.mean(chance['null_accuracy']):.1%}"
-
-    n_permutations = len(chance["null_auc"])
-    is_significant = chance["p"] <= ALPHA
-    if n_permutations < _MIN_PERMUTATIONS:
-        code = "too_few_permutations"
-        verdict = f"At least {_MIN_PERMUTATIONS} permutations are needed to reach p = {ALPHA}."
-    elif is_significant:
-        code = "above_chance"
-        verdict = "The score is significantly above chance."
-    else:
-        code = "not_above_chance"
-        verdict = "The score is not significantly above chance."
-    text = (
-        f"On test subjects, the {metric} is {observed_text}. Refitted on {n_permutations} permutations of "
-        f"the {labels_name}, the model averages {null_text} (p = {chance['p']:.3g}). {verdict}"
-    )
-    return Finding("Chance", text, not is_significant, code=code)
+        if OUT_OF_BAND_POWER not in result["confounds"]:
+            searched = [*searched, OUT_OF_BAND_UNTESTED]
+    return [finding.to_dict() for finding in [*findings, *searched]]
 
 
 def _judge_baseline(name: str, scores: dict[str, Any], larger_class_rate: float) -> Finding:

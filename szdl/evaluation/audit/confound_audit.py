@@ -16,6 +16,8 @@ from szdl.evaluation.audit import wording
 from szdl.evaluation.audit.candidates import ConfoundCandidate
 from szdl.evaluation.audit.confounds import (
     AMPLITUDE,
+    OUT_OF_BAND_HZ,
+    OUT_OF_BAND_POWER,
     Confound,
     extract_signal_confounds,
     extract_table_confounds,
@@ -38,6 +40,11 @@ from szdl.evaluation.scoring.metrics import (
 
 # A score among some of the subjects is only given if they include this many of each group.
 _MIN_SUBJECTS_PER_GROUP = 5
+OUT_OF_BAND_UNTESTED = Finding(
+    wording.TOPIC,
+    f"The sampling rate is too low to test the power at {OUT_OF_BAND_HZ} Hz and above.",
+    code="out_of_band_untested",
+)
 
 
 def compute_audit_scores(
@@ -186,6 +193,8 @@ class _ContrastAudit:
         )
         search.shared = find_shared_signal(examined)
         findings = self._describe_search(search, baselines, unreadable)
+        if OUT_OF_BAND_POWER not in baselines:
+            findings[OUT_OF_BAND_UNTESTED.text] = OUT_OF_BAND_UNTESTED
 
         skipped = {*self.within, *(column.candidate.cause for column in search.untested)}
         for confound in extract_table_confounds(self.cohort, skipped):

@@ -15,6 +15,8 @@ from szdl.evaluation.audit.candidates import ConfoundCandidate
 
 # The level of significance.
 ALPHA = 0.05
+# The smallest number of permutations with which p can reach ALPHA.
+MIN_PERMUTATIONS = 19
 _N_PERMUTATIONS = 1999
 # Matched subjects differ by at most this many standard deviations.
 _CALIPER = 0.25

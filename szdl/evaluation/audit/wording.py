@@ -136,6 +136,7 @@ class Finding:
         dependence_p: The p-value of the test of whether the model's predictions depend on the cause.
         matched: The model's scores among the subjects for whom the cause is ruled out.
         code: The kind of finding, for programs. It plays the same part as the code of a notice.
+        subjects: The subjects concerned.
     """
 
     topic: str
@@ -149,6 +150,7 @@ class Finding:
     matched: dict[str, Any] | None = None
     _: KW_ONLY
     code: str | None = None
+    subjects: list[str] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the finding as plain data for audit.json."""
@@ -218,6 +220,8 @@ def describe_duplicates(search: ConfoundSearch) -> list[Finding]:
         Flagged findings.
     """
     texts = []
+    pairs = [[first.source.subject, second.source.subject] for first, second, _ in search.shared]
+    subjects = pairs[:_MAX_DUPLICATE_FINDINGS]
     for first, second, seconds in search.shared[:_MAX_DUPLICATE_FINDINGS]:
         is_complete_copy = seconds >= 0.9 * max(first.stated.seconds, second.stated.seconds)
         relation = "are duplicates" if is_complete_copy else "overlap, as partial duplicates"
@@ -233,7 +237,11 @@ def describe_duplicates(search: ConfoundSearch) -> list[Finding]:
             f"{first.source.name} and {second.source.name}" for first, second, _ in remaining[:500]
         )
         texts.append(f"{len(remaining)} more pairs are duplicates or overlap: {names}.")
-    return [Finding(TOPIC, text, True, "duplicates", code="duplicate_signal") for text in texts]
+        subjects.append(sorted({subject for pair in pairs[_MAX_DUPLICATE_FINDINGS:] for subject in pair}))
+    return [
+        Finding(TOPIC, text, True, "duplicates", code="duplicate_signal", subjects=concerned)
+        for text, concerned in zip(texts, subjects, strict=True)
+    ]
 
 
 def summarise_search(search: ConfoundSearch, unreadable: list[str]) -> Finding:
@@ -260,8 +268,8 @@ def summarise_search(search: ConfoundSearch, unreadable: list[str]) -> Finding:
         sentences.append(f"The groups do not differ significantly in: {_list_causes(not_significant)}.")
     if not_tested:
         sentences.append(
-            "These were not tested, because they are the same for everyone or cannot be measured in these "
-            f"files: {_list_causes(not_tested)}."
+            "These were not tested, because they are absent, are the same for everyone, or cannot be "
+            f"measured in these files: {_list_causes(not_tested)}."
         )
     if not search.shared:
         sentences.append("No two subjects share signal.")

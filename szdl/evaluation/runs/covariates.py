@@ -1,14 +1,22 @@
-"""Linear models that show what the covariates predict, alone and together with the EEG."""
+"""Linear models that show what the covariates predict, alone and together with the EEG.
+
+If the groups were matched on a covariate, holding out subjects unbalances the rest in the opposite direction.
+A model that learns this imbalance scores far below chance. So a covariate is only used in a fold whose
+training subjects show an association with the target.
+"""
 
 import numpy as np
 import polars as pl
-from scipy.special import logit
+from scipy.special import chdtrc, logit
 
 from szdl.data.cohort import Cohort
-from szdl.design.folds import average_by_group
+from szdl.design.folds import average_by_group, encode_as_integers
 
 # Probabilities are kept this far from 0 and 1, so that their log odds are finite.
 _MIN_PROBABILITY = 1e-3
+# The probability that a fold uses any covariate if none is informative. It is about that of Akaike's
+# criterion for one covariate. A stricter level would understate what the covariates predict.
+_SELECTION_LEVEL = 0.15
 
 
 def predict_from_covariates(
@@ -27,12 +35,21 @@ def predict_from_covariates(
             ``train``, and the second are those of the fold's model for ``test``.
 
     Returns:
-        The outputs for the rows ``test``, which are equal within each subject.
+        The outputs for the rows ``test``. If no covariate is informative, they are the EEG model's if those
+        are given. Otherwise they are equal probabilities of all groups, or the training subjects' mean.
     """
     train_outputs, test_outputs = eeg_outputs or (None, None)
-    train_inputs, first_rows, _ = _make_subject_inputs(cohort, train, train_outputs)
-    test_inputs, _, test_subject_index = _make_subject_inputs(cohort, test, test_outputs)
+    target = cohort.target
+    subjects, first_rows = np.unique(cohort.subjects[train], return_index=True)
     labels = cohort.labels[train[first_rows]]
+    columns = _select_covariates(cohort, subjects, labels)
+    if not columns:
+        if test_outputs is not None:
+            return test_outputs
+        shape = target.make_ideal_outputs(cohort.labels[test]).shape
+        return np.full(shape, 1 / target.width if target.has_groups else labels.mean())
+    train_inputs, _, _ = _make_subject_inputs(cohort, columns, train, train_outputs)
+    test_inputs, _, test_subject_index = _make_subject_inputs(cohort, columns, test, test_outputs)
     return fit_predict_linear(cohort, train_inputs, labels, test_inputs, "balanced")[test_subject_index]
 
 
@@ -73,12 +90,42 @@ def fit_predict_linear(
     return probabilities if probabilities.shape[1] > 2 else probabilities[:, 1]
 
 
+def _select_covariates(cohort: Cohort, subjects: np.ndarray, labels: np.ndarray) -> list[str]:
+    """Name the covariates that are associated with these subjects' labels within sites, by a score test."""
+    design = cohort.design
+    rows = design.find_rows(subjects)
+    outcomes = cohort.target.make_ideal_outputs(labels).reshape(len(rows), -1)
+    sites = design.get_sites(subjects)
+    level = _SELECTION_LEVEL / design.adjusted.width
+    selected = []
+    for column in design.adjusted:
+        has_value = column.is_not_null().to_numpy()[rows]
+        if not has_value.any():
+            continue
+        inputs = _encode_columns(column.to_frame())[rows]
+        site_index = encode_as_integers(sites[has_value])
+        input_basis = _find_basis_within_sites(inputs[has_value], site_index)
+        outcome_basis = _find_basis_within_sites(outcomes[has_value], site_index)
+        correlations = input_basis.T @ outcome_basis
+        statistic = (has_value.sum() - site_index.max() - 1) * (correlations**2).sum()
+        if correlations.size and chdtrc(correlations.size, statistic) <= level:
+            selected.append(column.name)
+    return selected
+
+
+def _find_basis_within_sites(columns: np.ndarray, site_index: np.ndarray) -> np.ndarray:
+    """Subtract each site's mean from ``(subject, column)``, and return an orthonormal basis of the rest."""
+    centred = columns - average_by_group(columns, site_index)[0][site_index]
+    vectors, lengths, _ = np.linalg.svd(centred, full_matrices=False)
+    return vectors[:, lengths > 1e-10 * np.abs(columns).max()]
+
+
 def _make_subject_inputs(
-    cohort: Cohort, rows: np.ndarray, eeg_outputs: np.ndarray | None
+    cohort: Cohort, columns: list[str], rows: np.ndarray, eeg_outputs: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Average the covariates and any EEG outputs by subject. The result is that of ``average_by_group``."""
     subjects = cohort.subjects[rows]
-    inputs = _encode_columns(cohort.design.adjusted)[cohort.design.find_rows(subjects)]
+    inputs = _encode_columns(cohort.design.adjusted[columns])[cohort.design.find_rows(subjects)]
     if eeg_outputs is not None:
         if cohort.target.has_groups:
             eeg_outputs = logit(eeg_outputs.clip(_MIN_PROBABILITY, 1 - _MIN_PROBABILITY))
