@@ -15,7 +15,7 @@ import numpy as np
 from szdl.about import __version__
 from szdl.data.store.cache import digest, file_digest, get_cache_folder, load_or_compute_arrays
 from szdl.errors import SzdlError
-from szdl.reporting import figures
+from szdl.reporting import figures, scalp
 
 
 def draw_cached(draw: Callable[..., str], overview: dict[str, np.ndarray], *arguments: Any) -> str:
@@ -47,7 +47,7 @@ def draw_cached(draw: Callable[..., str], overview: dict[str, np.ndarray], *argu
 
 def _describe_appearance(draw: Callable[..., str]) -> list[Any]:
     """List everything but the data that affects how a figure looks: versions, code, style and fonts."""
-    modules = (figures, sys.modules[draw.__module__])
+    modules = (figures, scalp, sys.modules[draw.__module__])
     code_digests = [file_digest(Path(str(module.__file__))) for module in modules]
     # Reading the backend would select one, and import pyplot.
     style = {name: repr(matplotlib.rcParams[name]) for name in matplotlib.rcParams if name != "backend"}

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from szdl.data.labels.groups import Groups
-from szdl.data.readers.channels import canonical_channel, load_electrode_positions
+from szdl.reporting import scalp
 from szdl.reporting.figures import (
     DARK_GREY,
     LIGHT_GREY,
@@ -20,13 +20,15 @@ from szdl.reporting.figures import (
     format_group_names,
     get_colour,
 )
+from szdl.reporting.scalp import choose_diverging_scale, locate_channels
 from szdl.spectrum import BANDS
 
 MAX_CONDITIONS = 6
 _MIDLINE_CHANNELS = ("Fz", "Cz", "Pz")
-# A scalp map fills a unit square of this many pixels a side.
-_MAP_PIXELS = 64
-_HEAD_RADIUS = 0.44
+# A heat map of importances has at most this many rows. The scalp maps show all channels.
+MAX_IMPORTANCE_ROWS = 20
+_MAPS_PER_ROW = 3
+_LABELS_PER_MAP = 3
 
 
 @as_data_url
@@ -161,23 +163,42 @@ def _pick_evoked_channels(overview: dict[str, np.ndarray], channels: list[str]) 
 
 @as_data_url
 def plot_importance(explanation: dict[str, Any]) -> Figure:
-    """Plot the importance of each channel and frequency band as a heat map."""
+    """Plot the importance of each band as a heat map, at the most important channels in descending order."""
     importance = np.array(explanation["importance"])
     n_channels, n_bands = importance.shape
-    figure, [axes] = create_figure(5.4, max(3.3, 1.4 + 0.17 * n_channels))
-    image = axes.imshow(importance, aspect="auto", **_choose_diverging_scale(importance))
+    shown = np.argsort(-importance.max(1), kind="stable")[:MAX_IMPORTANCE_ROWS]
+    figure, [axes] = create_figure(5.4, max(3.3, 1.1 + 0.16 * len(shown)))
+    image = axes.imshow(importance[shown], aspect="auto", **choose_diverging_scale(importance))
     axes.set_xticks(range(n_bands), explanation["bands"], rotation=30, ha="right")
-    axes.set_yticks(range(n_channels), explanation["channels"], fontsize=8)
+    axes.set_yticks(range(len(shown)), [explanation["channels"][index] for index in shown], fontsize=8)
+    if len(shown) < n_channels:
+        axes.set_title(f"The {len(shown)} most important of {n_channels} channels")
     figure.colorbar(image, label="Importance")
     return figure
 
 
 @as_data_url
 def plot_importance_maps(explanation: dict[str, Any]) -> Figure:
-    """Plot scalp maps of the importance, summed over all bands and for each band."""
-    importance = np.array(explanation["importance"])
-    rows = {"": np.column_stack([importance.sum(1), importance])}
-    return _plot_scalp_grid(rows, ["all", *explanation["bands"]], explanation["channels"], "Importance")
+    """Plot scalp maps of the importance, summed over all bands and for each band, with their peaks named."""
+    located = locate_channels(explanation["channels"])
+    electrodes = scalp.project_electrodes(list(located))
+    names = np.array(explanation["channels"])[list(located.values())]
+    importance = np.nan_to_num(np.array(explanation["importance"])[list(located.values())])
+    maps = dict(zip(["all bands", *explanation["bands"]], [importance.sum(1), *importance.T], strict=True))
+    scale = choose_diverging_scale(np.array(list(maps.values())))
+    n_rows = -(-len(maps) // _MAPS_PER_ROW)
+    figure, panels = create_figure(5.4, 0.7 + 1.85 * n_rows, n_rows, _MAPS_PER_ROW)
+    for axes, (band, values) in zip(panels, maps.items(), strict=False):
+        image = scalp.draw_map(axes, electrodes, values, scale)
+        scalp.draw_head(axes, electrodes)
+        peaks = np.argsort(-values, kind="stable")[:_LABELS_PER_MAP]
+        peaks = peaks[values[peaks] >= scale["vmax"] / 4]
+        scalp.label_electrodes(axes, electrodes[peaks], names[peaks].tolist())
+        axes.set_title(band, fontsize=9)
+    for axes in panels[len(maps) :]:
+        axes.set_axis_off()
+    figure.colorbar(image, ax=panels, label="Importance", location="bottom", shrink=0.6, aspect=30)
+    return figure
 
 
 @as_data_url
@@ -185,7 +206,7 @@ def plot_attribution(explanation: dict[str, Any]) -> Figure:
     """Plot a network's integrated gradients over time and frequency."""
     figure, [axes] = create_figure(5.4, 3.3)
     attribution = np.array(explanation["attribution"])
-    scale = _choose_diverging_scale(attribution)
+    scale = choose_diverging_scale(attribution)
     mesh = axes.pcolormesh(
         explanation["times"], explanation["freqs"], attribution, shading="nearest", **scale
     )
@@ -194,28 +215,10 @@ def plot_attribution(explanation: dict[str, Any]) -> Figure:
     return figure
 
 
-def locate_channels(channels: list[str]) -> dict[str, int]:
-    """Map the standard name of each channel that has a position on the scalp to its index in ``channels``."""
-    standard_names = {canonical_channel(name): name for name in load_electrode_positions()}
-    return {
-        standard_names[canonical_channel(name)]: index
-        for index, name in enumerate(channels)
-        if canonical_channel(name) in standard_names
-    }
-
-
-def _choose_diverging_scale(values: np.ndarray) -> dict[str, Any]:
-    """Return Matplotlib's arguments for a colour scale that is centred on zero."""
-    limit = np.abs(values).max() or 1
-    return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
-
-
 def _plot_scalp_grid(
     rows: dict[str, np.ndarray], columns: list[str], channels: list[str], unit: str
 ) -> Figure:
-    """Plot a grid of scalp maps as one image. MNE's topomaps would take longer than the rest of a small run.
-
-    Positions in the plane are complex numbers, ``x + iy``.
+    """Plot a grid of scalp maps as one image.
 
     Args:
         rows: For each row's name, the values ``(channel, column)``.
@@ -224,53 +227,26 @@ def _plot_scalp_grid(
         unit: The label of the colour bar.
     """
     located = locate_channels(channels)
-    electrodes = _project_electrodes(list(located))
+    electrodes = scalp.project_electrodes(list(located))
     values = np.nan_to_num([row[list(located.values())] for row in rows.values()])
-    maps = _interpolate_scalp(electrodes, values).reshape(len(rows), _MAP_PIXELS, _MAP_PIXELS, -1)
-    mosaic = maps.transpose(0, 1, 3, 2).reshape(len(rows) * _MAP_PIXELS, -1)
+    maps = scalp.interpolate_scalp(electrodes, values).reshape(
+        len(rows), scalp.MAP_PIXELS, scalp.MAP_PIXELS, -1
+    )
+    mosaic = maps.transpose(0, 1, 3, 2).reshape(len(rows) * scalp.MAP_PIXELS, -1)
 
     figure, [axes] = create_figure(5.4, 1.1 + 4.4 * len(rows) / len(columns))
     extent = (-0.5, len(columns) - 0.5, len(rows) - 0.5, -0.5)
-    image = axes.imshow(mosaic, extent=extent, **_choose_diverging_scale(values))
+    image = axes.imshow(mosaic, extent=extent, **choose_diverging_scale(values))
     centres = (np.arange(len(columns)) + 1j * np.arange(len(rows))[:, None]).reshape(-1, 1)
-    circle = _HEAD_RADIUS * np.exp(1j * np.linspace(-1.4, 4.88, 60))
-    nose = [-0.49j, -0.075 - 0.434j]
-    # NaN breaks the line between one head and the next.
-    outlines = (centres + np.append(circle, [*nose, np.nan])).ravel()
+    outlines = (centres + scalp.trace_head().conj()).ravel()  # The vertical axis of an image points down.
     axes.plot(outlines.real, outlines.imag, color=DARK_GREY, linewidth=0.8)
-    markers = (centres + electrodes.conj()).ravel()  # The vertical axis of an image points down.
-    axes.plot(markers.real, markers.imag, ".", color=DARK_GREY, markersize=1)
+    markers = (centres + electrodes.conj()).ravel()
+    # The dots of a dense cap would hide the colours, so they shrink with their number.
+    size = min(3, 12 / len(electrodes) ** 0.5)
+    axes.plot(markers.real, markers.imag, ".", color=DARK_GREY, markersize=size, markeredgewidth=0)
     axes.set_xticks(range(len(columns)), columns, fontsize=8)
     axes.set_yticks(range(len(rows)), [textwrap.fill(name, 13) for name in rows], fontsize=8)
     axes.tick_params(length=0, labeltop=True, labelbottom=False)
     axes.set_frame_on(False)
     figure.colorbar(image, label=unit, location="bottom", shrink=0.6, aspect=30)
     return figure
-
-
-def _project_electrodes(names: list[str]) -> np.ndarray:
-    """Project electrodes azimuthally onto the plane, within 0.4 of the centre of the head."""
-    x, y, z = np.array([load_electrode_positions()[name] for name in names]).T
-    y = y + 0.017  # The centre of the head lies 17 mm behind the montage's origin.
-    points = np.arctan2(np.hypot(x, y), z) * np.exp(1j * np.arctan2(y, x))
-    return points * (0.4 / max(np.abs(points).max(), np.pi / 2))
-
-
-def _interpolate_scalp(electrodes: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Interpolate ``(row, electrode, column)`` to ``(row, pixel, column)`` by thin-plate splines."""
-
-    def evaluate_basis(points: np.ndarray) -> np.ndarray:
-        distances = np.abs(points[:, None] - electrodes)
-        radial = distances**2 * np.log(distances + 1e-12)
-        return np.column_stack([radial, points.real, points.imag, np.ones(len(points))])
-
-    steps = (np.arange(_MAP_PIXELS) + 0.5) / _MAP_PIXELS - 0.5
-    pixels = (steps - 1j * steps[:, None]).ravel()
-    at_electrodes = evaluate_basis(electrodes)
-    side_conditions = np.pad(at_electrodes[:, -3:].T, ((0, 0), (0, 3)))
-    solver = np.linalg.pinv(np.vstack([at_electrodes, side_conditions]))[:, : len(electrodes)]
-    maps = evaluate_basis(pixels) @ solver @ values
-    is_outside_head = np.abs(pixels) > _HEAD_RADIUS
-    is_far_from_electrodes = np.abs(pixels[:, None] - electrodes).min(1) > 0.25
-    maps[:, is_outside_head | is_far_from_electrodes] = np.nan
-    return maps
