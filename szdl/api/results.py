@@ -22,6 +22,7 @@ from szdl.notices import Notice
 from szdl.specs import to_spec
 
 if TYPE_CHECKING:
+    from szdl.evaluation.biomarkers.results import Biomarkers
     from szdl.evaluation.inference.prediction import Prediction
     from szdl.reporting.learning_curve import LearningCurve
 
@@ -152,6 +153,28 @@ class Result(Run):
         for error in errors:
             log.warning(error)
         return predictions
+
+    def biomarkers(
+        self, permutations: int = 999, *, papers: bool | list[str] = False, data_root: str | None = None
+    ) -> "Biomarkers":
+        """Test which measures of the EEG differ between the groups, and add them to the run's report.
+
+        Args:
+            permutations: The number of permutations in the correction for multiple comparisons.
+            papers: The papers' features to test as well: any of `"l1"`, `"slbp"`, `"lcp"` and `"entropy"`,
+                or True for all four.
+            data_root: The folder that now holds the run's data, if they have moved.
+
+        Returns:
+            The results, which are also written to biomarkers.csv and biomarker_values.csv.
+        """
+        from szdl.evaluation.biomarkers.analysis import find_biomarkers
+        from szdl.reporting.report import write_report
+
+        with preserve_process_state():
+            results = find_biomarkers(self, permutations, papers, data_root)
+            write_report(self)
+        return results
 
     def learning_curve(
         self, sizes: Iterable[int] | None = None, *, draws: int = 3, data_root: str | None = None

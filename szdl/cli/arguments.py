@@ -51,6 +51,7 @@ def build_parser() -> ArgumentParser:
     _define_audit(add_command("audit", "check a run for data leakage, confounds and a chance-level score"))
     _define_learning_curve(add_command("learning-curve", "show whether more training subjects would help"))
     _define_explain(add_command("explain", "show which channels and frequency bands a run's models rely on"))
+    _define_biomarkers(add_command("biomarkers", "test which EEG measures differ between a run's groups"))
     _define_export(add_command("export", "save a time-frequency model as a torch.export program"))
     _define_benchmark(add_command("benchmark", "score several models on several cohorts and across sites"))
     _define_reproduce(
@@ -206,6 +207,23 @@ def _define_explain(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--exact", action="store_true", help="test each channel separately, however many there are (slow)"
+    )
+
+
+def _define_biomarkers(parser: ArgumentParser) -> None:
+    _add_run_arguments(parser, reads_data=True)
+    parser.add_argument(
+        "--permutations",
+        type=int,
+        default=999,
+        metavar="N",
+        help="the number of permutations in the correction for multiple comparisons (default: %(default)s)",
+    )
+    parser.add_argument(
+        "--papers",
+        nargs="*",
+        metavar="NAME",
+        help="also test the papers' features: any of l1, slbp, lcp and entropy, or all four if none is named",
     )
 
 

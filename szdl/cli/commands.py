@@ -69,6 +69,7 @@ def run_compare(options: Namespace) -> int:
 def run_audit(options: Namespace) -> int:
     """Check a run for leakage, confounds and a chance-level score, and add the findings to its report."""
     from szdl.evaluation.audit.checks import audit, estimate_audit_cost
+    from szdl.reporting.verdict import state_score
 
     run = _open_run(options)
     n_fits, seconds = estimate_audit_cost(run, options.permutations)
@@ -79,7 +80,7 @@ def run_audit(options: Namespace) -> int:
     if options.estimate:
         return 0
     findings = audit(run, run.cohort(options.data_root), options.permutations)["findings"]
-    echo(f"\n{run.headline}.", "bold")
+    echo(f"\n{state_score(run)}.", "bold")
     for finding in findings:
         is_flagged = finding["worrying"]
         echo(f"\n{finding['topic']}: {finding['text']}", "yellow" if is_flagged else None)

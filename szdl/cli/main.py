@@ -20,6 +20,7 @@ _COMMANDS = {
     "audit": ("szdl.cli.commands", "run_audit"),
     "learning-curve": ("szdl.cli.commands", "run_learning_curve"),
     "explain": ("szdl.cli.commands", "run_explain"),
+    "biomarkers": ("szdl.cli.biomarkers", "run_biomarkers"),
     "export": ("szdl.cli.commands", "run_export"),
     "benchmark": ("szdl.cli.benchmark", "run_benchmark"),
     "reproduce": ("szdl.cli.reproduce", "run_reproduce"),

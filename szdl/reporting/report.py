@@ -9,16 +9,19 @@ import polars as pl
 
 from szdl.data.labels.groups import Groups
 from szdl.design.target import BinaryTarget, MulticlassTarget, Target
+from szdl.evaluation.biomarkers.results import LEAKAGE_CAUTION, read_biomarkers
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.scoring.metrics import average_by_subject
 from szdl.files import write_text
 from szdl.notices import Notice
+from szdl.reporting import biomarker_figures
 from szdl.reporting.figure_cache import draw_cached
 from szdl.reporting.inputs import summarize_inputs
 from szdl.reporting.methods import compose_methods_paragraph
 from szdl.reporting.pages import read_analysis, render_template
 from szdl.reporting.tables import Table
 from szdl.reporting.tuning import build_choice_tables
+from szdl.reporting.verdict import decide_verdict, list_report_findings
 
 
 def write_report(run: Run) -> Path:
@@ -34,6 +37,7 @@ def write_report(run: Run) -> Path:
     subject_predictions = average_by_subject(predictions)
     groups = run.groups if target.has_groups else Groups.from_names(target.class_names)
     audit = read_analysis(run, "audit")
+    findings = list_report_findings(run, audit) if audit else []
     # Signals that were only ever in memory must leave no picture of themselves in the cache.
     may_cache_figures = bool(run.record["cohort"].get("digest"))
     page = render_template(
@@ -42,8 +46,10 @@ def write_report(run: Run) -> Path:
         cohort=run.record["cohort"],
         metrics=metrics,
         headline=run.headline,
-        notices=_group_notices(run, audit),
         inputs=summarize_inputs(run),
+        verdict=decide_verdict(run),
+        findings=findings,
+        notices=_group_notices(run, findings),
         target=target,
         is_binary=isinstance(target, BinaryTarget),
         is_multiclass=isinstance(target, MulticlassTarget),
@@ -61,6 +67,9 @@ def write_report(run: Run) -> Path:
         published=run.published,
         methods=compose_methods_paragraph(run.record, metrics, run.version),
         audit=audit,
+        biomarkers=read_biomarkers(run.folder),
+        biomarker_figures=biomarker_figures,
+        biomarker_caution=LEAKAGE_CAUTION,
         explanation=read_analysis(run, "explanation"),
     )
     path = run.folder / "report.html"
@@ -73,12 +82,12 @@ def published_figure(run: Run) -> dict[str, Any] | None:
     return run.published
 
 
-def _group_notices(run: Run, audit: dict[str, Any] | None) -> dict[str, list[Notice]]:
+def _group_notices(run: Run, findings: list[dict[str, Any]]) -> dict[str, list[Notice]]:
     """Sort a run's notices by severity, without those that the page shows as findings of the audit."""
-    findings = {finding["text"] for finding in audit["findings"]} if audit else set()
+    covered = {(finding["code"], subject) for finding in findings for subject in finding.get("subjects", [])}
     by_severity: dict[str, list[Notice]] = {"warning": [], "assumption": [], "info": []}
     for notice in run.notices:
-        if notice not in findings:
+        if not (notice.subjects and all((notice.code, subject) in covered for subject in notice.subjects)):
             by_severity[notice.severity].append(notice)
     return by_severity
 
