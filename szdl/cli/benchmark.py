@@ -13,6 +13,7 @@ from szdl.shell import split_command
 # The slow models get one repeat, and the CNN gets images that are small enough for a CPU.
 DEFAULT_MODELS = [
     "band_forest",
+    "adaptive",
     "invariant",
     "portable",
     "spwvd_invariant",

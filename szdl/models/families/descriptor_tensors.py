@@ -48,6 +48,7 @@ def compute_descriptor_tensor(segments: Tensor, steady: RemoveNuisance, blocks: 
         "spectrum": lambda: _normalize_power(power).log(),
         "mean_spectrum": lambda: _normalize_power(welch).mean(0).log(),
         "band_power": lambda: _sum_bands(_normalize_power(welch)),
+        "topography": lambda: _centre_channels(_sum_bands(power + floor).log()),
         "coupling": lambda: take_upper_triangle(compute_log_correlation(get_cross_spectra().real, floor), 0),
         "lag": lambda: take_upper_triangle(compute_log_correlation(get_cross_spectra(), floor).imag, 0),
         "comodulation": lambda: _compute_comodulation(compute_power(spectra)),
@@ -66,6 +67,10 @@ def _compute_spectra(signals: Tensor, n_fft: int, hop_fraction: float) -> Tensor
 def _normalize_power(power: Tensor) -> Tensor:
     power = power + POWER_FLOOR * power.mean()
     return power / power.sum(-1, keepdim=True)
+
+
+def _centre_channels(values: Tensor) -> Tensor:
+    return values - values.mean(0)
 
 
 def _sum_bands(power: Tensor) -> Tensor:

@@ -36,6 +36,11 @@ def list_band_names(fmax: float) -> list[str]:
     return [name for name, (low, _) in BANDS.items() if low <= fmax]
 
 
+def list_coupling_bands(fmax: float) -> list[tuple[float, float]]:
+    """Return the edges, in hertz, of the bands of the ``coupling`` and ``lag`` blocks."""
+    return [(low, min(high, fmax)) for low, high in make_bands(1, np.inf, 20) if low < int(fmax)]
+
+
 def compute_statistics(signals: np.ndarray, steady: RemoveNuisance, blocks: Sequence[str]) -> np.ndarray:
     """Compute the statistics of each segment, after scaling it to unit power.
 
@@ -137,9 +142,19 @@ def _compute_mean_spectrum(means: MeanStatistics) -> np.ndarray:
 
 def _compute_band_power(means: MeanStatistics) -> np.ndarray:
     """Return the relative power of each channel in each band."""
-    power = _normalize_power(means["welch"])
+    return _sum_bands(_normalize_power(means["welch"]))
+
+
+def _sum_bands(power: np.ndarray) -> np.ndarray:
     first_bins = [2 * (low - 1) for low, _ in BANDS.values()]
     return np.add.reduceat(power, [index for index in first_bins if index < power.shape[-1]], axis=-1)
+
+
+def _compute_topography(means: MeanStatistics) -> np.ndarray:
+    """Return the log power of each channel in each band, less its mean over the channels."""
+    power = means["power"] + POWER_FLOOR * means["power"].mean()
+    log_power = np.log(_sum_bands(power))
+    return log_power - log_power.mean(0)
 
 
 def _compute_coupling(means: MeanStatistics) -> np.ndarray:
@@ -183,6 +198,7 @@ BLOCKS: dict[str, Callable[[MeanStatistics], np.ndarray]] = {
     "spectrum": _compute_spectrum,
     "mean_spectrum": _compute_mean_spectrum,
     "band_power": _compute_band_power,
+    "topography": _compute_topography,
     "coupling": _compute_coupling,
     "lag": _compute_lag,
     "comodulation": _compute_comodulation,

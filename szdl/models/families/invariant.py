@@ -1,45 +1,31 @@
 """``model=invariant`` and ``portable``: a self-calibrating ridge on equipment-independent descriptors."""
 
-from collections.abc import Sequence
 from dataclasses import astuple, dataclass, field
 from pathlib import Path
 
 import numpy as np
-from scipy.special import expit, softmax
+from scipy.special import expit
 
 from szdl.data.cohort import Cohort
-from szdl.design.design import UNKNOWN_SITE
-from szdl.design.folds import average_by_group
-from szdl.errors import SzdlError, format_list, require_choice
+from szdl.errors import SzdlError, require_choice
 from szdl.models.estimators.ridge import (
     RidgeFits,
     fit_binary_ridges,
     fit_multiclass_ridge,
     fit_ridge_regression,
 )
-from szdl.models.families.descriptor_model import DescriptorModel, read_arrays
-from szdl.models.families.descriptors import ANY_MONTAGE, BLOCKS, list_frequencies
+from szdl.models.families.descriptor_linear import PER_SITE as PER_SITE
+from szdl.models.families.descriptor_linear import LinearDescriptorModel, require_two_of_each_group
+from szdl.models.families.descriptors import ANY_MONTAGE, BLOCKS
 from szdl.models.outputs import is_regression
-from szdl.notices import Notice
 from szdl.specs import added
-
-PER_SITE = Notice(
-    "standardized_per_site",
-    "warning",
-    "Features were standardised within each site, including the test site, without using its labels. Each "
-    "probability therefore depends on the other recordings of that site, and is valid only if their "
-    "proportions of groups are like those in training.",
-)
-_MIN_SITE_RECORDINGS = 6  # The fewest recordings from which a new site's scaling is estimated.
-_SAVED_ARRAYS = ("sites", "scalings", "weights", "offset")
 
 
 @dataclass(kw_only=True)
-class Invariant(DescriptorModel):
+class Invariant(LinearDescriptorModel):
     """A ridge on one row of descriptors per subject, standardised so that every block has the same weight.
 
     The penalty and the calibration are chosen by leaving out one split group of training subjects at a time.
-    In regression, predictions are clipped to the range of the training labels.
 
     Args:
         fmax: The highest frequency that is used, in hertz.
@@ -47,13 +33,6 @@ class Invariant(DescriptorModel):
         any_montage: Use whichever channels each cohort and each new file has. Only some blocks allow this.
         per_site: Standardise each site with its own recordings. A new site then needs a batch of recordings.
         balance_sites: Subtract the site's mean from each label, so that recognising the site gains nothing.
-
-    Attributes:
-        sites: After ``fit``, the names of the training sites. Without ``per_site`` there is one, unnamed.
-        scalings: The centre and the scale of each site's features, shape ``(site, 2, feature)``.
-        weights: The ridge's weights, ``(feature,)``, or ``(feature, group)`` in multiclass classification.
-        offset: The ridge's intercept, or one for each group.
-        limits: In regression, the lowest and the highest training label.
     """
 
     blocks: list[str] = field(
@@ -75,10 +54,6 @@ class Invariant(DescriptorModel):
                     f"the same channels. Limit model.blocks to {', '.join(ANY_MONTAGE)}, or set "
                     "model.any_montage=false."
                 )
-        # The scaling that adapt_to_site or use_training_site has fixed for all later predictions.
-        self._met: np.ndarray | None = None
-
-    # Training
 
     def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
         self.fitted_target = cohort.target
@@ -97,40 +72,6 @@ class Invariant(DescriptorModel):
         self.offset = fits.offsets[ridges]
         self.chosen = {"penalty": float(fits.penalties[0]), "n_features": inputs.shape[1]}
 
-    def _fit_scalings(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Fit ``sites`` and ``scalings`` to the training subjects.
-
-        Returns:
-            For each subject: their standardised features, the index of one of their segments, and their
-            split group.
-        """
-        recordings = self.describe_recordings(cohort, rows)
-        features, first_recordings, _ = average_by_group(
-            _concatenate_blocks(recordings.values), cohort.subjects[recordings.first_rows]
-        )
-        subject_rows = recordings.first_rows[first_recordings]
-        split_groups = cohort.design.get_column("unit", cohort.subjects[subject_rows])
-        if len(set(split_groups)) < 2:
-            raise SzdlError(
-                "This model chooses its penalty by leaving out training subjects, so it needs at least two "
-                "who may be in different folds, and one fold has fewer. Use more subjects, or more folds."
-            )
-
-        self.sites, site_of_subject = np.unique(self._get_sites(cohort, subject_rows), return_inverse=True)
-        block_widths = _get_block_widths(recordings.values)
-        self.scalings = np.array(
-            [
-                _compute_scaling(features[site_of_subject == site], block_widths)
-                for site in range(len(self.sites))
-            ]
-        )
-        inputs = (features - self.scalings[site_of_subject, 0]) / self.scalings[site_of_subject, 1]
-        if self.per_site and not cohort.design.sites and cohort.name not in self.sites:
-            # The only site of a cohort can also be referred to by the cohort's name.
-            self.sites = np.append(self.sites, cohort.name)
-            self.scalings = self.scalings[[0, 0]]
-        return inputs, subject_rows, split_groups
-
     def _fit_classifiers(
         self,
         cohort: Cohort,
@@ -140,38 +81,12 @@ class Invariant(DescriptorModel):
         split_groups: np.ndarray,
     ) -> RidgeFits:
         """Fit a binary ridge for each row of ``labellings``, or one per group for a single multiclass row."""
-        _require_two_of_each_group(labellings, cohort.target.width)
+        require_two_of_each_group(labellings, cohort.target.width)
         if cohort.target.width == 2 and not self.balance_sites:
             return fit_binary_ridges(inputs, labellings, split_groups)
         sites = self._get_sites_to_balance(cohort, subject_rows)
         fits = [astuple(fit_multiclass_ridge(inputs, labels, split_groups, sites)) for labels in labellings]
         return RidgeFits(*(np.concatenate(arrays) for arrays in zip(*fits, strict=True)))
-
-    def _get_sites_to_balance(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray | None:
-        return cohort.design.get_column("site", cohort.subjects[rows]) if self.balance_sites else None
-
-    def _get_sites(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-        """Return the name of the site whose scaling applies to each of ``rows``."""
-        if not self.per_site:
-            return np.full(len(rows), "")
-        subjects = cohort.subjects[rows]
-        sites = cohort.design.get_column("site", subjects).astype(str)
-        if subjects_without_site := sorted(set(subjects[sites == UNKNOWN_SITE])):
-            raise SzdlError(
-                f"The column site is blank for {format_list(subjects_without_site)}. "
-                "Fill it in, or leave them out with data.exclude."
-            )
-        return np.where(sites == "", cohort.name, sites)
-
-    # Predicting
-
-    def predict(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-        inputs, recording_of_row = self._standardize_recordings(cohort, rows)
-        scores = inputs @ self.weights + self.offset
-        if is_regression(self.fitted_target):
-            return scores.clip(*self.limits)[recording_of_row]
-        probabilities = expit(scores) if scores.ndim == 1 else softmax(scores, 1)
-        return probabilities[recording_of_row]
 
     def predict_permuted(
         self, cohort: Cohort, train: np.ndarray, test: np.ndarray, labellings: np.ndarray, seed: int = 0
@@ -185,61 +100,6 @@ class Invariant(DescriptorModel):
         scores = fits.duals @ (train_inputs @ test_inputs.T) + fits.offsets[:, None]
         return expit(scores)[:, recording_of_row]
 
-    def _standardize_recordings(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the standardised features of each recording, and the recording of each of ``rows``."""
-        recordings = self.describe_recordings(cohort, rows)
-        features = _concatenate_blocks(recordings.values)
-        sites = self._get_sites(cohort, recordings.first_rows)
-        if features.shape[1] != self.scalings.shape[-1]:
-            raise SzdlError(
-                f"This model was fitted on other channels or at another rate than these "
-                f"{len(cohort.channels)} at {cohort.sfreq:g} Hz. Prepare the recordings as in its training."
-            )
-        training_scalings = dict(zip(self.sites.tolist(), self.scalings, strict=True))
-        for site in set(sites.tolist()):
-            is_from_site = sites == site
-            if self._met is not None:
-                centre, scale = self._met
-            elif site in training_scalings:
-                centre, scale = training_scalings[site]
-            else:
-                centre, scale = _compute_new_site_scaling(recordings.values[is_from_site], site)
-            features[is_from_site] = (features[is_from_site] - centre) / scale
-        return features, recordings.recording_of_row
-
-    def adapt_to_site(self, cohorts: Sequence[Cohort]) -> None:
-        if self.per_site:
-            batch = [self.describe_recordings(cohort, np.arange(len(cohort))).values for cohort in cohorts]
-            self._met = _compute_new_site_scaling(np.concatenate(batch), "this batch")
-
-    def use_training_site(self, name: str) -> None:
-        if self.per_site:
-            sites = self.sites.tolist()
-            if name not in sites:
-                raise SzdlError(
-                    f"This model was not trained on a site named {name}. Name one of "
-                    f"{format_list(sites, 20)}, or give recordings of the new site to standardise by."
-                )
-            self._met = self.scalings[sites.index(name)]
-
-    # Saving and loading
-
-    @property
-    def _saved_arrays(self) -> tuple[str, ...]:
-        """The names of the attributes that ridge.npz holds."""
-        return (*_SAVED_ARRAYS, "limits") if is_regression(self.fitted_target) else _SAVED_ARRAYS
-
-    def write_state(self, folder: Path) -> None:
-        arrays = {name: getattr(self, name) for name in self._saved_arrays}
-        np.savez(folder / "ridge.npz", allow_pickle=False, **arrays)
-
-    def read_state(self, folder: Path, trusted: bool) -> None:
-        arrays = read_arrays(folder / "ridge.npz", *self._saved_arrays)
-        for name, array in zip(self._saved_arrays, arrays, strict=True):
-            setattr(self, name, array)
-
-    # The other hooks of Model
-
     @property
     def descriptors(self) -> list[str]:
         return list(dict.fromkeys(self.blocks))
@@ -247,68 +107,3 @@ class Invariant(DescriptorModel):
     @property
     def invariances(self) -> tuple[str, ...]:
         return (*super().invariances, "montage") if self.any_montage else super().invariances
-
-    @property
-    def balances_groups(self) -> bool:
-        return self.balance_sites
-
-    @property
-    def adapts_to_sites(self) -> bool:
-        return self.per_site
-
-    @property
-    def caveats(self) -> list[Notice]:
-        return [PER_SITE] if self.per_site else []
-
-    def compute_named_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]] | None:
-        """Return the spectrum block, since only its features have names that a reader can interpret."""
-        if "spectrum" in self.blocks:
-            block, channels = "spectrum", cohort.channels
-        elif "mean_spectrum" in self.blocks:
-            block, channels = "mean_spectrum", ["all channels"]
-        else:
-            return None
-        recordings = self.describe_recordings(cohort, np.arange(len(cohort)))
-        freqs = list_frequencies(self._build_frontend(cohort).fmax)
-        names = [f"log relative power at {freq:g} Hz, {channel}" for channel in channels for freq in freqs]
-        return recordings.values[block][recordings.recording_of_row], names
-
-
-def _require_two_of_each_group(labellings: np.ndarray, n_groups: int) -> None:
-    smallest_group = min((labellings == label).sum(1).min() for label in range(n_groups))
-    if smallest_group < 2:
-        raise SzdlError(
-            "This model calibrates itself on its training subjects, so it needs two of each group, and in "
-            f"one fold a group has {smallest_group}. Use more subjects, or more folds."
-        )
-
-
-def _get_block_widths(descriptors: np.ndarray) -> list[int]:
-    return [descriptors[name].shape[1] for name in descriptors.dtype.names or ()]
-
-
-def _concatenate_blocks(descriptors: np.ndarray) -> np.ndarray:
-    """Convert structured descriptors to a matrix ``(recording, feature)``."""
-    return np.hstack([descriptors[name] for name in descriptors.dtype.names or ()], dtype=float)
-
-
-def _compute_scaling(features: np.ndarray, block_widths: list[int]) -> np.ndarray:
-    """Return the centre and the scale that give each block an equal share of a total variance of about 1."""
-    n_blocks = len(block_widths)
-    squared_scales = []
-    for variances in np.split(features.var(0), np.cumsum(block_widths)[:-1]):
-        # A feature that hardly varies is mostly rounding error, and must not be magnified like the others.
-        floored_variances = variances + 0.01 * variances.mean() + 1e-6
-        squared_scales.append(floored_variances * len(variances) * n_blocks)
-    return np.array([features.mean(0), np.sqrt(np.concatenate(squared_scales))])
-
-
-def _compute_new_site_scaling(descriptors: np.ndarray, site: str) -> np.ndarray:
-    """Estimate the scaling of a site that was not in training, from its unlabelled recordings."""
-    if len(descriptors) < _MIN_SITE_RECORDINGS:
-        raise SzdlError(
-            f"With model.per_site=true a new site is standardised by its own recordings, and {site} has "
-            f"{len(descriptors)}. Give {_MIN_SITE_RECORDINGS} or more at once, of both groups, or train "
-            "without that setting."
-        )
-    return _compute_scaling(_concatenate_blocks(descriptors), _get_block_widths(descriptors))

@@ -5,6 +5,7 @@ import logging
 import math
 import time
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -168,7 +169,7 @@ def _is_channelwise(frontend: nn.Module) -> bool:
 
 
 def splice_features(
-    factory: Callable[..., nn.Module], cohort: Cohort, base: Cohort, donor: Cohort, channels: Sequence[int]
+    factory: Callable[..., nn.Module], cohort: Cohort, base: Cohort, donor: Cohort, channels: Sequence[Any]
 ) -> None:
     """Fill a cohort's feature cache from two other cohorts' features, instead of computing them again.
 
@@ -177,7 +178,7 @@ def splice_features(
         cohort: One copy of ``base`` for each of ``channels``, in which that channel comes from ``donor``.
         base: The cohort that supplies all other channels.
         donor: The cohort that supplies the replaced channel. It has the same shape as ``base``.
-        channels: The indices of the replaced channels, in the order of the copies.
+        channels: For each copy, the index of the replaced channel, or a sequence of several.
     """
 
     def extract_by_channel(source: Cohort) -> np.ndarray:
@@ -187,7 +188,8 @@ def splice_features(
         base_features = extract_by_channel(base)
         donor_features = extract_by_channel(donor)
         n_channels = base_features.shape[1]
-        is_replaced = np.eye(n_channels, dtype=bool)[channels, None, :, None]  # (copy, 1, channel, 1)
+        masks = np.array([np.isin(np.arange(n_channels), replaced) for replaced in channels])
+        is_replaced = masks[:, None, :, None]  # (copy, 1, channel, 1)
         return np.where(is_replaced, donor_features, base_features).reshape(len(cohort), -1)
 
     cohort.cached(to_spec(factory), splice)
