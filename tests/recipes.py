@@ -40,6 +40,7 @@ FAMILIES = {
     "eegnet": "model=eegnet",
     "fusion": "model=fusion",
     "invariant": "model=invariant",
+    "adaptive": "model=adaptive",
     "forest": "model=band_forest model.trees=5",
     "bags": "model=spwvd_invariant",
     "auto": "model=auto",

@@ -46,6 +46,7 @@ _DESCRIPTOR_BLOCKS = {
     "spectrum": "the log relative spectrum of each channel",
     "mean_spectrum": "the log of the relative spectrum averaged over channels",
     "band_power": "the relative power of each channel in the classical frequency bands",
+    "topography": "the log power of each channel in the classical bands, relative to the other channels",
     "coupling": "the matrix logarithm of the correlations between channels in up to six bands",
     "lag": "the imaginary part of the matrix logarithm of the coherency between channels",
     "comodulation": "the matrix logarithm of the correlations over time between log power at different "
@@ -233,6 +234,16 @@ def _describe_invariant_model(spec: Spec) -> str:
     )
 
 
+def _describe_adaptive_model(spec: Spec) -> str:
+    blocks = ["spectrum", "coupling", "lag", "comodulation", "patterns", "topography"]
+    return (
+        f"{_describe_descriptors(spec, blocks)} The features were standardised and passed to a Bayesian "
+        "linear regression. It averaged over hypotheses (no effect; small effects in all features, in one "
+        "kind of feature or in one scalp region; large effects in one or two spectral contrasts or "
+        "connections), weighted by their posterior probabilities given the training subjects."
+    )
+
+
 def _describe_band_forest(spec: Spec) -> str:
     descriptors = _describe_descriptors(spec, ["band_power"])
     return f"{descriptors} The model was a random forest of {spec['trees']} trees."
@@ -267,6 +278,7 @@ def _describe_continued_model(spec: Spec) -> str:
 
 
 _MODEL_DESCRIBERS = {
+    "Adaptive": _describe_adaptive_model,
     "Invariant": _describe_invariant_model,
     "BandForest": _describe_band_forest,
     "EvokedModel": _describe_evoked_model,
