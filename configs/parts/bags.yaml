@@ -10,6 +10,7 @@ model:
   weight_decay: 0.05
   label_smoothing: 0.1
   batch_size: 16 # in subjects
+  validation: false # true scores validation subjects after each epoch
   frontend:
     _target_: szdl.frontends.bag_images.BagImages
     fmax: ${fmax}

@@ -16,6 +16,7 @@ from torch.utils.data import DataLoader, Dataset
 
 from szdl.data.augmentation import Augmentation
 from szdl.data.map_cache import MapCache
+from szdl.data.transforms import Compose
 
 
 class SegmentDataModule(lightning.LightningDataModule):
@@ -32,6 +33,11 @@ class SegmentDataModule(lightning.LightningDataModule):
         augmentation: The random changes to make to training batches. By default there are none.
         batch_size: The number of segments in a batch.
         seed: The seed for the order of the training segments.
+        transforms: Further random changes to the signals of training batches, made before ``augmentation``.
+
+    Attributes:
+        overfit_batches: As in Lightning, a number or a fraction of batches. If it is not 0, every epoch has
+            the same batches, and they are not augmented.
     """
 
     def __init__(
@@ -45,6 +51,7 @@ class SegmentDataModule(lightning.LightningDataModule):
         augmentation: Augmentation | None = None,
         batch_size: int = 50,
         seed: int = 0,
+        transforms: Compose | None = None,
     ) -> None:
         super().__init__()
         self.segments = _SegmentDataset(signals, labels)
@@ -54,11 +61,15 @@ class SegmentDataModule(lightning.LightningDataModule):
         self.augmentation = augmentation or Augmentation()
         self.batch_size = batch_size
         self.seed = seed
+        self.transforms = transforms or Compose()
+        self.overfit_batches: float = 0
         self._map_cache: MapCache | None = None
+        self._mixing_rng = np.random.default_rng(seed)
+        self._mixing_epoch: int | None = None
 
     def train_dataloader(self) -> DataLoader:
         """Return the training batches, in a new random order for each epoch."""
-        return self._make_loader(self._plan_epoch)
+        return self._make_loader(self._plan_training_batches)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
         """Return the validation batches. Each process gets them all, so none is padded or dropped."""
@@ -68,29 +79,58 @@ class SegmentDataModule(lightning.LightningDataModule):
         return self._make_loader(lambda: split_into_batches(rows, self.batch_size))
 
     @torch.no_grad()
-    def on_after_batch_transfer(
-        self, batch: tuple[Tensor, Tensor], dataloader_idx: int
-    ) -> tuple[Tensor, Tensor]:
+    def on_after_batch_transfer(self, batch: tuple[Tensor, Tensor], dataloader_idx: int) -> tuple[Any, ...]:
         """Convert ``(signals, labels)`` to ``(network inputs, labels)``, once the batch is on the device."""
-        signals, labels = batch
+        is_training = bool(self.trainer and self.trainer.training)
+        return self.convert_batch(*batch, augment=is_training and not self.overfit_batches)
+
+    def convert_batch(self, signals: Tensor, labels: Tensor, *, augment: bool) -> tuple[Any, ...]:
+        """Compute what the network receives.
+
+        Args:
+            signals: Shape ``(batch, channel, time)``, in microvolts. Augmentation may overwrite them.
+            labels: Shape ``(batch,)``.
+            augment: Whether this is a training batch.
+
+        Returns:
+            The network's inputs and the labels. A mixed batch has two more items; see
+            ``Augmentation.mix_pairs``.
+        """
         frontend = self._map_cache or self.frontend.to(signals.device)
-        is_training = self.trainer and self.trainer.training
-        if is_training and signals.ndim == 3:
-            signals = self.augmentation.augment_signals(signals)
-            return self.augmentation.augment_inputs(frontend(signals)), labels
-        return frontend(signals), labels
+        if not (augment and signals.ndim == 3):
+            return frontend(signals), labels
+        signals, labels = self.transforms(signals, labels)
+        inputs = self.augmentation.augment_inputs(frontend(self.augmentation.augment_signals(signals)))
+        self._seed_mixing()
+        return self.augmentation.mix_pairs(inputs, labels, self._mixing_rng)
 
     def setup(self, stage: str) -> None:
         """Keep time-frequency maps in memory, if one CPU process would otherwise compute them every epoch."""
         trainer = self.trainer
         if trainer and trainer.strategy.root_device.type == "cpu" and trainer.world_size == 1:
-            signals_repeat = trainer.max_epochs != 1 and not self.augmentation.changes_signals
+            changes_signals = self.augmentation.changes_signals or self.transforms.steps
+            signals_repeat = trainer.max_epochs != 1 and (self.overfit_batches or not changes_signals)
             can_cache = signals_repeat and MapCache.supports(self.frontend)
             self._map_cache = MapCache(self.frontend) if can_cache else None
 
     def teardown(self, stage: str) -> None:
         """Free the cached maps."""
         self._map_cache = None
+
+    def _plan_training_batches(self) -> list[np.ndarray]:
+        """Plan the epoch's batches, and keep only those to overfit, if any."""
+        batches = self._plan_epoch()
+        if not self.overfit_batches:
+            return batches
+        is_fraction = isinstance(self.overfit_batches, float)
+        return batches[: max(1, int(self.overfit_batches * (len(batches) if is_fraction else 1)))]
+
+    def _seed_mixing(self) -> None:
+        """Seed mixup and CutMix once in each epoch, so that a resumed run repeats their draws."""
+        epoch, rank, _ = self._get_position()
+        if epoch != self._mixing_epoch:
+            self._mixing_epoch = epoch
+            self._mixing_rng = np.random.default_rng([self.seed, epoch, rank, 1])
 
     def _plan_epoch(self) -> list[np.ndarray]:
         """Return the rows of each of this process's training batches in the current epoch."""
@@ -104,7 +144,8 @@ class SegmentDataModule(lightning.LightningDataModule):
         """Return the current epoch, this process's rank, and the number of processes."""
         if not self.trainer:
             return 0, 0, 1
-        return self.trainer.current_epoch, self.trainer.global_rank, self.trainer.world_size
+        epoch = 0 if self.overfit_batches else self.trainer.current_epoch
+        return epoch, self.trainer.global_rank, self.trainer.world_size
 
     def _make_loader(self, plan_batches: Callable[[], list[np.ndarray]]) -> DataLoader:
         """Make a loader that asks ``plan_batches`` for the rows of its batches at the start of each epoch."""

@@ -54,12 +54,18 @@ class Model(ABC):
         chosen: After ``fit``, what the fit selected, such as the best epoch or tuned hyperparameters.
         fitted_target: What the model predicts. It is saved with the model. A ``fit`` that supports multiclass
             classification or regression must set it to ``cohort.target``.
+        initialize_network: Not a setting. For ``start_from``, szdl sets it before ``fit`` to a function that
+            loads the earlier run's weights into a network. If ``accepts_initial_weights`` is True and this is
+            not None, ``fit`` must call it with the newly built network before training.
     """
 
     curve: list[dict[str, Any]] = field(default_factory=list, init=False, repr=False)
     chosen: dict[str, Any] = field(default_factory=dict, init=False, repr=False)
     fitted_target: Target = field(
         default=BinaryTarget(tuple(Groups().names)), init=False, repr=False, compare=False
+    )
+    initialize_network: "Callable[[nn.Module], None] | None" = field(
+        default=None, init=False, repr=False, compare=False
     )
 
     # Training, predicting and saving
@@ -219,7 +225,7 @@ class Model(ABC):
 
     @property
     def accepts_initial_weights(self) -> bool:
-        """Whether the model can start from an earlier run's weights, as ``start_from`` asks."""
+        """Whether the model can start from an earlier run's weights. See ``initialize_network``."""
         return False
 
     @property

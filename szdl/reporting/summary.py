@@ -2,6 +2,7 @@
 
 import os
 import re
+import statistics
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,7 +23,12 @@ _TRIALS_HAVE_NO_TEST_SCORE = (
     "The best validation score is optimistic."
 )
 _LEAKING_RUNS_COME_LAST = "Runs with data leakage are ranked last, whatever their score."
+_SEEDS_ARE_NOT_RANKED = (
+    "Seeds are not ranked, because they differ only by chance. Report the mean and the standard deviation "
+    "over the seeds."
+)
 _TEST_SCORE_COLUMNS = ["headline", "headline_low", "headline_high", "metric", "segment_accuracy"]
+_SEED_COLUMNS = ["headline_mean", "headline_sd", "n_seeds"]
 _NUMBER_PATTERN = re.compile(r"-?\d+(\.\d*)?(e[-+]?\d+)?")
 
 
@@ -50,6 +56,8 @@ class SummaryRow:
 class Summary:
     """A ranking of runs. Runs that leak follow those that do not, and failed jobs come last.
 
+    Runs that differ only in their seed share one rank, by their mean. Debugging runs have no rank.
+
     Args:
         rows: The jobs or runs.
         folder: Where ``write`` puts its files. The runs' folders are given relative to it.
@@ -65,9 +73,19 @@ class Summary:
         self.search = search
         self.keys = list(dict.fromkeys(key for row in rows for key in row.settings))
         self._score_column = "inner_score" if search else "headline"
-        self.records = sorted(map(self._build_record, rows), key=self._get_sort_key)
-        for rank, record in enumerate(self.records, 1):
-            record["rank"] = None if record[self._score_column] is None else rank
+        self._averages_seeds = "seed" in self.keys and not search
+        records = [self._build_record(row) for row in rows]
+        is_debug = [bool(row.run and row.run.is_debug) for row in rows]
+        candidates = [record for record, debug in zip(records, is_debug, strict=True) if not debug]
+        groups = self._group_seeds(candidates) if self._averages_seeds else [[one] for one in candidates]
+        groups.sort(key=lambda group: self._get_sort_key(group[0]))
+        ranked_groups = [group for group in groups if group[0][self._score_column] is not None]
+        self._has_ranks = not self._averages_seeds or len(ranked_groups) > 1
+        for rank, group in enumerate(ranked_groups if self._has_ranks else [], 1):
+            for record in group:
+                record["rank"] = rank
+        self.records = [record for group in groups for record in group]
+        self.records += [record for record, debug in zip(records, is_debug, strict=True) if debug]
 
     def to_table(self) -> Table:
         """Format the ranking for display."""
@@ -78,13 +96,16 @@ class Summary:
             score_title = f"{min(metrics)} (95 % CI)"
         else:
             score_title = "Primary metric (95 % CI)"
-        header = ["Rank", *self.keys, score_title, "Segment accuracy", "Parameters"]
+        header = ["Rank", *self.keys, score_title, "Over seeds", "Segment accuracy", "Parameters"]
         header += ["Training (s)", "Test (s)", "Folder", "Note"]
         rows = [self._format_row(record, names_metric=len(metrics) > 1) for record in self.records]
         notes = [_TRIALS_HAVE_NO_TEST_SCORE if self.search else _BEST_RUN_IS_OPTIMISTIC]
+        if self._averages_seeds:
+            notes = [_SEEDS_ARE_NOT_RANKED, *(notes if self._has_ranks else [])]
         if len({record["leaks"] for record in self.records if record["rank"]}) > 1:
             notes.append(_LEAKING_RUNS_COME_LAST)
-        return Table("Ranking of runs", header, rows, notes).drop_empty_columns()
+        title = "Ranking of runs" if self._has_ranks else "Runs by seed"
+        return Table(title, header, rows, notes).drop_empty_columns()
 
     def write(self) -> Path:
         """Write summary.csv, summary.md and summary.tex, and return the path of the first."""
@@ -95,8 +116,21 @@ class Summary:
         write_tables(self.folder, "summary", [self.to_table()])
         return self.folder / "summary.csv"
 
+    def _group_seeds(self, records: list[Record]) -> list[list[Record]]:
+        """Group the scored runs that differ only in their seed, and give each its group's statistics."""
+        groups: dict[object, list[Record]] = {}
+        for index, record in enumerate(records):
+            settings = tuple(record[key] for key in self.keys if key != "seed")
+            groups.setdefault(index if record["headline"] is None else settings, []).append(record)
+        for group in groups.values():
+            if scores := [record["headline"] for record in group if record["headline"] is not None]:
+                mean, sd = statistics.mean(scores), statistics.stdev(scores) if len(scores) > 1 else None
+                for record in group:
+                    record.update(zip(_SEED_COLUMNS, [mean, sd, len(scores)], strict=True))
+        return list(groups.values())
+
     def _get_sort_key(self, record: Record) -> tuple[bool, bool, bool, float]:
-        score = record[self._score_column]
+        score = record["headline_mean" if self._averages_seeds else self._score_column]
         return bool(record["cause"]), score is None, bool(record["leaks"]), -(score or 0)
 
     def _build_record(self, row: SummaryRow) -> Record:
@@ -104,6 +138,7 @@ class Summary:
         run, notes = row.run, list(row.notes)
         record: Record = {"rank": None, **{key: row.settings.get(key) for key in self.keys}}
         record |= {"inner_score": row.inner_score} if self.search else dict.fromkeys(_TEST_SCORE_COLUMNS)
+        record |= dict.fromkeys(_SEED_COLUMNS if self._averages_seeds else [])
         record |= dict.fromkeys(["parameters", "train_seconds", "test_seconds", "leaks", "folder"])
         folder = run.folder if run else row.folder
         if folder:
@@ -115,6 +150,8 @@ class Summary:
                 notes.append(f"{n_finished} of {n_folds} folds")
             if run.record["cohort"]["simulated"]:
                 notes.append("simulated")
+            if run.is_debug:
+                notes.append("debugging run, not ranked")
         return record | {"note": "; ".join(notes) or None, "cause": row.cause}
 
     def _format_row(self, record: Record, names_metric: bool) -> list[str]:
@@ -123,6 +160,7 @@ class Summary:
             format_number(record["rank"], "d"),
             *(record[key] or "" for key in self.keys),
             self._format_score(record, names_metric),
+            _format_seed_statistics(record),
             format_number(record.get("segment_accuracy"), ".1%").replace("%", " %"),
             format_number(record["parameters"], ",d"),
             format_number(record["train_seconds"]),
@@ -176,6 +214,12 @@ def format_relative_path(path: Path, start: Path) -> str:
         return Path(os.path.relpath(path.resolve(), start.resolve())).as_posix()
     except ValueError:
         return str(path.resolve())
+
+
+def _format_seed_statistics(record: Record) -> str:
+    if record.get("headline_sd") is None:
+        return ""
+    return "mean {headline_mean:.3f}, SD {headline_sd:.3f} ({n_seeds} seeds)".format_map(record)
 
 
 def _read_test_scores(run: Run) -> Record:

@@ -51,7 +51,9 @@ def compare(runs: Sequence["Run"]) -> dict[str, Any]:
     for name, run in zip(_choose_names(runs), runs, strict=True):
         metrics = run.current_metrics
         entry = {"name": name, "folder": str(run.folder), **{key: metrics.get(key) for key in _ENTRY_KEYS}}
-        if metrics["leaks"]:
+        if run.is_debug:
+            unranked.append({**entry, "reason": "It is a debugging run."})
+        elif metrics["leaks"]:
             unranked.append({**entry, "reason": f"It leaks. {run.record['leaks'][0]}"})
         elif not metrics["complete"]:
             unranked.append({**entry, "reason": "It has only some of its folds."})

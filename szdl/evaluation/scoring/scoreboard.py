@@ -71,7 +71,7 @@ def make_scoreboard(
     scored = {
         (model, column): _score_run(model, column, run)
         for (model, column), run in runs.items()
-        if run.headline.value is not None
+        if run.headline.value is not None and not run.is_debug
     }
     for model in dict.fromkeys(model for model, _ in runs):
         if len(cohorts) > 1 and all((model, cohort) in scored for cohort in cohorts):

@@ -33,10 +33,10 @@ from szdl.models.training.targets import (
     encode_targets,
     fit_output_line,
 )
-from szdl.specs import AS_DATA, call_with_accepted, to_spec
+from szdl.specs import AS_DATA, added, call_with_accepted, to_spec
 
 _MIN_RECORDING_SECONDS = 4
-_INNER_FOLDS = 5  # One of them is set aside if a callback monitors a validation score.
+_INNER_FOLDS = 5  # One of them is set aside for validation, if that is needed.
 
 
 class BagDetector(nn.Module):
@@ -83,6 +83,7 @@ class BagNetwork(Model):
             ignores this.
         batch_size: The number of subjects in one step.
         trainer: Arguments of Lightning's Trainer.
+        validation: Set aside a fifth of the training subjects, and score them after each epoch.
     """
 
     frontend: Callable[..., nn.Module]
@@ -95,10 +96,9 @@ class BagNetwork(Model):
     trainer: dict[str, Any] = field(
         default_factory=lambda: {"max_epochs": 40, "precision": "32-true"}, metadata=AS_DATA
     )
+    validation: bool = added(False)
 
     invariances: ClassVar = ("gain", "reference", "offset", "drift", "mains")
-    # Not a setting. ``Continued`` sets it to a function that loads earlier weights into the new network.
-    initialize_network = None
 
     def __post_init__(self) -> None:
         if not (self.batch_size > 1 and self.learning_rate > 0 and self.bag_seconds > 0):
@@ -135,7 +135,7 @@ class BagNetwork(Model):
         subjects = cohort.subjects[first_rows]
         train_bags = np.arange(len(bags))
         validation_bags = None
-        if monitors_validation(self.trainer):
+        if monitors_validation(self.trainer) or self.validation:
             train_bags, validation_bags = cohort.inner_folds(first_rows, _INNER_FOLDS, seed)[0]
         train_subjects = subjects[train_bags]
         bags_by_subject = [train_bags[train_subjects == subject] for subject in np.unique(train_subjects)]
@@ -153,6 +153,7 @@ class BagNetwork(Model):
             schedule="cosine",
             label_smoothing=self.label_smoothing,
             seed=seed,
+            validation_subjects=None if validation_bags is None else subjects[validation_bags],
         )
         with tempfile.TemporaryDirectory() as temporary_dir:
             train(module, data, self.trainer, workspace or Path(temporary_dir))

@@ -23,6 +23,7 @@ from torch import Tensor, nn
 
 from szdl.data.augmentation import Augmentation
 from szdl.data.cohort import Cohort
+from szdl.data.transforms import Compose
 from szdl.design.folds import split_training_rows
 from szdl.design.target import BinaryTarget, MulticlassTarget, RegressionTarget
 from szdl.errors import SzdlError, require_choice
@@ -31,12 +32,13 @@ from szdl.frontends import Waveform
 from szdl.models.base import Model
 from szdl.models.families.summaries import group_rows
 from szdl.models.networks.detector import Detector, apply_per_view
+from szdl.models.networks.own import OwnNetwork
 from szdl.models.networks.weights import copy_state, read_weights, restore_state
 from szdl.models.outputs import ALL_TARGET_KINDS, CLASSIFICATION_KINDS, is_regression, require_every_group
 from szdl.models.training.devices import select_model_device
 from szdl.models.training.extraction import apply_in_batches
 from szdl.models.training.frozen import HeadTraining, read_shared_body, write_shared_body
-from szdl.models.training.instantiation import accepts_argument
+from szdl.models.training.instantiation import accepts_argument, instantiate_callable
 from szdl.models.training.optimisation import Loss, check_optimizer, find_loss_problem, get_scheduler_monitor
 from szdl.models.training.targets import (
     compute_class_weights,
@@ -46,7 +48,7 @@ from szdl.models.training.targets import (
     recompute_batch_norm,
 )
 from szdl.notices import Notice, notify
-from szdl.specs import AS_DATA, call_with_accepted, to_spec
+from szdl.specs import AS_DATA, added, call_with_accepted, to_spec
 
 if TYPE_CHECKING:
     from szdl.models.training.module import TrainingModule
@@ -57,6 +59,7 @@ _BATCH_NORM_SEGMENTS = 512
 _OUTPUT_LINE_SEGMENTS_PER_SUBJECT = 16
 
 _EMBEDDING_BATCH_SIZE = 16
+_DEFAULT_VALIDATION_FRACTION = 0.2
 # The numbers of outputs with which a custom loss is tried, before the cohort says how many groups there are.
 _TRIAL_OUTPUT_COUNTS = {
     BinaryTarget.kind: [2],
@@ -114,6 +117,8 @@ class NeuralModel(Model):
         optimizer: A spec or partial of an optimiser to use instead of AdamW.
         scheduler: A spec or partial of a learning-rate scheduler to use instead of ``schedule``.
         loss: A spec or partial of a loss to use instead of the cross-entropy or the squared error.
+        validation: Set aside validation subjects and score them after each epoch, even if nothing monitors
+            their scores.
 
     Attributes:
         detector: After ``fit``, the front-end and the network as one torch module.
@@ -128,7 +133,7 @@ class NeuralModel(Model):
     batch_size: int = 50
     class_weights: bool = False
     patience: int | None = None
-    validation_fraction: float = 0.2
+    validation_fraction: float = _DEFAULT_VALIDATION_FRACTION
     augmentation: Augmentation = field(default_factory=Augmentation)
     frozen: bool = False
     head_learning_rate: float = 1e-3
@@ -138,11 +143,20 @@ class NeuralModel(Model):
     optimizer: Any = field(default=None, metadata=AS_DATA)
     scheduler: Any = field(default=None, metadata=AS_DATA)
     loss: Any = field(default=None, metadata=AS_DATA)
-
-    # Not a setting. ``Continued`` sets it to a function that loads earlier weights into the new network.
-    initialize_network = None
+    validation: bool = added(False)
 
     def __post_init__(self) -> None:
+        for name in ("network", "frontend"):
+            if not callable(value := getattr(self, name)):
+                raise SzdlError(
+                    f"model.{name}={value} cannot be used, because it names no class. Choose a model such as "
+                    "model=cwt_cnn for its front-end, and replace its network with network=."
+                )
+        if not hasattr(self.augmentation, "augment_inputs"):
+            raise SzdlError(
+                f"model.augmentation={self.augmentation} cannot be used, because it holds several settings. "
+                "Set one of them, such as model.augmentation.mixup=0.4."
+            )
         require_choice("model.schedule", self.schedule, ["constant", "cosine"])
         if not (isinstance(self.batch_size, int) and self.batch_size > 1 and self.learning_rate > 0):
             raise SzdlError("model.batch_size must be 2 or more, and model.learning_rate must be above 0.")
@@ -172,10 +186,11 @@ class NeuralModel(Model):
         self._build_detector(cohort.geometry, seed)
         if self.initialize_network:
             self.initialize_network(self.detector.network)
-        self._calibrate_frontend(cohort, train_rows, seed)
+        _calibrate_frontend(self.detector.frontend, cohort, train_rows, seed)
 
         training = self._plan_training(cohort, train_rows)
-        module = self._build_training_module(training, cohort.labels[train_rows], seed)
+        validation_subjects = None if validation_rows is None else cohort.subjects[validation_rows]
+        module = self._build_training_module(training, cohort.labels[train_rows], validation_subjects, seed)
         data = SegmentDataModule(
             training.inputs,
             encode_targets(cohort.target, cohort.labels, train_rows),
@@ -185,6 +200,7 @@ class NeuralModel(Model):
             augmentation=self.augmentation,
             batch_size=self.batch_size,
             seed=seed,
+            transforms=self._build_transforms(cohort.geometry),
         )
         with tempfile.TemporaryDirectory() as temporary_dir:
             train(module, data, self.trainer, workspace or Path(temporary_dir))
@@ -212,6 +228,10 @@ class NeuralModel(Model):
             )
         if problem := self._find_loss_problem(target.width):
             raise SzdlError(problem)
+        if not is_regression(target):
+            from szdl.models.training.trainer import require_no_r2_monitor
+
+            require_no_r2_monitor(self.trainer, [get_scheduler_monitor(self.scheduler)])
 
     def _split_off_validation(
         self, cohort: Cohort, rows: np.ndarray, seed: int
@@ -223,11 +243,19 @@ class NeuralModel(Model):
         return split_training_rows(cohort, rows, n_folds, seed)[0]
 
     def _needs_validation(self) -> bool:
-        """Return whether early stopping, a callback or the scheduler monitors a validation score."""
+        """Return whether validation is on, or early stopping, a callback or the scheduler monitors it."""
         from szdl.models.training.trainer import monitors_validation
 
         is_monitored = monitors_validation(self.trainer, [get_scheduler_monitor(self.scheduler)])
-        return is_monitored or bool(self.patience)
+        return is_monitored or bool(self.patience) or self.validation
+
+    def _build_transforms(self, geometry: dict[str, Any]) -> Compose:
+        """Build szdl's and then the user's transforms of the training signals."""
+        user_transforms = [
+            instantiate_callable("model.augmentation.transforms", spec, **geometry)
+            for spec in self.augmentation.transforms
+        ]
+        return Compose([*self.augmentation.build_transforms(geometry["sfreq"]), *user_transforms])
 
     def _build_detector(self, geometry: dict[str, Any], seed: int, pretrained: bool = True) -> None:
         """Build an untrained front-end and network for segments of this geometry, as ``self.detector``."""
@@ -250,27 +278,26 @@ class NeuralModel(Model):
             **network_geometry,
             input_shape=input_shape,
             pretrained=pretrained,
+            restoring=not pretrained,
             n_outputs=n_outputs,
         )
 
+        if self.frozen and isinstance(network, OwnNetwork):
+            network.split_off_head()
         if self.frozen and not hasattr(network, "body"):
-            raise SzdlError("model.frozen=true needs a pretrained network: alexnet, vgg16 or resnet50.")
+            raise SzdlError(
+                "model.frozen=true needs a pretrained network, such as network=timm:resnet18.a1_in1k."
+            )
         if self.frozen and getattr(frontend, "needs_calibration", False):
             raise SzdlError(
                 "All folds share a frozen network's embeddings, so its images cannot be scaled with one "
                 "fold's statistics. Set model.frontend.scaling=image."
             )
-        if len(input_shape) == 3:  # Convolutions of images are faster in this memory layout.
+        # Convolutions of images are faster in this memory layout.
+        if len(input_shape) == 3 and getattr(network, "supports_channels_last", True):
             network = network.to(memory_format=torch.channels_last)
         self.geometry = geometry
         self.detector = Detector(frontend, network, len(input_shape), n_outputs)
-
-    def _calibrate_frontend(self, cohort: Cohort, rows: np.ndarray, seed: int) -> None:
-        """Let a front-end that standardises its output take its statistics from training segments."""
-        frontend: Any = self.detector.frontend
-        if getattr(frontend, "needs_calibration", False):
-            sample = np.random.default_rng(seed).permutation(rows)[:_FRONTEND_CALIBRATION_SEGMENTS]
-            frontend.calibrate(_load_signals(cohort, np.sort(sample)))
 
     def _plan_training(self, cohort: Cohort, rows: np.ndarray) -> _FullTraining | HeadTraining:
         """Choose what to train: the whole network on signals, or a frozen network's head on embeddings."""
@@ -283,7 +310,11 @@ class NeuralModel(Model):
         )
 
     def _build_training_module(
-        self, training: _FullTraining | HeadTraining, labels: np.ndarray, seed: int
+        self,
+        training: _FullTraining | HeadTraining,
+        labels: np.ndarray,
+        validation_subjects: np.ndarray | None,
+        seed: int,
     ) -> "TrainingModule":
         """Wrap the trainable network in a LightningModule with this model's loss and optimiser."""
         from szdl.models.training.module import TrainingModule
@@ -303,6 +334,7 @@ class NeuralModel(Model):
             optimizer=self.optimizer,
             scheduler=self.scheduler,
             loss=self._build_custom_loss(class_weights),
+            validation_subjects=validation_subjects,
         )
 
     def _build_custom_loss(self, class_weights: Tensor) -> Loss | None:
@@ -344,6 +376,40 @@ class NeuralModel(Model):
 
         cache_key = to_spec([self.frontend, self.network]), detector.network.weights_digest
         return cohort.cached(cache_key, embed_cohort)
+
+    @torch.no_grad()
+    def preview_inputs(
+        self, cohort: Cohort, rows: np.ndarray, batch_rows: np.ndarray, seed: int = 0
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Compute what the network would receive in a fit, without building or training it.
+
+        Args:
+            cohort: All segments and their labels.
+            rows: The training segments of that fit, from which the front-end takes its statistics.
+            batch_rows: The segments to convert, as one batch.
+            seed: The seed of that fit.
+
+        Returns:
+            The batch without and with augmentation, each of shape ``(batch, ...)``.
+        """
+        from szdl.data.datamodule import SegmentDataModule
+
+        train_rows, _ = self._split_off_validation(cohort, rows, seed)
+        torch.manual_seed(seed)
+        frontend = call_with_accepted(self.frontend, **cohort.geometry)
+        _calibrate_frontend(frontend, cohort, train_rows, seed)
+        data = SegmentDataModule(
+            cohort.signals,
+            encode_targets(cohort.target, cohort.labels, train_rows),
+            train=train_rows,
+            frontend=frontend,
+            augmentation=self.augmentation,
+            seed=seed,
+            transforms=self._build_transforms(cohort.geometry),
+        )
+        before = data.convert_batch(*data.segments[batch_rows], augment=False)[0]
+        after = data.convert_batch(*data.segments[batch_rows], augment=True)[0]
+        return before.numpy(), after.numpy()
 
     # Predicting, saving and loading
 
@@ -388,17 +454,29 @@ class NeuralModel(Model):
     def prepare(self, cohort: Cohort) -> None:
         """Check that the network can be built for this cohort, and cache a frozen network's embeddings."""
         self._check_training_settings()
-        if not self.patience and self._needs_validation():
-            text = (
-                "A validation score is monitored, so each fold sets aside "
-                f"{100 * self.validation_fraction:.0f} % of its training subjects for validation."
-            )
-            notify(Notice("validation_subjects_set_aside", "info", text))
+        self._notify_validation()
+        self._build_transforms(cohort.geometry)
         trial_model = self.clone()
         trial_model._set_target(cohort)
         trial_model._build_detector(cohort.geometry, seed=0)
         if self.frozen:
             trial_model._compute_embeddings(cohort)
+
+    def _notify_validation(self) -> None:
+        """Say if subjects are set aside without the user asking for it, or the other way round."""
+        needs_validation = self._needs_validation()
+        if needs_validation and not (self.patience or self.validation):
+            text = (
+                "A validation score is monitored, so each fold sets aside "
+                f"{100 * self.validation_fraction:.0f} % of its training subjects for validation."
+            )
+            notify(Notice("validation_subjects_set_aside", "info", text))
+        if not needs_validation and self.validation_fraction != _DEFAULT_VALIDATION_FRACTION:
+            text = (
+                f"model.validation_fraction={self.validation_fraction} has no effect here, because it needs "
+                "model.validation=true, model.patience, or a callback that monitors a validation score."
+            )
+            notify(Notice("ineffective_setting", "warning", text))
 
     def _check_frontend(self) -> None:
         """Raise the front-end's error if it does not depend on the cohort."""
@@ -465,6 +543,10 @@ class NeuralModel(Model):
         return [self.frontend]
 
     @property
+    def invariances(self) -> tuple[str, ...]:
+        return getattr(getattr(self.frontend, "func", self.frontend), "invariances", ())
+
+    @property
     def accepts_initial_weights(self) -> bool:
         return True
 
@@ -480,7 +562,15 @@ class NeuralModel(Model):
 
     def build_transform(self, cohort: Cohort) -> nn.Module | None:
         frontend = call_with_accepted(self.frontend, **cohort.geometry)
-        return getattr(frontend, "map", None)
+        build_single_map = getattr(frontend, "build_single_map", None)
+        return build_single_map() if build_single_map else getattr(frontend, "map", None)
+
+
+def _calibrate_frontend(frontend: Any, cohort: Cohort, rows: np.ndarray, seed: int) -> None:
+    """Let a front-end that standardises its output take its statistics from training segments."""
+    if getattr(frontend, "needs_calibration", False):
+        sample = np.random.default_rng(seed).permutation(rows)[:_FRONTEND_CALIBRATION_SEGMENTS]
+        frontend.calibrate(_load_signals(cohort, np.sort(sample)))
 
 
 def _load_signals(cohort: Cohort, rows: np.ndarray) -> Tensor:

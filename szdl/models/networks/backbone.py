@@ -6,7 +6,7 @@ from torch import Tensor, nn
 
 from szdl.data.store.cache import file_digest
 from szdl.errors import SzdlError, require_choice
-from szdl.models.networks.weights import fetch_weights, read_weights
+from szdl.models.networks.weights import fetch_weights, read_weights, set_input_planes
 
 # The names of each architecture's first convolution and last dense layer.
 _FIRST_AND_LAST_LAYERS = {
@@ -57,7 +57,7 @@ class Backbone(nn.Module):
             self._load_pretrained(architecture, weights)
 
         first_layer, last_layer = _FIRST_AND_LAST_LAYERS[architecture]
-        _set_input_planes(self.body.get_submodule(first_layer), input_shape[0])
+        set_input_planes(self.body.get_submodule(first_layer), input_shape[0])
         self.head = nn.Linear(self.body.get_submodule(last_layer).in_features, n_outputs)
         self.body.set_submodule(last_layer, nn.Identity())
 
@@ -81,11 +81,3 @@ class Backbone(nn.Module):
 
     def forward(self, image: Tensor) -> Tensor:
         return self.head(self.body(image))
-
-
-def _set_input_planes(convolution: nn.Conv2d, n_planes: int) -> None:
-    """Divide the sum of the RGB kernels among the planes, so that equal planes act like a grey image."""
-    if n_planes != 3:
-        grey_kernels = convolution.weight.detach().sum(1, keepdim=True)
-        convolution.weight = nn.Parameter(grey_kernels.repeat(1, n_planes, 1, 1) / n_planes)
-        convolution.in_channels = n_planes

@@ -3,6 +3,7 @@
 Pretrained weights that cannot be obtained are an error. szdl never falls back to random weights.
 """
 
+import hashlib
 import pickle
 import re
 from functools import cache
@@ -30,6 +31,23 @@ _ENCODER_ADVICE = (
 def copy_state(module: nn.Module) -> dict[str, Tensor]:
     """Copy a module's state dict into contiguous CPU tensors that share no memory, as safetensors needs."""
     return {name: value.cpu().contiguous().clone() for name, value in module.state_dict().items()}
+
+
+def hash_tensors(tensors: dict[str, Tensor]) -> str:
+    """Compute a digest of the names and values in the result of ``copy_state``."""
+    hasher = hashlib.sha256()
+    for name, value in tensors.items():
+        hasher.update(name.encode())
+        hasher.update(value.reshape(-1).view(torch.uint8).numpy().data)
+    return hasher.hexdigest()[:16]
+
+
+def set_input_planes(convolution: nn.Conv2d, n_planes: int) -> None:
+    """Divide the sum of the RGB kernels among the planes, so that equal planes act like a grey image."""
+    if n_planes != 3:
+        grey_kernels = convolution.weight.detach().sum(1, keepdim=True)
+        convolution.weight = nn.Parameter(grey_kernels.repeat(1, n_planes, 1, 1) / n_planes)
+        convolution.in_channels = n_planes
 
 
 def restore_state(module: nn.Module, state: dict[str, Tensor], folder: Path) -> None:
@@ -73,12 +91,13 @@ def read_weights(path: Path) -> dict[str, Tensor]:
 
 
 @cache
-def fetch_weights(architecture: str, source: str) -> Path:
+def fetch_weights(architecture: str, source: str, filename: str | None = None) -> Path:
     """Find an image network's pretrained weights, and download them if necessary.
 
     Args:
-        architecture: The name of the network in torchvision.
+        architecture: The name of the network in torchvision or timm.
         source: ``imagenet`` for torchvision's download, a local file, or a name on the Hugging Face hub.
+        filename: The file on the hub, if it does not have one of the usual names.
 
     Returns:
         The path of the local file.
@@ -92,7 +111,7 @@ def fetch_weights(architecture: str, source: str) -> Path:
     try:
         if source == "imagenet":
             return _download_from_torchvision(architecture)
-        return _download_weights_from_hub(source)
+        return _download_weights_from_hub(source, filename)
     except Exception as error:  # Each client has its own family of network errors.
         raise SzdlError(
             f"The weights '{source}' for {architecture} could not be downloaded ({first_line(error)}). "
@@ -133,12 +152,12 @@ def _download_from_torchvision(architecture: str) -> Path:
     return path
 
 
-def _download_weights_from_hub(name: str) -> Path:
+def _download_weights_from_hub(name: str, filename: str | None = None) -> Path:
     from huggingface_hub import hf_hub_download
     from huggingface_hub.errors import EntryNotFoundError
 
     try:
-        return Path(hf_hub_download(name, "model.safetensors"))
+        return Path(hf_hub_download(name, filename or "model.safetensors"))
     except EntryNotFoundError:
         return Path(hf_hub_download(name, "pytorch_model.bin"))
 

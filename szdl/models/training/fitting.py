@@ -16,10 +16,12 @@ from szdl.errors import SzdlError, first_line
 from szdl.models.networks.detector import apply_per_view
 from szdl.models.training.callbacks import quiet_lightning
 from szdl.models.training.checkpoints import ResumeCheckpoint, is_usable_checkpoint
+from szdl.models.training.debugging import StageProfiler, notify_overfitting
 from szdl.models.training.devices import would_use_mps
 from szdl.models.training.fold_logging import find_fold_logging
 from szdl.models.training.module import TrainingModule
 from szdl.models.training.trainer import check_trainer_arguments, make_trainer
+from szdl.notices import Notice, notify
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +44,7 @@ def train(
     """
     check_trainer_arguments(arguments)
     arguments = _fall_back_from_mps(arguments, module, data)
+    data.overfit_batches = arguments.get("overfit_batches") or 0
 
     # The main fit of a fold is followed by saving the model, so it needs no final checkpoint. Any other fit,
     # such as that of an inner fold, is recovered from its final checkpoint if the run is interrupted later.
@@ -67,6 +70,10 @@ def train(
         module.best = checkpoint["best"]
     if module.best:
         module.network.load_state_dict(module.best["weights"])
+    if arguments.get("debug") == "overfit":
+        notify_overfitting(module.curve)
+    if isinstance(profiler := trainer.profiler, StageProfiler):  # type: ignore[attr-defined]
+        profiler.notify_stages()
 
 
 def _run_trainer(
@@ -116,7 +123,7 @@ def _fall_back_from_mps(
         problem = f"This model cannot train on Apple's GPU ({first_line(error)})"
         if accelerator != "auto":
             raise SzdlError(f"{problem}. Set trainer.accelerator=cpu.") from error
-        log.info("%s, so it trains on the CPU.", problem)
+        notify(Notice("trained_on_cpu", "info", f"{problem}, so it trains on the CPU."))
         return {**arguments, "accelerator": "cpu"}
     return arguments
 

@@ -1,6 +1,5 @@
 """Frozen networks: only the head is trained, on embeddings, and the body is stored once for all folds."""
 
-import hashlib
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,7 @@ from torch import Tensor, nn
 
 from szdl.errors import SzdlError
 from szdl.files import atomic_write, read_json, write_json
-from szdl.models.networks.weights import read_weights
+from szdl.models.networks.weights import hash_tensors, read_weights
 
 SHARED = "shared"  # The folder of a run that holds the body.
 _BODY_PREFIX = "network.body."
@@ -66,7 +65,7 @@ def write_shared_body(state: dict[str, Tensor], folder: Path) -> dict[str, Tenso
         return state
     body = {name: value for name, value in state.items() if name.startswith(_BODY_PREFIX)}
     # The file is named by its content, so workers that write it at the same time write the same bytes.
-    path = run_dir / SHARED / f"backbone-{_hash_tensors(body)}.safetensors"
+    path = run_dir / SHARED / f"backbone-{hash_tensors(body)}.safetensors"
     body_bytes = sum(value.nbytes for value in body.values())
     if not path.exists() or path.stat().st_size < body_bytes:
         with atomic_write(path) as temporary_path:
@@ -104,11 +103,3 @@ def _find_enclosing_run(folder: Path) -> Path | None:
         if parent.name == "folds" and (parent.parent / "run.json").exists():
             return parent.parent
     return None
-
-
-def _hash_tensors(tensors: dict[str, Tensor]) -> str:
-    hasher = hashlib.sha256()
-    for name, value in tensors.items():
-        hasher.update(name.encode())
-        hasher.update(value.reshape(-1).view(torch.uint8).numpy().data)
-    return hasher.hexdigest()[:16]

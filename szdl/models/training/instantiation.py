@@ -16,6 +16,7 @@ from szdl.specs import TARGET, Untrusted, build_nested, import_object
 _HYDRA_KEYS = {TARGET, "_partial_", "_args_", "_convert_", "_recursive_"}
 # A stored run may name the classes of these modules without --trust, unless it gives a path to write to.
 _HARMLESS_MODULES = {
+    "szdl.data.transforms",
     "torch.optim",
     "torch.optim.lr_scheduler",
     "torch.nn",
@@ -109,6 +110,25 @@ def instantiate_all(setting: str, specs: Any) -> list[Any]:
     if not isinstance(specs, list | tuple):
         specs = [specs]
     return [instantiate(setting, spec) for spec in specs if not isinstance(spec, bool | None)]
+
+
+def instantiate_callable(setting: str, spec: Any, **available: Any) -> Callable[..., Any]:
+    """Build something to call later: a new instance if ``spec`` names a class, or else the function itself.
+
+    Args:
+        setting: The config key to name in errors.
+        spec: A spec, a class, a function, a partial, or a callable object, which is copied.
+        **available: Keyword arguments, each passed only if the class or function names it.
+
+    Returns:
+        The instance, or the function with its arguments bound.
+    """
+    factory = make_factory(setting, copy.deepcopy(spec))
+    if inspect.isclass(factory.func):
+        return call_factory(setting, factory, **available)
+    named = {key: value for key, value in available.items() if accepts_argument(factory, key)}
+    keywords = named | factory.keywords
+    return partial(factory, **keywords) if keywords or factory.args else factory.func
 
 
 def accepts_argument(factory: Callable[..., Any], name: str) -> bool:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as lightning
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,7 @@ from szdl.design.folds import derive_seed
 from szdl.errors import SzdlError
 from szdl.models.networks.detector import apply_per_view, compute_probabilities
 from szdl.models.training.optimisation import make_optimizer, make_scheduler
+from szdl.models.training.targets import score_subjects
 
 _STAGE_SPELLINGS = {"train": ["train"], "validation": ["validation", "val"]}
 _SCORE_SPELLINGS = {"loss": ["loss"], "accuracy": ["accuracy", "acc"]}
@@ -22,6 +24,11 @@ MONITORS = {
     for score, score_spellings in _SCORE_SPELLINGS.items()
     for stage_spelling in stage_spellings
     for score_spelling in score_spellings
+    for separator in "_/"
+} | {
+    f"{stage_spelling}{separator}{score}": f"val_{score}"
+    for stage_spelling in _STAGE_SPELLINGS["validation"]
+    for score in ("auc", "r2")
     for separator in "_/"
 }
 
@@ -43,6 +50,8 @@ class TrainingModule(lightning.LightningModule):
         optimizer: A spec or partial of an optimiser to use instead of AdamW.
         scheduler: A spec or partial of a scheduler to use instead of ``schedule``.
         loss: A module from logits and labels to a loss, to use instead of the default.
+        validation_subjects: The subject of each validation item, in the order in which they are served. With
+            them, validation also gives the subject-level ``val_auc``, or ``val_r2`` in regression.
 
     Attributes:
         curve: One row of scores for each finished epoch. It is saved in checkpoints.
@@ -68,6 +77,7 @@ class TrainingModule(lightning.LightningModule):
         optimizer: Any = None,
         scheduler: Any = None,
         loss: nn.Module | None = None,
+        validation_subjects: np.ndarray | None = None,
     ) -> None:
         super().__init__()
         self.network = network
@@ -82,12 +92,16 @@ class TrainingModule(lightning.LightningModule):
         self.optimizer_spec = optimizer
         self.scheduler_spec = scheduler
         self.loss = loss
+        self.validation_subjects = validation_subjects
         self.register_buffer("class_weights", class_weights, persistent=False)
         self.curve: list[dict[str, float]] = []
         self.best: dict[str, Any] = {}
         self.segments_seen = 0.0
         # For "train" and "validation": this epoch's summed loss, correct predictions and segments.
         self._totals: dict[str, Tensor] = {}
+        # The outputs and the labels of each batch of the current validation, and the latest one's score.
+        self._validation_batches: list[tuple[Tensor, Tensor]] = []
+        self._subject_scores: dict[str, float] = {}
 
     def setup(self, stage: str) -> None:
         if self.compiled:  # Not in __init__, because a compiled module cannot be sent to another process.
@@ -95,19 +109,33 @@ class TrainingModule(lightning.LightningModule):
 
     # One step
 
-    def training_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> Tensor:
+    def training_step(self, batch: tuple[Any, ...], batch_idx: int) -> Tensor:
         return self._run_step("train", *batch)
 
     def validation_step(self, batch: tuple[Tensor, Tensor], batch_idx: int) -> None:
         self._run_step("validation", *batch)
 
-    def _run_step(self, stage: str, inputs: Tensor, labels: Tensor) -> Tensor:
-        """Compute a batch's loss, and add the batch to the epoch's totals."""
+    def _run_step(
+        self,
+        stage: str,
+        inputs: Tensor,
+        labels: Tensor,
+        partner_labels: Tensor | None = None,
+        partner_share: float = 0,
+    ) -> Tensor:
+        """Compute a batch's loss, and add it to the epoch's totals. ``mix_pairs`` gives the partners."""
         logits = apply_per_view(self.network, inputs, self.item_dims).float()  # (batch, view, output)
         view_labels = labels[:, None].expand(logits.shape[:2])
         loss = self._compute_loss(logits.flatten(0, 1), view_labels.flatten())
+        if partner_labels is not None:  # Mixing the losses, and not the labels, suits any loss and target.
+            view_labels = partner_labels[:, None].expand(logits.shape[:2])
+            partner_loss = self._compute_loss(logits.flatten(0, 1), view_labels.flatten())
+            loss = (1 - partner_share) * loss + partner_share * partner_loss
 
         probabilities = compute_probabilities(logits.detach())
+        if stage == "validation" and self.validation_subjects is not None:
+            outputs = logits.detach().mean((1, 2)) if self._is_regression else probabilities
+            self._validation_batches.append((outputs, labels))
         is_binary = probabilities.ndim == 1
         predicted_labels = probabilities >= 0.5 if is_binary else probabilities.argmax(1)
         correct = (predicted_labels == labels).float()
@@ -141,6 +169,12 @@ class TrainingModule(lightning.LightningModule):
         self._earlier_validations = self._totals.get("validation", 0)
 
     def on_validation_epoch_end(self) -> None:
+        if self._validation_batches and self.validation_subjects is not None:
+            # Each process is served all validation items, so nothing needs to be gathered from the others.
+            parts = zip(*self._validation_batches, strict=True)
+            outputs, labels = (torch.cat(part).cpu().numpy() for part in parts)
+            self._subject_scores = score_subjects(outputs, labels, self.validation_subjects[: len(labels)])
+            self._validation_batches = []
         if "validation" in self._totals:
             self._publish_scores("validation", self._totals["validation"] - self._earlier_validations)
 
@@ -173,6 +207,8 @@ class TrainingModule(lightning.LightningModule):
         scores = {f"{stage}_loss": summed_loss / n_segments}
         if not self._is_regression:
             scores[f"{stage}_accuracy"] = n_correct / n_segments
+        if stage == "validation":  # validation_loss is the name that curve.csv has had in every release.
+            scores |= {"val_loss": scores["validation_loss"], **self._subject_scores}
         self.trainer.callback_metrics.update(
             {name: torch.tensor(scores[column]) for name, column in MONITORS.items() if column in scores}
         )

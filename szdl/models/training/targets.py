@@ -1,5 +1,6 @@
 """Adapts a network to its target: the labels for the loss, class weights, and corrections after training."""
 
+import math
 from collections.abc import Iterable
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from szdl.design.folds import average_by_group
+from szdl.design.strata import compute_auc
 from szdl.design.target import Target
 from szdl.models.networks.detector import Detector
 from szdl.models.outputs import describe_task, is_regression
@@ -55,6 +57,31 @@ def compute_class_weights(target: Target, labels: np.ndarray, *, balanced: bool)
         return torch.ones(target.width)
     shares = np.bincount(labels, minlength=target.width).clip(1) / len(labels)
     return torch.tensor(1 / target.width / shares, dtype=torch.float32)
+
+
+def score_subjects(outputs: np.ndarray, labels: np.ndarray, subjects: np.ndarray) -> dict[str, float]:
+    """Score the validation subjects by the mean of each one's outputs.
+
+    Args:
+        outputs: Probabilities, shaped as in ``Model.predict``, or the network's values in regression.
+        labels: The result of ``encode_targets`` for the same rows, ``(row,)``.
+        subjects: The subject of each row.
+
+    Returns:
+        ``val_auc``, which for more than two groups is the mean of their one-versus-rest AUCs, and is NaN if
+        all subjects are in one group. In regression, ``val_r2`` relative to the training mean.
+    """
+    mean_outputs, first_rows, _ = average_by_group(outputs, subjects)
+    labels = labels[first_rows]
+    if labels.dtype.kind == "f":  # The targets are standardised, so the training mean is 0.
+        total = float(np.square(labels).sum())
+        return {"val_r2": 1 - float(np.square(labels - mean_outputs).sum()) / total if total else math.nan}
+    groups = np.unique(labels)
+    if len(groups) < 2:
+        return {"val_auc": math.nan}
+    if mean_outputs.ndim == 1:
+        return {"val_auc": compute_auc(mean_outputs, labels)}
+    return {"val_auc": float(np.mean([compute_auc(mean_outputs[:, k], labels == k) for k in groups]))}
 
 
 @torch.no_grad()

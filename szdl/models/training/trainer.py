@@ -25,10 +25,17 @@ from szdl.models.training.callbacks import (
     SpoolLogger,
     quiet_lightning,
 )
+from szdl.models.training.debugging import (
+    DEBUG_ARGUMENTS,
+    OverfitUntilZero,
+    notify_debugging,
+    translate_debug_arguments,
+)
 from szdl.models.training.devices import select_device, select_precision
 from szdl.models.training.fold_logging import FoldLogging, find_fold_logging
 from szdl.models.training.instantiation import instantiate, instantiate_all
 from szdl.models.training.module import MONITORS
+from szdl.notices import Notice, notify
 
 _DEFAULT_ARGUMENTS = {"devices": 1, "max_epochs": 7}
 # These override the user's settings, because szdl handles these matters itself in each fold.
@@ -68,6 +75,9 @@ def make_trainer(
     # On import, Lightning took its rank from SLURM_PROCID or RANK, and it logs only on rank 0.
     rank_zero_only.rank = 0  # type: ignore[attr-defined]
     fold_logging, log_dir = find_fold_logging(workspace or Path())
+    if arguments.get("debug") == "overfit":
+        callbacks = [OverfitUntilZero(), *callbacks]
+    arguments = translate_debug_arguments(arguments)
 
     user_callbacks = _instantiate_argument(arguments, "callbacks", lightning.Callback)
     for callback in user_callbacks:
@@ -103,10 +113,13 @@ def make_trainer(
 
 
 def check_trainer_arguments(arguments: dict[str, Any]) -> None:
-    """Raise ``SzdlError`` for Trainer arguments that are misspelt, or that szdl does not support."""
+    """Raise ``SzdlError`` for Trainer arguments that are misspelt, or that szdl does not support.
+
+    Settings that make this a debugging run get a notice.
+    """
     trainer_parameters = inspect.signature(lightning.Trainer.__init__).parameters
     for name in arguments:
-        if name not in trainer_parameters:
+        if name not in trainer_parameters and name not in DEBUG_ARGUMENTS:
             raise SzdlError(f"trainer.{name} is not an argument of Lightning's Trainer. Check the spelling.")
     strategy = str(arguments.get("strategy", "auto"))
     if arguments.get("num_nodes", 1) != 1 or strategy not in _SUPPORTED_STRATEGIES:
@@ -122,6 +135,7 @@ def check_trainer_arguments(arguments: dict[str, Any]) -> None:
     max_epochs = arguments.get("max_epochs", 1)
     if not (isinstance(max_epochs, int) and max_epochs > 0):
         raise SzdlError(f"trainer.max_epochs={max_epochs} must be a whole number above 0.")
+    notify_debugging(arguments)
 
 
 def monitors_validation(arguments: dict[str, Any], also: Iterable[str | None] = ()) -> bool:
@@ -145,13 +159,21 @@ def monitors_validation(arguments: dict[str, Any], also: Iterable[str | None] = 
             if name not in {*MONITORS, "epoch", "step"} and not name.startswith("lr-"):
                 raise SzdlError(
                     f"monitor={name} is not logged. "
-                    "Choose train_loss, train_accuracy, val_loss or val_accuracy."
+                    "Choose train_loss, train_accuracy, val_loss, val_accuracy or val_auc."
                 )
-    return any(MONITORS.get(str(name), "").startswith("validation") for name in names)
+    for callback in callbacks:
+        name = getattr(callback, "monitor", None)
+        if MONITORS.get(str(name)) in ("val_auc", "val_r2") and getattr(callback, "mode", None) == "min":
+            text = (
+                f"{type(callback).__name__} looks for the lowest {name}, although a higher one is better. "
+                "Give it mode: max."
+            )
+            notify(Notice("monitor_direction", "warning", text))
+    return any(MONITORS.get(str(name), "").startswith("val") for name in names)
 
 
 def require_no_accuracy_monitor(arguments: dict[str, Any], also: Iterable[str | None] = ()) -> None:
-    """Raise ``SzdlError`` if anything monitors an accuracy, which a regression does not have.
+    """Raise ``SzdlError`` if anything monitors an accuracy or an AUC, which a regression does not have.
 
     Args:
         arguments: The Trainer's arguments, whose callbacks are examined.
@@ -159,8 +181,18 @@ def require_no_accuracy_monitor(arguments: dict[str, Any], also: Iterable[str | 
     """
     callbacks = _instantiate_argument(arguments, "callbacks", lightning.Callback)
     for name in _list_monitored_names(callbacks, also):
-        if MONITORS.get(str(name), "").endswith("accuracy"):
-            raise SzdlError(f"monitor={name} is not logged in regression. Choose train_loss or val_loss.")
+        if MONITORS.get(str(name), "").endswith(("accuracy", "auc")):
+            raise SzdlError(
+                f"monitor={name} is not logged in regression. Choose train_loss, val_loss or val_r2."
+            )
+
+
+def require_no_r2_monitor(arguments: dict[str, Any], also: Iterable[str | None] = ()) -> None:
+    """Raise ``SzdlError`` if anything monitors R2 in classification. See ``require_no_accuracy_monitor``."""
+    callbacks = _instantiate_argument(arguments, "callbacks", lightning.Callback)
+    for name in _list_monitored_names(callbacks, also):
+        if MONITORS.get(str(name)) == "val_r2":
+            raise SzdlError(f"monitor={name} is logged only in regression. Choose val_auc or val_loss.")
 
 
 def _list_monitored_names(callbacks: list[lightning.Callback], also: Iterable[str | None]) -> list[str]:
