@@ -10,11 +10,13 @@ defaults:
   - entropy: null
   - model: spwvd_cnn
   - experiment: null
+  - debug: null
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
 seed: 0 # seeds the splits and the models
 fmax: 45 # the highest frequency in Hz, for the image models, compact_cnn, tangent_logreg, fusion and auto
+network: null # replaces the model's network: timm:resnet18.a1_in1k, torchvision:efficientnet_b0 or mynet.MyNet
 output_dir: null # the run's folder; null: runs/<data>-<model>-<cv>-<digest of the settings>
 calibration: null # sigmoid calibrates the probabilities by cross-validation within the training subjects
 tune: null # settings to choose within each fold, as in tune.model.learning_rate=[1e-4,1e-3]; see docs/tuning.md

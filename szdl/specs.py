@@ -175,6 +175,8 @@ def call_with_accepted(factory: Callable[..., T], **available: Any) -> T:
         factory: A class, function or partial. Arguments that a partial already binds are not replaced.
         **available: The values on offer, such as ``sfreq`` and ``n_channels``.
     """
+    if not callable(factory):
+        raise SzdlError(f"The value {factory!r} names no class. Write it as {{{TARGET}: package.Class}}.")
     accepted = inspect.signature(factory).parameters
     bound = getattr(factory, "keywords", {})
     return factory(**{key: value for key, value in available.items() if key in accepted and key not in bound})

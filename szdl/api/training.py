@@ -13,8 +13,9 @@ from szdl.api.settings import Overrides, build_data_config, dump_fields, parse_o
 from szdl.data.cohort import Cohort
 from szdl.data.cohorts.pooled import combine_notices
 from szdl.data.preprocessing import Preprocessing
-from szdl.errors import SzdlError, format_list
+from szdl.errors import SzdlError, format_list, require_choice
 from szdl.jobs.compose import compose_user_config, escape_interpolations
+from szdl.jobs.network_choice import IMAGE_FRONTENDS
 from szdl.jobs.settings import Config
 from szdl.jobs.training import load_cohort, train_from_config
 from szdl.notices import Notice, collect_notices, notify
@@ -27,6 +28,7 @@ def train(
     *overrides: Overrides,
     output_dir: str | PathLike | None = None,
     test: Cohort | None = None,
+    frontend: str | None = None,
 ) -> Result:
     """Cross-validate a model over subjects and write the run's folder, as `szdl train` does.
 
@@ -41,6 +43,9 @@ def train(
             `{"cv.folds": 5}`. With `data.*` settings, the cohort's recordings are preprocessed again.
         output_dir: The run's folder. By default, a folder is created under `runs/`.
         test: A second cohort. The model is then trained on all of the first cohort and tested on this one.
+        frontend: `"spwvd"`, `"stft"` or `"cwt"` gives a network time-frequency images instead of signals. Its
+            class is then called with whichever of `in_channels`, `input_shape` and `n_outputs` it accepts.
+            The model may also be a name such as `"timm:resnet18.a1_in1k"`.
 
     Returns:
         The run, with its `headline`, `metrics`, `predictions` and `notices`.
@@ -63,12 +68,18 @@ def train(
     # The arguments become options of Hydra's config groups, and overrides that select those options.
     options: Config = {}
     user_model = None
-    if isinstance(model, str):
+    if frontend is not None:
+        require_choice("frontend", frontend, IMAGE_FRONTENDS)
+    if isinstance(model, str) and "=" not in model and (":" in model or "." in model):
+        selections = [f"model={frontend or 'spwvd'}_cnn", f"network={model}"]
+    elif isinstance(model, str):
+        if frontend:
+            raise SzdlError(f"The model {model} has its own front-end. Remove frontend=, or pass a network.")
         selections = parse_overrides(model if "=" in model else f"model={model}")
     else:
         from szdl.api.user_models import wrap_user_model  # Imported here because it loads the model families.
 
-        user_model = wrap_user_model(model)
+        user_model = wrap_user_model(model, frontend)
         options["model/own"] = user_model.option
         selections = ["model=own"]
     reloaded = None if cohort is None else _reload_if_unmodified(cohort)

@@ -9,6 +9,7 @@ from szdl.errors import SzdlError, require_choice
 from szdl.fingerprint import Fingerprint
 from szdl.jobs.build import build_model
 from szdl.jobs.compose import escape_interpolations
+from szdl.jobs.network_choice import OWN_NETWORK
 from szdl.jobs.settings import Config
 from szdl.jobs.tuning import apply_tuning
 from szdl.models.base import Model
@@ -55,8 +56,15 @@ class UserModel:
         return Calibrated(model=model) if config["calibration"] else model
 
 
-def wrap_user_model(model: Any) -> UserModel:
-    """Wrap a szdl ``Model``, a scikit-learn estimator, a torch module, or a factory of torch modules."""
+def wrap_user_model(model: Any, frontend: str | None = None) -> UserModel:
+    """Wrap a szdl ``Model``, a scikit-learn estimator, a torch module, or a factory of torch modules.
+
+    A network takes the images of ``frontend``, such as ``"spwvd"``, or the raw signal if that is None.
+    """
+    if frontend and hasattr(model, "fit") and not hasattr(model, "state_dict"):
+        raise SzdlError(
+            f"frontend= is for torch networks, and {_derive_name(model)} is none. Remove frontend=."
+        )
     if isinstance(model, Model):
         return _wrap_szdl_model(model)
     if hasattr(model, "fit") and not hasattr(model, "state_dict"):
@@ -66,7 +74,7 @@ def wrap_user_model(model: Any) -> UserModel:
             f"The model is a {type(model).__name__}. Pass a name such as 'invariant', a scikit-learn "
             "estimator, or a function that returns a torch module."
         )
-    return _wrap_network(model)
+    return _wrap_network(model, frontend)
 
 
 def _wrap_szdl_model(original: Model) -> UserModel:
@@ -87,11 +95,12 @@ def _wrap_estimator(estimator: Any) -> UserModel:
     return UserModel({"model": escape_interpolations(description)}, model)
 
 
-def _wrap_network(network: Any) -> UserModel:
-    """Wrap a torch module or its factory, with the training settings of ``model=eegnet`` as defaults."""
+def _wrap_network(network: Any, frontend: str | None) -> UserModel:
+    """Wrap a torch module or its factory, with the settings of ``model=eegnet`` or of the image models."""
     is_module = hasattr(network, "state_dict") and not isinstance(network, type)
     code = OwnCode.from_object(copy.deepcopy(network) if is_module else network, _derive_name(network))
-    option = {
+    spec = {TARGET: OWN_NETWORK, "code": code.digest}
+    option: Config = {
         "defaults": ["/parts/neural@model", "_self_"],
         "trainer": {"max_epochs": 15, "precision": "32-true"},
         "model": {
@@ -99,9 +108,16 @@ def _wrap_network(network: Any) -> UserModel:
             "learning_rate": 3e-3,
             "schedule": "cosine",
             "batch_size": 32,
-            "network": {TARGET: "szdl.models.networks.own.OwnNetwork", "code": code.digest},
+            "network": spec,
         },
     }
+    if frontend:  # The same as model=spwvd_cnn network=module.Class on the command line.
+        settings = {"name": f"{frontend}_{code.name}", "network": spec, "frozen": False}
+        settings |= {"head_learning_rate": 1e-3, "frontend": {"scaling": "${if:${model.frozen},image,train}"}}
+        option = {
+            "defaults": ["/parts/neural@model", f"/parts/{frontend}@model", "_self_"],
+            "model": settings,
+        }
     return UserModel(option, network=code, notice=_MODULE_MAY_BE_TRAINED if is_module else None)
 
 

@@ -45,6 +45,7 @@ def build_parser() -> ArgumentParser:
 
     add_command("train", "train and cross-validate a model; szdl train --help lists the settings")
     _define_inspect(add_command("inspect", "show what szdl reads from a file or folder, and any problems"))
+    _define_preview(add_command("preview", "draw what a network receives, before and after augmentation"))
     _define_predict(add_command("predict", "apply the trained models of a run to new recordings"))
     _define_collect(add_command("collect", "join folds that were trained as separate jobs into one run"))
     _define_compare(add_command("compare", "rank runs, with confidence intervals and paired tests"))
@@ -125,6 +126,13 @@ def _define_inspect(parser: ArgumentParser) -> None:
         default=5,
         help="the length of a segment in seconds (default: %(default)s)",
     )
+
+
+def _define_preview(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("overrides", metavar="KEY=VALUE", nargs="*", default=[], help="overrides as for szdl train")
+    add("--output", metavar="DIR", default="runs/preview", help="where to write (default: %(default)s)")
+    add("--segments", type=int, default=2, metavar="N", help="segments of each group (default: %(default)s)")
 
 
 def _define_predict(parser: ArgumentParser) -> None:

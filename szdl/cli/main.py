@@ -14,6 +14,7 @@ from szdl.data.store.leases import cache_leases
 # The module and function of each subcommand but train. It is imported on demand, so that --help is instant.
 _COMMANDS = {
     "inspect": ("szdl.cli.inspect", "run_inspect"),
+    "preview": ("szdl.cli.preview", "run_preview"),
     "predict": ("szdl.cli.predict", "run_predict"),
     "collect": ("szdl.cli.commands", "run_collect"),
     "compare": ("szdl.cli.commands", "run_compare"),

@@ -14,6 +14,7 @@ from szdl.data.recording import Dataset
 from szdl.design.study import Study
 from szdl.errors import SzdlError, format_list, require_choice
 from szdl.jobs.choices import require_choices_used
+from szdl.jobs.network_choice import capture_network_code
 from szdl.jobs.settings import Config
 from szdl.jobs.tuning import apply_tuning
 from szdl.notices import Notice, notify
@@ -45,7 +46,7 @@ def build_model(config: Config) -> "Model":
 
 def _build_plain_model(config: Config) -> "Model":
     """Build the section ``model``, without tuning or calibration."""
-    return from_spec(_omit_keys(config["model"], {"name"}), trusted=True)
+    return from_spec(capture_network_code(_omit_keys(config["model"], {"name"})), trusted=True)
 
 
 def build_data(config: Config) -> tuple[Dataset, Preprocessing]:

@@ -38,6 +38,11 @@ def require_choices_used(config: Config) -> None:
     Args:
         config: A resolved configuration.
     """
+    if (debug := (config.get("trainer") or {}).get("debug")) and not _model_uses(config, "trainer"):
+        raise SzdlError(
+            f"debug={debug} is for networks, and model={config['model'].get('name')} trains none. "
+            "For a quick trial of this model, use cv.fold=0."
+        )
     is_chosen = {
         "classifier": config.get("classifier") and "classifier" not in config["model"],
         "entropy": config.get("entropy"),

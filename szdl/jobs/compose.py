@@ -6,12 +6,14 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
 import hydra
 from hydra.core.config_store import ConfigStore
 from hydra.core.global_hydra import GlobalHydra
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.plugins import Plugins
 from hydra.core.singleton import Singleton
 from hydra.core.utils import JobRuntime
@@ -27,6 +29,7 @@ from omegaconf.errors import (
 )
 
 from szdl.errors import SzdlError, first_line
+from szdl.jobs.network_choice import apply_network_choice
 from szdl.jobs.overrides import to_hydra_arguments
 from szdl.jobs.papers.paper import get_paper_accuracy
 from szdl.jobs.settings import Config
@@ -74,13 +77,14 @@ def compose_config(
         for path, node in (options or {}).items():
             group, name = path.split("/")
             store.store(name, node, group, package=None if group == "data" else "_global_")
-        config = hydra.compose("train", to_hydra_arguments(overrides))
+        arguments = to_hydra_arguments(overrides)
+        config = hydra.compose("train", arguments)
         for key, value in (values or {}).items():
             try:
                 OmegaConf.update(config, key, escape_interpolations(to_spec(value)), merge=False)
             except (ConfigAttributeError, ConfigKeyError) as error:
                 raise SzdlError(_describe_unknown_key(key, config)) from error
-        return resolve_config(config)
+        return resolve_config(config, [*arguments, *(f"{key}=" for key in values or {})])
 
 
 def compose_user_config(
@@ -102,7 +106,7 @@ def compose_user_config(
         return compose_config(overrides, options, values)
     except (HydraException, OmegaConfBaseException) as error:
         message = describe_hydra_error(error)
-        if key := _find_rejected_key(error):
+        if (key := _find_rejected_key(error)) and not _find_rejected_part(error):
             # Compose again without the unknown key, to list the keys that do exist.
             other_overrides = [override for override in overrides if override.partition("=")[0] != key]
             if len(other_overrides) < len(overrides):
@@ -111,23 +115,28 @@ def compose_user_config(
         raise SzdlError(message) from error
 
 
-def resolve_config(config: DictConfig) -> Config:
+def resolve_config(config: DictConfig, overrides: Sequence[str] | None = None) -> Config:
     """Convert Hydra's configuration to plain data.
 
     Args:
         config: A composed configuration. A required value that is missing raises OmegaConf's error.
+        overrides: The overrides that it was composed from. By default, those of Hydra's current job.
 
     Returns:
         Nested dicts, with every interpolation resolved.
     """
-    resolved = _resolve_settings(config)
-    if effects := find_config_effects(config, resolved, _resolve_settings):
+    if overrides is None:
+        overrides = list(HydraConfig.get().overrides.task) if HydraConfig.initialized() else []
+    resolve = partial(_resolve_settings, overrides=overrides)
+    resolved = resolve(config)
+    if effects := find_config_effects(config, resolved, resolve):
         resolved[EFFECTS_KEY] = effects
     return resolved
 
 
-def _resolve_settings(config: DictConfig) -> Config:
-    return cast(Config, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+def _resolve_settings(config: DictConfig, overrides: Sequence[str]) -> Config:
+    resolved = cast(Config, OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+    return apply_network_choice(resolved, overrides)
 
 
 def escape_interpolations(value: Any) -> Any:
@@ -160,6 +169,12 @@ def describe_hydra_error(error: Exception) -> str:
         matches = difflib.get_close_matches(name, error.options, 1)
         hint = f"Did you mean {matches[0]}? " if matches else ""
         return f"{group}={name} is unknown. {hint}Choose one of {', '.join(error.options)}."
+    if part := _find_rejected_part(error):
+        key = _find_rejected_key(error)
+        return (
+            f"The value of {key} cannot be used, because it would add the key {part}. Check the spelling, or "
+            f"write ++{key}=... to add keys. To replace a network, use network=."
+        )
     if key := _find_rejected_key(error):
         return (
             f"{key} is not a setting of this configuration. "
@@ -204,6 +219,12 @@ def _find_rejected_key(error: Exception) -> str | None:
     """Return the key that Hydra could not override. Hydra gives it only in the message."""
     match = re.match(r"Could not override '(.+?)'", str(error))
     return match[1] if match and isinstance(error, ConfigCompositionException) else None
+
+
+def _find_rejected_part(error: Exception) -> str | None:
+    """Return the unknown key within an override's value, as in ``a={b: 1}``, if the setting itself exists."""
+    key, full_key = _find_rejected_key(error), str(getattr(error.__cause__, "full_key", ""))
+    return full_key if key and full_key.startswith(f"{key}.") else None
 
 
 def _describe_unknown_key(key: str, config: DictConfig) -> str:

@@ -54,6 +54,8 @@ def to_hydra_arguments(arguments: Sequence[str]) -> list[str]:
     # Hydra cannot check Lightning's and torch's arguments, and it would check the settings of a swept group
     # against that group's default option. So these get the prefix ++, and the class that takes them checks.
     unchecked = tuple(f"{section}." for section in [*_OPEN_SECTIONS, *_find_swept_groups(overrides)])
+    if parse_overrides(overrides).get("network", "null") != "null":
+        overrides = list(map(_open_network_setting, overrides))
     overrides = [
         f"++{override}" if "=" in override and override.startswith(unchecked) else override
         for override in overrides
@@ -173,6 +175,12 @@ def _expand_cohort_key(override: str) -> str:
     if key == "test_data":
         return f"data@test_data={value}"
     return f"+data@{key}={value}" if re.fullmatch(r"data\d+", key) else override
+
+
+def _open_network_setting(override: str) -> str:
+    """Let an override set what only the network of ``network=`` has, whatever the replaced network had."""
+    is_for_network = re.match(r"\+*model\.(network[.=]|frozen=|head_learning_rate=)", override)
+    return f"++{override.lstrip('+')}" if is_for_network else override
 
 
 def _find_swept_groups(overrides: Sequence[str]) -> set[str]:

@@ -88,6 +88,7 @@ def train_from_config(
         with cache_leases():
             # Comparing configurations identifies a run only if nothing outside them affects it.
             config_describes_model = model is None and not config.get("start_from")
+            config_describes_model &= not config["trainer"].get("debug")  # Debugging always starts again.
             if config_describes_model and isinstance(data, tuple):
                 finished_run = directory.find_finished_run(*data)
                 if finished_run:
@@ -205,6 +206,8 @@ def _cross_validate_and_report(
     )
     run_name = directory.make_run_name(cohort.name, identity)
     folder = directory.choose_folder(run_name)
+    if directory.config["trainer"].get("debug"):
+        _discard_debug_run(folder)
     config = _make_stored_config(directory.config, folder)
     fold = config["cv"]["fold"]
     with Tracker.for_job(config, folder=folder, group=run_name, fold=fold) as tracker:
@@ -234,6 +237,17 @@ def _cross_validate_and_report(
         tracker.log_run(run)
         show(run)
     return run
+
+
+def _discard_debug_run(folder: Path) -> None:
+    """Delete the files of an earlier debugging run in ``folder``. Any other run is left alone."""
+    from szdl.evaluation.runs.crossval import _RUN_FILES
+
+    if (folder / "run.json").exists() and Run(folder).is_debug:
+        with file_lock(folder / ".lock"):
+            shutil.rmtree(folder / "folds", ignore_errors=True)
+            for name in [*_RUN_FILES, "run.json"]:
+                (folder / name).unlink(missing_ok=True)
 
 
 def _show_finished_run(run: Run, directory: RunDirectory, show: ShowRun) -> None:

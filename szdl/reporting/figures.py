@@ -292,10 +292,13 @@ def plot_prediction_errors(subjects: pl.DataFrame) -> Figure:
 @as_data_url
 def plot_training_curves(tables: dict[str, pl.DataFrame]) -> Figure:
     """Plot each fold's losses against the epoch or tuning step, given ``Run.curves``."""
-    figure, [axes] = create_figure()
     columns = next(iter(tables.values())).columns
+    score_column = next((name for name in ("val_auc", "val_r2") if name in columns), None)
+    figure, [axes, *score_axes] = create_figure(7.6, columns=2) if score_column else create_figure()
     step_column = columns[0]
     loss_columns = [name for name in columns if name.endswith(("loss", "brier"))]
+    if "validation_loss" in columns and "val_loss" in columns:  # They are the same.
+        loss_columns.remove("val_loss")
     style: dict[str, Any] = {"alpha": 0.5, "linewidth": 1, "markersize": 3}
     for loss, colour in zip(loss_columns, COLOURS, strict=False):
         for fold, table in enumerate(tables.values()):
@@ -304,6 +307,13 @@ def plot_training_curves(tables: dict[str, pl.DataFrame]) -> Figure:
     axes.locator_params("x", integer=True)
     axes.set(xlabel=step_column.capitalize(), ylabel="Loss")
     axes.legend(fontsize=8)
+    for axes in score_axes:
+        for table in tables.values():
+            if score_column in table.columns:  # A fold that an earlier release trained has no such column.
+                axes.plot(table[step_column], table[score_column], ".-", color=COLOURS[1], **style)
+        axes.locator_params("x", integer=True)
+        metric = "AUC" if score_column == "val_auc" else "R2"
+        axes.set(xlabel=step_column.capitalize(), ylabel=f"{metric} of the validation subjects")
     return figure
 
 

@@ -171,7 +171,7 @@ class Run:
             notices = [Notice.from_dict(fields) for fields in self.record["notices"]]
         else:
             notices = run_formats.reconstruct_notices(self)
-        if not self.is_complete:
+        if not (self.is_complete or self.is_debug):
             text = (
                 f"Only {len(self.finished)} of {len(self.record['splits'])} folds are in these figures. "
                 "Join them with the others by running szdl collect."
@@ -180,6 +180,11 @@ class Run:
         for fold in self.fold_records:
             notices += [Notice.from_dict(fields) for fields in fold.get("notices", [])]
         return unique_notices(notices)
+
+    @property
+    def is_debug(self) -> bool:
+        """Whether this is a debugging run, whose scores mean nothing and must not be ranked."""
+        return any(notice["code"] == "debug_run" for notice in self.record.get("notices", []))
 
     @property
     def metrics(self) -> dict[str, Any]:
