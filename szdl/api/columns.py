@@ -4,6 +4,7 @@ Throughout, ``argument`` is how error messages name the input, such as ``labels=
 """
 
 from collections.abc import Iterable, Mapping
+from itertools import combinations
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -123,3 +124,25 @@ def has_meaningful_index(table: Any) -> bool:
     if not hasattr(table, "reset_index"):
         return False
     return table.index.name is not None or table.index.dtype.kind in "OUT"
+
+
+def require_same_row_order(inputs: Mapping[str, Any]) -> None:
+    """Refuse pandas objects that are matched by position, but hold the same rows in different orders.
+
+    Aligning them would not be safe, because nothing says which order is that of the recordings.
+
+    Args:
+        inputs: Each input by its name. Those that are not from pandas are ignored.
+    """
+    indexes = {
+        argument: list(map(str, value.index))
+        for argument, value in inputs.items()
+        if hasattr(value, "reset_index")
+    }
+    for (first, first_index), (second, second_index) in combinations(indexes.items(), 2):
+        if first_index != second_index and sorted(first_index) == sorted(second_index):
+            raise SzdlError(
+                f"{first} and {second} have the same pandas index in different orders, but are matched to "
+                "the data by position. Take both from one table that is in the order of the data. If the "
+                "positions are right, drop the index of each with reset_index(drop=True)."
+            )

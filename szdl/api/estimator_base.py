@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -13,11 +14,13 @@ from sklearn.utils.validation import check_is_fitted
 
 from szdl.api.settings import Overrides, parse_overrides
 from szdl.data.cohort import Cohort
+from szdl.data.plausibility.signals import check_segments
 from szdl.data.readers.base import Header, parse_voltage_unit
-from szdl.data.readers.memory import open_memory
+from szdl.data.readers.memory import drop_trailing_axis, open_memory
 from szdl.errors import SzdlError, first_line, format_list
 from szdl.jobs.compose import compose_user_config
 from szdl.jobs.settings import Config
+from szdl.notices import Notice, notify
 
 if TYPE_CHECKING:
     from szdl.models.base import Model
@@ -77,39 +80,45 @@ class SegmentEstimator(BaseEstimator):
 
     def _convert_training_data(self, X: Any) -> Cohort:
         """Convert the ``X`` of ``fit`` to a cohort, and record its rate, channels, unit and shape."""
-        values, header = _read_segments(X, self.sfreq, self.channels, self.unit)
+        values, header = _read_segments(_join_epochs(X), self.sfreq, self.channels, self.unit)
         self.sfreq_ = float(header.rates[0])
         self.channels_ = list(header.labels)
         self.unit_ = header.units[0]
         self.n_features_in_, self.n_samples_in_ = values.shape[1:]
         self._names = [channel.name for channel in header.details]
-        return self._make_cohort(values, self.unit_)
+        cohort = self._make_cohort(values, self.unit_)
+        self._is_unit_doubtful = any(notice.code == "implausible_amplitude" for notice in cohort.notices)
+        return cohort
 
     def _convert_new_data(self, X: Any) -> Cohort:
         """Convert the ``X`` of ``predict`` or ``transform`` to a cohort, if it matches that of ``fit``."""
         check_is_fitted(self, "sfreq_")
+        X = _join_epochs(X)
         is_mne_object = hasattr(X, "info")
         unit = self.unit or self.unit_
-        # An array is opened without channel names, so that a wrong shape gets the clearer error below.
-        values, _ = _read_segments(X, self.sfreq_, self.channels_ if is_mne_object else None, unit)
+        if is_mne_object:
+            values, _ = _read_segments(X, self.sfreq_, self.channels_, unit)
+        else:
+            values = _to_segment_array(X)
         if values.shape[1:] != (self.n_features_in_, self.n_samples_in_):
             raise SzdlError(
                 f"X has the shape {values.shape}, but {type(self).__name__} was fitted to segments of "
                 f"{self.n_features_in_} channels and {self.n_samples_in_} samples. "
                 "Pass segments of that shape."
             )
+        open_values = partial(open_memory, values, name="X", sfreq=self.sfreq_, channels=self.channels_)
+        open_values(unit=unit)  # Refuses values that are not real numbers.
         if not self.unit:
             if is_mne_object:
                 unit = "V"
-            if np.ptp(values, axis=-1).any():
-                with suppress(
-                    SzdlError
-                ):  # If the magnitude suits neither volts nor microvolts, keep the unit.
-                    unit = open_memory(values, name="X", sfreq=self.sfreq_).units[0]
+            # Training data in a wrong unit were not corrected, so new data must not be corrected either.
+            if np.ptp(values, axis=-1).any() and not getattr(self, "_is_unit_doubtful", False):
+                with suppress(SzdlError):  # The magnitude may suit neither volts nor microvolts.
+                    unit = open_values().units[0]
         return self._make_cohort(values, unit)
 
     def _make_cohort(self, values: np.ndarray, unit: str) -> Cohort:
-        """Make a cohort in microvolts in which each segment is its own subject and recording."""
+        """Make and check a cohort in microvolts, in which each segment is its own subject and recording."""
         signals = np.array(values, np.float32, order="C")
         signals *= np.float32(parse_voltage_unit(unit) or 1)
         digits = len(str(len(values)))
@@ -117,7 +126,13 @@ class SegmentEstimator(BaseEstimator):
         table = pl.DataFrame(
             {"subject": names, "label": 0, "recording": names, "onset": 0.0, "condition": ""}
         )
-        return Cohort(signals, table.cast({"label": pl.Int64}), self.sfreq_, list(self._names), name="X")
+        warnings = check_segments(
+            signals, self.channels_, f"They were read in {unit}. State the unit with unit=."
+        )
+        for notice in warnings:
+            notify(notice)
+        table = table.cast({"label": pl.Int64})
+        return Cohort(signals, table, self.sfreq_, list(self._names), name="X", caveats=[*warnings])
 
 
 def repeat_short_segments(cohort: Cohort, model: "Model") -> tuple[Cohort, int]:
@@ -138,20 +153,43 @@ def repeat_short_segments(cohort: Cohort, model: "Model") -> tuple[Cohort, int]:
     return cohort.select_rows(np.arange(len(cohort)).repeat(n_copies)), n_copies
 
 
-def _read_segments(X: Any, sfreq: float | None, channels: Any, unit: str | None) -> tuple[np.ndarray, Header]:
-    """Check an array, an ``Epochs`` or a list of ``Epochs``, and return its values with their header."""
-    if isinstance(X, list) and X and all(hasattr(item, "drop_bad") for item in X):
-        import mne  # scikit-learn's splitters turn Epochs into a list of single epochs.
+def _join_epochs(X: Any) -> Any:
+    """Join the list into which scikit-learn's splitters turn ``Epochs``. Return anything else unchanged."""
+    if isinstance(X, list | tuple) and X and all(hasattr(item, "drop_bad") for item in X):
+        import mne
 
-        X = mne.concatenate_epochs(X, verbose="error")
+        try:
+            return mne.concatenate_epochs(list(X), verbose="error")
+        except ValueError as error:
+            raise SzdlError(
+                f"The Epochs in X cannot be joined ({first_line(error)}). Give them the same channels, bad "
+                "channels and times."
+            ) from error
+    return X
+
+
+def _read_segments(X: Any, sfreq: float | None, channels: Any, unit: str | None) -> tuple[np.ndarray, Header]:
+    """Check an array or an ``Epochs``, and return its values with their header."""
     if hasattr(X, "info") and hasattr(X, "get_data"):
         open_memory(X, name="X", sfreq=sfreq, channels=channels, unit=unit)  # Refuses conflicting arguments.
         epochs = X.copy().load_data().pick("eeg" if channels is None else list(channels), exclude="bads")
         sfreq, channels = epochs.info["sfreq"], epochs.ch_names
         unit = unit or "V"
+        if bad_channels := epochs.info["bads"]:
+            text = (
+                f"The channel {format_list(bad_channels)} is marked as bad, but the estimator uses it. "
+                "Call interpolate_bads on the Epochs, or fit with other channels=."
+            )
+            notify(Notice("bad_channel_used", "warning", text))
         X = epochs.get_data()
+    values = _to_segment_array(X)
+    return values, open_memory(values, name="X", sfreq=sfreq, channels=channels, unit=unit)
+
+
+def _to_segment_array(X: Any) -> np.ndarray:
+    """Convert ``X`` to an array ``(segment, channel, time)``, and refuse NaN and infinite values."""
     try:
-        values = np.asarray(X)
+        values = drop_trailing_axis(np.asarray(X))
     except (ValueError, TypeError, RuntimeError) as error:
         raise SzdlError(
             f"X cannot be converted to an array ({first_line(error)}). Pass segments of equal shape."
@@ -165,4 +203,4 @@ def _read_segments(X: Any, sfreq: float | None, channels: Any, unit: str | None)
                 f"X contains NaN or infinite values in segment {format_list(invalid_segments)}. "
                 "Fix or remove those segments."
             )
-    return values, open_memory(values, name="X", sfreq=sfreq, channels=channels, unit=unit)
+    return values

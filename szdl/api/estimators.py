@@ -15,16 +15,18 @@ import polars as pl
 from sklearn.base import ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import type_of_target
 
-from szdl.api.columns import format_cell, list_values
+from szdl.api.columns import format_cell, list_values, require_same_row_order
 from szdl.api.estimator_base import SegmentEstimator, repeat_short_segments
 from szdl.api.process_state import preserve_process_state
 from szdl.api.settings import Overrides
 from szdl.data.cohort import Cohort
 from szdl.data.labels.groups import Groups
+from szdl.data.plausibility.tables import check_values
 from szdl.design.study import Study
 from szdl.errors import SzdlError, format_list
+from szdl.evaluation.scoring.prediction_checks import check_losses, check_outputs, select_kept_epochs
 from szdl.jobs.build import build_model
-from szdl.notices import Notice
+from szdl.notices import Notice, notify
 
 if TYPE_CHECKING:
     from szdl.models.base import Model
@@ -79,6 +81,8 @@ class _EEGPredictor(SegmentEstimator):
             cohort = _assign_subjects(cohort, _to_complete_array(groups, "groups").tolist())
         elif _may_use_inner_folds(model):
             warnings.warn(_NO_GROUPS, UserWarning, stacklevel=3)
+        if not cohort.target.has_groups:
+            _check_targets(cohort, groups)
         model.require_target(cohort.target.kind)
         cohort, _ = repeat_short_segments(cohort, model)
         self._placement = config["trainer"].get("accelerator", "auto"), config["trainer"].get("devices")
@@ -87,6 +91,8 @@ class _EEGPredictor(SegmentEstimator):
             model.check()
             model.prepare(cohort)
             model.fit(cohort, np.arange(len(cohort)), seed=_resolve_seed(self.random_state, config["seed"]))
+        for notice in check_losses({"this fit": select_kept_epochs(model.curve, model.chosen)}):
+            notify(notice)
         self.model_ = model
         return self
 
@@ -98,7 +104,10 @@ class _EEGPredictor(SegmentEstimator):
         cohort, n_copies = repeat_short_segments(cohort, self.model_)
         with use_accelerator(*self._placement):
             self.model_.adapt_to_site([cohort])
-            return np.asarray(self.model_.predict(cohort, np.arange(len(cohort))), float)[::n_copies]
+            outputs = np.asarray(self.model_.predict(cohort, np.arange(len(cohort))), float)[::n_copies]
+        for notice in check_outputs(outputs):
+            notify(notice)
+        return outputs
 
 
 class EEGClassifier(ClassifierMixin, _EEGPredictor):
@@ -133,6 +142,7 @@ class EEGClassifier(ClassifierMixin, _EEGPredictor):
         Returns:
             The classifier itself.
         """
+        require_same_row_order({"y": y, "groups": groups})
         labels = _to_complete_array(y, "y")
         if type_of_target(labels) == "continuous":
             raise SzdlError("Unknown label type: y is continuous. Use EEGRegressor for regression.")
@@ -199,6 +209,7 @@ class EEGRegressor(RegressorMixin, _EEGPredictor):
         Returns:
             The regressor itself.
         """
+        require_same_row_order({"y": y, "groups": groups})
         targets = _to_complete_array(y, "y")
         if targets.dtype.kind not in "fiub":
             raise SzdlError(
@@ -232,6 +243,16 @@ def _to_complete_array(sequence: Any, name: str) -> np.ndarray:
             "Fill in those values, or remove those segments."
         )
     return np.array(values)
+
+
+def _check_targets(cohort: Cohort, groups: Any) -> None:
+    """Warn of implausible values of ``y``. A value counts once for each subject who has it."""
+    names = cohort.subjects if groups is None else map(format_cell, list_values(groups, "groups"))
+    subjects, values = zip(*dict.fromkeys(zip(names, cohort.labels, strict=True)), strict=True)
+    for notice in check_values(
+        "y", np.array(values), subjects, advice="Correct it, or remove those segments."
+    ):
+        notify(notice)
 
 
 def _require_length(values: Any, name: str, n_segments: int) -> None:

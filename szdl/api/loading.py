@@ -8,13 +8,14 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from szdl.api.columns import parse_column, parse_table
+from szdl.api.columns import parse_column, parse_table, require_same_row_order
 from szdl.api.process_state import preserve_process_state
 from szdl.api.recordings import InputData, copy_to_cache
 from szdl.api.settings import Overrides, build_data_config, parse_overrides
 from szdl.api.subjects import resolve_row_metadata
 from szdl.data.cohort import Cohort
 from szdl.data.labels.columns import Column
+from szdl.data.plausibility.signals import check_skipped_nan
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.readers import detect_format_suffix, open_recording
 from szdl.data.readers.base import ReadOptions
@@ -62,7 +63,8 @@ def load(
         channels: For arrays, the name of each channel. For recordings with channel names, those to use.
         unit: `"V"`, `"mV"` or `"uV"`. By default, volts and microvolts are told apart by the magnitude of an
             array's values.
-        skip_nan: Whether to exclude the times that contain NaN, instead of raising an error.
+        skip_nan: Whether to exclude the times that contain NaN, instead of raising an error. In files
+            they are always excluded, as `szdl train` does, but with a warning unless this is true.
         **settings: `data.*` settings as keywords, such as `segment_seconds=2` or `highpass=1`.
 
     Returns:
@@ -81,17 +83,34 @@ def load(
         )
     channel_names = _parse_channels(channels)
     values = {f"data.{key}": value for key, value in settings.items()}
-    if isinstance(data, str | PathLike):
-        values |= _build_table_settings(labels, subjects, covariates)
-        if unit:
-            values["data.unit"] = unit
-        return _load_from_disk(data, override_list, values, sfreq, channel_names)
-    input_data = InputData.parse(data, sfreq, channel_names, unit)
-    if isinstance(data, Mapping) and subjects is None:
-        subjects = list(data)
-    if covariates is None:
-        covariates = getattr(input_data.rows, "metadata", None)
-    return _load_from_memory(input_data, override_list, values, labels, subjects, covariates, skip_nan)
+    with collect_notices():  # Within this block, no notice is logged twice.
+        if isinstance(data, str | PathLike):
+            values |= _build_table_settings(labels, subjects, covariates)
+            if unit:
+                values["data.unit"] = unit
+            cohort = _load_from_disk(data, override_list, values, sfreq, channel_names)
+        else:
+            input_data = InputData.parse(data, sfreq, channel_names, unit)
+            if isinstance(data, Mapping) and subjects is None:
+                subjects = list(data)
+            if covariates is None:
+                covariates = getattr(input_data.rows, "metadata", None)
+            cohort = _load_from_memory(
+                input_data, override_list, values, labels, subjects, covariates, skip_nan
+            )
+        if not skip_nan:
+            cohort.dataset_notices = [*cohort.dataset_notices, *check_skipped_nan(cohort.accounts)]
+        _log_notices(cohort)
+    return cohort
+
+
+def _log_notices(cohort: Cohort) -> None:
+    """Log every warning about the cohort, and what was assumed about its dataset."""
+    for notice in cohort.notices:
+        # In Python, 0 for controls and 1 for patients is the norm.
+        is_about_dataset = notice in cohort.dataset_notices and notice.code != "zero_one_labels"
+        if is_about_dataset or notice.severity == "warning":
+            notify(notice)
 
 
 def _parse_channels(channels: Any) -> list[str] | None:
@@ -122,14 +141,8 @@ def _load_from_memory(
     options = {"data/loaded": escape_interpolations(build_data_config(dataset, preprocessing))}
     if metadata.target:
         values = values | {"design.target": metadata.target}
-    with collect_notices():  # Within this block, no notice is logged twice.
-        cohort = load_cohort(compose_user_config(["data=loaded", *overrides], options, values))
-        cohort.dataset_notices = unique_notices(
-            [*metadata.notices, *grouping_notices, *cohort.dataset_notices]
-        )
-        for notice in cohort.dataset_notices:
-            if notice.code != "zero_one_labels":  # In Python, 0 for controls and 1 for patients is the norm.
-                notify(notice)
+    cohort = load_cohort(compose_user_config(["data=loaded", *overrides], options, values))
+    cohort.dataset_notices = unique_notices([*metadata.notices, *grouping_notices, *cohort.dataset_notices])
     return cohort
 
 
@@ -203,6 +216,7 @@ def _build_table_settings(labels: Any, subjects: Any, covariates: Any) -> Config
     if isinstance(table, str | PathLike) and labels is None:
         return settings | {"data.labels": str(table)}
 
+    require_same_row_order({"labels=": labels, "subjects=": subjects, "the table": table})
     columns = parse_table(table, "The table")
     for values, argument, setting, default_header in [
         (subjects, "subjects=", "data.subject_column", "subject"),

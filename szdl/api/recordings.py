@@ -15,7 +15,7 @@ from szdl.data.cohorts.memory import ListedRecording, Listing, Memory
 from szdl.data.preprocessing.segmentation import DEFAULT_SECONDS
 from szdl.data.readers.annotations import is_bad
 from szdl.data.readers.base import Header, Signals
-from szdl.data.readers.memory import open_memory
+from szdl.data.readers.memory import drop_trailing_axis, open_memory
 from szdl.data.store.cache import get_cache_folder
 from szdl.data.store.snapshots import write_snapshot
 from szdl.errors import SzdlError, condense_problems, format_list, raise_all
@@ -163,6 +163,7 @@ def _list_rows(data: Any) -> Any:
             "The data are a single recording, but a cohort needs more. Pass a list of recordings."
         )
     if hasattr(data, "shape") and getattr(data, "dtype", None) != np.dtype(object):
+        data = drop_trailing_axis(data)
         if len(data.shape) not in (3, 4) or 0 in data.shape:
             raise SzdlError(
                 f"The array has the shape {tuple(data.shape)}. Pass an array (segment, channel, time), "
@@ -173,7 +174,7 @@ def _list_rows(data: Any) -> Any:
         raise SzdlError(
             f"The data are a {type(data).__name__}. Pass a path, or a list of Raw, Epochs or arrays."
         )
-    rows = list(data.values() if isinstance(data, Mapping) else data)
+    rows = list(map(drop_trailing_axis, data.values() if isinstance(data, Mapping) else data))
     if not rows:
         raise SzdlError("The list of recordings is empty. Pass at least one recording for each subject.")
     return rows

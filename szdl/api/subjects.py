@@ -5,11 +5,17 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from szdl.api.columns import format_cell, has_meaningful_index, parse_column, parse_table
+from szdl.api.columns import (
+    format_cell,
+    has_meaningful_index,
+    parse_column,
+    parse_table,
+    require_same_row_order,
+)
 from szdl.data.infer.spellings import DIAGNOSIS_COLUMNS, SUBJECT_COLUMNS, identify_group
 from szdl.data.infer.spellings import normalize_token as normalize_token
 from szdl.data.labels.columns import Column
-from szdl.data.labels.covariates import read_covariates
+from szdl.data.labels.covariates import read_covariates, read_target
 from szdl.data.readers.text import parse_number
 from szdl.design.columns import STANDARD_COLUMNS
 from szdl.errors import SzdlError, format_list
@@ -65,9 +71,17 @@ def resolve_row_metadata(
         subject_column = parse_column(subjects, "subjects=", table)
     subject_ids = subject_column.cells if subject_column else _generate_subject_ids(n_rows)
     _require_complete(subject_ids, "subjects=", n_rows, row_kind)
+    unaligned_table = table
     table = _align_table(table, subject_ids, subject_column.name if subject_column else "", row_kind)
+    positional_labels = None if _is_keyed_by_subject(labels, subject_ids) else labels
+    positional_table = covariates if table is unaligned_table else None
+    require_same_row_order(
+        {"labels=": positional_labels, "subjects=": subjects, "covariates=": positional_table}
+    )
 
     label_column = _resolve_labels(labels, subject_ids, table)
+    if label_column and positional_labels is not None:
+        _require_labels_follow_table(label_column, unaligned_table, table)
     if label_column is None and not target:
         raise SzdlError(
             f"The {n_rows} {row_kind} have no labels. "
@@ -109,10 +123,14 @@ def _move_labels_to_covariates(
     name = target if target and labels_are_target else header or "target"
     if name in STANDARD_COLUMNS and name != target:
         name = "target"
-    covariates = [
-        row | {name: value} for row, value in zip(metadata.covariates, metadata.groups, strict=True)
-    ]
-    return replace(metadata, groups=[""] * len(covariates), covariates=covariates, target=target or name)
+    values, notices = metadata.groups, metadata.notices
+    if any("," in value for value in values):  # A comma may be a decimal mark, or separate thousands.
+        values, comma_notices = read_target("labels=", Column(name, name, values))
+        notices = [*notices, *comma_notices]
+    covariates = [row | {name: value} for row, value in zip(metadata.covariates, values, strict=True)]
+    return replace(
+        metadata, groups=[""] * len(covariates), covariates=covariates, target=target or name, notices=notices
+    )
 
 
 def _generate_subject_ids(n_rows: int) -> list[str]:
@@ -129,13 +147,29 @@ def _find_column(table: list[Column], spellings: list[set[str]], n_rows: int) ->
     return None
 
 
+def _is_keyed_by_subject(labels: Any, subject_ids: list[str]) -> bool:
+    """Check whether labels are a dict, or a series whose index holds the subject IDs."""
+    has_unique_index = has_meaningful_index(labels) and labels.ndim == 1 and labels.index.is_unique
+    is_indexed_by_subject = has_unique_index and set(subject_ids) <= set(map(format_cell, labels.index))
+    return isinstance(labels, Mapping) or is_indexed_by_subject
+
+
+def _require_labels_follow_table(labels: Column, unaligned: list[Column], aligned: list[Column]) -> None:
+    """Refuse labels that were taken from ``covariates=``, if its rows had to be reordered."""
+    for before, after in zip(unaligned, aligned, strict=True):
+        if before.name == labels.name and before.cells == labels.cells != after.cells:
+            raise SzdlError(
+                f"labels= is the column {labels.name} of covariates=, whose rows are in another order than "
+                f"subjects=. Pass its name, labels={labels.name!r}, so that it is matched by subject and not "
+                "by its position or index."
+            )
+
+
 def _resolve_labels(labels: Any, subject_ids: list[str], table: list[Column]) -> Column | None:
     """Return a label for each row: by subject from a dict or an indexed series, and otherwise by position."""
     if labels is None:
         return _find_column(table, DIAGNOSIS_COLUMNS[:1], len(subject_ids))
-    has_unique_index = has_meaningful_index(labels) and labels.ndim == 1 and labels.index.is_unique
-    is_indexed_by_subject = has_unique_index and set(subject_ids) <= set(map(format_cell, labels.index))
-    if not (isinstance(labels, Mapping) or is_indexed_by_subject):
+    if not _is_keyed_by_subject(labels, subject_ids):
         return parse_column(labels, "labels=", table)
     label_by_subject = {format_cell(key): format_cell(value) for key, value in labels.items()}
     if missing := [subject for subject in dict.fromkeys(subject_ids) if subject not in label_by_subject]:

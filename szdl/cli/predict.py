@@ -20,7 +20,7 @@ log = logging.getLogger(__name__)
 # The flags that are passed on under the same names.
 _FORWARDED_OPTIONS = [
     "rate", "unit", "columns", "coverage", "variable", "time_column", "keep_constant", "prevalence",
-    "reference", "site",
+    "reference", "site", "encoding",
 ]  # fmt: skip
 _LAST_CSV_COLUMNS = ["segments", "warnings", "call", "reason", "unlike"]
 _NO_SIGNAL_QUALITY = Notice(

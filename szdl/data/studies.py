@@ -9,6 +9,8 @@ import polars as pl
 from szdl.data.cohort import Cohort
 from szdl.data.labels.groups import Groups
 from szdl.data.likeness import find_lookalikes, find_unreported_lookalikes, make_lookalike_notice
+from szdl.data.plausibility.signals import check_segments
+from szdl.data.plausibility.tables import check_table
 from szdl.data.readers.text import is_missing, parse_number
 from szdl.data.store.identity import require_distinct_subjects
 from szdl.data.survey.examination import SURVEY_VERSION, iterate_preprocessed_recordings
@@ -37,12 +39,24 @@ def apply_design(cohort: Cohort, study: Study) -> Cohort:
                 f"This cohort's target is {applied.target} already. "
                 "Load the cohort again to use another target or other groups."
             )
-        return replace(cohort, study=replace(study, target=applied.target))
+        study = replace(study, target=applied.target)
+        return replace(_add_plausibility_warnings(cohort, study), study=study)
     if study.groups:
         cohort = _select_groups(cohort, study.groups)
+    cohort = _add_plausibility_warnings(cohort, study)
     if study.target:
         cohort = _use_column_as_target(cohort, study.target)
     return replace(cohort, study=study)
+
+
+def _add_plausibility_warnings(cohort: Cohort, study: Study) -> Cohort:
+    """Check the table, and also the signals if they were not prepared by szdl, which checks them itself."""
+    warnings = check_table(cohort.table, study)
+    if not cohort.accounts:
+        warnings += check_segments(
+            cohort.signals, cohort.channels, "A cohort's signals must be in microvolts."
+        )
+    return replace(cohort, caveats=list(dict.fromkeys([*cohort.caveats, *warnings]))) if warnings else cohort
 
 
 def _select_groups(cohort: Cohort, names: list[str]) -> Cohort:

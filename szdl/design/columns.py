@@ -1,11 +1,14 @@
 """Finding columns in a cohort's table: the one that a setting names, the site, and family IDs."""
 
 import re
+from collections import Counter
+from collections.abc import Sequence
 
 import polars as pl
 
 from szdl.design.relatives import FAMILY_COLUMN_PATTERN, ID_SUFFIX
 from szdl.errors import SzdlError, format_list
+from szdl.notices import Notice
 
 # Every cohort's table starts with these columns. All further columns are covariates.
 STANDARD_COLUMNS = ["subject", "label", "recording", "onset", "condition"]
@@ -16,6 +19,10 @@ _SITE_PATTERN = re.compile(
 )
 _YES_NO_ANSWERS = {"0", "1", "yes", "no", "y", "n", "true", "false", "positive", "negative", "none"}
 _MAX_FAMILY_SIZE = 20
+_MIN_FAMILIES = 4
+# What tables enter as the family of a subject who has no relative in the study.
+_NO_FAMILY_WORDS = re.compile("no|none|nofamily|notapplicable|unknown|unrelated|single(ton)?s?|sporadic|")
+_NO_FAMILY_NUMBERS = re.compile(r"0+|-\d+|99+")
 
 
 def _normalize_header(name: str) -> str:
@@ -49,7 +56,7 @@ def find_column(table: pl.DataFrame, name: str, setting: str) -> str:
         The column's name in ``table``.
     """
     covariates = list_covariates(table)
-    if _SITE_PATTERN.fullmatch(_normalize_header(name)):
+    if is_site_header(name):
         standard_name = "site"
     elif _normalize_header(name) == "gender":
         standard_name = "sex"
@@ -84,6 +91,16 @@ def read_as_text(table: pl.DataFrame, column: str) -> pl.Series:
     return text.set(is_blank, None)  # type: ignore[arg-type]
 
 
+def is_site_header(name: str) -> bool:
+    """Tell whether a column's name says that it holds the recording site."""
+    return bool(_SITE_PATTERN.fullmatch(_normalize_header(name)))
+
+
+def is_family_header(name: str) -> bool:
+    """Tell whether a column's name says that it identifies families or matched pairs."""
+    return bool(FAMILY_COLUMN_PATTERN.fullmatch(_normalize_header(name)))
+
+
 def find_site_column(table: pl.DataFrame, setting: str | None) -> str | None:
     """Find the column that holds the recording site.
 
@@ -97,7 +114,7 @@ def find_site_column(table: pl.DataFrame, setting: str | None) -> str | None:
     """
     if setting != "auto":
         return setting and find_column(table, setting, "site")
-    matches = [name for name in list_covariates(table) if _SITE_PATTERN.fullmatch(_normalize_header(name))]
+    matches = [name for name in list_covariates(table) if is_site_header(name)]
     if "site" in matches:
         return "site"
     return matches[0] if matches else None
@@ -107,7 +124,7 @@ def find_family_columns(table: pl.DataFrame) -> list[str]:
     """Find the columns that identify families or matched pairs.
 
     A column called ``family`` may instead record a family history of the illness. Such a column is
-    recognised by its yes/no answers, or by a value that too many subjects share.
+    recognised by its yes/no answers, or by having few values, one of which very many subjects share.
 
     Args:
         table: A cohort's table.
@@ -116,15 +133,88 @@ def find_family_columns(table: pl.DataFrame) -> list[str]:
         The columns' names.
     """
     family_columns = []
-    for name in list_covariates(table):
-        header = _normalize_header(name)
-        if not FAMILY_COLUMN_PATTERN.fullmatch(header):
+    for name in filter(is_family_header, list_covariates(table)):
+        sizes = _count_members(table, name)
+        placeholders = find_family_placeholders(table, name)
+        family_sizes = [size for value, size in sizes.items() if value not in placeholders]
+        if not family_sizes:
             continue
-        pairs = table.select("subject", value=read_as_text(table, name).str.to_lowercase())
-        values = pairs.drop_nulls().unique()["value"]
-        if values.is_empty():
-            continue
-        holds_answers = set(values) <= _YES_NO_ANSWERS and not re.search(f"{ID_SUFFIX}$", header)
-        if not holds_answers and values.unique_counts().to_numpy().max() <= _MAX_FAMILY_SIZE:
+        if _has_id_suffix(name):
+            is_usable = max(family_sizes) <= _MAX_FAMILY_SIZE or len(family_sizes) >= _MIN_FAMILIES
+        else:
+            has_enough_values = max(sizes.values()) <= _MAX_FAMILY_SIZE or len(family_sizes) >= _MIN_FAMILIES
+            is_usable = has_enough_values and not {value.lower() for value in sizes} <= _YES_NO_ANSWERS
+        if is_usable:
             family_columns.append(name)
     return family_columns
+
+
+def find_family_placeholders(table: pl.DataFrame, column: str) -> list[str]:
+    """Find the values of a family column that mean "no relative", and so must link nobody.
+
+    A number such as 0 can also be a real family. It counts as a placeholder only if it has far more members
+    than the other families, because dividing a real family would leak.
+
+    Args:
+        table: A cohort's table.
+        column: The column's exact name.
+
+    Returns:
+        Those values that more than one subject has.
+    """
+    sizes = _count_members(table, column)
+    words = [value for value in sizes if _NO_FAMILY_WORDS.fullmatch(_normalize_header(value))]
+    numbers = [value for value in sizes if _NO_FAMILY_NUMBERS.fullmatch(value)]
+    other_sizes = sorted(size for value, size in sizes.items() if value not in [*words, *numbers])
+
+    def is_placeholder(value: str, size: int) -> bool:
+        if value in words:
+            return size > 1
+        if value in numbers:
+            return size > 2 * max([2, *other_sizes])
+        return size > _MAX_FAMILY_SIZE and size > 3 * max(other_sizes[:-1], default=0)
+
+    return sorted(value for value, size in sizes.items() if is_placeholder(value, size))
+
+
+def review_family_columns(table: pl.DataFrame, together: Sequence[str]) -> list[Notice]:
+    """Warn of family IDs that are not taken at face value.
+
+    Args:
+        table: A cohort's table.
+        together: The setting ``design.together``. Every value in its columns links subjects.
+
+    Returns:
+        A warning for each column that has a placeholder, or that holds IDs but is ignored.
+    """
+    notices, family_columns = [], find_family_columns(table)
+    for name in filter(is_family_header, list_covariates(table)):
+        if _normalize_header(name) in map(_normalize_header, together):
+            continue
+        sizes, placeholders = _count_members(table, name), find_family_placeholders(table, name)
+        if name in family_columns and placeholders:
+            subjects = table["subject"].filter(read_as_text(table, name).is_in(placeholders)).unique().sort()
+            text = (
+                f"The column {name} is {format_list(placeholders)} for {len(subjects)} subjects "
+                f"({format_list(subjects)}). That is taken to mean that they have no relative in the study, "
+                "so they do not share a fold. To confirm that, empty those cells or list the value for this "
+                f"column under data.missing. If they are one family, set design.together=[{name}]."
+            )
+            notices.append(Notice("family_placeholder", "warning", text, subjects, [name]))
+        elif name not in family_columns and _has_id_suffix(name) and sizes.keys() - set(placeholders):
+            text = (
+                f"The column {name} has only {len(sizes)} values, and {max(sizes.values())} subjects share "
+                "one, so it is not taken to identify families. To keep its groups in one fold, set "
+                f"design.together=[{name}]. To confirm that it is to be ignored, set design.families=false."
+            )
+            notices.append(Notice("family_column_ignored", "warning", text, columns=[name]))
+    return notices
+
+
+def _has_id_suffix(name: str) -> bool:
+    return bool(re.search(f"{ID_SUFFIX}$", _normalize_header(name)))
+
+
+def _count_members(table: pl.DataFrame, column: str) -> Counter[str]:
+    """Count the subjects who have each value of a column."""
+    return Counter(table.select("subject", value=read_as_text(table, column)).drop_nulls().unique()["value"])

@@ -12,7 +12,13 @@ from typing import Any, Self
 import numpy as np
 import polars as pl
 
-from szdl.design.columns import find_column, find_family_columns, find_site_column, read_as_text
+from szdl.design.columns import (
+    find_column,
+    find_family_columns,
+    find_family_placeholders,
+    find_site_column,
+    read_as_text,
+)
 from szdl.design.strata import Strata
 from szdl.design.study import LOOKALIKES, Study
 from szdl.design.target import KINDS, Target, infer_target
@@ -57,11 +63,11 @@ class Design:
         linking_columns = [
             find_column(table, name, "together") for name in study.together if name != LOOKALIKES
         ]
-        if study.families:
-            linking_columns += find_family_columns(table)
         all_links = list(links)
         for column in linking_columns:
             all_links += _group_subjects_by_value(table, column)
+        for column in find_family_columns(table) if study.families else []:
+            all_links += _group_subjects_by_value(table, column, find_family_placeholders(table, column))
         split_groups = _assign_split_groups(subjects, all_links)
 
         sites: pl.Series | str = ""
@@ -200,10 +206,17 @@ class Design:
         return Strata(stratum_index, covariates)
 
 
-def _group_subjects_by_value(table: pl.DataFrame, column: str) -> list[list[str]]:
-    """Return the sets of subjects who share a value of the column. An empty cell links nobody."""
+def _group_subjects_by_value(
+    table: pl.DataFrame, column: str, ignored: Sequence[str] = ()
+) -> list[list[str]]:
+    """Return the sets of subjects who share a value. Empty and ``ignored`` cells link nobody."""
     filled = table.select("subject", value=read_as_text(table, column)).drop_nulls().unique()
-    return filled.group_by("value").agg("subject")["subject"].to_list()
+    return (
+        filled.filter(~pl.col("value").is_in(list(ignored)))
+        .group_by("value")
+        .agg("subject")["subject"]
+        .to_list()
+    )
 
 
 def _assign_split_groups(subjects: Sequence[str], links: Iterable[Iterable[str]]) -> list[str]:

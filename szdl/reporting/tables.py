@@ -11,7 +11,8 @@ import polars as pl
 from szdl.data.store.spreadsheet import write_csv
 from szdl.files import write_text
 
-_MARKDOWN_SPECIAL = re.compile(r"([\\|<*`]|(?<!\w)_)")
+# Square brackets are special only in a link or a footnote, and an ampersand only in an entity such as &amp;.
+_MARKDOWN_SPECIAL = re.compile(r"([\\|<*`$~]|(?<!\w)_|\[(?=\^|.*\][(\[:])|\](?=[(\[:])|&(?=#?\w+;))")
 _LATEX_ESCAPES = {
     **{character: f"\\{character}" for character in "&%$#_{}"},
     # At the start of a row, LaTeX would read these as arguments of the preceding line break.
@@ -52,7 +53,9 @@ class Table:
         """Return a Markdown section with the title, the table and the notes."""
         rule = ["---"] * len(self.header)
         lines = [_format_markdown_row(cells) for cells in [self.header, rule, *self.rows]]
-        return "\n\n".join([f"## {self.title}", "\n".join(lines), *self.notes])
+        return "\n\n".join(
+            [f"## {_escape_markdown(self.title)}", "\n".join(lines), *map(_escape_markdown, self.notes)]
+        )
 
     def to_latex(self) -> str:
         """Return a LaTeX ``table`` environment that needs no extra package."""
@@ -83,7 +86,7 @@ def write_tables(folder: Path, stem: str, tables: Sequence[Table], footnotes: Se
         footnotes: Paragraphs that end the Markdown file.
     """
     sections = [table.to_markdown() for table in tables]
-    write_text(folder / f"{stem}.md", "\n\n".join([*sections, *footnotes]) + "\n")
+    write_text(folder / f"{stem}.md", "\n\n".join([*sections, *map(_escape_markdown, footnotes)]) + "\n")
     write_text(folder / f"{stem}.tex", "\n\n".join(table.to_latex() for table in tables) + "\n")
 
 
@@ -116,9 +119,12 @@ def _collapse_whitespace(text: str) -> str:
     return " ".join(text.split())
 
 
+def _escape_markdown(text: str) -> str:
+    return _MARKDOWN_SPECIAL.sub(r"\\\1", _collapse_whitespace(text))
+
+
 def _format_markdown_row(cells: Sequence[str]) -> str:
-    escaped = [_MARKDOWN_SPECIAL.sub(r"\\\1", _collapse_whitespace(cell)) for cell in cells]
-    return f"| {' | '.join(escaped)} |"
+    return f"| {' | '.join(map(_escape_markdown, cells))} |"
 
 
 def _escape_latex(text: str) -> str:

@@ -238,7 +238,7 @@ def test_an_ambiguous_date_order_is_reported_and_can_be_set(column):
     cells = ["01/07/2021", "04/10/2022"]
     values, [note] = column("date", cells)
     assert values == ["2021", "2022"]
-    assert (note.code, note.severity, note.columns) == ("ambiguous_date_order", "assumption", ("date",))
+    assert (note.code, note.severity, note.columns) == ("ambiguous_date_order", "info", ("date",))
     assert "01/07/2021" in note
     assert "data.date_order" in note
     assert column("date", cells, date_order="dmy") == (["2021.500", "2022.750"], [])

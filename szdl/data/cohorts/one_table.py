@@ -120,12 +120,15 @@ def holds_several_subjects(
     return bool(split_tables([path], encoding, subject_column))
 
 
-def expand_recordings(sources: Sequence[Any], subject_column: str | None = None) -> list[tuple[str, Any]]:
+def expand_recordings(
+    sources: Sequence[Any], subject_column: str | None = None, encoding: str | None = None
+) -> list[tuple[str, Any]]:
     """Name the inputs of ``predict``, and replace each table of several subjects by its recordings.
 
     Args:
         sources: Paths, or recordings in memory.
         subject_column: The column of subjects to try before inferring one.
+        encoding: The encoding of text files, or None to detect it.
 
     Returns:
         Pairs of a name and a source. The table ``all.csv`` gives the names ``all.csv/s01`` and so on.
@@ -136,7 +139,9 @@ def expand_recordings(sources: Sequence[Any], subject_column: str | None = None)
         if isinstance(source, str | Path):
             path = Path(source)
             with contextlib.suppress(OSError):  # Reading the file later reports the reason.
-                parts_by_file = split_tables([path], None, subject_column) or split_tables([path], None)
+                parts_by_file = split_tables([path], encoding, subject_column) or split_tables(
+                    [path], encoding
+                )
                 parts = parts_by_file.get(path, [])
         named += [(f"{source}/{part.name}", part.path) for part in parts] or [(str(source), source)]
     return named
@@ -280,7 +285,9 @@ def _write_parts(
             name += f"_part{name_counts[name.casefold()]}"
         file = folder / f"{name}.csv"
         samples = block.select(signal_columns).write_csv(include_header=False, separator="\t")
-        file.write_text(preamble + samples, "utf-8", newline="\n")
+        # The part is read with the table's encoding, unless a byte order mark overrides that.
+        needs_mark = encoding and not preamble.isascii()
+        file.write_text(preamble + samples, "utf-8-sig" if needs_mark else "utf-8", newline="\n")
         cells = {
             headers[column]: clean_cell(str(block[column].drop_nulls().first() or ""))
             for column in metadata_columns

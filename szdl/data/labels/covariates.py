@@ -2,13 +2,16 @@
 
 import math
 import re
+import statistics
 from dataclasses import dataclass, field, replace
 
 from szdl.data.infer.spellings import COVARIATE_COLUMNS, normalize_token
 from szdl.data.labels.columns import Column
 from szdl.data.labels.dates import Date, parse_dates
+from szdl.data.labels.identifiers import name_sites, restore_merged_codes
 from szdl.data.labels.levels import Levels, means_unknown
 from szdl.data.readers.text import is_missing, parse_number
+from szdl.design.columns import is_site_header
 from szdl.design.relatives import FAMILY_HEADERS
 from szdl.errors import SzdlError, format_list
 from szdl.notices import Notice, Severity
@@ -53,11 +56,11 @@ class _Ambiguity:
 
     code: str
     predicate: str
+    severity: Severity = "info"
 
-    def to_notice(self, severity: Severity, table_name: str, column: str) -> Notice:
-        return Notice(
-            self.code, severity, f"The column {column} in {table_name} {self.predicate}", columns=[column]
-        )
+    def to_notice(self, table_name: str, column: str) -> Notice:
+        text = f"The column {column} in {table_name} {self.predicate}"
+        return Notice(self.code, self.severity, text, columns=[column])
 
 
 @dataclass
@@ -97,7 +100,9 @@ def read_covariates(
     standard_names = _find_standard_names(columns)
     target_column = find_target_column(columns, target)
     if target and target_column:
-        target_values, covariates.warnings = _read_target(table_name, target_column)
+        target_values, notices = read_target(table_name, target_column)
+        covariates.warnings = [notice for notice in notices if notice.severity == "warning"]
+        covariates.notes = [notice for notice in notices if notice.severity != "warning"]
         covariates.values[avoid_reserved_name(target)] = target_values
         columns = [column for column in columns if column is not target_column]
     for column in columns:
@@ -105,7 +110,12 @@ def read_covariates(
         if name in _CATEGORICAL:
             column = replace(column, cells=[_decode_category(cell, column.levels) for cell in column.cells])
         cells = [cell for cell in column.cells if not is_missing(cell)]
-        parsed = _parse_standard_column(name, cells, date_order) if name else None
+        if name == "site":
+            site_names, site_notices = name_sites(table_name, column.cells)
+            covariates.notes += site_notices
+            parsed: _ParsedColumn | None = _ParsedColumn(site_names)
+        else:
+            parsed = _parse_standard_column(name, cells, date_order) if name else None
         if parsed is None:
             name = avoid_reserved_name(column.name)
             parsed = _parse_any_column(column, cells, date_order)
@@ -115,7 +125,7 @@ def read_covariates(
         if parsed.days:
             covariates.values["day of recording"] = [parsed.days.get(cell, "") for cell in column.cells]
         if parsed.ambiguity:
-            covariates.notes.append(parsed.ambiguity.to_notice("assumption", table_name, name))
+            covariates.notes.append(parsed.ambiguity.to_notice(table_name, name))
         if unreadable := [cell for cell in dict.fromkeys(cells) if cell not in parsed.values]:
             text = (
                 f"The column {name} in {table_name} has values that cannot be read "
@@ -164,8 +174,16 @@ def avoid_reserved_name(header: str) -> str:
     return f"{header} (table)" if is_pattern or header.casefold() in _RESERVED_NAMES else header
 
 
-def _read_target(table_name: str, column: Column) -> tuple[list[str], list[Notice]]:
-    """Return each row's target, and warnings. A cell such as ``<5`` is reported and left empty."""
+def read_target(table_name: str, column: Column) -> tuple[list[str], list[Notice]]:
+    """Parse the column that is to be predicted by regression.
+
+    Args:
+        table_name: What to call the table in messages.
+        column: The column.
+
+    Returns:
+        Each row's value with a decimal point, and notices. A cell such as ``<5`` is reported and left empty.
+    """
     cells = [
         cell
         for cell in column.cells
@@ -187,7 +205,7 @@ def _read_target(table_name: str, column: Column) -> tuple[list[str], list[Notic
         )
         warnings.append(Notice("target_not_a_number", "warning", text, columns=[column.name]))
     if parsed.ambiguity:
-        warnings.append(parsed.ambiguity.to_notice("warning", table_name, column.name))
+        warnings.append(parsed.ambiguity.to_notice(table_name, column.name))
     return [parsed.values.get(cell, "") for cell in column.cells], warnings
 
 
@@ -211,8 +229,8 @@ def _find_standard_names(columns: list[Column]) -> dict[str, str]:
 
 
 def _parse_standard_column(name: str, cells: list[str], date_order: str | None) -> _ParsedColumn | None:
-    """Parse age, sex, site or date. Return None if most cells are something else, such as ``young``."""
-    if name in _CATEGORICAL:
+    """Parse age, sex or date. Return None if most cells are something else, such as ``young``."""
+    if name == "sex":
         tokens = {cell: normalize_token(cell) for cell in cells}
         return _ParsedColumn({cell: _SEXES.get(token, token) for cell, token in tokens.items()})
     parsed = _parse_numbers(cells) if name == "age" else _parse_recording_dates(cells, date_order)
@@ -229,8 +247,11 @@ def _parse_any_column(column: Column, cells: list[str], date_order: str | None) 
     )
     # The families 1.1, 1.10 and 12a are three, but as numbers two would merge and one would be lost.
     numbers_keep_ids = numeric_share == 1 and n_distinct_numbers == len({cell.lstrip("0") for cell in cells})
-    if not cells or (is_family_id and not numbers_keep_ids):
+    is_site = is_site_header(column.header)
+    if not cells or (is_family_id and not numbers_keep_ids) or (is_site and numeric_share < 1):
         return _parse_text(column.cells)
+    if is_site or column.is_identifier or n_distinct_numbers <= len(cells) / 2:
+        numbers.values = restore_merged_codes(numbers.values)
     # A little text among measurements is a remark, but among one or two codes it is another code.
     if numeric_share == 1 or (numeric_share >= 0.75 and n_distinct_numbers > 2):
         return numbers
@@ -257,11 +278,7 @@ def _parse_numbers(cells: list[str]) -> _ParsedColumn:
     """Parse numbers. The other cells decide whether the comma in ``1,234`` is a decimal mark."""
     decimal_marks = set(map(_detect_decimal_mark, cells)) - {""}
     column_mark = min(decimal_marks) if len(decimal_marks) == 1 else ""
-    values = {}
-    for cell in cells:
-        value = _parse_amount(cell, _detect_decimal_mark(cell) or column_mark)
-        if value is not None and math.isfinite(value):
-            values[cell] = f"{value:.15g}"
+    values = _parse_amounts(cells, column_mark)
     if column_mark:
         return _ParsedColumn(values)
     unclear = [cell for cell in values if "," in cell and not _detect_decimal_mark(cell)]
@@ -272,11 +289,41 @@ def _parse_numbers(cells: list[str]) -> _ParsedColumn:
         mark_name = "point"
     if not unclear:
         return _ParsedColumn(values)
+    if not decimal_marks and _separates_thousands(unclear, values):
+        predicate = (
+            f"has {format_list(unclear)}. Given its other values, the {mark_name} separates thousands."
+        )
+        values = _parse_amounts(cells, "." if mark_name == "comma" else ",")
+        return _ParsedColumn(values, _Ambiguity("thousands_separator", predicate))
     predicate = (
         f"has {format_list(unclear)}, which szdl reads with a decimal {mark_name}. "
         f"If the {mark_name} separates thousands, remove it."
     )
-    return _ParsedColumn(values, _Ambiguity("ambiguous_decimal_mark", predicate))
+    return _ParsedColumn(values, _Ambiguity("ambiguous_decimal_mark", predicate, "warning"))
+
+
+def _parse_amounts(cells: list[str], column_mark: str) -> dict[str, str]:
+    """Return the value of each cell that is a finite number, given the column's decimal mark, if any."""
+    values = {}
+    for cell in cells:
+        value = _parse_amount(cell, _detect_decimal_mark(cell) or column_mark)
+        if value is not None and math.isfinite(value):
+            values[cell] = f"{value:.15g}"
+    return values
+
+
+def _separates_thousands(unclear: list[str], values: dict[str, str]) -> bool:
+    """Tell whether cells such as ``1,300`` continue a column of integers in the hundreds.
+
+    ``values`` has the column as it is read with a decimal mark.
+    """
+    integers = [abs(int(cell)) for cell in values if re.fullmatch(r"-?[1-9]\d*", cell) and cell != "999"]
+    # A program that writes 475 without decimals would write 1.3 and not 1.300, but it may write 1.325.
+    may_be_program_output = not any("," in cell or cell.endswith("0") for cell in unclear)
+    if len(integers) < 2 or may_be_program_output:
+        return False
+    smallest = min(abs(float(values[cell])) for cell in unclear)
+    return statistics.median(integers) > smallest * math.sqrt(1000)
 
 
 def _detect_decimal_mark(cell: str) -> str:

@@ -5,7 +5,7 @@
 - ``repair``: fixes that are always applied, for channels out of scale, gaps and DC offsets.
 - ``cleaning``: optional removal of line noise, bad channels, ICA components and segments with artefacts.
 - ``channels``: which channels are good, and the interpolation of bad ones.
-- ``segmentation``: where the segments lie.
+- ``segmentation``: where the segments lie. ``marker_spans`` gives markers a duration for it.
 - ``filtering``: reference, notch, resampling, band-pass and scaling.
 - ``quality``: checks of the amplitude, the reference and single channels.
 - ``recording_log``: the record of what every step did.
@@ -27,7 +27,7 @@ from szdl.data.preprocessing.cleaning import (
     require_cleaning_libraries,
 )
 from szdl.data.preprocessing.filtering import filter_and_cut, require_below_nyquist, scale_segments
-from szdl.data.preprocessing.quality import infer_reference, measure_amplitude
+from szdl.data.preprocessing.quality import find_flat_channels, infer_reference, measure_amplitude
 from szdl.data.preprocessing.recording_log import RecordingLog
 from szdl.data.preprocessing.repair import (
     find_channels_out_of_scale,
@@ -274,7 +274,9 @@ class Preprocessing:
         n_chosen = len(self.channels or recording.channels)
         for name in recording.channels[n_chosen:n_needed]:
             log.channels_left_out[name] = "serves as the reference"
-        return interpolate_bad_channels(recording, n_needed, log)
+        recording = interpolate_bad_channels(recording, n_needed, log)
+        log.channels_flat = find_flat_channels(recording)
+        return recording
 
 
 def _as_names(value: object) -> list[str] | None:

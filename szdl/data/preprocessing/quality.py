@@ -192,6 +192,17 @@ def check_channels(recording: Recording) -> list[Notice]:
     ]
 
 
+def find_flat_channels(recording: Recording) -> list[str]:
+    """List the channels of a recording ``(channel, time)`` that are constant within every stretch."""
+    is_flat = np.ones(len(recording.signal), bool)
+    for stretch in get_stretch_slices(recording):
+        for step in (64, 1):  # A look at few samples rules out nearly every channel.
+            is_flat[is_flat] = np.ptp(recording.signal[:, stretch][:, ::step][is_flat], axis=1) == 0
+        if not is_flat.any():
+            break
+    return [recording.channels[row] for row in np.flatnonzero(is_flat)]
+
+
 def _find_clipped_samples(seconds: np.ndarray) -> np.ndarray:
     """Mark the samples that repeat the previous one at the channel's maximum or minimum."""
     is_extreme = (seconds == seconds.max()) | (seconds == seconds.min())

@@ -60,6 +60,7 @@ class RecordingLog:
         components_removed: The ICLabel class of each independent component that was removed.
         notes: Notices about this recording. Their text does not name the recording. Older runs and users'
             datasets may give plain strings.
+        channels_flat: The channels that are used although they are constant throughout.
     """
 
     recording: str
@@ -87,6 +88,7 @@ class RecordingLog:
     line_noise_db: float | None = None
     components_removed: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    channels_flat: list[str] = field(default_factory=list)
 
     @classmethod
     def from_recording(cls, recording: Recording) -> Self:

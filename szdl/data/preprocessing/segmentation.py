@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from szdl.data.preprocessing.marker_spans import extend_markers
 from szdl.data.preprocessing.recording_log import RecordingLog
 from szdl.data.readers.annotations import INSTANT_SECONDS, is_fault, is_resting_state, pair_span_markers
 from szdl.data.recording import Annotation, Recording, Stretch
@@ -224,7 +225,11 @@ def _cut_at_events(
             f"{n_skipped} of {len(events)} events were skipped, because they are too close to {obstacle} "
             "for a complete segment."
         )
-        log.notes.append(Notice("events_skipped", "info", text))
+        if 3 * len(segments) < len(events):
+            advice = "Check data.event_start and data.segment_seconds."
+            log.notes.append(Notice("events_skipped", "warning", f"{text} {advice}"))
+        else:
+            log.notes.append(Notice("events_skipped", "info", text))
     return segments
 
 
@@ -371,7 +376,15 @@ def _find_spans(
     spans += [span for span in pairs if any(map(span.matches, names))]
     if not recording.epoched:
         markers = [annotation for annotation in annotations if annotation.duration <= max_marker_seconds]
-        spans += _extend_to_next_marker(recording, markers, log)
+        marker_spans, notices = extend_markers(
+            markers,
+            [annotation for annotation in recording.marks if not is_fault(annotation)],
+            _get_end_time(recording),
+            _INSTANT_SAMPLES / recording.sfreq,
+            segment_seconds or 0,
+        )
+        spans += marker_spans
+        log.notes += notices
     elif annotations and not spans:
         raise SzdlError(
             f"{recording.name} holds trials, and marks {format_list(names)} without a duration, so that is "
@@ -386,33 +399,6 @@ def _find_spans(
             f"(its spans: {format_list(available, 8) or 'none'}). Check data.spans."
         )
     return _remove_overlaps(spans, 0.5 / sfreq)
-
-
-def _extend_to_next_marker(
-    recording: Recording, markers: list[Annotation], log: RecordingLog
-) -> list[Annotation]:
-    """Turn each marker into a span that lasts until the next annotation, or until the end.
-
-    Bad spans, joins, and annotations that were sent together with the marker do not end it.
-    """
-    candidates = sorted((item for item in recording.marks if not is_fault(item)), key=lambda item: item.onset)
-    end_times = [candidate.onset for candidate in candidates]
-    end_times.append(max([_get_end_time(recording), *end_times]))
-    spans, ending_names = [], set()
-    for marker in markers:
-        marker_end = marker.onset + max(marker.duration, _INSTANT_SAMPLES / recording.sfreq)
-        following = min(bisect_right(end_times, marker_end), len(candidates))
-        spans.append(replace(marker, duration=max(0.0, end_times[following] - marker.onset)))
-        if following < len(candidates):
-            ending_names.add(candidates[following].name)
-    if spans:
-        until = "the end of the recording"
-        if ending_names:
-            until = f"the next marker ({format_list(sorted(ending_names), 5)}) or {until}"
-        names = format_list(sorted({marker.name for marker in markers}))
-        text = f"The marker {names} has no duration, so it is taken to last until {until}."
-        log.notes.append(Notice("marker_extended", "info", text))
-    return spans
 
 
 def _remove_overlaps(spans: list[Annotation], tolerance: float) -> list[Annotation]:

@@ -20,6 +20,7 @@ from szdl.notices import Notice, as_notice
 
 _ACCEPTED_SHAPES = "(channel, time), or (segment, channel, time) for trials"
 _N_INSPECTED_SECONDS = 200
+_MAX_CHANNELS_PER_SAMPLE = 4
 
 
 def convert_to_recording(
@@ -110,6 +111,19 @@ def read_memory(header: Header, name: str, picks: Sequence[str] | None = None) -
     return recording
 
 
+def drop_trailing_axis(data: Any) -> Any:
+    """Remove the last axis of an array such as ``(segment, channel, time, 1)``, which is usual with Keras.
+
+    Args:
+        data: Anything. A signal never has a single sample, so a last axis of length 1 cannot be the time.
+
+    Returns:
+        A view of such an array, and anything else unchanged.
+    """
+    shape = getattr(data, "shape", ())
+    return data[..., 0] if len(shape) > 2 and shape[-1] == 1 else data
+
+
 def _to_name_list(channels: Iterable[str] | None) -> list[str] | None:
     """Convert one name, or any iterable of names, to a list."""
     if channels is None:
@@ -161,8 +175,10 @@ def _open_array(
     data: Any, name: str, sfreq: float | None, names: list[str] | None, unit: str | None
 ) -> Header:
     """Describe an array, and infer its unit if none is given."""
-    values = _to_real_array(data, name)
+    values = drop_trailing_axis(_to_real_array(data, name))
     _require_valid_shape(values.shape, name, names)
+    if names is None:
+        _require_time_last(values, name)
     if sfreq is None:
         raise SzdlError(f"{name} is an array, which has no sampling rate. Give it in hertz with sfreq=.")
     header = build_array_header(Path(name), np.moveaxis(values, -2, 0), names, float(sfreq))
@@ -218,6 +234,25 @@ def _require_valid_shape(shape: tuple[int, ...], name: str, names: list[str] | N
         raise SzdlError(
             f"channels= names {format_list(duplicates)} more than once. Give each row of {name} its own name."
         )
+
+
+def _require_time_last(values: np.ndarray, name: str) -> None:
+    """Refuse trials that seem to be ``(segment, time, channel)``.
+
+    Short trials can have more channels than samples. But EEG varies less over time than over channels.
+    """
+    n_channels, n_samples = values.shape[-2:]
+    if n_channels <= n_samples:
+        return
+    if n_channels <= _MAX_CHANNELS_PER_SAMPLE * n_samples:
+        trials = np.nan_to_num(values[:10].astype(float), posinf=0, neginf=0)
+        if np.abs(np.diff(trials, axis=-1)).sum() <= np.abs(np.diff(trials, axis=-2)).sum():
+            return
+    raise SzdlError(
+        f"{name} has the shape {values.shape}, which means {n_channels} channels of {n_samples} samples. "
+        "Time must be the last axis: pass array.swapaxes(-1, -2). If the shape is right, name the channels "
+        "with channels=."
+    )
 
 
 def _is_in_volts(values: np.ndarray, name: str, sfreq: float) -> bool:

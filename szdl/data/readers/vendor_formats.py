@@ -24,6 +24,7 @@ from szdl.data.readers.companion_files import (
     parse_header_entries,
     read_header_entry,
 )
+from szdl.data.readers.fif_parts import require_matching_parts
 from szdl.data.readers.mne_objects import build_epochs_header, build_evoked_header, build_raw_header
 from szdl.data.readers.stretches import shift_past_pauses, split_at_breaks
 from szdl.data.readers.text import read_text
@@ -77,6 +78,7 @@ def open_fif(path: Path) -> Header:
     """Open a FIF file of continuous data, epochs or evoked responses, whatever its name suggests."""
     import mne
 
+    require_matching_parts(path)
     try:
         raw = mne.io.read_raw_fif(path, allow_maxshield="yes", verbose="error")
     except ValueError as error:

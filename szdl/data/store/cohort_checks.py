@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 
 from szdl.data.labels.groups import Groups
+from szdl.data.plausibility.signals import check_recordings, make_recordings_warning
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.preprocessing.quality import is_plausible
 from szdl.data.preprocessing.recording_log import RecordingLog
@@ -22,7 +23,7 @@ _NON_EEG_ADVICE = {
 
 
 def check_cohort(logs: Sequence[RecordingLog], settings: Preprocessing, groups: Groups) -> list[Notice]:
-    """Run every check of this module.
+    """Run every check of this module, and those of single recordings.
 
     Args:
         logs: The log of each recording.
@@ -37,6 +38,7 @@ def check_cohort(logs: Sequence[RecordingLog], settings: Preprocessing, groups: 
         *_check_amplitudes(logs),
         *_check_non_eeg_signals(logs),
         *_check_shared_channels(logs),
+        *check_recordings(logs),
     ]
 
 
@@ -88,7 +90,7 @@ def _check_amplitudes(logs: Sequence[RecordingLog]) -> list[Notice]:
     text = f"{first.recording}: {description}"
     if others:
         text += f" The amplitude of {format_list(log.recording for log in others)} is implausible too."
-    return [_make_recordings_warning("implausible_amplitude", text, flagged)]
+    return [make_recordings_warning("implausible_amplitude", text, flagged)]
 
 
 def _check_non_eeg_signals(logs: Sequence[RecordingLog]) -> list[Notice]:
@@ -100,7 +102,7 @@ def _check_non_eeg_signals(logs: Sequence[RecordingLog]) -> list[Notice]:
             text = f"{first.recording}: {_find_note(first, code)}"
             if others:
                 text += f" The same problem occurs in {format_list(log.recording for log in others)}."
-            warnings.append(_make_recordings_warning(code, f"{text} {advice}", flagged))
+            warnings.append(make_recordings_warning(code, f"{text} {advice}", flagged))
     return warnings
 
 
@@ -124,9 +126,3 @@ def _check_shared_channels(logs: Sequence[RecordingLog]) -> list[Notice]:
 def _find_note(log: RecordingLog, code: str) -> Notice | None:
     """Return the recording's first note with that code."""
     return next((note for note in log.notices if note.code == code), None)
-
-
-def _make_recordings_warning(code: str, text: str, logs: Sequence[RecordingLog]) -> Notice:
-    """Make a warning that lists these recordings and their subjects."""
-    subjects = dict.fromkeys(log.subject for log in logs if log.subject)
-    return Notice(code, "warning", text, subjects, recordings=[log.recording for log in logs])

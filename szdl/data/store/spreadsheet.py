@@ -4,6 +4,8 @@ Subject IDs and other names come from users' files. They are escaped so that a s
 them as text, and never evaluates them as formulas.
 """
 
+import csv
+import io
 import re
 from pathlib import Path
 
@@ -47,4 +49,6 @@ def read_csv(path: Path) -> pl.DataFrame:
         raise SzdlError(
             f"{path} is missing or damaged ({first_line(error)}). Restore it from a backup, or train again."
         ) from error
+    if any('"' in name for name in table.columns):  # polars leaves the quotes in a header doubled.
+        table.columns = next(csv.reader(io.StringIO(content.decode())))
     return table.with_columns(pl.col(pl.String).str.strip_prefix("'"))

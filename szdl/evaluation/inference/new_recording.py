@@ -15,6 +15,7 @@ import numpy as np
 
 from szdl.data.cohort import Cohort, build_segment_table
 from szdl.data.cohorts.files import list_usable_channels
+from szdl.data.plausibility.signals import check_recordings, find_always_flat_channels
 from szdl.data.preprocessing import Preprocessing, Segments
 from szdl.data.preprocessing.quality import check_amplitude, check_channels, is_plausible, measure_amplitude
 from szdl.data.preprocessing.recording_log import RecordingLog
@@ -100,6 +101,7 @@ def prepare_new_recording(run: Run, source: Any, options: ReadOptions, index: in
     recording_log = segments.account or RecordingLog(path.name)
     notices += [as_notice(note, "recording_note", "info") for note in segments.notes]
     notices += _compare_recording_logs(recording_log, preprocessing, training)
+    notices += _check_plausibility(recording_log, training)
     return Cohort(
         np.asarray(segments.signals, np.float32),
         build_segment_table(segments, path.stem, 0, path.name),
@@ -253,6 +255,16 @@ def _segment_like_training(
         )
         notices.append(Notice("event_start_differs", "warning", text))
     return segments
+
+
+def _check_plausibility(recording_log: RecordingLog, training: dict[str, Any]) -> list[Notice]:
+    """Check the recording as the training recordings were checked."""
+    stored_logs = training.get("accounts") or [{}]
+    if "channels_flat" not in stored_logs[0]:  # Older runs do not say which flat channel is their reference.
+        return check_recordings([recording_log])
+    return check_recordings(
+        [recording_log], find_always_flat_channels(list(map(RecordingLog.from_dict, stored_logs)))
+    )
 
 
 def _compare_recording_logs(

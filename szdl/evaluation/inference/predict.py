@@ -54,6 +54,7 @@ def predict(
     prevalence: float | None = None,
     reference: Any = None,
     site: str | None = None,
+    encoding: str | None = None,
 ) -> list[Prediction]:
     """Preprocess new recordings as a run did its own, and apply its fold models to them.
 
@@ -74,6 +75,7 @@ def predict(
             proportion of patients like that in training.
         site: For such a model, the name of the training site from which ``files`` come, instead of
             ``reference``.
+        encoding: The code page of text files that are not Unicode, such as ``cp1251``.
 
     Returns:
         A prediction for each recording, in order. One that could not be used has an ``error``.
@@ -84,9 +86,9 @@ def predict(
     priors = _read_training_priors(run, model)
     aggregator = FOLD_AGGREGATORS[target.kind](target, held_out, coverage, priors, prevalence)
     options = ReadOptions(
-        rate, unit, columns, variable=variable, time_column=time_column, keep_constant=keep_constant
+        rate, unit, columns, encoding, variable=variable, time_column=time_column, keep_constant=keep_constant
     )
-    sources, reference_sources = _name_sources(run, files), _name_sources(run, reference)
+    sources, reference_sources = _name_sources(run, files, encoding), _name_sources(run, reference, encoding)
     if (reference_sources and site) or ((reference_sources or site) and not model.adapts_to_sites):
         raise SzdlError(
             "--reference and --site apply only to a run with model.per_site=true, and only one of them can "
@@ -120,13 +122,13 @@ def predict(
     return [prediction for prediction, _ in pending]
 
 
-def _name_sources(run: Run, recordings: Any) -> list[tuple[str, Any]]:
+def _name_sources(run: Run, recordings: Any, encoding: str | None) -> list[tuple[str, Any]]:
     """Pair each recording with its name. A table that holds many subjects gives one for each of them."""
     subject_column = (run.record["dataset"] or {}).get("subject_column")
     sources = [] if recordings is None else list_sources(recordings)
     return [
         (name if isinstance(source, str | Path) else name_source(source, index), source)
-        for index, (name, source) in enumerate(expand_recordings(sources, subject_column))
+        for index, (name, source) in enumerate(expand_recordings(sources, subject_column, encoding))
     ]
 
 
