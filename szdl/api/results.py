@@ -127,7 +127,7 @@ class Result(Run):
             channels: The name of each channel of an array. By default they are those of the training data.
             unit: `"V"`, `"mV"` or `"uV"`, for recordings that state no unit or a wrong one.
             **options: The other options of `szdl predict`: `coverage`, `prevalence`, `reference`, `site`,
-                `variable`, `time_column` and `keep_constant`.
+                `variable`, `time_column`, `encoding` and `keep_constant`.
 
         Returns:
             A prediction for each recording, with its `probability`, its decision `call` and its `warnings`.

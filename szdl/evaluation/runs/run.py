@@ -40,6 +40,7 @@ from szdl.data.studies import apply_design
 from szdl.design.design import Design
 from szdl.design.study import Study
 from szdl.errors import SzdlError
+from szdl.evaluation.runs.fold_checks import check_folds
 from szdl.evaluation.runs.identity import remove_placement
 from szdl.evaluation.runs.manifest import MANIFEST_FILE, read_manifest
 from szdl.evaluation.runs.results import compute_run_metrics
@@ -179,7 +180,7 @@ class Run:
             notices.append(Notice("incomplete_run", "warning", text))
         for fold in self.fold_records:
             notices += [Notice.from_dict(fields) for fields in fold.get("notices", [])]
-        return unique_notices(notices)
+        return unique_notices([*notices, *check_folds(self)])
 
     @property
     def is_debug(self) -> bool:

@@ -32,6 +32,7 @@ from szdl.frontends import Waveform
 from szdl.models.base import Model
 from szdl.models.families.summaries import group_rows
 from szdl.models.networks.detector import Detector, apply_per_view
+from szdl.models.networks.output_checks import check_network_outputs
 from szdl.models.networks.own import OwnNetwork
 from szdl.models.networks.weights import copy_state, read_weights, restore_state
 from szdl.models.outputs import ALL_TARGET_KINDS, CLASSIFICATION_KINDS, is_regression, require_every_group
@@ -459,6 +460,7 @@ class NeuralModel(Model):
         trial_model = self.clone()
         trial_model._set_target(cohort)
         trial_model._build_detector(cohort.geometry, seed=0)
+        check_network_outputs(trial_model.detector, cohort.signals)
         if self.frozen:
             trial_model._compute_embeddings(cohort)
 
