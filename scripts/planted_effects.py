@@ -20,6 +20,7 @@ from scipy.fft import dct, idct, irfft, rfft
 import szdl
 from szdl.data.cohort import Cohort
 from szdl.data.store.cache import digest
+from szdl.design.folds import average_by_group
 from szdl.evaluation.runs.crossval import make_predictions_table
 from szdl.evaluation.runs.splits import Protocol
 from szdl.evaluation.scoring.metrics import compute_headline
@@ -31,8 +32,9 @@ SFREQ = 128
 # The channels that all three cohorts have, by the names that Moscow uses.
 CHANNELS = ["F7", "F3", "F4", "F8", "T3", "C3", "Cz", "C4", "T4", "T5", "P3", "Pz", "P4", "T6", "O1", "O2"]
 STRENGTHS = (0.5, 1.0, 1.5)
-# The cohorts that a study's subjects are drawn from, and their number.
-STUDIES = [(("semmelweis",), 24), (("moscow",), 38), (("adhd",), 60), (("semmelweis", "moscow", "adhd"), 120)]
+# The cohorts that a study is drawn from, and its number of training subjects. Five-fold cross-validations of
+# 25 to 120 subjects train on that many.
+STUDIES = [(("semmelweis",), 20), (("moscow",), 30), (("adhd",), 48), (("semmelweis", "moscow", "adhd"), 96)]
 MODELS = ["adaptive", "invariant", "tangent_logreg", "band_forest"]
 
 _ADHD_COLUMNS = "[Fp1,Fp2,F3,F4,C3,C4,P3,P4,O1,O2,F7,F8,T7,T8,P7,P8,Fz,Cz,Pz]"
@@ -184,7 +186,7 @@ EFFECTS: dict[str, tuple[str, Effect]] = {
 def make_both_versions(controls: Cohort, effect: str, strength: float) -> Cohort:
     """Make a cohort that holds each control twice: unchanged with label 0, and with the effect and label 1.
 
-    A study uses one version of each subject. All studies of an effect thus share one set of cached features.
+    All studies of an effect select their rows from it, and so share one set of cached features.
     """
     signals = np.concatenate([controls.signals, EFFECTS[effect][1](controls.signals, strength)])
     suffixed = pl.format("{}-planted", "subject")
@@ -193,41 +195,67 @@ def make_both_versions(controls: Cohort, effect: str, strength: float) -> Cohort
     return replace(controls, signals=signals, table=table, digest=digest("planted", zlib.crc32(signals)))
 
 
-def draw_study(controls: Cohort, sources: Sequence[str], n_subjects: int, seed: Sequence[int]) -> np.ndarray:
-    """Draw a study, with equal groups from each source, as rows of a cohort from ``make_both_versions``."""
+def draw_study(
+    controls: Cohort, sources: Sequence[str], n_subjects: int, seed: Sequence[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Draw training subjects, with equal groups from each source, and test on the sources' other subjects.
+
+    Returns:
+        Rows of a cohort from ``make_both_versions``: one version of each training subject, and both versions
+        of each test subject.
+    """
     rng = np.random.default_rng(seed)
     candidates = [subject for subject in np.unique(controls.subjects) if subject.startswith(tuple(sources))]
-    drawn = sorted(rng.permutation(candidates)[:n_subjects], key=lambda subject: subject.split("-")[0])
-    control_rows = np.flatnonzero(np.isin(controls.subjects, drawn[::2]))
-    patient_rows = np.flatnonzero(np.isin(controls.subjects, drawn[1::2])) + len(controls)
-    return np.concatenate([control_rows, patient_rows])
+    shuffled = rng.permutation(candidates)
+    training = sorted(shuffled[:n_subjects], key=lambda subject: subject.split("-")[0])
+    control_rows, patient_rows, test_rows = (
+        np.flatnonzero(np.isin(controls.subjects, subjects))
+        for subjects in (training[::2], training[1::2], shuffled[n_subjects:])
+    )
+    return np.r_[control_rows, patient_rows + len(controls)], np.r_[test_rows, test_rows + len(controls)]
 
 
-def score_study(model: Model, both_versions: Cohort, rows: np.ndarray) -> dict[str, float]:
-    """Cross-validate a model in five folds of a study, and return its subject-level AUC and Brier score."""
-    study = both_versions.select_rows(rows)
-    tables = []
-    for split in Protocol(folds=5).splits(study, 0):
-        fitted = model.clone()
-        fitted.fit(both_versions, rows[split.train])
-        outputs = fitted.predict(both_versions, rows[split.test])
-        tables.append(make_predictions_table(study, split, split.test, outputs))
-    predictions = pl.concat(tables)
-    errors = (predictions["probability"] - predictions["label"]).to_numpy()
-    return {"auc": compute_headline(predictions, study.design).value, "brier": np.mean(errors**2)}
+def score_study(model: Model, both_versions: Cohort, train: np.ndarray, test: np.ndarray) -> dict[str, float]:
+    """Fit a model to a study from ``draw_study``, and return its subject-level AUC and Brier score."""
+    fitted = model.clone()
+    fitted.fit(both_versions, train)
+    probabilities = np.split(fitted.predict(both_versions, test), 2)
+    subjects = both_versions.subjects[test[: len(test) // 2]]
+    unchanged, planted = (average_by_group(version, subjects)[0] for version in probabilities)
+    # Comparing a subject with their own other version would be too easy.
+    is_other_subject = ~np.eye(len(planted), dtype=bool)
+    auc = (np.sign(planted[:, None] - unchanged)[is_other_subject].mean() + 1) / 2
+    return {"auc": float(auc), "brier": float(np.mean(np.r_[unchanged, 1 - planted] ** 2))}
 
 
 def score_models(controls: Cohort, names: Sequence[str], seed: int) -> Iterator[dict[str, object]]:
     """Yield the scores of each model for every effect, strength and study."""
     models = {name: build_model(compose_config([f"model={name}"])) for name in names}
-    for effect_index, effect in enumerate(EFFECTS):
+    for effect_index, effect in enumerate(name for name in EFFECTS if name != "none"):
         for strength_index, strength in enumerate(STRENGTHS):
             both_versions = make_both_versions(controls, effect, strength)
             for sources, n_subjects in STUDIES:
-                rows = draw_study(controls, sources, n_subjects, [seed, effect_index, strength_index])
+                train, test = draw_study(controls, sources, n_subjects, [seed, effect_index, strength_index])
                 for name, model in models.items():
                     cell = {"effect": effect, "strength": strength, "subjects": n_subjects, "model": name}
-                    yield cell | score_study(model, both_versions, rows)
+                    yield cell | score_study(model, both_versions, train, test)
+
+
+def score_without_effect(model: Model, controls: Cohort, n_studies: int, seed: int) -> Iterator[float]:
+    """Yield the AUCs of five-fold cross-validations in which the groups are random and nothing is planted."""
+    rng = np.random.default_rng(seed)
+    subjects = np.unique(controls.subjects)
+    for n_subjects in rng.integers(24, 121, n_studies):
+        drawn = rng.permutation(subjects)
+        labelled = controls.with_labels({subject: index % 2 for index, subject in enumerate(drawn)})
+        rows = np.flatnonzero(np.isin(controls.subjects, drawn[:n_subjects]))
+        study, tables = labelled.select_rows(rows), []
+        for split in Protocol(folds=5).splits(study, seed):
+            fitted = model.clone()
+            fitted.fit(labelled, rows[split.train])
+            outputs = fitted.predict(labelled, rows[split.test])
+            tables.append(make_predictions_table(study, split, split.test, outputs))
+        yield compute_headline(pl.concat(tables), study.design).value
 
 
 def main() -> None:
@@ -236,8 +264,10 @@ def main() -> None:
     parser.add_argument("--models", nargs="+", default=MODELS)
     parser.add_argument("--seed", type=int, default=0, help="draws the subjects and their groups")
     parser.add_argument("--output", type=Path, help="a CSV file for the score of every study")
+    parser.add_argument("--null", type=int, default=40, help="the first model's studies without an effect")
     options = parser.parse_args()
-    scores = pl.DataFrame(score_models(load_controls(options.data), options.models, options.seed))
+    controls = load_controls(options.data)
+    scores = pl.DataFrame(score_models(controls, options.models, options.seed))
     if options.output:
         scores.write_csv(options.output)
     print("| Effect | " + " | ".join(f"`{name}`" for name in options.models) + " |")
@@ -245,6 +275,10 @@ def main() -> None:
     means = scores.pivot("model", index="effect", values="auc", aggregate_function="mean")
     for effect, *aucs in means.rows():
         print(f"| {EFFECTS[effect][0]} | " + " | ".join(f"{auc:.2f}" for auc in aucs) + " |")
+    if options.null:
+        model = build_model(compose_config([f"model={options.models[0]}"]))
+        aucs = list(score_without_effect(model, controls, options.null, options.seed))
+        print(f"\nWithout an effect, `{options.models[0]}` has a mean AUC of {np.mean(aucs):.2f}.")
 
 
 if __name__ == "__main__":

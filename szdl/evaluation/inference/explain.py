@@ -9,32 +9,35 @@ Equalising keeps the phases, so it does not reveal a model that uses connectivit
 evoked responses, the subjects' average waveforms and phase locking are equalised instead of their power.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
 import polars as pl
 import torch
 from scipy.fft import dct, idct
-from scipy.special import expit, logit, softmax
+from scipy.special import expit, logit, softmax, stdtrit
 from threadpoolctl import threadpool_limits
 from torch import Tensor
 
 from szdl.data.cohort import Cohort
 from szdl.data.cohorts.pooled import get_recorded_channels
-from szdl.design.folds import average_by_group
+from szdl.design.folds import average_by_group, encode_as_integers
 from szdl.design.target import RegressionTarget, Target
 from szdl.errors import SzdlError
+from szdl.evaluation.inference.channel_search import Measure, measure_by_bisection, measure_each_channel
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Split
 from szdl.files import write_json
 from szdl.frontends.nuisance import RemoveNuisance
 from szdl.models.base import Model
 from szdl.models.families.bags import get_bag_size, split_into_bags
+from szdl.models.families.descriptor_linear import LinearDescriptorModel
 from szdl.models.families.descriptor_tensors import compute_descriptor_tensor
 from szdl.models.families.evoked import EvokedModel
 from szdl.models.families.features import FeatureModel
-from szdl.models.families.invariant import Invariant
 from szdl.models.families.responses import Responses, compute_responses
 from szdl.models.families.summaries import group_rows
 from szdl.models.training.devices import select_device
@@ -57,7 +60,8 @@ def explain(run: Run, cohort: Cohort, segments: int = 2, *, exact: bool = False)
     """Measure the importance of each channel and band in the first repeat, and write explanation.json.
 
     A network is explained by integrated gradients. Any other model predicts again with each channel and
-    band equalised in turn, except that ``invariant`` is approximated from one gradient on over 21 channels.
+    band equalised in turn. On over 21 channels that would be slow, so ``invariant`` and ``adaptive`` are
+    approximated from one gradient, and other models that mix channels by bisection (``channel_search``).
 
     Args:
         run: A finished run.
@@ -67,9 +71,10 @@ def explain(run: Run, cohort: Cohort, segments: int = 2, *, exact: bool = False)
         exact: Whether to predict again for each channel and band, however many channels there are.
 
     Returns:
-        The content of explanation.json. ``importance`` is ``[channel][band]``, and ``ranking`` lists its
-        largest entries. A network also has ``attribution``, ``[freq][frame]``, and ``spectrum``,
-        ``[channel][freq]``.
+        The content of explanation.json. ``importance`` is ``[channel][band]``, and ``low`` and ``high`` are
+        its 95 % confidence limits over subjects. ``ranking`` lists its largest entries, each with its limits
+        and the number of the ``folds`` in which it is positive. A network also has ``attribution``,
+        ``[freq][frame]``, and ``spectrum``, ``[channel][freq]``.
     """
     if segments < 1:
         raise SzdlError(f"--segments {segments} must be 1 or more.")
@@ -78,15 +83,19 @@ def explain(run: Run, cohort: Cohort, segments: int = 2, *, exact: bool = False)
     band_masks = np.array([_is_in_band(equalizer.freqs, band) for band in bands.values()], float)
     may_approximate = not exact and len(cohort.channels) > _MAX_CHANNELS_FOR_EXACT
 
-    total, n_segments = np.zeros(()), 0
-    method, equalized = "in turn", "power"
+    totals = _ImportanceTotals(cohort, len(bands))
+    methods, equalized = set(), "power"
     attributions = []
     for split in track([split for split in run.splits if split.repeat == 0], "Explaining"):
         model = run.fold_model(split.name)
         inner_model = _unwrap(model)
         if isinstance(inner_model, EvokedModel):
-            total = total + _measure_evoked_importance(inner_model, cohort, split, list(bands.values()))
-            n_segments += len(split.test)
+            measure, subject_rows = _make_evoked_measure(inner_model, cohort, split, list(bands.values()))
+            search = measure_by_bisection if may_approximate else measure_each_channel
+            trial_counts = np.array([len(rows) for rows in subject_rows])
+            first_rows = np.array([rows[0] for rows in subject_rows])
+            totals.add_fold(first_rows, search(measure, len(cohort.channels), len(bands)), trial_counts)
+            methods.add("bisection" if may_approximate else "in turn")
             equalized = "response"
             continue
         detector = model.to_torch_module()
@@ -98,25 +107,32 @@ def explain(run: Run, cohort: Cohort, segments: int = 2, *, exact: bool = False)
         signal = torch.from_numpy(np.asarray(cohort.signals[rows]))
         sample = _TestSample(cohort, rows, equalizer, signal, equalizer.compute_log_gains(rows, split.train))
         if detector is not None:
-            attributions.append(_integrate_gradients(detector, sample, segments_per_bag or 8))
-            total = total + attributions[-1].sum(2) @ band_masks.T
-            method = "integrated gradients"
-        elif isinstance(inner_model, Invariant) and may_approximate:
+            attribution, row_spectra = _integrate_gradients(detector, sample, segments_per_bag or 8)
+            attributions.append(attribution)
+            row_importance = row_spectra @ band_masks.T
+            methods.add("integrated gradients")
+        elif isinstance(inner_model, LinearDescriptorModel) and may_approximate:
             # NumPy and torch alternate quickly here, and the idle threads of each would slow the other.
             with threadpool_limits(1, user_api="blas"):
-                total = total + _approximate_importance(inner_model, sample, band_masks)
-            method = "one gradient"
+                row_importance = _approximate_importance(inner_model, sample, band_masks)
+            methods.add("one gradient")
         else:
-            total = total + _measure_importance(model, sample, band_masks)
-        n_segments += len(rows)
+            is_bisected = may_approximate and _mixes_channels(inner_model, cohort)
+            search = measure_by_bisection if is_bisected else measure_each_channel
+            row_importance = search(
+                _make_measure(model, sample, band_masks), len(cohort.channels), len(bands)
+            )
+            methods.add("bisection" if is_bisected else "in turn")
+        totals.add_fold(rows, row_importance, np.ones(len(rows), int))
 
-    importance = total / n_segments
+    n_segments = int(totals.counts.sum())
     explanation: dict[str, Any] = {
         "channels": cohort.channels,
         "bands": list(bands),
         "segments": n_segments,
         "levelled": equalized,
-        "method": method,
+        # Folds may have selected different models. An approximation in any of them is reported.
+        "method": min(methods - {"in turn"}, default="in turn"),
     }
     if attributions:
         mean_attribution = np.sum(attributions, 0) / n_segments
@@ -126,10 +142,80 @@ def explain(run: Run, cohort: Cohort, segments: int = 2, *, exact: bool = False)
             "attribution": mean_attribution.sum(0).tolist(),
             "spectrum": mean_attribution.sum(2).tolist(),
         }
-    explanation["importance"] = importance.tolist()
-    explanation["ranking"] = _rank_importance(importance, cohort.channels, list(bands))
+    explanation |= totals.summarize(list(bands))
     write_json(run.folder / "explanation.json", explanation)
     return explanation
+
+
+class _ImportanceTotals:
+    """Sums the importance within each split group, since only split groups are independent of each other.
+
+    Attributes:
+        counts: The number of segments that have been added for each split group.
+    """
+
+    def __init__(self, cohort: Cohort, n_bands: int) -> None:
+        self._cohort = cohort
+        self._group_of_row = encode_as_integers(cohort.split_groups)
+        self.counts = np.zeros(self._group_of_row.max() + 1, int)
+        self._sums = np.zeros((len(self.counts), len(cohort.channels), n_bands))
+        self._subjects: set[str] = set()
+        self._fold_signs: list[np.ndarray] = []
+
+    def add_fold(self, rows: np.ndarray, importance: np.ndarray, segment_counts: np.ndarray) -> None:
+        """Add a fold's importance ``(row, channel, band)``. Each row stands for a number of segments."""
+        weighted = importance * segment_counts[:, None, None]
+        np.add.at(self._sums, self._group_of_row[rows], weighted)
+        np.add.at(self.counts, self._group_of_row[rows], segment_counts)
+        self._subjects.update(self._cohort.subjects[rows])
+        self._fold_signs.append(weighted.sum(0) > 0)
+
+    def summarize(self, bands: list[str]) -> dict[str, Any]:
+        """Return the keys of explanation.json that give the importance and its uncertainty."""
+        is_tested = self.counts > 0
+        importance, margin = estimate_mean_over_groups(self._sums[is_tested], self.counts[is_tested])
+        # One split group alone gives no interval.
+        low, high = (np.where(np.isnan(margin), None, importance + sign * margin) for sign in (-1, 1))
+        positive_folds = np.sum(self._fold_signs, 0)
+        order = np.argsort(-importance, axis=None)[:_RANKING_LENGTH]
+        ranking = [
+            {
+                "channel": self._cohort.channels[channel],
+                "band": bands[band],
+                "importance": float(importance[channel, band]),
+                "low": low[channel, band],
+                "high": high[channel, band],
+                "positive_folds": int(positive_folds[channel, band]),
+            }
+            for channel, band in zip(*np.unravel_index(order, importance.shape), strict=True)
+        ]
+        return {
+            "subjects": len(self._subjects),
+            "folds": len(self._fold_signs),
+            "importance": importance.tolist(),
+            "low": low.tolist(),
+            "high": high.tolist(),
+            "ranking": ranking,
+        }
+
+
+def estimate_mean_over_groups(sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Estimate a mean of segments that come in independent groups, with the cluster-robust t interval.
+
+    Args:
+        sums: The sum over each group's segments, ``(group, ...)``.
+        counts: The number of segments in each group, ``(group,)``.
+
+    Returns:
+        The mean and the half-width of its 95 % confidence interval, which is NaN for a single group.
+    """
+    n_groups = len(counts)
+    mean = sums.sum(0) / counts.sum()
+    if n_groups < 2:
+        return mean, np.full(mean.shape, np.nan)
+    residuals = sums - np.multiply.outer(counts, mean)
+    standard_error = np.sqrt(np.square(residuals).sum(0) * n_groups / (n_groups - 1)) / counts.sum()
+    return mean, stdtrit(n_groups - 1, 0.975) * standard_error
 
 
 class SpectrumEqualizer:
@@ -229,20 +315,9 @@ class _TestSample:
             )
         return cohort
 
-    def sum_errors(self, model: Model, cohort: Cohort) -> np.ndarray:
-        """Return the model's summed error on each variant in a cohort from ``make_cohort``."""
-        n_variants = len(cohort) // len(self.rows)
-        variant_outputs = np.split(model.predict(cohort, np.arange(len(cohort))), n_variants)
-        return np.array([_compute_errors(outputs, self.ideal_outputs).sum() for outputs in variant_outputs])
-
-
-def _rank_importance(importance: np.ndarray, channels: list[str], bands: list[str]) -> list[dict[str, Any]]:
-    """List the most important pairs of a channel and a band."""
-    order = np.argsort(-importance, axis=None)[:_RANKING_LENGTH]
-    return [
-        {"channel": channels[channel], "band": bands[band], "importance": float(importance[channel, band])}
-        for channel, band in zip(*np.unravel_index(order, importance.shape), strict=True)
-    ]
+    def predict_variants(self, model: Model, cohort: Cohort) -> list[np.ndarray]:
+        """Return the model's outputs for each variant in a cohort from ``make_cohort``."""
+        return np.split(model.predict(cohort, np.arange(len(cohort))), len(cohort) // len(self.rows))
 
 
 def _pick_evenly_spaced(cohort: Cohort, rows: np.ndarray, max_per_subject: int) -> np.ndarray:
@@ -282,8 +357,23 @@ def _compute_errors(outputs: Any, ideal_outputs: Any) -> Any:
     return distance if distance.ndim == 1 else distance.sum(1) / 2
 
 
-def _integrate_gradients(detector: Any, sample: _TestSample, batch_size: int) -> np.ndarray:
-    """Integrate gradients from the equalised to the real signal, and sum them: ``(channel, freq, frame)``."""
+def _compare_outputs(
+    variant_outputs: Sequence[np.ndarray], original: np.ndarray, ideal_outputs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the result of a ``Measure``, given the outputs for each equalised set of channels."""
+    errors = np.array([_compute_errors(outputs, ideal_outputs) for outputs in variant_outputs])
+    changes = np.array([_compute_errors(outputs, original).mean() for outputs in variant_outputs])
+    return errors - _compute_errors(original, ideal_outputs), changes
+
+
+def _integrate_gradients(
+    detector: Any, sample: _TestSample, batch_size: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Integrate gradients from the equalised to the real signal.
+
+    Returns:
+        Their sum over rows, ``(channel, freq, frame)``, and their sum over frames, ``(row, channel, freq)``.
+    """
     from captum.attr import IntegratedGradients  # It takes a second to import.
 
     device, equalizer = select_device(), sample.equalizer
@@ -294,7 +384,7 @@ def _integrate_gradients(detector: Any, sample: _TestSample, batch_size: int) ->
 
     tensors = (sample.signal, sample.log_gains, torch.tensor(sample.ideal_outputs))
     batches = zip(*(tensor.to(device).split(batch_size) for tensor in tensors), strict=True)
-    total = 0
+    total, row_spectra = 0, []
     for signal, log_gains, ideal_outputs in batches:
         baseline = log_gains.expand(-1, -1, -1, len(equalizer.times))
         attribution = IntegratedGradients(compute_negative_error).attribute(
@@ -305,40 +395,62 @@ def _integrate_gradients(detector: Any, sample: _TestSample, batch_size: int) ->
             internal_batch_size=len(signal),
         )
         total = total + attribution.sum(0).detach().cpu().numpy()
-    return np.asarray(total)
+        row_spectra.append(attribution.sum(3).detach().cpu().numpy())
+    return np.asarray(total), np.concatenate(row_spectra)
 
 
-def _measure_importance(model: Model, sample: _TestSample, band_masks: np.ndarray) -> np.ndarray:
-    """Equalise each channel and band in turn, and return the total added error ``(channel, band)``."""
+def _mixes_channels(model: Model, cohort: Cohort) -> bool:
+    """Whether a change to one channel may require the features of all channels to be computed again."""
+    if not isinstance(model, FeatureModel):
+        return True
+    return len(select_channelwise(model.frontends, cohort)) < len(model.frontends)
+
+
+def _make_measure(model: Model, sample: _TestSample, band_masks: np.ndarray) -> Measure:
+    """Make the function that predicts again with the power of some channels equalised in one band."""
     signal, log_gains = sample.signal, sample.log_gains
     # The unchanged signal passes through the STFT too, so that its rounding errors are the same.
     unchanged = sample.equalizer.apply_gains(signal, torch.zeros_like(log_gains))
     unchanged_cohort = sample.make_cohort(unchanged)
-    channels = range(signal.shape[1])
-    channelwise_frontends, channels_per_batch = [], 1
+    [original] = sample.predict_variants(model, unchanged_cohort)
+    channelwise_frontends, sets_per_batch = [], 1
     inner_model = _unwrap(model)
     if isinstance(inner_model, FeatureModel):
         channelwise_frontends = select_channelwise(inner_model.frontends, unchanged_cohort)
-        # Much of a classifier's cost is per call rather than per row, so channels are batched.
-        channels_per_batch = max(1, _PREDICTION_BATCH_SAMPLES // signal.numel())
-    errors = np.zeros((len(channels), len(band_masks)))
-    for band, mask in enumerate(torch.from_numpy(band_masks).float()):
+        # Much of a classifier's cost is per call rather than per row, so variants are batched.
+        sets_per_batch = max(1, _PREDICTION_BATCH_SAMPLES // signal.numel())
+
+    @cache
+    def equalize(band: int) -> tuple[Tensor, Cohort]:
+        mask = torch.from_numpy(band_masks[band]).float()
         equalized = sample.equalizer.apply_gains(signal, log_gains * mask[:, None])
-        equalized_cohort = sample.make_cohort(equalized)
-        for start in track(channels[::channels_per_batch], f"Band {band + 1} of {len(band_masks)}"):
-            batch = channels[start : start + channels_per_batch]
-            variants = [unchanged.select_scatter(equalized[:, channel], 1, channel) for channel in batch]
+        return equalized, sample.make_cohort(equalized)
+
+    def measure(band: int, channel_sets: Sequence[range]) -> tuple[np.ndarray, np.ndarray]:
+        equalized, equalized_cohort = equalize(band)
+        outputs = []
+        starts = range(0, len(channel_sets), sets_per_batch)
+        for start in track(starts, f"Band {band + 1} of {len(band_masks)}"):
+            batch = channel_sets[start : start + sets_per_batch]
+            variants = [
+                unchanged.slice_scatter(equalized[:, channels], 1, channels.start, channels.stop)
+                for channels in batch
+            ]
             variant_cohort = sample.make_cohort(*variants)
             del variants  # The cohort has its own copy, and predicting needs the memory.
             # Features of single channels are assembled from those of the two cohorts, not computed again.
             for frontend in channelwise_frontends:
                 splice_features(frontend, variant_cohort, unchanged_cohort, equalized_cohort, batch)
-            errors[batch, band] = sample.sum_errors(model, variant_cohort)
-    return errors - sample.sum_errors(model, unchanged_cohort)
+            outputs += sample.predict_variants(model, variant_cohort)
+        return _compare_outputs(outputs, original, sample.ideal_outputs)
+
+    return measure
 
 
-def _approximate_importance(model: Invariant, sample: _TestSample, band_masks: np.ndarray) -> np.ndarray:
-    """Approximate ``_measure_importance`` by the ridge scores' gradient at the half-equalised signal."""
+def _approximate_importance(
+    model: LinearDescriptorModel, sample: _TestSample, band_masks: np.ndarray
+) -> np.ndarray:
+    """Estimate the added errors ``(row, channel, band)`` from the gradient at the half-equalised signal."""
     cohort, rows = sample.cohort, sample.rows
     masks = torch.from_numpy(band_masks).float()
     remove_nuisance = RemoveNuisance(sfreq=cohort.sfreq, fmax=model.fmax)
@@ -347,11 +459,11 @@ def _approximate_importance(model: Invariant, sample: _TestSample, band_masks: n
     ideal_outputs = sample.ideal_outputs
     scale_by_site = dict(zip(model.sites.tolist(), model.scalings[:, 1], strict=True))
     recordings = cohort.table["recording"].to_numpy()[rows]
-    importance = np.zeros((sample.signal.shape[1], len(band_masks)))
+    importance = np.zeros((*sample.signal.shape[:2], len(band_masks)))
     for recording in np.unique(recordings):
         positions = np.flatnonzero(recordings == recording)
         first = positions[0]  # The model gives all segments of a recording the same output.
-        strengths = torch.full(importance.shape, 0.5, requires_grad=True)
+        strengths = torch.full(importance.shape[1:], 0.5, requires_grad=True)
         log_gains = sample.log_gains[positions] * (strengths @ masks)[..., None]
         signal = sample.equalizer.apply_gains(sample.signal[positions], log_gains)
         features = compute_descriptor_tensor(
@@ -365,12 +477,12 @@ def _approximate_importance(model: Invariant, sample: _TestSample, band_masks: n
         shifted = _shift_output(cohort.target, outputs[first], torch.stack(gradients, 1).double().numpy())
         original_error = _compute_errors(outputs[[first]], ideal_outputs[first])
         added_errors = _compute_errors(shifted, ideal_outputs[first]) - original_error
-        importance += len(positions) * added_errors.reshape(importance.shape)
+        importance[positions] = added_errors.reshape(importance.shape[1:])
     return importance
 
 
 def _shift_output(target: Target, output: np.ndarray, score_changes: np.ndarray) -> np.ndarray:
-    """Return a ridge model's output after each change ``(change, score)`` in the linear scores behind it."""
+    """Return a linear model's output after each change ``(change, score)`` in the linear scores behind it."""
     if score_changes.shape[1] > 1:
         return softmax(np.log(output + 1e-300) + score_changes, 1)
     if isinstance(target, RegressionTarget):
@@ -378,17 +490,16 @@ def _shift_output(target: Target, output: np.ndarray, score_changes: np.ndarray)
     return expit(logit(output) + score_changes[:, 0])
 
 
-def _measure_evoked_importance(
+def _make_evoked_measure(
     model: EvokedModel, cohort: Cohort, split: Split, bands: list[Band]
-) -> np.ndarray:
-    """Give the test subjects the training subjects' mean response at each channel and band in turn.
+) -> tuple[Measure, Sequence[np.ndarray]]:
+    """Make the function that gives the test subjects the training subjects' mean response at some channels.
 
     Returns:
-        The added error ``(channel, band)``, summed over trials.
+        The function, whose rows are subjects, and the trials of each subject.
     """
     test = compute_responses(cohort, split.test, model.conditions, model.window)
     train = compute_responses(cohort, split.train, model.conditions, model.window)
-    trial_counts = np.array([len(rows) for rows in test.subjects])
     ideal_outputs = cohort.target.make_ideal_outputs(cohort.labels[[rows[0] for rows in test.subjects]])
     waveform_offsets = _subtract_from_training_mean(train.averages, test.averages)
     locking_offsets = _subtract_from_training_mean(train.locking, test.locking)
@@ -397,16 +508,20 @@ def _measure_evoked_importance(
     waveform_freqs = np.arange(len(times)) / (2 * len(times) * (times[1] - times[0]))
     locking_freqs = np.array([freq for freq, _ in model.window.cells])
 
-    original_error = trial_counts @ _compute_errors(model.predict_responses(test), ideal_outputs)
-    importance = np.full((len(cohort.channels), len(bands)), -original_error)
-    for channel, band in np.ndindex(importance.shape):
+    original = model.predict_responses(test)
+
+    def predict_equalized(band: Band, channels: range) -> np.ndarray:
         averages, locking = test.averages.copy(), test.locking.copy()
-        band_spectra = offset_spectra[:, :, channel] * _is_in_band(waveform_freqs, bands[band])
-        averages[:, :, channel] += idct(band_spectra, norm="ortho")
-        locking[:, :, channel] += locking_offsets[:, :, channel] * _is_in_band(locking_freqs, bands[band])
-        outputs = model.predict_responses(Responses(test.subjects, averages, locking))
-        importance[channel, band] += trial_counts @ _compute_errors(outputs, ideal_outputs)
-    return importance
+        band_spectra = offset_spectra[:, :, channels] * _is_in_band(waveform_freqs, band)
+        averages[:, :, channels] += idct(band_spectra, norm="ortho")
+        locking[:, :, channels] += locking_offsets[:, :, channels] * _is_in_band(locking_freqs, band)
+        return model.predict_responses(Responses(test.subjects, averages, locking))
+
+    def measure(band: int, channel_sets: Sequence[range]) -> tuple[np.ndarray, np.ndarray]:
+        outputs = [predict_equalized(bands[band], channels) for channels in channel_sets]
+        return _compare_outputs(outputs, original, ideal_outputs)
+
+    return measure, test.subjects
 
 
 def _subtract_from_training_mean(train: np.ndarray, test: np.ndarray) -> np.ndarray:
