@@ -108,21 +108,20 @@ def run_learning_curve(options: Namespace) -> int:
 def run_explain(options: Namespace) -> int:
     """Rank the channels and frequency bands by their importance, and add them to the run's report."""
     from szdl.evaluation.inference.explain import explain
+    from szdl.reporting.model_use import build_hypothesis_tables, build_ranking_table
 
     run = _open_run(options)
     for leak in run.record["leaks"]:
         warn(leak)
     exact = getattr(options, "exact", False)  # Programs written before this flag existed do not pass it.
-    ranking = explain(run, run.cohort(options.data_root), options.segments, exact=exact)["ranking"]
+    explanation = explain(run, run.cohort(options.data_root), options.segments, exact=exact)
     if run.design.target.has_groups:
         effect = "the predicted probability of the true diagnosis drops"
     else:
         effect = "the absolute error rises"
     echo(f"The importance is how far {effect} when differences in power at a channel and band are removed:")
-    print_table(
-        ["Channel", "Band", "Importance"],
-        ([row["channel"], row["band"], f"{row['importance']:.4f}"] for row in ranking),
-    )
+    for table in [build_ranking_table(explanation), *build_hypothesis_tables(run.fold_records)]:
+        show_table(table)
     _update_report(run)
     return 0
 

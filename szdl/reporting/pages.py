@@ -7,14 +7,18 @@ import jinja2
 from szdl.about import DISCLAIMER, __version__
 from szdl.evaluation.runs.run import Run
 from szdl.files import read_json
-from szdl.reporting import figures, signal_figures, wording
+from szdl.reporting import figures, model_use, signal_figures, wording
 from szdl.reporting.verdict import list_report_findings, state_score
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("szdl.reporting"), autoescape=True, undefined=jinja2.StrictUndefined
 )
 _TEMPLATES.globals.update(
-    wording=wording, figures=figures, signal_figures=signal_figures, disclaimer=DISCLAIMER
+    wording=wording,
+    figures=figures,
+    model_use=model_use,
+    signal_figures=signal_figures,
+    disclaimer=DISCLAIMER,
 )
 
 
