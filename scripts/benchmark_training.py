@@ -1,6 +1,6 @@
 """Time a complete fit of spwvd_cnn against the bare network on precomputed images.
 
-python -m scripts.benchmark_training [--device cuda]
+python -m scripts.benchmark_training [--device cuda] [--mixup 0.4]
 
 The bare network takes a step after each of szdl's, so that the machine's drift affects both.
 """
@@ -68,10 +68,12 @@ def main() -> int:
     parser.add_argument(
         "--subjects", type=int, default=50, help="of ten segments each (default: %(default)s)"
     )
+    parser.add_argument("--mixup", type=float, default=0, help="used by szdl, and not by the bare network")
     options = parser.parse_args()
     keep_freed_memory()
     cohort = prepare(simulated(16, subjects=options.subjects, seconds=50))
     settings = ["model=spwvd_cnn", f"trainer.accelerator={options.device}"]
+    settings.append(f"model.augmentation.mixup={options.mixup}")
     first: Any = build_model(compose_config([*settings, "trainer.max_epochs=2"]))
     first.fit(cohort, np.arange(first.batch_size))
     model, bare = build_model(compose_config(settings)), BareNetwork(first, cohort, options.device)
@@ -83,11 +85,12 @@ def main() -> int:
         seconds = bare.now() - started - bare.seconds
     ratio, ours = seconds / bare.seconds, model.curve[-1]["train_loss"]
     theirs = float(torch.stack(bare.losses[-len(bare.batches) :]).mean())
-    agrees = abs(ours - theirs) <= _LOSS_TOLERANCE
+    agrees = abs(ours - theirs) <= _LOSS_TOLERANCE or options.mixup  # Mixed labels have a higher loss.
+    target = 1.1 if options.mixup else 1.05
     print("| Steps | szdl | The bare network | Ratio | At most | Last losses |\n|---|---|---|---|---|---|")
     print(
         f"| {len(bare.losses)} | {seconds:.1f} s | {bare.seconds:.1f} s | {ratio:.3f} "
-        f"| {at_most(ratio, 1.05)} | {ours:.3f} and {theirs:.3f}{'' if agrees else ', too far apart'} |"
+        f"| {at_most(ratio, target)} | {ours:.3f} and {theirs:.3f}{'' if agrees else ', too far apart'} |"
     )
     return int(not agrees)
 

@@ -80,6 +80,13 @@ def test_a_users_network_learns(run_example):
         assert len(curve) == 8 and curve["train_loss"][-1] < 0.75 * curve["train_loss"][0]
 
 
+def test_a_network_goes_from_one_batch_to_a_tuned_score(run_example):
+    example = run_example("09_develop_a_network")
+    assert "overfit_reached" in [notice.code for notice in example.overfit.notices]
+    assert all(curve["val_auc"][-1] > 0.7 for curve in example.watched.curves.values())
+    assert_prints_score(example, example.run, "AUC", at_least=0.8)
+
+
 def test_an_untrained_encoder_is_declared_and_does_not_beat_the_baseline(run_example):
     example = run_example("05_pretrained_encoder")
     encoder, baseline = example.runs.values()
