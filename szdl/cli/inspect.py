@@ -1,5 +1,6 @@
 """Implements ``szdl inspect``, which shows how a file or a study would be read, without training."""
 
+import os
 from argparse import Namespace
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterable
@@ -20,8 +21,18 @@ from szdl.data.preprocessing import Preprocessing
 from szdl.data.preprocessing.recording_log import RecordingLog, tabulate_logs
 from szdl.data.readers.base import ReadOptions
 from szdl.data.recording import Dataset
+from szdl.data.study_file import (
+    STUDY_FILE,
+    StudySettings,
+    drop_overridden_settings,
+    find_study_file,
+    read_study_file,
+    resolve_study_paths,
+    select_dataset_settings,
+)
 from szdl.errors import SzdlError, condense_problems, format_list
 from szdl.notices import as_notice
+from szdl.shell import format_command
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -29,6 +40,9 @@ _RECORDING_COLUMNS = [
     "Recording", "Subject", "Class", "EEG channels", "Rate", "Duration", "Amplitude", "Segments", "Excluded",
 ]  # fmt: skip
 _MAX_LISTED = 30
+_DESIGN_KEYS_BY_OPTION = {"classes": "groups", "target": "target"}
+# The options that are not data.* settings.
+_OTHER_OPTIONS = {"command", "path", "study", "write", *_DESIGN_KEYS_BY_OPTION}
 # EDF requires a date, so anonymisers write the earliest possible one. Converted files keep it.
 _ANONYMISED_DATE = 1985.0
 
@@ -40,13 +54,21 @@ def run_inspect(options: Namespace) -> int:
     problem.
     """
     path = Path(options.path)
-    preprocessing = Preprocessing(**_select_options(Preprocessing, options))
-    if is_one_recording(path, subject_column=options.subject_column):
-        inspection = inspect_file(path, ReadOptions(**_select_options(ReadOptions, options)), preprocessing)
+    settings = _collect_settings(options)
+    data = settings["data"]
+    preprocessing = Preprocessing(**_select_fields(Preprocessing, data))
+    is_recording = is_one_recording(path, data.get("encoding"), data.get("subject_column"))
+    destination = None if options.write is None else _choose_destination(path, options.write, is_recording)
+    if is_recording:
+        inspection = inspect_file(path, ReadOptions(**_select_fields(ReadOptions, data)), preprocessing)
     else:
-        from szdl.data.cohorts.folder import Folder  # A single file does not need the tables' parsers.
+        # A single file does not need the tables' parsers.
+        from szdl.data.cohorts.bids import Bids
+        from szdl.data.cohorts.folder import Folder
 
-        inspection = inspect(Folder(options.path, **_select_options(Folder, options)), preprocessing)
+        dataset_class = Bids if data.get("task") or data.get("session") else Folder
+        arguments = select_dataset_settings(settings, dataset_class) | {"root": options.path}
+        inspection = inspect(dataset_class(**arguments), preprocessing)
     readable = [recording for recording in inspection.findings if not recording.error]
     _show_recordings(inspection, readable)
     _show_channels(readable)
@@ -55,6 +77,8 @@ def run_inspect(options: Namespace) -> int:
     if inspection.dataset and any(recording.subject for recording in readable):
         _show_covariates(inspection)
         show_confounds(inspection.dataset)
+    if destination:
+        _write_study_file(inspection, settings, destination)
     has_unreadable_files = len(readable) < len(inspection.findings) or inspection.lacks_content
     return 1 if has_unreadable_files else 0
 
@@ -84,10 +108,66 @@ def show_confounds(dataset: Dataset) -> None:
         echo(f"  Also tested, and not flagged: {', '.join(not_flagged)}.")
 
 
-def _select_options(settings_class: type, options: Namespace) -> dict[str, Any]:
-    """Return the flags that were given and have the name of a field of a dataclass."""
-    values = {field.name: getattr(options, field.name, None) for field in fields(settings_class)}
-    return {name: value for name, value in values.items() if value is not None}
+def _collect_settings(options: Namespace) -> StudySettings:
+    """Combine the study file, if there is one, with the flags, which take precedence."""
+    flags = {name: value for name, value in vars(options).items() if value or type(value) is float}
+    given = {
+        "data": {name: value for name, value in flags.items() if name not in _OTHER_OPTIONS},
+        "design": {key: flags[name] for name, key in _DESIGN_KEYS_BY_OPTION.items() if name in flags},
+    }
+    study_file = find_study_file(options.path, options.study)
+    if study_file is None:
+        return given
+    given_keys = {f"{section}.{key}" for section, values in given.items() for key in values}
+    stored = drop_overridden_settings(read_study_file(study_file), {*given_keys, "data.root"})
+    stored = resolve_study_paths(stored, study_file, options.path)
+    echo(f"Using the study file {study_file}.")
+    return {section: stored[section] | given[section] for section in given}
+
+
+def _select_fields(settings_class: type, values: dict[str, Any]) -> dict[str, Any]:
+    """Return the values that have the name of a field of a dataclass."""
+    return {field.name: values[field.name] for field in fields(settings_class) if field.name in values}
+
+
+def _choose_destination(root: Path, stated: str, is_recording: bool) -> Path:
+    """Return the path of the study file to write, and refuse it before any recording is read."""
+    if is_recording:
+        raise SzdlError(f"--write drafts the study file of a folder, but {root} is a single recording.")
+    if not stated and root.is_file():
+        raise SzdlError(f"{root} is not a folder. Say where to put the study file with --write PATH.")
+    destination = Path(stated or root).expanduser()
+    if not stated or destination.is_dir() or stated.endswith(("/", "\\")):
+        destination /= STUDY_FILE
+    if os.path.lexists(destination):
+        raise SzdlError(
+            f"{destination} exists, and szdl never overwrites a study file. Edit it, remove it, or write "
+            "the draft elsewhere with --write PATH."
+        )
+    return destination
+
+
+def _write_study_file(inspection: Inspection, settings: StudySettings, destination: Path) -> None:
+    """Draft the study file, and print the command that trains with it."""
+    from szdl.data.cohorts.draft import draft_study_file
+
+    assert inspection.dataset is not None
+    root = Path(inspection.dataset.root)
+    is_in_root = destination.resolve() == (root / STUDY_FILE).resolve()
+    text = draft_study_file(inspection, settings, None if is_in_root else destination.parent)
+    try:
+        destination.parent.mkdir(parents=True, exist_ok=True)
+        with destination.open("x", encoding="utf-8") as file:  # This mode cannot overwrite.
+            file.write(text)
+    except OSError as error:
+        raise SzdlError(
+            f"{destination} cannot be written ({error.strerror}). Put the study file elsewhere with "
+            "--write PATH, and train with data.study=PATH."
+        ) from error
+    command = ["szdl", "train", f"data={inspection.dataset.name}", f"data.root={root}"]
+    command += [] if is_in_root else [f"data.study={destination}"]
+    echo(f"Wrote {destination}. Check each of its comments, because szdl now takes it as stated.", "bold")
+    echo(f"Train with: {format_command(command)}")
 
 
 def _group_names(pairs: Iterable[tuple[Key, str]]) -> dict[Key, list[str]]:

@@ -28,8 +28,9 @@ from szdl.cli.process import is_stop_request, prepare_process, run_with_error_me
 from szdl.errors import SzdlError, raise_all
 from szdl.jobs.compose import CONFIGS, describe_hydra_error, resolve_config
 from szdl.jobs.outcomes import Outcome
-from szdl.jobs.overrides import is_sweep, to_hydra_arguments
+from szdl.jobs.overrides import get_override_key, is_sweep, to_hydra_arguments
 from szdl.jobs.settings import Config
+from szdl.jobs.study_files import apply_study_files
 from szdl.jobs.sweep import Sweep, format_job_title, intercept_sweeps, is_search
 from szdl.notices import collect_notices
 
@@ -88,7 +89,7 @@ def _run_hydra_task(config: DictConfig) -> Outcome | None:
     hydra_config = HydraConfig.get()
     if hydra_config.mode != RunMode.MULTIRUN:
         # Errors are printed here, because Hydra would put a line of its own before the message.
-        exit_code = run_with_error_messages(partial(train_single_job, resolve_config(config)))
+        exit_code = run_with_error_messages(lambda: train_single_job(_resolve_job_config(config)))
         if exit_code:
             sys.exit(exit_code)
         return None
@@ -104,6 +105,15 @@ def _run_hydra_task(config: DictConfig) -> Outcome | None:
     if "submitit" in hydra_config.launcher._target_:
         return run_as_slurm_task(run_sweep_job)
     return run_sweep_job()
+
+
+def _resolve_job_config(composed: DictConfig) -> Config:
+    """Apply the study files beneath the job's overrides, and convert the configuration to plain data."""
+    try:
+        apply_study_files(composed, set(map(get_override_key, HydraConfig.get().overrides.task)))
+        return resolve_config(composed)
+    except OmegaConfBaseException as error:
+        raise SzdlError(describe_hydra_error(error)) from error
 
 
 def train_single_job(config: Config) -> int:
@@ -138,10 +148,7 @@ def train_sweep_job(composed: DictConfig) -> "Run | Trial":
     from szdl.cli.terminal import show_run
     from szdl.jobs.training import score_trial, train_from_config
 
-    try:
-        config = resolve_config(composed)
-    except OmegaConfBaseException as error:
-        raise SzdlError(describe_hydra_error(error)) from error
+    config = _resolve_job_config(composed)
     if config["trainer"].get("devices", 1) == 1 and config["trainer"].get("accelerator") != "cpu":
         assign_gpu()
 

@@ -1,17 +1,18 @@
 """The manifest of a study: the subject, label and covariates of each recording.
 
-``build_manifest`` works on names and tables alone, and opens no recording. Where the settings leave something
-open, it uses the heuristics in ``szdl.data.infer`` and reports their assumptions as notices.
+``build_manifest`` works on names and tables alone, and opens no recording. Its loader only applies settings.
+Where they leave the groups or the subjects open, it asks ``szdl.data.infer``, whose guesses become notices.
 """
 
 import re
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 
 from szdl.data.infer.classes import IGNORED_GROUP_REASON, Classes, LabelAssignment, assign_labels
-from szdl.data.infer.paths import count_shared_folders, extract_subject, find_group_folders, list_path_names
+from szdl.data.infer.guesses import SubjectGuesser, guess_folder_groups
+from szdl.data.infer.paths import SubjectFrom, count_shared_folders, extract_subject, list_path_names
 from szdl.data.infer.rows import (
     RowIndex,
     borrow_missing_diagnoses,
@@ -19,18 +20,17 @@ from szdl.data.infer.rows import (
     label_extra_groups,
     merge_table,
 )
-from szdl.data.infer.spellings import normalize_file_name, normalize_subject_id, normalize_token
-from szdl.data.infer.subjects import (
-    check_stated_names,
-    merge_files_by_path,
-    merge_similar_names,
-    merge_tagged_names,
-    name_subjects_by_path,
+from szdl.data.infer.spellings import (
+    OCCASION_COLUMNS,
+    normalize_file_name,
+    normalize_subject_id,
+    normalize_token,
 )
+from szdl.data.infer.subjects import check_stated_names
 from szdl.data.labels.diagnoses import Diagnoses, Row
 from szdl.data.labels.groups import Groups
 from szdl.data.readers.text import parse_number
-from szdl.data.recording import ExcludedFile
+from szdl.data.recording import Dataset, ExcludedFile, Source
 from szdl.errors import SzdlError, format_list
 from szdl.notices import Notice
 
@@ -50,12 +50,16 @@ class ManifestEntry:
         subject: The subject's ID.
         label: The index of the subject's class.
         covariates: The other values that the tables have for the recording, as text.
+        group: The subject's group, as the table or the path spells it.
+        session: The session, if ``data.files`` states it.
     """
 
     name: str
     subject: str
     label: int
     covariates: dict[str, str] = field(default_factory=dict)
+    group: str = ""
+    session: str = ""
 
 
 @dataclass
@@ -69,6 +73,7 @@ class Manifest:
         groups: The names of the classes.
         left_out: The files that are not used, with the reasons.
         warnings: Notices that the user should act on before trusting the score.
+        table: The main table, if there is one.
     """
 
     entries: list[ManifestEntry] = field(default_factory=list)
@@ -77,6 +82,7 @@ class Manifest:
     groups: Groups = field(default_factory=lambda: Groups("Control", "Patient", "being a patient"))
     left_out: list[ExcludedFile] = field(default_factory=list)
     warnings: list[Notice] = field(default_factory=list)
+    table: Diagnoses | None = None
 
     def add_notices(self, *notices: Notice) -> None:
         """Append each notice to ``warnings`` or to ``notes``, according to its severity."""
@@ -91,9 +97,10 @@ def build_manifest(
     names: list[str],
     table: Diagnoses | None,
     classes: Classes,
-    subject_from: str,
+    subject_from: SubjectFrom,
     exclude: list[str],
     others: Sequence[Diagnoses] = (),
+    path_groups: Mapping[str, str] | None = None,
 ) -> Manifest:
     """Decide the subject, label and covariates of every recording.
 
@@ -101,9 +108,11 @@ def build_manifest(
         names: The recordings' paths within the cohort's folder.
         table: The main table. If there is none, or it has no diagnoses, the folders must name the groups.
         classes: The user's names for the groups.
-        subject_from: ``auto``, ``stem``, ``folder``, ``path`` or a regular expression; see ``Folder``.
+        subject_from: ``auto``, ``stem``, ``folder``, ``path``, a regular expression or each recording's
+            subject; see ``Folder``. Only with ``auto`` are the subjects guessed.
         exclude: Subjects, files or folders to exclude.
         others: The study's extra tables.
+        path_groups: The group that each recording's path states. By default a folder is looked for.
 
     Returns:
         The manifest, in which each recording is an entry, is excluded with a reason, or causes a problem.
@@ -111,8 +120,39 @@ def build_manifest(
     Raises:
         SzdlError: If ``subject_from`` is a pattern that some path does not match.
     """
-    builder = _ManifestBuilder(table, others, classes, subject_from, exclude)
-    return builder.build([PurePosixPath(name) for name in names])
+    loader = _ManifestLoader(table, others, classes, subject_from, exclude, path_groups or {})
+    if subject_from == "auto":
+        loader.guesser = SubjectGuesser(loader.index, classes)
+    manifest = loader.load([PurePosixPath(name) for name in names])
+    if subject_from in ("path", BIDS_SUBJECT):  # Such IDs may name recordings rather than people.
+        manifest.add_notices(*check_stated_names(manifest.entries))
+    if loader.guesser and not manifest.problems:
+        manifest.add_notices(*loader.guesser.review(manifest))
+    return manifest
+
+
+def find_sessions(dataset: Dataset, sources: Sequence[Source]) -> dict[str, str]:
+    """Find the session of each recording of any dataset.
+
+    Args:
+        dataset: The dataset.
+        sources: Its recordings.
+
+    Returns:
+        By recording: the session that ``data.files``, a BIDS name or a column of sessions states, in that
+        order of preference, or else an empty string.
+    """
+    stated = dataset.sessions(sources) if hasattr(dataset, "sessions") else {}
+    sessions = {}
+    for source in sources:
+        in_name = re.findall(r"(?<![a-z])ses-([a-zA-Z0-9]+)", source.name)
+        in_table = [
+            value
+            for column, value in source.covariates.items()
+            if normalize_token(column) in OCCASION_COLUMNS["session"]
+        ]
+        sessions[source.name] = stated.get(source.name) or next(iter([*in_name, *in_table]), "")
+    return sessions
 
 
 @dataclass
@@ -123,17 +163,20 @@ class _GroupSource:
     table: str | None = None
 
 
-class _ManifestBuilder:
-    """Holds the state that the steps of ``build_manifest`` share."""
+class _ManifestLoader:
+    """Applies the settings to the paths and tables. It guesses subjects only if it is given a ``guesser``."""
 
     def __init__(
         self,
         table: Diagnoses | None,
         extra_tables: Sequence[Diagnoses],
         classes: Classes,
-        subject_from: str,
+        subject_from: SubjectFrom,
         exclude: list[str],
+        path_groups: Mapping[str, str],
     ) -> None:
+        self.guesser: SubjectGuesser | None = None
+        self.path_groups = path_groups
         self.table = table
         self.extra_tables = extra_tables
         self.classes = classes
@@ -143,7 +186,7 @@ class _ManifestBuilder:
         rows = []
         if table:
             self.manifest = Manifest(
-                [], list(table.problems), list(table.notes), warnings=list(table.warnings)
+                [], list(table.problems), list(table.notes), warnings=list(table.warnings), table=table
             )
             rows = list(table.rows)
             if table.groups:
@@ -158,7 +201,7 @@ class _ManifestBuilder:
         # By covariate: the subjects who have several values for one recording.
         self.ambiguous_covariates: dict[str, list[str]] = defaultdict(list)
 
-    def build(self, paths: list[PurePosixPath]) -> Manifest:
+    def load(self, paths: list[PurePosixPath]) -> Manifest:
         paths = self._drop_excluded(paths)
         self._require_pattern_matches(paths)
         if not paths:
@@ -173,7 +216,8 @@ class _ManifestBuilder:
             self.manifest.add_notices(describe_ambiguous_rows(self.table.name, self.ambiguous_covariates))
         for table in self.extra_tables:
             self._merge_extra_table(table)
-        self._review_stated_subjects()
+        if self.guesser:
+            self.manifest.add_notices(*self.guesser.merge_listed(self.manifest.entries))
         self._unify_subjects()
         if self.classes.named:
             self._report_outsiders()
@@ -211,6 +255,11 @@ class _ManifestBuilder:
             for path in paths
             if not (self.index.find_file_rows(path) or extract_subject(path, self.subject_from))
         ]
+        if unmatched and isinstance(self.subject_from, dict):
+            raise SzdlError(
+                f"data.subject_from gives no subject for {format_list(unmatched)}. "
+                "Add those files to it, or exclude them with data.exclude=[...]."
+            )
         if unmatched:
             raise SzdlError(
                 f"data.subject_from={self.subject_from} finds no subject in {format_list(unmatched)}. "
@@ -231,21 +280,21 @@ class _ManifestBuilder:
 
     def _label_from_folders(self, paths: list[PurePosixPath]) -> None:
         """Take the labels from the folders, and the subjects from the table where it has them."""
-        folders = find_group_folders(paths, self.classes)
+        groups = self.path_groups or guess_folder_groups(paths, self.classes)
         members = defaultdict(list)
         for path in paths:
-            members[folders.get_group(path)].append(path.name)
+            members[groups.get(str(path), "")].append(path.name)
         assignment = self._assign_folder_labels(members)
         if assignment is None:
             return
         unnamed: list[ManifestEntry] = []
         unnamed_outsiders: list[ManifestEntry] = []
         for path in paths:
-            group = folders.get_group(path)
+            group = groups.get(str(path), "")
             if not assignment.is_decided(group):
                 continue
             subject = extract_subject(path, self.subject_from) or ""
-            entry = ManifestEntry(str(path), subject, assignment.labels.get(group, _NO_LABEL))
+            entry = ManifestEntry(str(path), subject, assignment.labels.get(group, _NO_LABEL), group=group)
             self.group_sources[entry.name] = _GroupSource(group)
             reason = assignment.excluded.get(group)
             matches = self.index.match_subjects(path)
@@ -253,24 +302,16 @@ class _ManifestBuilder:
                 entry.subject, subject_rows = matches.popitem()
                 entry.covariates = self._collect_covariates(path, entry.subject, subject_rows)
                 reason = reason or subject_rows[0].left_out
-            elif self.subject_from == "auto" and reason:
+            elif reason:
                 unnamed_outsiders.append(entry)
-            elif self.subject_from == "auto":
+            else:
                 unnamed.append(entry)
             if reason:
                 self._exclude_for_group(entry, group, reason)
             else:
                 self.manifest.entries.append(entry)
-        # In a regression without recognized groups, the outermost folders may be the subjects.
-        depths = folders.depths if folders.are_recognized or not self.classes.pooled else {}
-        study_depth = count_shared_folders(paths) - 1
-
-        def guess_subjects(entries: list[ManifestEntry]) -> list[Notice]:
-            group_depths = [depths.get(PurePosixPath(entry.name), study_depth) for entry in entries]
-            return name_subjects_by_path(entries, group_depths) + merge_similar_names(entries)
-
-        self.manifest.add_notices(*guess_subjects(unnamed))
-        guess_subjects(unnamed_outsiders)  # These are only counted, so their notices do not matter.
+        if self.guesser:
+            self.manifest.add_notices(*self.guesser.name_unlisted(unnamed, unnamed_outsiders, paths))
 
     def _assign_folder_labels(self, members: dict[str, list[str]]) -> LabelAssignment | None:
         """Label the folders, whose files are in ``members``. Return None if none of them is a group's."""
@@ -281,7 +322,7 @@ class _ManifestBuilder:
             )
         outside_folders = members.pop("", [])
         assignment = assign_labels("The folder", members, self.classes)
-        if not (assignment.labels or assignment.excluded):
+        if not (assignment.labels or assignment.excluded or self.path_groups):
             listed = f" The folders are {format_list(members, 10)}." if members else ""
             self.manifest.problems.append(
                 "No diagnoses were found: no folder is named after a class, and there is no participants.* "
@@ -356,12 +397,13 @@ class _ManifestBuilder:
             for row in self.index.rows
             if parse_number(row.group) is None and len(row.group) > 1
         }
-        folders = {folder for path in paths for folder in path.parent.parts}
+        folders = {folder for path in paths for folder in path.parent.parts} | {*self.path_groups.values()}
         labels = {name: table_labels.get(normalize_token(name), self.classes.label(name)) for name in folders}
         n_shared = count_shared_folders(paths)
         folder_labels = {}
         for path in paths:
-            for folder in path.parent.parts[n_shared:]:
+            stated = self.path_groups.get(str(path))
+            for folder in [stated] if stated else path.parent.parts[n_shared:]:
                 label = labels[folder]
                 if label is not None:
                     folder_labels[path] = folder, label
@@ -404,7 +446,7 @@ class _ManifestBuilder:
                 f"{folder_label[0]}, and {row.table or table_name} gives {row.group}. {advice}"
             )
             return
-        entry.label = row.label
+        entry.label, entry.group = row.label, row.group
         self.group_sources[entry.name] = _GroupSource(row.group, row.table or table_name)
         self.manifest.entries.append(entry)
         if row.table:
@@ -442,36 +484,6 @@ class _ManifestBuilder:
         else:
             text = f"Two sources disagree on a diagnosis, and data.labels is followed: {listed}."
             self.manifest.add_notices(Notice("diagnoses_disagree", "warning", text, subjects))
-
-    def _review_stated_subjects(self) -> None:
-        """Check the IDs that a table or a setting states, since they may name recordings instead."""
-        if self.subject_from in ("path", BIDS_SUBJECT):
-            self.manifest.add_notices(*check_stated_names(self.manifest.entries))
-        if self.subject_from != "auto":
-            return
-        listed_by_file, listed_by_subject = [], []
-        for entry in self.manifest.entries:
-            matches = self.index.match_subjects(PurePosixPath(entry.name))
-            if len(matches) == 1:
-                [rows] = matches.values()
-                if rows[0].subject:
-                    listed_by_subject.append(entry)
-                else:
-                    listed_by_file.append(entry)
-        self.manifest.add_notices(*merge_files_by_path(listed_by_file))
-        self.manifest.add_notices(*merge_tagged_names(listed_by_subject))
-        self.manifest.add_notices(*check_stated_names(listed_by_subject))
-        uncertain = [
-            entry for entry in listed_by_subject if self.index.needs_ambiguous_tag(PurePosixPath(entry.name))
-        ]
-        if uncertain:
-            pairs = format_list(f"{entry.name} to {entry.subject}" for entry in uncertain)
-            text = (
-                f"A part of some file names is read as a run or a session, which assigns {pairs}. "
-                "To match complete file names only, set data.subject_from=stem."
-            )
-            subjects = dict.fromkeys(entry.subject for entry in uncertain)
-            self.manifest.add_notices(Notice("affix_read_as_session", "assumption", text, subjects))
 
     def _unify_subjects(self) -> None:
         """Give each subject one spelling, and require that it has one diagnosis."""

@@ -98,10 +98,12 @@ def test_each_person_is_one_subject_however_their_recordings_are_tagged(layout, 
         ("{g}/site1_s0{n}/{name}_{m}", ["a", "b"]),
     ],
 )
-def test_plain_layouts_are_read_without_a_notice(layout, tags):
+def test_plain_layouts_are_read_without_a_warning(layout, tags):
     found, manifest = infer_subjects(layout, tags)
     assert len(found) == len({subject for _, subject in found}) == 6
-    assert manifest.notes == manifest.warnings == []
+    assert manifest.warnings == []
+    is_guess = len(tags) > 1 or "{odd}-" in layout
+    assert [note.code for note in manifest.notes] == ["subjects_from_paths"] * is_guess
 
 
 @pytest.fixture

@@ -6,6 +6,7 @@ from typing import ClassVar, Self
 
 from szdl.data.cohorts.folder import Folder
 from szdl.data.cohorts.inventory import Inventory, parse_bids_entity, take_inventory
+from szdl.data.infer.paths import SubjectFrom
 from szdl.data.infer.spellings import normalize_subject_id
 from szdl.data.infer.tables import TableFinder
 from szdl.data.manifest import BIDS_SUBJECT
@@ -23,7 +24,7 @@ class Bids(Folder):
 
     task: str | None = None
     session: str | None = None
-    subject_from: str = BIDS_SUBJECT
+    subject_from: SubjectFrom = BIDS_SUBJECT
 
     name = "bids"
     _identifying_sidecars: ClassVar[tuple[str, ...]] = ("channels.tsv", "events.tsv")
@@ -55,7 +56,7 @@ class Bids(Folder):
         if path.exists() or path.is_symlink():
             return path
         other_table, _ = finder.read_tables(None)
-        if not other_table and not self.target:
+        if not (other_table or self.target or finder.paths_give_groups):
             raise SzdlError(
                 f"The table {path} does not exist. Give a table of diagnoses with data.labels=FILE."
             )
@@ -74,7 +75,7 @@ class Bids(Folder):
                 "Point data.root at the top of a BIDS folder, or use data=folder."
             )
         tasks = inventory.list_entity_values("task")
-        if self.task is None and len(tasks) > 1:
+        if self.task is None and len(tasks) > 1 and not self.template:
             raise SzdlError(
                 f"{folder} has the tasks {format_list(tasks, 10)}. Choose one with data.task=NAME."
             )

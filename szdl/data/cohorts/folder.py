@@ -1,18 +1,23 @@
 """A user's own recordings in a folder, with diagnoses from the names of subfolders or from a table."""
 
 import logging
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import ClassVar
 
 from szdl.data.cohorts.archives import resolve_root_folder
 from szdl.data.cohorts.files import FileDataset, to_string_list
 from szdl.data.cohorts.inventory import Inventory, describe_broken_links, is_broken_link, take_inventory
+from szdl.data.cohorts.layout import Layout
 from szdl.data.cohorts.one_table import holds_several_subjects
+from szdl.data.infer.assumptions import refuse_guesses, settle_assumptions
 from szdl.data.infer.classes import Classes
 from szdl.data.infer.columns import link_named_relatives
+from szdl.data.infer.guesses import find_groups_in_names, suggest_groups_in_names
 from szdl.data.infer.paths import (
+    SubjectFrom,
     compile_subject_pattern,
     extract_subject,
     list_path_names,
@@ -20,13 +25,18 @@ from szdl.data.infer.paths import (
 )
 from szdl.data.infer.spellings import normalize_subject_id, normalize_token
 from szdl.data.infer.tables import TableFinder
+from szdl.data.labels.covariates import avoid_reserved_name
 from szdl.data.labels.dates import DATE_ORDERS
 from szdl.data.labels.diagnoses import TableReader
 from szdl.data.labels.groups import Groups
-from szdl.data.manifest import Manifest, build_manifest
+from szdl.data.labels.missing import MissingCodes, parse_missing_codes
+from szdl.data.manifest import BIDS_SUBJECT, Manifest, build_manifest
+from szdl.data.manifest_checks import check_relatives, check_target_kind
 from szdl.data.readers import list_recording_files
 from szdl.data.readers.base import ReadOptions
 from szdl.data.recording import ExcludedFile, Source
+from szdl.data.study_file import STUDY_FILE
+from szdl.data.template import PathFields, normalize_path
 from szdl.errors import SzdlError, condense_problems, format_list, raise_all, require_choice
 from szdl.notices import Notice, as_notice, is_collecting_notices, unique_notices
 from szdl.specs import added
@@ -35,7 +45,7 @@ log = logging.getLogger(__name__)
 
 _SIDECARS = ("channels.tsv", "events.tsv", "electrodes.tsv", "eeg.json", "coordsystem.json", "events.json")
 # The command line may give these as numbers, such as data.label_column=2024.
-_TEXT_SETTINGS = ("subject_column", "label_column", "subject_from", "variable", "time_column", "target")
+_TEXT_SETTINGS = ("subject_column", "label_column", "variable", "time_column", "target")
 
 
 @dataclass
@@ -72,12 +82,17 @@ class Folder(FileDataset):
             spellings, whereas both together select the groups to compare.
         ignore_groups: The groups to exclude.
         subject_from: Where a recording's subject is: ``auto``, the file's ``stem``, its ``folder``, its
-            entire ``path``, or a regular expression whose group captures the subject in the path.
+            entire ``path``, a regular expression whose group captures the subject in the path, or a mapping
+            from each recording's path to its subject. It takes precedence over ``template``.
         exclude: Subjects or files to exclude.
         rate, unit, columns, encoding, variable, time_column, keep_constant: See ``ReadOptions``.
         date_order: ``dmy``, ``mdy`` or ``ymd``, for a table whose dates do not show their order.
         classes: The groups to compare, in the order of their labels. Any other group is excluded.
         target: A column of numbers to predict by regression. The subjects then need no diagnoses.
+        template: The setting ``data.files``: one or more templates of the recordings' paths, such as
+            ``{group}/{task}_{subject}.edf``. Other recordings are excluded.
+        missing: The tables' codes for a missing value, or a mapping from columns to their codes.
+        strict: Whether to refuse a study whose subjects or labels would have to be guessed.
     """
 
     # These are not settings, so they are kept out of vars().
@@ -90,7 +105,7 @@ class Folder(FileDataset):
     controls: list[str] = field(default_factory=list)
     patients: list[str] = field(default_factory=list)
     ignore_groups: list[str] = field(default_factory=list)
-    subject_from: str = "auto"
+    subject_from: SubjectFrom = "auto"
     exclude: list[str] = field(default_factory=list)
     rate: float | None = None
     unit: str | None = None
@@ -103,6 +118,9 @@ class Folder(FileDataset):
     keep_constant: bool = False
     classes: list[str] | None = added(None)
     target: str | None = added(None)
+    template: str | list[str] | None = added(None)
+    missing: MissingCodes | None = added(None)
+    strict: bool = added(False)
 
     name = "folder"
     # The sidecars that count among a source's files, and therefore in the identity of a cohort.
@@ -115,6 +133,13 @@ class Folder(FileDataset):
             value = getattr(self, setting)
             if value is not None:
                 setattr(self, setting, str(value))
+        if isinstance(self.subject_from, Mapping):
+            self.subject_from = {
+                normalize_path(str(name)): str(subject) for name, subject in self.subject_from.items()
+            }
+        else:
+            self.subject_from = "auto" if self.subject_from is None else str(self.subject_from)
+        self.missing = parse_missing_codes(self.missing)
         if self.classes is not None:
             self.classes = [str(name) for name in self.classes]
         self.may_lack_groups = False
@@ -192,7 +217,8 @@ class Folder(FileDataset):
 
     def table(self, folder: Path) -> Path | None:
         """Return the table of diagnoses that would be used for ``folder``, or None."""
-        return self._make_table_finder(self._take_inventory(folder), self._class_settings).find_main_file()
+        inventory = self._take_inventory(folder)
+        return self._make_table_finder(inventory, self._class_settings, self.subject_from).find_main_file()
 
     def recordings(self, folder: Path) -> list[Path]:
         """Return the file to open for each recording under ``folder``."""
@@ -210,6 +236,10 @@ class Folder(FileDataset):
     def groups(self, sources: Sequence[Source]) -> Groups:
         """Return the names of the classes, as the table or the folders give them."""
         return self._get_scan().manifest.groups
+
+    def sessions(self, sources: Sequence[Source]) -> dict[str, str]:
+        """Return the session that ``template`` states for each recording, or an empty string."""
+        return {entry.name: entry.session for entry in self._get_scan().manifest.entries}
 
     def links(self, sources: Sequence[Source]) -> list[tuple[str, ...]]:
         """Return the pairs of subjects whose rows name each other as relatives."""
@@ -238,6 +268,7 @@ class Folder(FileDataset):
 
     def _check_settings(self) -> None:
         compile_subject_pattern(self.subject_from)
+        Layout(to_string_list(self.template))  # It validates the templates.
         if self.date_order is not None:
             require_choice("data.date_order", self.date_order, DATE_ORDERS)
         if self.classes and (self.controls or self.patients):
@@ -265,6 +296,11 @@ class Folder(FileDataset):
         """List the folder's files and build the manifest."""
         self._check_settings()
         inventory = self._take_inventory(self.resolve_root())
+        layout = Layout(to_string_list(self.template))
+        layout.select_recordings(inventory, self.exclude)
+        inventory.reasons |= {
+            path: "it is a study file" for path in inventory.reasons if path.name == STUDY_FILE
+        }
         paths = {inventory.name(path): path for path in inventory.recordings}
         if not paths:
             reasons = "".join(f" {note}" for note in _list_inventory_notes(inventory)[:3])
@@ -277,10 +313,11 @@ class Folder(FileDataset):
         unfetched = {name: list(filter(is_broken_link, files[name])) for name in paths}
         if all(unfetched.values()):
             raise SzdlError(_describe_unfetched(inventory, unfetched.values()))
-        manifest = self._build_manifest(inventory, list(paths))
+        manifest = layout.build_manifest(partial(self._build_manifest, inventory, list(paths)))
         if needed := [unfetched[entry.name] for entry in manifest.entries if unfetched[entry.name]]:
             manifest.problems.append(_describe_unfetched(inventory, needed))
         manifest.notes = _list_inventory_notes(inventory) + manifest.notes
+        self._review_manifest(manifest)
         manifest.left_out = _list_excluded_files(inventory, manifest, files)
         manifest.entries = [entry for entry in manifest.entries if not unfetched[entry.name]]
         fetched_paths = {name: path for name, path in paths.items() if not unfetched[name]}
@@ -298,34 +335,105 @@ class Folder(FileDataset):
             inventory.notes.append(Notice("all_tasks_used", "assumption", text))
         return inventory
 
-    def _build_manifest(self, inventory: Inventory, names: list[str]) -> Manifest:
-        """Build the manifest. A regression keeps its diagnoses only if they are clear."""
-        earlier_notes = list(inventory.notes)
-        manifest = self._try_to_build_manifest(inventory, names, self._class_settings)
-        needs_no_diagnoses = self.target and not (self.classes or self.controls or self.patients)
-        if manifest.problems and needs_no_diagnoses:
-            inventory.notes[:] = earlier_notes
-            return self._try_to_build_manifest(inventory, names, replace(self._class_settings, pooled=True))
+    def _list_given_settings(self) -> set[str]:
+        """Name the settings that state something which would otherwise be guessed."""
+        names = ("labels", "subject_column", "label_column", "controls", "patients", "classes")
+        given = {name for name in names if getattr(self, name)}
+        if self.template:
+            given.add("files")
+        if self.subject_from != "auto":
+            given.add("subject_from")
+        return given
+
+    def _build_manifest(
+        self, inventory: Inventory, names: list[str], fields_by_name: Mapping[str, PathFields]
+    ) -> Manifest:
+        """Build the manifest. If that fails, try the groups in the names, or a regression without groups."""
+
+        def select_field(field_name: str) -> dict[str, str]:
+            return {
+                name: fields[field_name] for name, fields in fields_by_name.items() if field_name in fields
+            }
+
+        subject_from = self.subject_from
+        if subject_from in ("auto", BIDS_SUBJECT):
+            subject_from = select_field("subject") or subject_from
+        classes, groups = self._class_settings, select_field("group")
+        attempt = partial(self._try_to_build_manifest, inventory, names, subject_from)
+        manifest = attempt(classes, groups)
+        if not manifest.problems:
+            return manifest
+        lists_groups = self.classes or self.controls or self.patients
+        if self.target and not lists_groups:
+            return attempt(replace(classes, pooled=True), groups)
+        if groups or self.label_column or manifest.entries:
+            return manifest
+        subjects = {name: extract_subject(PurePosixPath(name), subject_from) or "" for name in names}
+        if not lists_groups:
+            manifest.problems[-1] = f"{manifest.problems[-1]} {suggest_groups_in_names(subjects)}".strip()
+        elif groups := find_groups_in_names(subjects, classes):
+            by_names = attempt(classes, groups)
+            if by_names.entries:
+                examples = format_list(dict.fromkeys(subjects.values()))
+                text = f"The groups are read from the names, as in {examples}."
+                by_names.add_notices(Notice("groups_in_names", "info", text))
+                return by_names
         return manifest
 
-    def _try_to_build_manifest(self, inventory: Inventory, names: list[str], classes: Classes) -> Manifest:
+    def _try_to_build_manifest(
+        self,
+        inventory: Inventory,
+        names: list[str],
+        subject_from: SubjectFrom,
+        classes: Classes,
+        groups: Mapping[str, str],
+    ) -> Manifest:
         """Read the tables and build the manifest. An error becomes the problem of an empty manifest."""
+        inventory = replace(inventory, notes=[])  # Each attempt has its own notices about the tables.
         try:
-            finder = self._make_table_finder(inventory, classes)
+            finder = self._make_table_finder(inventory, classes, subject_from, bool(groups))
             main_table, extra_tables = finder.read_tables(self._find_main_table(finder))
             used = {path.resolve() for path in finder.used}
             for path in inventory.tables:
                 if path.resolve() in used:
                     inventory.reasons[path] = "it is a table of subjects"
-            return build_manifest(names, main_table, classes, self.subject_from, self.exclude, extra_tables)
+            # The other files that data.exclude names are not recordings, or do not match data.files.
+            unread = {inventory.name(path) for path in inventory.reasons} if self.exclude else set()
+            exclude = [name for name in self.exclude if name not in unread]
+            manifest = build_manifest(names, main_table, classes, subject_from, exclude, extra_tables, groups)
         except SzdlError as error:
-            return Manifest(problems=[str(error)])
+            manifest = Manifest(problems=[str(error)])
+        manifest.notes = _list_inventory_notes(inventory) + manifest.notes
+        return manifest
 
-    def _make_table_finder(self, inventory: Inventory, classes: Classes) -> TableFinder:
+    def _review_manifest(self, manifest: Manifest) -> None:
+        """Add the checks that need the covariates, and apply the settings that settle or refuse guesses."""
+        table_keys = (
+            {normalize_subject_id(row.subject) for row in manifest.table.rows} if manifest.table else set()
+        )
+        manifest.add_notices(*check_relatives(manifest.entries, table_keys))
+        if self.target:
+            manifest.add_notices(*check_target_kind(manifest.entries, avoid_reserved_name(self.target)))
+        manifest.notes = [
+            note.replace_fields(severity="info")
+            if note.code == "files_not_read" and set(note.recordings) <= set(self.exclude)
+            else note
+            for note in settle_assumptions(manifest.notes, self._list_given_settings())
+        ]
+        if self.strict:
+            manifest.problems += refuse_guesses([*manifest.warnings, *manifest.notes])
+
+    def _make_table_finder(
+        self,
+        inventory: Inventory,
+        classes: Classes,
+        subject_from: SubjectFrom,
+        paths_give_groups: bool = False,
+    ) -> TableFinder:
         names = set()
         for recording in inventory.recordings:
             path = PurePosixPath(inventory.name(recording))
-            names.update([*list_path_names(path), extract_subject(path, self.subject_from) or ""])
+            names.update([*list_path_names(path), extract_subject(path, subject_from) or ""])
         names |= set(map(strip_session_tags, names))
         reader = TableReader(
             classes,
@@ -336,6 +444,7 @@ class Folder(FileDataset):
             path_keys={normalize_subject_id(name) for name in names if name},
             exclude=self.exclude,
             target=self.target,
+            missing=self.missing,
         )
         stated_table = self._find_stated_table(inventory.folder)
         # If data.labels names a table of all subjects' samples, the inventory has its columns already.
@@ -343,7 +452,7 @@ class Folder(FileDataset):
             path.resolve() for path in set(inventory.parts.values())
         }:
             stated_table = None
-        return TableFinder(inventory, reader, stated_table)
+        return TableFinder(inventory, reader, stated_table, paths_give_groups=paths_give_groups)
 
     def _find_main_table(self, finder: TableFinder) -> Path | None:
         """Choose the table to try first. ``Bids`` overrides this."""

@@ -5,7 +5,12 @@ from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
 
 from szdl.data.cohorts.archives import list_files
-from szdl.data.cohorts.one_table import build_subject_table, holds_several_subjects, split_tables
+from szdl.data.cohorts.one_table import (
+    build_subject_table,
+    find_subject_header,
+    holds_several_subjects,
+    split_tables,
+)
 from szdl.data.infer.paths import count_shared_folders
 from szdl.data.labels.columns import Table
 from szdl.data.readers import ARRAY_OPENERS, detect_format_suffix, discover
@@ -74,11 +79,12 @@ class Inventory:
         unsplit = [path for path in self.recordings if path not in parts_by_table]
         self.recordings = sorted([*unsplit, *self.parts], key=self.name)
         parts_by_name = {self.name(part.path): part for parts in parts_by_table.values() for part in parts}
-        self.people = build_subject_table(parts_by_name, list(parts_by_table), encoding)
+        self.people = build_subject_table(parts_by_name, list(parts_by_table), encoding, subject_column)
         n_subjects = len({part.subject for part in parts_by_name.values()})
         tables = format_list(map(self.name, parts_by_table))
-        text = f"The rows of {tables} are divided among {n_subjects} subjects."
-        self.notes.append(Notice("table_split_by_subject", "assumption", text))
+        header = find_subject_header(next(iter(parts_by_table)), subject_column) or ""
+        text = f"The rows of {tables} are divided among {n_subjects} subjects, by the column {header}."
+        self.notes.append(Notice("table_split_by_subject", "assumption", text, columns=[header]))
 
     def exclude_files(
         self, paths: list[Path], reason: str, warn: bool = True, severity: Severity = "info"

@@ -9,4 +9,8 @@
 - ``tables``: which of a study's tables gives the diagnoses, and which others add to it.
 - ``rows``: which rows of a table belong to a recording.
 - ``subjects``: which recordings are from the same subject, where only their names can tell.
+- ``guesses``: what the manifest's loader calls when the settings state no groups or no subjects.
+- ``column_choices``: the notices about the chosen columns.
+- ``templates``: a value of ``data.files`` that would state the guessed subjects.
+- ``assumptions``: the setting that settles each guess.
 """

@@ -157,7 +157,7 @@ def assign_labels(
         for name in classes.controls
         if normalize_token(name) in map(normalize_token, classes.patients)
     ]
-    assignment.notes += _describe_merged_groups(assignment.labels)
+    assignment.notes += _describe_merged_groups(assignment.labels, classes)
     assignment.notes += _describe_absent_groups(list(members), classes)
     assignment.groups = _name_classes(assignment.labels, header)
     return assignment
@@ -274,8 +274,8 @@ def _describe_inferred_labels(where: str, labels: dict[str, int]) -> Notice:
     )
 
 
-def _describe_merged_groups(labels: dict[str, int]) -> list[Notice]:
-    """Report each class that consists of more than one group."""
+def _describe_merged_groups(labels: dict[str, int], classes: Classes) -> list[Notice]:
+    """Report each class that consists of more than one group, unless the settings list them all."""
     return [
         Notice(
             "groups_merged",
@@ -284,7 +284,7 @@ def _describe_merged_groups(labels: dict[str, int]) -> list[Notice]:
             "To compare other groups, set both data.controls=[...] and data.patients=[...].",
         )
         for groups in (_list_groups(labels, 0), _list_groups(labels, 1))
-        if len(groups) > 1
+        if len(groups) > 1 and not all(map(classes.mentions, groups))
     ]
 
 

@@ -20,6 +20,8 @@ from szdl.data.infer.spellings import (
 )
 from szdl.errors import SzdlError
 
+# The setting data.subject_from: a keyword, a regular expression, or the subject of each recording.
+SubjectFrom = str | dict[str, str]
 # The values of data.subject_from that are not regular expressions.
 _SUBJECT_FROM_KEYWORDS = ("auto", "stem", "folder", "path")
 
@@ -100,16 +102,16 @@ def list_path_names(path: PurePosixPath) -> list[str]:
     return [str(path), path.name, str(path.parent / stem), *list_prefixes(stem), *path.parent.parts]
 
 
-def compile_subject_pattern(subject_from: str) -> re.Pattern[str] | None:
+def compile_subject_pattern(subject_from: SubjectFrom) -> re.Pattern[str] | None:
     """Compile the setting ``data.subject_from``, and refuse it if it is invalid.
 
     Args:
-        subject_from: ``auto``, ``stem``, ``folder``, ``path`` or a regular expression.
+        subject_from: ``auto``, ``stem``, ``folder``, ``path``, a regular expression or a mapping.
 
     Returns:
-        The regular expression, or None for one of the four keywords.
+        The regular expression, or None for a keyword or a mapping.
     """
-    if subject_from in _SUBJECT_FROM_KEYWORDS:
+    if isinstance(subject_from, dict) or subject_from in _SUBJECT_FROM_KEYWORDS:
         return None
     try:
         return re.compile(subject_from)
@@ -120,7 +122,7 @@ def compile_subject_pattern(subject_from: str) -> re.Pattern[str] | None:
         ) from error
 
 
-def extract_subject(path: PurePosixPath, subject_from: str) -> str | None:
+def extract_subject(path: PurePosixPath, subject_from: SubjectFrom) -> str | None:
     """Take the subject's ID from a path in the way that ``data.subject_from`` states.
 
     Args:
@@ -128,8 +130,10 @@ def extract_subject(path: PurePosixPath, subject_from: str) -> str | None:
         subject_from: The setting. Here ``auto`` gives the same as ``stem``.
 
     Returns:
-        The ID, or None if the setting is a pattern that the path does not match.
+        The ID, or None if the setting is a pattern or a mapping that the path does not match.
     """
+    if isinstance(subject_from, dict):
+        return subject_from.get(str(path))
     if pattern := compile_subject_pattern(subject_from):
         match = pattern.search(str(path))
         return (_last_group(match) or None) if match else None
@@ -241,6 +245,12 @@ def strip_ambiguous_tags(name: str) -> list[str | None]:
     """
     matches = (pattern.fullmatch(name) for pattern in _AMBIGUOUS_TAGS)
     return [_last_group(match) if match else None for match in matches]
+
+
+@functools.lru_cache(2**16)
+def split_tokens(name: str) -> tuple[str, ...]:
+    """Split a name into its words and numbers: ``go``, ``Nogo``, ``c`` and ``01`` for ``goNogo_c01``."""
+    return tuple(re.findall(r"\d+|[^\W\d_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name)))
 
 
 def is_date(name: str) -> bool:

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 
 from szdl.data.infer.classes import Classes, is_illness
 from szdl.data.infer.paths import (
+    SubjectFrom,
     extract_subject,
     find_occasions,
     list_prefixes,
@@ -56,7 +57,7 @@ class RowIndex:
             these cannot take it from another session.
     """
 
-    def __init__(self, rows: list[Row], subject_from: str) -> None:
+    def __init__(self, rows: list[Row], subject_from: SubjectFrom) -> None:
         self.rows = rows
         self.subject_from = subject_from
         self.by_subject: dict[str, list[Row]] = {}
@@ -92,10 +93,20 @@ class RowIndex:
             The rows of each such subject, starting with those that name the file. More than one subject means
             that the path is ambiguous.
         """
+        stated = extract_subject(path, self.subject_from) or ""
+        is_stated_by_file = isinstance(self.subject_from, dict) and bool(stated)
         if file_rows := self.find_file_rows(path):
             key = normalize_subject_id(file_rows[0].subject)
-            return {key or strip_extension(path): file_rows + self.by_subject.get(key, [])}
-        return self._look_up(self._list_names(path)) or self._look_up(self._list_untagged_names(path))
+            subject = stated if is_stated_by_file else key or stated or strip_extension(path)
+            return {subject: file_rows + self.by_subject.get(key, [])}
+        if matches := self._look_up(self._list_names(path)):
+            return matches
+        if is_stated_by_file:
+            # The table may have a row for each recording, under a name that contains the stated subject.
+            names = [*list_prefixes(strip_extension(path)), *path.parent.parts]
+            longer = self._look_up([name for name in names if stated in name and not name.isdecimal()])
+            return {stated: next(iter(longer.values()))} if longer else {}
+        return self._look_up(self._list_untagged_names(path))
 
     def needs_ambiguous_tag(self, path: PurePosixPath) -> bool:
         """Check whether a recording matches its subject only after an ambiguous affix is removed."""
@@ -227,12 +238,12 @@ def describe_ambiguous_rows(table_name: str, subjects_by_covariate: Mapping[str,
         subjects_by_covariate: For each ambiguous covariate, the subjects concerned.
 
     Returns:
-        The assumption.
+        The notice. It is not an assumption, because no setting can state which row is meant.
     """
     subjects = dict.fromkeys(subject for names in subjects_by_covariate.values() for subject in names)
     return Notice(
         "first_row_used",
-        "assumption",
+        "info",
         f"{table_name} has several rows for {format_list(subjects)} that differ in "
         f"{format_list(subjects_by_covariate)}, and the first row is used. To match each row to its "
         "recording, add a column of sessions or files.",
@@ -313,7 +324,7 @@ def borrow_missing_diagnoses(
 
 
 def merge_table(
-    table: Diagnoses, entries: Sequence[ManifestEntry], labels: GroupLabels, subject_from: str
+    table: Diagnoses, entries: Sequence[ManifestEntry], labels: GroupLabels, subject_from: SubjectFrom
 ) -> tuple[list[tuple[ManifestEntry, Row]], list[Notice]]:
     """Add an extra table's covariates to the entries, and compare its diagnoses with theirs.
 

@@ -20,6 +20,7 @@ from szdl.data.labels.columns import Column, Table
 from szdl.data.labels.covariates import NonNumericTargetError, avoid_reserved_name
 from szdl.data.labels.diagnoses import Diagnoses, Row, TableReader
 from szdl.data.labels.levels import read_levels
+from szdl.data.labels.missing import require_missing_columns
 from szdl.data.labels.tables import read_rows
 from szdl.data.recording import Source
 from szdl.errors import SzdlError, format_list
@@ -43,16 +44,20 @@ class TableFinder:
         reader: The settings for reading a table.
         stated_table: The table that ``data.labels`` names, if any.
         used: The files that ``read_tables`` has used.
+        paths_give_groups: Whether the settings take the groups from the recordings' paths.
     """
 
     inventory: Inventory
     reader: TableReader
     stated_table: Path | None = None
     used: list[Path] = field(default_factory=list)
+    paths_give_groups: bool = False
 
     def __post_init__(self) -> None:
         paths = [PurePosixPath(self.inventory.name(path)) for path in self.inventory.recordings]
-        self._has_group_folders = find_group_folders(paths, self.reader.classes).are_recognized
+        self._has_group_folders = (
+            self.paths_give_groups or find_group_folders(paths, self.reader.classes).are_recognized
+        )
 
     def find_main_file(self) -> Path | None:
         """Find the file that most likely gives the diagnoses.
@@ -108,6 +113,8 @@ class TableFinder:
         preferred = list(tables)
         for files, table in self._read_other_tables(main_file):
             tables[table.name] = files, table
+        all_columns = [column for _, table in tables.values() for column in table.columns]
+        require_missing_columns(all_columns, self.reader.missing)
         main = self._choose_main([table for _, table in tables.values()], preferred)
         was_found_by_content = main_file and not (self.stated_table or is_label_table(main_file))
         if main and was_found_by_content and main.name == preferred[0]:

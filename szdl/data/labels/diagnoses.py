@@ -13,6 +13,7 @@ from szdl.data.infer.classes import (
     decode_groups,
     find_contradicted_codes,
 )
+from szdl.data.infer.column_choices import review_label_column, review_subject_column
 from szdl.data.infer.columns import find_file_column, find_label_column, find_subject_column
 from szdl.data.infer.paths import normalize_occasion
 from szdl.data.infer.spellings import OCCASION_COLUMNS, normalize_subject_id, normalize_token
@@ -20,6 +21,7 @@ from szdl.data.labels.columns import Column, Table, find_header_row, get_column,
 from szdl.data.labels.covariates import find_target_column, read_covariates
 from szdl.data.labels.groups import Groups
 from szdl.data.labels.levels import parse_levels, read_levels
+from szdl.data.labels.missing import MissingCodes, blank_missing_codes
 from szdl.data.labels.tables import is_in_code_page, read_sheets
 from szdl.data.readers.text import is_missing
 from szdl.errors import SzdlError, format_list
@@ -70,6 +72,7 @@ class Diagnoses:
             is then an error rather than a warning.
         of_recordings: For an extra table, whether its values override what other tables say about the
             subject, because it describes single recordings.
+        subject_header: The name of the column of subjects, or an empty string.
     """
 
     rows: list[Row]
@@ -82,6 +85,7 @@ class Diagnoses:
     columns: list[str] = field(default_factory=list)
     binding: bool = True
     of_recordings: bool = False
+    subject_header: str = ""
 
     @property
     def group_labels(self) -> dict[str, int | None]:
@@ -112,6 +116,7 @@ class TableReader:
         path_keys: The normalized names that occur in the recordings' paths, which help to tell columns apart.
         exclude: Subjects whose groups do not count.
         target: The column of numbers to predict.
+        missing: The codes for a missing value.
     """
 
     classes: Classes = field(default_factory=Classes)
@@ -122,6 +127,7 @@ class TableReader:
     path_keys: set[str] | None = None
     exclude: Collection[str] = ()
     target: str | None = None
+    missing: MissingCodes | None = None
 
     def read(self, path: Path, name: str | None = None) -> Table:
         """Read a file into columns, with the descriptions of their codes.
@@ -172,6 +178,15 @@ class TableReader:
         else:
             for row in diagnoses.rows:
                 row.left_out = IGNORED_GROUP_REASON if self.classes.ignores(row.group) else ""
+        choices = []
+        if subjects and not self.subject_column:
+            choices += review_subject_column(table.name, subjects, others, self.path_keys)
+        if labels and not (self.label_column or self.classes.pooled):
+            choices += review_label_column(
+                table.name, labels, self._list_label_candidates(others), self.classes
+            )
+        diagnoses.notes += [notice for notice in choices if notice.severity != "warning"]
+        diagnoses.warnings += [notice for notice in choices if notice.severity == "warning"]
         return diagnoses
 
     def interpret_extra(self, table: Table, main_header: str = "") -> Diagnoses:
@@ -211,7 +226,8 @@ class TableReader:
             subjects = get_column(table.name, table.columns, subject_column, "data.subject_column")
         else:
             subjects = find_subject_column(table.name, table.columns, self.path_keys, files is not None)
-        return files, subjects, [column for column in table.columns if column not in (files, subjects)]
+        others = [column for column in table.columns if column not in (files, subjects)]
+        return files, subjects, blank_missing_codes(others, self.missing)
 
     def _list_label_candidates(self, columns: list[Column]) -> list[Column]:
         """List the columns that could hold the diagnosis, with their codes replaced by groups."""
@@ -274,6 +290,7 @@ class TableReader:
             header=labels.name if labels else "",
             warnings=covariates.warnings,
             columns=list(covariates.values),
+            subject_header=subjects.name if subjects else "",
         )
 
     def _label_rows(self, diagnoses: Diagnoses, labels: Column) -> None:

@@ -42,7 +42,8 @@ from szdl.specs import to_spec
 log = logging.getLogger(__name__)
 
 # The settings that say where the files are. Files are identified by their content, so a cohort may move.
-LOCATION_SETTINGS = ("root", "url", "labels", "verify", "drop_downloads")
+# data.strict is among them because it cannot change what is read.
+LOCATION_SETTINGS = ("root", "url", "labels", "verify", "drop_downloads", "strict")
 # Increase this when a change to szdl makes it read some files differently, or store more about them.
 # Cached cohorts are then prepared again, but keep their digest. Version 2 added the notices' codes.
 _READER_VERSION = 2
