@@ -21,7 +21,6 @@ from szdl.data.infer.rows import (
     merge_table,
 )
 from szdl.data.infer.spellings import (
-    OCCASION_COLUMNS,
     normalize_file_name,
     normalize_subject_id,
     normalize_token,
@@ -30,7 +29,7 @@ from szdl.data.infer.subjects import check_stated_names
 from szdl.data.labels.diagnoses import Diagnoses, Row
 from szdl.data.labels.groups import Groups
 from szdl.data.readers.text import parse_number
-from szdl.data.recording import Dataset, ExcludedFile, Source
+from szdl.data.recording import ExcludedFile
 from szdl.errors import SzdlError, format_list
 from szdl.notices import Notice
 
@@ -51,7 +50,6 @@ class ManifestEntry:
         label: The index of the subject's class.
         covariates: The other values that the tables have for the recording, as text.
         group: The subject's group, as the table or the path spells it.
-        session: The session, if ``data.files`` states it.
     """
 
     name: str
@@ -59,7 +57,6 @@ class ManifestEntry:
     label: int
     covariates: dict[str, str] = field(default_factory=dict)
     group: str = ""
-    session: str = ""
 
 
 @dataclass
@@ -129,30 +126,6 @@ def build_manifest(
     if loader.guesser and not manifest.problems:
         manifest.add_notices(*loader.guesser.review(manifest))
     return manifest
-
-
-def find_sessions(dataset: Dataset, sources: Sequence[Source]) -> dict[str, str]:
-    """Find the session of each recording of any dataset.
-
-    Args:
-        dataset: The dataset.
-        sources: Its recordings.
-
-    Returns:
-        By recording: the session that ``data.files``, a BIDS name or a column of sessions states, in that
-        order of preference, or else an empty string.
-    """
-    stated = dataset.sessions(sources) if hasattr(dataset, "sessions") else {}
-    sessions = {}
-    for source in sources:
-        in_name = re.findall(r"(?<![a-z])ses-([a-zA-Z0-9]+)", source.name)
-        in_table = [
-            value
-            for column, value in source.covariates.items()
-            if normalize_token(column) in OCCASION_COLUMNS["session"]
-        ]
-        sessions[source.name] = stated.get(source.name) or next(iter([*in_name, *in_table]), "")
-    return sessions
 
 
 @dataclass

@@ -7,7 +7,6 @@ import pytest
 
 from scripts import naming_schemes
 from szdl.data.cohorts.folder import Folder
-from szdl.data.manifest import find_sessions
 from szdl.data.template import PathTemplate
 from szdl.errors import SzdlError
 
@@ -15,6 +14,7 @@ TASKS = [
     f"{g}/{task}_{g[0]}{n:02d}.edf" for g in ("HC", "SZ") for n in range(1, 6) for task in ("mmn", "go_nogo")
 ]
 YEARS = [f"{['HC', 'SZ'][year % 2]}/{year}_{n:03d}.edf" for year in range(2018, 2022) for n in range(1, 4)]
+STATES = [f"{g}/{g[0]} S{n} {state}.edf" for g in ("HC", "SZ") for n in range(3) for state in ("EO", "EC")]
 PLAIN = [f"s{n}.edf" for n in range(6)]
 
 
@@ -67,13 +67,7 @@ def test_a_faulty_template_is_refused(template, cause):
         (TASKS, "subjects_may_be_split", {"template": "{group}/{task}_{subject}.edf"}, 10),
         (YEARS, "subjects_may_be_merged", {"subject_from": "stem"}, 12),
         (
-            [
-                f"{g}/{g[0]} S{n} {state}.edf"
-                for g in ("HC", "SZ")
-                for n in range(3)
-                for state in ("EO", "EC")
-            ][1:]
-            + ["HC/4417_H S0 EO.edf"],
+            ["HC/4417_H S0 EO.edf", *STATES[1:]],
             "subjects_may_be_split",
             {"subject_from": r"([HS] S\d)"},
             6,
@@ -95,8 +89,8 @@ def test_a_template_states_sessions_and_sites_and_reports_lost_subjects():
     dataset = Folder("lab", exclude=["pilot"], **settings)
     sources = dataset.sources()
     assert not dataset.warnings(sources)
-    assert (sources[0].subject, sources[0].label, sources[0].covariates) == ("aO", 1, {"site": "oslo"})
-    assert list(find_sessions(dataset, sources).values()) == ["v1", "v2"] * 4
+    assert (sources[1].subject, sources[1].label) == ("aO", 1)
+    assert sources[1].covariates == {"session": "v2", "site": "oslo"}
 
 
 def test_a_template_with_two_plausible_readings_gets_a_warning():

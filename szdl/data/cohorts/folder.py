@@ -237,10 +237,6 @@ class Folder(FileDataset):
         """Return the names of the classes, as the table or the folders give them."""
         return self._get_scan().manifest.groups
 
-    def sessions(self, sources: Sequence[Source]) -> dict[str, str]:
-        """Return the session that ``template`` states for each recording, or an empty string."""
-        return {entry.name: entry.session for entry in self._get_scan().manifest.entries}
-
     def links(self, sources: Sequence[Source]) -> list[tuple[str, ...]]:
         """Return the pairs of subjects whose rows name each other as relatives."""
         return link_named_relatives([(source.subject, source.covariates) for source in sources])

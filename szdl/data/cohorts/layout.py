@@ -71,7 +71,7 @@ class Layout:
             build: Makes a manifest from what each recording's path states.
 
         Returns:
-            The manifest, whose entries have the sessions and sites that their paths state.
+            The manifest, with the session and site that a path states among its entry's covariates.
         """
         readings = rank_readings(self._readings)
         manifests = list(map(build, readings))
@@ -87,7 +87,8 @@ class Layout:
         manifest.add_notices(*self._warnings)
         for entry in manifest.entries:
             fields = readings[chosen].get(entry.name, {})
-            entry.session = fields.get("session", "")
+            if "session" in fields:
+                entry.covariates = entry.covariates | {"session": fields["session"]}
             if "site" in fields:
                 entry.covariates = entry.covariates | {"site": fields["site"].casefold()}
         return manifest
