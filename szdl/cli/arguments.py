@@ -97,6 +97,14 @@ def _add_reading_arguments(parser: ArgumentParser) -> None:
 def _define_inspect(parser: ArgumentParser) -> None:
     parser.add_argument("path", metavar="FILE|FOLDER", help="one recording, or the folder of a study")
     parser.add_argument("--labels", metavar="FILE", help="the table of diagnoses, if szdl does not find it")
+    parser.add_argument("--study", metavar="FILE", help="the study file, if it is not FOLDER/szdl.yaml")
+    parser.add_argument(
+        "--write",
+        metavar="PATH",
+        nargs="?",
+        const="",
+        help="draft a study file from what szdl infers, as FOLDER/szdl.yaml or PATH; never overwrites one",
+    )
     _add_reading_arguments(parser)
     add = parser.add_argument_group("settings that szdl train takes as data.* or design.*").add_argument
     for flag, meaning in [
@@ -104,8 +112,11 @@ def _define_inspect(parser: ArgumentParser) -> None:
         ("--patients", "the diagnoses or folder names that mean a patient"),
         ("--ignore-groups", "the groups to exclude"),
         ("--exclude", "the subjects or files to exclude"),
+        ("--missing", "the tables' codes for a missing value, such as 999"),
     ]:
         add(flag, metavar="NAME", nargs="+", default=[], help=meaning)
+    add("--files", metavar="TEMPLATE", nargs="+", help="the recordings' paths, as in '{group}/{subject}.edf'")
+    add("--strict", action="store_true", help="list every guess about subjects or labels as a problem")
     add("--events", metavar="NAME", nargs="+", help="cut one segment at each event with these names")
     add("--spans", metavar="NAME", nargs="+", help="use only the signal within annotations with these names")
     add("--subject-column", metavar="NAME", help="the column of the table that holds the subject IDs")
@@ -115,17 +126,10 @@ def _define_inspect(parser: ArgumentParser) -> None:
     add(
         "--subject-from",
         metavar="HOW",
-        default="auto",
         help="where a file's subject ID is: stem, folder, path or a regular expression (default: auto)",
     )
     add("--date-order", metavar="ORDER", help="dmy, mdy or ymd, if the table's dates are ambiguous")
-    add(
-        "--segment-seconds",
-        metavar="S",
-        type=float,
-        default=5,
-        help="the length of a segment in seconds (default: %(default)s)",
-    )
+    add("--segment-seconds", metavar="S", type=float, help="the length of a segment in seconds (default: 5)")
 
 
 def _define_preview(parser: ArgumentParser) -> None:

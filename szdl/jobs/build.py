@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.recording import Dataset
+from szdl.data.study_file import to_dataset_arguments
 from szdl.design.study import Study
 from szdl.errors import SzdlError, format_list, require_choice
 from szdl.jobs.choices import require_choices_used
@@ -167,7 +168,9 @@ def _build_combined_dataset(config: Config) -> Dataset:
 
 def _build_dataset(settings: Config, study: Study) -> Dataset:
     """Build the dataset of one cohort, and pass it the design's groups and target if it accepts them."""
-    spec = _omit_keys(settings, {"name", *_PREPROCESSING_KEYS})
+    spec = to_dataset_arguments(
+        _omit_keys(settings, {"name", *_PREPROCESSING_KEYS}), import_object(settings[TARGET])
+    )
     # Paths are made absolute, so that audit and explain find the data from any working directory.
     for key in ("root", "labels"):
         if spec.get(key) is None:

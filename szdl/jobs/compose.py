@@ -30,9 +30,10 @@ from omegaconf.errors import (
 
 from szdl.errors import SzdlError, first_line
 from szdl.jobs.network_choice import apply_network_choice
-from szdl.jobs.overrides import to_hydra_arguments
+from szdl.jobs.overrides import get_override_key, parse_overrides, to_hydra_arguments
 from szdl.jobs.papers.paper import get_paper_accuracy
 from szdl.jobs.settings import Config
+from szdl.jobs.study_files import apply_study_files
 from szdl.jobs.tuning import EFFECTS_KEY, find_config_effects
 from szdl.specs import TARGET, to_spec
 
@@ -71,12 +72,15 @@ def compose_config(
         values: Settings by their dotted keys. They are applied after the overrides and need no quoting.
 
     Returns:
-        The configuration as nested dicts, with every interpolation resolved.
+        The configuration as nested dicts, with the study files applied and every interpolation resolved.
     """
     with _isolate_hydra() as store, hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
         for path, node in (options or {}).items():
             group, name = path.split("/")
-            store.store(name, node, group, package=None if group == "data" else "_global_")
+            if group == "data":
+                store.store(name, _add_folder_keys(node), group)
+            else:
+                store.store(name, node, group, package="_global_")
         arguments = to_hydra_arguments(overrides)
         config = hydra.compose("train", arguments)
         for key, value in (values or {}).items():
@@ -84,7 +88,22 @@ def compose_config(
                 OmegaConf.update(config, key, escape_interpolations(to_spec(value)), merge=False)
             except (ConfigAttributeError, ConfigKeyError) as error:
                 raise SzdlError(_describe_unknown_key(key, config)) from error
+        given_keys = {*map(get_override_key, arguments), *(values or {})}
+        # A cohort from szdl.load has the settings of its study file already, with the user's overrides.
+        loaded = [
+            key
+            for key, option in parse_overrides(overrides).items()
+            if f"data/{option}" in (options or {}) and f"{key}.study" not in given_keys
+        ]
+        apply_study_files(config, given_keys, skipped=loaded)
         return resolve_config(config, [*arguments, *(f"{key}=" for key in values or {})])
+
+
+def _add_folder_keys(node: Mapping[str, Any]) -> Mapping[str, Any]:
+    """Give the fields of a loaded ``Folder`` the keys ``files`` and ``study``, as in configs/data."""
+    if "template" not in node or "subject_from" not in node:
+        return node
+    return {"files" if key == "template" else key: value for key, value in node.items()} | {"study": None}
 
 
 def compose_user_config(

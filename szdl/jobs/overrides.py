@@ -20,12 +20,12 @@ Overrides = list[str]
 _TEXT_KEYS = {
     "root", "labels", "output_dir", "weights", "url", "subject_from", "subject_column", "label_column",
     "time_column", "variable", "task", "session", "unit", "encoding", "project", "entity", "group",
-    "target",
+    "target", "study",
 }  # fmt: skip
 # Settings whose value is a list of names, or one name.
 _LIST_KEYS = {
     "exclude", "controls", "patients", "ignore_groups", "events", "spans", "channels", "columns",
-    "reference", "montage", "tags", "together", "adjust", "groups",
+    "reference", "montage", "tags", "together", "adjust", "groups", "files",
 }  # fmt: skip
 # Sections that take any argument of a Lightning or torch class, and not only those in the YAML files.
 _OPEN_SECTIONS = ["tune", "trainer", "model.optimizer", "model.scheduler", "model.loss"]

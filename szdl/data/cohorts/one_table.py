@@ -83,7 +83,7 @@ def split_tables(
     """
     headers = {}
     for path in paths:
-        if header := _find_subject_header(path, subject_column):
+        if header := find_subject_header(path, subject_column):
             headers[path] = header
     parts_by_file = {}
     for path, header in headers.items():
@@ -147,23 +147,28 @@ def expand_recordings(
     return named
 
 
-def build_subject_table(parts: dict[str, TablePart], files: list[Path], encoding: str | None) -> Table:
+def build_subject_table(
+    parts: dict[str, TablePart], files: list[Path], encoding: str | None, subject_column: str | None = None
+) -> Table:
     """Make a table of subjects, with one row for each recording that was split from a table.
 
     Args:
         parts: The recordings, by their names in the cohort.
         files: The tables that were split. Their sidecars describe the codes.
         encoding: The encoding of text files, or None to detect it.
+        subject_column: The name for the column of subjects. By default it is ``participant_id``.
 
     Returns:
-        A table with the columns ``file`` and ``participant_id``, and those that describe the recordings.
+        A table with the columns of files and of subjects, and those that describe the recordings.
     """
     levels: dict[str, Levels] = {}
     for path in files:
         levels |= read_levels(path, encoding)
     columns = [
         Column("file", "file", list(parts)),
-        Column("participant_id", "participant_id", [part.subject for part in parts.values()]),
+        Column(
+            subject_column or "participant_id", "participant_id", [part.subject for part in parts.values()]
+        ),
     ]
     for header in dict.fromkeys(header for part in parts.values() for header in part.cells):
         cells = [part.cells.get(header, "") for part in parts.values()]
@@ -175,7 +180,7 @@ def _is_reliable_subject_header(header: str) -> bool:
     return normalize_token(header) in _RELIABLE_SUBJECT_HEADERS
 
 
-def _find_subject_header(path: Path, stated: str | None) -> str | None:
+def find_subject_header(path: Path, stated: str | None) -> str | None:
     """Return the header of the column of subjects, if the file is a table of samples that has one."""
     if path.suffix.lower() not in _SUFFIXES or not path.is_file():
         return None
