@@ -66,6 +66,8 @@ def check_against_dataset(
             raise SzdlError(
                 f"cv.folds={protocol.folds} is more than the {n_subjects} subjects. Lower it, or use cv=loso."
             )
+    if dataset.stated:
+        model.check_channels(preprocessing.channels or dataset.stated.channels)
     if geometry := predict_geometry(dataset, preprocessing):
         for build_frontend in model.frontends:
             call_with_accepted(build_frontend, **geometry)

@@ -19,7 +19,7 @@ from omegaconf import DictConfig, OmegaConf
 
 from szdl.errors import SzdlError, format_list
 from szdl.nested_settings import find_changes, get_nested, replace_nested
-from szdl.notices import Notice, notify, suppress_notices
+from szdl.notices import Notice, collect_notices, notify
 from szdl.specs import TARGET
 
 if TYPE_CHECKING:
@@ -128,7 +128,7 @@ def _find_model_effect(
                 f"tune.{key} would change the data, which all folds share. Compare it in a sweep."
             )
         try:
-            with suppress_notices():
+            with collect_notices(propagate=False):
                 model_changes.append(find_changes(model, build(replace_nested(config, changes))))
         except SzdlError as error:
             hint = _suggest_key(key, config)

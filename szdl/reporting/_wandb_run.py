@@ -204,10 +204,11 @@ def _build_run_summary(run: "Run") -> dict[str, Any]:
 
 
 def _build_charts(run: "Run", share_predictions: bool) -> dict[str, Any]:
-    """Build the confusion matrix, the ROC curve and the table of predictions, where they apply."""
+    """Build the confusion matrix, the ROC curve and the tables, where they apply."""
     import wandb
     from sklearn.metrics import roc_curve
 
+    from szdl.evaluation.runs.tuning import read_trials
     from szdl.evaluation.scoring.metric_table import THRESHOLD
     from szdl.evaluation.scoring.metrics import average_by_subject
 
@@ -224,6 +225,9 @@ def _build_charts(run: "Run", share_predictions: bool) -> dict[str, Any]:
         points = list(zip(false_positive_rates.tolist(), true_positive_rates.tolist(), strict=True))
         table = wandb.Table(["1 - specificity", "sensitivity"], points)
         charts["roc"] = wandb.plot.line(table, "1 - specificity", "sensitivity", title="ROC")
+    if (trials := read_trials(run)) is not None:
+        trials = trials.drop("cause")  # An error message can name a subject.
+        charts["tuning"] = wandb.Table([*trials.columns], trials.rows())
     if share_predictions:
         charts["predictions"] = wandb.Table([*subjects.columns], subjects.rows())
     return charts

@@ -22,7 +22,7 @@ from szdl.data.store.cache import digest
 from szdl.errors import SzdlError, first_line, require_choice
 from szdl.files import read_json, write_json
 from szdl.models.training.fold_logging import FoldLogging
-from szdl.reporting._wandb_connection import Login, find_wandb_login, get_init_timeout
+from szdl.reporting._wandb_connection import Login, find_wandb_login, format_sync_command, get_init_timeout
 from szdl.reporting._wandb_run import LoggingState, WandbRun, collect_pooled_scores
 
 if TYPE_CHECKING:
@@ -146,6 +146,7 @@ class Tracker:
         # The queue holds functions for the background thread to call, and finally the job's exit code.
         self._tasks: queue.SimpleQueue[Callable[[WandbRun], None] | int] = queue.SimpleQueue()
         self._opened = threading.Event()
+        self._sync_command: str | None = None
         self._thread = threading.Thread(target=self._run_in_background, daemon=True)
 
     @classmethod
@@ -176,11 +177,14 @@ class Tracker:
                 self._opened.wait(get_init_timeout(WAIT_SECONDS))
             self._thread.join(WAIT_SECONDS)
         if self._thread.is_alive():
+            advice = self._sync_command or "the same szdl command"
             log.warning(
-                "W&B did not finish within %g s. The results are on disk. "
-                "Upload them later with wandb sync --no-skip-online.",
+                "W&B did not finish within %g s. The results are on disk. Upload them later with: %s",
                 WAIT_SECONDS,
+                advice,
             )
+        elif self._sync_command and not self._online:
+            log.info("W&B logged this job offline. Upload it with: %s", self._sync_command)
         shutil.rmtree(self._spool, ignore_errors=True)
 
     def start(self) -> None:
@@ -245,6 +249,7 @@ class Tracker:
         try:
             try:
                 wandb_run = WandbRun(self.settings, self._login.host, self._state_path, WAIT_SECONDS)
+                self._sync_command = format_sync_command(Path(wandb_run.client.dir).parent)
             finally:
                 self._opened.set()
             exit_code = self._process_tasks(wandb_run)
@@ -322,7 +327,10 @@ def _should_use_wandb(name: str, login: Login) -> bool:
     if login.mode == "disabled":
         return False
     if login.problem:
-        log.warning("W&B logs offline (%s). Run wandb login --relogin, and then wandb sync.", login.problem)
+        log.warning(
+            "W&B logs offline (%s). Run wandb login --relogin, and then the command printed at the end.",
+            login.problem,
+        )
         return True
     if login.found or login.mode != "online":
         return True

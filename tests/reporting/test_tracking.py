@@ -103,3 +103,13 @@ def test_a_user_who_is_not_logged_in_gets_a_hint_and_no_prompt(szdl, monkeypatch
     assert (
         tracking.Tracker(folder=Path("run"), group="g", config={}, name="wandb").settings["mode"] == "offline"
     )
+
+
+@pytest.mark.slow
+def test_an_offline_job_prints_its_sync_command_and_logs_its_trials(szdl):
+    tuning = "model=band_forest tune.model.trees=[1,2] tune.inner_folds=1"
+    result = szdl(f"train {QUICK} {tuning} logger=auto output_dir=run")
+    [path] = Path("run").glob("wandb/offline-run-*/*.wandb")
+    assert f"wandb sync {path.parent}" in result.text
+    history = logged(path)
+    assert history["tuning/nrows"] == 4 and "headline" in history

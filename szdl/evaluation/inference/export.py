@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from szdl.about import DISCLAIMER
-from szdl.errors import SzdlError
+from szdl.errors import SzdlError, first_line
 from szdl.evaluation.runs.run import Run
 from szdl.files import atomic_write
 from szdl.models.families.bags import get_bag_size
@@ -33,6 +33,8 @@ def export(run: Run, path: Path) -> dict:
     segment it returns the probability of being a patient, the probability of each group in the order of the
     target's names, or the predicted value. If the description's ``bag_size`` is not None, a batch must be
     that many segments of one recording, which get a common prediction.
+
+    The graph names the CPU, so move it with ``torch.export.passes.move_to_device_pass``, not ``.to``.
 
     Args:
         run: A finished run of a network on signals or time-frequency images.
@@ -59,11 +61,19 @@ def export(run: Run, path: Path) -> dict:
         "bag_size": segments_per_bag,
         "groups": asdict(run.groups),
         "target": {"kind": run.design.target.kind, "names": list(run.design.target.names)},
+        "to_gpu": "torch.export.passes.move_to_device_pass(program, 'cuda')",
         "notice": DISCLAIMER,
     }
     example = torch.zeros(segments_per_bag or 2, training["n_channels"], training["n_samples"])
     dynamic_shapes = None if segments_per_bag else [{0: torch.export.Dim.DYNAMIC}]
-    program = torch.export.export(_FoldEnsemble(detectors).eval(), (example,), dynamic_shapes=dynamic_shapes)
+    try:
+        ensemble = _FoldEnsemble(detectors).eval()
+        program = torch.export.export(ensemble, (example,), dynamic_shapes=dynamic_shapes)
+    except Exception as error:  # Tracing runs the network's own code, which can raise anything.
+        raise SzdlError(
+            f"torch.export cannot trace {run.record['name']} ({first_line(error)}). "
+            "Apply it with szdl predict instead."
+        ) from error
     for node in program.graph.nodes:  # Stack traces would carry this machine's paths into the file.
         node.meta.pop("stack_trace", None)
     with atomic_write(path) as temporary_path:

@@ -3,6 +3,7 @@
 import inspect
 import re
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -105,8 +106,9 @@ class OwnEstimator(Model):
         signals = _load_signals(cohort, rows)
         split_groups = cohort.split_groups[rows]
         try:
-            group_arguments = dict.fromkeys(_find_group_arguments(self.estimator), split_groups)
-            self.estimator.fit(signals, cohort.labels[rows], **group_arguments)
+            with _route_groups(self.estimator):
+                group_arguments = dict.fromkeys(_find_group_arguments(self.estimator), split_groups)
+                self.estimator.fit(signals, cohort.labels[rows], **group_arguments)
         except SzdlError:
             raise
         except ValueError as error:
@@ -171,6 +173,27 @@ def _splits_by_group(estimator: Any) -> bool:
     return "Group" in type(getattr(estimator, "cv", None)).__name__
 
 
+def _is_search(estimator: Any) -> bool:
+    """Return whether the estimator is a search such as ``GridSearchCV``, whose fit takes ``groups``."""
+    return hasattr(estimator, "refit") and hasattr(estimator, "estimator")
+
+
+def _route_groups(estimator: Any) -> AbstractContextManager[Any]:
+    """Turn on metadata routing if a step, such as ``RFECV``, can get the split groups in no other way."""
+    import sklearn
+
+    components = _list_components(estimator)
+    if not any(_splits_by_group(component) and not _is_search(component) for component in components):
+        return nullcontext()
+    with sklearn.config_context(enable_metadata_routing=True):
+        for component in components:
+            if "groups" in inspect.signature(component.fit).parameters and hasattr(
+                component, "set_fit_request"
+            ):
+                component.set_fit_request(groups=True)
+    return sklearn.config_context(enable_metadata_routing=True)
+
+
 def _find_group_arguments(estimator: Any, prefix: str = "") -> list[str]:
     """Return the keyword arguments of ``fit`` through which its steps take the split groups."""
     import sklearn
@@ -186,7 +209,7 @@ def _find_group_arguments(estimator: Any, prefix: str = "") -> list[str]:
                 arguments += _find_group_arguments(step, f"{prefix}{name}__")
         return arguments
 
-    is_search = hasattr(estimator, "refit") and hasattr(estimator, "estimator")
+    is_search = _is_search(estimator)
     declares_groups = "groups" in inspect.signature(estimator.fit).parameters
     if declares_groups or (is_search and _splits_by_group(estimator)):
         arguments.append(f"{prefix}groups")

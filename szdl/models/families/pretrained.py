@@ -1,6 +1,6 @@
 """``model=cbramod``, ``labram`` and ``biot``: a pretrained EEG encoder with a new last layer."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -10,8 +10,8 @@ from torch import nn
 
 from szdl.data.cohort import Cohort
 from szdl.models.families.neural import NeuralModel
-from szdl.models.networks.encoders import Encoder, Unscaled
-from szdl.notices import Notice
+from szdl.models.networks.encoders import BODIES, Encoder, Unscaled
+from szdl.notices import Notice, notify
 
 
 @dataclass(kw_only=True)
@@ -40,7 +40,18 @@ class Pretrained(NeuralModel):
         self._complete_network_settings()
         super().check()
 
+    def check_channels(self, channels: Sequence[str]) -> None:
+        settings = self._network_settings
+        BODIES[settings["architecture"]].find_inputs(channels, settings.get("options") or {})
+
     def prepare(self, cohort: Cohort) -> None:
+        settings = self._network_settings
+        if settings.get("architecture") == "CBraMod" and settings.get("reconstruction_head", True):
+            text = (
+                "This model passes CBraMod's features through the layer that reconstructs the signal. "
+                "CBraMod's authors remove that layer, and so does model=cbramod_encoder."
+            )
+            notify(Notice("reconstruction_head_kept", "info", text))
         trial_model = self.clone()
         trial_model._complete_network_settings(channels=list(cohort.channels))
         NeuralModel.prepare(trial_model, cohort)

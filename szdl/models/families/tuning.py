@@ -22,7 +22,7 @@ from szdl.models.base import Model, load_model
 from szdl.models.families.search import Evaluation, SearchTrial, Space, count_trials, run_search
 from szdl.models.families.wrapper import SingleModelWrapper
 from szdl.nested_settings import replace_nested
-from szdl.notices import Notice, notify, suppress_notices
+from szdl.notices import Notice, collect_notices, notify
 from szdl.specs import AS_DATA, TARGET
 
 if TYPE_CHECKING:
@@ -305,7 +305,7 @@ class _TrialRunner:
             model = self.tuned.build_variant(trial.point)
             if share < 1:
                 _pause_after(model, share)
-            with suppress_notices():  # They would describe a model that is not kept.
+            with collect_notices(propagate=False):  # They would describe a model that is not kept.
                 model.fit(self.cohort, train, seed=self.seed, workspace=self._get_folder(trial) / str(index))
                 outputs.append(model.predict(self.cohort, validation))
             if trains_one_network(model):

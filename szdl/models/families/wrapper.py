@@ -90,6 +90,10 @@ class Wrapper(Model):
         for model in self.wrapped_models:
             model.check()
 
+    def check_channels(self, channels: Sequence[str]) -> None:
+        for model in self.wrapped_models:
+            model.check_channels(channels)
+
     def prepare(self, cohort: Cohort) -> None:
         for model in self.wrapped_models:
             model.prepare(cohort)

@@ -68,6 +68,11 @@ class EncoderBody(nn.Module):
         self.encoder: Any = encoder_class(**_resolve_layer_names(encoder_class, options) | signal_arguments)
         self.encoder.final_layer = nn.Identity()
 
+    @staticmethod
+    def find_inputs(channels: Sequence[str], options: dict[str, Any]) -> Any:
+        """Find the encoder's input series among some channels. Raise ``SzdlError`` if that is impossible."""
+        return list(channels)
+
     def match_channels(self, channels: Sequence[str], options: dict[str, Any]) -> int:
         """Work out how to use the cohort's channels, and return the number to build the encoder for."""
         return len(channels)
@@ -102,27 +107,31 @@ class EncoderBody(nn.Module):
         with torch.autocast(signal.device.type, enabled=False):
             signal = self.preprocess(signal.float())
         tokens = self.compute_tokens(signal)
-        return tokens.reshape(len(tokens), -1, tokens.shape[-1]).mean(1)
+        return tokens.reshape(tokens.shape[0], -1, tokens.shape[-1]).mean(1)
 
 
 class LabramBody(EncoderBody):
     """LaBraM, which looks up an embedding for each electrode by name, and takes units of 100 microvolts."""
 
-    def match_channels(self, channels: Sequence[str], options: dict[str, Any]) -> int:
+    @staticmethod
+    def find_inputs(channels: Sequence[str], options: dict[str, Any]) -> list[str]:
+        """Return LaBraM's name for each channel."""
         from braindecode.models.labram import LABRAM_CHANNEL_ORDER
 
         supported = {name.upper() for name in LABRAM_CHANNEL_ORDER}
-        self.names = [
-            name.upper() if name.upper() in supported else canonical_channel(name) for name in channels
-        ]
+        names = [name.upper() if name.upper() in supported else canonical_channel(name) for name in channels]
         unsupported = [
-            channel for channel, name in zip(channels, self.names, strict=True) if name not in supported
+            channel for channel, name in zip(channels, names, strict=True) if name not in supported
         ]
         if unsupported:
             raise SzdlError(
                 f"LaBraM knows no electrode {format_list(unsupported)}. Choose 10-20 channels with "
-                "data.channels=[...], or use model=cbramod, which takes any."
+                "data.channels=[...], or use model=cbramod_encoder, which takes any."
             )
+        return names
+
+    def match_channels(self, channels: Sequence[str], options: dict[str, Any]) -> int:
+        self.names = self.find_inputs(channels, options)
         return len(channels)
 
     def load_pretrained(self, state: dict[str, Tensor], source: str) -> None:
@@ -153,32 +162,51 @@ class BiotBody(EncoderBody):
         minus: The index of the channel that is subtracted from it.
     """
 
-    def match_channels(self, channels: Sequence[str], options: dict[str, Any]) -> int:
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self._select_channel_tokens()
+        self.register_load_state_dict_post_hook(BiotBody._select_channel_tokens)
+
+    @staticmethod
+    def find_inputs(channels: Sequence[str], options: dict[str, Any]) -> list[list[int] | None]:
+        """Return for each of BIOT's derivations the indices of its two channels, or None if one is absent."""
         from braindecode.models.biot import BIOT_CHANNEL_ORDER
 
-        channel_indices = {canonical_channel(name): index for index, name in enumerate(channels)}
-        derivations = BIOT_CHANNEL_ORDER[: options.get("n_chans")]
+        indices = {canonical_channel(name): index for index, name in enumerate(channels)}
         pairs = [
             [canonical_channel(electrode) for electrode in derivation.split("-")]
-            for derivation in derivations
+            for derivation in BIOT_CHANNEL_ORDER[: options.get("n_chans")]
         ]
-        self.used = [index for index, pair in enumerate(pairs) if set(pair) <= channel_indices.keys()]
-        if not self.used:
+        inputs = [[indices[name] for name in pair] if set(pair) <= indices.keys() else None for pair in pairs]
+        if not any(inputs):
             raise SzdlError(
                 "BIOT needs a bipolar pair such as F3-C3, and none can be formed from "
-                f"{format_list(channels, 8)}. Use model=cbramod, which takes any channels."
+                f"{format_list(channels, 9)}. If the recordings have such pairs, select them, as in "
+                "data.channels=[F3,C3,P3,F4,C4,P4]. "
+                "Otherwise use model=cbramod_encoder, which takes any channels."
             )
-        self.plus = [channel_indices[pairs[index][0]] for index in self.used]
-        self.minus = [channel_indices[pairs[index][1]] for index in self.used]
+        return inputs
+
+    def match_channels(self, channels: Sequence[str], options: dict[str, Any]) -> int:
+        pairs = self.find_inputs(channels, options)
+        self.used = [index for index, pair in enumerate(pairs) if pair]
+        self.plus = [pair[0] for pair in pairs if pair]
+        self.minus = [pair[1] for pair in pairs if pair]
         return len(pairs)
+
+    def load_pretrained(self, state: dict[str, Tensor], source: str) -> None:
+        super().load_pretrained(state, source)
+        self._select_channel_tokens()
+
+    def _select_channel_tokens(self, *_: Any) -> None:
+        """Fill the table in which braindecode looks up each input's token. Loading weights overwrites it."""
+        self.encoder.encoder.index.data[: len(self.used)] = torch.tensor(self.used)
 
     def preprocess(self, signal: Tensor) -> Tensor:
         bipolar = super().preprocess(signal[:, self.plus] - signal[:, self.minus])
         return bipolar / (bipolar.abs().quantile(0.95, -1, keepdim=True) + 1e-8)
 
     def compute_tokens(self, signal: Tensor) -> Tensor:
-        # braindecode looks up the channel token of the n-th input series in this table.
-        self.encoder.encoder.index.data[: len(self.used)] = torch.tensor(self.used)
         return self.encoder(signal, return_features=True)["features"]
 
 
@@ -198,6 +226,8 @@ class Encoder(nn.Module):
         digest: The digest that the weights file must have, if any. ``read_checkpoint_settings`` supplies it.
         n_outputs: The number of logits.
         pretrained: False skips reading the weights, because a saved model is about to supply them.
+        reconstruction_head: Whether CBraMod keeps its last layer, which reconstructs the signal during
+            pretraining. Its authors remove it. The other encoders have none.
 
     Attributes:
         body: Maps segments to embeddings.
@@ -217,6 +247,7 @@ class Encoder(nn.Module):
         digest: str | None = None,
         n_outputs: int = 2,
         pretrained: bool = True,
+        reconstruction_head: bool = True,
     ) -> None:
         super().__init__()
         require_choice("model.network.architecture", architecture, BODIES)
@@ -225,6 +256,8 @@ class Encoder(nn.Module):
             with warnings.catch_warnings(action="ignore"), torch.no_grad():
                 body_class = BODIES[architecture]
                 self.body = body_class(architecture, options or {}, channels, sfreq, input_shape[-1])
+                if not reconstruction_head and architecture == "CBraMod":
+                    self.body.encoder.proj_out = nn.Identity()
                 n_features = self.body.eval()(torch.zeros(1, *input_shape)).shape[1]
         except SzdlError:
             raise

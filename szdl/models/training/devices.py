@@ -1,6 +1,7 @@
 """Chooses the device and the precision for training, prediction and feature extraction."""
 
-import logging
+import copy
+import gc
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, nullcontext
@@ -11,8 +12,7 @@ import torch
 
 from szdl._hardware import list_visible_gpus, parse_visible_devices, suggest_gpu_fix
 from szdl.errors import SzdlError, first_line
-
-log = logging.getLogger(__name__)
+from szdl.notices import Notice, notify
 
 _accelerator = ContextVar("accelerator", default="auto")
 
@@ -68,6 +68,29 @@ def select_model_device(trainer: Mapping[str, Any]) -> torch.device:
     if device.type == "cuda" and gpu_indices and gpu_indices[0] in list_usable_gpus():
         return torch.device("cuda", gpu_indices[0])
     return device
+
+
+def make_portable_state(model: Any) -> dict[str, Any]:
+    """Return a model's attributes for pickling, such that a machine without a GPU can load them.
+
+    Args:
+        model: A model that keeps its network as ``detector``, and chooses its ``device`` on first use.
+
+    Returns:
+        The attributes without ``device``, and with the weights on the CPU. The model is not changed.
+    """
+    state = {name: value for name, value in vars(model).items() if name != "device"}
+    detector = state.get("detector")
+    if detector is not None and any(tensor.device.type != "cpu" for tensor in detector.state_dict().values()):
+        state["detector"] = copy.deepcopy(detector).cpu()
+    return state
+
+
+def release_gpu_memory() -> None:
+    """Return the GPU memory of unused tensors to the driver, so that other processes can have it."""
+    if select_device().type == "cuda":
+        gc.collect()  # Lightning's objects form reference cycles, which would hold on to their tensors.
+        torch.cuda.empty_cache()
 
 
 def _parse_gpu_indices(devices: Any) -> list[int]:
@@ -168,7 +191,7 @@ def require_usable(accelerator: str, *, refuses: bool = True, devices: Any = Non
     if problems and refuses:
         raise SzdlError(f"{problems[0]} To train on the CPU, add trainer.accelerator=cpu.")
     if problems:
-        log.warning("%s", problems[0])
+        notify(Notice("unusable_gpu", "warning", problems[0]))
 
 
 def find_trainer_arguments(spec: Any) -> dict[str, Any] | None:

@@ -9,6 +9,7 @@ import pytest
 import scipy.linalg
 import scipy.signal
 import torch
+from torch.export.passes import move_to_device_pass
 
 from szdl.data.cohort import Cohort
 from szdl.errors import SzdlError
@@ -152,6 +153,8 @@ def test_a_run_is_explained_and_exported(trained, tmp_path):
 
     export(run, tmp_path / "model.pt2")
     extra, rows = {"szdl.json": ""}, np.arange(4)
+    moved = move_to_device_pass(torch.export.load(tmp_path / "model.pt2"), "meta")
+    assert moved.module()(*moved.example_inputs[0]).device.type == "meta"
     program = torch.export.load(tmp_path / "model.pt2", extra_files=extra).module()
     assert json.loads(extra["szdl.json"])["bag_size"] == 4
     expected = np.mean([model.predict(cohort, rows) for model in run.fold_models()], 0)

@@ -8,7 +8,11 @@ import torch
 from braindecode.models import BIOT, CBraMod, Labram
 from scipy.signal import resample_poly
 
+from szdl.data.cohorts.kaggle import Kaggle
+from szdl.data.preprocessing import Preprocessing
 from szdl.errors import SzdlError
+from szdl.evaluation.runs.splits import Protocol
+from szdl.jobs.preflight import check_against_dataset
 from szdl.models.base import load_model
 from szdl.models.networks.encoders import Encoder
 from tests.models.tiny import make_model
@@ -102,3 +106,27 @@ def test_weights_that_are_absent_or_another_encoders_are_an_error(tmp_path):
         body("cbramod", tmp_path)
     with pytest.raises(SzdlError, match="does not exist"):
         make_model(f"model=cbramod model.network.weights={tmp_path}/none").check()
+
+
+@pytest.mark.slow
+@torch.no_grad()
+def test_cbramod_encoder_gives_the_features_before_the_reconstruction_head(tmp_path):
+    network, signal = saved("cbramod", tmp_path), 30 * torch.randn(2, 4, 800)
+    patches = network.rearrange((signal - signal.mean(-1, keepdim=True)) / 100)
+    expected = network.encoder(network.patch_embedding(patches)).mean((1, 2))
+    torch.testing.assert_close(body("cbramod_encoder", tmp_path)(signal), expected, atol=1e-4, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_an_encoder_is_exported_for_any_batch_size(tmp_path):
+    saved("biot", tmp_path)
+    encoder, signal = body("biot", tmp_path, seconds=2), 30 * torch.randn(3, 4, 400)
+    program = torch.export.export(encoder, (signal[:2],), dynamic_shapes=[{0: torch.export.Dim.DYNAMIC}])
+    torch.testing.assert_close(program.module()(signal), encoder(signal), atol=1e-4, rtol=1e-3)
+
+
+def test_biot_is_refused_before_a_cohort_without_its_pairs_is_downloaded():
+    model = make_model("model=biot model.network.weights=null calibration=sigmoid")
+    with pytest.raises(SzdlError, match=r"data\.channels"):
+        check_against_dataset(model, Protocol(), Kaggle(), Preprocessing())
+    check_against_dataset(model, Protocol(), Kaggle(), Preprocessing(channels=["F3", "C3", "P3", "F4"]))

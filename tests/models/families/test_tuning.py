@@ -11,6 +11,7 @@ import torch
 from sklearn.metrics import roc_auc_score
 from torch.optim.optimizer import register_optimizer_step_post_hook
 
+from scripts.tuning_simulation import SPACES, simulate_study
 from szdl.errors import SzdlError
 from szdl.models.base import Model
 from szdl.models.families.tuning import Tuned
@@ -127,3 +128,10 @@ def test_pruning_halves_the_steps_and_changes_no_finished_trial(cohort, tmp_path
     plain = replace(network, learning_rate=rate)
     plain.fit(cohort, ROWS)
     np.testing.assert_array_equal(tuned.predict(cohort, ROWS + 16), plain.predict(cohort, ROWS + 16))
+
+
+@pytest.mark.slow
+def test_noise_scores_at_chance_after_twenty_trials():
+    results = [simulate_study(SPACES["list"], seed, n_folds=2) for seed in range(8)]
+    validation, test, _ = np.mean(results, 0)
+    assert abs(test - 0.5) < 0.08 < validation - 0.5  # The test AUC's standard error is about 0.04.
