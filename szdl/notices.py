@@ -129,17 +129,6 @@ def merge_recording_notices(notes: Iterable[tuple[str, Iterable[str]]]) -> list[
 
 _collectors: ContextVar[tuple[list[Notice], ...]] = ContextVar("notice_collectors", default=())
 _is_silenced: ContextVar[bool] = ContextVar("notices_silenced", default=False)
-_is_suppressed = ContextVar("notices_suppressed", default=False)
-
-
-@contextmanager
-def suppress_notices() -> Iterator[None]:
-    """Make ``notify`` do nothing within the block, for work whose result is discarded."""
-    token = _is_suppressed.set(True)
-    try:
-        yield
-    finally:
-        _is_suppressed.reset(token)
 
 
 @contextmanager
@@ -176,8 +165,6 @@ def notify(notice: Notice) -> None:
 
     Within one ``collect_notices`` block, a repeated notice is logged only once.
     """
-    if _is_suppressed.get():
-        return
     if notice not in collected_notices() and not _is_silenced.get():
         level = logging.INFO if notice.severity == "info" else logging.WARNING
         log.log(level, "%s", notice.text, extra={"severity": notice.severity})

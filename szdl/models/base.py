@@ -73,6 +73,9 @@ class Model(ABC):
     def check(self) -> None:  # noqa: B027
         """Raise ``SzdlError`` for settings that cannot work on any cohort. Runs before data are fetched."""
 
+    def check_channels(self, channels: Sequence[str]) -> None:  # noqa: B027
+        """Raise ``SzdlError`` if the model cannot use these channels. Runs before a download."""
+
     def prepare(self, cohort: Cohort) -> None:  # noqa: B027
         """Check the settings against the cohort, and do the label-free work that all folds share."""
 

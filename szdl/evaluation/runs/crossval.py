@@ -1,6 +1,5 @@
 """The fold loop, which fits and tests a model on each split. Every model and command uses this one loop."""
 
-import gc
 import importlib.metadata
 import logging
 import platform
@@ -35,7 +34,7 @@ from szdl.evaluation.scoring.metrics import compute_headline
 from szdl.files import atomic_write, file_lock, remove_partial_files, write_json, write_text
 from szdl.models.base import Model
 from szdl.models.families.wrapper import predict_out_of_fold
-from szdl.models.training.devices import describe_placement, select_device
+from szdl.models.training.devices import describe_placement, release_gpu_memory
 from szdl.models.training.fold_logging import FoldLogging
 from szdl.notices import Notice, collect_notices, collected_notices, unique_notices
 from szdl.progress import show_progress
@@ -259,10 +258,8 @@ class _FoldFitter:
                 write_json(fold_dir / "fold.json", record)
 
         write_csv(fold_dir / "predictions.csv", predictions)  # Last, because it marks the fold as finished.
-        if select_device().type == "cuda":
-            # Lightning's objects form reference cycles, which would hold on to the GPU's memory.
-            del model
-            gc.collect()
+        del model
+        release_gpu_memory()
 
 
 def make_predictions_table(

@@ -8,6 +8,7 @@ import math
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -25,7 +26,7 @@ from szdl.models.families.summaries import group_rows, summarize_groups
 from szdl.models.networks.detector import Readout
 from szdl.models.networks.weights import copy_state, read_weights, restore_state
 from szdl.models.outputs import ALL_TARGET_KINDS, CLASSIFICATION_KINDS, is_regression, require_every_group
-from szdl.models.training.devices import select_model_device
+from szdl.models.training.devices import make_portable_state, select_model_device
 from szdl.models.training.instantiation import accepts_argument
 from szdl.models.training.targets import (
     compute_class_weights,
@@ -111,7 +112,6 @@ class BagNetwork(Model):
                 "model.label_smoothing must be at least 0 and below 1, and model.weight_decay must be 0 or "
                 "more."
             )
-        self.device = select_model_device(self.trainer)
 
     # Training
 
@@ -209,6 +209,14 @@ class BagNetwork(Model):
     def _predict_images(self, images: np.ndarray) -> np.ndarray:
         detector = self.detector.to(self.device)
         return detector.predict_images(torch.from_numpy(images).to(self.device)).cpu().numpy()
+
+    @cached_property
+    def device(self) -> torch.device:
+        """The device for work outside Lightning. A model that was trained on a GPU can predict on a CPU."""
+        return select_model_device(self.trainer)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return make_portable_state(self)
 
     def write_state(self, folder: Path) -> None:
         save_file(copy_state(self.detector), folder / "weights.safetensors")

@@ -20,6 +20,7 @@ import numpy as np
 import torch
 from safetensors.torch import save_file
 from torch import Tensor, nn
+from torch.nn.utils.parametrize import is_parametrized
 
 from szdl.data.augmentation import Augmentation
 from szdl.data.cohort import Cohort
@@ -36,7 +37,7 @@ from szdl.models.networks.output_checks import check_network_outputs
 from szdl.models.networks.own import OwnNetwork
 from szdl.models.networks.weights import copy_state, read_weights, restore_state
 from szdl.models.outputs import ALL_TARGET_KINDS, CLASSIFICATION_KINDS, is_regression, require_every_group
-from szdl.models.training.devices import select_model_device
+from szdl.models.training.devices import make_portable_state, select_model_device
 from szdl.models.training.extraction import apply_in_batches
 from szdl.models.training.frozen import HeadTraining, read_shared_body, write_shared_body
 from szdl.models.training.instantiation import accepts_argument, instantiate_callable
@@ -429,6 +430,20 @@ class NeuralModel(Model):
     def device(self) -> torch.device:
         """The device for work outside Lightning. A model that was trained on a GPU can predict on a CPU."""
         return select_model_device(self.trainer)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = make_portable_state(self)
+        # torch refuses to pickle a layer whose weights are constrained, as in EEGNet.
+        if "detector" in state and any(map(is_parametrized, self.detector.modules())):
+            state["detector"] = copy_state(self.detector)
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(state.get("detector"), dict):
+            with torch.random.fork_rng(devices=[]):
+                self._build_detector(self.geometry, seed=0, pretrained=False)
+            self.detector.eval().load_state_dict(state["detector"])
 
     def write_state(self, folder: Path) -> None:
         state = copy_state(self.detector)

@@ -6,6 +6,7 @@ from torch import Tensor, nn
 
 from szdl.data.store.cache import file_digest
 from szdl.errors import SzdlError, require_choice
+from szdl.models.networks.pooling import make_pooling_deterministic
 from szdl.models.networks.weights import fetch_weights, read_weights, set_input_planes
 
 # The names of each architecture's first convolution and last dense layer.
@@ -60,6 +61,7 @@ class Backbone(nn.Module):
         set_input_planes(self.body.get_submodule(first_layer), input_shape[0])
         self.head = nn.Linear(self.body.get_submodule(last_layer).in_features, n_outputs)
         self.body.set_submodule(last_layer, nn.Identity())
+        make_pooling_deterministic(self.body)
 
     def _load_pretrained(self, architecture: str, weights: str) -> None:
         path = fetch_weights(architecture, weights)

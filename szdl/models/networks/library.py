@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from szdl.data.store.cache import file_digest
 from szdl.errors import SzdlError, first_line, require_choice
 from szdl.frontends.image import _IMAGENET_MEAN, _IMAGENET_STD
+from szdl.models.networks.pooling import make_pooling_deterministic
 from szdl.models.networks.weights import fetch_weights, read_weights, set_input_planes
 
 # The mean and the standard deviation of each colour, with which a network's training images were normalised.
@@ -76,6 +77,7 @@ class LibraryNetwork(nn.Module):
                 f"{cause} ({first_line(error)}). Check model.network.weights and model.frontend.size."
             ) from error
         self.body = nn.Sequential(_Renormalize(input_shape[0], normalization), network)
+        make_pooling_deterministic(self.body)
         self.head = nn.Linear(self._count_features(name, input_shape), n_outputs)
 
     def _count_features(self, name: str, input_shape: tuple[int, ...]) -> int:

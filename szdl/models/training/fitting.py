@@ -12,12 +12,12 @@ from pytorch_lightning.profilers import PassThroughProfiler, Profiler
 from pytorch_lightning.utilities.exceptions import MisconfigurationException, SIGTERMException
 
 from szdl.data.datamodule import SegmentDataModule
-from szdl.errors import SzdlError, first_line
+from szdl.errors import SzdlError, first_line, is_out_of_memory
 from szdl.models.networks.detector import apply_per_view
 from szdl.models.training.callbacks import quiet_lightning
 from szdl.models.training.checkpoints import ResumeCheckpoint, is_usable_checkpoint
 from szdl.models.training.debugging import StageProfiler, notify_overfitting
-from szdl.models.training.devices import would_use_mps
+from szdl.models.training.devices import release_gpu_memory, would_use_mps
 from szdl.models.training.fold_logging import find_fold_logging
 from szdl.models.training.module import TrainingModule
 from szdl.models.training.trainer import check_trainer_arguments, make_trainer
@@ -57,6 +57,8 @@ def train(
         _save_profile_in(log_dir, trainer.profiler)  # type: ignore[attr-defined]
 
     resume_from = checkpoint_path if is_usable_checkpoint(checkpoint_path) else None
+    if trainer.num_devices > 1:  # The first worker shares its GPU with this process.
+        release_gpu_memory()
     _run_trainer(trainer, module, data, resume_from)
 
     if not module.curve and not checkpoint_path.exists():
@@ -98,6 +100,8 @@ def _run_trainer(
     except torch.multiprocessing.ProcessRaisedException as error:
         # torch passes on a worker's exception only as the text of its traceback.
         last_line = str(error).strip().splitlines()[-1]
+        if is_out_of_memory(error):
+            raise torch.OutOfMemoryError(last_line) from error
         _, is_szdl_error, message = last_line.partition("SzdlError: ")
         if not is_szdl_error:
             raise
