@@ -13,7 +13,7 @@ from szdl.data.readers.text import parse_number
 from szdl.design.columns import read_as_text
 from szdl.errors import SzdlError, format_list, require_choice
 from szdl.evaluation.biomarkers.contrasts import list_subjects, make_contrasts
-from szdl.evaluation.biomarkers.measures import Measurements, choose_bands, measure_subjects
+from szdl.evaluation.biomarkers.measures import FEATURES, Measurements, choose_bands, measure_subjects
 from szdl.evaluation.biomarkers.paper_features import PAPER_FEATURES, measure_paper_features
 from szdl.evaluation.biomarkers.results import Biomarkers, name_contrast, name_value_column, write_biomarkers
 from szdl.evaluation.biomarkers.statistics import ALPHA, MIN_PERMUTATIONS, Contrast, compare_measures
@@ -128,7 +128,10 @@ def tabulate_effects(
     Returns:
         The content of biomarkers.csv, sorted by the p-value and then by the size of the effect.
     """
-    results = compare_measures(measurements.values, list(contrasts.values()), n_permutations, seed)
+    family_of_feature = {name: int(feature.is_pairwise) for name, feature in FEATURES.items()}
+    # The papers' features are a third family.
+    families = measurements.names["feature"].replace_strict(family_of_feature, default=2).to_numpy()
+    results = compare_measures(measurements.values, list(contrasts.values()), n_permutations, seed, families)
     tables = [
         measurements.names.with_columns(
             effect=effects.effect.round(4),

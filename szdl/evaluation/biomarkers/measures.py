@@ -24,6 +24,7 @@ SLOPE_RANGE = 2, 40
 
 _POWER_WINDOW_SECONDS = 2
 _CONNECTIVITY_WINDOW_SECONDS = 1
+_MIN_TOPOGRAPHY_CHANNELS = 6
 _MIN_SLOPE_BINS = 8
 _SLOPE_ITERATIONS = 6
 # An alpha peak must rise this far above the aperiodic fit.
@@ -46,16 +47,20 @@ class Feature:
         title: Its name within a sentence, in which ``{band}`` stands for the band.
         unit: The unit of its values.
         is_pairwise: Whether it belongs to a pair of channels.
+        is_averaged: Whether its mean over channels or pairs is a measure too.
     """
 
     title: str
     unit: str = ""
     is_pairwise: bool = False
+    is_averaged: bool = True
 
 
 FEATURES = {
     "absolute_power": Feature("absolute {band} power", "dB re 1 µV²"),
     "relative_power": Feature("relative {band} power", "%"),
+    # This shows focal effects best, because subjects differ far more in overall power than in topography.
+    "topographic_power": Feature("{band} power relative to the median channel", "dB", is_averaged=False),
     "theta_alpha_ratio": Feature("theta/alpha ratio", "dB"),
     "alpha_peak_frequency": Feature("alpha peak frequency", "Hz"),
     "aperiodic_slope": Feature("aperiodic slope"),
@@ -118,10 +123,11 @@ def measure_subjects(cohort: Cohort) -> Measurements:
     """
     bands = choose_bands(cohort)
     rows_by_subject = _list_segments(cohort)
+    max_segments = _count_connectivity_segments(cohort, rows_by_subject)
     values = None
     for index, rows in enumerate(track(rows_by_subject, "Measuring subjects")):
-        blocks = list(_measure_subject(cohort, rows, bands))
-        subject_values = np.concatenate([_append_mean(block) for _, _, block in blocks])
+        blocks = list(_measure_subject(cohort, rows, bands, max_segments))
+        subject_values = np.concatenate([_append_mean(feature, block) for feature, _, block in blocks])
         if values is None:
             values = np.empty((len(rows_by_subject), len(subject_values)), np.float32)
         values[index] = subject_values
@@ -132,7 +138,8 @@ def measure_subjects(cohort: Cohort) -> Measurements:
     names = []
     for feature, band, _ in blocks:
         locations = pairs if FEATURES[feature].is_pairwise else channels
-        locations = [*locations, ALL_CHANNELS] if len(locations) > 1 else locations
+        if FEATURES[feature].is_averaged and len(locations) > 1:
+            locations = [*locations, ALL_CHANNELS]
         names.append(pl.DataFrame({"feature": feature, "channel": locations, "band": band}))
     return Measurements(pl.concat(names), values)
 
@@ -185,10 +192,21 @@ def find_alpha_peak(freqs: np.ndarray, excess_db: np.ndarray) -> np.ndarray:
     return np.where(is_peak.any(1), peak_freqs[np.arange(len(highest)), highest], np.nan)
 
 
+def _count_connectivity_segments(cohort: Cohort, rows_by_subject: list[np.ndarray]) -> int:
+    """Return how many segments of a subject to use for connectivity: the median of the group with fewest.
+
+    Estimates from less signal are noisier and more skewed. If that affected one group only, the tests would
+    name too many false biomarkers.
+    """
+    counts = np.array([len(rows) for rows in rows_by_subject])
+    classes = cohort.classes[[rows[0] for rows in rows_by_subject]]
+    return int(np.ceil(min(np.median(counts[classes == label]) for label in np.unique(classes))))
+
+
 def _measure_subject(
-    cohort: Cohort, rows: np.ndarray, bands: dict[str, tuple[float, float]]
+    cohort: Cohort, rows: np.ndarray, bands: dict[str, tuple[float, float]], max_segments: int
 ) -> Iterator[_Block]:
-    """Yield the measures of the subject whose segments are ``rows``."""
+    """Yield the measures of one subject's ``rows``. Connectivity uses at most ``max_segments`` of them."""
     freqs, density = _estimate_density(cohort, rows)
     in_range = _select(freqs, *_span(bands))
     freqs, density, resolution = freqs[in_range], density[:, in_range], freqs[1]
@@ -196,11 +214,17 @@ def _measure_subject(
     # Any positive spectrum will do for a flat channel, whose results are discarded.
     density = np.where(is_flat[:, None], 1, np.maximum(density, 1e-30))
     for feature, band, values in _measure_spectrum(freqs, density, resolution, bands):
-        yield feature, band, np.where(is_flat, np.nan, values)
+        measured = np.where(is_flat, np.nan, values)
+        yield feature, band, measured
+        if feature == "absolute_power" and len(measured) >= _MIN_TOPOGRAPHY_CHANNELS:
+            median = np.nan if is_flat.all() else np.nanmedian(measured)
+            yield "topographic_power", band, measured - median
 
     first, second = np.triu_indices(len(is_flat), 1)
     if len(first):
-        for feature, band, values in _measure_connectivity(cohort, rows, bands):
+        n_used = min(len(rows), max_segments)
+        evenly_spaced = rows[np.arange(n_used) * len(rows) // n_used]
+        for feature, band, values in _measure_connectivity(cohort, evenly_spaced, bands):
             yield feature, band, np.where(is_flat[first] | is_flat[second], np.nan, values)
 
 
@@ -315,9 +339,9 @@ def _list_segments(cohort: Cohort) -> list[np.ndarray]:
     return [subject_rows.to_numpy() for subject_rows in rows]
 
 
-def _append_mean(values: np.ndarray) -> np.ndarray:
-    """Append the mean of the values that are not missing, unless there is only one value."""
-    if len(values) == 1:
+def _append_mean(feature: str, values: np.ndarray) -> np.ndarray:
+    """Append the mean of the values that are not missing, if the feature is averaged and has several."""
+    if len(values) == 1 or not FEATURES[feature].is_averaged:
         return values
     measured = values[np.isfinite(values)]
     return np.append(values, measured.mean() if len(measured) else np.nan)

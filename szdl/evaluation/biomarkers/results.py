@@ -261,6 +261,7 @@ def _describe_measures(record: dict[str, Any]) -> list[str]:
     definitions = {
         "absolute_power": "absolute power in dB",
         "relative_power": "power relative to the sum of the bands",
+        "topographic_power": "power relative to the median over channels",
         "theta_alpha_ratio": "the theta/alpha ratio in dB",
         "aperiodic_slope": f"the aperiodic slope (a log-log fit from {fit_range} that excluded peaks)",
         "alpha_peak_frequency": "the alpha peak frequency (the highest peak above that fit from "
@@ -273,8 +274,9 @@ def _describe_measures(record: dict[str, Any]) -> list[str]:
         sentences.append(
             "For each pair of channels and each band, magnitude-squared coherence, corrected for the number "
             "of windows, and the debiased squared weighted phase-lag index (Vinck et al. 2011) were computed "
-            f"from non-overlapping windows of {min(1, seconds):.3g} s. The spectral and connectivity "
-            "measures were also averaged over all channels or pairs."
+            f"from non-overlapping windows of {min(1, seconds):.3g} s, using no more of a subject's signal "
+            "than the median of the group that had least. The averages of the spectral and connectivity "
+            "measures over all channels or pairs were tested too."
         )
     return sentences
 
@@ -295,6 +297,8 @@ def _describe_tests(record: dict[str, Any]) -> list[str]:
         f"The family-wise error rate over all {record['n_tests']} two-sided tests was controlled at {ALPHA} "
         "by the maximum of a heteroscedasticity-robust statistic (Westfall and Young 1993; Winkler et al. "
         f"2014), with {record['n_permutations']} permutations{restrictions}.",
+        "The maximum was standardised separately for measures of single channels, for those of pairs of "
+        "channels, and for any further features, so that each had a similar share of the error rate.",
         f"Effects are given as {effect}, with 95 % confidence intervals that are not corrected for "
         "multiplicity.",
     ]

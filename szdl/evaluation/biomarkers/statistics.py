@@ -8,6 +8,9 @@ the target and of the measure after the strata and covariates, its statistic is:
 The denominator allows for groups with unequal variances. The null distribution comes from permuting ``x``
 (Smith's procedure in Winkler et al. 2014), and is that of the largest ``|T|`` of all measures (Westfall and
 Young 1993). For all permutations together, that takes two matrix products.
+
+Pairs of channels far outnumber channels, and would take nearly all of the error rate. So the measures form
+families, and ``|T|`` is first standardised by the mean and spread of its own family's maximum.
 """
 
 from collections.abc import Iterator, Sequence
@@ -73,7 +76,11 @@ class Effects:
 
 
 def compare_measures(
-    values: np.ndarray, contrasts: Sequence[Contrast], n_permutations: int, seed: int
+    values: np.ndarray,
+    contrasts: Sequence[Contrast],
+    n_permutations: int,
+    seed: int,
+    families: np.ndarray | None = None,
 ) -> list[Effects]:
     """Estimate and test the effect of each contrast on each measure.
 
@@ -85,18 +92,22 @@ def compare_measures(
         contrasts: The comparisons.
         n_permutations: The number of permutations.
         seed: The random seed.
+        families: Each measure's family, numbered from 0, ``(measure,)``. The families get about equal shares
+            of the error rate. By default there is one.
 
     Returns:
         The results of each contrast.
     """
-    null_maxima = np.zeros(n_permutations)
+    if families is None:
+        families = np.zeros(values.shape[1], int)
+    null_maxima = np.zeros((families.max() + 1, n_permutations))
     estimates = np.full((len(contrasts), 5, values.shape[1]), np.nan)
     for index, contrast in enumerate(contrasts):
         residual_target = _residualise(contrast.target.astype(float), _find_basis(contrast.nuisance))
         for start in range(0, n_permutations, _PERMUTATIONS_PER_BATCH):
-            maxima = null_maxima[start : start + _PERMUTATIONS_PER_BATCH]
+            maxima = null_maxima[:, start : start + _PERMUTATIONS_PER_BATCH]
             permutations = draw_group_permutations(
-                contrast.sites, contrast.split_groups, len(maxima), derive_seed(seed, index, start)
+                contrast.sites, contrast.split_groups, maxima.shape[1], derive_seed(seed, index, start)
             )
             for subset, measure_indices in _group_by_missing_values(values, contrast):
                 # The first row is the true target.
@@ -104,19 +115,34 @@ def compare_measures(
                 targets = _residualise(targets.T, subset.basis).T
                 for columns, residuals in subset.compute_residuals(values, measure_indices):
                     statistics = _compute_statistics(targets, residuals)
-                    np.maximum(maxima, statistics[1:].max(1), out=maxima)
+                    for family in np.unique(families[columns]):
+                        largest = statistics[1:].max(1, where=families[columns] == family, initial=0)
+                        maxima[family] = np.maximum(maxima[family], largest)
                     if start == 0:
                         estimates[index, :3, columns] = subset.estimate_effects(residuals)
                         estimates[index, 3, columns] = statistics[0]
                         estimates[index, 4, columns] = len(residuals)
 
-    null_maxima.sort()
-    results = []
-    for effect, low, high, statistic, n_subjects in estimates:
-        n_as_large = n_permutations - np.searchsorted(null_maxima, statistic * (1 - 1e-5))
-        p = np.where(np.isnan(statistic), np.nan, (1 + n_as_large) / (1 + n_permutations))
-        results.append(Effects(effect, low, high, p, n_subjects))
-    return results
+    p_values = _correct_together(estimates[:, 3], families, null_maxima)
+    return [
+        Effects(effect, low, high, p, n_subjects)
+        for (effect, low, high, _, n_subjects), p in zip(estimates, p_values, strict=True)
+    ]
+
+
+def _correct_together(statistics: np.ndarray, families: np.ndarray, null_maxima: np.ndarray) -> np.ndarray:
+    """Turn ``|T|`` ``(contrast, measure)`` into p-values, given maxima ``(family, permutation)``."""
+    observed_maxima = np.zeros(len(null_maxima))
+    np.maximum.at(observed_maxima, families, np.nan_to_num(statistics).max(0))
+    # The true target counts as one of the permutations, which keeps the test exact.
+    maxima = np.column_stack([observed_maxima, null_maxima])
+    means, spreads = maxima.mean(1), np.maximum(maxima.std(1), 1e-3)
+    is_tested = maxima.any(1)
+    null_scores = ((null_maxima - means[:, None]) / spreads[:, None])[is_tested].max(0, initial=-np.inf)
+    # A permutation that reproduces the true target must count as a tie, despite rounding errors.
+    scores = (statistics * (1 - 1e-5) - means[families]) / spreads[families]
+    n_as_large = len(null_scores) - np.searchsorted(np.sort(null_scores), scores)
+    return np.where(np.isnan(statistics), np.nan, (1 + n_as_large) / (1 + len(null_scores)))
 
 
 def draw_group_permutations(sites: np.ndarray, split_groups: np.ndarray, count: int, seed: int) -> np.ndarray:
