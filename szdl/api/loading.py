@@ -133,7 +133,10 @@ def _load_from_memory(
     """Copy the recordings into the cache, and prepare them from there like any other dataset."""
     design_overrides = [override for override in overrides if "design." in override.partition("=")[0]]
     target = compose_user_config(design_overrides)["design"]["target"] if design_overrides else None
-    metadata = resolve_row_metadata(len(data.rows), data.row_kind, labels, subjects, covariates, target)
+    missing = _find_missing_codes(overrides, values)
+    metadata = resolve_row_metadata(
+        len(data.rows), data.row_kind, labels, subjects, covariates, target, missing
+    )
     dataset, grouping_notices = copy_to_cache(data, metadata, skip_nan)
     # channels= names the rows of arrays, but selects among the channels of other recordings.
     selects_channels = not data.has_arrays and dataset.columns != data.channels
@@ -144,6 +147,16 @@ def _load_from_memory(
     cohort = load_cohort(compose_user_config(["data=loaded", *overrides], options, values))
     cohort.dataset_notices = unique_notices([*metadata.notices, *grouping_notices, *cohort.dataset_notices])
     return cohort
+
+
+def _find_missing_codes(overrides: list[str], values: Config) -> Any:
+    """Return the setting ``data.missing``, which is needed before there is a dataset to configure."""
+    stated = [override for override in overrides if override.lstrip("+").startswith("data.missing")]
+    if "data.missing" in values or not stated:
+        return values.get("data.missing")
+    return compose_user_config(["data=loaded", *stated], {"data/loaded": {"missing": None}})["data"][
+        "missing"
+    ]
 
 
 def _load_from_disk(

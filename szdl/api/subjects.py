@@ -16,6 +16,7 @@ from szdl.data.infer.spellings import DIAGNOSIS_COLUMNS, SUBJECT_COLUMNS, identi
 from szdl.data.infer.spellings import normalize_token as normalize_token
 from szdl.data.labels.columns import Column
 from szdl.data.labels.covariates import read_covariates, read_target
+from szdl.data.labels.missing import blank_missing_codes
 from szdl.data.readers.text import parse_number
 from szdl.design.columns import STANDARD_COLUMNS
 from szdl.errors import SzdlError, format_list
@@ -49,7 +50,13 @@ class RowMetadata:
 
 
 def resolve_row_metadata(
-    n_rows: int, row_kind: str, labels: Any, subjects: Any, covariates: Any, target: str | None
+    n_rows: int,
+    row_kind: str,
+    labels: Any,
+    subjects: Any,
+    covariates: Any,
+    target: str | None,
+    missing: Any = None,
 ) -> RowMetadata:
     """Match the ``labels``, ``subjects`` and ``covariates`` of ``szdl.load`` to the rows of the data.
 
@@ -60,6 +67,7 @@ def resolve_row_metadata(
         subjects: As for ``szdl.load``.
         covariates: As for ``szdl.load``.
         target: The setting ``design.target``.
+        missing: The setting ``data.missing``. Its codes do not make groups look like measurements.
 
     Returns:
         The metadata. Labels that are measurements rather than groups become a covariate and the target.
@@ -109,7 +117,8 @@ def resolve_row_metadata(
     # A design.target that names no covariate is the user's name for the labels.
     covariate_names = {normalize_token(column.name) for column in covariate_columns}
     labels_are_target = bool(target) and normalize_token(target or "") not in covariate_names
-    is_regression = _are_measurements(label_cells) or (labels_are_target and _are_numbers(label_cells))
+    stated = list(filter(None, blank_missing_codes([label_column], missing)[0].cells))
+    is_regression = _are_measurements(stated) or (labels_are_target and _are_numbers(stated))
     if any(label_cells) and is_regression:
         return _move_labels_to_covariates(metadata, label_column.header, target, labels_are_target)
     _require_one_group_per_subject(subject_ids, label_cells)

@@ -11,6 +11,7 @@ import numpy as np
 from szdl.data.cohorts.one_table import holds_several_subjects
 from szdl.data.labels.groups import Groups
 from szdl.data.likeness import compute_identity_features, find_lookalikes_in_features, make_lookalike_notice
+from szdl.data.plausibility.signals import check_recordings
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.preprocessing.channels import find_unrepairable_channels
 from szdl.data.preprocessing.quality import (
@@ -148,6 +149,7 @@ def inspect(dataset: "Folder", preprocessing: Preprocessing | None = None) -> In
     """
     # Imported here, so that inspecting a single file does not wait for them.
     from szdl.data.cohorts.bids import Bids
+    from szdl.data.plausibility.tables import check_manifest_values
     from szdl.progress import track
 
     root = Path(dataset.root)
@@ -195,6 +197,7 @@ def inspect(dataset: "Folder", preprocessing: Preprocessing | None = None) -> In
         inspection.problems.append(_describe_duplicates(findings[first], findings[second]))
     logs = [finding.account for finding in readable if finding.account and finding.label is not None]
     inspection.notes += check_references(logs, preprocessing, manifest.groups)
+    inspection.notes += [*check_recordings(logs), *check_manifest_values(manifest.entries, dataset.target)]
     inspection.notes += _describe_differences(readable)
     if pairs := find_lookalikes_in_features(profiler.profiles, len(profiler.channels)):
         inspection.notes.append(make_lookalike_notice(pairs))

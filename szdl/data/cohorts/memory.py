@@ -14,7 +14,14 @@ from pathlib import Path
 from szdl.data.cohorts.files import FileDataset, to_string_list
 from szdl.data.infer.classes import Classes, LabelAssignment, assign_labels
 from szdl.data.infer.spellings import identify_group, is_likely_control, normalize_group
+from szdl.data.labels.columns import Column
 from szdl.data.labels.groups import Groups
+from szdl.data.labels.missing import (
+    MissingCodes,
+    blank_missing_codes,
+    parse_missing_codes,
+    require_missing_columns,
+)
 from szdl.data.manifest import EXCLUDED_REASON
 from szdl.data.preprocessing.quality import add_quality_notices
 from szdl.data.readers import list_recording_files, open_recording
@@ -27,6 +34,7 @@ from szdl.data.store.snapshots import open_snapshot
 from szdl.errors import SzdlError, format_list, raise_all
 from szdl.files import read_json, write_json
 from szdl.notices import Notice, as_notice
+from szdl.specs import added
 
 
 @dataclass
@@ -105,12 +113,14 @@ class Memory(FileDataset):
     columns: list[str] | None = None
     keep_constant: bool = False
     simulated: bool = False
+    missing: MissingCodes | None = added(None)
 
     name = "memory"
 
     def __post_init__(self) -> None:
         for setting in ("controls", "patients", "ignore_groups", "exclude"):
             setattr(self, setting, to_string_list(getattr(self, setting)))
+        self.missing = parse_missing_codes(self.missing)
 
     @property
     def options(self) -> ReadOptions:
@@ -199,6 +209,8 @@ class Memory(FileDataset):
     def _stored_listing(self) -> Listing:
         fields = read_json(self._folder / Path(self.listing).name)
         entries = [ListedRecording(**entry) for entry in fields["entries"]]
+        if self.missing:
+            entries = _remove_missing_codes(entries, fields["column"], self.missing)
         return Listing(**(fields | {"entries": entries}))
 
     @cached_property
@@ -232,6 +244,28 @@ class Memory(FileDataset):
 
     def _is_snapshot(self, source: Source) -> bool:
         return source.files[0].parent == self._folder
+
+
+def _remove_missing_codes(
+    entries: list[ListedRecording], label_header: str, missing: MissingCodes
+) -> list[ListedRecording]:
+    """Drop the covariates' values that ``data.missing`` lists, and refuse a label that it lists."""
+    names = dict.fromkeys(name for entry in entries for name in entry.covariates)
+    columns = [Column(name, name, [entry.covariates.get(name, "") for entry in entries]) for name in names]
+    labels = Column(label_header or "diagnosis", label_header, [entry.group for entry in entries])
+    require_missing_columns([labels, *columns], missing)
+    labels, *columns = blank_missing_codes([labels, *columns], missing)
+    if unlabelled := [
+        entry.name for entry, label in zip(entries, labels.cells, strict=True) if entry.group != label
+    ]:
+        raise SzdlError(
+            f"The label of {format_list(unlabelled)} is one of the codes in data.missing. Fill in those "
+            "labels, or remove those recordings."
+        )
+    return [
+        replace(entry, covariates={column.name: column.cells[row] for column in columns if column.cells[row]})
+        for row, entry in enumerate(entries)
+    ]
 
 
 def _assign_given_labels(

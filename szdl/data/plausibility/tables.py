@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from contextlib import suppress
+from typing import TYPE_CHECKING
 
 import numpy as np
 import polars as pl
@@ -18,6 +19,9 @@ from szdl.design.columns import (
 from szdl.design.study import Study
 from szdl.errors import SzdlError, format_list
 from szdl.notices import Notice
+
+if TYPE_CHECKING:
+    from szdl.data.manifest import ManifestEntry
 
 # The numbers with which questionnaires and statistics packages mark a missing answer.
 _MISSING_CODE = re.compile(r"-?(9+|9+[678]|88+|77+|666+|555+|99+\.9+)|-[178]")
@@ -68,6 +72,20 @@ def check_table(table: pl.DataFrame, study: Study) -> list[Notice]:
                 column, values, cells["subject"].to_list(), is_used=column in used_columns
             )
     return notices
+
+
+def check_manifest_values(entries: Sequence["ManifestEntry"], target: str | None) -> list[Notice]:
+    """Apply ``check_table`` before there is a cohort, as ``szdl inspect`` does.
+
+    Args:
+        entries: The recordings, with their subjects and covariates.
+        target: The setting ``design.target``.
+
+    Returns:
+        The warnings.
+    """
+    rows = [{"subject": entry.subject, **entry.covariates} for entry in entries]
+    return check_table(pl.DataFrame(rows, infer_schema_length=None), Study(target=target)) if rows else []
 
 
 def check_values(
