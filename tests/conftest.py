@@ -14,13 +14,16 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
+from hydra._internal.hydra import Hydra
 from hypothesis import settings
+from matplotlib.figure import Figure
 
 from szdl._memory import reduce_garbage_collection
 from szdl.cli.main import main
 from szdl.data.cohorts.demo import Demo
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.store import prepare
+from szdl.reporting import figures
 from tests.recipes import QUICK
 
 reduce_garbage_collection()
@@ -51,6 +54,26 @@ def isolated_user(tmp_path_factory):
             patch.setenv(name, str(home / name.lower()))
         patch.setenv("WANDB_ERROR_REPORTING", "false")
         yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def faster_jobs():
+    """Skip two costs that take half the time of a small job, and yield the real ``render_png``.
+
+    A report's figures are still built, but only the tests in ``reporting/`` rasterise them. Hydra no longer
+    composes each configuration a second time only to read ``hydra.mode``.
+    """
+    render_png, get_mode = figures.render_png, Hydra.get_mode
+    blank_png = render_png(Figure(figsize=(0.1, 0.1)))
+
+    def get_mode_if_set(hydra, config_name, overrides):
+        is_set = any("hydra.mode" in override for override in overrides)
+        return get_mode(hydra, config_name, overrides) if is_set else None
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(figures, "render_png", lambda figure: blank_png)
+        patch.setattr(Hydra, "get_mode", get_mode_if_set)
+        yield render_png
 
 
 @pytest.fixture(autouse=True)

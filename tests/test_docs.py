@@ -7,6 +7,7 @@ from pathlib import Path
 import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
+from szdl.data.store.spreadsheet import read_csv
 from szdl.evaluation.runs.run import Run
 from szdl.jobs.compose import compose_config
 from tests.recipes import ROOT, assert_builds
@@ -51,7 +52,7 @@ def files(tmp_path_factory):
     write_kaggle(folder / "data/kaggle")
     write_warsaw(folder / "data/warsaw", seconds=27)
     for n in range(8):
-        signal = simulated(n, seconds=20).signal
+        signal = simulated(n, seconds=120).signal
         write_eea(folder / f"data/moscow/{['norm', 'sch'][n % 2]}/{n}.eea", signal)
     return folder
 
@@ -81,7 +82,8 @@ def shrink(arguments):
     small += ["cv.fold=0,1"] * ("cv.fold" in swept)
     small += [override.input_line for override in overrides if override.is_interval_sweep()]
     small += ["hydra.sweeper.n_trials=2"] * ("hydra/sweeper=optuna" in arguments)
-    small += ["model.frontend.size=40"] * ("size" in config["model"].get("frontend", {}))
+    if "size" in config["model"].get("frontend", {}):
+        small.append(f"model.frontend.size={64 if 'weights' in config['model']['network'] else 32}")
     if config["data"]["name"] == "demo" and not config.get("published"):
         small += ["data.subjects=14", "data.seconds=10"]
     small += ["model.network.weights=null"] * ("weights" in config["model"].get("network", {}))
@@ -105,7 +107,9 @@ def check_training(arguments, szdl):
         [folder] = [
             argument.partition("=")[2] for argument in arguments if argument.startswith("output_dir=")
         ]
-        assert len(Path(folder, "summary.csv").read_text().splitlines()) >= 3
+        table = read_csv(Path(folder, "summary.csv"))
+        scores = table["inner_score" if "hydra/sweeper=optuna" in arguments else "headline"]
+        assert len(scores) > 0 and all(0 <= score <= 1 for score in scores)
     else:
         report = Path(re.search(r"(\S+report\.html)", output)[1])
         assert report.is_file()

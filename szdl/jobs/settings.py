@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from szdl._compat import current_name
-from szdl.evaluation.runs.identity import remove_placement
 from szdl.specs import TARGET
 
 # A resolved configuration as nested dicts.
@@ -54,6 +53,8 @@ def normalize_config(config: Mapping[str, Any]) -> Config:
         A copy without the output folder, the logger, the devices and the version stamps. Each ``_target_``
         has its current name, since a stored run may name a class by an earlier one.
     """
+    from szdl.evaluation.runs.identity import remove_placement  # It loads NumPy, which --help does not need.
+
     relevant = {key: value for key, value in config.items() if key not in _BOOKKEEPING_KEYS}
     return _update_target_names(remove_placement(relevant))
 

@@ -196,5 +196,5 @@ def test_a_network_starts_from_the_fold_that_has_not_seen_its_test_subjects(load
     assert allowed.metrics["leaks"] and "test subjects x" in " ".join(allowed.metrics["warnings"])
     with pytest.raises(szdl.SzdlError, match="do not fit this network"):
         szdl.train("compact_cnn", loaded, still)
-    with pytest.raises(szdl.SzdlError, match="no network"):
+    with pytest.raises(szdl.SzdlError, match="is not a neural network"):
         szdl.train("invariant", loaded, QUICK, "start_from=first")

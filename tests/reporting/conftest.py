@@ -1,6 +1,12 @@
 import pytest
 
 
+@pytest.fixture(autouse=True)
+def rendered_figures(faster_jobs, monkeypatch):
+    """These tests rasterise their figures, which the other tests skip."""
+    monkeypatch.setattr("szdl.reporting.figures.render_png", faster_jobs)
+
+
 @pytest.fixture
 def without_reports(monkeypatch):
     """Writing a report takes longer than training these small runs."""

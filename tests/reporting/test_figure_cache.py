@@ -49,8 +49,8 @@ def test_a_cache_that_cannot_be_written_to_costs_no_figure(overview, cold_cache)
 def test_runs_share_their_cohorts_figures_but_signals_in_memory_leave_none(
     cohort, cold_cache, szdl, monkeypatch
 ):
-    for name in ("confusion_matrix", "calibration", "fold_accuracies", "subject_probabilities"):
-        # The ROC curve is enough to stand for the figures that are not cached.
+    for name in ("confusion_matrix", "calibration", "fold_accuracies"):
+        # Two plots are enough to represent the figures that are not cached.
         monkeypatch.setattr(f"szdl.reporting.figures.plot_{name}", lambda *arguments: "")
 
     def pictures(data, folder, seed):

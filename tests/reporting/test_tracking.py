@@ -61,8 +61,8 @@ def test_each_job_is_one_run_and_a_configurations_folds_share_a_group(szdl):
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.slow
 def test_no_name_is_sent_unless_asked(szdl, shared):
-    write_cohort(Path("Smithson-lab"), [f"{['hc', 'sz'][n % 2]}/Smithson{n}.edf" for n in range(7)])
-    data = "data=folder data.root=Smithson-lab data.exclude=[Smithson6] cv.folds=2"
+    write_cohort(Path("Smithson-lab"), [f"{['hc', 'sz'][n % 2]}/Smithson{n}.edf" for n in range(9)])
+    data = "data=folder data.root=Smithson-lab data.exclude=[Smithson8] cv.folds=2"
     szdl(f"train {QUICK_MODEL} {data} logger.share_predictions={shared} output_dir=run")
     wandb.teardown()
     [folder] = Path("run/wandb").glob("offline-run-*")

@@ -148,7 +148,7 @@ class Run:
         """The object that made the run's splits, and that describes them."""
         return self.protocol.splitter
 
-    @property
+    @cached_property
     def published(self) -> dict[str, Any] | None:
         """The accuracy that a paper reports for this configuration, if config.yaml states one."""
         return yaml.safe_load((self.folder / "config.yaml").read_bytes()).get("published")

@@ -6,9 +6,9 @@ import numpy as np
 import polars as pl
 import pytest
 from scipy import stats
-from scripts.planted_effects import CHANNELS
 
 from scripts import biomarker_simulation as simulation
+from scripts.planted_effects import CHANNELS
 from szdl.data.cohorts.demo import Demo
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.store import prepare

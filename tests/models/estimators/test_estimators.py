@@ -143,7 +143,7 @@ def test_a_linear_model_saved_as_arrays_predicts_as_scikit_learn_does(cohort, tm
     alone.fit(cohort, rows[:32])
     assert alone.curve == model.curve
     model.save(tmp_path)
-    loaded, (values, _, unit) = load_model(tmp_path), model._rows(cohort, rows)
+    loaded, (values, _, unit) = load_model(tmp_path), model._build_feature_matrix(cohort, rows)
     expected = model.pipeline.predict_proba(values)[unit, 1]
     np.testing.assert_allclose(loaded.predict(cohort, rows), expected, atol=1e-12)
     np.testing.assert_allclose(loaded.pipeline.predict_proba(values)[unit, 1], expected, atol=1e-12)

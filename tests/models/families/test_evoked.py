@@ -132,9 +132,9 @@ def test_without_a_difference_it_is_at_chance():
 
 @pytest.mark.slow
 def test_an_n100_in_real_background_eeg(real_data):
-    recordings = benchmark.backgrounds(real_data / "adhd", 10)
-    cohort = benchmark.simulated(recordings, benchmark.CHANNELS["adhd"], benchmark.Scenario(), 0)
-    assert benchmark.areas(cohort, 0)[0] >= 0.85
+    recordings = benchmark.load_backgrounds(real_data / "adhd", 10)
+    cohort = benchmark.simulate_cohort(recordings, benchmark.CHANNELS["adhd"], benchmark.Scenario(), 0)
+    assert benchmark.compute_aucs(cohort, 0)[0] >= 0.85
 
 
 def test_nothing_fitted_depends_on_a_test_subject_and_it_loads_again(tmp_path):
