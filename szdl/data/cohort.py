@@ -19,10 +19,11 @@ from szdl.design.design import Design
 from szdl.design.folds import RowSplit, index_groups, make_inner_folds
 from szdl.design.study import Study
 from szdl.design.target import BinaryTarget, MulticlassTarget, RegressionTarget, Target
+from szdl.errors import format_list
 from szdl.notices import Notice, as_notice, merge_recording_notices, unique_notices
 
 
-@dataclass
+@dataclass(repr=False)
 class Cohort:
     """The preprocessed segments of all subjects, which models are trained and tested on.
 
@@ -81,6 +82,26 @@ class Cohort:
 
     def __post_init__(self) -> None:
         self.drop_stale_digest()
+
+    def __repr__(self) -> str:
+        subjects = self.table.unique("subject")
+        if self.target.has_groups:
+            sizes = [
+                f"{(subjects['label'] == label).sum()} {name}" for label, name in enumerate(self.target.names)
+            ]
+            labels = format_list(sizes, 6)
+        else:
+            labels = f"target {self.target.names[0]}"
+        name = f"{self.name} (simulated)" if self.simulated else self.name
+        lines = [
+            f"Cohort {name}: {len(subjects)} subjects ({labels})",
+            f"  {len(self)} segments of {self.signals.shape[-1] / self.sfreq:.4g} s at {self.sfreq:g} Hz",
+            f"  {len(self.channels)} channels: {format_list(self.channels, 8)}",
+            f"  Covariates: {format_list(self.covariates, 8) or 'none'}",
+        ]
+        if n_warnings := sum(notice.severity == "warning" for notice in self.notices):
+            lines.append(f"  Warnings: {n_warnings} (see cohort.notices)")
+        return "\n".join(lines)
 
     def __len__(self) -> int:
         return len(self.signals)

@@ -61,6 +61,18 @@ class PaperFigures:
         self.cohort = cohort
         self._protocol = run.splitter.description
 
+    def list_relevant(self) -> list[str]:
+        """List ``NAMES`` without the figures of methods that the run's model does not use."""
+        kinds = {type(module) for module in self._modules}
+        required_modules: dict[str, set[type]] = {
+            "maps": {Spectrogram, CWT, SPWVD},
+            "lcp_images": {SpectrogramLCP},
+            "filter_responses": {WaveletL1},
+            "modes": {MVMD},
+            "entropy_by_scale": {MultiscaleEntropy},
+        }
+        return [name for name in self.NAMES if name not in required_modules or kinds & required_modules[name]]
+
     def draw(self, name: str) -> CaptionedFigure | None:
         """Draw one of the figures in ``NAMES``, or return None if it does not apply to the run."""
         return getattr(self, f"_draw_{name}")()

@@ -248,7 +248,7 @@ def test_weights_that_cannot_be_had_fail_their_cell_alone(szdl, monkeypatch):
 @pytest.mark.slow
 def test_any_run_gets_the_figures_and_a_table_of_its_features(szdl, trained):
     folder = trained(f"{FAMILIES['l1']} classifier=lda model.selection.method=ttest model.selection.k=3")
-    szdl(f"figures {folder} --output out --format svg")
+    szdl(f"figures {folder} --output out --format svg --all")
     drawn = set(PaperFigures.NAMES) - {"curves"}
     assert [{path.stem for path in Path("out").glob(f"*.{form}")} for form in ("png", "svg")] == [drawn] * 2
 

@@ -24,7 +24,7 @@ _SEGMENTS_PER_WRITE = 256
 _MAX_SHARE_DIFFERENCE = 0.2
 
 
-@dataclass
+@dataclass(repr=False)
 class PooledCohort(Cohort):
     """A cohort whose ``channels`` are those of any member. A channel that a member lacks holds zeros.
 

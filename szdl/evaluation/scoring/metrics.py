@@ -269,7 +269,7 @@ def _compute_bootstrap_interval(
         sample_size = estimate * (1 - estimate) / variance if variance > 1e-20 else n_subjects
         if binomial and metric.is_binomial:
             sample_size = min(sample_size, n_subjects)
-        limits += _compute_wilson_interval(estimate, sample_size / inflation)
+        limits += compute_wilson_interval(estimate, sample_size / inflation)
     return [min(limits), max(limits)]
 
 
@@ -282,7 +282,7 @@ def _count_subjects(metric: Metric, labels: np.ndarray) -> int:
     return len(labels) if metric.share_of == "all" else 0
 
 
-def _compute_wilson_interval(share: float, size: float) -> list[float]:
+def compute_wilson_interval(share: float, size: float) -> list[float]:
     """Compute Wilson's interval. SciPy's version does not accept a fractional sample size."""
     half_width = Z * math.sqrt(size * share * (1 - share) + Z**2 / 4)
     limits = [(size * share + Z**2 / 2 + step) / (size + Z**2) for step in (-half_width, half_width)]
