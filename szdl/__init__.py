@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from szdl.api.features import EEGFeatures
     from szdl.api.loading import load
     from szdl.api.results import Result, open_run
+    from szdl.api.several_runs import compare, manuscript
     from szdl.api.training import train
     from szdl.data.cohort import Cohort
 
@@ -29,7 +30,9 @@ __all__ = [
     "Result",
     "SzdlError",
     "__version__",
+    "compare",
     "load",
+    "manuscript",
     "open_run",
     "train",
 ]
@@ -40,7 +43,9 @@ _MODULES_BY_NAME = {
     "EEGFeatures": "szdl.api.features",
     "EEGRegressor": "szdl.api.estimators",
     "Result": "szdl.api.results",
+    "compare": "szdl.api.several_runs",
     "load": "szdl.api.loading",
+    "manuscript": "szdl.api.several_runs",
     "open_run": "szdl.api.results",
     "train": "szdl.api.training",
 }

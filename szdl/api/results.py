@@ -17,6 +17,7 @@ from szdl.data.cohort import Cohort
 from szdl.data.studies import apply_design
 from szdl.design.study import Study
 from szdl.errors import SzdlError, format_list, raise_all
+from szdl.evaluation.inference.final_model import FinalModel, is_final_model
 from szdl.evaluation.runs.run import Run
 from szdl.notices import Notice
 from szdl.specs import to_spec
@@ -122,7 +123,7 @@ class Result(Run):
 
         Args:
             data: One recording, or a list of them. A recording is an MNE `Raw` or `Epochs`, an array
-                `(channel, time)` or `(trial, channel, time)`, or a path.
+                `(channel, time)` or `(trial, channel, time)`, or the path of a file or of a folder of files.
             sfreq: The sampling rate of arrays, in Hz. By default it is that of the training data.
             channels: The name of each channel of an array. By default they are those of the training data.
             unit: `"V"`, `"mV"` or `"uV"`, for recordings that state no unit or a wrong one.
@@ -136,6 +137,7 @@ class Result(Run):
         Raises:
             SzdlError: If none of the recordings can be used.
         """
+        from szdl.evaluation.inference.advice import adapt_advice_to_python
         from szdl.evaluation.inference.new_recording import list_sources
         from szdl.evaluation.inference.predict import predict
 
@@ -147,6 +149,8 @@ class Result(Run):
             )
         with preserve_process_state():
             predictions = predict(self, list_sources(data), **arguments)
+        for prediction in predictions:
+            prediction.error = prediction.error and adapt_advice_to_python(prediction.error)
         errors = [prediction.error for prediction in predictions if prediction.error]
         if len(errors) == len(predictions):
             raise_all(errors)
@@ -195,6 +199,80 @@ class Result(Run):
         with preserve_process_state():
             return write_learning_curve(self, self.cohort(data_root), sizes, draws)
 
+    def explain(
+        self, segments: int = 2, *, exact: bool = False, data_root: str | None = None
+    ) -> dict[str, Any]:
+        """Measure which channels and frequency bands the models rely on, and update the run's report.
+
+        Args:
+            segments: The number of segments to use from each test subject.
+            exact: Whether to test each channel separately, however many there are.
+            data_root: The folder that now holds the run's data, if they have moved.
+
+        Returns:
+            The content of explanation.json, whose `ranking` lists the most important channels and bands.
+        """
+        from szdl.evaluation.inference.explain import explain
+        from szdl.reporting.report import write_report
+
+        if isinstance(segments, bool) or not isinstance(segments, Integral) or segments < 1:
+            raise SzdlError(f"segments={segments!r} must be an integer of 1 or more.")
+        with preserve_process_state():
+            explanation = explain(self, self.cohort(data_root), int(segments), exact=exact)
+            write_report(self)
+        return explanation
+
+    def export(self, output: str | PathLike | None = None) -> Path:
+        """Save a network's fold models as one `torch.export` program, as `szdl export` does.
+
+        Args:
+            output: The `.pt2` file to write. By default it is model.pt2 in the run's folder.
+
+        Returns:
+            The path of the file.
+        """
+        from szdl.evaluation.inference.export import export
+
+        path = Path(output).expanduser() if output else self.folder / "model.pt2"
+        with preserve_process_state():
+            export(self, path)
+        return path
+
+    def manuscript(self, output: str | PathLike, comparisons: Any = ()) -> Path:
+        """Write the methods, results, tables and figures of a manuscript, as `szdl manuscript` does.
+
+        Args:
+            output: A new or empty folder.
+            comparisons: Other runs, or their folders, to compare with this one.
+
+        Returns:
+            The folder, which holds manuscript.docx and its parts.
+        """
+        from szdl.api.several_runs import manuscript
+
+        return manuscript(self, comparisons, output=output)
+
+    def finalize(
+        self, output: str | PathLike, *, allow_training_examples: bool = False, data_root: str | None = None
+    ) -> Path:
+        """Fit the run's model on all subjects, and write a folder that `szdl.open_run` takes without the run.
+
+        Args:
+            output: A new or empty folder.
+            allow_training_examples: Whether to accept a model that stores the features of individual
+                subjects, such as nearest neighbours.
+            data_root: The folder that now holds the run's data, if they have moved.
+
+        Returns:
+            The folder, which holds the model and model_card.md.
+        """
+        from szdl.jobs.finalize import finalize
+
+        with preserve_process_state():
+            return finalize(
+                self, output, data_root=data_root, allow_training_examples=allow_training_examples
+            )
+
     def __repr__(self) -> str:
         try:
             return f"<Run of {self.record['name']} in {self.folder}. {self.headline}>"
@@ -207,11 +285,20 @@ class Result(Run):
         return render_run_fragment(self) if (self.folder / "metrics.json").exists() else None
 
 
+@dataclass(repr=False)
+class FinalResult(FinalModel, Result):
+    """A folder of `szdl finalize`. It has the run's `headline`, and can `predict` but do nothing else."""
+
+    def __repr__(self) -> str:
+        score = f"Cross-validated {self.headline.title}: {self.headline.figure}"
+        return f"<Final model {self.record['name']} in {self.folder}. {score}>"
+
+
 def open_run(folder: str | PathLike, *, trusted: bool = False) -> Result:
     """Open a run that was written by `szdl.train` or by the command `szdl train`.
 
     Args:
-        folder: The run's folder.
+        folder: The run's folder, or a folder that `finalize` wrote, which can only predict.
         trusted: Whether code that is stored in the run may be executed. A run of a user-defined estimator or
             network needs this to predict and to be audited, but not to show its scores.
 
@@ -220,4 +307,5 @@ def open_run(folder: str | PathLike, *, trusted: bool = False) -> Result:
     """
     if not isinstance(folder, str | PathLike):
         raise SzdlError(f"open_run takes the path of a run's folder, but it got a {type(folder).__name__}.")
-    return Result(Path(folder).expanduser().absolute(), trusted=trusted)
+    path = Path(folder).expanduser().absolute()
+    return (FinalResult if is_final_model(path) else Result)(path, trusted=trusted)

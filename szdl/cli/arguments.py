@@ -54,6 +54,8 @@ def build_parser() -> ArgumentParser:
     _define_explain(add_command("explain", "show which channels and frequency bands a run's models rely on"))
     _define_biomarkers(add_command("biomarkers", "test which EEG measures differ between a run's groups"))
     _define_export(add_command("export", "save a time-frequency model as a torch.export program"))
+    _define_manuscript(add_command("manuscript", "write the methods, results, tables and figures of a paper"))
+    _define_finalize(add_command("finalize", "fit a run's model on all subjects, in a folder to hand over"))
     _define_benchmark(add_command("benchmark", "score several models on several cohorts and across sites"))
     _define_reproduce(
         add_command("reproduce", "reproduce a paper's tables, with its protocol and on unseen subjects")
@@ -142,7 +144,7 @@ def _define_preview(parser: ArgumentParser) -> None:
 def _define_predict(parser: ArgumentParser) -> None:
     _add_run_arguments(parser)
     add = parser.add_argument
-    add("files", metavar="FILE", nargs="+", help="the recordings to predict")
+    add("files", metavar="FILE", nargs="+", help="the recordings to predict, or folders of them")
     add("--csv", action="store_true", help="print a CSV table to standard output, and nothing else")
     add(
         "--coverage",
@@ -244,6 +246,21 @@ def _define_export(parser: ArgumentParser) -> None:
     parser.add_argument("--output", metavar="FILE", help="the file to write (default: RUN/model.pt2)")
 
 
+def _define_manuscript(parser: ArgumentParser) -> None:
+    parser.add_argument("runs", metavar="RUN", nargs="+", help="the main run, and then any comparisons")
+    parser.add_argument("--output", metavar="DIR", required=True, help="a new or empty folder")
+
+
+def _define_finalize(parser: ArgumentParser) -> None:
+    _add_run_arguments(parser, reads_data=True)
+    parser.add_argument("--output", metavar="DIR", required=True, help="a new or empty folder")
+    parser.add_argument(
+        "--allow-training-examples",
+        action="store_true",
+        help="accept a model that stores the features of individual subjects, such as nearest neighbours",
+    )
+
+
 def _define_benchmark(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add(
@@ -329,6 +346,7 @@ def _define_figures(parser: ArgumentParser) -> None:
         help="the vector format, which is written in addition to PNG (default: %(default)s)",
     )
     add("--only", metavar="NAME", action="append", help="draw only this figure, such as maps (repeatable)")
+    add("--all", action="store_true", help="also draw the papers' methods that the run's model does not use")
 
 
 def _define_doctor(parser: ArgumentParser) -> None:

@@ -158,8 +158,11 @@ def run_figures(options: Namespace) -> int:
     run = _open_run(options)
     warnings = run.metrics["warnings"]
     output_dir = Path(options.output).expanduser() if options.output else run.folder / "figures"
-    names = options.only or PaperFigures.NAMES
-    gallery = draw_gallery(run, run.cohort(options.data_root), output_dir, names, options.format)
+    cohort = run.cohort(options.data_root)
+    # Programs written before --all existed do not pass it.
+    wants_all = getattr(options, "all", False)
+    names = options.only or (PaperFigures.NAMES if wants_all else PaperFigures(run, cohort).list_relevant())
+    gallery = draw_gallery(run, cohort, output_dir, names, options.format)
     for text in [*warnings, *gallery.omitted]:
         warn(text)
     echo(f"Drew {', '.join(figure.name for figure in gallery.figures) or 'nothing'}.")

@@ -23,6 +23,8 @@ _COMMANDS = {
     "explain": ("szdl.cli.commands", "run_explain"),
     "biomarkers": ("szdl.cli.biomarkers", "run_biomarkers"),
     "export": ("szdl.cli.commands", "run_export"),
+    "manuscript": ("szdl.cli.publishing", "run_manuscript"),
+    "finalize": ("szdl.cli.publishing", "run_finalize"),
     "benchmark": ("szdl.cli.benchmark", "run_benchmark"),
     "reproduce": ("szdl.cli.reproduce", "run_reproduce"),
     "figures": ("szdl.cli.commands", "run_figures"),

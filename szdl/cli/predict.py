@@ -10,6 +10,7 @@ from szdl.about import DISCLAIMER
 from szdl.cli.output import echo, print_table
 from szdl.data.store.spreadsheet import to_csv
 from szdl.errors import format_list
+from szdl.evaluation.inference.final_model import open_run_or_final_model
 from szdl.evaluation.inference.predict import predict
 from szdl.evaluation.inference.prediction import FOLD_AGGREGATORS, Prediction
 from szdl.evaluation.runs.run import Run
@@ -33,7 +34,7 @@ _NO_SIGNAL_QUALITY = Notice(
 
 def run_predict(options: Namespace) -> int:
     """Predict each file and print the results. The exit code is 1 if a file could not be predicted."""
-    run = Run(options.run, trusted=options.trust)
+    run = open_run_or_final_model(options.run, options.trust)
     settings = {name: getattr(options, name) for name in _FORWARDED_OPTIONS if name in options}
     results = predict(run, options.files, **settings)
     predictions = [result for result in results if not result.error]

@@ -17,7 +17,7 @@ from szdl.notices import Notice
 from szdl.reporting import biomarker_figures
 from szdl.reporting.figure_cache import draw_cached
 from szdl.reporting.inputs import summarize_inputs
-from szdl.reporting.methods import compose_methods_paragraph
+from szdl.reporting.methods import compose_run_methods
 from szdl.reporting.pages import read_analysis, render_template
 from szdl.reporting.tables import Table
 from szdl.reporting.tuning import build_choice_tables
@@ -65,7 +65,7 @@ def write_report(run: Run) -> Path:
         overview=run.overview,
         draw_cohort_figure=draw_cached if may_cache_figures else operator.call,
         published=run.published,
-        methods=compose_methods_paragraph(run.record, metrics, run.version),
+        methods=" ".join(compose_run_methods(run).values()),
         audit=audit,
         biomarkers=read_biomarkers(run.folder),
         biomarker_figures=biomarker_figures,

@@ -54,7 +54,7 @@ class Table:
         rule = ["---"] * len(self.header)
         lines = [_format_markdown_row(cells) for cells in [self.header, rule, *self.rows]]
         return "\n\n".join(
-            [f"## {_escape_markdown(self.title)}", "\n".join(lines), *map(_escape_markdown, self.notes)]
+            [f"## {escape_markdown(self.title)}", "\n".join(lines), *map(escape_markdown, self.notes)]
         )
 
     def to_latex(self) -> str:
@@ -86,7 +86,7 @@ def write_tables(folder: Path, stem: str, tables: Sequence[Table], footnotes: Se
         footnotes: Paragraphs that end the Markdown file.
     """
     sections = [table.to_markdown() for table in tables]
-    write_text(folder / f"{stem}.md", "\n\n".join([*sections, *map(_escape_markdown, footnotes)]) + "\n")
+    write_text(folder / f"{stem}.md", "\n\n".join([*sections, *map(escape_markdown, footnotes)]) + "\n")
     write_text(folder / f"{stem}.tex", "\n\n".join(table.to_latex() for table in tables) + "\n")
 
 
@@ -119,12 +119,13 @@ def _collapse_whitespace(text: str) -> str:
     return " ".join(text.split())
 
 
-def _escape_markdown(text: str) -> str:
+def escape_markdown(text: str) -> str:
+    """Put text on one line, and escape whatever Markdown would read as inline markup."""
     return _MARKDOWN_SPECIAL.sub(r"\\\1", _collapse_whitespace(text))
 
 
 def _format_markdown_row(cells: Sequence[str]) -> str:
-    return f"| {' | '.join(map(_escape_markdown, cells))} |"
+    return f"| {' | '.join(map(escape_markdown, cells))} |"
 
 
 def _escape_latex(text: str) -> str:

@@ -10,12 +10,15 @@ from szdl.data.cohort import Cohort
 from szdl.data.cohorts.one_table import expand_recordings
 from szdl.data.readers.base import ReadOptions
 from szdl.errors import SzdlError
+from szdl.evaluation.inference.advice import adapt_advice_to_predict, name_flags
 from szdl.evaluation.inference.conformal import HeldOutPredictions
 from szdl.evaluation.inference.distribution_shift import compare_with_training
+from szdl.evaluation.inference.final_model import FinalModel, open_run_or_final_model
 from szdl.evaluation.inference.new_recording import list_sources, name_source, prepare_new_recording
 from szdl.evaluation.inference.prediction import FOLD_AGGREGATORS
 from szdl.evaluation.inference.prediction import UNDECIDED as UNDECIDED
 from szdl.evaluation.inference.prediction import Prediction as Prediction
+from szdl.evaluation.inference.sources import expand_folders
 from szdl.evaluation.runs.run import Run
 from szdl.files import read_json
 from szdl.models.base import Model
@@ -59,8 +62,9 @@ def predict(
     """Preprocess new recordings as a run did its own, and apply its fold models to them.
 
     Args:
-        run: A finished run, or its folder.
+        run: A finished run or a final model, or its folder.
         files: A path, an MNE ``Raw`` or ``Epochs``, or an array ``(channel, time)``; or a list of them.
+            A folder stands for the recordings in it.
         rate: The sampling rate in Hz, for recordings that do not state it.
         unit: ``V``, ``mV`` or ``uV``, for recordings that state no unit or a wrong one.
         columns: The channel names, for recordings that have none.
@@ -80,13 +84,17 @@ def predict(
     Returns:
         A prediction for each recording, in order. One that could not be used has an ``error``.
     """
-    run = run if isinstance(run, Run) else Run(Path(run))
+    run = run if isinstance(run, Run) else open_run_or_final_model(run)
     model, target = run.model, run.design.target
-    held_out = HeldOutPredictions.from_table(run.predictions)
+    held_out = run.held_out if isinstance(run, FinalModel) else HeldOutPredictions.from_table(run.predictions)
     priors = _read_training_priors(run, model)
     aggregator = FOLD_AGGREGATORS[target.kind](target, held_out, coverage, priors, prevalence)
     options = ReadOptions(
         rate, unit, columns, encoding, variable=variable, time_column=time_column, keep_constant=keep_constant
+    )
+    files, reference = (
+        None if given is None else expand_folders(list_sources(given), options, run.record["dataset"] or {})
+        for given in (files, reference)
     )
     sources, reference_sources = _name_sources(run, files, encoding), _name_sources(run, reference, encoding)
     if (reference_sources and site) or ((reference_sources or site) and not model.adapts_to_sites):
@@ -117,6 +125,8 @@ def predict(
             if is_relative_to_batch:
                 prediction.reason = _RELATIVE_TO_BATCH
             aggregator.fill_prediction(prediction, np.array(fold_outputs))
+            if isinstance(run, FinalModel):  # One model has no spread.
+                prediction.spread = None
             if run.record["leaks"]:
                 _withdraw_decision(prediction)
     return [prediction for prediction, _ in pending]
@@ -142,6 +152,8 @@ def _withdraw_decision(prediction: Prediction) -> None:
 
 def _read_training_priors(run: Run, model: Model) -> np.ndarray:
     """Return the proportion of each group that the probabilities assume. It is empty for regression."""
+    if isinstance(run, FinalModel):
+        return np.array(run.record["assumed_shares"])
     folds = [read_json(fold / "fold.json") for fold in run.finished]
     if not run.design.target.has_groups:
         return np.zeros(0)
@@ -163,10 +175,10 @@ def _prepare_batches(
         try:
             cohort = prepare_new_recording(run, source, options, index)
         except (SzdlError, OSError) as error:
-            prediction.error = str(error)
+            prediction.error = adapt_advice_to_predict(str(error), run.record["cohort"]["channels"])
             continue
         prediction.warnings = [
-            *cohort.notes,
+            *(note.replace_fields(text=name_flags(note)) for note in map(as_notice, cohort.notes)),
             *(as_notice(caveat, "model_caveat") for caveat in model.caveats),
         ]
         compare_with_training(prediction, cohort, run, model.invariances)

@@ -248,7 +248,7 @@ class _FoldFitter:
                         model, cohort, split, self.inner_folds, seed, workspace
                     )
                 if cohort.target.has_groups:
-                    record["assumed_shares"] = _compute_class_priors(model, cohort, split)
+                    record["assumed_shares"] = compute_class_priors(model, cohort, split)
                 if cohort.design.adjusted.width:
                     _write_covariate_predictions(fold_dir, model, cohort, split, outputs, seed)
                 _write_fitted_model(fold_dir, model, cohort, split)
@@ -429,7 +429,7 @@ def _list_training_labels(cohort: Cohort, split: Split) -> np.ndarray:
     return index_groups(cohort.subjects[split.train], cohort.labels[split.train])[1]
 
 
-def _compute_class_priors(model: Model, cohort: Cohort, split: Split) -> list[float]:
+def compute_class_priors(model: Model, cohort: Cohort, split: Split) -> list[float]:
     """Compute the share of each group that the fitted model's probabilities assume."""
     counts: np.ndarray
     if model.balances_groups:
