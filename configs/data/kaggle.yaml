@@ -1,6 +1,7 @@
 # Single trials of Kaggle's button-press and tone task.
 defaults:
   - /parts/preprocessing@_here_
+  - /parts/public_data@_here_
   - _self_
 
 name: kaggle

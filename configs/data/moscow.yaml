@@ -1,6 +1,7 @@
 # The Moscow cohort: resting-state EEG of 45 patients and 39 controls.
 defaults:
   - /parts/preprocessing@_here_
+  - /parts/public_data@_here_
   - _self_
 
 name: moscow

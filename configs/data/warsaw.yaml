@@ -1,6 +1,7 @@
 # The Warsaw cohort: resting-state EEG of 14 patients and 14 controls.
 defaults:
   - /parts/preprocessing@_here_
+  - /parts/public_data@_here_
   - _self_
 
 name: warsaw
@@ -10,4 +11,3 @@ url: https://repod.icm.edu.pl/api/access/datafile
 verify: true # compare the files with their published checksums
 keep_constant: true # keep the zeros that pad most files, as the papers do
 segment_seconds: 25
-labels: null # a table with the column design.target, if there is none next to the files

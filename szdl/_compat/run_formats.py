@@ -4,7 +4,7 @@
 |---|---|
 | 1 | The identity covered the device. Groups' names, and what was interpolated or excluded, were not stored |
 | 2 | There were no design, primary metric, split groups or rebalanced folds |
-| 3 | There was no manifest, warnings were stored as text only, and szdl's version was in config.yaml only |
+| 3 | There was no manifest, and warnings were text. The identity covered `start_from`'s path, but no code |
 
 Each function here is called wherever the current format would store something that an older one does not.
 """
@@ -26,7 +26,15 @@ from szdl.design.design import Design
 from szdl.design.folds import average_by_group, index_groups
 from szdl.design.study import Study
 from szdl.design.target import BinaryTarget
-from szdl.evaluation.runs.identity import compute_base_identity, compute_run_identity, remove_placement
+from szdl.evaluation.runs.identity import (
+    compute_base_identity,
+    compute_run_identity,
+    digest_run,
+    find_start_spec,
+    identify_model_code,
+    remove_placement,
+)
+from szdl.evaluation.runs.inputs import list_data_differences, list_data_setting_differences
 from szdl.evaluation.runs.manifest import assign_manifest_types, format_labels
 from szdl.evaluation.runs.results import SIMULATED_NOTICE
 from szdl.evaluation.runs.splits import LeaveOneSubjectOut, Protocol, SubjectKFold
@@ -136,6 +144,10 @@ def _has_unbalanced_folds(run: "Run") -> bool:
 # Resuming
 
 
+class _Format3Identity(str):
+    """The identity of a run of format 3 that a job continues, although it would compute another one today."""
+
+
 def resolve_identity(
     folders: list[Path], model: "Model", cohort: Cohort, protocol: Protocol, seed: int
 ) -> str:
@@ -149,16 +161,22 @@ def resolve_identity(
         seed: The job's seed.
 
     Returns:
-        The identity of a run of format 1 or 2 that the job continues, or else the job's current identity.
+        The identity of a run of an older format that the job continues, or else the job's current identity.
     """
     from szdl.evaluation.runs.run import Run  # That module imports this one.
 
     identity = compute_run_identity(model, cohort, protocol, seed)
-    if cohort.study != Study():  # These formats had no design.* settings.
-        return identity
+    code = {name: version.digest for name, version in identify_model_code(model).items()}
     for folder in folders:
         try:
             run = Run(folder)
+            # An older run records its code when it is first resumed.
+            if any(code.get(name) != entry["digest"] for name, entry in run.record.get("code", {}).items()):
+                continue
+            if run.record["identity"] != identity and _continues_format_3(run, model, cohort, protocol, seed):
+                return _Format3Identity(run.record["identity"])
+            if cohort.study != Study():  # Formats 1 and 2 had no design.* settings.
+                continue
             if _is_continued_by(run, model, cohort, protocol, seed):
                 return run.record["identity"]
             if run.record["format_version"] == 2 and run.record["identity"] == identity:
@@ -185,10 +203,31 @@ def restore_split_settings(
         The cohort and the protocol. For such a run they have no split groups and no rebalancing, and
         otherwise they are unchanged.
     """
+    if isinstance(identity, _Format3Identity):
+        return cohort, protocol
     current_identity = compute_run_identity(model, cohort, protocol, seed)
     if identity in (current_identity, digest(current_identity, cohort.stamp)):
         return cohort, protocol
     return replace(cohort, study=make_old_study(), links=[]), replace(protocol, rebalance=False)
+
+
+def _continues_format_3(run: "Run", model: "Model", cohort: Cohort, protocol: Protocol, seed: int) -> bool:
+    """Whether ``run`` is of format 3, and differs from the job only in what does not affect its results.
+
+    That is where the run named by ``start_from`` is, and covariates that neither the design nor the target
+    uses, such as the columns of ``data.labels`` that a public cohort did not read then.
+    """
+    record = run.record
+    if record["format_version"] != 3:
+        return False
+    model_spec = to_spec(model, storing=False)
+    start, stored_start = find_start_spec(model_spec), find_start_spec(record["model"])
+    if start and stored_start:
+        start |= {key: stored_start[key] for key in ("run", "remarks")}
+    signals = record["cohort"]["digest"] if cohort.digest else None
+    if record["identity"] != digest_run(model_spec, signals, cohort, protocol, seed):
+        return False
+    return not (list_data_setting_differences(run, cohort) or list_data_differences(run, cohort))
 
 
 def _is_continued_by(run: "Run", model: "Model", cohort: Cohort, protocol: Protocol, seed: int) -> bool:

@@ -9,9 +9,16 @@ from szdl.about import __version__
 from szdl.data.preprocessing import Preprocessing
 from szdl.data.recording import Dataset
 from szdl.data.store import prepare
+from szdl.errors import SzdlError
+from szdl.evaluation.runs.fold_files import has_intact_model, read_predicted_segments
+from szdl.evaluation.runs.manifest import MANIFEST_FILE
 from szdl.evaluation.runs.run import Run, make_folder_name
 from szdl.jobs.build import build_protocol
-from szdl.jobs.settings import Config, normalize_config
+from szdl.jobs.settings import Config, flatten_config, normalize_config
+from szdl.specs import TARGET
+
+# Code from anywhere else may have been edited, which only building the model can show.
+_LIBRARY_PACKAGES = ("szdl.", "torch.", "torchvision.", "pytorch_lightning.", "sklearn.")
 
 
 @dataclass
@@ -84,6 +91,9 @@ class RunDirectory:
         Returns:
             The run, or None if the job has work to do.
         """
+        targets = [value for key, value in flatten_config(self.config).items() if key.endswith(TARGET)]
+        if not all(str(target).startswith(_LIBRARY_PACKAGES) for target in targets):
+            return None
         for folder in self.list_candidates():
             stored = _read_stored_config(folder)
             if not _have_same_settings(stored, self.config) or stored["versions"]["szdl"] != __version__:
@@ -120,12 +130,19 @@ def _have_same_settings(first: Config, second: Config) -> bool:
 def _is_finished(run: Run, fold: int | None) -> bool:
     """Tell whether the job's folds are done, and the metrics and the report were written after them."""
     required_folds = {name for name in run.record["splits"] if fold is None or name.endswith(f"_fold{fold}")}
-    if not required_folds <= {fold_dir.name for fold_dir in run.finished}:
+    finished = run.finished
+    if not required_folds <= {fold_dir.name for fold_dir in finished if has_intact_model(fold_dir)}:
         return False
-    result_files = ("predictions.csv", "metrics.json", "report.html", "overview.npz")
+    result_files = ("predictions.csv", "metrics.json", "report.html", "overview.npz", MANIFEST_FILE)
     if not all((run.folder / name).exists() for name in result_files):
         return False
-    last_fold_time = max((fold_dir / "predictions.csv").stat().st_mtime_ns for fold_dir in run.finished)
+    try:  # Writing the results again repairs them if they are cut short.
+        n_rows = len(read_predicted_segments(run.folder / "predictions.csv"))
+        if n_rows != len(run.predictions) or run.manifest.is_empty() or not run.metrics:
+            return False
+    except SzdlError:
+        return False
+    last_fold_time = max((fold_dir / "predictions.csv").stat().st_mtime_ns for fold_dir in finished)
     metrics_time = (run.folder / "metrics.json").stat().st_mtime_ns
     report_time = (run.folder / "report.html").stat().st_mtime_ns
     return last_fold_time <= metrics_time <= report_time

@@ -7,30 +7,31 @@ subjects of the new cohort the earlier run has seen.
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 from szdl.data.cohort import Cohort
 from szdl.data.readers.channels import canonical_channel
-from szdl.data.store.cache import digest, file_digest
-from szdl.data.store.identity import fingerprint_cohort, match_fingerprints
+from szdl.data.same_subject import EarlierStudy, find_same_subjects
 from szdl.data.store.spreadsheet import read_csv
-from szdl.data.survey.examination import iterate_preprocessed_recordings
-from szdl.data.survey.overlap import compute_signature, find_overlaps
 from szdl.errors import SzdlError, format_list, require_choice
+from szdl.evaluation.runs.identity import find_start_spec
 from szdl.evaluation.runs.run import Run
 from szdl.evaluation.runs.splits import Protocol
 from szdl.files import read_json
 from szdl.jobs.settings import Config
 from szdl.models.base import Model
 from szdl.models.families.calibration import Calibrated
-from szdl.models.families.continued import Continued, find_fold_weights, list_pretraining_subjects
+from szdl.models.families.continued import Continued, digest_weights, list_pretraining_subjects
 from szdl.notices import Notice, notify
 
-# The ID of a subject in the new cohort, and the ID of the same person in the earlier run.
-_SubjectPairs = set[tuple[str, str]]
+_OTHER_WAYS_OUT = (
+    "If they are different subjects with the same IDs, set design.namesakes=different. To continue anyway, "
+    "set start_overlap=allow"
+)
 
 
-def start_from_run(model: Model, config: Config, cohort: Cohort, protocol: Protocol) -> Model:
+def start_from_run(
+    model: Model, config: Config, cohort: Cohort, protocol: Protocol, *, searching: bool = False
+) -> Model:
     """Make a network start from the weights of the run that ``start_from`` names.
 
     Args:
@@ -38,12 +39,14 @@ def start_from_run(model: Model, config: Config, cohort: Cohort, protocol: Proto
         config: The job's resolved configuration.
         cohort: The cohort that the job trains and tests on.
         protocol: The job's cross-validation protocol.
+        searching: Whether the job is a trial of a search, which is scored by inner folds.
 
     Returns:
         The model, with its network wrapped in ``Continued``.
 
     Raises:
-        SzdlError: If the starting weights were trained on a test subject, unless ``start_overlap=allow``.
+        SzdlError: If the starting weights were trained on a subject whom an outer or inner fold would
+            score, unless ``start_overlap=allow``.
     """
     require_choice("start_overlap", config["start_overlap"], ["refuse", "allow"])
     network = model.model if isinstance(model, Calibrated) else model
@@ -54,31 +57,59 @@ def start_from_run(model: Model, config: Config, cohort: Cohort, protocol: Proto
         )
     earlier = Run(Path(str(config["start_from"])).expanduser().absolute())
     seen = _find_seen_subjects(earlier, cohort)
-    weight_digests = [file_digest(find_fold_weights(fold_dir)) for fold_dir in earlier.finished]
     continued = Continued(
-        model=network,
-        run=str(earlier.folder),
-        digest=digest(earlier.record["identity"], weight_digests),
-        seen=seen,
+        model=network, run=str(earlier.folder), digest=digest_weights(earlier.folder, list(seen)), seen=seen
     )
 
     leaked = set()
     for split in protocol.splits(cohort, config["seed"]):
         starting_fold = continued.select_earlier_fold(cohort, split.train)
         leaked |= set(seen[starting_fold]) & set(cohort.subjects[split.test])
-    if network is not model:  # The inner fits of the calibration may start from any fold.
-        leaked = set(list_pretraining_subjects(continued))
-    if leaked and config["start_overlap"] == "refuse":
-        raise SzdlError(
-            f"{earlier.folder} was trained on {format_list(sorted(leaked), 10)}, whom this run would test. "
-            "Exclude them with data.exclude=[...], or use that run's cv and seed. If they are different "
-            "subjects with the same IDs, set design.namesakes=different. To continue anyway, set "
-            "start_overlap=allow, which marks the run as leaking."
+    # Inner fits may start from any fold, and those of calibration and tuning affect the test predictions.
+    pretrained_on = list_pretraining_subjects(continued)
+    choosing = {"calibration": network is not model, "tune": bool(config.get("tune"))}
+    scoring = {
+        "cv.inner_folds": bool(protocol.inner_folds),
+        "design.adjust": bool(cohort.study.adjust),
+        "the hyperparameter search": searching,
+    }
+    inner_uses = [setting for setting, is_used in (choosing | scoring).items() if is_used and pretrained_on]
+    if config["start_overlap"] == "refuse":
+        _refuse_overlap(earlier, sorted(leaked), pretrained_on, inner_uses)
+    if any(choosing.values()):
+        leaked = set(pretrained_on)
+    if inner_uses:
+        text = (
+            f"The starting weights were trained on {format_list(pretrained_on, 10)}, whom the inner folds of "
+            f"{' and '.join(inner_uses)} hold out. Every score that rests on inner folds is too high."
         )
+        notify(Notice("start_inner_leak", "warning", text, subjects=pretrained_on))
+    elif pretrained_on and config["model"].get("validation"):
+        text = (
+            f"The starting weights were trained on {format_list(pretrained_on, 10)}, who may be among the "
+            "validation subjects. The validation scores in the training curves are then too good."
+        )
+        notify(Notice("start_validation_leak", "warning", text, subjects=pretrained_on))
 
-    shared = [] if leaked else list_pretraining_subjects(continued)
+    shared = [] if leaked else pretrained_on
     continued = replace(continued, leaked=sorted(leaked), remarks=[*_make_notices(earlier, cohort, shared)])
     return continued if network is model else replace(model, model=continued)  # type: ignore[call-arg]
+
+
+def _refuse_overlap(earlier: Run, tested: list[str], pretrained_on: list[str], inner_uses: list[str]) -> None:
+    """Raise if the starting weights have seen subjects whom an outer or an inner fold holds out."""
+    if tested:
+        raise SzdlError(
+            f"{earlier.folder} was trained on {format_list(tested, 10)}, whom this run would test. "
+            f"Exclude them with data.exclude=[...], or use that run's cv and seed. {_OTHER_WAYS_OUT}, which "
+            "marks the run as leaking."
+        )
+    if inner_uses:
+        raise SzdlError(
+            f"{earlier.folder} was trained on {format_list(pretrained_on, 10)}, whom the inner folds of "
+            f"{' and '.join(inner_uses)} would hold out and score. Exclude them with data.exclude=[...], or "
+            f"train without {' and '.join(inner_uses)}. {_OTHER_WAYS_OUT}, which stores a warning."
+        )
 
 
 def _find_seen_subjects(earlier: Run, cohort: Cohort) -> dict[str, list[str]]:
@@ -88,9 +119,9 @@ def _find_seen_subjects(earlier: Run, cohort: Cohort) -> dict[str, list[str]]:
     """
     if not earlier.finished:
         raise SzdlError(f"{earlier.folder} has no finished fold to start from. Finish that run first.")
-    pairs = _match_subjects(earlier, cohort)
-    predecessor = _find_predecessor(earlier.record["model"])
-    seen_by_predecessor = _find_seen_subjects(Run(predecessor), cohort) if predecessor else {}
+    pairs = {match.subjects for match in find_same_subjects(cohort, _describe_study(earlier, cohort))}
+    predecessor = _open_predecessor(earlier)
+    seen_by_predecessor = _find_seen_subjects(predecessor, cohort) if predecessor else {}
     split_groups = dict(zip(cohort.subjects, cohort.split_groups, strict=True))
     seen = {}
     for fold_dir in earlier.finished:
@@ -103,64 +134,41 @@ def _find_seen_subjects(earlier: Run, cohort: Cohort) -> dict[str, list[str]]:
     return seen
 
 
-def _find_predecessor(model_spec: dict[str, Any]) -> Path | None:
-    """Return the folder of the run that a stored model started from, if any."""
-    if "seen" in model_spec:  # Only the spec of a Continued has this key.
-        return Path(model_spec["run"])
-    inner_spec = model_spec.get("model")
-    return _find_predecessor(inner_spec) if isinstance(inner_spec, dict) else None
+def _open_predecessor(run: Run) -> Run | None:
+    """Open the run that a run started from, if any."""
+    start = find_start_spec(run.record["model"])
+    if start is None:
+        return None
+    if folder := run.find_earlier_run():
+        return Run(folder)
+    raise SzdlError(
+        f"{run.folder} started from a run that is no longer at {start['run']}, so szdl cannot tell which "
+        f"subjects its weights have seen. Put that run back, or beside {run.folder.name}."
+    )
 
 
-def _match_subjects(earlier: Run, cohort: Cohort) -> _SubjectPairs:
-    """Pair the subjects of the cohort with those of the earlier run, by ID and by signal."""
+def _describe_study(earlier: Run, cohort: Cohort) -> EarlierStudy:
+    """Gather the IDs, fingerprints and recordings by which the earlier run's subjects can be recognised."""
     subject_by_segment = dict(earlier.read_fold_tables("split.csv").select("segment", "subject").rows())
-    pairs: _SubjectPairs = set()
-    if cohort.study.namesakes != "different":
-        earlier_subjects = set(subject_by_segment.values())
-        pairs = {
-            (subject, earlier_subject)
-            for subject in set(cohort.subjects)
-            for earlier_subject in earlier_subjects
-            # Pooled cohorts put their name before each ID, as in moscow/s01.
-            if subject.rpartition("/")[2] == earlier_subject.rpartition("/")[2]
-        }
+    study = EarlierStudy(subject_by_segment, earlier.record["cohort"]["origin"])
     with suppress(SzdlError):  # The earlier run's overview.npz may be missing.
-        equal_segments = match_fingerprints(fingerprint_cohort(cohort), earlier.overview["fingerprints"])
-        for subject, segments in zip(cohort.subjects, equal_segments, strict=True):
-            pairs |= {(subject, subject_by_segment[row]) for row in segments if row in subject_by_segment}
+        study.fingerprints = earlier.overview["fingerprints"]
     if cohort.digest is None or earlier.record["cohort"].get("digest") != cohort.digest:
-        pairs |= _match_recordings(earlier, cohort)
-    return pairs
-
-
-def _match_recordings(earlier: Run, cohort: Cohort) -> _SubjectPairs:
-    """Pair subjects by their recordings, which also finds a signal that was resampled or filtered."""
-    try:
-        cohorts = [cohort, earlier.cohort()]
-    except (SzdlError, OSError):
-        text = (
-            f"The data of {earlier.folder} are not available, so the subjects that it was trained on were "
-            "recognised only by their IDs and by identical segments."
-        )
-        notify(Notice("start_data_unavailable", "warning", text))
-        return set()
-    cohort_indices, subjects, signatures = [], [], []
-    for cohort_index, compared_cohort in enumerate(cohorts):
-        for source, recording in iterate_preprocessed_recordings(compared_cohort):
-            cohort_indices.append(cohort_index)
-            subjects.append(source.subject)
-            signatures.append(compute_signature(recording))
-    return {
-        (subjects[overlap.first], subjects[overlap.second])
-        for overlap in find_overlaps(signatures)
-        if cohort_indices[overlap.first] != cohort_indices[overlap.second]
-    }
+        try:
+            study.cohort = earlier.cohort()
+        except (SzdlError, OSError):
+            text = (
+                f"The data of {earlier.folder} are not available, so the subjects that it was trained on "
+                "were recognised only by their IDs and by identical segments."
+            )
+            notify(Notice("start_data_unavailable", "warning", text))
+    return study
 
 
 def _make_notices(earlier: Run, cohort: Cohort, shared: list[str]) -> list[Notice]:
     """Say how the earlier run's data relate to the cohort. ``shared`` are the subjects who are in both.
 
-    Do not reword these texts: they are stored in the model, and so are part of the run's identity.
+    Do not reword these texts: they are stored in the model, and were part of a run's identity in format 3.
     """
     earlier_cohort, run_name = earlier.record["cohort"], earlier.folder.name
     notices = []

@@ -21,13 +21,14 @@ from szdl.data.cohorts.kaggle_api import SECOND_PART as SECOND_PART
 from szdl.data.cohorts.kaggle_files import TRIAL_SAMPLES as TRIAL_SAMPLES
 from szdl.data.cohorts.kaggle_files import KaggleFiles, is_available
 from szdl.data.cohorts.kaggle_layout import COLUMN_LABELS, DEMOGRAPHIC, detect_dialect, parse_subject_number
+from szdl.data.cohorts.public import PublicDataset
 from szdl.data.infer.classes import Classes
 from szdl.data.infer.spellings import normalize_subject_id
 from szdl.data.labels.diagnoses import Row, read_diagnoses
 from szdl.data.labels.tables import read_rows
 from szdl.data.readers.channels import find_channels
 from szdl.data.readers.text import parse_number
-from szdl.data.recording import Dataset, ExcludedFile, Recording, Source
+from szdl.data.recording import ExcludedFile, Recording, Source
 from szdl.data.store.cache import NPZ_ERRORS, file_digest, get_cache_folder
 from szdl.errors import SzdlError, first_line, format_list, raise_all
 from szdl.files import atomic_write
@@ -47,8 +48,10 @@ _SUBJECT, _TRIAL, _CONDITION, _SAMPLE, _FIRST_CHANNEL = range(5)
 
 
 @dataclass
-class ButtonToneDataset(Dataset):
+class ButtonToneDataset(PublicDataset):
     """The base class of ``Kaggle`` and ``KaggleErp``, which share their subjects and conditions.
+
+    It also has the settings of ``PublicDataset``.
 
     Args:
         root: A folder or zip file that holds the cohort's files. If it is None, they are downloaded.
@@ -63,6 +66,7 @@ class ButtonToneDataset(Dataset):
     )
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         conditions = list(self.conditions) if isinstance(self.conditions, list | tuple) else [self.conditions]
         if not conditions or not all(condition in (1, 2, 3) for condition in conditions):
             raise SzdlError(
@@ -102,8 +106,8 @@ class ButtonToneDataset(Dataset):
         return all(is_available(source.files[0]) for source in sources)
 
     def left_out(self, sources: Sequence[Source]) -> list[ExcludedFile]:
-        """Return the files under ``root`` that are named like the cohort's, but are not used."""
-        return self._left_out
+        """Return the files under ``root`` that are named like the cohort's but not used, or are excluded."""
+        return [*self._left_out, *super().left_out(sources)]
 
     def _read_demographics(self, path: Path, subjects: Sequence[int]) -> None:
         """Read each subject's group and covariates, and raise if one of ``subjects`` has no group."""
@@ -190,13 +194,9 @@ class Kaggle(ButtonToneDataset):
         if self.root and not is_available(sources[0].files[0]):
             text = f"The raw files in {self.root} are gone, so szdl looks for a cohort prepared from them."
             notify(Notice("raw_files_deleted", "info", text))
-        for warning in self._check_parts(sources):
+        for warning in self._compare_with_publication(sources):
             notify(warning)
-        return sources
-
-    def warnings(self, sources: Sequence[Source]) -> list[str]:
-        """Return a warning for each of the two Kaggle datasets from which subjects are missing."""
-        return list(self._check_parts(sources))
+        return self._apply_settings(sources)
 
     def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
         """Read one subject's trials of the chosen conditions, as ``(trial, channel, time)``."""
@@ -237,7 +237,7 @@ class Kaggle(ButtonToneDataset):
             trial_event=EVENT_SECONDS,
         )
 
-    def _check_parts(self, sources: Sequence[Source]) -> list[Notice]:
+    def _compare_with_publication(self, sources: Sequence[Source]) -> list[Notice]:
         """Warn about missing subjects, and name the Kaggle dataset that has them."""
         warnings = []
         for part, subjects in PARTS.items():

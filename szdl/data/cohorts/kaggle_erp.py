@@ -77,11 +77,7 @@ class KaggleErp(ButtonToneDataset):
         sources = [self._make_source(subject, f"{AVERAGES}:{subject}", [path]) for subject in subjects]
         for warning in self._compare_with_publication(sources):
             notify(warning)
-        return sources
-
-    def warnings(self, sources: Sequence[Source]) -> list[str]:
-        """Return the cohort's caveat, and warnings if subjects are missing or the file has changed."""
-        return [*self.caveats, *self._compare_with_publication(sources)]
+        return self._apply_settings(sources)
 
     def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
         """Read one subject's averages of the chosen conditions, as ``(trial, channel, time)``."""

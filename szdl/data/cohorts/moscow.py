@@ -18,9 +18,10 @@ from szdl.data.cohorts.archives import (
 )
 from szdl.data.cohorts.download import PublishedFile, download_all, require_download_space
 from szdl.data.cohorts.expected import CohortDescription, build_history
+from szdl.data.cohorts.public import PublicDataset
 from szdl.data.readers import eea
 from szdl.data.readers.channels import find_channels
-from szdl.data.recording import Dataset, Recording, Source
+from szdl.data.recording import Recording, Source
 from szdl.data.store.cache import get_cache_folder, lease_cache_entry
 from szdl.errors import SzdlError, raise_all
 from szdl.notices import Notice, notify
@@ -34,8 +35,10 @@ _LABELS_BY_FOLDER = {"norm": 0, "healthy": 0, "sch": 1}
 
 
 @dataclass
-class Moscow(Dataset):
+class Moscow(PublicDataset):
     """The Moscow cohort. A file's folder gives the diagnosis, and its name the subject.
+
+    It also has the settings of ``PublicDataset``.
 
     Args:
         root: A folder or zip file that holds the ``.eea`` files, in folders or zip files named ``norm`` (or
@@ -90,11 +93,10 @@ class Moscow(Dataset):
         _require_unique_subjects(sources)
         for warning in _check_completeness(sources):
             notify(warning)
-        return sources
+        return self._apply_settings(sources)
 
-    def warnings(self, sources: Sequence[Source]) -> list[str]:
-        """Return the cohort's caveat, and a warning if this copy is incomplete."""
-        return [*self.caveats, *_check_completeness(sources)]
+    def _compare_with_publication(self, sources: Sequence[Source]) -> list[Notice]:
+        return _check_completeness(sources)
 
     def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
         """Read one ``.eea`` file."""

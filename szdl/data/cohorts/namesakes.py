@@ -103,14 +103,20 @@ def _describe_pairs(pairs: list[tuple[_Subject, _Subject]], are_linked: bool) ->
     return Notice("same_ids_undecided", "warning", text, subjects)
 
 
+def make_id_key(subject_id: str) -> str:
+    """Reduce an ID to the key by which two studies' IDs are compared: ``sub-S_01`` and ``s1`` share one."""
+    return re.sub(r"(?<=\D)[-_ .]|[-_ .](?=\D)", "", normalize_subject_id(subject_id))
+
+
 def _index_subjects(cohort: Cohort) -> dict[str, dict[str, _Subject]]:
     """Index the subjects by member, and by an ID that ignores spelling and separators."""
     subjects: dict[str, dict[str, _Subject]] = defaultdict(dict)
     for name, row in zip(*np.unique(cohort.subjects, return_index=True), strict=True):
         values = cohort.table.row(int(row), named=True)
         member, _, subject_id = name.partition("/")
-        key = re.sub(r"(?<=\D)[-_ .]|[-_ .](?=\D)", "", normalize_subject_id(subject_id))
-        subjects[member][key] = _Subject(name, values["label"], values.get("sex"), int(row))
+        subjects[member][make_id_key(subject_id)] = _Subject(
+            name, values["label"], values.get("sex"), int(row)
+        )
     return subjects
 
 

@@ -16,6 +16,7 @@ from szdl.data.cohorts.download import (
 )
 from szdl.data.cohorts.expected import CohortDescription
 from szdl.data.cohorts.files import FileDataset
+from szdl.data.cohorts.public import PublicDataset
 from szdl.data.infer.tables import find_target_values
 from szdl.data.readers.channels import find_channels
 from szdl.data.recording import Source
@@ -26,11 +27,11 @@ from szdl.specs import added
 
 
 @dataclass
-class PublishedDataset(FileDataset):
+class PublishedDataset(PublicDataset, FileDataset):
     """A public cohort that is downloaded file by file, or read from the user's copy.
 
     A subclass sets ``name``, ``stated`` and ``page`` (the web page for a manual download), and implements
-    the two abstract methods.
+    the two abstract methods. It also has the settings of ``PublicDataset``.
 
     Args:
         root: A folder or zip file that holds the files. If it is None, they are downloaded into the cache.
@@ -38,7 +39,6 @@ class PublishedDataset(FileDataset):
         verify: Whether to compare the files with their published checksums.
         target: A column to predict by regression. Unless szdl has its values for this cohort, they are read
             from ``labels``, or from a table beside the files.
-        labels: The path of a table that has the ``target`` column.
     """
 
     root: str | None = None
@@ -46,7 +46,6 @@ class PublishedDataset(FileDataset):
     verify: bool = True
     _: KW_ONLY
     target: str | None = added(None)
-    labels: str | None = added(None)
 
     page: ClassVar[str]
     stated: ClassVar[CohortDescription]
@@ -91,6 +90,7 @@ class PublishedDataset(FileDataset):
         self._checksums.clear()
         for warning in self._compare_with_publication(sources):
             notify(warning)
+        sources = self._apply_settings(sources)
         target_values, _ = self._read_target(sources)
         for source, values in zip(sources, target_values, strict=True):
             source.covariates = source.covariates | values
@@ -98,22 +98,22 @@ class PublishedDataset(FileDataset):
 
     def warnings(self, sources: Sequence[Source]) -> list[str]:
         """Return the cohort's caveats, and warnings about missing files, changed files and the target."""
-        warnings: list[str] = [*self.caveats, *self._compare_with_publication(sources)]
+        warnings = super().warnings(sources)
         if sources:
             _, target_warnings = self._read_target(sources)
             warnings += target_warnings
         return warnings
 
     def _read_target(self, sources: Sequence[Source]) -> tuple[list[dict[str, str]], list[Notice]]:
-        """Return the covariates that a table adds to each source for ``target``, and warnings about them."""
+        """Return the covariates that a table beside the files adds for ``target``, with warnings."""
         built_in = self._make_source(sources[0].name, sources[0].files[0]).covariates
-        if not self.target or (self.target.casefold() in built_in and not self.labels):
+        if not self.target or self.labels or self.target.casefold() in built_in:
             return [{} for _ in sources], []
         folders = []
         if self.root:
             root = Path(self.root).expanduser().absolute()
             folders = [folder for folder in (root, root.parent) if folder.is_dir()]
-        return find_target_values(sources, self.target, self.labels, folders, list(built_in))
+        return find_target_values(sources, self.target, None, folders, list(built_in))
 
     def _compare_with_publication(self, sources: Sequence[Source]) -> list[Notice]:
         """Warn about files that are missing and, with ``verify``, about files that have changed."""

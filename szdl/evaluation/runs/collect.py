@@ -10,9 +10,12 @@ import yaml
 
 from szdl.errors import SzdlError, format_list
 from szdl.evaluation.runs.crossval import require_folder_for_run
+from szdl.evaluation.runs.fold_files import has_intact_model
 from szdl.evaluation.runs.manifest import MANIFEST_FILE
+from szdl.evaluation.runs.resuming import merge_notices
 from szdl.evaluation.runs.run import Run, make_folder_name
-from szdl.files import atomic_write, file_lock, write_text
+from szdl.files import atomic_write, file_lock, write_json, write_text
+from szdl.notices import Notice
 
 
 def find_runs(folders: Sequence[str | Path]) -> list[list[Run]]:
@@ -71,29 +74,36 @@ def join_runs(parts: Sequence[Run], parent: Path) -> Run:
         # A sweep joins its own folds, but the user may want the result in another folder too.
         needs_no_copy = len(parts) == 1 or part.folder.resolve().is_relative_to(parent.resolve())
         if part.is_complete and needs_no_copy:
+            if len(parts) > 1:
+                _write_record(part.folder, [part, *parts])
+                part = Run(part.folder, part.trusted)
             part.write_results()
             return part
 
     record = parts[0].record
-    fold_dirs = {fold_dir.name: fold_dir for part in parts for fold_dir in part.finished}
+    fold_dirs = {
+        fold_dir.name: fold_dir for part in parts for fold_dir in part.finished if has_intact_model(fold_dir)
+    }
     name = make_folder_name(
         record["cohort"]["name"], record["name"], record["protocol"]["name"], record["identity"]
     )
     if missing := [split for split in record["splits"] if split not in fold_dirs]:
         numbers = sorted({int(split.rpartition("fold")[2]) for split in missing})
         raise SzdlError(
-            f"{name} lacks fold {format_list(numbers, 20)}. Train the missing folds with cv.fold=..., "
-            "and then run szdl collect again."
+            f"{name} lacks fold {format_list(numbers, 20)}. Train the missing or damaged folds with "
+            "cv.fold=..., and then run szdl collect again."
         )
 
     folder = parent / name
     with file_lock(folder / ".lock"):
         require_folder_for_run(folder, record["identity"])
+        _write_record(folder, [*parts, Run(folder)] if (folder / "run.json").exists() else parts)
         _copy_settings(parts[0].folder, folder)
         for part in parts:
             _copy_shared_files(part.folder, folder)
+        intact = {fold_dir.name for fold_dir in Run(folder).finished if has_intact_model(fold_dir)}
         for split, fold_dir in fold_dirs.items():
-            if not (folder / "folds" / split / "predictions.csv").exists():
+            if split not in intact:
                 with atomic_write(folder / "folds" / split) as scratch:
                     shutil.copytree(fold_dir, scratch, copy_function=_link_or_copy)
         run = Run(folder)
@@ -101,11 +111,21 @@ def join_runs(parts: Sequence[Run], parent: Path) -> Run:
     return run
 
 
+def _write_record(destination: Path, parts: Sequence[Run]) -> None:
+    """Write the first part's run.json, with the notices of all parts."""
+    notices: list[Notice] = []
+    # The wording of the newest format wins.
+    for part in sorted(parts, key=lambda part: "notices" in part.record):
+        if "notices" in part.record or part.finished:  # An older part's notices need its predictions.
+            notices = merge_notices(notices, part.job_notices)
+    record = parts[0].record | {"notices": [notice.to_dict() for notice in notices]}
+    write_json(destination / "run.json", record)
+
+
 def _copy_settings(source: Path, destination: Path) -> None:
-    """Copy run.json, overview.npz and config.yaml, which is changed to select all folds."""
-    for name in ("run.json", "overview.npz"):
-        with atomic_write(destination / name) as scratch:
-            shutil.copyfile(source / name, scratch)
+    """Copy overview.npz and config.yaml, which is changed to select all folds."""
+    with atomic_write(destination / "overview.npz") as scratch:
+        shutil.copyfile(source / "overview.npz", scratch)
     config = yaml.safe_load((source / "config.yaml").read_bytes())
     if "cv" in config:
         config["cv"]["fold"] = None

@@ -13,6 +13,7 @@ from szdl.data.cohort import Cohort
 from szdl.data.store.cache import digest
 from szdl.design.study import Study
 from szdl.evaluation.runs.splits import Protocol
+from szdl.named_code import CodeVersion, identify_named_code
 from szdl.specs import TARGET, to_spec
 
 if TYPE_CHECKING:
@@ -44,7 +45,36 @@ def compute_run_identity(model: "Model", cohort: Cohort, protocol: Protocol, see
     Returns:
         A hexadecimal digest.
     """
-    base_identity = compute_base_identity(model, cohort, protocol, seed)
+    model_spec = to_spec(model, storing=False)
+    if start := find_start_spec(model_spec):
+        # The earlier run counts by its ``digest``. Its path may change, and the remarks name its folder.
+        del start["run"], start["remarks"]
+    identity = digest_run(model_spec, None, cohort, protocol, seed)
+    code = {name: version.digest for name, version in identify_model_code(model).items()}
+    # A dataset's code counts by the signals that it gives, so only an edit that matters starts a new run.
+    stamp = cohort.stamp if cohort.digest and identify_named_code(cohort.dataset) else None
+    return digest(identity, code, stamp) if code or stamp is not None else identity
+
+
+def identify_model_code(model: "Model") -> dict[str, CodeVersion]:
+    """Identify the user's classes and functions that a model's settings name, by their dotted names."""
+    return identify_named_code(model, may_import=True, ignored_keys=PLACEMENT_ARGUMENTS)
+
+
+def digest_run(model_spec: Any, signals: str | None, cohort: Cohort, protocol: Protocol, seed: int) -> str:
+    """Compute the identity of a run without regard to the user's code.
+
+    Args:
+        model_spec: The model's spec, as it is to count.
+        signals: The digest that stands for the cohort's signals. By default it is the cohort's.
+        cohort: The data.
+        protocol: The cross-validation protocol.
+        seed: The run's seed.
+
+    Returns:
+        A hexadecimal digest.
+    """
+    base_identity = _digest_base(model_spec, signals or _digest_signals(cohort), cohort, protocol, seed)
     # Each of these enters only where it applies, so that adding it changed no other run's identity.
     extras: dict[str, Any] = {}
     if not cohort.digest:
@@ -63,20 +93,36 @@ def compute_base_identity(model: "Model", cohort: Cohort, protocol: Protocol, se
 
     Args:
         model: The unfitted model.
-        cohort: The preprocessed segments and their table.
+        cohort: The data.
         protocol: The cross-validation protocol.
         seed: The run's seed.
 
     Returns:
         A digest of the model's settings, the protocol, the seed, the signals, the subjects and the labels.
     """
-    cohort.drop_stale_digest()
-    signals = cohort.digest or hashlib.sha256(np.ascontiguousarray(cohort.signals).data).hexdigest()
-    model_spec = remove_placement(to_spec(model, storing=False))
+    return _digest_base(to_spec(model, storing=False), _digest_signals(cohort), cohort, protocol, seed)
+
+
+def _digest_base(model_spec: Any, signals: str, cohort: Cohort, protocol: Protocol, seed: int) -> str:
     protocol_spec = {
         key: value for key, value in to_spec(protocol).items() if key not in (TARGET, "rebalance")
     }
-    return digest(model_spec, protocol_spec, seed, signals, cohort.subjects.tolist(), cohort.labels.tolist())
+    subjects, labels = cohort.subjects.tolist(), cohort.labels.tolist()
+    return digest(remove_placement(model_spec), protocol_spec, seed, signals, subjects, labels)
+
+
+def _digest_signals(cohort: Cohort) -> str:
+    cohort.drop_stale_digest()
+    return cohort.digest or hashlib.sha256(np.ascontiguousarray(cohort.signals).data).hexdigest()
+
+
+def find_start_spec(model_spec: Any) -> dict[str, Any] | None:
+    """Return the part of a model's spec that ``start_from`` added, or None. It is not a copy."""
+    while isinstance(model_spec, dict):
+        if str(model_spec.get(TARGET)).endswith(".continued.Continued"):
+            return model_spec
+        model_spec = model_spec.get("model")
+    return None
 
 
 def remove_placement(spec: Any) -> Any:

@@ -11,12 +11,13 @@
         split.csv       the training and test segments
         curve.csv       the training curve, if the model has one
         fold.json       timings, the choices made while fitting, and notices
-        predictions.csv written last, so that it marks the fold as finished
+        predictions.csv written last. The fold is finished once this covers its test segments
     predictions.csv     the predictions of all finished folds
     tuning.csv          the trials of each fold, if settings were tuned
     metrics.json        their scores (see results.py)
 """
 
+import copy
 import re
 import zipfile
 from collections.abc import Iterator
@@ -39,9 +40,11 @@ from szdl.data.store.spreadsheet import read_csv, write_csv
 from szdl.data.studies import apply_design
 from szdl.design.design import Design
 from szdl.design.study import Study
-from szdl.errors import SzdlError
+from szdl.errors import SzdlError, format_list
 from szdl.evaluation.runs.fold_checks import check_folds
-from szdl.evaluation.runs.identity import remove_placement
+from szdl.evaluation.runs.fold_files import is_fold_finished
+from szdl.evaluation.runs.identity import find_start_spec, remove_placement
+from szdl.evaluation.runs.inputs import require_same_code, require_same_data
 from szdl.evaluation.runs.manifest import MANIFEST_FILE, read_manifest
 from szdl.evaluation.runs.results import compute_run_metrics
 from szdl.evaluation.runs.splits import Protocol, Split, Splitter
@@ -108,11 +111,36 @@ class Run:
         """An unfitted model with the run's settings. It does not ask for a GPU if this machine has none."""
         from szdl.models.training.devices import list_usable_gpus
 
-        model = self._build_setting("model", Model)
+        if self.trusted:
+            require_same_code(self)
+        spec = copy.deepcopy(self.record["model"])
+        if start := find_start_spec(spec):
+            start["run"] = str(self.find_earlier_run() or start["run"])
+        model = self._build_setting("model", Model, spec)
         asks_for_gpu = (model.trainer_arguments or {}).get("accelerator") in ("gpu", "cuda")
         if asks_for_gpu and not list_usable_gpus():
-            return self._build_setting("model", Model, remove_placement(self.record["model"]))
+            return self._build_setting("model", Model, remove_placement(spec))
         return model
+
+    def find_earlier_run(self) -> Path | None:
+        """Find the run that ``start_from`` named, by its weights: where it was, or else beside this run.
+
+        Returns:
+            Its folder, or None if it is not there or this run started from no other.
+        """
+        from szdl.models.families.continued import holds_weights
+
+        start = find_start_spec(self.record["model"])
+        if start is None:
+            return None
+        recorded = Path(self.record.get("start_from", start["run"]))
+        folders = [
+            recorded,
+            *(path.parent for path in sorted(self.folder.absolute().parent.glob("*/run.json"))),
+        ]
+        return next(
+            (path for path in folders if holds_weights(path, list(start["seen"]), start["digest"])), None
+        )
 
     @property
     def preprocessing(self) -> Preprocessing:
@@ -166,12 +194,16 @@ class Run:
     # Results
 
     @property
+    def job_notices(self) -> list[Notice]:
+        """The notices about the data and the model, which the jobs stored before fitting any fold."""
+        if "notices" not in self.record:
+            return run_formats.reconstruct_notices(self)
+        return [Notice.from_dict(fields) for fields in self.record["notices"]]
+
+    @property
     def notices(self) -> list[Notice]:
         """Every notice about the run's data, model and folds, each once."""
-        if "notices" in self.record:
-            notices = [Notice.from_dict(fields) for fields in self.record["notices"]]
-        else:
-            notices = run_formats.reconstruct_notices(self)
+        notices = self.job_notices
         if not (self.is_complete or self.is_debug):
             text = (
                 f"Only {len(self.finished)} of {len(self.record['splits'])} folds are in these figures. "
@@ -213,6 +245,8 @@ class Run:
 
     def write_results(self) -> None:
         """Pool the finished folds, and write predictions.csv and metrics.json."""
+        if not self.is_complete:  # The old file may claim folds that have since been lost.
+            (self.folder / "metrics.json").unlink(missing_ok=True)
         metrics = {"format_version": RUN_FORMAT, **compute_run_metrics(self)}
         write_csv(self.folder / "predictions.csv", self.predictions)
         if (trials := read_trials(self)) is not None:
@@ -233,10 +267,15 @@ class Run:
     # Folds
 
     @property
+    def fold_dirs(self) -> list[Path]:
+        """The folders of all folds, in order, whether or not they exist."""
+        return [self.folder / "folds" / Path(name).name for name in self.record["splits"]]
+
+    @property
     def finished(self) -> list[Path]:
-        """The folders of the finished folds, in order."""
-        fold_dirs = [self.folder / "folds" / Path(name).name for name in self.record["splits"]]
-        return [fold_dir for fold_dir in fold_dirs if (fold_dir / "predictions.csv").exists()]
+        """The folders of the folds whose predictions cover their test segments, in order."""
+        has_covariates = bool(self.record.get("design", {}).get("adjusted"))
+        return [fold_dir for fold_dir in self.fold_dirs if is_fold_finished(fold_dir, has_covariates)]
 
     @property
     def is_complete(self) -> bool:
@@ -287,6 +326,8 @@ class Run:
         Returns:
             The fitted model.
         """
+        if self.trusted:
+            require_same_code(self)
         return load_model(self.folder / "folds" / name / "model", trusted=self.trusted)
 
     def fold_models(self) -> Iterator[Model]:
@@ -294,7 +335,17 @@ class Run:
         return (self.fold_model(fold_dir.name) for fold_dir in self._require_finished_folds())
 
     def _require_finished_folds(self) -> list[Path]:
-        if fold_dirs := self.finished:
+        """Return ``finished``, unless it is empty or lacks a fold that was finished once."""
+        fold_dirs = self.finished
+        lost = sorted(set(self.fold_dirs) - set(fold_dirs))
+        if lost and not ((self.folder / "metrics.json").exists() and self._read_metrics()["complete"]):
+            lost = [fold_dir for fold_dir in lost if (fold_dir / "predictions.csv").exists()]
+        if lost:
+            raise SzdlError(
+                f"The files of {format_list(fold_dir.name for fold_dir in lost)} in {self.folder} are "
+                "missing or damaged. Restore them, or run the same szdl train command again to refit them."
+            )
+        if fold_dirs:
             return fold_dirs
         raise SzdlError(
             f"{self.folder} has no finished fold. Run the same szdl train command again to resume it."
@@ -334,7 +385,7 @@ class Run:
             The cohort, with the run's labels and split groups.
 
         Raises:
-            SzdlError: If the files or their segments are no longer those of the run.
+            SzdlError: If the recordings, labels, design or signals are no longer those of the run.
         """
         dataset = self.dataset
         if root is not None:
@@ -343,15 +394,6 @@ class Run:
             self._build_setting("study", Study) if "study" in self.record else run_formats.make_old_study()
         )
         cohort = apply_design(prepare(dataset, self._build_setting("preprocessing", Preprocessing)), study)
-        if cohort.origin != self.record["cohort"]["origin"]:
-            raise SzdlError(
-                f"The data are not those that {self.folder} was trained on. "
-                "Give the location of those data with --data-root."
-            )
-        if len(cohort) != self.record["cohort"]["segments"]:
-            raise SzdlError(
-                f"{self.folder} was trained by an earlier version of szdl, which segmented these files "
-                "differently: it did not exclude pauses, or periods annotated as bad. Train again, into a "
-                "new folder."
-            )
-        return replace(cohort, links=list(self.design.linked.items()))
+        cohort = replace(cohort, links=list(self.design.linked.items()))
+        require_same_data(self, cohort)
+        return cohort

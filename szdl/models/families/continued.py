@@ -1,5 +1,6 @@
 """``start_from=RUN``: a network that starts from the weights of an earlier run."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ from torch import Tensor, nn
 from szdl.data.cohort import Cohort
 from szdl.data.store.cache import digest, file_digest
 from szdl.errors import SzdlError, format_list
+from szdl.files import read_json
 from szdl.models.base import Model, load_model
 from szdl.models.families.wrapper import SingleModelWrapper
 from szdl.models.networks.weights import read_weights
@@ -66,6 +68,11 @@ class Continued(SingleModelWrapper):
         return min(self.seen, key=lambda fold_name: len(set(self.seen[fold_name]) - training_subjects))
 
     def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
+        if self.digest and not holds_weights(Path(self.run), list(self.seen), self.digest):
+            raise SzdlError(
+                f"{self.run} no longer holds the run that this network starts from. Put that run back, or "
+                "run the same szdl train command with its new location as start_from, which records it."
+            )
         fold_name = self.select_earlier_fold(cohort, rows)
         weights_path = find_fold_weights(Path(self.run, "folds", fold_name))
         model: Any = self.model.clone()
@@ -103,6 +110,20 @@ def find_fold_weights(fold_dir: Path) -> Path:
     if len(paths) != 1:
         raise SzdlError(f"{fold_dir} holds no network's weights. Set start_from to a run of a network.")
     return paths[0]
+
+
+def digest_weights(run_dir: Path, fold_names: Sequence[str]) -> str:
+    """Identify a run by its content: its identity, and the weights of these folds."""
+    weight_digests = [file_digest(find_fold_weights(run_dir / "folds" / name)) for name in fold_names]
+    return digest(read_json(run_dir / "run.json")["identity"], weight_digests)
+
+
+def holds_weights(run_dir: Path, fold_names: Sequence[str], expected: str) -> bool:
+    """Tell whether a folder holds the run for which ``digest_weights`` gave ``expected``."""
+    try:
+        return digest_weights(run_dir, fold_names) == expected
+    except (SzdlError, OSError, KeyError):
+        return False
 
 
 def _load_earlier_weights(path: Path, network: Any) -> None:
