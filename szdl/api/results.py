@@ -60,6 +60,7 @@ class Result(Run):
         metrics (dict): The content of metrics.json.
         predictions (polars.DataFrame): A row for each test segment, with its subject, fold, label and
             prediction.
+        manifest (polars.DataFrame): A row for each recording, with its file, subject, label and covariates.
         folder (Path): The run's folder, which holds report.html.
         changed: The cohort that was passed to `szdl.train`, if it was made or modified by hand and therefore
             cannot be loaded again.

@@ -20,6 +20,7 @@ from szdl.design.folds import RowSplit, index_groups, make_inner_folds
 from szdl.design.study import Study
 from szdl.design.target import BinaryTarget, MulticlassTarget, RegressionTarget, Target
 from szdl.errors import format_list
+from szdl.named_code import digest_named_code
 from szdl.notices import Notice, as_notice, merge_recording_notices, unique_notices
 
 
@@ -278,7 +279,10 @@ class Cohort:
             The result of ``compute``, from this call or an earlier one.
         """
         self.drop_stale_digest()
-        name = digest(CACHE_VERSION, self.digest, key)
+        code = digest_named_code(
+            key
+        )  # A user's front-end may have been edited since its features were cached.
+        name = digest(CACHE_VERSION, self.digest, [key, code] if code else key)
         if self.digest:
             memo_key = name
         else:

@@ -8,15 +8,14 @@ import polars as pl
 
 from szdl.data.cohort import Cohort
 from szdl.data.labels.groups import Groups
-from szdl.data.likeness import find_lookalikes, find_unreported_lookalikes, make_lookalike_notice
+from szdl.data.likeness import find_unreported_lookalikes, make_lookalike_notice
 from szdl.data.plausibility.signals import check_segments
 from szdl.data.plausibility.tables import check_table
 from szdl.data.readers.text import is_missing, parse_number
+from szdl.data.same_subject import find_same_subjects
 from szdl.data.store.identity import require_distinct_subjects
-from szdl.data.survey.examination import SURVEY_VERSION, iterate_preprocessed_recordings
-from szdl.data.survey.overlap import compute_signature, find_overlaps
 from szdl.design.columns import find_column, read_as_text
-from szdl.design.study import LOOKALIKES, Study
+from szdl.design.study import Study
 from szdl.errors import SzdlError, format_list
 from szdl.notices import Notice, as_notice
 
@@ -144,11 +143,10 @@ def link_duplicate_subjects(cohort: Cohort) -> Cohort:
         SzdlError: If an entire recording appears under two subjects.
     """
     require_distinct_subjects(cohort)
-    pairs = cohort.cached(["copies", SURVEY_VERSION], lambda: _find_overlapping_subjects(cohort))
-    copies = [(str(first), str(second)) for first, second in pairs]
-    linked_lookalikes = find_lookalikes(cohort) if LOOKALIKES in cohort.study.together else []
+    matches = find_same_subjects(cohort)
+    copies = [match.subjects for match in matches if match.evidence == "signal"]
     cohort = copy.copy(cohort)
-    cohort.links = list(dict.fromkeys([*map(tuple, cohort.links), *copies, *linked_lookalikes]))
+    cohort.links = list(dict.fromkeys(match.subjects for match in matches))
 
     warnings: list[str] = [
         Notice(
@@ -178,14 +176,3 @@ def _is_reported_as_duplicate(cohort: Cohort, first: str, second: str) -> bool:
         set(notice.subjects) for notice in map(as_notice, cohort.caveats) if notice.code == "duplicate_signal"
     ]
     return {first, second} in reported
-
-
-def _find_overlapping_subjects(cohort: Cohort) -> np.ndarray:
-    """Return the pairs of subjects whose recordings share signal, as strings of shape ``(pair, 2)``."""
-    subjects, signatures = [], []
-    for source, recording in iterate_preprocessed_recordings(cohort):
-        subjects.append(source.subject)
-        signatures.append(compute_signature(recording))
-    pairs = {(subjects[overlap.first], subjects[overlap.second]) for overlap in find_overlaps(signatures)}
-    distinct_pairs = {tuple(sorted(pair)) for pair in pairs if pair[0] != pair[1]}
-    return np.array(sorted(distinct_pairs), str).reshape(-1, 2)

@@ -185,7 +185,7 @@ def _prepare_training(
         if config.get("start_from"):
             from szdl.jobs.start_from import start_from_run
 
-            model = start_from_run(model, config, cohort, protocol)
+            model = start_from_run(model, config, cohort, protocol, searching=searching)
         # Linking subjects and starting from a run add notices. The fold loop shows the leaks.
         for notice in [*cohort.notices, *model.notices]:
             if notice not in handled_notices and notice.code != "model_leak":

@@ -3,6 +3,7 @@
 import os
 import re
 import statistics
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -27,6 +28,8 @@ _SEEDS_ARE_NOT_RANKED = (
     "Seeds are not ranked, because they differ only by chance. Report the mean and the standard deviation "
     "over the seeds."
 )
+_SCALES_ARE_RANKED_APART = "Runs with different metrics, targets or sites are ranked separately."
+_SCORING_KEYS = ["design.target", "design.groups", "design.site"]
 _TEST_SCORE_COLUMNS = ["headline", "headline_low", "headline_high", "metric", "segment_accuracy"]
 _SEED_COLUMNS = ["headline_mean", "headline_sd", "n_seeds"]
 _NUMBER_PATTERN = re.compile(r"-?\d+(\.\d*)?(e[-+]?\d+)?")
@@ -81,9 +84,16 @@ class Summary:
         groups.sort(key=lambda group: self._get_sort_key(group[0]))
         ranked_groups = [group for group in groups if group[0][self._score_column] is not None]
         self._has_ranks = not self._averages_seeds or len(ranked_groups) > 1
-        for rank, group in enumerate(ranked_groups if self._has_ranks else [], 1):
+        n_ranked: Counter[object] = Counter()
+        for group in ranked_groups if self._has_ranks else []:
+            n_ranked[self._get_scale(group[0])] += 1
             for record in group:
-                record["rank"] = rank
+                record["rank"] = n_ranked[self._get_scale(record)]
+        self._has_several_scales = len(n_ranked) > 1
+        scales = list(n_ranked)
+        groups.sort(
+            key=lambda group: scales.index(self._get_scale(group[0])) if group[0]["rank"] else len(scales)
+        )
         self.records = [record for group in groups for record in group]
         self.records += [record for record, debug in zip(records, is_debug, strict=True) if debug]
 
@@ -104,6 +114,8 @@ class Summary:
             notes = [_SEEDS_ARE_NOT_RANKED, *(notes if self._has_ranks else [])]
         if len({record["leaks"] for record in self.records if record["rank"]}) > 1:
             notes.append(_LEAKING_RUNS_COME_LAST)
+        if self._has_several_scales:
+            notes.append(_SCALES_ARE_RANKED_APART)
         title = "Ranking of runs" if self._has_ranks else "Runs by seed"
         return Table(title, header, rows, notes).drop_empty_columns()
 
@@ -128,6 +140,10 @@ class Summary:
                 for record in group:
                     record.update(zip(_SEED_COLUMNS, [mean, sd, len(scores)], strict=True))
         return list(groups.values())
+
+    def _get_scale(self, record: Record) -> tuple[object, ...]:
+        """Return what two runs must share for their scores to be ranked against each other."""
+        return record.get("metric"), *(record.get(key) for key in _SCORING_KEYS)
 
     def _get_sort_key(self, record: Record) -> tuple[bool, bool, bool, float]:
         score = record["headline_mean" if self._averages_seeds else self._score_column]

@@ -18,8 +18,8 @@ if TYPE_CHECKING:
 BINARY_METRIC_LABELS = {name: METRIC_TABLE[name].label for name in BINARY_METRICS}
 SITE_HEADER = ["Site held out", "Subjects", "AUC (95 % CI)", "Balanced accuracy"]
 DIFFERENT_COHORTS = (
-    "These runs were tested on different cohorts or subjects. "
-    "Runs are ranked and compared only with others that were tested on the same subjects."
+    "These runs were tested on different cohorts or subjects, or scored with different targets, sites or "
+    "covariates. Runs are ranked and compared only with others that were scored in the same way."
 )
 
 

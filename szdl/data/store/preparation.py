@@ -35,6 +35,7 @@ from szdl.data.store.cache import (
 from szdl.data.store.cohort_checks import NOT_SHARED, check_cohort
 from szdl.errors import SzdlError, condense_problems, format_list, raise_all
 from szdl.files import atomic_write, file_lock, read_json, remove_partial_files
+from szdl.named_code import digest_named_code
 from szdl.notices import Notice, as_notice, collect_notices, merge_recording_notices, unique_notices
 from szdl.progress import track
 from szdl.specs import to_spec
@@ -166,8 +167,11 @@ def _is_intact(store: Path) -> bool:
 
 
 def _needs_update(store: Path, dataset: Dataset, sources: list[Source]) -> bool:
-    """Return whether another version of szdl built the store, and the files are there to build it again."""
-    is_current = read_json(store / "cohort.json").get("reading") == _READER_VERSION
+    """Return whether other code built the store, and the files are there to build it again."""
+    metadata = read_json(store / "cohort.json")
+    is_current = metadata.get("reading") == _READER_VERSION and metadata.get("code", {}) == digest_named_code(
+        dataset
+    )
     return not is_current and dataset.has_raw_files(sources)
 
 
@@ -184,6 +188,7 @@ class _PreparedRecording:
 def _build_store(entry: Path, dataset: Dataset, sources: list[Source], preprocessing: Preprocessing) -> None:
     """Preprocess every recording, and write the folder ``entry / "store"``."""
     preprocessing.require_libraries()
+    code = digest_named_code(dataset)
     with atomic_write(entry / "store") as store:
         store.mkdir()
         # These steps are skipped when the cohort is loaded from the cache, so their notices are stored.
@@ -200,6 +205,7 @@ def _build_store(entry: Path, dataset: Dataset, sources: list[Source], preproces
         metadata = {
             "name": dataset.name,
             "reading": _READER_VERSION,
+            "code": code,
             "sfreq": resolved.sfreq,
             "channels": resolved.channels,
             "event_start": event_start,

@@ -24,9 +24,13 @@ from szdl.design.folds import derive_seed, index_groups
 from szdl.design.review import review_design
 from szdl.errors import SzdlError, format_list
 from szdl.evaluation.runs.covariates import predict_from_covariates
+from szdl.evaluation.runs.fold_files import discard_damaged_fold, measure_model_files, read_predicted_segments
+from szdl.evaluation.runs.identity import identify_model_code
+from szdl.evaluation.runs.inputs import explain_other_identity
 from szdl.evaluation.runs.manifest import MANIFEST_FILE, write_manifest
 from szdl.evaluation.runs.overview import write_overview
 from szdl.evaluation.runs.results import SIMULATED_NOTICE
+from szdl.evaluation.runs.resuming import update_resumed_run
 from szdl.evaluation.runs.run import RUN_FORMAT, Run
 from szdl.evaluation.runs.splits import Protocol, Split
 from szdl.evaluation.runs.workers import require_valid_jobs, run_parallel
@@ -109,13 +113,16 @@ def cross_validate(
         cohort, protocol = run_formats.restore_split_settings(identity, model, cohort, protocol, seed)
         splits = protocol.splits(cohort, seed)
         selected_splits = select_splits(splits, fold)
-        require_folder_for_run(folder, identity)
+        require_folder_for_run(
+            folder, identity, lambda run: explain_other_identity(run, model, cohort, protocol, seed)
+        )
         record = {
             "format_version": RUN_FORMAT,
             "szdl_version": __version__,
             "identity": identity,
             "name": name or type(model).__name__,
             "seed": int(seed),
+            "code": {name: version._asdict() for name, version in identify_model_code(model).items()},
             **_prepare_and_describe(model, cohort, protocol, splits),
         }
 
@@ -124,6 +131,7 @@ def cross_validate(
         _initialize_folder(folder, record, config, model, cohort)
         run = Run(folder, trusted=True)
         run.design = cohort.design  # A resumed run of an earlier format has not stored it.
+        update_resumed_run(run, record)
         if on_start:
             on_start()
         if run.finished:
@@ -193,9 +201,11 @@ def _fit_unfinished(
     """Yield the splits that are finished already, and then each of the others once it has been fitted."""
     unfinished = []
     for split in splits:
-        if (fit_fold.folder / split.name / "predictions.csv").exists():
+        fold_dir = fit_fold.folder / split.name
+        if sorted(read_predicted_segments(fold_dir / "predictions.csv")) == sorted(split.test):
             yield split
         else:
+            discard_damaged_fold(fold_dir)
             unfinished.append(split)
     if jobs > 1:
         yield from run_parallel(fit_fold, cohort, unfinished, jobs, splits)
@@ -252,6 +262,7 @@ class _FoldFitter:
                 if cohort.design.adjusted.width:
                     _write_covariate_predictions(fold_dir, model, cohort, split, outputs, seed)
                 _write_fitted_model(fold_dir, model, cohort, split)
+                record["model_files"] = measure_model_files(fold_dir)
                 record["device"] = describe_placement(model.trainer_arguments)
                 record["notices"] = [notice.to_dict() for notice in notices]
                 record["seconds"] = time.perf_counter() - started
@@ -338,18 +349,21 @@ def select_splits(splits: Sequence[Split], fold: int | None) -> list[Split]:
     return selected
 
 
-def require_folder_for_run(folder: Path, identity: str) -> None:
+def require_folder_for_run(folder: Path, identity: str, explain: Callable[[Run], str] | None = None) -> None:
     """Refuse a folder that holds another run, or files that a run would overwrite.
 
     Args:
         folder: The folder to write to. It need not exist.
         identity: The identity of the run that is to be written.
+        explain: Says how the run that the folder holds differs from that one.
     """
     if (folder / "run.json").exists():
-        if Run(folder).record.get("identity") != identity:
+        run = Run(folder)
+        if run.record.get("identity") != identity:
+            differences = (explain and explain(run)) or "see its config.yaml"
             raise SzdlError(
-                f"{folder} holds a run with other settings or data (see its config.yaml). "
-                "Choose another output_dir."
+                f"{folder} holds a run with other settings or data: {differences}. "
+                "Undo that to resume it, or choose another output_dir."
             )
     elif folder.is_file() or any((folder / name).exists() for name in _RUN_FILES):
         raise SzdlError(f"{folder} holds files that a run would overwrite. Choose another output_dir.")

@@ -32,7 +32,8 @@ _ENTRY_KEYS = ["data", "protocol", "simulated", "n_subjects", "larger_class_rate
 def compare(runs: Sequence["Run"]) -> dict[str, Any]:
     """Rank runs by their primary metric, and test the difference of each pair.
 
-    Runs are ranked together only if they tested the same subjects of the same cohort by the same metric.
+    Runs are ranked together only if they tested the same subjects of the same cohort by the same metric,
+    within the same sites and adjusted for the same covariates.
 
     Args:
         runs: Two or more finished runs.
@@ -55,11 +56,13 @@ def compare(runs: Sequence["Run"]) -> dict[str, Any]:
             unranked.append({**entry, "reason": "It is a debugging run."})
         elif metrics["leaks"]:
             unranked.append({**entry, "reason": f"It leaks. {run.record['leaks'][0]}"})
-        elif not metrics["complete"]:
+        elif not (metrics["complete"] and run.is_complete):
             unranked.append({**entry, "reason": "It has only some of its folds."})
         else:
             tested = frozenset(run.predictions.select("subject", "label").rows())
-            comparable_runs[run.record["cohort"]["origin"], tested, run.headline.title].append((entry, run))
+            strata = _describe_strata(run.design, sorted({subject for subject, _ in tested}))
+            key = run.record["cohort"]["origin"], tested, run.headline.title, strata
+            comparable_runs[key].append((entry, run))
 
     boards = [_make_leaderboard(members) for members in comparable_runs.values()]
     pairs = [pair for board in boards for pair in board["pairs"]]
@@ -100,6 +103,20 @@ def apply_holm_correction(p_values: Sequence[float]) -> list[float]:
     corrected = np.empty(len(p_values))
     corrected[order] = np.maximum.accumulate(np.array(p_values)[order] * n_remaining).clip(max=1)
     return corrected.tolist()
+
+
+def _describe_strata(design: Design, subjects: list[str]) -> frozenset[tuple[Any, ...]]:
+    """Return a value that two designs share if they compare these subjects in the same way."""
+    rows = design.find_rows(subjects)
+    descriptions = set()
+    for column in [design.people["site"], *design.adjusted]:
+        values = column[rows]
+        if values.dtype.is_float():
+            descriptions.add(tuple(values.round_sig_figs(9)))
+        else:  # Only the grouping matters, and not the names of the categories.
+            codes: dict[str, int] = {}
+            descriptions.add(tuple(codes.setdefault(value, len(codes)) for value in values))
+    return frozenset(descriptions)
 
 
 def _choose_names(runs: Sequence["Run"]) -> list[str]:
