@@ -1,6 +1,6 @@
 """``model=adaptive``: learns whether an effect is diffuse, or in one block, one region or a few features."""
 
-from collections.abc import Iterator
+from collections import defaultdict
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -44,7 +44,7 @@ class Adaptive(LinearDescriptorModel):
 
     def fit(self, cohort: Cohort, rows: np.ndarray, *, seed: int = 0, workspace: Path | None = None) -> None:
         self.fitted_target = cohort.target
-        hypotheses, averager, subject_rows = self._prepare_hypotheses(cohort, rows)
+        inputs, subject_rows, split_groups = self._fit_scalings(cohort, rows)
         labels = cohort.labels[subject_rows]
         n_groups = cohort.target.width
         if is_regression(cohort.target):
@@ -53,16 +53,20 @@ class Adaptive(LinearDescriptorModel):
             require_two_of_each_group(labels[None], n_groups)
             targets = np.eye(n_groups)[1 if n_groups == 2 else 0 :, labels]
 
-        centred = self._centre(targets, cohort, subject_rows)
-        posterior = Posterior.concatenate(averager.fit(centred))
+        hypotheses = self._list_hypotheses(cohort)
+        cases = _Cases(hypotheses, inputs, split_groups, _number_cases(labels, split_groups))
+        case_targets = targets[:, cases.first_subjects]
+        centred = self._centre(case_targets, cohort, subject_rows[cases.first_subjects])
+        posterior = Posterior.concatenate(cases.averager.fit(centred))
         weights = hypotheses.fold_contrasts(posterior.weights)
         if is_regression(cohort.target):
-            self.weights, self.offset = weights[0] * centred.std(), np.asarray(labels.mean())
+            slopes, offsets = centred.std(1), case_targets.mean(1)
             self.limits = np.array([labels.min(), labels.max()])
         else:
-            slopes, offsets = self._compute_calibration(targets, posterior, n_groups)
-            outputs = 0 if n_groups == 2 else slice(None)
-            self.weights, self.offset = (weights * slopes[:, None])[outputs].T, offsets[outputs]
+            slopes, offsets = self._compute_calibration(case_targets, targets.mean(1), posterior, n_groups)
+        weights *= slopes[:, None]
+        outputs = 0 if len(weights) == 1 else slice(None)
+        self.weights, self.offset = weights[outputs].T, (offsets - weights @ cases.centre)[outputs]
         self.chosen = {"n_features": weights.shape[1], **_summarize_posterior(posterior, hypotheses)}
 
     def predict_permuted(
@@ -70,54 +74,48 @@ class Adaptive(LinearDescriptorModel):
     ) -> np.ndarray:
         """Fit and predict for many sets of labels, sharing all other work. See ``Model.predict_permuted``."""
         model = self.clone()
-        hypotheses, averager, subject_rows = model._prepare_hypotheses(cohort, train)
+        inputs, subject_rows, split_groups = model._fit_scalings(cohort, train)
         targets = np.asarray(labellings)[:, subject_rows].astype(float)
         require_two_of_each_group(targets, 2)
+        hypotheses = model._list_hypotheses(cohort)
         test_inputs, recording_of_row = model._standardize_recordings(cohort, test)
-        test_columns = hypotheses.add_contrasts(test_inputs)
 
-        def predict_batches() -> Iterator[np.ndarray]:
-            start = 0
-            for posterior in averager.fit(model._centre(targets, cohort, subject_rows)):
-                stop = start + len(posterior.weights)
-                slopes, offsets = model._compute_calibration(targets[start:stop], posterior, 2)
-                yield expit(posterior.weights @ test_columns.T * slopes[:, None] + offsets[:, None])
-                start = stop
+        # Labellings share the work if they merge the same relatives. Without relatives, all of them do.
+        labellings_by_cases = defaultdict(list)
+        for index, labels in enumerate(targets):
+            labellings_by_cases[tuple(_number_cases(labels, split_groups).tolist())].append(index)
+        log_odds = np.empty((len(targets), len(test_inputs)))
+        for case_of_subject, remaining in labellings_by_cases.items():
+            cases = _Cases(hypotheses, inputs, split_groups, np.array(case_of_subject))
+            test_columns = hypotheses.add_contrasts(test_inputs - cases.centre)
+            case_targets = targets[:, cases.first_subjects]
+            centred = model._centre(case_targets[remaining], cohort, subject_rows[cases.first_subjects])
+            for posterior in cases.averager.fit(centred):
+                batch, remaining = remaining[: len(posterior.weights)], remaining[len(posterior.weights) :]
+                prevalences = targets[batch].mean(1)
+                slopes, offsets = model._compute_calibration(case_targets[batch], prevalences, posterior, 2)
+                log_odds[batch] = posterior.weights @ test_columns.T * slopes[:, None] + offsets[:, None]
+        return expit(log_odds)[:, recording_of_row]
 
-        return np.vstack(list(predict_batches()))[:, recording_of_row]
-
-    def _prepare_hypotheses(
-        self, cohort: Cohort, rows: np.ndarray
-    ) -> tuple[Hypotheses, HypothesisAverager, np.ndarray]:
-        """Do all the fitting that needs no labels. The array has one segment of each training subject."""
-        inputs, subject_rows, split_groups = self._fit_scalings(cohort, rows)
+    def _list_hypotheses(self, cohort: Cohort) -> Hypotheses:
         layout = self._describe_complete_recordings(cohort).dtype
-        hypotheses = Hypotheses(
+        return Hypotheses(
             cohort.channels,
             self._build_frontend(cohort).fmax,
             {name: layout[name].shape[0] for name in self.descriptors},
             self.scalings[:, 1].mean(0),
         )
-        averager = HypothesisAverager(
-            hypotheses.add_contrasts(inputs),
-            hypotheses.diffuse,
-            [*hypotheses.blocks.values(), *hypotheses.regions.values()],
-            hypotheses.kernel_priors,
-            hypotheses.candidate_priors,
-            split_groups,
-        )
-        return hypotheses, averager, subject_rows
 
-    def _centre(self, targets: np.ndarray, cohort: Cohort, subject_rows: np.ndarray) -> np.ndarray:
-        """Subtract from ``(target, subject)`` the overall mean, or with ``balance_sites`` the site's."""
-        sites = self._get_sites_to_balance(cohort, subject_rows)
+    def _centre(self, targets: np.ndarray, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
+        """Subtract from ``(target, case)`` the overall mean, or with ``balance_sites`` the site's."""
+        sites = self._get_sites_to_balance(cohort, rows)
         if sites is None:
             return targets - targets.mean(1, keepdims=True)
-        site_means, _, site_of_subject = average_by_group(targets.T, sites)
-        return targets - site_means[site_of_subject].T
+        site_means, _, site_of_case = average_by_group(targets.T, sites)
+        return targets - site_means[site_of_case].T
 
     def _compute_calibration(
-        self, indicators: np.ndarray, posterior: Posterior, n_groups: int
+        self, indicators: np.ndarray, prevalences: np.ndarray, posterior: Posterior, n_groups: int
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the slopes and offsets that turn predicted standardised indicators into logits.
 
@@ -125,15 +123,56 @@ class Adaptive(LinearDescriptorModel):
         density of its indicator, divided by that density without the features. If the weights were known
         exactly, this would be linear discriminant analysis. With two groups the logit is the log odds.
         """
-        shares = np.full(len(indicators), 1 / n_groups) if self.balance_sites else indicators.mean(1)
+        shares = indicators.mean(1)
+        if self.balance_sites:
+            shares = prevalences = np.full(len(indicators), 1 / n_groups)
         # However well a few subjects are separated, they do not justify odds much beyond their number.
-        unexplained = np.maximum(posterior.unexplained, 1 / np.log(indicators.shape[1]))
+        unexplained = np.maximum(posterior.unexplained, min(1, 1 / np.log(indicators.shape[1])))
         excess = (1 / unexplained - 1) / 2
         odds = shares / (1 - shares)
-        slopes, offsets = odds**-0.5 / unexplained, np.log(shares) - excess / odds
+        slopes, offsets = odds**-0.5 / unexplained, np.log(prevalences) - excess / odds
         if n_groups == 2:  # The controls' indicator is the negative of the patients'.
-            return slopes + odds**0.5 / unexplained, offsets - np.log(1 - shares) + excess * odds
+            return slopes + odds**0.5 / unexplained, offsets - np.log(1 - prevalences) + excess * odds
         return slopes, offsets
+
+
+class _Cases:
+    """The rows that the model is fitted to, with all the work on them that needs no further labels.
+
+    Attributes:
+        first_subjects: The index of one subject of each case.
+        centre: The cases' mean descriptors.
+        averager: Fits targets that have a value for each case.
+    """
+
+    def __init__(
+        self,
+        hypotheses: Hypotheses,
+        inputs: np.ndarray,
+        split_groups: np.ndarray,
+        case_of_subject: np.ndarray,
+    ) -> None:
+        means, self.first_subjects, _ = average_by_group(inputs, case_of_subject)
+        self.centre = means.mean(0)
+        self.averager = HypothesisAverager(
+            hypotheses.add_contrasts(means - self.centre),
+            hypotheses.diffuse,
+            [*hypotheses.blocks.values(), *hypotheses.regions.values()],
+            hypotheses.kernel_priors,
+            hypotheses.candidate_priors,
+            split_groups[self.first_subjects],
+        )
+
+
+def _number_cases(labels: np.ndarray, split_groups: np.ndarray) -> np.ndarray:
+    """Give each subject the number of a case. A split group whose subjects all share a label is one case.
+
+    Such relatives also have similar EEG, so that recognising them would pass for evidence of an effect.
+    """
+    _, first_subjects, group_of_subject = np.unique(split_groups, return_index=True, return_inverse=True)
+    first_relatives = first_subjects[group_of_subject]
+    is_mixed = np.bincount(group_of_subject, labels != labels[first_relatives]) > 0
+    return np.where(is_mixed[group_of_subject], np.arange(len(labels)), first_relatives)
 
 
 def _summarize_posterior(posterior: Posterior, hypotheses: Hypotheses) -> dict[str, Any]:

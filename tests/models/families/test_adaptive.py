@@ -94,7 +94,7 @@ def test_with_many_subjects_the_probabilities_are_those_of_discriminant_analysis
     columns -= columns.mean()
     averager = averaging.HypothesisAverager(columns, np.arange(1), [], np.ones(1), np.ones(1), np.arange(200))
     [posterior] = averager.fit(labels[None])
-    slopes, offsets = Adaptive()._compute_calibration(labels[None], posterior, 2)
+    slopes, offsets = Adaptive()._compute_calibration(labels[None], np.array([share]), posterior, 2)
     expected = LinearDiscriminantAnalysis().fit(columns, labels)
     assert slopes * posterior.weights[0] == pytest.approx(expected.coef_[0], rel=0.05)
     assert offsets == pytest.approx(expected.intercept_, abs=0.05)
@@ -119,6 +119,22 @@ def test_permutations_equal_refits_and_are_at_chance(focal):
         np.testing.assert_allclose(probabilities[-1], model.predict(focal, TEST), atol=1e-8)
     assert roc_auc_score(labellings[:, TEST].T, probabilities.T) == pytest.approx(0.5, abs=0.06)
     assert np.mean((probabilities - labellings[:, TEST]) ** 2) < 0.28
+
+
+def test_relatives_who_share_a_label_are_no_evidence_of_an_effect(controls):
+    signals = controls.signals.copy()
+    signals[1::2] = signals[::2] + 0.1 * signals[1::2]
+    twins = replace(controls, signals=signals, links=list(map(tuple, controls.subjects.reshape(-1, 2))))
+    rng = np.random.default_rng(0)
+    labellings = np.array([rng.permutation(np.arange(20) % 2).repeat(2) for _ in range(30)])
+    labellings[-1, 0] = 1 - labellings[-1, 0]
+    model = Adaptive()
+    probabilities = model.predict_permuted(twins, TRAIN, TEST, labellings)
+    assert np.mean((probabilities - labellings[:, TEST]) ** 2) < 0.29
+    for labels, expected in zip(labellings[-2:], probabilities[-2:], strict=True):
+        model.fit(twins.with_labels(dict(zip(twins.subjects, labels.tolist(), strict=True))), TRAIN)
+        np.testing.assert_allclose(model.predict(twins, TEST), expected, atol=1e-8)
+        assert model.chosen["hypotheses"]["none"] > 0.05
 
 
 def test_the_equipment_does_not_change_a_probability(controls):
