@@ -20,7 +20,7 @@ from szdl.evaluation.runs.splits import Protocol
 from szdl.evaluation.scoring.metrics import compute_headline
 from szdl.models.families.tuning import Tuned
 
-SPACES = {
+SPACES: dict[str, dict[str, Any]] = {
     "list": {"model.column": list(range(FEATURES))},
     "range": {"model.column": {"low": 0, "high": FEATURES - 1, "integer": True}},
 }
@@ -42,7 +42,7 @@ def simulate_study(space: dict[str, Any], seed: int, n_folds: int = 5) -> tuple[
     Returns:
         The winners' mean validation AUC, the test AUC, and whether that was reported as above chance.
     """
-    validation_scores = []
+    validation_scores: list[float] = []
 
     class RecordingTuned(Tuned):
         def fit(self, *arguments: Any, **keywords: Any) -> None:

@@ -35,7 +35,7 @@ def find_changes(before: Any, after: Any, path: str = "") -> dict[str, Any]:
     if old is None or new is None or _get_class(before) is not _get_class(after) or old.keys() - new.keys():
         value = to_spec(after, anything=True)
         return {} if value == to_spec(before, anything=True) else {path: value}
-    changes = {}
+    changes: dict[str, Any] = {}
     for name, child in new.items():
         child_path = f"{path}.{name}".lstrip(".")
         if name in old:

@@ -12,8 +12,15 @@ Config = dict[str, Any]
 Settings = dict[str, Any]
 
 # These keys do not change a run's results. The last three are added when a configuration is stored.
-_BOOKKEEPING_KEYS = {"output_dir", "logger", "published", "format_version", "versions", "data_digest"}
-_BOOKKEEPING_KEYS.add("tune_effects")  # It is derived from the other settings.
+_BOOKKEEPING_KEYS = {
+    "tune_effects",
+    "output_dir",
+    "logger",
+    "published",
+    "format_version",
+    "versions",
+    "data_digest",
+}
 # Where a model holds a copy of a top-level group, and the name of that group.
 _COPIED_GROUPS = {
     "model.classifier.": "classifier",

@@ -226,7 +226,8 @@ def _parse_sweep_function(key: str, text: str) -> Any:
         return list(override.sweep_iterator()) if override.is_sweep_override() else text
     # Hydra converts both ends to floats, but whole numbers are a sign of a whole-numbered setting.
     is_whole = "float(" not in text and re.search(r"interval\(\s*-?\d+\s*,\s*-?\d+\s*\)", text)
-    low, high = (int(end) if is_whole else end for end in (sweep.start, sweep.end))
+    ends: list[Any] = [sweep.start, sweep.end]
+    low, high = map(int, ends) if is_whole else ends
     return {"low": low, "high": high} | ({"log": True} if "log" in sweep.tags else {})
 
 

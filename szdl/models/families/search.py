@@ -36,12 +36,14 @@ class Evaluation:
         loss: The mean squared error of the subjects' predictions, which in classification is the Brier score.
         epochs: For a network, the number of epochs that it has been trained for.
         cause: The error message, if the fit failed.
+        digest: A digest of the predictions.
     """
 
     score: float | None = None
     loss: float | None = None
     epochs: int | None = None
     cause: str | None = None
+    digest: str | None = None
 
     @property
     def objective(self) -> float:

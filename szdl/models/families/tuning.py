@@ -15,6 +15,7 @@ import numpy as np
 import polars as pl
 
 from szdl.data.cohort import Cohort
+from szdl.data.store.cache import digest
 from szdl.design.folds import average_by_group, split_training_rows
 from szdl.errors import SzdlError, first_line, is_out_of_memory
 from szdl.files import read_json, write_json
@@ -22,7 +23,7 @@ from szdl.models.base import Model, load_model
 from szdl.models.families.search import Evaluation, SearchTrial, Space, count_trials, run_search
 from szdl.models.families.wrapper import SingleModelWrapper
 from szdl.nested_settings import replace_nested
-from szdl.notices import Notice, collect_notices, notify
+from szdl.notices import Notice, Severity, collect_notices, notify
 from szdl.specs import AS_DATA, TARGET
 
 if TYPE_CHECKING:
@@ -153,10 +154,12 @@ class Tuned(SingleModelWrapper):
             notify(_TRIALS_FAILED)
         for key in _find_keys_without_effect(ranked):
             text = (
-                f"Trials that differ only in {key} gave identical predictions, so tuning it had no effect. "
+                f"In at least one fold, trials that differ only in {key} gave identical predictions. "
                 "Check that the model uses this setting."
             )
-            notify(Notice("tuning_without_effect", "warning", text))
+            # Trees and neighbours can agree by coincidence, but networks cannot.
+            severity: Severity = "warning" if trains_one_network(self.model) else "info"
+            notify(Notice("tuning_without_effect", severity, text))
 
     def _make_row(self, trial: SearchTrial, is_chosen: bool) -> dict[str, Any]:
         evaluation = trial.evaluations[-1]
@@ -313,8 +316,9 @@ class _TrialRunner:
         if not all(np.isfinite(fold_outputs).all() for fold_outputs in outputs):
             return Evaluation(epochs=epochs, cause="The predictions were NaN or infinite.")
         validation_rows = np.concatenate([validation for _, validation in self.folds])
-        score, loss = _score_subjects(self.cohort, self.rows, validation_rows, np.concatenate(outputs))
-        return Evaluation(score, loss, epochs)
+        predictions = np.concatenate(outputs)
+        score, loss = _score_subjects(self.cohort, self.rows, validation_rows, predictions)
+        return Evaluation(score, loss, epochs, digest=digest(predictions.tolist()))
 
 
 def _pause_after(model: Any, share: float) -> None:
@@ -360,14 +364,14 @@ def _score_subjects(
 
 
 def _find_keys_without_effect(trials: list[SearchTrial]) -> list[str]:
-    """Find the keys whose value never changed the loss of trials that are otherwise equal."""
-    scored = [trial for trial in trials if trial.evaluations[0].loss]  # Any two perfect fits have the loss 0.
+    """Find the keys whose value never changed the predictions of trials that are otherwise equal."""
+    scored = [trial for trial in trials if trial.evaluations[0].loss]  # Any two perfect fits are identical.
     keys = []
     for key in trials[0].point:
-        losses: dict[str, dict[Any, float | None]] = defaultdict(dict)
+        digests: dict[str, dict[Any, str | None]] = defaultdict(dict)
         for trial in scored:
-            losses[str(trial.point | {key: None})][trial.point[key]] = trial.evaluations[0].loss
-        comparisons = [set(by_value.values()) for by_value in losses.values() if len(by_value) > 1]
-        if comparisons and all(len(distinct_losses) == 1 for distinct_losses in comparisons):
+            digests[str(trial.point | {key: None})][trial.point[key]] = trial.evaluations[0].digest
+        comparisons = [set(by_value.values()) for by_value in digests.values() if len(by_value) > 1]
+        if comparisons and all(len(distinct) == 1 for distinct in comparisons):
             keys.append(key)
     return keys

@@ -210,7 +210,7 @@ class BiotBody(EncoderBody):
         return self.encoder(signal, return_features=True)["features"]
 
 
-BODIES = {"CBraMod": EncoderBody, "Labram": LabramBody, "BIOT": BiotBody}
+BODIES: dict[str, type[EncoderBody]] = {"CBraMod": EncoderBody, "Labram": LabramBody, "BIOT": BiotBody}
 
 
 class Encoder(nn.Module):
