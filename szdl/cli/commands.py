@@ -134,6 +134,7 @@ def run_export(options: Namespace) -> int:
     path = Path(options.output or run.folder / "model.pt2")
     metadata = export(run, path)
     echo(f"Wrote {path}. Load it with torch.export.load(path).module().", "bold")
+    echo("For a GPU, first apply torch.export.passes.move_to_device_pass(program, 'cuda').")
     bag_size = metadata.get("bag_size")
     shape = f"({bag_size or 'batch'}, {len(metadata['channels'])}, {metadata['n_samples']})"
     echo(
