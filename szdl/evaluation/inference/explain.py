@@ -174,8 +174,9 @@ class _ImportanceTotals:
         """Return the keys of explanation.json that give the importance and its uncertainty."""
         is_tested = self.counts > 0
         importance, margin = estimate_mean_over_groups(self._sums[is_tested], self.counts[is_tested])
-        # One split group alone gives no interval.
-        low, high = (np.where(np.isnan(margin), None, importance + sign * margin) for sign in (-1, 1))
+        low, high = importance - margin, importance + margin
+        if is_tested.sum() < 2:  # One split group gives no interval, and JSON has no NaN.
+            low = high = np.full(importance.shape, None)
         positive_folds = np.sum(self._fold_signs, 0)
         order = np.argsort(-importance, axis=None)[:_RANKING_LENGTH]
         ranking = [

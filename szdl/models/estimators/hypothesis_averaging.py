@@ -73,7 +73,7 @@ class _Kernel:
 
 @dataclass
 class _Fit:
-    """The average over some hypotheses with the same kernel. The first axis of each array is the target."""
+    """The average over some hypotheses with one kernel, for each target. Only sparse ones have effects."""
 
     kernel_index: int
     log_evidence: np.ndarray
@@ -164,7 +164,7 @@ class HypothesisAverager:
             duals[fit.kernel_index] += focus * probability * fit.duals
             duals[0] += (1 - focus) * probability * fit.duals
             posterior.unexplained += probability[:, 0] * fit.unexplained
-            if fit.effects is None:
+            if fit.effects is None or fit.candidate_probabilities is None:
                 posterior.kernel_probabilities[:, fit.kernel_index] += probability[:, 0]
             else:
                 effects += probability * fit.effects
