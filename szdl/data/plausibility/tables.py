@@ -119,7 +119,7 @@ def check_values(
         if not is_flagged.any():
             continue
         flagged = [f"{value:.15g}" for value in np.unique(values[is_flagged])]
-        names = sorted({subjects[row] for row in np.flatnonzero(is_flagged)})
+        names = sorted({subjects[row] for row in np.flatnonzero(is_flagged).tolist()})
         way_out = (
             advice or f"Correct the table, or treat it as missing with data.missing=[{','.join(flagged)}]."
         )

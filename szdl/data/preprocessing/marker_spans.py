@@ -53,7 +53,7 @@ def extend_markers(
             bisect_right(end_times, marker.onset + max(marker.duration, min_seconds)), len(annotations)
         )
 
-    train_spans, in_trains = [], set()
+    train_spans, in_trains = [], set[int]()
     for ticks, period in _find_trains(markers, segment_seconds):
         first, last = (bisect_left(end_times, tick.onset) for tick in (ticks[0], ticks[-1]))
         interleaved = Counter(annotation.name for annotation in annotations[first:last])
@@ -67,7 +67,7 @@ def extend_markers(
         train_spans.append(replace(ticks[0], duration=stop - ticks[0].onset))
         in_trains.update(map(id, ticks))
 
-    single_spans, ending_names = [], set()
+    single_spans, ending_names = [], set[str]()
     for marker in markers:
         if id(marker) not in in_trains:
             following = find_following(marker)
