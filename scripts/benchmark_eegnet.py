@@ -82,7 +82,8 @@ def main() -> int:
     print("| Epochs | szdl | EEGClassifier | Ratio | At most | Last losses |\n|---|---|---|---|---|---|")
     print(
         f"| {options.epochs} | {ours:.1f} s | {theirs:.1f} s | {ours / theirs:.3f} "
-        f"| {at_most(ours / theirs, 1)} | {our_loss:.3f} and {their_loss:.3f}{'' if agrees else ', too far apart'} |"
+        f"| {at_most(ours / theirs, 1)} | {our_loss:.3f} and {their_loss:.3f}"
+        f"{'' if agrees else ', too far apart'} |"
     )
     return int(not agrees)
 

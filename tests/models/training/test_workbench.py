@@ -19,7 +19,7 @@ from szdl.models.training.targets import score_subjects
 from szdl.notices import collect_notices
 from szdl.reporting.summary import Summary, SummaryRow
 from tests.models.tiny import Interrupt, Watcher, tiny
-from tests.recipes import QUICK, skip_reports, with_target
+from tests.recipes import QUICK, SMALL_CNN, skip_reports, with_target
 
 seen_batches = []
 
@@ -133,7 +133,7 @@ def test_overfitting_ends_near_zero_despite_smoothing_and_augmentation(cohort):
 
 @pytest.mark.slow
 def test_a_debugging_run_is_neither_resumed_nor_ranked(szdl, trained, monkeypatch):
-    real = Run(trained("model=compact_cnn"))
+    real = Run(trained(SMALL_CNN))
     skip_reports(monkeypatch)
     command = f"train {QUICK} model=compact_cnn output_dir=trial"
     szdl(f"{command} debug=batch")
