@@ -258,7 +258,7 @@ def _describe_neural_model(settings: SettingsReader, target: Target) -> list[str
     optimizer = _describe_optimizer(settings, rates[bool(is_frozen)], get_class_name(scheduler))
     schedule = _describe_schedule(scheduler, settings.take("schedule"))
     patience, callbacks = settings.take("patience"), trainer.take("callbacks")
-    epochs = count_noun(trainer.take("max_epochs", 7), "epoch")
+    epochs = _describe_duration(trainer)
     if patience or callbacks or "max_steps" in trainer or "max_time" in trainer:
         epochs = f"at most {epochs}"
     sentences = [
@@ -292,6 +292,16 @@ def _describe_optimizer(settings: SettingsReader, learning_rate: float, schedule
         values.insert(0, f"a learning rate of {learning_rate:g}")
     name, options = optimizer.class_name or "AdamW", optimizer.format_rest()
     return f"the {name} optimiser{f' ({options})' if options else ''} with {join_phrases(values)}"
+
+
+def _describe_duration(trainer: SettingsReader) -> str:
+    """Say how long a network was trained. The debugging settings override ``max_epochs``."""
+    epochs = count_noun(trainer.take("max_epochs", 7), "epoch")
+    if n_steps := trainer.take("fast_dev_run"):
+        return f"only {count_noun(int(n_steps), 'step')}, as a debugging run,"
+    if "debug" in trainer or "overfit_batches" in trainer:
+        return f"a debugging run of at most {epochs}, on a part of the data,"
+    return epochs
 
 
 def _describe_schedule(spec: Spec | None, built_in_schedule: str) -> str:
@@ -448,7 +458,7 @@ def _describe_bag_network(settings: SettingsReader, target: Target) -> list[str]
         f"Each bag was converted to {images}, which were passed to "
         f"{_name_component(settings.take('network'))}.",
         *frontend.describe_rest(f"these images ({frontend.class_name})"),
-        f"The network was trained for {count_noun(trainer.take('max_epochs', 7), 'epoch')} in batches of "
+        f"The network was trained for {_describe_duration(trainer)} in batches of "
         f"{settings.take('batch_size')} subjects, with one random bag of each, using {optimizer}.",
         _describe_schedule(None, "cosine"),
         _describe_loss(settings, target),
