@@ -37,6 +37,8 @@ Collisions = dict[Tokens, list[str]]
 
 _MIN_PEOPLE = 4
 _MAX_TOKENS = 8
+# The template in a warning is only an example, so it is derived from this many people at most.
+_MAX_EXAMPLES = 40
 # IDs of different people agree in their labels about half of the time, and those of one person always do.
 _MIN_AGREEMENT = 0.85
 _YEAR = re.compile(r"(?<!\d)(19[89]|20[0-3])\d(?!\d)")
@@ -72,7 +74,8 @@ def check_split_entries(entries: Sequence[ManifestEntry], unlisted: Sequence[Man
     collisions = _find_collisions(labels) or _find_shared_path_parts(unlisted, labels)
     if not collisions:
         return []
-    shared_tokens = {subject: tokens for tokens, subjects in collisions.items() for subject in subjects}
+    sample = list(collisions.items())[:: 1 + len(collisions) // _MAX_EXAMPLES]
+    shared_tokens = {subject: tokens for tokens, subjects in sample for subject in subjects}
     people = {
         entry.name: _find_tokens(shared_tokens[entry.subject], entry.name)
         for entry in entries

@@ -39,7 +39,7 @@ _BOOLEANS = {"true": True, "yes": True, "on": True, "false": False, "no": False,
 _NULLS = ("", "~", "null", "Null", "NULL")
 # Within double quotes, YAML would read the backslashes of a Windows path as escapes, such as \n and \t.
 # So every backslash is hidden from it, except in the escapes that programs write.
-_BACKSLASH = re.compile(r'(\\(?:\\|u[0-9A-F]{4}|x[0-9A-F]{2}|U[0-9A-F]{8}|"(?=.*")|\n))|\\')
+_BACKSLASH = re.compile(r'(\\(?:\\|u[0-9a-fA-F]{4}|x[0-9A-F]{2}|U[0-9A-F]{8}|"(?=.*")|\n))|\\')
 _HIDDEN_BACKSLASH = "\uf8fe"
 
 

@@ -427,7 +427,8 @@ class Folder(FileDataset):
         paths_give_groups: bool = False,
     ) -> TableFinder:
         names = set()
-        for recording in inventory.recordings:
+        has_tables = inventory.tables or inventory.people or self.labels
+        for recording in inventory.recordings if has_tables else ():
             path = PurePosixPath(inventory.name(recording))
             names.update([*list_path_names(path), extract_subject(path, subject_from) or ""])
         names |= set(map(strip_session_tags, names))

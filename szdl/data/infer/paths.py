@@ -59,6 +59,7 @@ _AMBIGUOUS_TAGS = [
 N_AMBIGUOUS_TAG_KINDS = len(_AMBIGUOUS_TAGS)
 
 
+@functools.lru_cache(2**16)
 def strip_extension(path: PurePosixPath) -> str:
     """Return a recording's name without the extension of its format.
 
@@ -219,7 +220,7 @@ def _find_innermost(paths: list[PurePosixPath], names: set[str], min_depth: int)
     }
 
 
-@functools.lru_cache(2**14)
+@functools.lru_cache(2**17)
 def strip_session_tags(name: str) -> str:
     """Remove the parts of a name that clearly state a run, session, visit or state.
 

@@ -202,7 +202,7 @@ def has_subject_prefix(name: str) -> bool:
     return _strip_subject_prefix(name) != name
 
 
-@functools.lru_cache(2**16)
+@functools.lru_cache(2**18)
 def normalize_subject_id(name: str) -> str:
     """Reduce a subject's ID to a key that its other spellings share.
 
