@@ -9,7 +9,7 @@ from __future__ import annotations
 import re
 from collections import Counter, defaultdict
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from itertools import zip_longest
+from itertools import chain, combinations, zip_longest
 from pathlib import PurePosixPath
 from statistics import median
 from typing import TYPE_CHECKING
@@ -130,19 +130,25 @@ def _find_collisions_without_a_token(
     longest = max(map(len, tokens.values()), default=0)
     for position in range(-longest, longest):
         clusters: Collisions = defaultdict(list)
-        dropped = set()
+        dropped: dict[str, str] = {}
         for subject, parts in tokens.items():
             if len(parts) > 1 and -len(parts) <= position < len(parts):
                 index = position % len(parts)
                 clusters[parts[:index] + parts[index + 1 :]].append(subject)
-                dropped.add(parts[index])
-        collisions = _keep_agreeing(clusters, labels)
+                dropped[subject] = parts[index]
+        counts = Counter(dropped.values())
+        # A task recurs in other people, unlike the numbers in S31W and S60W.
+        collisions = {
+            rest: subjects
+            for rest, subjects in _keep_agreeing(clusters, labels).items()
+            if any(counts[dropped[subject]] > 2 for subject in subjects)
+        }
         # A few collisions count only if the token has very few values, since initials can coincide.
-        is_systematic = 2 * len(collisions) >= len(clusters) > len(dropped)
+        is_systematic = 2 * len(collisions) >= len(clusters) > len(counts)
         if (
             collisions
             and len(clusters) >= _MIN_PEOPLE
-            and (is_systematic or len(clusters) >= 3 * len(dropped))
+            and (is_systematic or len(clusters) >= 3 * len(counts))
         ):
             return collisions
     return {}
@@ -163,9 +169,20 @@ def _find_shared_parts(tokens: Mapping[str, Tokens], labels: Mapping[str, Hashab
         clusters: Collisions = defaultdict(list)
         for subject, parts in tokens.items():
             clusters[parts[positions] or parts].append(subject)
-        if collisions := _keep_identifying(clusters, labels):
+        collisions = _keep_identifying(clusters, labels)
+        if 2 * len(collisions) < len(clusters):
+            # A few IDs may end alike, as 022w1 and 088w1 do. They count only if they share entire words.
+            collisions = {part: ids for part, ids in collisions.items() if _has_words(ids[0], part)}
+        if len(collisions) > 1:
             return collisions
     return {}
+
+
+def _has_words(subject: str, part: Tokens) -> bool:
+    """Check whether some tokens of an ID begin and end at its separators or its ends."""
+    words = [tuple(map(normalize_subject_id, split_tokens(word))) for word in re.split(r"[-_ .]+", subject)]
+    spans = combinations(range(len(words) + 1), 2)
+    return any(tuple(chain(*words[start:end])) == part for start, end in spans)
 
 
 def _keep_identifying(clusters: Collisions, labels: Mapping[str, Hashable]) -> Collisions:
@@ -176,7 +193,9 @@ def _keep_identifying(clusters: Collisions, labels: Mapping[str, Hashable]) -> C
         return {}
     # Sites crossed with groups also give many sets, but none of their tokens has many values.
     n_values = max(len(set(values)) for values in zip_longest(*clusters))
-    return collisions if n_values >= max(3, *map(len, collisions.values())) else {}
+    largest = max(map(len, collisions.values()))
+    are_small = _MIN_PEOPLE * largest <= sum(map(len, clusters.values()))
+    return collisions if are_small and n_values >= max(3, largest) else {}
 
 
 def _find_shared_path_parts(entries: Sequence[ManifestEntry], labels: Mapping[str, Hashable]) -> Collisions:

@@ -81,6 +81,14 @@ def test_doubtful_subjects_get_a_warning_that_a_setting_settles(names, code, set
     assert (count_subjects(stated), list_codes(stated)) == (n_subjects, [])
 
 
+def test_ids_that_only_end_alike_get_no_warning():
+    controls = ["S10W1", "S31W", "S42W1", "S50W", "S59LW", "s12w1"]
+    patients = ["022w1", "088w1", "113w1", "103w", "192w", "342mw1", "454-1W", "510-1W", "r229w1"]
+    assert not survey(
+        [f"norm/{name}.edf" for name in controls] + [f"sch/{name}.edf" for name in patients]
+    ).warnings
+
+
 def test_a_template_states_sessions_and_sites_and_reports_lost_subjects():
     names = [f"{site}/{g}_{g[0]}{site[0]}_v{v}.edf" for site in ("Oslo", "Rome") for g in "ab" for v in "12"]
     settings = {"template": "{site}/{group}_{subject}_{session}.edf", "controls": "b", "patients": "a"}
