@@ -16,6 +16,7 @@ import numpy as np
 
 from szdl.data.cohort import Cohort
 from szdl.data.cohorts.pooled import PooledCohort, get_recorded_channels
+from szdl.data.readers.channels import canonical_channel
 from szdl.errors import format_list
 from szdl.notices import Notice, as_notice
 
@@ -88,6 +89,37 @@ def find_lookalikes(cohort: Cohort) -> list[tuple[str, str]]:
     key = ["lookalikes", _VERSION, zlib.crc32(subject_indices.astype("<i8").tobytes())]
     index_pairs = cohort.cached(key, compute_index_pairs)
     return [(str(subjects[first]), str(subjects[second])) for first, second in index_pairs]
+
+
+def find_lookalikes_between(first: Cohort, second: Cohort) -> list[tuple[str, str]]:
+    """Find the subjects of one cohort who seem to be in another, on the channels that both have.
+
+    Args:
+        first: One cohort.
+        second: The other.
+
+    Returns:
+        Sorted pairs of a subject of ``first`` and a subject of ``second``.
+    """
+    cohorts = {"first": first, "second": second}
+    channels = {role: list(map(canonical_channel, cohort.channels)) for role, cohort in cohorts.items()}
+    shared = [name for name in channels["first"] if name in channels["second"]]
+    if not shared:
+        return []
+    features = {}
+    for role, cohort in cohorts.items():
+        picks = [channels[role].index(name) for name in shared]
+        rows_by_subject = cohort.table.select("subject").with_row_index().group_by("subject").agg("index")
+        for subject, rows in sorted(rows_by_subject.rows()):
+            if set(picks) <= set(get_recorded_channels(cohort, rows[0])):
+                features[f"{role}/{subject}"] = compute_identity_features(
+                    cohort.signals, cohort.sfreq, rows, picks
+                )
+    return sorted(
+        (subject.removeprefix("first/"), other.removeprefix("second/"))
+        for subject, other in _select_pairs(_compute_distances(features, centre_sites=True), len(shared))
+        if subject.startswith("first/") and other.startswith("second/")
+    )
 
 
 def find_unreported_lookalikes(cohort: Cohort) -> list[tuple[str, str]]:

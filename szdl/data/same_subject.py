@@ -13,11 +13,13 @@ import numpy as np
 
 from szdl.data.cohort import Cohort
 from szdl.data.cohorts.namesakes import make_id_key
-from szdl.data.likeness import find_lookalikes
+from szdl.data.likeness import find_lookalikes, find_lookalikes_between
 from szdl.data.store.identity import fingerprint_cohort, match_fingerprints
 from szdl.data.survey.examination import SURVEY_VERSION, iterate_preprocessed_recordings
 from szdl.data.survey.overlap import compute_signature, find_overlaps
 from szdl.design.study import LOOKALIKES
+from szdl.errors import format_list
+from szdl.notices import Notice, notify
 
 Evidence = Literal["link", "id", "signal", "likeness"]
 
@@ -61,7 +63,8 @@ def find_same_subjects(cohort: Cohort, earlier: EarlierStudy | None = None) -> l
         earlier: The study in which to look for the cohort's subjects. By default it is the cohort itself.
 
     Returns:
-        The matches. A pair is listed once for each kind of evidence.
+        The matches. A pair is listed once for each kind of evidence. Subjects who only resemble those of the
+        earlier study get a warning instead, unless similar signals count.
     """
     pairs: dict[Evidence, list[tuple[str, ...]]] = {}
     if earlier is None:
@@ -74,7 +77,22 @@ def find_same_subjects(cohort: Cohort, earlier: EarlierStudy | None = None) -> l
         if cohort.study.namesakes != "different":
             pairs["id"] = sorted(_match_ids(cohort, earlier))
         pairs["signal"] = sorted(_match_signals(cohort, earlier))
+        lookalikes = [] if earlier.cohort is None else find_lookalikes_between(cohort, earlier.cohort)
+        if LOOKALIKES in cohort.study.together:
+            pairs["likeness"] = list(lookalikes)
+        elif unmatched := sorted(set(lookalikes) - {*pairs.get("id", []), *pairs["signal"]}):
+            notify(_describe_lookalikes(unmatched))
     return [SubjectMatch(pair, evidence) for evidence, matches in pairs.items() for pair in matches]
+
+
+def _describe_lookalikes(pairs: list[tuple[str, str]]) -> Notice:
+    listed = format_list((f"{subject} and {other}" for subject, other in pairs), 20)
+    text = (
+        "In each of these pairs, a subject of this cohort is so similar to one that the earlier run was "
+        f"trained on that they may be the same person, which would inflate the score: {listed}. "
+        "Set design.together=[lookalikes] to treat each pair as one person."
+    )
+    return Notice("earlier_lookalikes", "warning", text, dict.fromkeys(subject for subject, _ in pairs))
 
 
 def _match_ids(cohort: Cohort, earlier: EarlierStudy) -> set[tuple[str, ...]]:

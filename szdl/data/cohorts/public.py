@@ -100,7 +100,8 @@ class PublicDataset(Dataset):
 
     def _drop_excluded(self, sources: list[Source], selection: _Selection) -> list[Source]:
         names_by_key = {normalize_file_name(name): name for name in self.exclude}
-        kept, matched_keys = [], set()
+        kept: list[Source] = []
+        matched_keys = set()
         for source in sources:
             path = PurePosixPath(source.name)
             keys = set(map(normalize_subject_id, [source.subject, source.name, path.name, path.stem]))
