@@ -18,6 +18,7 @@ from szdl.data.studies import apply_design
 from szdl.design.study import Study
 from szdl.errors import SzdlError, format_list, raise_all
 from szdl.evaluation.inference.final_model import FinalModel, is_final_model
+from szdl.evaluation.runs.inputs import require_same_data
 from szdl.evaluation.runs.run import Run
 from szdl.notices import Notice
 from szdl.specs import to_spec
@@ -88,7 +89,9 @@ class Result(Run):
         if self.changed is None:
             return super().cohort(root)
         cohort = apply_design(self.changed, self._build_setting("study", Study))
-        return replace(cohort, links=list(self.design.linked.items()))
+        cohort = replace(cohort, links=list(self.design.linked.items()))
+        require_same_data(self, cohort)
+        return cohort
 
     def audit(self, permutations: int = 99, *, data_root: str | None = None) -> Audit:
         """Check the run for leakage and confounds, test it against chance, and update its report.
