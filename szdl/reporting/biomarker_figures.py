@@ -151,7 +151,7 @@ def draw_distributions(biomarkers: Biomarkers, width: float = 5.4) -> Figure | N
         else:
             axes.plot(labels, values, "o", color=get_colour(0), markersize=3, alpha=0.7)
             axes.set_xlabel(textwrap.shorten(names[0], 30, placeholder="…"), fontsize=8)
-        title = _make_title(biomarkers, row, with_channel=True, with_contrast=False)
+        title = _make_title(biomarkers, row, with_channel=True, with_contrast=False, width=19)
         axes.set_title(title, fontsize=8)
         axes.set_ylabel(get_unit(row["feature"]), fontsize=8)
         axes.tick_params(labelsize=8)

@@ -182,6 +182,11 @@ def _review_design(cohort: Cohort, contrasts: dict[tuple[str, ...], Contrast], s
     for column, subjects in cohort.design.incomplete.items():
         text = f"The tests exclude {format_list(subjects)}, whose {column} is missing."
         notices.append(Notice("biomarker_subjects_excluded", "info", text, subjects, [column]))
+    if cohort.preprocessing and cohort.preprocessing.scale:
+        text = (
+            "This run rescales the signals (data.scale), so absolute power is that of the rescaled signals."
+        )
+        notices.append(Notice("biomarker_rescaled_signals", "warning", text))
     n_independent = min(contrast.split_groups.max() + 1 for contrast in contrasts.values())
     if n_independent < _MIN_SPLIT_GROUPS:
         text = (
