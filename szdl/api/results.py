@@ -21,6 +21,7 @@ from szdl.evaluation.inference.final_model import FinalModel, is_final_model
 from szdl.evaluation.runs.inputs import require_same_data
 from szdl.evaluation.runs.run import Run
 from szdl.notices import Notice
+from szdl.reporting.verdict import state_score
 from szdl.specs import to_spec
 
 if TYPE_CHECKING:
@@ -279,7 +280,7 @@ class Result(Run):
 
     def __repr__(self) -> str:
         try:
-            return f"<Run of {self.record['name']} in {self.folder}. {self.headline}>"
+            return f"<Run of {self.record['name']} in {self.folder}. {state_score(self)}>"
         except SzdlError:
             return f"<An unfinished run in {self.folder}>"
 
