@@ -1,6 +1,6 @@
 """Show that tuning on noise scores at chance, although the winner's validation score does not.
 
-python -m scripts.tuning_simulation [--studies 60]
+python -m scripts.tuning_simulation [--studies 40]
 
 Each study has 40 subjects with 20 features of pure noise. In each of 5 folds, 20 trials choose the feature
 that a ridge regression uses: every feature once, or as Optuna proposes them from a range.
@@ -61,7 +61,7 @@ def simulate_study(space: dict[str, Any], seed: int, n_folds: int = 5) -> tuple[
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--studies", type=int, default=60, help="the number of studies for each search")
+    parser.add_argument("--studies", type=int, default=40, help="the number of studies for each search")
     n_studies = parser.parse_args().studies
     print("| Search | Winners' validation AUC | Test AUC (standard error) | Reported as above chance |")
     print("|---" * 4 + "|")
