@@ -26,12 +26,14 @@ from szdl.models.families.wrapper import predict_out_of_fold
 
 COVERAGE = 0.9
 FOLDS = 5
+# A weak effect, since a model that separates the groups makes few errors at any coverage.
+EFFECT = 0.2
 
 
 @functools.cache
-def make_pool(kind: str, n_pool: int) -> Cohort:
+def make_pool(kind: str, n_pool: int, effect: float) -> Cohort:
     """Simulate the population. A numeric target is the group plus noise."""
-    pool = prepare(Demo(subjects=n_pool, seconds=8, effect=0.6), Preprocessing(segment_seconds=2))
+    pool = prepare(Demo(subjects=n_pool, seconds=8, effect=effect), Preprocessing(segment_seconds=2))
     if kind == BinaryTarget.kind:
         return pool
     noise = np.random.default_rng(0).normal(0, 0.3, n_pool)[np.unique(pool.subjects, return_inverse=True)[1]]
@@ -40,7 +42,7 @@ def make_pool(kind: str, n_pool: int) -> Cohort:
 
 
 def simulate_error_rates(
-    model: Model, kind: str, n_pool: int, n_subjects: int, n_studies: int
+    model: Model, kind: str, n_pool: int, n_subjects: int, n_studies: int, effect: float = EFFECT
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw studies from a pool, finalize each, and apply it to the rest of the pool.
 
@@ -48,7 +50,7 @@ def simulate_error_rates(
         The share of wrong decisions, ``(study, group)``, or of values outside their interval, ``(study, 1)``,
         and the share of undecided subjects, ``(study,)``.
     """
-    pool, rng = make_pool(kind, n_pool), np.random.default_rng(0)
+    pool, rng = make_pool(kind, n_pool, effect), np.random.default_rng(0)
     has_groups = pool.target.has_groups
     members = [np.unique(pool.subjects[pool.classes == label]) for label in (0, 1)]
     model.prepare(pool)

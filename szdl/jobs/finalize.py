@@ -1,5 +1,6 @@
 """Implements ``szdl finalize``: fits a run's model on all subjects, and writes a folder to hand over."""
 
+import shutil
 import tempfile
 from collections.abc import Callable
 from os import PathLike
@@ -66,12 +67,19 @@ def finalize(
     with write_new_folder(output) as scratch:
         saved = _save_model(model, cohort, scratch / final_model.MODEL_FOLDER, run.trusted)
         stores_examples = _check_stored_examples(saved, run, allow_training_examples)
+        fold_dirs = final_model.select_decision_folds(run)
+        for number, fold_dir in enumerate(fold_dirs, 1):
+            copy = shutil.copytree(fold_dir / "model", scratch / final_model.FOLD_MODELS_FOLDER / str(number))
+            _remove_identifiers_from_files(copy)
+            stores_examples |= _check_stored_examples(
+                run.fold_model(fold_dir.name), run, allow_training_examples
+            )
         priors = []
         if cohort.target.has_groups:
             priors = compute_class_priors(model, cohort, Split(0, 0, rows, rows[:0]))
         record = final_model.make_final_record(run, _remove_identifiers(run.record["model"]), priors)
         write_json(scratch / final_model.RECORD_FILE, record | {"stores_training_examples": stores_examples})
-        arrays = final_model.make_reference_arrays(run)
+        arrays = final_model.make_reference_arrays(run, len(fold_dirs))
         np.savez_compressed(scratch / final_model.REFERENCE_FILE, allow_pickle=False, **arrays)
         card = compose_model_card(run, saved, len(set(cohort.subjects[rows])), stores_examples)
         write_text(scratch / "model_card.md", card)
@@ -91,8 +99,7 @@ def _require_complete_real_run(run: Run) -> None:
 def _save_model(model: Model, cohort: Cohort, folder: Path, trusted: bool) -> Model:
     """Save a model without subjects and paths, and return it as it is loaded again."""
     model.save(folder)
-    for path in folder.rglob("model.json"):
-        write_json(path, _remove_identifiers(read_json(path)))
+    _remove_identifiers_from_files(folder)
     try:
         saved = load_model(folder, trusted=trusted)
     except SzdlError as error:
@@ -107,6 +114,11 @@ def _save_model(model: Model, cohort: Cohort, folder: Path, trusted: bool) -> Mo
             "Train a run with a lower model.learning_rate, and finalize that."
         )
     return saved
+
+
+def _remove_identifiers_from_files(folder: Path) -> None:
+    for path in folder.rglob("model.json"):
+        write_json(path, _remove_identifiers(read_json(path)))
 
 
 def _remove_identifiers(spec: Any) -> Any:

@@ -117,6 +117,21 @@ def test_nearest_neighbours_need_the_flag_and_say_so(cohort):
     assert "stores training examples" in card.read_text()
 
 
+@pytest.mark.slow
+def test_a_final_network_decides_as_the_runs_fold_models_do(trained, cohort):
+    run = package.open_run(trained(FAMILIES["compact"]))
+    final = package.open_run(run.finalize("model"))
+    signals = [read_signal(cohort, subject)[:, ::-1] for subject in np.unique(cohort.subjects)[:4]]
+    options = {"sfreq": cohort.sfreq, "channels": cohort.channels, "unit": "uV", "coverage": 0.6}
+    rows = np.flatnonzero(cohort.subjects == "sim001")
+    outputs = np.array([model.predict(cohort, rows).mean() for model in final.fold_models()])
+    expected = HeldOutPredictions.from_table(run.predictions).compute_p_values(outputs[1:])
+    assert len(outputs) == 3 and np.array_equal(final.held_out.compute_p_values(outputs), expected)
+    for ours, theirs in zip(final.predict(signals, **options), run.predict(signals, **options), strict=True):
+        assert ours.call in (theirs.call, "undecided") or theirs.reason.code == "likeliest_group_ruled_out"
+        assert ours.probability != theirs.probability
+
+
 def test_a_partial_run_and_a_used_folder_are_refused(szdl, folders, cohort):
     cross_validate(BandForest(trees=1), cohort, "partial", Protocol(folds=2), fold=0)
     assert "collect" in szdl("finalize partial --output model", fails=True).text
@@ -141,7 +156,7 @@ def test_the_anonymous_scores_give_the_same_p_values_and_intervals(n_groups):
 @pytest.mark.slow
 def test_decisions_keep_their_coverage_with_real_fits():
     wrong, undecided = simulate_error_rates(
-        BandForest(trees=10), "two groups", n_pool=60, n_subjects=24, n_studies=8
+        BandForest(trees=10), "two groups", n_pool=60, n_subjects=24, n_studies=8, effect=0.6
     )
     assert wrong.mean(0).max() <= 0.15 and undecided.mean() < 0.9
 

@@ -2,6 +2,7 @@
 
     final.json      the format version, the settings, the channels and the cross-validated score
     model/          the model, fitted on all subjects
+    fold_models/    for a network, the fold models on which its decisions are based
     reference.npz   the test subjects' sorted scores, and quantiles of the recordings' signal quality
     model_card.md   a description for whoever receives the folder
 
@@ -12,7 +13,7 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ from szdl.design.design import Design
 from szdl.design.target import KINDS
 from szdl.errors import SzdlError
 from szdl.evaluation.inference.conformal import HeldOutPredictions, expand_probabilities
+from szdl.evaluation.inference.prediction import UNDECIDED, FoldAggregator, Prediction
 from szdl.evaluation.runs.run import Run
 from szdl.files import read_json
 from szdl.models.base import Model, load_model, require_format
@@ -35,6 +37,7 @@ FINAL_FORMAT = 1
 RECORD_FILE = "final.json"
 REFERENCE_FILE = "reference.npz"
 MODEL_FOLDER = "model"
+FOLD_MODELS_FOLDER = "fold_models"
 
 # The parts of run.json that ``predict`` reads.
 _COHORT_KEYS = (
@@ -46,11 +49,14 @@ _READ_OPTIONS = (
 )  # fmt: skip
 _LOG_KEYS = ("channels_used", "reference", "segments", "channels_flat")
 _FINGERPRINT_LENGTH = 32
+_MODELS_DISAGREE = Notice(
+    "models_disagree", "info", "The final model and the fold models favour different groups."
+)
 
 
 @dataclass(repr=False)
 class FinalModel(Run):
-    """A folder that ``szdl finalize`` wrote. It predicts like a run that has a single fold.
+    """A folder that ``szdl finalize`` wrote. ``predict`` takes it in place of a run.
 
     Attributes:
         record: The content of final.json, whose keys mean what they do in run.json.
@@ -90,9 +96,14 @@ class FinalModel(Run):
         """The model's caveats. The run's notices are not kept, because they name subjects."""
         return self.model.notices
 
+    def find_earlier_run(self) -> None:
+        """Return None, because a final model does not need the run from which its network started."""
+
     def fold_models(self) -> Iterator[Model]:
-        """Load the one fitted model."""
+        """Load the final model, and then any fold models that are kept for its decisions."""
         yield load_model(self.folder / MODEL_FOLDER, trusted=self.trusted)
+        for number in range(1, self.held_out.models.max() + 1):
+            yield load_model(self.folder / FOLD_MODELS_FOLDER / str(number), trusted=self.trusted)
 
     @property
     def finished(self) -> list[Path]:
@@ -117,6 +128,25 @@ class FinalModel(Run):
             f"{self.folder} is a final model, which can only predict: it holds no folds and no data. "
             "Use the run from which it was made."
         )
+
+
+def fill_final_prediction(prediction: Prediction, outputs: np.ndarray, aggregator: FoldAggregator) -> None:
+    """Set a prediction's values from the final model, and its decision or interval from all models.
+
+    Args:
+        prediction: The prediction to complete.
+        outputs: The mean output of each of ``FinalModel.fold_models``, ``(model,)`` or ``(model, group)``.
+        aggregator: The aggregator of the final model's ``held_out``.
+    """
+    decided = replace(prediction)
+    aggregator.fill_prediction(decided, outputs)
+    aggregator.fill_prediction(prediction, np.repeat(outputs[:1], len(outputs), axis=0))
+    prediction.call, prediction.reason = decided.call, decided.reason
+    prediction.low, prediction.high, prediction.spread = decided.low, decided.high, None
+    if prediction.call not in (None, UNDECIDED):
+        probabilities = expand_probabilities(outputs)
+        if probabilities[0].argmax() != probabilities.mean(0).argmax():
+            prediction.call, prediction.reason = UNDECIDED, _MODELS_DISAGREE
 
 
 def is_final_model(folder: Path) -> bool:
@@ -162,6 +192,7 @@ def make_final_record(run: Run, model_spec: dict[str, Any], priors: list[float])
         "cohort": cohort,
         "dataset": {key: dataset[key] for key in _READ_OPTIONS if key in dataset},
         "model": model_spec,
+        "code": record.get("code", {}),
         "metrics": {
             **{key: metrics[key] for key in ("headline", "n_subjects", "simulated", "leaks")},
             "subject": {key: value for key, value in metrics["subject"].items() if key != "per_fold"},
@@ -169,12 +200,47 @@ def make_final_record(run: Run, model_spec: dict[str, Any], priors: list[float])
     }
 
 
-def make_reference_arrays(run: Run) -> dict[str, np.ndarray]:
+def select_decision_folds(run: Run) -> list[Path]:
+    """Choose the folds whose models a final model keeps for its decisions.
+
+    Two fits of a network differ in the offset and scale of their outputs, so the test subjects' scores do
+    not apply to a new fit. Other models, and the linear head of a frozen network, vary far less.
+
+    Args:
+        run: A complete run.
+
+    Returns:
+        The first of the run's folds, which test every subject once, or none.
+    """
+    from szdl.models.training.frozen import SHARED  # It imports torch, which opening a folder does not need.
+
+    if run.model.trainer_arguments is None or (run.folder / SHARED).exists() or run.record["leaks"]:
+        return []
+    if run.splitter.is_single_split:
+        return run.finished
+    return run.finished[: len(run.finished) // run.protocol.repeats]
+
+
+def make_reference_arrays(run: Run, n_fold_models: int) -> dict[str, np.ndarray]:
     """Reduce a run's predictions and overview to the arrays of reference.npz.
 
     The arrays per recording are replaced by a few rows with the same statistics that ``predict`` uses.
+
+    Args:
+        run: A complete run.
+        n_fold_models: The number of folds that ``select_decision_folds`` chose.
+
+    Returns:
+        The arrays by name.
     """
     overview, held_out = run.overview, HeldOutPredictions.from_table(run.predictions)
+    if n_fold_models:  # They follow the final model, which has the index 0.
+        held_out = HeldOutPredictions(
+            *(array[held_out.models < n_fold_models] for array in astuple(held_out))
+        )
+        held_out.models += 1
+    else:
+        held_out.models = np.zeros_like(held_out.models)
     median, deviation = np.median(overview["band_powers"], 0), overview["band_powers"].std(0)
     arrays = {
         **summarize_held_out(held_out, run.design.target.has_groups),
@@ -200,7 +266,8 @@ def summarize_held_out(held_out: HeldOutPredictions, has_groups: bool) -> dict[s
 
     Returns:
         ``scores``: each prediction's probability of the true group, or its absolute error, ``(row,)``.
-        ``score_groups``: that group, or 0 in regression. ``group_sizes``: the subjects in each, ``(group,)``.
+        ``score_groups``: that group, or 0 in regression. ``score_models``: the model to compare it under.
+        ``group_sizes``: the subjects in each, ``(group,)``.
     """
     if has_groups:
         groups, sizes = held_out.labels, held_out.group_sizes
@@ -209,13 +276,18 @@ def summarize_held_out(held_out: HeldOutPredictions, has_groups: bool) -> dict[s
         groups, sizes = np.zeros(len(held_out.labels), int), [len(set(held_out.subjects))]
         scores = np.abs(held_out.labels - held_out.outputs)
     order = np.lexsort((scores, groups))
-    return {"scores": scores[order], "score_groups": groups[order], "group_sizes": np.array(sizes)}
+    return {
+        "scores": scores[order],
+        "score_groups": groups[order],
+        "score_models": held_out.models[order],
+        "group_sizes": np.array(sizes),
+    }
 
 
 def restore_held_out(arrays: dict[str, np.ndarray]) -> HeldOutPredictions:
-    """Make predictions of one model that have the scores and group sizes of ``summarize_held_out``."""
+    """Make predictions that have the scores and group sizes of ``summarize_held_out``."""
     scores, groups, sizes = arrays["scores"], arrays["score_groups"], arrays["group_sizes"]
     outputs = scores if len(sizes) == 1 else np.repeat(scores[:, None], len(sizes), axis=1)
     # Each group's rows are consecutive, and with repeats there are more of them than subjects.
     subjects = np.arange(len(scores)) % sizes[groups]
-    return HeldOutPredictions(np.zeros(len(scores), int), subjects, groups, outputs)
+    return HeldOutPredictions(arrays["score_models"], subjects, groups, outputs)

@@ -70,7 +70,7 @@ _ITEMS = [
 def build_checklist(analysis: Analysis) -> Table:
     """List the TRIPOD+AI items with their status in the manuscript of this analysis."""
     run = analysis.main
-    changes = {}
+    changes: dict[str, tuple[str, str]] = {}
     if not run.design.sites:
         changes |= dict.fromkeys(["12d", "23b"], (_NOT_APPLICABLE, "The run does not distinguish sites."))
     if not run.design.target.has_groups:

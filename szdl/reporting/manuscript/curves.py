@@ -44,11 +44,10 @@ def tabulate_roc(run: Run) -> pl.DataFrame:
         # The curve can rise vertically at each multiple of 1 / negatives, so take a point just before it too.
         steps = np.concatenate([np.arange((~flags).sum() + 1) / (~flags).sum() for flags, _, _ in repeats])
         rates = np.unique(np.concatenate([steps, steps - 1e-9]).clip(0))
-        curves = sum(
-            _compute_sensitivities(flags, scores, weights[:, index], rates)
-            for flags, scores, index in repeats
-        ) / len(repeats)
-        estimate = curves[0]
+        curves = np.zeros((len(weights), len(rates)))
+        for flags, scores, index in repeats:
+            curves += _compute_sensitivities(flags, scores, weights[:, index], rates) / len(repeats)
+        estimate = curves[0].clip(0, 1)
         auc = np.mean([compute_auc(scores, flags.astype(int)) for flags, scores, _ in repeats])
         inflation = float(estimate_variance_inflation(abs(2 * auc - 1), is_crossed(predictions)))
         low, high = estimate + inflation**0.5 * (np.quantile(curves[1:], [0.025, 0.975], axis=0) - estimate)

@@ -16,6 +16,8 @@ _DESIGN_EXCLUSIONS = {
     "subjects_in_other_groups": "in other groups",
     "subjects_without_target": "no value for the target",
 }
+# A stored reason is text. Those that name a setting are reworded for readers who do not know szdl.
+_REASONS_BY_SETTING = {"data.exclude": "excluded by the authors", "data.ignore_groups": "in other groups"}
 _MAX_REASONS = 6
 _MAX_REASON_CHARACTERS = 120
 # The layout, in inches. The exclusions are indented, beside the arrow from one stage to the next.
@@ -83,7 +85,7 @@ def count_stages(run: Run) -> list[Stage]:
     recordings_read = [] if unused_subjects else recordings
     read = Stage("Read", [*recordings_read, Count(n_read, "subject")], unused_subjects)
     if n_rejected := sum(log["segments_rejected"] for log in logs):
-        read.exclusions.append(Count(n_rejected, "segment", "rejected for their amplitude"))
+        read.exclusions.append(Count(n_rejected, "segment", "amplitude out of range"))
 
     tested = set(run.predictions["subject"])
     incomplete = tested & {subject for subjects in run.design.incomplete.values() for subject in subjects}
@@ -101,9 +103,9 @@ def count_stages(run: Run) -> list[Stage]:
         ),
         Stage("Scored by the primary metric", [Count(len(tested - incomplete), "subject")]),
     ]
-    if unused_files := cohort.get("left_out"):
-        considered = [*recordings_read, Count(len(unused_files), "further file")] if recordings_read else []
-        stages.insert(0, Stage("Found in the dataset", considered, _count_unused_files(unused_files)))
+    if unused_files := _count_unused_files(cohort.get("left_out", [])):
+        further = Count(sum(count.n for count in unused_files), "further file")
+        stages.insert(0, Stage("Found in the dataset", [read.counts[0], further], unused_files))
     return stages
 
 
@@ -156,9 +158,12 @@ def draw_flow(stages: list[Stage], width: float) -> Figure:
 
 
 def _count_unused_files(files: list[dict[str, str]]) -> list[Count]:
-    """Count the files by reason, and put the rarest reasons together."""
+    """Count the files by reason, and put the rarest reasons together. Tables are not exclusions."""
+    stated = [file["reason"] for file in files if not file["reason"].startswith("it is a table")]
     reasons = Counter(
-        textwrap.shorten(file["reason"], _MAX_REASON_CHARACTERS) for file in files
+        next((text for setting, text in _REASONS_BY_SETTING.items() if reason.startswith(setting)), None)
+        or textwrap.shorten(reason, _MAX_REASON_CHARACTERS)
+        for reason in stated
     ).most_common()
     counts = [Count(n, "file", reason) for reason, n in reasons[:_MAX_REASONS]]
     if rare := reasons[_MAX_REASONS:]:

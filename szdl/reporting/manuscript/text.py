@@ -177,8 +177,8 @@ def _report_performance(run: Run) -> list[str]:
         sentences = [verdict.text]
     else:
         sentences = [
-            f"The subject-level {_name_metric(headline)} was {format_headline(headline, _CI)}, which was "
-            f"{verdict.phrase} (Table 2).".replace(") (Table", "; Table")
+            f"The subject-level {_name_metric(headline)} was {format_headline(headline, _CI)}, as Table 2 "
+            f"shows. This was {verdict.phrase}."
         ]
         if verdict.basis == "permutation" and verdict.above_chance != headline.above_chance:
             sentences.append("The interval gives the precision of the score, and is not the test.")
@@ -215,7 +215,8 @@ def _report_breakdowns(run: Run) -> list[str]:
         sentences.append(f"The AUC of each group against the others was {join_phrases(scores)}.")
     if sites := metrics.get("sites"):
         scores = [
-            f"{format_estimate(row['value'], row['interval'])} at {row['site']} (n = {row['n_subjects']})"
+            f"{format_estimate(row['value'], row['interval'])} at site {row['site']} "
+            f"(n = {row['n_subjects']})"
             for row in sites
         ]
         sentences.append(f"The {metric} was {join_phrases(scores)}.")
