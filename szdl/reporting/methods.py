@@ -380,7 +380,7 @@ def _describe_adjustment(design: Design, run_format: int) -> list[str]:
         )
     elif design.target.has_groups:
         if strata:
-            sentences.append(f"It compared only subjects with the same {join_phrases(strata)}.")
+            sentences.append(f"The AUC compared only subjects with the same {join_phrases(strata)}.")
         if numeric:
             sentences.append(
                 f"The predicted log odds were regressed on {join_phrases(numeric)} within the groups, and "

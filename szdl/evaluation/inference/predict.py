@@ -13,7 +13,7 @@ from szdl.errors import SzdlError
 from szdl.evaluation.inference.advice import adapt_advice_to_predict, name_flags
 from szdl.evaluation.inference.conformal import HeldOutPredictions
 from szdl.evaluation.inference.distribution_shift import compare_with_training
-from szdl.evaluation.inference.final_model import FinalModel, open_run_or_final_model
+from szdl.evaluation.inference.final_model import FinalModel, fill_final_prediction, open_run_or_final_model
 from szdl.evaluation.inference.new_recording import list_sources, name_source, prepare_new_recording
 from szdl.evaluation.inference.prediction import FOLD_AGGREGATORS
 from szdl.evaluation.inference.prediction import UNDECIDED as UNDECIDED
@@ -124,9 +124,10 @@ def predict(
             prediction.segments = len(cohort)
             if is_relative_to_batch:
                 prediction.reason = _RELATIVE_TO_BATCH
-            aggregator.fill_prediction(prediction, np.array(fold_outputs))
-            if isinstance(run, FinalModel):  # One model has no spread.
-                prediction.spread = None
+            if isinstance(run, FinalModel):
+                fill_final_prediction(prediction, np.array(fold_outputs), aggregator)
+            else:
+                aggregator.fill_prediction(prediction, np.array(fold_outputs))
             if run.record["leaks"]:
                 _withdraw_decision(prediction)
     return [prediction for prediction, _ in pending]
