@@ -258,7 +258,9 @@ def check_merged_subjects(entries: Sequence[ManifestEntry]) -> list[Notice]:
     are_in_file_names = all(
         subject in PurePosixPath(by_subject[subject][0].name).name for subject in remainders
     )
-    are_counted = are_in_file_names and all(re.fullmatch(r"\D*\d{2,}", remainder) for remainder in counts)
+    are_counted = are_in_file_names and all(
+        re.search(r"(^| )\D*\d{2,}( |$)", remainder) for remainder in counts
+    )
     are_years = all(map(_YEAR.search, remainders)) and all(map(str.isdecimal, counts))
     are_unique = 2 * sum(count == 1 for count in counts.values()) > len(counts) >= _MIN_PEOPLE
     # Recorders also give their files unique names, but long ones such as FA0012XY, and few to each subject.
