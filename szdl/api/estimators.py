@@ -21,6 +21,7 @@ from szdl.api.process_state import preserve_process_state
 from szdl.api.settings import Overrides
 from szdl.data.cohort import Cohort
 from szdl.data.labels.groups import Groups
+from szdl.data.manifest_checks import check_split_subjects
 from szdl.data.plausibility.tables import check_values
 from szdl.design.study import Study
 from szdl.errors import SzdlError, format_list
@@ -79,6 +80,8 @@ class _EEGPredictor(SegmentEstimator):
         cohort = replace(cohort, table=cohort.table.with_columns(label=labels), **target_fields)
         if groups is not None:
             cohort = _assign_subjects(cohort, _to_complete_array(groups, "groups").tolist())
+            for notice in check_split_subjects(dict(zip(cohort.subjects, cohort.labels, strict=True))):
+                notify(notice)
         elif _may_use_inner_folds(model):
             warnings.warn(_NO_GROUPS, UserWarning, stacklevel=3)
         if not cohort.target.has_groups:

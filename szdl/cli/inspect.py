@@ -119,7 +119,9 @@ def _collect_settings(options: Namespace) -> StudySettings:
     if study_file is None:
         return given
     given_keys = {f"{section}.{key}" for section, values in given.items() for key in values}
-    stored = drop_overridden_settings(read_study_file(study_file), {*given_keys, "data.root"})
+    stored = drop_overridden_settings(
+        read_study_file(study_file), {*given_keys, "data.root"}, getattr(options, "files", None)
+    )
     stored = resolve_study_paths(stored, study_file, options.path)
     echo(f"Using the study file {study_file}.")
     return {section: stored[section] | given[section] for section in given}

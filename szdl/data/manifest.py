@@ -8,6 +8,7 @@ import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import PurePosixPath
 
 from szdl.data.infer.classes import IGNORED_GROUP_REASON, Classes, LabelAssignment, assign_labels
@@ -209,7 +210,7 @@ class _ManifestLoader:
         existing = set(self.index.by_subject).union(*matches.values())
         if unmatched := [name for key, name in names_by_key.items() if key not in existing]:
             text = f"data.exclude names {format_list(unmatched, 10)}, but there is no such subject or file."
-            self.manifest.add_notices(Notice("exclusion_unmatched", "info", text))
+            self.manifest.add_notices(Notice("exclusion_unmatched", "warning", text))
         return [path for path in paths if not matches[path]]
 
     def _list_exclusion_keys(self, path: PurePosixPath) -> set[str]:
@@ -220,7 +221,15 @@ class _ManifestLoader:
         if subjects:
             # Excluding the subject 1 must not exclude the subject 1_2, nor session 1 of another subject.
             keys -= self.index.by_subject.keys()
+        if isinstance(self.subject_from, dict) and (stated := extract_subject(path, self.subject_from)):
+            keys = (keys - self._stated_subject_keys) | {normalize_subject_id(stated)}
         return subjects | keys | {normalize_subject_id(str(path)), normalize_subject_id(path.name)}
+
+    @cached_property
+    def _stated_subject_keys(self) -> set[str]:
+        """The normalized IDs of the subjects that a template or a mapping of files states."""
+        stated = self.subject_from.values() if isinstance(self.subject_from, dict) else []
+        return set(map(normalize_subject_id, stated))
 
     def _require_pattern_matches(self, paths: list[PurePosixPath]) -> None:
         unmatched = [

@@ -131,17 +131,22 @@ def list_setting_fields(dataset_class: type) -> dict[str, Field]:
     return data | {f"design.{field.name}": field for field in fields(Study)}
 
 
-def drop_overridden_settings(settings: StudySettings, given_keys: set[str]) -> StudySettings:
+def drop_overridden_settings(
+    settings: StudySettings, given_keys: set[str], template: object = None
+) -> StudySettings:
     """Remove from a study file's settings those that the command line replaces.
 
     Args:
         settings: The result of ``read_study_file``.
         given_keys: The dotted keys that the user has set elsewhere.
+        template: The ``data.files`` that the user has set. If it only selects files, and has no
+            ``{subject}``, the study file still says who the subjects are.
 
     Returns:
         A copy without those keys, and without the keys that would contradict them.
     """
-    dropped = given_keys.union(*(_RIVAL_KEYS.get(key, ()) for key in given_keys))
+    contradicting = given_keys if "{subject}" in str(template) else given_keys - {"data.files"}
+    dropped = given_keys.union(*(_RIVAL_KEYS.get(key, ()) for key in contradicting))
     return {
         section: {name: value for name, value in values.items() if f"{section}.{name}" not in dropped}
         for section, values in settings.items()
@@ -279,6 +284,8 @@ def _convert_value(node: yaml.Node, field: Field) -> Any:
         return _BOOLEANS[text.lower()]
     if str in types:
         return text
+    if list[int] in alternatives:
+        return [_read_number(text, {int})]
     return [text] if list in types else _read_number(text, types)
 
 

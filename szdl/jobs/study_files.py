@@ -7,6 +7,7 @@ from dataclasses import MISSING, Field
 from pathlib import Path
 from typing import Any
 
+import yaml
 from omegaconf import DictConfig, OmegaConf
 
 from szdl.errors import SzdlError
@@ -41,6 +42,7 @@ def _apply_study_file(
 ) -> None:
     """Apply one cohort's file. ``design_sources`` remembers the file that has set each ``design`` key."""
     from szdl.data import study_file  # It loads NumPy, which a configuration without a folder does not need.
+    from szdl.jobs.compose import CONFIGS, escape_interpolations  # That module imports this one.
 
     section = config[cohort_key]
     root = None if OmegaConf.is_missing(section, "root") else section.get("root")
@@ -54,8 +56,10 @@ def _apply_study_file(
     # In a study file, the keys of test_data and data2 are those of data.
     own_keys = [key for key in given_keys if key.startswith((f"{cohort_key}.", "design."))]
     given = {re.sub(rf"^{cohort_key}\.", "data.", key) for key in own_keys}
-    settings = study_file.drop_overridden_settings(settings, given)
+    settings = study_file.drop_overridden_settings(settings, given, section.get("files"))
     settings = study_file.resolve_study_paths(settings, path, root)
+    cohort_config = CONFIGS / "data" / f"{dataset_class.name}.yaml"
+    cohort_defaults = yaml.safe_load(cohort_config.read_bytes()) if cohort_config.is_file() else {}
     for part, values in settings.items():
         target = section if part == "data" else config.design
         for name, value in values.items():
@@ -69,11 +73,14 @@ def _apply_study_file(
                     f"{design_sources[key]} and {path} differ in {key}, which applies to all cohorts. "
                     f"Choose its value with {key}=... in the command."
                 )
-            if _has_default(target, name, setting_fields[key]):
-                OmegaConf.update(target, name, value, merge=False, force_add=True)
+            is_cohort_default = name in cohort_defaults and target.get(name) == cohort_defaults[name]
+            if is_cohort_default or _has_default(target, name, setting_fields[key]):
+                OmegaConf.update(target, name, escape_interpolations(value), merge=False, force_add=True)
                 if part == "design":
                     design_sources[key] = path
-    section.study = str(path.absolute()).replace("${", "\\${")
+            elif target[name] != value:
+                log.warning("%s sets %s, but the model or experiment overrides it.", path, key)
+    section.study = escape_interpolations(str(path.absolute()))
     log.info("Using the study file %s.", path)
 
 

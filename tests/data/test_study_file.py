@@ -3,6 +3,7 @@
 import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import szdl as api
@@ -132,3 +133,39 @@ def test_the_draft_trains_the_same_run_without_assumptions(szdl):
     szdl("inspect lab --study none --exclude 007 --write notes/lab.yaml")
     assert "007" not in api.load("lab", "data.study=notes/lab.yaml").subjects
     assert "7 subjects" in szdl("inspect lab --study notes/lab.yaml").text
+
+
+def test_a_study_file_replaces_a_public_cohorts_defaults():
+    write_study("data:\n  segment_seconds: 2\n  conditions: 2\n")
+    data = compose_user_config(["data=kaggle", "data.study=szdl.yaml"])["data"]
+    assert (data["segment_seconds"], data["conditions"]) == (2, [2])
+    write_study("data:\n  segment_seconds: 5\n")
+    assert compose_user_config(["data=warsaw", "data.study=szdl.yaml"])["data"]["segment_seconds"] == 5
+
+
+def test_a_template_that_only_selects_files_keeps_the_stated_subjects():
+    write_study("data:\n  subject_from: folder\n", "lab/szdl.yaml")
+    data = compose_user_config(["data=folder", "data.root=lab", "data.files=**/*rest*"])["data"]
+    assert data["subject_from"] == "folder"
+
+
+def test_excluding_a_subject_keeps_the_sessions_that_have_its_number():
+    write_cohort(
+        Path("lab"), [f"{['hc', 'sz'][n % 2]}/{visit}_0{n}.edf" for n in range(1, 5) for visit in (1, 2)]
+    )
+    write_study('data:\n  files: "{group}/{session}_{subject}.edf"\n  exclude: ["01"]\n', "lab/szdl.yaml")
+    assert len(set(api.load("lab").table["recording"])) == 6
+
+
+def test_an_id_at_several_sites_is_warned_of():
+    write_cohort(Path("lab"), [f"{site}/{['hc', 'sz'][n % 2]}/0{n}.edf" for site in "ab" for n in range(2)])
+    write_study('data:\n  files: "{site}/{group}/{subject}.edf"\n', "lab/szdl.yaml")
+    assert "subject_at_several_sites" in {notice.code for notice in api.load("lab").notices}
+
+
+def test_ids_in_memory_that_differ_only_in_a_task_are_warned_of():
+    subjects = [f"{task}_c{n:02}" for n in range(8) for task in ("oddball", "mmn")]
+    signals = list(20 * np.random.default_rng(0).standard_normal((16, 2, 640)))
+    labels = [n // 2 % 2 for n in range(16)]
+    cohort = api.load(signals, labels=labels, subjects=subjects, sfreq=128, channels=["Fz", "Cz"])
+    assert "subjects_may_be_split" in {notice.code for notice in cohort.notices}

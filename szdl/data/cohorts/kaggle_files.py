@@ -146,7 +146,7 @@ class KaggleFiles:
         if self.root:
             raise SzdlError(
                 f"The raw files in {self.root} are gone, and no cohort was prepared from them with these "
-                "settings. Put them back, or remove data.root to download them."
+                "settings. Put them back, or run the command without the setting data.root to download them."
             )
         before = {name: load_digest(self._get_receipt_path(name)) for name in self.signal_files}
         self._download(

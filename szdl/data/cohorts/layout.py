@@ -91,7 +91,25 @@ class Layout:
                 entry.covariates = entry.covariates | {"session": fields["session"]}
             if "site" in fields:
                 entry.covariates = entry.covariates | {"site": fields["site"].casefold()}
+        if any("site" in fields for fields in readings[chosen].values()):
+            manifest.add_notices(*_check_one_site_per_subject(manifest))
         return manifest
+
+
+def _check_one_site_per_subject(manifest: Manifest) -> list[Notice]:
+    """Warn of IDs that occur at several sites, since each site may have numbered its subjects from 1."""
+    sites: dict[str, set[str | None]] = {}
+    for entry in manifest.entries:
+        sites.setdefault(entry.subject, set()).add(entry.covariates.get("site"))
+    subjects = [subject for subject, names in sites.items() if len(names - {None}) > 1]
+    if not subjects:
+        return []
+    text = (
+        f"The IDs {format_list(subjects)} occur at several sites, and each is counted as one subject. If "
+        "they "
+        "are different people, add the site to their IDs, or pool the sites' folders with data2=folder."
+    )
+    return [Notice("subject_at_several_sites", "warning", text, subjects)]
 
 
 def _list_name_parts(name: str) -> list[str]:

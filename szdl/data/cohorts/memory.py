@@ -23,6 +23,7 @@ from szdl.data.labels.missing import (
     require_missing_columns,
 )
 from szdl.data.manifest import EXCLUDED_REASON
+from szdl.data.manifest_checks import check_split_subjects
 from szdl.data.preprocessing.quality import add_quality_notices
 from szdl.data.readers import list_recording_files, open_recording
 from szdl.data.readers.base import Header, ReadOptions
@@ -182,8 +183,9 @@ class Memory(FileDataset):
         ]
 
     def warnings(self, sources: Sequence[Source]) -> list[str]:
-        """Return the warning that the caller named no subjects, if that is so."""
-        return [as_notice(text, "unnamed_subjects") for text in self._stored_listing.warnings]
+        """Warn if the caller named no subjects, or gave IDs that seem to split one person into several."""
+        unnamed = [as_notice(text, "unnamed_subjects") for text in self._stored_listing.warnings]
+        return [*unnamed, *check_split_subjects({source.subject: source.label for source in sources})]
 
     def notices(self, sources: Sequence[Source]) -> list[Notice]:
         """Return the warnings, and what was assumed about the labels."""

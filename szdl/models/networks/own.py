@@ -95,7 +95,7 @@ class OwnNetwork(nn.Module):
             description = tuple(output.shape) if isinstance(output, Tensor) else f"a {type(output).__name__}"
             raise SzdlError(
                 f"{name} gives {description} for a batch of 3, and must give the shape {allowed_shapes[0]}. "
-                "Give the class or function that creates it the argument n_outputs."
+                "Add the parameter n_outputs to its constructor."
             )
         self.train()
 
