@@ -190,7 +190,8 @@ def _draw_connections(
 ) -> list[str]:
     """Draw the most significant pairs as lines, dashed for a negative effect, and return their channels."""
     pairs = list_pairs(channels)
-    ends, effects = [], []
+    ends: list[list[str]] = []
+    effects = []
     for pair, effect in rows.filter(pl.col("p_corrected") <= ALPHA).select("channel", "effect").rows():
         names = [channels[index] for index in pairs[pair]]
         if len(ends) < MAX_CONNECTIONS and all(name in positions for name in names):

@@ -207,7 +207,7 @@ def _find_unadjusted_differences(cohort: Cohort, contrasts: list[Contrast], seed
     """Name those of age and sex that are significantly associated with the target, given the design."""
     subjects = list_subjects(cohort)
     accounted_for = {name.casefold() for name in [*cohort.design.adjusted.columns, cohort.study.target or ""]}
-    columns = {}
+    columns: dict[str, np.ndarray] = {}
     for name in ("age", "sex"):
         if name in subjects.columns and name not in accounted_for:
             cells = read_as_text(subjects, name)

@@ -238,7 +238,7 @@ def _read_table(path: Path, types: dict[str, Any], columns: list[str] | None = N
         content = path.read_bytes()
         header = next(csv.reader(io.TextIOWrapper(io.BytesIO(content), "utf-8", newline="")))
         schema = {name: types.get(name, pl.Float64) for name in header}
-        positions = columns and sorted({header.index(name) for name in columns})
+        positions = sorted({header.index(name) for name in columns}) if columns else None
         table = pl.read_csv(content, has_header=False, skip_rows=1, schema=schema, columns=positions)
         text_columns = [name for name, dtype in types.items() if dtype == pl.String]
         return table.with_columns(pl.col(text_columns).str.strip_prefix("'"))

@@ -247,7 +247,7 @@ def _group_by_missing_values(values: np.ndarray, contrast: Contrast) -> Iterator
     has_value = np.isfinite(values)[contrast.rows]
     is_complete = has_value.all(0)
     measures_by_pattern = {b"": np.flatnonzero(is_complete).tolist()} if is_complete.any() else {}
-    for measure in np.flatnonzero(~is_complete):
+    for measure in np.flatnonzero(~is_complete).tolist():
         measures_by_pattern.setdefault(has_value[:, measure].tobytes(), []).append(measure)
 
     classes = contrast.target.astype(int) if contrast.has_groups else np.zeros(len(contrast.rows), int)
