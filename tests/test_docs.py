@@ -33,12 +33,13 @@ OUTPUTS = {
     "audit": ["permutation", "segments"],
     "cache": ["cohorts|features|empty|Freed|Removed"],
     "collect": [r"[01]\.\d\d"],
-    "compare": ["fusion", "l1_subspace_knn", r"[+-][01]\.\d\d"],
+    "compare": ["fusion|spwvd_cnn", "l1_subspace_knn|band_forest", r"[+-][01]\.\d\d"],
     "explain": ["delta|theta|alpha|beta|gamma"],
     "export": [r"model\.pt2"],
     "figures": [r"figures\.html"],
     "inspect": ["controls", "patients", "128"],
     "predict": [r"\.(edf|eea)", r"[01]\.\d\d", "not a diagnostic device"],
+    "preview": [r"_before\.png", r"inputs\.npz"],
     "reproduce": ["levels|spwvd"],
 }
 
@@ -54,6 +55,7 @@ def files(tmp_path_factory):
     for n in range(8):
         signal = simulated(n, seconds=120).signal
         write_eea(folder / f"data/moscow/{['norm', 'sch'][n % 2]}/{n}.eea", signal)
+    write_eea(folder / "data/moscow/sch/022w1.eea", simulated(9, seconds=120).signal)
     return folder
 
 

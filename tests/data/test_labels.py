@@ -262,7 +262,7 @@ def test_names_stay_as_typed(table):
     listed = table("id,group\n1,HC\n1_2,HC\n12,SZ")
     assert subjects(["1.edf", "1_2.edf", "12.edf"], listed, exclude=["1"]) == ["1_2", "12"]
     assert subjects(["hc/x-s1.edf", "sz/x-s2.edf"], None, r"-(s\d+)", ["s1"]) == ["s2"]
-    [note] = build_manifest(names, None, Classes(), "stem", ["s9"]).notes
+    [note] = build_manifest(names, None, Classes(), "stem", ["s9"]).warnings
     assert note.code == "exclusion_unmatched"
     assert "s9" in note
 
