@@ -23,13 +23,14 @@ class Augmentation:
     Args:
         time_shift: The largest circular shift, as a fraction of the segment's length.
         channel_dropout: The probability that a channel is set to zero.
-        time_mask: The widest stretch of time that is set to zero, as a fraction of the input's width.
+        time_mask: The longest time interval that is set to zero, as a fraction of the input's width.
         frequency_mask: The widest band that is set to zero, as a fraction of the image's height.
         stripes: The number of masks of each kind, drawn separately for each channel as in torchaudio's
             SpecAugment. With None, a segment gets one mask of each kind, which all its channels share.
         mixup: The parameter of the beta distribution from which mixup draws its weight (Zhang et al. 2018).
-        cutmix: The same for CutMix, which exchanges a rectangle of two images, or a stretch of two waveforms
-            (Yun et al. 2019). If both are set, each batch gets one of the two.
+        cutmix: The beta parameter of CutMix, which swaps a rectangle between two images, or a time interval
+            between two waveforms (Yun et al. 2019). If both are set, each batch gets either mixup or CutMix,
+            at random.
         noise: The standard deviation of added white noise, as a fraction of each channel's.
         gain: The largest relative change of a segment's amplitude.
         frequency_shift: The largest shift of the spectrum, in hertz.
@@ -76,7 +77,10 @@ class Augmentation:
         return bool(self.time_shift or self.channel_dropout)
 
     def build_transforms(self, sfreq: float) -> list[Callable[..., Any]]:
-        """Build those of szdl's transforms that a number turns on, for signals sampled at ``sfreq`` hertz."""
+        """Build the built-in signal transforms whose setting is not 0, such as ``noise`` and ``gain``.
+
+        ``sfreq`` is the sampling rate of the signals, in hertz.
+        """
         candidates: list[tuple[float, Callable[..., Any]]] = [
             (self.segment_mixing, SegmentMixing(self.segment_mixing)),
             (self.phase_surrogate, PhaseSurrogate(self.phase_surrogate)),
@@ -123,7 +127,7 @@ class Augmentation:
 
         Args:
             inputs: Images, shape ``(batch, ..., frequency, time)``, or waveforms, ``(batch, channel, time)``.
-            labels: Shape ``(batch,)``.
+            labels: The class index or regression target of each item, shape ``(batch,)``.
             rng: Draws the weight and the rectangle on the host, so that the step need not wait for a GPU.
 
         Returns:
@@ -161,7 +165,10 @@ class Augmentation:
 
 
 def _exchange_rectangle(first: Tensor, second: Tensor, share: float, rng: np.random.Generator) -> float:
-    """Exchange about ``share`` of two batches in place, in all planes, and return the exact share."""
+    """Swap a random rectangle between two batches in place, at the same position in all channels (CutMix).
+
+    The rectangle covers about the fraction ``share`` of each item. Return the exact fraction.
+    """
     axes = [-2, -1] if first.ndim > 3 else [-1]
     exact_share = 1.0
     for axis in axes:
@@ -177,7 +184,7 @@ def _exchange_rectangle(first: Tensor, second: Tensor, share: float, rng: np.ran
 
 
 def _apply_shared_mask(inputs: Tensor, axis: int, max_fraction: float) -> Tensor:
-    """Set one random stripe of each item to zero, at the same position in all its channels."""
+    """Zero one random interval along ``axis`` in each item, at the same position in all its channels."""
     size = inputs.shape[axis]
     relative_width, relative_start = torch.rand(2, len(inputs), 1, device=inputs.device)
     width = relative_width * max_fraction * size

@@ -138,7 +138,7 @@ class Cohort:
 
     @property
     def design(self) -> Design:
-        """The study design. It is kept until ``table``, ``study``, ``groups`` or ``links`` is replaced."""
+        """The study design. It is cached until ``table``, ``study``, ``groups`` or ``links`` is replaced."""
         inputs = self.table, self.study, self.groups, self.links
         previous_inputs, design = getattr(self, "_design", ((), None))
         if design is None or any(new is not old for new, old in zip(inputs, previous_inputs, strict=True)):
@@ -299,7 +299,11 @@ class Cohort:
 
     @property
     def layout(self) -> list[Any]:
-        """What features may depend on besides the samples: rate, channels, event start and segment table."""
+        """Everything but the samples that cached features may depend on.
+
+        This is a list of the sampling rate, the channels, ``event_start``, and the table's standard columns
+        without the label.
+        """
         columns = [name for name in STANDARD_COLUMNS if name != "label" and name in self.table.columns]
         return [self.sfreq, list(self.channels), self.event_start, self.table.select(columns)]
 
@@ -309,7 +313,7 @@ class Cohort:
         return zlib.crc32(self.signals[..., self.signals.shape[-1] // 2].tobytes())
 
     def drop_stale_digest(self) -> None:
-        """Set ``digest`` to None if the signals or their layout have been replaced since it was given.
+        """Set ``digest`` to None if ``signals`` or ``layout`` has changed since the digest was assigned.
 
         Otherwise a modified cohort would be served the features that were cached for the original.
         """

@@ -72,7 +72,7 @@ class SegmentDataModule(lightning.LightningDataModule):
         return self._make_loader(self._plan_training_batches)
 
     def val_dataloader(self) -> DataLoader | list[DataLoader]:
-        """Return the validation batches. Each process gets them all, so none is padded or dropped."""
+        """Return the validation batches. In distributed training, every process gets all of them."""
         rows = self.validation
         if rows is None:
             return []
@@ -88,8 +88,9 @@ class SegmentDataModule(lightning.LightningDataModule):
         """Compute what the network receives.
 
         Args:
-            signals: Shape ``(batch, channel, time)``, in microvolts. Augmentation may overwrite them.
-            labels: Shape ``(batch,)``.
+            signals: A batch of segments, shape ``(batch, channel, time)``, in microvolts. Augmentation may
+                overwrite them.
+            labels: The class index or regression target of each segment, shape ``(batch,)``.
             augment: Whether this is a training batch.
 
         Returns:
@@ -133,7 +134,7 @@ class SegmentDataModule(lightning.LightningDataModule):
             self._mixing_rng = np.random.default_rng([self.seed, epoch, rank, 1])
 
     def _plan_epoch(self) -> list[np.ndarray]:
-        """Return the rows of each of this process's training batches in the current epoch."""
+        """Return the segment indices of each of this process's training batches in the current epoch."""
         epoch, rank, n_processes = self._get_position()
         order = np.random.default_rng([self.seed, epoch]).permutation(self.train)
         # All processes must take the same number of steps. The few dropped rows differ in each epoch.
@@ -162,7 +163,7 @@ class SegmentDataModule(lightning.LightningDataModule):
 class BagDataModule(SegmentDataModule):
     """Serves one random bag of each subject per epoch, so that every subject has the same weight.
 
-    A bag is a run of consecutive segments. See ``szdl.models.families.bags``.
+    A bag is a set of consecutive segments from one recording. See ``szdl.models.families.bags``.
 
     Args:
         images: The precomputed network input of each bag, shape ``(bag, feature)``.
@@ -198,15 +199,15 @@ class BagDataModule(SegmentDataModule):
 
 
 def split_into_batches(rows: np.ndarray, size: int) -> list[np.ndarray]:
-    """Split ``rows`` into batches of ``size``.
+    """Split the segment indices ``rows`` into batches of ``size``.
 
-    A last batch of one row joins the batch before it, because batch normalisation cannot train on one row.
+    A last batch of one segment joins the batch before it, because batch normalisation needs at least two.
     """
     return np.split(rows, range(size, len(rows) - 1, size))
 
 
 class _BatchSampler:
-    """Yields the rows of each batch, planned again whenever an epoch starts."""
+    """Yields the segment indices of each batch, calling ``plan_batches`` at the start of every epoch."""
 
     def __init__(self, plan_batches: Callable[[], list[np.ndarray]]) -> None:
         self.plan_batches = plan_batches
@@ -219,7 +220,10 @@ class _BatchSampler:
 
 
 class _SegmentDataset(Dataset):
-    """A dataset that is indexed by all rows of a batch. That takes one copy, so no workers are needed."""
+    """A dataset that takes an array of segment indices and returns a whole batch.
+
+    Reading a batch is a single array copy, so the DataLoader needs no worker processes.
+    """
 
     def __init__(self, signals: np.ndarray, labels: np.ndarray) -> None:
         self.signals = signals

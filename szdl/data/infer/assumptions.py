@@ -1,4 +1,4 @@
-"""Which setting settles each guess about subjects and labels.
+"""Lists, for each guess about subjects and labels, the settings that make the guess unnecessary.
 
 ``data.strict``, the drafted study file and the dataset's notices all follow this one table.
 """
@@ -44,7 +44,7 @@ _SETTLED_BY = {
 
 
 def settle_assumptions(notices: Iterable[Notice], given: Collection[str]) -> list[Notice]:
-    """Turn an assumption into plain information if a setting states what it assumes.
+    """Lower a notice's severity to ``info`` if the user's settings already state what it assumes.
 
     Args:
         notices: The notices about a study.
@@ -62,7 +62,10 @@ def settle_assumptions(notices: Iterable[Notice], given: Collection[str]) -> lis
 
 
 def refuse_guesses(notices: Iterable[Notice]) -> list[str]:
-    """Write the error message that ``data.strict`` gives for each guess about subjects or labels."""
+    """Write the error message that ``data.strict`` gives for each guess about subjects or labels.
+
+    With ``data.strict=true``, szdl refuses to guess. Each message names the settings to give instead.
+    """
     problems = []
     for notice in notices:
         if notice.severity != "info" and (settings := SETTINGS_BY_GUESS.get(notice.code)):

@@ -70,7 +70,10 @@ class Classes:
         return None if standard_group is None else int(standard_group != "control")
 
     def find_listed_label(self, text: str) -> int | None:
-        """Return the label under which the settings list this very name, or None if they do not list it."""
+        """Return the label under which the settings list this group name, or None if they do not list it.
+
+        Case and punctuation are ignored, but synonyms such as ``SZ`` and ``schizophrenia`` do not match.
+        """
         names_by_label = [[name] for name in self.named] or [self.controls, self.patients]
         for label, names in enumerate(names_by_label):
             if normalize_token(text) in map(normalize_token, names):
@@ -78,7 +81,7 @@ class Classes:
         return None
 
     def mentions(self, text: str) -> bool:
-        """Check whether any of the settings lists this name."""
+        """Check whether this group name is listed in the settings, as a class or as a group to ignore."""
         return self.find_listed_label(text) is not None or self.ignores(text)
 
     def ignores(self, text: str) -> bool:
@@ -88,7 +91,9 @@ class Classes:
 
 @dataclass
 class LabelAssignment:
-    """The labels of a study's groups. An undecided group is in neither ``labels`` nor ``excluded``.
+    """The label of each of a study's groups, or the reason why the group is excluded.
+
+    A group that could not be labelled is *undecided*. It is in neither ``labels`` nor ``excluded``.
 
     Attributes:
         labels: The label of each group that is used, by its spelling.
@@ -217,15 +222,15 @@ def _drop_respellings(groups: list[str]) -> list[str]:
 
 
 def _list_groups(labels: dict[str, int], label: int) -> list[str]:
-    """List the groups that have a label, in one spelling each."""
+    """List the groups whose label is ``label``, with one spelling for each group."""
     return _drop_respellings([group for group in labels if labels[group] == label])
 
 
 def _find_stated_label(group: str, classes: Classes) -> int | None:
-    """Label a group without guessing.
+    """Label a group from the settings and the standard spellings, or return None if that needs a guess.
 
-    One of ``data.controls`` and ``data.patients`` adds to the standard spellings. Both together select the
-    groups, and then only other spellings of those groups join them.
+    If only one of ``data.controls`` and ``data.patients`` is set, standard names such as ``HC`` are still
+    recognized. If both are set, only the listed groups and their synonyms get a label.
     """
     has_both_lists = bool(classes.controls and classes.patients)
     if not has_both_lists or classes.find_listed_label(group) is not None:
@@ -241,7 +246,11 @@ def _find_stated_label(group: str, classes: Classes) -> int | None:
 def _infer_labels(
     undecided: list[str], stated: dict[str, int], classes: Classes, header: str
 ) -> dict[str, int]:
-    """Guess the labels of the undecided groups: a single group beside the controls is the patients."""
+    """Guess labels for the groups that neither the settings nor the standard spellings identify.
+
+    Answers such as no and yes become 0 and 1, and a name such as ``TD`` means the controls. If only the
+    controls are known and exactly one other group remains, that group is taken to be the patients.
+    """
     tokens = {normalize_token(group) for group in undecided}
     if not (stated or classes.controls or classes.patients):
         # Under a header such as is_control, "yes" is the controls' answer.
@@ -305,7 +314,10 @@ def _describe_absent_groups(groups: list[str], classes: Classes) -> list[Notice]
 
 
 def _name_classes(labels: dict[str, int], header: str) -> Groups:
-    """Name the two classes. Codes such as 0 and 1 say nothing, so the column's header is used instead."""
+    """Choose the display names of the two classes from the names of their groups.
+
+    If the groups are answers such as 0 and 1, the patients are named after the column's header.
+    """
     controls, patients = _list_groups(labels, 0), _list_groups(labels, 1)
     if all(normalize_token(group) in _ANSWER_TOKENS for group in labels):
         header_means_controls = "control" in normalize_token(header) or identify_group(header) == "control"
@@ -323,7 +335,7 @@ def _name_classes(labels: dict[str, int], header: str) -> Groups:
 
 
 def _name_condition(patients: list[str], class_name: str) -> str:
-    """Choose the words that follow "the probability of"."""
+    """Name the predicted condition, to complete a phrase such as "the probability of schizophrenia"."""
     if all(map(is_generic_patient, patients)):
         return "being a patient"
     standard_group = identify_group(patients[0]) if len(patients) == 1 else None
@@ -333,8 +345,9 @@ def _name_condition(patients: list[str], class_name: str) -> str:
 def decode_groups(cells: list[str], levels: Levels, classes: Classes) -> list[str]:
     """Replace each code in a column by the group that it stands for.
 
-    A cell is kept if it is a meaningful name already, or if the settings list it. If the settings contradict
-    the descriptions, the settings are followed and nothing is replaced.
+    A cell is kept if it is a meaningful name already, or if the settings list it. If the settings put a code
+    in one class and its description in ``levels`` puts it in the other, the settings are followed and nothing
+    is replaced.
 
     Args:
         cells: The column's cells.
@@ -398,7 +411,11 @@ def is_illness(text: str) -> bool:
 
 
 def _find_control_codes(levels: Levels) -> set[str]:
-    """Find the controls' codes by the most reliable wording. Of two control groups, take the healthy one."""
+    """Find which of a column's codes stand for the controls, from the codes' descriptions.
+
+    A standard name such as ``HC`` is tried first, then looser wording such as ``healthy volunteers`` or ``no
+    diagnosis``. Looser wording counts only if it matches exactly one code.
+    """
     if standard := {code for code, text in levels.items() if identify_group(text) == "control"}:
         return standard
     descriptions = list(levels.values())
@@ -414,7 +431,10 @@ def _find_control_codes(levels: Levels) -> set[str]:
 
 
 def _describes_controls(text: str) -> bool:
-    """Accept ``matched healthy volunteers``, but not ``patients matched to controls`` or ``no control``."""
+    """Check whether a free-text description of a group means the controls.
+
+    ``matched healthy volunteers`` does. ``patients matched to controls`` and ``no control`` do not.
+    """
     if _NEGATED.match(text) or RELATIVE_DIAGNOSIS_PATTERN.search(text):
         return False
     # The first token that names any group decides.

@@ -62,12 +62,12 @@ def review_label_column(
     Args:
         table_name: What to call the table.
         chosen: The column that was chosen, with its codes decoded.
-        others: The table's other columns, likewise.
+        others: The table's other columns, also with their codes decoded.
         classes: The user's names for the groups.
 
     Returns:
-        A warning if another column is as plausible and gives other labels, an assumption if the choice was a
-        guess all the same, or nothing.
+        A warning if another column is as plausible and gives other labels, and an assumption if the column
+        was guessed. The list is empty if the choice was clear.
     """
     rivals = [column for column in others if _could_be_diagnosis(column) and _disagree(chosen, column)]
     named_like_diagnoses = [column for column in rivals if _is_named_like_diagnosis(column)]
@@ -111,7 +111,10 @@ def _has_binary_answers(column: Column) -> bool:
 
 
 def _names_an_illness(column: Column) -> bool:
-    """Accept headers such as ``schizophrenia``, ``is_patient`` and ``final dx``, but not ``patient_sex``."""
+    """Check whether a column's header suggests that the column holds a diagnosis.
+
+    ``schizophrenia``, ``is_patient`` and ``final dx`` do, but ``patient_sex`` does not.
+    """
     tokens = [token.casefold() for token in split_tokens(column.header)]
     if column.is_about_relatives or _STANDARD_COVARIATES.intersection(tokens):
         return False
@@ -130,7 +133,10 @@ def _could_be_diagnosis(column: Column) -> bool:
 
 
 def _disagree(first: Column, second: Column) -> bool:
-    """Check whether two columns divide the rows differently, or give opposite answers."""
+    """Check whether two columns would label the rows differently.
+
+    They would if they group the rows differently, or if both are yes/no columns with opposite answers.
+    """
     pairs = {
         (normalize_token(one), normalize_token(other))
         for one, other in zip(first.cells, second.cells, strict=True)

@@ -47,14 +47,17 @@ def find_file_column(columns: list[Column], path_keys: set[str] | None) -> Colum
 def find_subject_column(
     table_name: str, columns: list[Column], path_keys: set[str] | None, has_file_column: bool
 ) -> Column | None:
-    """Find the column of subjects: of those whose cells occur in the paths, the one with the best header.
+    """Find the column of subject IDs.
+
+    Columns whose cells occur in the recordings' paths are preferred. Among these, the column with the most
+    reliable header wins, such as ``participant_id`` over ``name``.
 
     Args:
         table_name: What to call the table in an error.
         columns: The table's columns.
         path_keys: The normalized names that occur in the recordings' paths, or None if they are not known.
-        has_file_column: Whether the table names files. It then needs no subjects, and they need not occur in
-            the paths.
+        has_file_column: Whether the table names files. If so, a column of subjects is optional, and its IDs
+            need not occur in the paths.
 
     Returns:
         The column, or None if the table names only files.
@@ -86,7 +89,11 @@ def _keep_columns_in_paths(columns: list[Column], path_keys: set[str] | None) ->
 def _find_record_column(
     columns: list[Column], path_keys: set[str] | None, has_file_column: bool
 ) -> Column | None:
-    """Find an identifier such as REDCap's ``record_id`` that groups the files or names most recordings."""
+    """Find a column of subject IDs that has no standard header, such as REDCap's ``record_id``.
+
+    If the table names files, the column must give several files the same ID. Otherwise the ID column with the
+    most matches in the recordings' paths is chosen.
+    """
     record_columns = [
         column for column in columns if column.is_named(RECORD_COLUMNS) and len(column.distinct_values) > 1
     ]
@@ -163,7 +170,7 @@ def find_label_column(
 
 
 class _ColumnFit(NamedTuple):
-    """How well a column fits ``design.groups``. The fields are compared in this order."""
+    """How well a column fits ``design.groups``. Columns are ranked by the fields, in the order given."""
 
     is_convincing: bool = False
     n_groups: int = 0
@@ -172,7 +179,7 @@ class _ColumnFit(NamedTuple):
 
 
 def _find_column_of_named_groups(table_name: str, columns: list[Column], classes: Classes) -> Column | None:
-    """Find the column with the most groups of ``design.groups``, and among those the best header."""
+    """Find the column that contains the most groups of ``design.groups``. The header breaks ties."""
 
     def rate_fit(column: Column) -> _ColumnFit:
         groups = [group for group in column.distinct_values if classes.label(group) is not None]
@@ -200,7 +207,7 @@ def _find_column_of_named_groups(table_name: str, columns: list[Column], classes
 
 
 def _mark_controls(column: Column, classes: Classes) -> list[bool]:
-    """Tell for each row whether the column makes it a control."""
+    """Return, for each row, whether its cell in this column names the control group."""
     groups = column.distinct_values
     controls = {group for group in groups if classes.label(group) == 0}
     controls = controls or {group for group in groups if is_likely_control(group, groups)}

@@ -1,4 +1,4 @@
-"""The guesses that the manifest's loader asks for when the settings state no groups or no subjects."""
+"""Guesses the groups and subjects for the manifest, when the settings do not state them."""
 
 from __future__ import annotations
 
@@ -43,8 +43,9 @@ def find_groups_in_names(subjects: Mapping[str, str], classes: Classes) -> dict[
         classes: The user's names for the groups.
 
     Returns:
-        Each recording's group: the first word that the settings list, or else the word at the position where
-        most names have such a word. Empty unless the names have words that stand for two labels.
+        Each recording's group: the first word of its name that is a known group name. If it has none, the
+        word at the position where most other names have theirs is used. The result is empty unless this gives
+        two to five groups.
     """
     words = {
         name: [token for token in split_tokens(subject) if not token.isdecimal()]
@@ -67,7 +68,10 @@ def find_groups_in_names(subjects: Mapping[str, str], classes: Classes) -> dict[
 
 
 def suggest_groups_in_names(subjects: Mapping[str, str]) -> str:
-    """Return a sentence for an error message if the names seem to hold the groups, or an empty string."""
+    """Suggest ``data.controls`` and ``data.patients`` if the subjects' names seem to contain their groups.
+
+    The result is a sentence to add to an error message, or an empty string if there is no suggestion.
+    """
     groups = find_groups_in_names(subjects, Classes())
     examples = {group: subjects[name] for name, group in reversed(groups.items()) if group}
     controls = sorted(group for group in examples if identify_group(group) == "control")
@@ -101,8 +105,9 @@ class SubjectGuesser:
         """Give a subject to each recording that no table lists.
 
         Args:
-            entries: Those recordings, with their labels.
-            outsiders: Those of excluded groups, whose subjects are only counted.
+            entries: The unlisted recordings, with their labels. Their ``subject`` is set in place.
+            outsiders: The unlisted recordings of excluded groups. They get subjects too, but only so that the
+                excluded subjects can be counted.
             paths: The paths of all recordings.
 
         Returns:
@@ -127,7 +132,7 @@ class SubjectGuesser:
         return guess(entries)
 
     def merge_listed(self, entries: Sequence[ManifestEntry]) -> list[Notice]:
-        """Merge the IDs of a table that turn out to name recordings rather than subjects.
+        """Merge a table's IDs into one subject where they name recordings, as ``S01R1`` and ``S01R2`` do.
 
         Args:
             entries: All recordings.
@@ -179,7 +184,11 @@ class SubjectGuesser:
 
 
 def _have_plain_names(entries: Sequence[ManifestEntry]) -> bool:
-    """Check that each subject has one recording, and that only one part of the IDs varies within a class."""
+    """Check whether the subject IDs are so simple that guessing them needs no notice.
+
+    That is so if each subject has one recording, and the IDs within a class differ in only one part, as
+    ``hc_01`` and ``hc_02`` do.
+    """
     if len({entry.subject for entry in entries}) < len(entries):
         return False
     parts_by_label = defaultdict(list)

@@ -78,7 +78,7 @@ def strip_extension(path: PurePosixPath) -> str:
 
 
 def list_prefixes(name: str) -> list[str]:
-    """List a name and each part of it that ends at a separator.
+    """List a name and each of its prefixes that ends before a dash, underscore, space or dot.
 
     Args:
         name: A name such as ``s01_rest_2``.
@@ -146,7 +146,7 @@ def extract_subject(path: PurePosixPath, subject_from: SubjectFrom) -> str | Non
 
 
 def _last_group(match: re.Match[str]) -> str:
-    """Return the last group that matched, or the entire match if there is none."""
+    """Return the last capture group that matched, or the entire match if there is none."""
     return match[match.lastindex or 0]
 
 
@@ -211,7 +211,7 @@ def find_group_folders(paths: list[PurePosixPath], classes: Classes) -> GroupFol
 
 
 def _find_innermost(paths: list[PurePosixPath], names: set[str], min_depth: int) -> dict[PurePosixPath, int]:
-    """Find the depth of each path's innermost folder that has one of the names."""
+    """Find the depth of each path's innermost folder whose name is in ``names``."""
     return {
         path: depth
         for path in paths
@@ -280,7 +280,8 @@ def find_occasions(path: PurePosixPath, subject: str) -> dict[str, set[str]]:
         subject: The recording's subject, whose ID is ignored where it occurs in the path.
 
     Returns:
-        The possible keys, from ``normalize_occasion``, for each of ``session``, ``run`` and ``task``.
+        For each of ``session``, ``run`` and ``task``, the values that the path could be stating, normalized
+        by ``normalize_occasion``.
     """
     text = "/".join([*path.parent.parts, strip_extension(path)])
     # A numeric ID is removed only at the start of a name, since elsewhere the number may be a session.

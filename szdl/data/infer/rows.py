@@ -53,8 +53,8 @@ class RowIndex:
     Attributes:
         by_subject: The rows of each normalized subject ID.
         by_file: The rows of each normalized file name.
-        varying: The covariates that differ between the rows of some subject. A session that lacks one of
-            these cannot take it from another session.
+        varying: The covariates that differ between the rows of some subject. If such a value is missing for
+            one session, it is not filled in from the subject's other sessions.
     """
 
     def __init__(self, rows: list[Row], subject_from: SubjectFrom) -> None:
@@ -109,12 +109,15 @@ class RowIndex:
         return self._look_up(self._list_untagged_names(path))
 
     def needs_ambiguous_tag(self, path: PurePosixPath) -> bool:
-        """Check whether a recording matches its subject only after an ambiguous affix is removed."""
+        """Check whether a recording matches its subject only after an ambiguous affix is removed.
+
+        An affix is ambiguous if it could be either a session or a part of the ID, as the ``b`` in ``s01b``.
+        """
         untagged = map(strip_session_tags, [strip_extension(path), *path.parent.parts])
         return not (self.find_file_rows(path) or self._look_up([*self._list_names(path), *untagged]))
 
     def _look_up(self, names: list[str]) -> dict[str, list[Row]]:
-        """Return the rows of those names that are subjects."""
+        """Return the table's rows for each of ``names`` that is a subject ID in the table."""
         # The path's spelling is kept, so that the table's spelling cannot change the folds.
         spellings = {normalize_subject_id(name): name for name in names}
         return {name: self.by_subject[key] for key, name in spellings.items() if key in self.by_subject}
@@ -134,7 +137,11 @@ class RowIndex:
         return names
 
     def _list_untagged_names(self, path: PurePosixPath) -> list[str]:
-        """List the parts of a path without session tags, or if none is a subject, without ambiguous ones."""
+        """List possible subject IDs, by removing session tags such as ``_run2`` from the parts of a path.
+
+        If none of the results is a subject in the table, ambiguous affixes such as the ``b`` in ``s01b`` are
+        removed from the file's name instead.
+        """
         if self.subject_from != "auto" or not self.by_subject:
             return []
         parts = [strip_extension(path), *path.parent.parts]
@@ -144,7 +151,7 @@ class RowIndex:
         return [name for name in strip_ambiguous_tags(names[0]) if name]
 
     def select_recording_rows(self, path: PurePosixPath, subject: str, subject_rows: list[Row]) -> list[Row]:
-        """Select the rows that describe one recording or its occasion, rather than its subject in general.
+        """Select the table rows that are specific to one recording, or to its session, run or task.
 
         Args:
             path: The recording's path.
@@ -174,8 +181,9 @@ class RowIndex:
     ) -> dict[str, str]:
         """Collect a recording's covariates.
 
-        Its own rows take precedence, then the subject's rows that are for no particular recording. The rows
-        of other recordings contribute only covariates that are constant within every subject.
+        Table rows that are specific to the recording take precedence. Next come the subject's general rows,
+        which name no file, session, run or task. The rows of other recordings contribute only covariates that
+        are constant within every subject.
 
         Args:
             path: The recording's path.
@@ -198,7 +206,7 @@ class RowIndex:
     def list_ambiguous_covariates(
         self, path: PurePosixPath, subject: str, subject_rows: list[Row]
     ) -> list[str]:
-        """List the covariates for which a recording has several values, and nothing to choose between them.
+        """List the covariates for which the table rows that match a recording give conflicting values.
 
         Args:
             path: The recording's path.
@@ -299,7 +307,8 @@ def borrow_missing_diagnoses(
 
     Args:
         main: The main table.
-        extra_tables: The other tables. Only the binding ones are used.
+        extra_tables: The other tables. Only those whose diagnoses count as much as the main table's are used
+            (``Diagnoses.binding``).
         classes: The user's names for the groups.
 
     Returns:
@@ -326,7 +335,7 @@ def borrow_missing_diagnoses(
 def merge_table(
     table: Diagnoses, entries: Sequence[ManifestEntry], labels: GroupLabels, subject_from: SubjectFrom
 ) -> tuple[list[tuple[ManifestEntry, Row]], list[Notice]]:
-    """Add an extra table's covariates to the entries, and compare its diagnoses with theirs.
+    """Add an extra table's covariates to the recordings, and find where its diagnoses contradict theirs.
 
     Args:
         table: The extra table.
@@ -335,7 +344,8 @@ def merge_table(
         subject_from: The setting ``data.subject_from``.
 
     Returns:
-        Each entry that the table gives another label, with the row that does so; and the table's notices.
+        The conflicts and the table's notices. A conflict is a recording, paired with the table row that gives
+        it a different label.
     """
     index = RowIndex(table.rows, subject_from)
     covariates_by_entry, conflicts = [], []
@@ -367,10 +377,11 @@ def merge_table(
 def _add_covariates(
     table: Diagnoses, entries: Sequence[ManifestEntry], covariates_by_entry: list[dict[str, str]]
 ) -> None:
-    """Add a table's values to the entries.
+    """Add an extra table's covariates to the recordings, in place.
 
-    A value for a recording or a session replaces the subject's. Any other covariate that differs from an
-    existing one of the same name is added under a new name, such as ``total (panss)``.
+    A table of single recordings overwrites existing values. A table of sessions overwrites only age, site and
+    day of recording. Otherwise a covariate that conflicts with an existing one is added with the table's name
+    appended, such as ``total (panss)``.
     """
     describes_occasions = any(row.occasion or row.file for row in table.rows)
     have_dates = any("date" in entry.covariates for entry in entries)

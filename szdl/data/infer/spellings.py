@@ -17,7 +17,7 @@ def _split_tokens(*lines: str) -> set[str]:
 
 
 def _combine_tokens(prefixes: str, suffixes: str) -> set[str]:
-    """Join each prefix to each suffix. A lone dash stands for an empty prefix or suffix."""
+    """Concatenate every prefix with every suffix. Both lists are space-separated, and ``-`` means empty."""
     return {
         (prefix + suffix).replace("-", "")
         for prefix in _split_tokens(prefixes)
@@ -188,7 +188,10 @@ def is_generic_patient(text: str) -> bool:
 
 
 def _strip_subject_prefix(name: str) -> str:
-    """Turn ``Subject_07`` into ``07`` and ``sub-ab`` into ``ab``, but keep ``subset_1`` and ``Subira``."""
+    """Remove a prefix that means "subject" from an ID.
+
+    ``Subject_07`` becomes ``07`` and ``sub-ab`` becomes ``ab``. ``subset_1`` and ``Subira`` are unchanged.
+    """
     if name[:4].casefold() == "sub-":
         return name[4:]
     for prefix in _SUBJECT_PREFIXES:
@@ -198,7 +201,7 @@ def _strip_subject_prefix(name: str) -> str:
 
 
 def has_subject_prefix(name: str) -> bool:
-    """Check whether a name states that it is a subject's, as ``Subject_07`` and ``sub-ab`` do."""
+    """Check whether a name starts with a prefix that means "subject", as ``Subject_07`` and ``sub-ab`` do."""
     return _strip_subject_prefix(name) != name
 
 

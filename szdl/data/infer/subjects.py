@@ -1,8 +1,8 @@
 """Guess which recordings are from the same subject, where only their paths and names can tell.
 
 When in doubt, names are merged: treating one person as two subjects would leak between folds, whereas the
-opposite mistake would not. The public functions change the ``subject`` of the entries that they are given.
-See ``szdl.data.infer.paths`` for session tags.
+opposite mistake would not. The public functions change the ``subject`` of the manifest entries (recordings)
+that they are given. See ``szdl.data.infer.paths`` for session tags.
 """
 
 from __future__ import annotations
@@ -51,7 +51,10 @@ _HOW_TO_SEPARATE = "To make each file a subject of its own, set data.subject_fro
 
 
 def name_subjects_by_path(entries: Sequence[ManifestEntry], group_depths: Sequence[int]) -> list[Notice]:
-    """Name each subject after the first folder below the group's that is a subject's, or else after the file.
+    """Set each recording's subject from its path.
+
+    The subject is the first folder below the group's folder, or the file's name if there is no such folder.
+    *Category folders*, which sort subjects by site, session or the like, are skipped.
 
     Args:
         entries: The recordings, with their labels.
@@ -89,7 +92,7 @@ def name_subjects_by_path(entries: Sequence[ManifestEntry], group_depths: Sequen
 
 @dataclass
 class _Location:
-    """Where a recording is: ``names`` has the folders below its group's folder, and then the file's name."""
+    """A recording's label and path. ``names`` has the folders below the group's, then the file's name."""
 
     names: list[str]
     label: int
@@ -108,7 +111,10 @@ class _Location:
 
     @property
     def inner_name(self) -> str:
-        """The next name that could be a subject's. It is empty if all are categories, tags or dates."""
+        """The first name below the outermost folder that could be a subject's ID.
+
+        It is empty if all those names are category folders, session tags or dates.
+        """
         folders = [name for name in self.names[1:-1] if not _is_category_name(name)]
         candidates = [strip_session_tags(name) for name in [*folders, self.file_name]]
         return next((name for name in candidates if name and not is_date(name)), "")
@@ -118,7 +124,10 @@ class _Location:
 
 
 def _skip_category_folders(locations: list[_Location]) -> list[str]:
-    """Remove the outer folders from the locations for as long as they are categories, and list them."""
+    """Remove leading category folders, such as ``site2``, from the locations in place.
+
+    Return the names of the removed folders.
+    """
     skipped: list[str] = []
     while True:
         nested = [location for location in locations if location.is_in_folder]
@@ -135,19 +144,25 @@ def _skip_category_folders(locations: list[_Location]) -> list[str]:
 
 
 def _is_category_name(folder: str) -> bool:
-    """Accept ``ses-1``, ``eyes_closed``, ``01_tcp_ar`` and ``site2``, but not ``site2_s01``."""
+    """Check whether a folder's name suggests a category, such as a site or session, and not a subject.
+
+    ``ses-1``, ``eyes_closed``, ``01_tcp_ar`` and ``site2`` do, but ``site2_s01`` does not.
+    """
     has_subject_id = any(SUBJECT_ID_PATTERN.fullmatch(token) for token in re.split("[-_ ]", folder))
     return not strip_session_tags(folder) or (bool(_CATEGORY_NAME.search(folder)) and not has_subject_id)
 
 
 def _could_be_subjects(names: list[str], locations: list[_Location]) -> bool:
-    """Check that each name has one label. A name such as ``rest`` or ``s1`` occurs in every group."""
+    """Check whether the names could be subject IDs, which requires each to occur with only one label.
+
+    A name such as ``rest`` fails this test, because it occurs in every group.
+    """
     labelled = {(name, location.label) for name, location in zip(names, locations, strict=True)}
     return all(names) and len(labelled) == len(set(names))
 
 
 def _are_category_folders(locations: list[_Location]) -> bool:
-    """Check whether the subjects are the names inside the outer folders rather than those folders."""
+    """Check whether the outermost folders are categories, such as sites, that each hold several subjects."""
     folders = [location.outer_name for location in locations]
     inner_names = [location.inner_name for location in locations]
     inner_keys = [normalize_subject_id(name) for name in inner_names]
@@ -200,7 +215,10 @@ def _are_category_folders(locations: list[_Location]) -> bool:
 
 
 def _find_crowded_folders(locations: list[_Location]) -> list[str]:
-    """List the outer folders if each holds more possible subjects than there are folders."""
+    """List the outermost folders if they may hold several subjects each, or else return an empty list.
+
+    The sign of this is that every folder holds more distinct names than there are folders.
+    """
     inner_keys = [normalize_subject_id(location.inner_name) for location in locations]
     pairs = {(location.outer_name, key) for location, key in zip(locations, inner_keys, strict=True)}
     n_names = Counter(folder for folder, _ in pairs)
@@ -238,7 +256,7 @@ def merge_tagged_names(entries: Sequence[ManifestEntry]) -> list[Notice]:
         entries: The recordings, with their labels and subjects.
 
     Returns:
-        A notice if names were merged, or if they were not because the labels within every such set differ.
+        A notice if names were merged. A warning if similar names were kept apart because their labels differ.
     """
     if clusters := _cluster_by_session_tags(entries):
         for entry in entries:
@@ -255,7 +273,8 @@ def merge_tagged_names(entries: Sequence[ManifestEntry]) -> list[Notice]:
 def merge_files_by_path(entries: Sequence[ManifestEntry]) -> list[Notice]:
     """Find the subjects for a table that lists only files.
 
-    Each file stays a subject of its own, unless the paths suggest another division that fits the labels.
+    Each file stays a subject of its own, unless the paths suggest that several files belong to one subject,
+    and those files have the same label.
 
     Args:
         entries: The recordings, with their labels, each named after its file.
@@ -328,7 +347,7 @@ def _warn_of_similar_names(clusters: Clusters, advice: str) -> Notice:
 
 
 def _merge(clusters: Clusters, description: str) -> list[Notice]:
-    """Make each cluster one subject, and report that."""
+    """Give all recordings of each cluster the cluster's name as their subject, and return a notice."""
     if not clusters:
         return []
     for subject, cluster in clusters.items():
@@ -339,7 +358,10 @@ def _merge(clusters: Clusters, description: str) -> list[Notice]:
 
 
 def _cluster(entries: Sequence[ManifestEntry], shorten: Callable[[str], str | None]) -> Clusters:
-    """Group the entries by their shortened subject IDs, each in the spelling in which it first occurs."""
+    """Group the recordings whose subject IDs are equal after ``shorten`` is applied.
+
+    Each cluster is named by its shortened ID, in the spelling that occurs first.
+    """
     spellings: dict[str, str] = {}
     clusters = defaultdict(list)
     for entry in entries:
@@ -349,7 +371,7 @@ def _cluster(entries: Sequence[ManifestEntry], shorten: Callable[[str], str | No
 
 
 def _keep_multiple_names(clusters: Clusters) -> Clusters:
-    """Keep the clusters that would merge different IDs."""
+    """Keep only the clusters that contain more than one distinct subject ID."""
     return {
         name: cluster
         for name, cluster in clusters.items()
@@ -358,13 +380,16 @@ def _keep_multiple_names(clusters: Clusters) -> Clusters:
 
 
 def _look_like_groups(clusters: Clusters) -> bool:
-    """Check whether some class would be left with a single subject, which suggests that it is a group."""
+    """Check whether the clusters seem to be diagnostic groups rather than subjects.
+
+    They do if merging each cluster would leave some class with a single subject.
+    """
     n_per_label = Counter(cluster[0].label for cluster in clusters.values())
     return min(n_per_label.values(), default=0) < 2
 
 
 def _labels_mostly_differ(clusters: Clusters, n_subjects: int) -> bool:
-    """Check whether more than half of the resulting subjects would have two labels."""
+    """Check whether the clusters with conflicting labels are more than half of the ``n_subjects``."""
     return 2 * sum(map(_labels_differ, clusters.values())) > n_subjects
 
 
@@ -387,7 +412,10 @@ def _cluster_by_numbered_prefix(entries: Sequence[ManifestEntry]) -> Clusters:
 
 
 def _cluster_by_session_tags(entries: Sequence[ManifestEntry]) -> Clusters:
-    """Group names that differ only by session tags, unless the rest is a site or a group (``HC_scan01``)."""
+    """Group the recordings whose subject IDs differ only by session tags, as ``S01R1`` and ``S01R2`` do.
+
+    The result is empty if the names without their tags seem to be sites or groups, as in ``HC_scan01``.
+    """
     all_clusters = _cluster(entries, strip_session_tags)
     clusters = _keep_multiple_names(all_clusters)
     are_groups = _look_like_groups(all_clusters) and not all(re.search(r"\d", name) for name in clusters)

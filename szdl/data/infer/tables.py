@@ -40,7 +40,7 @@ class TableFinder:
     """Chooses among the tables in a study's folder, and reads them.
 
     Attributes:
-        inventory: The folder's files. Notices about the tables are added to its ``notes``.
+        inventory: The list of the files in the folder. Notices about the tables are added to its ``notes``.
         reader: The settings for reading a table.
         stated_table: The table that ``data.labels`` names, if any.
         used: The files that ``read_tables`` has used.
@@ -134,7 +134,7 @@ class TableFinder:
         return len(rows) == 1 or {len(row) for row in rows} == {1}
 
     def _find_tables_by_content(self) -> list[Path]:
-        """Find the tables, of any name, that give these recordings their diagnoses or their target."""
+        """Find tables by their content: those that have diagnoses or the target for these recordings."""
         classes = self.reader.classes
         reader = replace(self.reader, target=None)
         paths = [path for path in self.inventory.tables if not _get_bids_kind(path)]
@@ -159,9 +159,10 @@ class TableFinder:
         return self._occurs_in_paths(row.subject) or self._occurs_in_paths(row.file)
 
     def _is_study_level(self, path: Path) -> bool:
-        """Check that a table is not a result, and is at the top or in a folder above all recordings.
+        """Check whether a table's name and location suggest that it describes the whole study.
 
-        It may also be in a subfolder for tables there, such as ``phenotype``.
+        It must be in the cohort's folder, in a folder that contains all recordings, or in a subfolder of
+        either such as ``phenotype``. A name that suggests results, such as ``predictions.csv``, rules it out.
         """
         folder = path.parent.parent if path.parent.name.lower() in _TABLE_FOLDERS else path.parent
         # The recordings are sorted, so a folder that holds the first and the last holds all of them.
@@ -170,7 +171,11 @@ class TableFinder:
         return (folder == self.inventory.folder or holds_all) and not _RESULT_NAMES.search(path.stem)
 
     def _choose_main(self, tables: list[Table], preferred: list[str]) -> Diagnoses | None:
-        """Interpret the first preferred table, or another if neither it nor the folders have diagnoses."""
+        """Choose the main table and interpret it, or return None if no table is suitable.
+
+        The tables named in ``preferred`` are tried first. The others are tried only if diagnoses are needed
+        and the folders' names do not give them.
+        """
         are_diagnoses_optional = self._has_group_folders or self.reader.classes.pooled
         candidates = tables[: len(preferred)] if are_diagnoses_optional else tables
         first_error = None
@@ -193,7 +198,10 @@ class TableFinder:
         return None
 
     def _may_have_diagnoses(self, table: Table) -> bool:
-        """Check whether a table that was refused has some fault other than a lack of diagnoses."""
+        """Check whether a table that could not be interpreted may nevertheless contain diagnoses.
+
+        If so, its error is shown to the user. If not, another table can be tried.
+        """
         if self.reader.label_column:
             wanted = normalize_token(self.reader.label_column)
             return any(normalize_token(column.name) == wanted for column in table.columns)
@@ -203,7 +211,10 @@ class TableFinder:
             return True
 
     def _read_other_tables(self, main_file: Path | None) -> Iterator[tuple[list[Path], Table]]:
-        """Yield the other tables with their files: those of subjects, of sessions, and of recordings."""
+        """Yield every table but the main one, each with the files that it was read from.
+
+        Tables of subjects come first, then the BIDS tables of sessions, and then those of scans.
+        """
         paths = [
             path
             for path in self.inventory.tables
@@ -231,7 +242,10 @@ class TableFinder:
                 yield list(tables), _concatenate_bids_tables(kind, by_name)
 
     def _try_to_read(self, path: Path, report_failure: bool) -> Table | None:
-        """Read a table, or return None. A file that need not be a table at all can fail without a notice."""
+        """Read a table, or return None if it is unreadable or too large.
+
+        An unreadable table gets a notice only if ``report_failure`` is true.
+        """
         name = self.inventory.name(path)
         try:
             if is_broken_link(path):
@@ -297,7 +311,7 @@ def _is_phenotype(path: Path) -> bool:
 
 
 def _get_bids_kind(path: Path) -> str | None:
-    """Return ``scans`` or ``sessions`` for the BIDS tables with those endings, and otherwise None."""
+    """Return ``scans`` for a BIDS ``*_scans.tsv``, ``sessions`` for ``*_sessions.tsv``, or else None."""
     kind = path.stem.rpartition("_")[2]
     is_bids = path.suffix == ".tsv" and (path.stem.startswith("sub-") or path.stem == "sessions")
     return kind if is_bids and kind in ("scans", "sessions") else None

@@ -1,4 +1,7 @@
-"""Proposes a value of ``data.files`` for known subjects, and ranks an ambiguous template's readings."""
+"""Proposes path templates for ``data.files``, and chooses between the ways in which one can match.
+
+A *reading* is one way to match a template to a path. It gives a value to each field, such as ``{subject}``.
+"""
 
 import os
 import re
@@ -24,8 +27,9 @@ def propose_templates(subjects: Mapping[str, str], groups: Mapping[str, str] | N
         groups: The group of each recording, if a folder or a part of the name gives it.
 
     Returns:
-        One template for each shape of path, starting with the most specific. The list is empty if a subject
-        is not in its path, or if there are many shapes. Whether the templates work remains to be tried.
+        One template for each path structure (the sequence of separators and fields), starting with the most
+        specific. The list is empty if a subject is not in its path, or if there are many structures. The
+        caller must check that the templates reproduce the subjects.
     """
     pieces_by_shape = defaultdict(list)
     for name, subject in subjects.items():
@@ -40,7 +44,11 @@ def propose_templates(subjects: Mapping[str, str], groups: Mapping[str, str] | N
 
 
 def _mark_fields(path: PurePosixPath, subject: str, group: str) -> str | None:
-    """Replace the group's folder and the first occurrence of the subject by their fields."""
+    """Replace the group's folder in a path by ``{group}``, and the subject's ID by ``{subject}``.
+
+    Only the first occurrence of the ID is replaced. Return None if the ID is not in the path, or if the path
+    contains characters that are special in a template.
+    """
     if set("{}*\\") & set(str(path)):
         return None
     stem = strip_extension(path)
@@ -56,7 +64,7 @@ def _mark_fields(path: PurePosixPath, subject: str, group: str) -> str | None:
 
 
 def _generalize(paths: list[list[str]]) -> str:
-    """Join paths of one shape into a template, with ``*`` for each word in which they differ."""
+    """Combine tokenized paths of the same structure into a template, with ``*`` where they differ."""
     template = []
     shape = ["", *paths[0], ""]
     for index, variants in enumerate(map(set, zip(*paths, strict=True))):
@@ -71,10 +79,11 @@ def _generalize(paths: list[list[str]]) -> str:
 
 
 def rank_readings(readings: Mapping[str, list[PathFields]]) -> list[dict[str, PathFields]]:
-    """List the ways to read all paths, where a template leaves it open how long some subjects' IDs are.
+    """Rank the ways to match the paths, when a template does not determine where a subject's ID ends.
 
-    Under ``{task}_{subject}``, the subject of ``go_nogo_c01`` is ``c01`` or ``nogo_c01``. An ID that another
-    path gives beyond doubt decides this. Otherwise the short IDs come first if they merge recordings.
+    Under ``{task}_{subject}``, the subject of ``go_nogo_c01`` is ``c01`` or ``nogo_c01``. An ID is preferred
+    if another path matches it unambiguously. Otherwise the short IDs rank first if they put more recordings
+    under one subject.
 
     Args:
         readings: The result of ``match_templates``.
@@ -93,7 +102,7 @@ def rank_readings(readings: Mapping[str, list[PathFields]]) -> list[dict[str, Pa
 
 
 def divide_differently(first: Mapping[str, PathFields], second: Mapping[str, PathFields]) -> bool:
-    """Check whether two readings give different numbers of subjects, both of which are plausible."""
+    """Check whether two ways to match the paths give different numbers of subjects, each at least four."""
     counts = {len({fields.get("subject") for fields in reading.values()}) for reading in (first, second)}
     return len(counts) > 1 and min(counts) >= _MIN_SUBJECTS
 

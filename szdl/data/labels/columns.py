@@ -42,7 +42,7 @@ class Column:
     levels: dict[str, str] = field(default_factory=dict)
 
     def is_named(self, spellings: set[str]) -> bool:
-        """Check whether the header is one of some normalized spellings.
+        """Check whether the normalized header is one of ``spellings``.
 
         A list of codes after the name is ignored, as in ``group (0=patient, 1=control)``.
         """
@@ -73,7 +73,7 @@ class Column:
 
 @dataclass
 class Table:
-    """A table whose columns have no roles yet.
+    """A table as it was read, before its columns of subjects, files and diagnoses have been identified.
 
     Attributes:
         name: What to call the table in messages.
@@ -99,7 +99,11 @@ def find_header_row(rows: list[list[str]], stated_headers: list[str]) -> int | N
     roles = [*_HEADERS_BY_ROLE, *({normalize_token(name)} for name in stated_headers)]
 
     def count_recognized(index: int) -> tuple[int, int]:
-        """Count the roles that a row names and, to break ties, the standard covariates."""
+        """Score a row as a possible header, by counting the column names that are recognized in it.
+
+        The first count is of subject, diagnosis, file and user-named columns. The second, which breaks ties,
+        is of standard covariates such as age.
+        """
         tokens = set(map(normalize_token, rows[index]))
         n_roles = sum(bool(tokens & headers) for headers in roles)
         # On its own, "patient" is a diagnosis and not the header of the subjects.
@@ -156,7 +160,7 @@ def split_into_columns(table_name: str, rows: list[list[str]], stated_headers: l
 
 
 def get_column(table_name: str, columns: list[Column], name: str, setting: str) -> Column:
-    """Look up the column that a setting names, exactly or else whatever its case and punctuation.
+    """Look up the column that a setting names. Without an exact match, case and punctuation are ignored.
 
     Args:
         table_name: What to call the table in an error.

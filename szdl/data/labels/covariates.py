@@ -38,7 +38,7 @@ class Covariates:
     Attributes:
         values: For each covariate, one cell per row. An unknown value is an empty string.
         notes: What was assumed or could not be read.
-        warnings: The same for the target, where it affects the score.
+        warnings: Problems with the column of ``design.target``, which can affect the score.
     """
 
     values: dict[str, list[str]] = field(default_factory=dict)
@@ -52,7 +52,10 @@ class Covariates:
 
 @dataclass
 class _Ambiguity:
-    """A doubt about a column's values. ``predicate`` continues a sentence whose subject is the column."""
+    """A doubt about how a column's values were read.
+
+    ``predicate`` is the end of the message, which follows "The column X in TABLE".
+    """
 
     code: str
     predicate: str
@@ -65,7 +68,7 @@ class _Ambiguity:
 
 @dataclass
 class _ParsedColumn:
-    """The normalized value of each cell that has one.
+    """The parsed values of a column. ``values`` maps each readable cell's text to its normalized value.
 
     ``days`` has the days since the first recording, for the dates of a short study.
     """
@@ -75,7 +78,7 @@ class _ParsedColumn:
     days: dict[str, str] = field(default_factory=dict)
 
     def compute_share(self, cells: list[str]) -> float:
-        """Return the fraction of the cells that have a value."""
+        """Return the fraction of ``cells`` that could be parsed."""
         return sum(cell in self.values for cell in cells) / len(cells) if cells else 1
 
 
@@ -218,7 +221,10 @@ def _decode_category(cell: str, levels: Levels) -> str:
 
 
 def _find_standard_names(columns: list[Column]) -> dict[str, str]:
-    """Map columns to ``age``, ``sex``, ``site`` and ``date``. Of ``gender`` and ``sex``, the latter wins."""
+    """Map the columns' names to the standard names ``age``, ``sex``, ``site`` and ``date``.
+
+    If several columns fit one name, an exact match wins, such as ``sex`` over ``gender``.
+    """
     standard_names = {}
     for name, spellings in COVARIATE_COLUMNS.items():
         candidates = [column for column in columns if column.is_named(spellings)]
@@ -265,7 +271,10 @@ def _parse_any_column(column: Column, cells: list[str], date_order: str | None) 
 
 
 def _parse_text(cells: list[str]) -> _ParsedColumn:
-    """Give each value its first spelling. Here ``none`` is a value, as it is under "medication"."""
+    """Parse a column as categories, giving cells that differ only in case the spelling that occurs first.
+
+    ``none`` counts as a category and not as a missing value, since it is meaningful for medication.
+    """
     first_spellings: dict[str, str] = {}
     values = {}
     for cell in cells:
@@ -313,9 +322,10 @@ def _parse_amounts(cells: list[str], column_mark: str) -> dict[str, str]:
 
 
 def _separates_thousands(unclear: list[str], values: dict[str, str]) -> bool:
-    """Tell whether cells such as ``1,300`` continue a column of integers in the hundreds.
+    """Check whether the mark in cells such as ``1,300`` separates thousands, judging by the other cells.
 
-    ``values`` has the column as it is read with a decimal mark.
+    It does if the column's integers are closer in magnitude to 1300 than to 1.3. ``values`` has the column as
+    parsed on the assumption that the mark is a decimal mark.
     """
     integers = [abs(int(cell)) for cell in values if re.fullmatch(r"-?[1-9]\d*", cell) and cell != "999"]
     # A program that writes 475 without decimals would write 1.3 and not 1.300, but it may write 1.325.
@@ -350,13 +360,20 @@ def _parse_amount(cell: str, decimal_mark: str) -> float | None:
 
 
 def _may_be_dates(header: str, cells: list[str]) -> bool:
-    """Require a date's header, a full year or a month's name. Otherwise ``10.1.12`` may be a version."""
+    """Check whether there is enough evidence to parse a column as dates.
+
+    The header must suggest a date, or every cell must have a four-digit year or a month's name. Without that,
+    a cell such as ``10.1.12`` could be a version number.
+    """
     has_date_header = any(stem in normalize_token(header) for stem in _DATE_STEMS)
     return has_date_header or all(re.search(r"\d{4}|[a-zA-Z]{3}", cell) for cell in cells)
 
 
 def _parse_recording_dates(cells: list[str], order: str | None) -> _ParsedColumn:
-    """Parse dates as years, to the month. If the study took only a few months, keep the days as well."""
+    """Parse recording dates as decimal years, with a resolution of one month.
+
+    If the dates span less than four months, the days since the first recording are returned as well.
+    """
     dates = parse_dates(cells, order, _FIRST_YEAR_OF_DIGITAL_EEG)
     parsed = _ParsedColumn(
         {cell: _format_to_month(date) for cell, date in dates.values.items()},

@@ -89,7 +89,7 @@ def parse_dates(cells: Iterable[str], order: str | None = None, earliest: int = 
 
 
 def _interpret(cell: str, earliest: int) -> dict[str, Date]:
-    """Return the cell's date under each order that gives a valid one."""
+    """Parse a cell under each order of day, month and year, and return the valid dates by order."""
     text = _strip_time(cell)
     if re.fullmatch(r"\d{5}([.,]\d+)?", text):  # A spreadsheet's count of days.
         day = _SPREADSHEET_EPOCH + datetime.timedelta(int(text[:5]))

@@ -89,7 +89,10 @@ class Diagnoses:
 
     @property
     def group_labels(self) -> dict[str, int | None]:
-        """The label of each decided group, by its normalized name. It is None for an excluded group."""
+        """The label of each group, by its normalized name. It is None for an excluded group.
+
+        Groups that could be neither labelled nor excluded are omitted.
+        """
         return {
             normalize_token(row.group): row.label
             for row in self.rows
@@ -114,7 +117,7 @@ class TableReader:
         encoding: The encoding of text files. By default it is detected.
         date_order: ``dmy``, ``mdy`` or ``ymd``, for dates that do not show their order.
         path_keys: The normalized names that occur in the recordings' paths, which help to tell columns apart.
-        exclude: Subjects whose groups do not count.
+        exclude: Excluded subjects. They are ignored when the groups are mapped to labels.
         target: The column of numbers to predict.
         missing: The codes for a missing value.
     """
@@ -294,7 +297,7 @@ class TableReader:
         )
 
     def _label_rows(self, diagnoses: Diagnoses, labels: Column) -> None:
-        """Give the rows their labels, and the table its classes, problems and notices."""
+        """Set each row's label from the column ``labels``, and store the class names and notices."""
         excluded = set(map(normalize_subject_id, self.exclude))
         members = defaultdict(list)
         for index, row in enumerate(diagnoses.rows):
@@ -344,7 +347,7 @@ def read_diagnoses(
         encoding: The encoding of a text file, or None to detect it.
         date_order: ``dmy``, ``mdy`` or ``ymd``, for dates that do not show their order.
         mentioned: The normalized names that occur in the recordings' paths, which help to tell columns apart.
-        exclude: Subjects whose groups do not count.
+        exclude: Excluded subjects. They are ignored when the groups are mapped to labels.
         filed: Whether folders give the diagnoses, so that the table need not.
 
     Returns:

@@ -45,25 +45,25 @@ def name_sites(table_name: str, cells: list[str]) -> tuple[dict[str, str], list[
 
 
 def restore_merged_codes(values: dict[str, str]) -> dict[str, str]:
-    """Undo the parsing of cells that it has made equal, such as ``1.1`` and ``1.10``.
+    """Keep codes distinct that parsing has made equal, such as ``1.1`` and ``1.10``.
 
     Args:
         values: The parsed value of each cell.
 
     Returns:
-        The same, except that those cells have their spelling as their value.
+        A copy of ``values`` in which each such cell maps to its own text, in lower case and without spaces.
     """
     return values | {cell: _simplify(cell) for cells in _group_distinct_spellings(values) for cell in cells}
 
 
 def _simplify(cell: str) -> str:
-    """Remove what cannot tell two codes apart: case, spaces, a final full stop, and the ``.0`` of a float."""
+    """Normalize a code by removing case, spaces, a final full stop, and the ``.0`` of a float."""
     text = "".join(cell.casefold().split()).rstrip(".")
     return re.sub(r"^(-?\d+)\.0+$", r"\1", text)
 
 
 def _group_distinct_spellings(values: dict[str, str]) -> list[list[str]]:
-    """Return each set of cells that have one value, although they are spelled differently."""
+    """Find the sets of differently spelled cells that were parsed to the same value."""
     cells_by_value = defaultdict(list)
     for cell, value in values.items():
         cells_by_value[value].append(cell)

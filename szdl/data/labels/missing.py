@@ -48,7 +48,7 @@ def blank_missing_codes(columns: Iterable[Column], missing: Any) -> list[Column]
 
 
 def require_missing_columns(columns: list[Column], missing: Any) -> None:
-    """Raise an error if ``data.missing`` gives codes for a column that is not among those of all tables."""
+    """Raise an error if ``data.missing`` names a column that none of the tables has."""
     codes = parse_missing_codes(missing)
     if not isinstance(codes, dict):
         return
@@ -61,7 +61,10 @@ def require_missing_columns(columns: list[Column], missing: Any) -> None:
 
 
 def _is_called(column: Column, name: str) -> bool:
-    """Accept the header in any case and punctuation, and a standard name such as ``age``."""
+    """Check whether ``name`` refers to this column, ignoring case and punctuation.
+
+    A standard name also matches, such as ``age`` for the header ``Age (years)``.
+    """
     token = normalize_token(name)
     return normalize_token(column.name) == token or column.is_named(COVARIATE_COLUMNS.get(token, {token}))
 

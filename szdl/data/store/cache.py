@@ -55,7 +55,10 @@ def digest(*parts: Any) -> str:
 
 
 def file_digest(path: Path) -> str:
-    """Return the SHA-256 of a file. A large file's is saved until the file's size or timestamps change."""
+    """Return the SHA-256 of a file.
+
+    For a large file, the result is cached until the file's size or timestamps change.
+    """
     status = path.stat()
     memo = None
     if status.st_size > _SMALL_FILE_BYTES:

@@ -23,7 +23,7 @@ _NON_EEG_ADVICE = {
 
 
 def check_cohort(logs: Sequence[RecordingLog], settings: Preprocessing, groups: Groups) -> list[Notice]:
-    """Run every check of this module, and those of single recordings.
+    """Run all checks that compare the recordings of a cohort, and the checks of single recordings.
 
     Args:
         logs: The log of each recording.

@@ -57,7 +57,7 @@ def clear_cache_entries(names: Sequence[str]) -> tuple[int, list[str]]:
 
     Args:
         names: Names of entries, such as ``downloads/moscow``, or of kinds of entries, such as ``cohorts``.
-            A download is therefore deleted only if it is named, or if ``downloads`` is.
+            Nothing else is deleted, so a download is kept unless it or ``downloads`` is listed.
 
     Returns:
         The number of bytes that were freed, and the names of the entries that were kept because they are
@@ -109,7 +109,11 @@ def _scan_cache(cache: Path, leased: set[str]) -> list[CacheEntry]:
 
 
 def _is_in_use(path: Path, cache: Path, leased: set[str]) -> bool:
-    """Return whether ``path`` is leased, contains a leased entry, or is the lock or partial copy of one."""
+    """Return whether a running job needs ``path``.
+
+    That is so if the path is a leased (reserved) entry, contains one, or is the lock file or the unfinished
+    copy of one.
+    """
     name = path.relative_to(cache).as_posix()
     if name in leased or name.removesuffix(".lock") + ".npz" in leased:
         return True

@@ -77,7 +77,10 @@ def find_repeated_recordings(prints: np.ndarray, recordings: np.ndarray) -> list
 
 
 def fingerprint_cohort(cohort: Cohort) -> np.ndarray:
-    """Return the fingerprints of a cohort's segments, of shape ``(segment, 32)``. They are cached."""
+    """Return the fingerprints of a cohort's segments, of shape ``(segment, 32)``. They are cached.
+
+    A fingerprint is a random projection that identifies a segment. See ``compute_fingerprints``.
+    """
     return cohort.cached("fingerprints", lambda: compute_fingerprints(cohort.signals))
 
 

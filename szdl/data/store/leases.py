@@ -1,7 +1,8 @@
 """Records which cache entries are in use, so that ``szdl cache clear`` never takes one from a running job.
 
-Each process lists the entries that it has leased in a text file under ``in-use/``, and holds a lock beside
-that file. The operating system releases the lock when the process dies, which ends its leases.
+To *lease* an entry (a file or folder in the cache) is to mark it as in use. Each process lists its leased
+entries in a text file under ``in-use/``, and holds a lock beside that file. The operating system releases the
+lock when the process dies, which ends its leases.
 """
 
 import os
@@ -53,7 +54,10 @@ def lease_entry(cache: Path, entry: Path) -> None:
 
 @contextmanager
 def cache_leases() -> Iterator[None]:
-    """Release this process's leases at the end of the block. Otherwise they last until it exits."""
+    """On leaving the ``with`` block, release the cache entries that this process has marked as in use.
+
+    Without this context manager, they stay marked until the process exits.
+    """
     try:
         yield
     finally:
@@ -66,7 +70,7 @@ def cache_leases() -> Iterator[None]:
 
 @contextmanager
 def freeze_leases(cache: Path) -> Iterator[set[str]]:
-    """Find the entries that are in use, and keep every process from leasing more until the block ends.
+    """Find the cache entries that are in use, and block new leases until the ``with`` block ends.
 
     Args:
         cache: The cache folder.

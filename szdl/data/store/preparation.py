@@ -118,7 +118,10 @@ def prepare(
 
 
 def drop_location_settings(spec: Any) -> Any:
-    """Return a dataset's spec without the ``LOCATION_SETTINGS``, at any depth."""
+    """Return a dataset's spec without the settings that say where its files are, such as ``root``.
+
+    The ``LOCATION_SETTINGS`` are removed from nested specs too. Moving a dataset then keeps its digest.
+    """
     if not isinstance(spec, dict):
         return spec
     return {key: drop_location_settings(value) for key, value in spec.items() if key not in LOCATION_SETTINGS}
@@ -134,7 +137,11 @@ def _require_classes(sources: list[Source], groups: Groups, minimum: int) -> Non
 def _compute_digests(
     dataset: Dataset, sources: list[Source], preprocessing: Preprocessing
 ) -> tuple[str, str]:
-    """Return the cohort's ``digest`` and ``origin``."""
+    """Return the two hashes that identify a cohort, ``digest`` and ``origin``.
+
+    ``digest`` covers the files, covariates and settings, and is the cache key. ``origin`` covers the
+    subjects, labels and files, and does not depend on the preprocessing.
+    """
     contents = [dataset.digests(source) for source in track(sources, "Checking files")]
     settings = drop_location_settings(to_spec(dataset))
     listing = [(source.subject, source.label, source.name) for source in sources]
@@ -154,7 +161,7 @@ def _compute_checksums(store: Path) -> bytes:
 
 
 def _is_intact(store: Path) -> bool:
-    """Return whether the store exists and its files have the recorded checksums."""
+    """Return whether the cached cohort in ``store`` exists, and its files match their saved checksums."""
     if not store.exists():
         return False
     try:
@@ -167,7 +174,10 @@ def _is_intact(store: Path) -> bool:
 
 
 def _needs_update(store: Path, dataset: Dataset, sources: list[Source]) -> bool:
-    """Return whether other code built the store, and the files are there to build it again."""
+    """Return whether the cached cohort should be prepared again because the code that reads it has changed.
+
+    That code is szdl's readers or the user's dataset class. The result is False if the raw files are gone.
+    """
     metadata = read_json(store / "cohort.json")
     is_current = metadata.get("reading") == _READER_VERSION and metadata.get("code", {}) == digest_named_code(
         dataset
@@ -301,7 +311,10 @@ def _build_table(sources: list[Source], recordings: list[_PreparedRecording]) ->
 
 
 def _mark_unshared_channels(recording_logs: list[RecordingLog]) -> None:
-    """Correct the reason for excluded channels that only some recordings have, if the user chose none."""
+    """Change the logged reason to "not in every recording" for channels that only some recordings have.
+
+    This is called when the user has chosen no channels, so "not chosen" would be misleading.
+    """
     exclusions = [recording_log.channels_left_out for recording_log in recording_logs]
     n_recordings_with = Counter(canonical_channel(name) for reasons in exclusions for name in reasons)
     for reasons in exclusions:
@@ -313,7 +326,11 @@ def _mark_unshared_channels(recording_logs: list[RecordingLog]) -> None:
 def _find_common_event_start(
     recordings: list[_PreparedRecording], sfreq: float
 ) -> tuple[float | None, list[Notice]]:
-    """Return ``Cohort.event_start`` and no warning, or None and a warning if the recordings differ in it."""
+    """Find the time from the event to the start of a segment, in seconds, and return it with any warnings.
+
+    The time is None if the segments are not aligned to events. It is also None, with a warning, if it differs
+    between recordings by more than one sample.
+    """
     example_by_start = {recording.event_start: recording.log.recording for recording in recordings}
     starts = [start for start in example_by_start if start is not None]
     if not starts:

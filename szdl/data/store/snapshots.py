@@ -90,7 +90,7 @@ def open_snapshot(path: Path) -> Header:
 
 
 def _get_fields(record: Header | Signals, skip: str) -> dict[str, Any]:
-    """Return a dataclass's fields by name, except one."""
+    """Return a dataclass's fields by name, except the field ``skip``."""
     return {field.name: getattr(record, field.name) for field in fields(record) if field.name != skip}
 
 
