@@ -106,7 +106,7 @@ class SegmentDataModule(lightning.LightningDataModule):
         return self.augmentation.mix_pairs(inputs, labels, self._mixing_rng)
 
     def setup(self, stage: str) -> None:
-        """Keep time-frequency maps in memory, if one CPU process would otherwise compute them every epoch."""
+        """Cache time-frequency maps in memory, if one CPU process trains on the same signals each epoch."""
         trainer = self.trainer
         if trainer and trainer.strategy.root_device.type == "cpu" and trainer.world_size == 1:
             changes_signals = self.augmentation.changes_signals or self.transforms.steps
@@ -119,7 +119,7 @@ class SegmentDataModule(lightning.LightningDataModule):
         self._map_cache = None
 
     def _plan_training_batches(self) -> list[np.ndarray]:
-        """Plan the epoch's batches, and keep only those to overfit, if any."""
+        """Return the segment indices of each training batch, limited to ``overfit_batches`` if set."""
         batches = self._plan_epoch()
         if not self.overfit_batches:
             return batches
@@ -149,7 +149,7 @@ class SegmentDataModule(lightning.LightningDataModule):
         return epoch, self.trainer.global_rank, self.trainer.world_size
 
     def _make_loader(self, plan_batches: Callable[[], list[np.ndarray]]) -> DataLoader:
-        """Make a loader that asks ``plan_batches`` for the rows of its batches at the start of each epoch."""
+        """Make a loader that calls ``plan_batches`` in each epoch to get its batches' segment indices."""
         uses_cuda = bool(self.trainer and self.trainer.strategy.root_device.type == "cuda")
         return DataLoader(
             self.segments,

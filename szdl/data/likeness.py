@@ -57,9 +57,10 @@ class _Cluster:
 
     Attributes:
         members: The subjects' indices.
-        ratio: The distance to the farthest member, divided by the distance to the nearest outsider.
-        closeness: 1 if the members are as close as a subject's own halves, and 0 if they are no closer than
-            the nearest outsider.
+        ratio: The distance to the farthest member, divided by the distance to the nearest subject outside the
+            cluster.
+        closeness: 1 if the members are as close as the two halves of one subject's signal, and 0 if they are
+            no closer than the nearest outsider.
         spread: The distance between members, divided by the distance between a subject's own halves.
     """
 
@@ -95,8 +96,8 @@ def find_lookalikes_between(first: Cohort, second: Cohort) -> list[tuple[str, st
     """Find the subjects of one cohort who seem to be in another, on the channels that both have.
 
     Args:
-        first: One cohort.
-        second: The other.
+        first: A prepared cohort, such as the one being trained on.
+        second: The cohort in which to look for the same people, such as that of an earlier run.
 
     Returns:
         Sorted pairs of a subject of ``first`` and a subject of ``second``.
@@ -123,7 +124,7 @@ def find_lookalikes_between(first: Cohort, second: Cohort) -> list[tuple[str, st
 
 
 def find_unreported_lookalikes(cohort: Cohort) -> list[tuple[str, str]]:
-    """Find the lookalikes that none of the cohort's caveats reports yet.
+    """Find the pairs of subjects who may be one person, and whom the cohort's warnings do not name yet.
 
     Args:
         cohort: The preprocessed segments and their table.
@@ -161,7 +162,11 @@ def make_lookalike_notice(pairs: Sequence[tuple[str, str]]) -> Notice:
 
 
 def group_by_montage(cohort: Cohort) -> Iterator[tuple[list[str], list[int]]]:
-    """For each set of channels that two montages share, yield the subjects who have them, and the set."""
+    """Yield the sets of subjects that can be compared on common channels, as ``(subjects, channels)``.
+
+    A montage is the set of channels recorded for a subject. Each montage, and each intersection of two, is
+    yielded as channel indices, with all subjects who have those channels.
+    """
     subjects, first_rows = np.unique(cohort.subjects, return_index=True)
     montages = [frozenset(get_recorded_channels(cohort, row)) for row in first_rows]
     shared = {first & second for first, second in combinations_with_replacement(set(montages), 2)}
@@ -177,7 +182,7 @@ def group_by_montage(cohort: Cohort) -> Iterator[tuple[list[str], list[int]]]:
 def find_lookalikes_in_features(
     features: Mapping[str, list[np.ndarray]], n_channels: int
 ) -> list[tuple[str, str]]:
-    """Find lookalikes without a cohort.
+    """Find the pairs of subjects who may be one person, from precomputed features instead of a cohort.
 
     Args:
         features: The result of ``compute_identity_features`` for each subject.
@@ -190,9 +195,10 @@ def find_lookalikes_in_features(
 
 
 def _select_pairs(distances: SubjectDistances, n_channels: int) -> list[tuple[str, str]]:
-    """Return the pairs within the clusters that seem to be one person.
+    """Return the pairs of subject IDs within each cluster of subjects that seems to be one person.
 
-    A single cluster counts only if it is very tight. Looser ones count if there are too many for chance.
+    A cluster counts on its own only if its members are extremely similar. Less similar clusters count only if
+    the cohort has more of them than chance would explain.
     """
     has_enough_channels = n_channels >= _MIN_RELIABLE_CHANNELS
     max_ratio, min_closeness = (0.7, 0.55) if has_enough_channels else (0.55, 0.8)
@@ -220,7 +226,10 @@ def _select_pairs(distances: SubjectDistances, n_channels: int) -> list[tuple[st
 
 
 def _find_clusters(distances: SubjectDistances) -> Iterator[_Cluster]:
-    """Yield the clusters. Each ends at the widest gap in the distances to a subject's neighbours."""
+    """Yield the clusters of subjects who are each other's nearest neighbours.
+
+    Each subject's neighbours are sorted by distance, and its cluster ends at the largest relative jump.
+    """
     n_subjects = len(distances.subjects)
     max_size = min(_MAX_CLUSTER_SIZE, n_subjects // 4)  # A larger cluster would be a diagnosis or a site.
     if max_size < 2:
@@ -273,7 +282,11 @@ def measure_subject_distances(
 
 
 def _compute_distances(features: Mapping[str, list[np.ndarray]], centre_sites: bool) -> SubjectDistances:
-    """Average the distances over the blocks of features, for the subjects whose shapes are the commonest."""
+    """Compute the correlation distances between subjects, averaged over the feature types.
+
+    The types are spectra and channel correlations. Subjects whose features do not have the most common shapes
+    are omitted. With ``centre_sites``, each combined cohort's mean features are subtracted first.
+    """
     shapes = {
         subject: tuple(block.shape for block in blocks) for subject, blocks in features.items() if blocks
     }
@@ -298,7 +311,10 @@ def _compute_distances(features: Mapping[str, list[np.ndarray]], centre_sites: b
 
 
 def _make_site_masks(subjects: list[str]) -> list[np.ndarray]:
-    """Return a mask for each of the joined cohorts, or no masks if one is too small to estimate its mean."""
+    """Return a boolean mask over ``subjects`` for each combined cohort, by the ``name/`` prefix of the IDs.
+
+    The list is empty if any cohort has too few subjects to estimate its mean.
+    """
     prefixes = np.array([subject.partition("/")[0] for subject in subjects])
     sites, counts = np.unique(prefixes, return_counts=True)
     return [prefixes == site for site in sites] if (counts >= _MIN_SUBJECTS_TO_CENTRE_SITE).all() else []
@@ -327,8 +343,8 @@ def compute_identity_features(
         lowest_sfreq: The lowest sampling rate among the subjects to compare, in Hz, which limits the band.
 
     Returns:
-        Blocks of shape ``(2, feature)``: the log spectra and, with more than three channels, the
-        correlations. The list is empty if there is too little signal.
+        One array of shape ``(2, feature)`` per feature type, with a row for each half: the log spectra and,
+        with more than three channels, the correlations. The list is empty if there is too little signal.
     """
     length = min(max(round(sfreq), 1), signals.shape[2])  # Windows last one second if the segments allow.
     windows_per_segment = min(signals.shape[2] // length, _MAX_WINDOWS)
@@ -369,7 +385,11 @@ def _pick_evenly(items: Sequence[int], max_count: int) -> np.ndarray:
 
 
 def _compute_log_correlations(fourier: np.ndarray) -> np.ndarray:
-    """Map coefficients ``(half, channel, window, freq)`` to a matrix logarithm ``(half, channel pair)``."""
+    """Compute the matrix logarithm of the correlation matrix between channels, for each half of a signal.
+
+    ``fourier`` has Fourier coefficients of shape ``(half, channel, window, freq)``. The result is the upper
+    triangle, of shape ``(half, channel pair)``.
+    """
     series = np.ascontiguousarray(fourier).reshape(*fourier.shape[:2], -1).view(fourier.real.dtype)
     series = series / (np.linalg.norm(series, axis=-1, keepdims=True) + 1e-12)
     eigenvalues, eigenvectors = np.linalg.eigh(series @ series.transpose(0, 2, 1))

@@ -113,7 +113,8 @@ def build_manifest(
         path_groups: The group that each recording's path states. By default a folder is looked for.
 
     Returns:
-        The manifest, in which each recording is an entry, is excluded with a reason, or causes a problem.
+        The manifest, in which each recording is either listed in ``entries``, listed in ``left_out``, or the
+        cause of an error message in ``problems``.
 
     Raises:
         SzdlError: If ``subject_from`` is a pattern that some path does not match.
@@ -251,7 +252,7 @@ class _ManifestLoader:
     def _collect_covariates(
         self, path: PurePosixPath, subject: str, subject_rows: list[Row]
     ) -> dict[str, str]:
-        """Return a recording's covariates from the main table, and remember the ambiguous ones."""
+        """Return a recording's covariates from the main table, and note those with conflicting values."""
         for name in self.index.list_ambiguous_covariates(path, subject, subject_rows):
             self.ambiguous_covariates[name].append(subject)
         return self.index.collect_covariates(path, subject, subject_rows)
@@ -296,7 +297,10 @@ class _ManifestLoader:
             self.manifest.add_notices(*self.guesser.name_unlisted(unnamed, unnamed_outsiders, paths))
 
     def _assign_folder_labels(self, members: dict[str, list[str]]) -> LabelAssignment | None:
-        """Label the folders, whose files are in ``members``. Return None if none of them is a group's."""
+        """Map the names of the group folders to labels. ``members`` lists the files in each folder.
+
+        If no folder is named after a group, record that as a problem and return None.
+        """
         if self.classes.pooled:
             return LabelAssignment(
                 labels={group: 0 for group in members if not self.classes.ignores(group)},
@@ -394,7 +398,11 @@ class _ManifestLoader:
     def _label_entry(
         self, entry: ManifestEntry, rows: list[Row], table_name: str, folder_label: tuple[str, int] | None
     ) -> None:
-        """Add an entry with the label of its rows, or exclude it, or record the problem with them."""
+        """Label a recording from its table rows, and add it to the manifest.
+
+        A recording of an excluded group is left out instead. A diagnosis that is missing or contradictory is
+        normally recorded as a problem.
+        """
         rows_by_label = {row.label: row for row in rows if not row.blank}
         advice = f"Correct it, or exclude the subject with data.exclude=[{entry.subject}]."
         if not rows_by_label:
@@ -436,7 +444,7 @@ class _ManifestLoader:
             self.manifest.add_notices(Notice("diagnosis_borrowed", "assumption", text, [entry.subject]))
 
     def _merge_extra_table(self, table: Diagnoses) -> None:
-        """Add an extra table's covariates, and report the diagnoses in which it differs."""
+        """Add an extra table's covariates, and report its diagnoses that contradict the assigned labels."""
         main_header = self.table.header if self.table else ""
         labels = (
             {}
@@ -497,7 +505,7 @@ class _ManifestLoader:
             self.manifest.add_notices(Notice("spellings_merged", "assumption", text, respelled))
 
     def _describe_two_diagnoses(self, entries: list[ManifestEntry]) -> str:
-        """Write the error message for one subject's recordings, with an example of each label."""
+        """Write the error message for a subject whose recordings have different labels."""
         examples = list({entry.label: entry for entry in reversed(entries)}.values())[::-1]
         descriptions = []
         for entry in examples:

@@ -1,7 +1,8 @@
 """Plausibility checks on a finished manifest.
 
-They look for the traces that wrong subjects leave, whatever the words in the names. They change nothing, and
-each warning names the setting that settles it.
+The checks look for signs that one person was split into several subjects, or that several people were merged
+into one. They rely on patterns in the IDs and labels rather than on known keywords. They change nothing, and
+each warning names the setting that resolves it.
 """
 
 from __future__ import annotations
@@ -58,11 +59,14 @@ def check_split_subjects(labels: Mapping[str, Hashable]) -> list[Notice]:
 
 
 def check_split_entries(entries: Sequence[ManifestEntry], unlisted: Sequence[ManifestEntry]) -> list[Notice]:
-    """Do the same as ``check_split_subjects`` for files, and propose a template that would join them.
+    """Warn if one person's files seem to have several subject IDs, and suggest a ``data.files`` template.
+
+    This is ``check_split_subjects`` for recordings that have paths.
 
     Args:
         entries: All recordings.
-        unlisted: Those whose subjects no table confirms. The rest of their paths is searched too.
+        unlisted: The recordings whose subjects no table confirms. For these, folder and file names are
+            compared as well as the IDs.
 
     Returns:
         One warning, or nothing.
@@ -101,7 +105,10 @@ def _describe_collisions(collisions: Collisions, advice: str) -> Notice:
 
 
 def _find_tokens(tokens: Tokens, name: str) -> str:
-    """Return the last part of a path that consists of these tokens, as the path spells it, if any."""
+    """Find the last occurrence of ``tokens`` in the path ``name``, and return it as it is spelled there.
+
+    Case, separators and leading zeros are ignored. The result is empty if the tokens do not occur.
+    """
     pattern = r"[-_ .]*".join(rf"0*{re.escape(token)}" for token in tokens)
     return next(reversed(re.findall(pattern, name, re.IGNORECASE)), "")
 
@@ -117,7 +124,11 @@ def _find_collisions(labels: Mapping[str, Hashable]) -> Collisions:
 
 
 def _keep_agreeing(clusters: Collisions, labels: Mapping[str, Hashable]) -> Collisions:
-    """Keep the clusters of several IDs with one label, provided that nearly all such clusters have one."""
+    """Keep the clusters of two or more IDs whose members all have the same label.
+
+    The result is empty if under 85 % of the clusters with several IDs agree in this way. The IDs of one
+    person would always agree, so the clusters are then a coincidence.
+    """
     repeated = {key: subjects for key, subjects in clusters.items() if len(subjects) > 1}
     agreeing = {key: ids for key, ids in repeated.items() if len({labels[subject] for subject in ids}) == 1}
     return agreeing if len(agreeing) >= _MIN_AGREEMENT * len(repeated) else {}
@@ -126,7 +137,11 @@ def _keep_agreeing(clusters: Collisions, labels: Mapping[str, Hashable]) -> Coll
 def _find_collisions_without_a_token(
     tokens: Mapping[str, Tokens], labels: Mapping[str, Hashable]
 ) -> Collisions:
-    """Drop the token at each position in turn. It can be a task only if it has fewer values than the rest."""
+    """Find IDs that become equal when one token is removed, as ``mmn_c01`` and ``p3_c01`` do.
+
+    Each position is tried in turn. The removed token can be a task only if it has fewer distinct values than
+    the remainders of the IDs have.
+    """
     longest = max(map(len, tokens.values()), default=0)
     for position in range(-longest, longest):
         clusters: Collisions = defaultdict(list)
@@ -163,7 +178,7 @@ def _list_slices() -> Iterator[slice]:
 
 
 def _find_shared_parts(tokens: Mapping[str, Tokens], labels: Mapping[str, Hashable]) -> Collisions:
-    """Find a part that many small sets of IDs share, as ``0017_c01`` and ``0342_c01`` do."""
+    """Find IDs with a common part that may name a person, as ``c01`` in ``0017_c01`` and ``0342_c01``."""
     longest = max(map(len, tokens.values()), default=0)
     for positions in _list_slices() if longest > 1 else ():
         clusters: Collisions = defaultdict(list)
@@ -179,14 +194,20 @@ def _find_shared_parts(tokens: Mapping[str, Tokens], labels: Mapping[str, Hashab
 
 
 def _has_words(subject: str, part: Tokens) -> bool:
-    """Check whether some tokens of an ID begin and end at its separators or its ends."""
+    """Check whether the tokens ``part`` make up whole words of the ID ``subject``.
+
+    Words are delimited by separators, so ``w1`` is a word of ``022_w1`` but not of ``022w1``.
+    """
     words = [tuple(map(normalize_subject_id, split_tokens(word))) for word in re.split(r"[-_ .]+", subject)]
     spans = combinations(range(len(words) + 1), 2)
     return any(tuple(chain(*words[start:end])) == part for start, end in spans)
 
 
 def _keep_identifying(clusters: Collisions, labels: Mapping[str, Hashable]) -> Collisions:
-    """Keep the sets of IDs that share a part, if such parts are as many and as specific as people are."""
+    """Keep the clusters of IDs whose shared part plausibly identifies a person.
+
+    That requires many small clusters, each with one label. A few large ones suggest sites or groups instead.
+    """
     collisions = _keep_agreeing(clusters, labels)
     collisions = {part: ids for part, ids in collisions.items() if not is_date("".join(part))}
     if len(collisions) < 2 or len(clusters) < _MIN_PEOPLE:
@@ -199,7 +220,10 @@ def _keep_identifying(clusters: Collisions, labels: Mapping[str, Hashable]) -> C
 
 
 def _find_shared_path_parts(entries: Sequence[ManifestEntry], labels: Mapping[str, Hashable]) -> Collisions:
-    """Find a file name or a folder that many small sets of subjects share, as in ``2019-05-01/anna.edf``."""
+    """Find subjects who share a file or folder name that may identify a person.
+
+    For example, ``2019-05-01/anna.edf`` and ``2019-06-01/anna.edf`` may have been read as two subjects.
+    """
     paths = [PurePosixPath(entry.name) for entry in entries]
     names = [[strip_extension(path), *reversed(path.parent.parts)] for path in paths]
     for level in range(min(map(len, names), default=0)):
@@ -212,7 +236,7 @@ def _find_shared_path_parts(entries: Sequence[ManifestEntry], labels: Mapping[st
 
 
 def _find_extended_ids(tokens: Mapping[str, Tokens], labels: Mapping[str, Hashable]) -> Collisions:
-    """Find IDs that are another ID with something before or after it, as ``4417_H S15`` is."""
+    """Find IDs that extend another ID by a prefix or suffix, as ``4417_H S15`` extends ``H S15``."""
     ids_by_tokens = {parts: subject for subject, parts in tokens.items()}
     clusters: Collisions = {}
     for subject in tokens:
@@ -226,10 +250,11 @@ def _find_extended_ids(tokens: Mapping[str, Tokens], labels: Mapping[str, Hashab
 
 
 def check_merged_subjects(entries: Sequence[ManifestEntry]) -> list[Notice]:
-    """Warn if what distinguishes the recordings of a guessed subject looks like the IDs of people.
+    """Warn if the recordings of one guessed subject seem to come from several people.
 
-    Sessions and tasks are few and recur in most subjects. People are many, or have names of their own, or are
-    counted with leading zeros, as in ``2018_001``.
+    The evidence is the part of the path that differs between a subject's recordings. Names of sessions and
+    tasks are few, and recur in most subjects. IDs of people are numerous, unique, or numbered with leading
+    zeros, as in ``2018_001``.
 
     Args:
         entries: The recordings whose subjects were guessed from their paths alone.
@@ -289,14 +314,9 @@ def _list_distinguishing_words(entry: ManifestEntry) -> frozenset[str]:
 
 
 def check_matched_token(entries: Sequence[ManifestEntry], table_keys: set[str]) -> list[Notice]:
-    """Warn if another part of the names matches more of a table's subjects, as ``07`` does in ``2_07.edf``.
+    """Warn if the wrong part of the file names seems to have been matched to a table's subject IDs.
 
-    Args:
-        entries: The recordings that were matched to a table's subjects by their paths.
-        table_keys: The normalized IDs of the table's subjects.
-
-    Returns:
-        One warning, or nothing.
+    For example, ``2_07.edf`` was assigned to subject 2, while the table's subject 07 has no recording.
     """
     matched = {normalize_subject_id(entry.subject) for entry in entries}
     unmatched = table_keys - matched

@@ -13,7 +13,9 @@ _DEFAULT_MEGABYTES = 1024
 
 
 class MapCache:
-    """Acts like an image front-end, and remembers each segment's map, up to ``SZDL_KEEP_MB`` megabytes.
+    """Wraps an image front-end, and caches each segment's time-frequency map in memory.
+
+    The environment variable ``SZDL_KEEP_MB`` limits the cache's size, in megabytes.
 
     Maps are stored before they are resized, because resizing is cheap and multiplies their size.
 
@@ -29,7 +31,10 @@ class MapCache:
 
     @staticmethod
     def supports(frontend: nn.Module) -> bool:
-        """Return whether this is one of szdl's image front-ends. A user's front-end might be random."""
+        """Return whether the front-end's output can be cached, which is true of szdl's image front-ends.
+
+        A user's own front-end is never cached, because its output might be random.
+        """
         parts = (frontend, getattr(frontend, "map", None))
         is_from_szdl = all(type(part).__module__.startswith("szdl.") for part in parts)
         return hasattr(frontend, "compute_unresized") and is_from_szdl
@@ -49,7 +54,11 @@ class MapCache:
         return self._resize(maps)  # type: ignore[arg-type]
 
     def _resize(self, maps: list[Tensor]) -> Tensor:
-        """Resize with szdl's kernel, which is twice as fast, once it has matched torch's result exactly."""
+        """Resize the maps to the front-end's image size, and join them into a batch.
+
+        The first batch is resized by torch. Later ones use szdl's faster routine, provided that it reproduced
+        torch's result exactly.
+        """
         if self.can_use_kernel:
             return stretch_height(maps, self.frontend.size)
         images = self.frontend.resize(torch.cat(maps))
@@ -73,7 +82,7 @@ class MapCache:
             self.free_bytes = 0
 
     def _is_independent_of_batch(self, signals: Tensor, maps: Tensor) -> bool:
-        """Check that a map is the same in any batch.
+        """Check that a segment's map is bitwise identical whichever batch it is computed in.
 
         If a library's rounding depended on the position in the batch, a resumed fit would differ.
         """

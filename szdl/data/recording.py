@@ -65,7 +65,7 @@ class Annotation:
     code: str | None = None
 
     def matches(self, wanted: object) -> bool:
-        """Return whether ``wanted`` is the annotation's name, a part of that between slashes, or its code.
+        """Return whether ``wanted`` equals the name, a slash-separated part of the name, or the code.
 
         Case, spaces and separators between words are ignored. For example, ``S1`` matches
         ``Stimulus/S  1``, and ``A B`` matches ``a_b``.
@@ -239,7 +239,11 @@ class Recording:
         return [entry for entry in self._collect_annotations() if any(map(entry.matches, wanted))]
 
     def _collect_annotations(self) -> list[Annotation]:
-        """Return the annotations. ``events`` overrules ``marks``, so that a dataset may set only that."""
+        """Return the annotations, reconciling the fields ``events`` and ``marks``.
+
+        If ``events`` is not empty, it decides which annotations exist, and ``marks`` only adds durations and
+        codes. A dataset therefore needs to set only ``events``.
+        """
         keys = [(annotation.onset, annotation.name) for annotation in self.marks]
         if not self.events or self.events == keys:
             return self.marks
@@ -280,7 +284,7 @@ class ExcludedFile:
 
 
 class _OptionalSetting:
-    """An attribute that is None on instances, unless their class defines it.
+    """A Python descriptor for an attribute that is None unless a subclass or an instance sets it.
 
     A plain ``None`` in the base class would become the default of a subclass's dataclass field of the same
     name. This descriptor is invisible on the class, so such a field can still be required.
@@ -429,7 +433,7 @@ class Dataset(ABC):
         return None
 
     def reviewed(self, cohort: "Cohort") -> "Cohort":
-        """Add what only the prepared signals reveal, such as links between subjects.
+        """Amend the cohort after preprocessing, for example to link subjects whose signals are similar.
 
         Args:
             cohort: The cohort that ``prepare`` built from ``sources()``.

@@ -1,6 +1,6 @@
 """Decides which subjects are the same person, within one cohort or between a cohort and an earlier study.
 
-``find_same_subjects`` stands in front of the detectors: equal IDs (``cohorts/namesakes.py``), equal segments
+``find_same_subjects`` combines four detectors: equal IDs (``cohorts/namesakes.py``), equal segments
 (``store/identity.py``), shared signal (``survey/overlap.py``) and similar signals (``likeness.py``).
 """
 
@@ -30,7 +30,8 @@ class SubjectMatch(NamedTuple):
     Attributes:
         subjects: Their IDs. Between two studies, they are the cohort's subject and then the other study's.
         evidence: ``link`` if the dataset states it, as a pooled one does for subjects with the same ID;
-            ``id`` or ``signal`` if they share that; ``likeness`` if their signals are only very similar.
+            ``id`` if they have the same ID; ``signal`` if their recordings contain the same signal;
+            ``likeness`` if their signals are only very similar.
     """
 
     subjects: tuple[str, ...]
@@ -44,7 +45,8 @@ class EarlierStudy:
     Attributes:
         subject_by_segment: The subject of each of its segments, by the segment's index.
         origin: The ``origin`` of its cohort.
-        fingerprints: Its segments' fingerprints, ``(segment, 32)``, if they are available.
+        fingerprints: A random projection that identifies each of its segments, of shape ``(segment, 32)``, if
+            available. See ``compute_fingerprints``.
         cohort: Its cohort, if the recordings are available and need to be searched.
     """
 
@@ -63,8 +65,9 @@ def find_same_subjects(cohort: Cohort, earlier: EarlierStudy | None = None) -> l
         earlier: The study in which to look for the cohort's subjects. By default it is the cohort itself.
 
     Returns:
-        The matches. A pair is listed once for each kind of evidence. Subjects who only resemble those of the
-        earlier study get a warning instead, unless similar signals count.
+        The matches. A pair is listed once for each kind of evidence. Subjects whose signals are merely
+        similar are matched only if ``design.together`` lists ``lookalikes``. Otherwise a resemblance to a
+        subject of ``earlier`` gives a warning.
     """
     pairs: dict[Evidence, list[tuple[str, ...]]] = {}
     if earlier is None:
@@ -111,7 +114,11 @@ def _match_ids(cohort: Cohort, earlier: EarlierStudy) -> set[tuple[str, ...]]:
 
 
 def _match_signals(cohort: Cohort, earlier: EarlierStudy) -> set[tuple[str, ...]]:
-    """Pair subjects by equal segments, and by recordings that were resampled, filtered or cut elsewhere."""
+    """Pair the cohort's subjects with those of the earlier study whose recordings contain the same signal.
+
+    Identical segments are found by their fingerprints. If the earlier cohort is available, copies that were
+    resampled, filtered or cropped differently are found too.
+    """
     pairs: set[tuple[str, ...]] = set()
     subject_by_segment = earlier.subject_by_segment
     if earlier.fingerprints is not None:

@@ -49,7 +49,10 @@ def apply_design(cohort: Cohort, study: Study) -> Cohort:
 
 
 def _add_plausibility_warnings(cohort: Cohort, study: Study) -> Cohort:
-    """Check the table, and also the signals if they were not prepared by szdl, which checks them itself."""
+    """Return the cohort with warnings about implausible values in its table and signals.
+
+    The signals are checked only if the cohort was built by hand, since ``prepare`` checks the others.
+    """
     warnings = check_table(cohort.table, study)
     if not cohort.accounts:
         warnings += check_segments(
@@ -120,7 +123,11 @@ def _parse_target(texts: pl.Series, name: str) -> pl.Series:
 
 
 def _replace_labels(cohort: Cohort, labels: pl.Series, code: str, reason: str) -> Cohort:
-    """Set each segment's label. Subjects with a null one are excluded, with a warning that gives a reason."""
+    """Set each segment's label, and exclude the subjects whose new label is null.
+
+    The warning about them has the notice code ``code``. ``reason`` completes its text, as in "3 subjects are
+    in other groups".
+    """
     cohort = replace(cohort, table=cohort.table.with_columns(label=labels))
     if not labels.null_count():
         return cohort
@@ -131,7 +138,7 @@ def _replace_labels(cohort: Cohort, labels: pl.Series, code: str, reason: str) -
 
 
 def link_duplicate_subjects(cohort: Cohort) -> Cohort:
-    """Keep subjects whose signals overlap in one fold, and warn about subjects who may be one person.
+    """Keep subjects who have copies of the same signal in one fold, and warn of other likely duplicates.
 
     Args:
         cohort: A cohort to which the design has been applied.
@@ -171,7 +178,7 @@ def link_duplicate_subjects(cohort: Cohort) -> Cohort:
 
 
 def _is_reported_as_duplicate(cohort: Cohort, first: str, second: str) -> bool:
-    """Return whether a caveat, such as Semmelweis's, already says that these subjects are copies."""
+    """Return whether one of the cohort's warnings already reports these two subjects as copies."""
     reported = [
         set(notice.subjects) for notice in map(as_notice, cohort.caveats) if notice.code == "duplicate_signal"
     ]

@@ -156,7 +156,8 @@ def drop_overridden_settings(
 def resolve_study_paths(settings: StudySettings, study_file: Path, root: str | Path | None) -> StudySettings:
     """Make a study file's ``root`` and ``labels`` independent of the working folder.
 
-    Both are relative to the study file. If ``labels`` is not there, it is relative to ``root``.
+    Both paths are taken relative to the study file's folder. If no table exists at that location, ``labels``
+    is taken relative to ``root``.
 
     Args:
         settings: The result of ``read_study_file``.
@@ -207,7 +208,7 @@ def select_dataset_settings(settings: StudySettings, dataset_class: type) -> dic
 
 
 def _parse_yaml(path: Path) -> yaml.Node | None:
-    """Parse the file into nodes, from which YAML builds no objects."""
+    """Parse the file into a tree of YAML nodes. No Python objects are constructed, so no code can run."""
     from szdl.data.readers.text import read_text
 
     try:
@@ -266,7 +267,10 @@ def _is_null(node: yaml.Node) -> bool:
 
 
 def _convert_value(node: yaml.Node, field: Field) -> Any:
-    """Convert a value to its field's type. An error's message continues a sentence about the setting."""
+    """Convert a YAML node to the type of the setting's dataclass field.
+
+    An error's message lacks its subject, because the caller puts the setting's name before it.
+    """
     if _is_null(node):
         return None
     alternatives = get_args(field.type) if "|" in str(field.type) else (field.type,)

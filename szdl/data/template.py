@@ -59,8 +59,9 @@ class PathTemplate:
             name: The path within the study's folder.
 
         Returns:
-            Nothing if the path does not match, and normally one reading. If the subject could end or begin
-            at several places, there are two: with the longest subject, and with the shortest.
+            A list of *readings*, each a dict of the fields' values. It is empty if the path does not match,
+            and normally has one item. If the subject's ID could begin or end at several places, it has two:
+            the reading with the longest ID, and that with the shortest.
         """
         path = PurePosixPath(_compose_accents(name))
         for text in (str(path.parent / strip_extension(path)), str(path)):
@@ -99,7 +100,7 @@ def match_templates(templates: Sequence[PathTemplate], names: Iterable[str]) -> 
         names: The recordings' paths within the study's folder.
 
     Returns:
-        The readings of each path that matches; see ``PathTemplate.match``.
+        For each path that matches, the possible values of the template's fields; see ``PathTemplate.match``.
     """
     readings = {}
     for name in names:

@@ -102,7 +102,9 @@ class PhaseSurrogate:
 
 @dataclass
 class SegmentMixing:
-    """Joins pieces of segments of one class, each at its original time (Lotte 2015).
+    """Builds new segments from time slices of segments of the same class (Lotte 2015).
+
+    Each slice keeps its position in time.
 
     A regression has no classes. There the pieces come from the segments with the same or the nearest target,
     and the new target is the mean over the pieces.
@@ -145,7 +147,8 @@ class Compose:
 
     Args:
         transforms: Functions, callable objects or torch modules. Each returns the signals, or the signals and
-            the labels. It is given the labels if its second parameter is required or is named like them.
+            the labels. A transform receives the labels if its second parameter is required, or has a name
+            such as ``labels``, ``y`` or ``target``.
     """
 
     def __init__(self, transforms: Sequence[Callable[..., Any]] = ()) -> None:

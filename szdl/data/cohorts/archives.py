@@ -176,7 +176,7 @@ def hash_file_content(path: Path) -> str:
 
 
 def require_space(size: float, folder: Path, what: str, advice: str = "") -> None:
-    """Raise if the disk is too full for something, before any of it is written.
+    """Raise ``SzdlError`` if the disk has less than ``size`` bytes free. Call this before writing.
 
     Args:
         size: The number of bytes needed.
@@ -207,7 +207,7 @@ def format_size(size: float) -> str:
 
 @contextmanager
 def _open_archive(path: Path) -> Iterator[zipfile.ZipFile]:
-    """Open a zip file. Damage that shows at any time within the block raises ``SzdlError``."""
+    """Open a zip file. Errors from a damaged archive within the ``with`` block become ``SzdlError``."""
     try:
         with zipfile.ZipFile(path) as archive:
             yield archive
@@ -234,7 +234,10 @@ def _find_member(archive: zipfile.ZipFile, archive_path: Path, path: Path) -> zi
 
 
 def _validate_members(path: Path, archive: zipfile.ZipFile) -> list[zipfile.ZipInfo]:
-    """Return the archive's files. Raise if they exceed the limits, or would land outside their folder."""
+    """Return the archive's files, after checking that it is safe to unpack.
+
+    Raise if there are too many files or bytes, or if a path leads outside the destination folder.
+    """
     members = [member for member in archive.infolist() if not member.filename.endswith(("/", "\\"))]
     size = sum(member.file_size for member in members)
     max_size = min(MAX_BYTES, max(_RATIO_EXEMPT_BYTES, MAX_RATIO * path.stat().st_size))

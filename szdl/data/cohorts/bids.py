@@ -51,7 +51,11 @@ class Bids(Folder):
         return self._find_stated_table(folder) or folder / "participants.tsv"
 
     def _find_main_table(self, finder: TableFinder) -> Path | None:
-        """Use participants.tsv. Without it, phenotype/ or the tables of sessions may have the diagnoses."""
+        """Return the table that ``labels`` names, or else participants.tsv.
+
+        If the file is missing, return None, provided that the diagnoses are unnecessary or available
+        elsewhere, such as in ``phenotype/``. Otherwise raise ``SzdlError``.
+        """
         path = self.table(finder.inventory.folder)
         if path.exists() or path.is_symlink():
             return path
@@ -63,7 +67,7 @@ class Bids(Folder):
         return None
 
     def _take_inventory(self, folder: Path) -> Inventory:
-        """Keep the recordings that are where BIDS puts EEG, and that are of the task and session."""
+        """List the folder's files, keeping the recordings in ``eeg/`` of the chosen task and session."""
         inventory = take_inventory(_find_bids_root(folder), self.options, self._find_stated_table(folder))
         misplaced = [
             path for path in inventory.recordings if not _is_bids_eeg(path.relative_to(inventory.folder))
@@ -85,7 +89,10 @@ class Bids(Folder):
 
 
 def _find_bids_root(folder: Path) -> Path:
-    """Step into the single subfolder that holds the dataset, as a zip file usually has one."""
+    """Return the top folder of the BIDS dataset: ``folder`` itself, or the one subfolder that holds it.
+
+    An unpacked zip file usually has such a subfolder.
+    """
     subfolders = {path.parent for path in folder.glob("*/dataset_description.json")}
     return subfolders.pop() if len(subfolders) == 1 and not any(folder.glob("sub-*")) else folder
 

@@ -73,7 +73,7 @@ class Demo(Dataset):
         return Recording(source.name, signal[picks].astype(np.float32), float(self.rate), names)
 
     def _simulate(self, rng: np.random.Generator, label: int) -> np.ndarray:
-        """Return all channels of one subject as ``(channel, time)``, in units of the background."""
+        """Simulate one subject's ``(channel, time)`` signal, scaled so the background has an SD near 1."""
         n_samples, n_channels = round(self.seconds * self.rate), len(self.montage)
         freqs = np.fft.rfftfreq(n_samples, 1 / self.rate)
 

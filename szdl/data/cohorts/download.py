@@ -85,7 +85,10 @@ def make_checksum_warning(names: Sequence[str]) -> Notice:
 
 
 def _is_usable(file: PublishedFile, verify: bool) -> bool:
-    """Return whether the saved copy has the published checksum or, without ``verify``, is complete."""
+    """Return whether the file has already been downloaded, and can be used.
+
+    It must have the published checksum. If ``verify`` is false, any complete file of its format will do.
+    """
     if not file.path.exists():
         return False
     return file_digest(file.path) == file.sha256 or (not verify and _is_complete(file.path, file.path.suffix))
@@ -130,7 +133,7 @@ def _fetch_files(files: Sequence[PublishedFile], verify: bool, by_hand: str) -> 
 
 
 def _is_complete(path: Path, suffix: str) -> bool:
-    """Return whether a file is a complete one of the format that ``suffix`` names."""
+    """Return whether a file is intact and not truncated, judged as the format that ``suffix`` names."""
     check = _COMPLETENESS_CHECKS.get(suffix.lower(), Path.exists)
     try:
         return path.stat().st_size > 0 and check(path)

@@ -119,8 +119,9 @@ def propose_settings(dataset: Folder, manifest: Manifest) -> Settings:
         manifest: Its manifest.
 
     Returns:
-        ``data.*`` settings under which the dataset has the same entries. If the manifest has problems, there
-        is nothing to compare with, and only the table's columns are stated.
+        ``data.*`` settings under which the dataset has the same recordings, subjects, labels and covariates.
+        If the manifest has problems, there is nothing to compare with, and only the table's columns are
+        stated.
     """
     proposals = list(_propose_table_settings(dataset, manifest))
     if manifest.problems:
@@ -139,7 +140,7 @@ def propose_settings(dataset: Folder, manifest: Manifest) -> Settings:
 
 
 def _reproduces(dataset: Folder, settings: Settings, expected: Manifest) -> bool:
-    """Check that the settings give the same entries and classes, and no new warning."""
+    """Check that the settings give the recordings, labels and classes of ``expected``, and no new warning."""
     try:
         _, manifest = replace(dataset, **to_dataset_arguments(settings, type(dataset))).survey()
     except SzdlError:
@@ -191,7 +192,10 @@ def _propose_classes(dataset: Folder, manifest: Manifest) -> list[Settings]:
 
 
 def _propose_subjects(dataset: Folder, manifest: Manifest) -> Iterator[Settings]:
-    """Yield the ways to state the subjects, from the easiest to read to the one that always works."""
+    """Yield alternative settings that state the subjects, the most readable first.
+
+    Path templates come first. The last is a mapping from every file to its subject, which always works.
+    """
     is_stated = dataset.subject_from != "auto" or "{subject}" in str(dataset.template)
     if is_stated:
         return
@@ -208,7 +212,7 @@ def _propose_subjects(dataset: Folder, manifest: Manifest) -> Iterator[Settings]
 
 
 def _propose_signal_settings(dataset: Folder, inspection: Inspection) -> Settings:
-    """State the channels, rate and unit, where the recordings leave them open."""
+    """Propose ``data.channels``, ``data.sfreq`` and ``data.unit`` where szdl had to assume their values."""
     codes = {as_notice(note).code for note in inspection.notes}
     readable = [finding for finding in inspection.findings if not finding.error]
     settings: Settings = {}

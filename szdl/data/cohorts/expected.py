@@ -87,7 +87,7 @@ def _require_matching_condition(events: list[str], conditions: list[int]) -> Non
 
 
 def build_history(format: str, sfreq: float, labels: Sequence[str], picks: Sequence[int]) -> History:
-    """Describe a file whose format has no header.
+    """Build the ``History`` (acquisition metadata) of a file without a header, from published values.
 
     Args:
         format: The name of the format.

@@ -81,7 +81,7 @@ class FileDataset(Dataset):
         return montages
 
     def channels(self, sources: Sequence[Source]) -> list[str]:
-        """Return the channels that all recordings have, from front to back whatever the files' order."""
+        """Return the channels that all recordings have, ordered from the front of the head to the back."""
         montages = {name: channels for name, (channels, _) in self.read_montages(sources).items()}
         shared = find_common_channels(list(montages.values()))
         if not shared:

@@ -76,10 +76,10 @@ class Folder(FileDataset):
         root: The folder, a zip file of it, or one table with the samples of all subjects.
         labels: The table of diagnoses. By default it is a ``participants.*`` or ``labels.*`` under ``root``.
         subject_column: The table's column of subjects, if its header does not make that clear.
-        label_column: The table's column of diagnoses, likewise.
+        label_column: The table's column of diagnoses, if its header does not make that clear.
         controls: The groups, in the table or as folders, that get label 0.
-        patients: The groups that get label 1. One of ``controls`` and ``patients`` adds to the standard
-            spellings, whereas both together select the groups to compare.
+        patients: The groups that get label 1. If only one of ``controls`` and ``patients`` is set, standard
+            names such as ``HC`` are still recognized. If both are set, only the listed groups are compared.
         ignore_groups: The groups to exclude.
         subject_from: Where a recording's subject is: ``auto``, the file's ``stem``, its ``folder``, its
             entire ``path``, a regular expression whose group captures the subject in the path, or a mapping
@@ -225,7 +225,7 @@ class Folder(FileDataset):
         return self._take_inventory(folder).recordings
 
     def files(self, path: Path) -> list[Path]:
-        """Return the files that identify the recording at ``path``, starting with that one."""
+        """Return the files whose checksums identify the recording at ``path``, with the main file first."""
         return self._select_identifying_files(list_recording_files(path))
 
     def sidecars(self, source: Source) -> list[Path]:
@@ -238,11 +238,11 @@ class Folder(FileDataset):
         return self._get_scan().manifest.groups
 
     def links(self, sources: Sequence[Source]) -> list[tuple[str, ...]]:
-        """Return the pairs of subjects whose rows name each other as relatives."""
+        """Return the pairs of subjects whom a table column such as ``sibling_of`` marks as relatives."""
         return link_named_relatives([(source.subject, source.covariates) for source in sources])
 
     def left_out(self, sources: Sequence[Source]) -> list[ExcludedFile]:
-        """Return every file in the folder that belongs to no source, with the reason."""
+        """Return every file in the folder that is not part of a used recording, with the reason."""
         return list(self._get_scan().manifest.left_out)
 
     def warnings(self, sources: Sequence[Source]) -> list[str]:
@@ -332,7 +332,7 @@ class Folder(FileDataset):
         return inventory
 
     def _list_given_settings(self) -> set[str]:
-        """Name the settings that state something which would otherwise be guessed."""
+        """Return the names of the settings about subjects and labels that the user has given."""
         names = ("labels", "subject_column", "label_column", "controls", "patients", "classes")
         given = {name for name in names if getattr(self, name)}
         if self.template:
@@ -344,7 +344,11 @@ class Folder(FileDataset):
     def _build_manifest(
         self, inventory: Inventory, names: list[str], fields_by_name: Mapping[str, PathFields]
     ) -> Manifest:
-        """Build the manifest. If that fails, try the groups in the names, or a regression without groups."""
+        """Build the manifest, with two fallbacks if the first attempt has problems.
+
+        If ``target`` is set and the settings list no groups, the diagnoses are ignored. If the settings do
+        list groups, these are looked for in the subjects' names, as in ``sub-hc1``.
+        """
 
         def select_field(field_name: str) -> dict[str, str]:
             return {
@@ -384,7 +388,10 @@ class Folder(FileDataset):
         classes: Classes,
         groups: Mapping[str, str],
     ) -> Manifest:
-        """Read the tables and build the manifest. An error becomes the problem of an empty manifest."""
+        """Read the tables and build the manifest.
+
+        An ``SzdlError`` is not raised. Its message is returned in the ``problems`` of an empty manifest.
+        """
         inventory = replace(inventory, notes=[])  # Each attempt has its own notices about the tables.
         try:
             finder = self._make_table_finder(inventory, classes, subject_from, bool(groups))
@@ -403,7 +410,11 @@ class Folder(FileDataset):
         return manifest
 
     def _review_manifest(self, manifest: Manifest) -> None:
-        """Add the checks that need the covariates, and apply the settings that settle or refuse guesses."""
+        """Check the manifest's relatives and target, and update its notices about guesses, in place.
+
+        A guess that a setting confirms becomes plain information. With ``strict``, each remaining guess about
+        subjects or labels becomes an error message.
+        """
         table_keys = (
             {normalize_subject_id(row.subject) for row in manifest.table.rows} if manifest.table else set()
         )
@@ -468,7 +479,7 @@ class Folder(FileDataset):
         raise SzdlError(f"The table {path} {fault}. Check data.labels.")
 
     def _select_identifying_files(self, files: list[Path]) -> list[Path]:
-        """Drop from a recording's files the sidecars that do not count in the cohort's identity."""
+        """Return a recording's files without the sidecars that are left out of the checksums of its data."""
         main_file, *others = files
         data_files = [path for path in others if not path.name.endswith(_SIDECARS)]
         sidecars = [
@@ -477,7 +488,7 @@ class Folder(FileDataset):
         return [main_file, *data_files, *sidecars]
 
     def _list_unreadable_files(self, scan: _Scan) -> list[str]:
-        """Open every recording, so that the files' problems can be listed along with the table's."""
+        """Return an error message for each file that cannot be opened, to report with the table's errors."""
         problems = []
         for entry in scan.manifest.entries:
             try:
@@ -501,7 +512,10 @@ def _describe_unfetched(inventory: Inventory, links_by_recording: Iterable[list[
 def _list_excluded_files(
     inventory: Inventory, manifest: Manifest, files: dict[str, list[Path]]
 ) -> list[ExcludedFile]:
-    """List every file that belongs to no entry, except those of recordings that are among the problems."""
+    """List the folder's unused files, each with the reason why it is not used.
+
+    The files of a recording that has an error in ``manifest.problems`` are not listed.
+    """
     reasons_by_recording = {file.name: file.reason for file in manifest.left_out}
     reasons = dict(inventory.reasons)
     used = set(inventory.parts.values())
@@ -512,7 +526,7 @@ def _list_excluded_files(
             used.update(recording_files)
 
     def find_reason(file: Path) -> str:
-        """Return the reason of the file, or else of the nearest folder around it that has one."""
+        """Return why the file is excluded. A file inherits the reason of the nearest excluded folder."""
         for path in (file, *file.parents):
             if path in reasons:
                 return reasons[path]

@@ -50,7 +50,7 @@ class InspectedRecording:
     Attributes:
         name: The recording's path within the folder.
         subject: Its subject, or None if that could not be decided.
-        label: Its label, likewise.
+        label: The index of its class, or None if that could not be decided.
         mapping: Each channel's label in the file, with szdl's name for it, or None if it is not used.
         sfreq: The sampling rate in hertz.
         seconds: The duration.
@@ -206,12 +206,12 @@ def inspect(dataset: "Folder", preprocessing: Preprocessing | None = None) -> In
 
 @dataclass
 class _SubjectProfiler:
-    """Summarizes one subject's signals after another, to find subjects who seem to be the same person.
+    """Computes identity features one subject at a time, to find subjects who seem to be the same person.
 
     Attributes:
         channels: The channels that all recordings have.
         sfreq: The lowest sampling rate among the recordings, in hertz.
-        profiles: The summary of each finished subject.
+        profiles: The result of ``compute_identity_features`` for each finished subject.
         pending: The rate and the segments of each recording of the current subject. No others are kept.
     """
 
@@ -233,7 +233,11 @@ class _SubjectProfiler:
         return cls(sort_front_to_back(shared), min(rate for _, rate in montages))
 
     def add_recording(self, recording: Recording, segments: np.ndarray | None) -> None:
-        """Keep a recording's ``(segment, channel, time)`` array, if it fits the subject's other ones."""
+        """Hold a recording's ``(segment, channel, time)`` array until ``finish_subject`` is called.
+
+        It is skipped if it lacks a shared channel, or if its sampling rate or segment length differs from
+        that of the subject's first recording.
+        """
         available = list(map(canonical_channel, recording.channels))
         wanted = list(map(canonical_channel, self.channels))
         if segments is None or segments.shape[1] != len(available) or not set(wanted) <= set(available):
@@ -245,7 +249,7 @@ class _SubjectProfiler:
         self.pending.append((recording.sfreq, segments[:, [available.index(name) for name in wanted]]))
 
     def finish_subject(self, subject: str | None) -> None:
-        """Summarize the pending recordings as this subject's, and release them."""
+        """Compute this subject's identity features from the added recordings, and free their signals."""
         if subject and self.pending and self.channels:
             sfreq = self.pending[0][0]
             segments = np.concatenate([segments for _, segments in self.pending])
@@ -258,7 +262,11 @@ class _SubjectProfiler:
 def _examine_recording(
     path: Path, options: ReadOptions, preprocessing: Preprocessing, finding: InspectedRecording
 ) -> tuple[Recording, np.ndarray | None] | None:
-    """Fill in ``finding``. Return the recording and its segments, if any, or None if it cannot be read."""
+    """Read and preprocess one recording, and store what is found in ``finding``.
+
+    Return the recording and its segments, which are None if preprocessing fails. Return None alone if the
+    file cannot be read.
+    """
     try:
         header = open_recording(path, options)
         channels = _map_channels(header, finding)
@@ -317,7 +325,7 @@ def _map_channels(header: Header, finding: InspectedRecording) -> list[str]:
 
 
 def _describe_differences(findings: list[InspectedRecording]) -> list[Notice]:
-    """Report the channels and sampling rates that training would give up to combine the recordings."""
+    """Report that training will drop channels or resample, if the recordings differ in channels or rate."""
     montages = [
         {canonical_channel(name): name for _, name in finding.mapping if name} for finding in findings
     ]
@@ -349,7 +357,10 @@ def _take_excerpt(recording: Recording) -> _Excerpt:
 
 
 def _find_duplicates(excerpts: dict[str, _Excerpt]) -> list[tuple[str, str]]:
-    """Find the pairs of recordings that start alike, on the channels of any montage that both contain."""
+    """Find the pairs of recordings whose first seconds are the same signal.
+
+    Two recordings are compared on each channel set that some recording has and that both contain.
+    """
     pairs = []
     for montage in sorted({tuple(sorted(excerpt)) for excerpt in excerpts.values()}):
         names = [name for name, excerpt in excerpts.items() if set(montage) <= set(excerpt)]

@@ -39,7 +39,7 @@ class Inventory:
         notes: Notices about the files that were excluded or split.
         parts: For each recording that was split from a table of several subjects' samples, that table.
             Such a recording is a file in the cache.
-        people: The subject and diagnosis of each of ``parts``.
+        people: A table of subjects, with the subject and diagnosis of each recording in ``parts``.
     """
 
     folder: Path
@@ -193,12 +193,12 @@ def describe_broken_links(folder: Path, names: list[str]) -> str:
 
 
 def _is_same_file(path: Path, other: Path) -> bool:
-    """Compare two paths. The suffixes are compared first, since resolving every path would be slow."""
+    """Return whether two paths lead to the same file. Suffixes are compared first, for speed."""
     return path.suffix.lower() == other.suffix.lower() and path.resolve() == other.resolve()
 
 
 def _get_bids_modality(path: Path, folder: Path) -> str | None:
-    """Return ``eeg`` for ``sub-01/ses-1/eeg/x.edf``, and None for a file outside the BIDS layout."""
+    """Return a file's BIDS datatype folder, such as ``eeg``, or None if it is outside the BIDS layout."""
     folders = path.relative_to(folder).parent.parts
     return folders[-1] if any(name.startswith("sub-") for name in folders[:-1]) else None
 
@@ -207,7 +207,7 @@ def _select_raw_version(inventory: Inventory) -> list[Path]:
     """Return the files of the least processed version of the data, and exclude the other versions.
 
     Each subject must be read once. So ``sourcedata/`` is used only if there are no raw recordings, and
-    ``derivatives/`` only if there are neither.
+    ``derivatives/`` only if ``sourcedata/`` has none either.
     """
     root_depth = count_shared_folders([PurePosixPath(path) for path in inventory.files])
 

@@ -98,15 +98,15 @@ class ButtonToneDataset(PublicDataset):
         return SFREQ
 
     def digests(self, source: Source) -> list[str]:
-        """Return the SHA-256 of a recording's files, even if its file of signals has been deleted."""
+        """Return the SHA-256 of a recording's files. For a deleted file, the saved checksum is used."""
         return [self._files.hash_file(source.files[0]), *map(file_digest, source.files[1:])]
 
     def has_raw_files(self, sources: Sequence[Source]) -> bool:
-        """Return whether none of the files of signals has been deleted."""
+        """Return whether all the raw signal files still exist."""
         return all(is_available(source.files[0]) for source in sources)
 
     def left_out(self, sources: Sequence[Source]) -> list[ExcludedFile]:
-        """Return the files under ``root`` that are named like the cohort's but not used, or are excluded."""
+        """Return the unused files that have one of the cohort's file names, and the excluded recordings."""
         return [*self._left_out, *super().left_out(sources)]
 
     def _read_demographics(self, path: Path, subjects: Sequence[int]) -> None:
@@ -152,8 +152,8 @@ class Kaggle(ButtonToneDataset):
     Args:
         root: A folder or zip file that holds the cohort's files. If it is None, they are downloaded.
         conditions: The conditions to read: 1 (button press and tone), 2 (tone only), 3 (button press only).
-        drop_downloads: Whether to delete each subject's download after saving the default channels, and any
-            that have been asked for, in all conditions. Files under ``root`` are never deleted.
+        drop_downloads: Whether to delete each subject's download to save space. The default channels and any
+            requested ones are first saved, for all conditions. Files under ``root`` are never deleted.
     """
 
     drop_downloads: bool = False
@@ -172,7 +172,10 @@ class Kaggle(ButtonToneDataset):
         )
 
     def check(self, channels: Sequence[str] | None) -> None:
-        """Check the root or the disk space, and the channels, which ``drop_downloads`` will then keep."""
+        """Check ``root`` (or the disk space for a download) and the channels' names.
+
+        The channels are remembered, so that ``drop_downloads`` saves them before it deletes a download.
+        """
         layout = self._files.check()
         table = layout.files[COLUMN_LABELS] if layout else self._files.get_download_path(COLUMN_LABELS)
         if channels:
@@ -249,7 +252,10 @@ class Kaggle(ButtonToneDataset):
         return self._files.downloads / "converted" / f"{parse_subject_number(name)}.npz"
 
     def _convert_download(self, path: Path) -> None:
-        """Save all conditions of the default channels, the requested ones, and those saved before."""
+        """Save the channels that are needed from a subject's download, so that it can be deleted.
+
+        These are the default, the requested and any previously saved channels, in all three conditions.
+        """
         table = self._files.get_download_path(COLUMN_LABELS)
         labels = _read_channel_labels(table if table.is_file() else self._files.receipts / COLUMN_LABELS)
         names = DEFAULT_CHANNELS + self._requested_channels
@@ -262,7 +268,10 @@ class Kaggle(ButtonToneDataset):
             np.savez(scratch, picks=sorted(picks), rows=rows)
 
     def _load_converted(self, name: str, picks: list[int]) -> np.ndarray | None:
-        """Load the saved rows of a deleted download. None if they are damaged or lack one of ``picks``."""
+        """Load the samples that ``_convert_download`` saved for the subject's file ``name``.
+
+        Return None if they are missing or damaged, or lack one of the channels ``picks``.
+        """
         if self.root:
             return None
         try:
@@ -284,7 +293,10 @@ def _read_channel_labels(path: Path) -> list[str]:
 
 
 def _parse_rows(path: Path, n_channels: int, picks: list[int], conditions: list[int]) -> np.ndarray:
-    """Read a subject's rows of those conditions, unsorted: the indices, then the picked channels."""
+    """Read the CSV rows of the given conditions from a subject's file, in the file's order.
+
+    Each row is one sample. Its columns are subject, trial, condition, sample and then the channels ``picks``.
+    """
     schema = {str(index): pl.Float32 for index in range(_FIRST_CHANNEL + n_channels)}
     dialect = detect_dialect(path)
     if dialect.n_columns != len(schema):

@@ -57,7 +57,7 @@ class KaggleErp(ButtonToneDataset):
         return KaggleFiles(self.name, self.root, [DEMOGRAPHIC])
 
     def check(self, channels: Sequence[str] | None) -> None:
-        """Check the root, or else the space for the download, and the channels' names."""
+        """Check the channels' names, and either ``root`` or the disk space for a download."""
         self._files.check()
         if channels:
             find_channels("data=kaggle_erp", DEFAULT_CHANNELS, channels)
@@ -129,7 +129,10 @@ def _read_any_text(path: Path) -> str:
 
 
 def _parse_rows(path: Path) -> np.ndarray:
-    """Read the ``_COLUMNS`` as ``(row, column)``, even from a copy that a spreadsheet program has saved."""
+    """Read ``ERPdata.csv`` as an array with the columns subject, condition, time and the nine channels.
+
+    Title lines, other delimiters and decimal commas are accepted, since a spreadsheet program may add them.
+    """
     text = _read_any_text(path)
     # Skip any title lines above the header.
     within_header = max(text[:10_000].lower().find("time_ms"), 0)

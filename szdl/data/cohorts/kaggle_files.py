@@ -52,7 +52,10 @@ _MAX_TABLE_BYTES = 2**24
 
 
 class KaggleFiles:
-    """The files that one of the two Kaggle datasets of szdl needs, wherever they come from.
+    """Finds or downloads the files that the dataset ``Kaggle`` or ``KaggleErp`` needs.
+
+    A *receipt* is a file's checksum, or a copy of a small table. It stays in the cache, so that a prepared
+    cohort can still be identified after the raw files have been deleted.
 
     Args:
         cohort: The dataset's name, which names its folders in the cache.
@@ -89,7 +92,10 @@ class KaggleFiles:
         self._download_error: SzdlError | None = None
 
     def check(self) -> KaggleLayout | None:
-        """Raise for a wrong root, or for too little space to download. Return what is at the root, if any."""
+        """Raise if ``root`` is wrong or, without a root, if there is too little disk space to download.
+
+        Return the files found at ``root``, or None if there is no root.
+        """
         if self.root:
             return self._find_at_root(self.root)
         if not kaggle_api.is_hosted_notebook():
@@ -97,10 +103,10 @@ class KaggleFiles:
         return None
 
     def locate(self) -> KaggleLayout:
-        """Find every file, after downloading those that have never been here.
+        """Find every file, and download those that have never been downloaded before.
 
         Returns:
-            The files' paths. A file of signals that has a receipt may no longer exist.
+            The files' paths. A signal file may have been deleted, if its checksum is saved in the cache.
         """
         lease_cache_entry("receipts", self.receipts.name)
         if self.root:
@@ -122,7 +128,7 @@ class KaggleFiles:
         return layout
 
     def hash_file(self, path: Path) -> str:
-        """Return the SHA-256 of a file of signals, from its receipt if the file has been deleted."""
+        """Return the SHA-256 of a signal file. If the file has been deleted, its saved checksum is used."""
         receipt = self._get_receipt_path(path.name)
         recorded = load_digest(receipt)
         if recorded and not is_available(path):
@@ -134,7 +140,7 @@ class KaggleFiles:
         return value
 
     def get_download_path(self, name: str) -> Path:
-        """Return where a file is downloaded to. As on Kaggle, a subject's is in a folder of the same name."""
+        """Return the path to which a file is downloaded, such as ``1.csv/1.csv`` for a subject's file."""
         return self.downloads / name / name if parse_subject_number(name) else self.downloads / name
 
     def restore(self, is_needed: Callable[[str], bool]) -> None:
@@ -167,7 +173,7 @@ class KaggleFiles:
 
     @property
     def _required_tables(self) -> list[str]:
-        """The names of the files that are needed besides the subjects'."""
+        """The names of the required files, other than the subjects' files of single trials."""
         return self.tables if self.trials else [*self.tables, AVERAGES]
 
     def _get_receipt_path(self, name: str) -> Path:
@@ -175,12 +181,12 @@ class KaggleFiles:
         return self.receipts / f"{name.lower()}.sha256"
 
     def _list_receipts(self) -> list[str]:
-        """Return the published names of the files of signals that have an intact receipt."""
+        """Return the published names of the signal files whose checksums are saved in the cache."""
         names = [path.stem for path in self.receipts.glob("*.sha256") if load_digest(path)]
         return names if self.trials else [AVERAGES] * len(names)
 
     def _was_downloaded(self, name: str) -> bool:
-        """Return whether a file, or at least its receipt, is in the cache."""
+        """Return whether the cache has the file itself, or its saved checksum or copy."""
         if name in self.tables:
             has_receipt = (self.receipts / name).is_file()
         else:
@@ -188,11 +194,14 @@ class KaggleFiles:
         return has_receipt or self.get_download_path(name).is_file()
 
     def _list_never_downloaded(self) -> list[str]:
-        """Return the names of the files of which the cache has no trace."""
+        """Return the names of the files for which the cache has no download, saved checksum or copy."""
         return [name for name in self.tables + self.signal_files if not self._was_downloaded(name)]
 
     def _copy_table(self, name: str, path: Path) -> Path:
-        """Copy a small table to the receipts. Return ``path``, or the copy if that is zipped or deleted."""
+        """Keep a copy of a small table in the cache, and return a path from which it can be read.
+
+        That is ``path`` itself, unless the original is inside a zip file or has been deleted.
+        """
         copy = self.receipts / name
         if is_available(path):
             with open_binary(path) as handle:
@@ -203,7 +212,11 @@ class KaggleFiles:
         return path if path.is_file() else copy
 
     def _find_at_root(self, root: str) -> KaggleLayout:
-        """Find the user's files. If all signals have been deleted, list those that have receipts instead."""
+        """Find the cohort's files under the user's ``root``.
+
+        If all signal files have been deleted, placeholder paths are returned for those whose checksums are
+        saved, so that a cohort prepared earlier can still be found.
+        """
         location = Path(root).expanduser()
         recorded = self._list_receipts()
         layout = KaggleLayout()
@@ -247,7 +260,7 @@ class KaggleFiles:
             require_space(total + largest / 2, self.downloads, "The Kaggle cohort", advice)
 
     def _download(self, names: list[str], is_needed: Callable[[str], bool]) -> None:
-        """Download those of ``names`` that are still needed once no other job is downloading."""
+        """Wait until no other job is downloading, then download the files for which ``is_needed`` holds."""
         if self._download_error:  # Otherwise each subject in turn would wait for a server that is down.
             raise self._download_error
         with file_lock(self.downloads / ".lock"):
@@ -288,7 +301,7 @@ class KaggleFiles:
                 self._register_download(name)
 
     def _register_download(self, name: str) -> None:
-        """Write the receipt of a file of signals. With ``convert``, convert the file and delete it."""
+        """Save a downloaded signal file's checksum. If ``convert`` is set, convert and delete the file."""
         path = self.get_download_path(name)
         save_digest(self._get_receipt_path(name), file_digest(path))
         if self.convert:
@@ -349,7 +362,11 @@ def _finish(path: Path, part: Path, is_verified: bool) -> None:
 
 
 def _require_expected_content(path: Path, name: str, is_verified: bool) -> None:
-    """Raise unless a download starts like the file ``name`` and, without a checksum, ends with a trial."""
+    """Raise unless the download at ``path`` looks like the published file ``name``.
+
+    Its first line must have the expected format. A signal file that no checksum has verified must also hold a
+    whole number of trials.
+    """
     from szdl.data.cohorts.transfer import WrongContentError
 
     is_subject = bool(parse_subject_number(name))

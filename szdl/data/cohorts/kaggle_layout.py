@@ -96,7 +96,7 @@ def holds_trials(path: Path) -> bool:
 
 
 def find_layout(root: str | Path, tables: list[str], *, trials: bool) -> KaggleLayout:
-    """Find the cohort's files at ``root``, and any that are missing there in a download beside it.
+    """Find the cohort's files at ``root``. Missing ones are sought in neighbouring folders and zip files.
 
     Args:
         root: A folder, a zip file, or one of the cohort's files.
@@ -145,7 +145,10 @@ def find_layout_in_folders(folders: Iterable[Path], tables: list[str], *, trials
 
 
 class _FileFinder:
-    """Searches for the wanted files, and keeps the ``errors`` of damaged archives that may be downloads."""
+    """Searches folders and zip files for the cohort's files.
+
+    A damaged zip file is skipped. If it is named like a Kaggle download, its error is kept in ``errors``.
+    """
 
     def __init__(self, tables: list[str], trials: bool) -> None:
         self.tables = tables
@@ -167,7 +170,10 @@ class _FileFinder:
         return dict(candidates)
 
     def list_neighbours(self, location: Path) -> list[Path]:
-        """List the siblings that may be downloads: zip files, and folders by their or their files' names."""
+        """List the folders and zip files beside ``location`` that may be Kaggle downloads.
+
+        Every zip file counts. A folder counts if it, or something directly in it, is named like a download.
+        """
         siblings = []
         with suppress(OSError):
             siblings = sorted(path for path in location.parent.iterdir() if path != location)
@@ -201,7 +207,10 @@ class _FileFinder:
 
 
 def _search_neighbours(location: Path, candidates: _Candidates, finder: _FileFinder) -> _Candidates:
-    """Search beside ``location`` for a missing part of the cohort, or for anything if a table is missing."""
+    """Search the folders and zip files beside ``location`` for the files that ``candidates`` lacks.
+
+    This is done only if a table, or one of the two Kaggle datasets that make up the cohort, is missing.
+    """
     parts = _get_parts(candidates)
     has_tables = candidates.keys() >= set(finder.tables)
     if has_tables and (not finder.trials or len(parts) == len(PARTS)):
@@ -232,7 +241,7 @@ def _get_parts(names: Iterable[str]) -> set[str]:
 
 
 def _choose_files(candidates: _Candidates) -> KaggleLayout:
-    """Choose one file for each name, and list the others as excluded."""
+    """Choose one file where several have the same published name, and list the others as excluded."""
     layout = KaggleLayout()
     # The subjects' files are chosen first, since the right tables are those beside them.
     for name in sorted(candidates, key=lambda name: (not parse_subject_number(name), name)):

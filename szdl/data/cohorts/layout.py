@@ -19,7 +19,7 @@ class Layout:
     """The templates of ``data.files``, and their matches in one folder.
 
     Args:
-        templates: The templates. Without any, every recording is read and its path states nothing.
+        templates: The templates. Without any, every recording is read and no fields are taken from its path.
 
     Raises:
         SzdlError: If a template is invalid.
@@ -37,7 +37,8 @@ class Layout:
 
         Args:
             inventory: The folder's files, which is changed.
-            exclude: The setting ``data.exclude``. It confirms that a subject is meant to be missing.
+            exclude: The setting ``data.exclude``. A subject who is listed there gets no warning for having no
+                matching recording.
 
         Raises:
             SzdlError: If no recording matches.
@@ -65,13 +66,16 @@ class Layout:
             self._warnings.append(Notice("subjects_outside_template", "warning", text, recordings=lost))
 
     def build_manifest(self, build: Callable[[Mapping[str, PathFields]], Manifest]) -> Manifest:
-        """Build the manifest from the likeliest reading of the paths that fits the diagnoses.
+        """Build the manifest from the values that the templates extract from the paths.
+
+        If the paths can be matched in two ways, the likelier way is used, unless only the other one gives a
+        manifest without problems.
 
         Args:
-            build: Makes a manifest from what each recording's path states.
+            build: Makes a manifest from each recording's template fields, such as subject and group.
 
         Returns:
-            The manifest, with the session and site that a path states among its entry's covariates.
+            The manifest, in which the fields ``{session}`` and ``{site}`` have become covariates.
         """
         readings = rank_readings(self._readings)
         manifests = list(map(build, readings))

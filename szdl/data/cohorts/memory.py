@@ -40,14 +40,15 @@ from szdl.specs import added
 
 @dataclass
 class ListedRecording:
-    """One recording of a ``Listing``.
+    """One recording that was passed to ``szdl.load``, as it is stored in a ``Listing``.
 
     Attributes:
         name: The recording's name in the cohort.
         subject: The subject's ID.
         group: The label that the caller gave, as text. It is empty in a regression.
         covariates: The subject's other values, as text.
-        file: The name of a snapshot, or the absolute path of a file of the caller's.
+        file: The name of the recording's copy in the cache (its snapshot), or the absolute path of the
+            caller's own file.
     """
 
     name: str
@@ -94,10 +95,11 @@ class Memory(FileDataset):
     """The recordings that were passed to ``szdl.load``. Settings not listed here are those of ``Folder``.
 
     Args:
-        root: The folder in the cache that holds the snapshots and the listing.
+        root: The folder in the cache that holds the saved copies of the recordings (snapshots) and their
+            list.
         listing: The name of the ``Listing``'s file.
         rate: The sampling rate that the recordings share, in hertz. ``predict`` assumes it for a bare array.
-        columns: The channels that the recordings share, likewise.
+        columns: The channels that the recordings share. ``predict`` assumes them for a bare array.
         simulated: Whether the signals are synthetic.
     """
 
@@ -147,11 +149,11 @@ class Memory(FileDataset):
         ]
 
     def digests(self, source: Source) -> list[str]:
-        """Return the digests of a recording's files. A snapshot's name is its digest."""
+        """Return the digests of a recording's files. A copy in the cache is named after its digest."""
         return [source.files[0].stem] if self._is_snapshot(source) else super().digests(source)
 
     def header(self, source: Source) -> Header:
-        """Open a snapshot or a file of the caller's, and return its header."""
+        """Open a recording, from its copy in the cache or the caller's own file, and return its header."""
         if not self._is_snapshot(source):
             return open_recording(source.files[0], self.options)
         header = open_snapshot(source.files[0])
@@ -198,7 +200,10 @@ class Memory(FileDataset):
 
     @cached_property
     def _folder(self) -> Path:
-        """The folder of the snapshots: ``root``, or the same entry of the current cache if that has moved."""
+        """The folder that holds the saved recordings.
+
+        It is ``root`` or, if the cache has moved, the folder of the same name in the current cache.
+        """
         for folder in (Path(self.root), lease_cache_entry("cohorts", Path(self.root).name)):
             if (folder / Path(self.listing).name).is_file():
                 return folder
@@ -251,7 +256,7 @@ class Memory(FileDataset):
 def _remove_missing_codes(
     entries: list[ListedRecording], label_header: str, missing: MissingCodes
 ) -> list[ListedRecording]:
-    """Drop the covariates' values that ``data.missing`` lists, and refuse a label that it lists."""
+    """Remove covariate values that are codes in ``data.missing``. Raise if a label is such a code."""
     names = dict.fromkeys(name for entry in entries for name in entry.covariates)
     columns = [Column(name, name, [entry.covariates.get(name, "") for entry in entries]) for name in names]
     labels = Column(label_header or "diagnosis", label_header, [entry.group for entry in entries])
@@ -273,7 +278,11 @@ def _remove_missing_codes(
 def _assign_given_labels(
     members: dict[str, list[str]], classes: Classes, named_groups: list[str] | None, header: str
 ) -> LabelAssignment:
-    """Number the caller's labels as a table's would be, but accept any two or more as the classes."""
+    """Map the group names that were passed to ``szdl.load`` to class indices.
+
+    Two recognized groups are labelled as they would be in a table. Unlike in a table, unrecognized names are
+    accepted too: each becomes a class, with the controls first and the others in sorted order.
+    """
     if set(members) == {""}:  # A regression.
         return LabelAssignment({"": 0})
     spellings: dict[str, str] = {}

@@ -70,7 +70,7 @@ class Moscow(PublicDataset):
         return PublishedFile(self.url, path, _ZIP_BYTES, SHA256)
 
     def check(self, channels: Sequence[str] | None) -> None:
-        """Check the root, or else the space for the download, and the channels' names."""
+        """Check the channels' names, and either ``root`` or the disk space for a download."""
         if self.root:
             _find_files_and_archives(validate_root(self.root))
         else:
@@ -159,7 +159,7 @@ def _is_named_after_group(path: Path) -> bool:
 
 
 def _find_files_and_archives(root: Path) -> list[Path]:
-    """Return the recordings at ``root`` and, if they lack a group, the archives that hold it."""
+    """Return the ``.eea`` files at ``root``, and the zip files that hold a group with no unpacked files."""
     root = root.resolve()
     locations = [root]
     if _is_named_after_group(root):  # The other group is then beside it.

@@ -33,7 +33,10 @@ _N_DRAWS = 10_000
 
 @dataclass
 class _Subject:
-    """A subject of the combined cohort. ``name`` is ``member/ID``, and ``row`` is its first segment."""
+    """A subject of a combined cohort.
+
+    ``name`` is ``dataset/ID``, and ``row`` is the index of the subject's first segment.
+    """
 
     name: str
     label: float
@@ -46,7 +49,7 @@ class _Subject:
 
 
 def link_namesakes(cohort: Cohort, members: Mapping[str, Dataset], namesakes: str) -> Cohort:
-    """Link the subjects who are in two of a cohort's members, so that they share a fold.
+    """Link the subjects who appear in two of the combined datasets, so that they share a fold.
 
     Args:
         cohort: The combined cohort. Each subject's ID starts with its member's name and a slash.
@@ -104,12 +107,12 @@ def _describe_pairs(pairs: list[tuple[_Subject, _Subject]], are_linked: bool) ->
 
 
 def make_id_key(subject_id: str) -> str:
-    """Reduce an ID to the key by which two studies' IDs are compared: ``sub-S_01`` and ``s1`` share one."""
+    """Normalize an ID for comparison between studies, so that ``sub-S_01`` and ``s1`` become equal."""
     return re.sub(r"(?<=\D)[-_ .]|[-_ .](?=\D)", "", normalize_subject_id(subject_id))
 
 
 def _index_subjects(cohort: Cohort) -> dict[str, dict[str, _Subject]]:
-    """Index the subjects by member, and by an ID that ignores spelling and separators."""
+    """Index the subjects by the name of their dataset, and then by their normalized ID."""
     subjects: dict[str, dict[str, _Subject]] = defaultdict(dict)
     for name, row in zip(*np.unique(cohort.subjects, return_index=True), strict=True):
         values = cohort.table.row(int(row), named=True)
@@ -127,7 +130,10 @@ def _have_same_root(first: Dataset, second: Dataset) -> bool:
 
 
 def _are_numbered_from_start(first: Mapping[str, _Subject], second: Mapping[str, _Subject]) -> bool:
-    """Check whether every series of IDs that both cohorts use, such as s01, s02, starts near 1 in both."""
+    """Check whether both cohorts simply number their subjects from about 1, as in s01, s02 and so on.
+
+    If so, shared IDs are probably a coincidence.
+    """
     numbered_id = re.compile(r"(.*?)(\d{1,9})\D?")
     if not all(map(numbered_id.fullmatch, first.keys() & second.keys())):
         return False
@@ -151,7 +157,10 @@ def _are_numbered_from_start(first: Mapping[str, _Subject], second: Mapping[str,
 
 
 def _often_disagree(pairs: list[tuple[_Subject, _Subject]]) -> bool:
-    """Check whether the pairs differ in label or sex more often than errors or new diagnoses explain."""
+    """Check whether subjects with the same ID differ in label or sex too often to be the same people.
+
+    The threshold is a third of the pairs, and at least two.
+    """
     n_differing = sum(
         subject.label != namesake.label or {subject.sex, namesake.sex} == {"m", "f"}
         for subject, namesake in pairs
@@ -162,10 +171,10 @@ def _often_disagree(pairs: list[tuple[_Subject, _Subject]]) -> bool:
 def _test_similarity(
     cohort: Cohort, pairs: list[tuple[_Subject, _Subject]], everyone: list[_Subject]
 ) -> float:
-    """Estimate the probability that the pairs' signals would be this similar if they were different people.
+    """Return a Monte Carlo p-value for the null hypothesis that subjects with the same ID are unrelated.
 
-    Each namesake is ranked by its distance from the subject, among the subjects of its own cohort and class.
-    The sum of the log ranks is compared with sums of uniformly random ranks.
+    In each pair, the second subject is ranked by signal distance from the first, among all subjects of the
+    second's cohort and class. The sum of the log ranks is compared with sums for uniformly random ranks.
     """
     # Both modules import this one.
     from szdl.data.cohorts.pooled import get_recorded_channels

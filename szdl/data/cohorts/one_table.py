@@ -70,7 +70,9 @@ def split_tables(
     subject_column: str | None = None,
     label_column: str | None = None,
 ) -> dict[Path, list[TablePart]]:
-    """Split the files that have a column of subjects, provided that one of them holds several subjects.
+    """Split tables of samples into one file per recording, by their column of subjects.
+
+    Nothing is split unless at least one of the files holds several subjects.
 
     Args:
         paths: Recordings of any format.
@@ -227,7 +229,7 @@ def _load_or_split(
 
 
 def _read_index(folder: Path) -> list[dict] | None:
-    """Read the list of cached parts. Return None unless every part is present and intact."""
+    """Read the list of recordings split from a table. Return None if any file is missing or damaged."""
     try:
         records = json.loads((folder / "parts.json").read_bytes())
         are_intact = all(crc32(folder / f"{record['name']}.csv") == record["crc"] for record in records)
@@ -302,7 +304,7 @@ def _write_parts(
 
 
 def _format_preamble(layout: Layout, headers: list[str], indices: list[int]) -> str:
-    """Write the lines above a part's samples: the sampling rate, and the columns' headers and units."""
+    """Format the header lines of a split recording's file: sampling rate, column names and units."""
     lines = [f"# sampling rate: {layout.rate:.17g}"] if layout.rate else []
     lines.append("\t".join(headers[index] for index in indices))
     if layout.units:
@@ -332,9 +334,9 @@ def _read_cells(path: Path, layout: Layout) -> "pl.DataFrame":
 
 
 def _fill_subjects(frame: "pl.DataFrame", column: str, header: str) -> "pl.DataFrame":
-    """Give every row its subject in one spelling, and drop the headers that concatenated files repeat.
+    """Fill in the subject of every row, with one spelling per subject, and drop repeated header rows.
 
-    Some tables name a subject only in its first row.
+    Some tables name a subject only in its first row. Concatenated files repeat their header.
     """
     import polars as pl
 
@@ -360,9 +362,10 @@ def _holds_groups(cells: "pl.Series", header: str) -> bool:
 def _split_into_blocks(
     path: Path, frame: "pl.DataFrame", key_columns: list[str], all_headers: list[str]
 ) -> list["pl.DataFrame"]:
-    """Split the rows wherever a key column changes. The first key column is the subject.
+    """Split the table into one frame per recording, starting a new one wherever a key column changes.
 
-    Subjects whose rows are interleaved are accepted only if the table has a column of times.
+    The key columns are the subject, and then any of session, run, task and diagnosis. Subjects whose rows are
+    interleaved are accepted only if the table has a column of times.
     """
     import polars as pl
 
@@ -397,8 +400,8 @@ def _are_subjects(
 ) -> bool:
     """Check whether the column that the table was split by really holds subjects.
 
-    A ``code`` or a ``name`` does only if there is a column of diagnoses too. An ``id`` needs none, unless its
-    values keep coming back, as those of events do.
+    A header such as ``subject`` is always trusted. ``code`` and ``name`` are trusted only if the table also
+    has a column of diagnoses. ``id`` needs such a column only if its values recur, as event codes do.
     """
     if _is_reliable_subject_header(subject_header):
         return True
@@ -413,7 +416,11 @@ def _are_subjects(
 
 
 def _describes_recordings(blocks: list["pl.DataFrame"], column: str, header: str) -> bool:
-    """Check whether a column has one value in each recording, and is not merely a flat channel."""
+    """Check whether a column holds metadata, such as age, that is constant within each recording.
+
+    A column with the same number in all recordings is taken to be a flat channel, unless its header is that
+    of a diagnosis, session, run or task.
+    """
     values: list[str] = []
     for block in blocks:
         cells = {

@@ -20,7 +20,7 @@ class Pair(Dataset):
     """Two datasets on their shared channels, at the lower of their sampling rates.
 
     Subjects and recordings get the prefix ``train/`` or ``test/``, and the column ``role`` has the same
-    information. The methods of ``Dataset`` are forwarded to the two sides.
+    information. The methods of ``Dataset`` are forwarded to ``train`` and ``test``.
 
     Args:
         train: The dataset to train on.
@@ -42,21 +42,21 @@ class Pair(Dataset):
 
     @property
     def simulated(self) -> bool:
-        """Whether either side is synthetic."""
+        """Whether the training or the test dataset is synthetic."""
         return self.train.simulated or self.test.simulated
 
     @property
     def target(self) -> str | None:  # type: ignore[override]
-        """The column that the training side predicts by regression, if any."""
+        """The column that the training dataset predicts by regression, if any."""
         return self.train.target
 
     def check(self, channels: Sequence[str] | None) -> None:
-        """Check the settings of both sides."""
+        """Check the settings of the training and test datasets."""
         for dataset in self.sides.values():
             dataset.check(channels)
 
     def sources(self) -> list[Source]:
-        """List the recordings of both sides, with their prefixes and the covariate ``role``."""
+        """List the recordings of both datasets, with the prefix and ``role`` of ``train`` or ``test``."""
         return [
             Source(
                 f"{role}/{source.subject}",
@@ -70,7 +70,7 @@ class Pair(Dataset):
         ]
 
     def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
-        """Read a recording from its side."""
+        """Read a recording from the training or test dataset, whichever it belongs to."""
         return self._get_side(source).read(strip_member(source), channels)
 
     def digests(self, source: Source) -> list[str]:
@@ -82,11 +82,11 @@ class Pair(Dataset):
         return self._get_side(source).sidecars(strip_member(source))
 
     def has_raw_files(self, sources: Sequence[Source]) -> bool:
-        """Check whether both sides can be read again without a download."""
+        """Check whether the training and test datasets can be read again without a download."""
         return all(dataset.has_raw_files(side) for _, dataset, side in self._split_by_side(sources))
 
     def channels(self, sources: Sequence[Source]) -> list[str]:
-        """Return the channels that both sides have."""
+        """Return the channels that the training and test datasets share."""
         shared = find_common_channels(
             [dataset.channels(side) for _, dataset, side in self._split_by_side(sources)]
         )
@@ -98,15 +98,15 @@ class Pair(Dataset):
         return shared
 
     def sfreq(self, sources: Sequence[Source]) -> float:
-        """Return the lower of the two sampling rates, in hertz."""
+        """Return the lower of the training and test datasets' sampling rates, in hertz."""
         return min(dataset.sfreq(side) for _, dataset, side in self._split_by_side(sources))
 
     def groups(self, sources: Sequence[Source]) -> Groups:
-        """Return the training side's names for the classes."""
+        """Return the training dataset's names for the classes."""
         return self.train.groups(select_member_sources(sources, "train"))
 
     def links(self, sources: Sequence[Source]) -> list[tuple[str, ...]]:
-        """Return the subjects who must share a fold within either side."""
+        """Return the sets of subjects who must share a fold, as each of the two datasets lists them."""
         return [
             tuple(f"{role}/{subject}" for subject in link)
             for role, dataset, side in self._split_by_side(sources)
@@ -114,11 +114,11 @@ class Pair(Dataset):
         ]
 
     def reviewed(self, cohort: Cohort) -> Cohort:
-        """Link the subjects who are on both sides, which only the prepared signals can show."""
+        """Link the subjects who have the same ID in both datasets, if they are judged to be one person."""
         return link_namesakes(cohort, self.sides, self.namesakes)
 
     def left_out(self, sources: Sequence[Source]) -> list[ExcludedFile]:
-        """Return the excluded files of both sides."""
+        """Return the excluded files of the training and test datasets."""
         return [
             ExcludedFile(f"{role}/{file.name}", file.reason)
             for role, dataset, side in self._split_by_side(sources)
@@ -126,12 +126,12 @@ class Pair(Dataset):
         ]
 
     def warnings(self, sources: Sequence[Source]) -> list[str]:
-        """Return the warnings of both sides, each once."""
+        """Return the warnings of the training and test datasets, each once."""
         by_role = {role: dataset.warnings(side) for role, dataset, side in self._split_by_side(sources)}
         return list(combine_notices(by_role))
 
     def notices(self, sources: Sequence[Source]) -> list[Notice]:
-        """Return the notices of both sides."""
+        """Return the notices of the training and test datasets."""
         return combine_notices(
             {role: dataset.notices(side) for role, dataset, side in self._split_by_side(sources)}
         )
@@ -140,5 +140,5 @@ class Pair(Dataset):
         return self.sides[source.covariates["role"]]
 
     def _split_by_side(self, sources: Sequence[Source]) -> list[tuple[str, Dataset, list[Source]]]:
-        """Return each role with its dataset, and its sources under the names that this dataset gave them."""
+        """Return ``(role, dataset, sources)`` for train and test, with the sources' prefixes removed."""
         return [(role, dataset, select_member_sources(sources, role)) for role, dataset in self.sides.items()]

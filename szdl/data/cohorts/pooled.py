@@ -26,7 +26,9 @@ _MAX_SHARE_DIFFERENCE = 0.2
 
 @dataclass(repr=False)
 class PooledCohort(Cohort):
-    """A cohort whose ``channels`` are those of any member. A channel that a member lacks holds zeros.
+    """A cohort pooled from several datasets, its *members*, with the union of their channels.
+
+    A channel that a member lacks is filled with zeros.
 
     Attributes:
         montages: For each member, the indices of the channels that it has.
@@ -36,7 +38,7 @@ class PooledCohort(Cohort):
 
 
 def get_recorded_channels(cohort: Cohort, row: int) -> list[int]:
-    """Return the channels that were recorded for a segment. Zeros cannot tell, since a real one may be flat.
+    """Return the channels that were really recorded for a segment, as opposed to filled with zeros.
 
     Args:
         cohort: Any cohort.
@@ -52,12 +54,12 @@ def get_recorded_channels(cohort: Cohort, row: int) -> list[int]:
 
 
 def strip_member(source: Source) -> Source:
-    """Return a source of a combined dataset without the prefix ``member/`` on its subject and its name."""
+    """Return a pooled dataset's source without the prefix ``dataset/`` on its subject and its name."""
     return replace(source, subject=source.subject.partition("/")[2], name=source.name.partition("/")[2])
 
 
 def select_member_sources(sources: Sequence[Source], member: str) -> list[Source]:
-    """Select one member's sources from those of a combined dataset.
+    """Select the sources of one member (one of the combined datasets) from those of all members.
 
     Args:
         sources: Sources whose subjects and names start with ``member/``.
@@ -70,10 +72,10 @@ def select_member_sources(sources: Sequence[Source], member: str) -> list[Source
 
 
 def combine_notices(notices_by_member: Mapping[str, Iterable[str]]) -> list[Notice]:
-    """Turn the members' notices into notices about the combined cohort.
+    """Merge the notices of the combined datasets (the members) into notices about the whole cohort.
 
     Subjects and recordings get their member's prefix. An assumption or a piece of information also starts
-    with the member's name. A warning keeps its text, so that one that several members share appears once.
+    with the member's name. A warning keeps its text, so identical warnings from several members are merged.
 
     Args:
         notices_by_member: Each member's notices, or plain warnings.
@@ -99,7 +101,7 @@ def combine_notices(notices_by_member: Mapping[str, Iterable[str]]) -> list[Noti
 
 @dataclass
 class Pooled(Dataset):
-    """Several datasets at the lowest of their sampling rates.
+    """Several datasets, called *members*, pooled at the lowest of their sampling rates.
 
     Each member's name becomes the prefix of its subjects and recordings, and goes into the column ``site``.
 
@@ -127,16 +129,16 @@ class Pooled(Dataset):
 
     @property
     def simulated(self) -> bool:
-        """Whether any member is synthetic."""
+        """Whether any of the pooled datasets is synthetic."""
         return any(dataset.simulated for dataset in self.cohorts.values())
 
     def check(self, channels: Sequence[str] | None) -> None:
-        """Check the settings of every member."""
+        """Check the settings of every pooled dataset."""
         for dataset in self.cohorts.values():
             dataset.check(channels)
 
     def sources(self) -> list[Source]:
-        """List the recordings of all members, with their prefixes."""
+        """List the recordings of all pooled datasets, each prefixed with its dataset's name."""
         return [
             replace(source, subject=f"{name}/{source.subject}", name=f"{name}/{source.name}")
             for name, dataset in self.cohorts.items()
@@ -144,12 +146,12 @@ class Pooled(Dataset):
         ]
 
     def read(self, source: Source, channels: Sequence[str] | None) -> Recording:
-        """Read a recording from its member."""
+        """Read a recording from the dataset that it belongs to."""
         member = source.subject.partition("/")[0]
         return self.cohorts[member].read(strip_member(source), channels)
 
     def notices(self, sources: Sequence[Source]) -> list[Notice]:
-        """Return the notices of all members."""
+        """Return the notices of all pooled datasets."""
         return combine_notices(
             {
                 name: dataset.notices(select_member_sources(sources, name))
@@ -158,7 +160,7 @@ class Pooled(Dataset):
         )
 
     def joined(self, preprocessing: Preprocessing) -> Cohort:
-        """Prepare each member, and join the results. ``prepare`` calls this.
+        """Prepare each pooled dataset (member), and join the results. ``prepare`` calls this.
 
         Args:
             preprocessing: The preprocessing. Its channels and rate default to what the members share.
@@ -284,7 +286,7 @@ class Pooled(Dataset):
         return table.with_columns(role=pl.lit("test" if name == self.test else "train"))
 
     def _require_classes(self, labels: pl.Series, is_regression: bool) -> None:
-        """Require that the members together have every class, which a single member need not."""
+        """Raise unless every class occurs in at least one of the pooled datasets."""
         names = format_list(sorted(self.cohorts))
         if labels.n_unique() < 2 and not is_regression:
             raise SzdlError(f"The cohorts {names} hold only one class between them. Check their roots.")
@@ -296,7 +298,7 @@ class Pooled(Dataset):
 
 
 def _check_patient_names(parts: dict[str, Cohort]) -> list[Notice]:
-    """Warn if the members' patients seem to have different conditions."""
+    """Warn if the pooled datasets name their patients differently, which suggests different conditions."""
     if len({part.groups.condition for part in parts.values()}) < 2:
         return []
     listed = format_list((f"{part.groups.patients} in {name}" for name, part in parts.items()), 8)
@@ -305,7 +307,10 @@ def _check_patient_names(parts: dict[str, Cohort]) -> list[Notice]:
 
 
 def _check_class_shares(table: pl.DataFrame, groups: Groups) -> list[Notice]:
-    """Warn of the first class whose share of the subjects differs much between sites."""
+    """Warn if a class's proportion of the subjects differs between sites by over 20 percentage points.
+
+    Only the first such class is reported.
+    """
     subjects = table.unique("subject")
     class_names = dict(enumerate(groups.names)) if groups.further else {1: "patients"}
     for label, class_name in class_names.items():

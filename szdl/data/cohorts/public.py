@@ -1,4 +1,4 @@
-"""The base class of the public cohorts, which gives them a folder's ``data.exclude`` and ``data.labels``."""
+"""The base class of the public cohorts, which adds the settings ``data.exclude`` and ``data.labels``."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -22,7 +22,7 @@ from szdl.specs import added
 
 @dataclass
 class _Selection:
-    """What ``exclude`` and ``labels`` did when the recordings were last listed."""
+    """The excluded recordings and the notices from the last use of ``data.exclude`` and ``data.labels``."""
 
     excluded: list[Source] = field(default_factory=list)
     notices: list[Notice] = field(default_factory=list)

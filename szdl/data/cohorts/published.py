@@ -70,7 +70,7 @@ class PublishedDataset(PublicDataset, FileDataset):
         return {}
 
     def check(self, channels: Sequence[str] | None) -> None:
-        """Check the root, or else the space for the download, and the channels' names."""
+        """Check the channels' names, and either ``root`` or the disk space for a download."""
         if self.root:
             self._find_files_and_archives(validate_root(self.root))
         else:
@@ -105,7 +105,7 @@ class PublishedDataset(PublicDataset, FileDataset):
         return warnings
 
     def _read_target(self, sources: Sequence[Source]) -> tuple[list[dict[str, str]], list[Notice]]:
-        """Return the covariates that a table beside the files adds for ``target``, with warnings."""
+        """Read ``target`` from a table beside the files. Return each source's covariate, and warnings."""
         built_in = self._make_source(sources[0].name, sources[0].files[0]).covariates
         if not self.target or self.labels or self.target.casefold() in built_in:
             return [{} for _ in sources], []
@@ -154,7 +154,10 @@ class PublishedDataset(PublicDataset, FileDataset):
         )
 
     def _find_local_copy(self, root: Path) -> dict[str, Path]:
-        """Return the user's files by published name. If ``root`` holds one group, search its parent."""
+        """Return the paths of the user's files, by their published names.
+
+        If ``root`` holds only one diagnostic group, its parent folder is searched instead.
+        """
         paths = self._collect_files(root)
         if len({self._make_source(name, path).label for name, path in paths.items()}) == 1:
             paths = self._collect_files(root.resolve().parent)

@@ -56,7 +56,7 @@ class ChecksumError(WrongContentError):
 
 
 class _TransientError(DownloadError):
-    """A failure that may pass. ``wait`` is the number of seconds for which the server asks to be spared."""
+    """A failure worth retrying. ``wait`` is the delay that the server asks for, in seconds."""
 
     def __init__(self, reason: str, wait: float = 0) -> None:
         super().__init__(reason)
@@ -64,7 +64,7 @@ class _TransientError(DownloadError):
 
 
 class Downloader:
-    """Downloads files from one server. Once the server has answered, an outage is waited out for longer."""
+    """Downloads files from one server, with more retries once that server has answered at least once."""
 
     def __init__(self) -> None:
         self._has_answered = False
@@ -140,12 +140,15 @@ class Downloader:
 
 
 def _get_tag_file(part: Path) -> Path:
-    """Return the file that holds the part's ETag or date, which keeps two versions from being mixed."""
+    """Return the file that stores the ETag or modification date of a partial download.
+
+    It is sent when the download resumes, so that two versions of the file are never joined.
+    """
     return part.with_name(f"{part.name}.tag")
 
 
 def _discard(part: Path) -> None:
-    """Delete a part file and its tag."""
+    """Delete a partial download and the file with its ETag."""
     part.unlink(missing_ok=True)
     _get_tag_file(part).unlink(missing_ok=True)
 
@@ -156,7 +159,7 @@ def _get_size(path: Path) -> int:
 
 
 def _translate_error(error: Exception) -> DownloadError:
-    """Replace an exception of requests or urllib3, whose message may quote the URL."""
+    """Convert an error of requests or urllib3 to a ``DownloadError`` that does not reveal the URL."""
     if isinstance(error, requests.Timeout | urllib3.exceptions.TimeoutError):
         return _TransientError("the server did not answer in time")
     if "CERTIFICATE_VERIFY_FAILED" in str(error):  # OpenSSL's code, which requests passes on as text only.
@@ -233,7 +236,10 @@ def _receive(response: requests.Response, part: Path, limit: int) -> None:
 
 
 def _verify_server_checksum(response: requests.Response, part: Path) -> bool:
-    """Check the MD5 that Google Cloud Storage, which serves Kaggle's files, sends. False if there is none."""
+    """Compare a download with the MD5 checksum that Kaggle's storage server sends in its headers.
+
+    Return True if it matches and False if there is no checksum. Raise ``WrongContentError`` on a mismatch.
+    """
     expected = re.search(r"md5=([\w+/=]+)", response.headers.get("x-goog-hash", ""))
     if not expected or response.headers.get("x-goog-stored-content-encoding", "identity") != "identity":
         return False

@@ -123,7 +123,7 @@ class RowIndex:
         return {name: self.by_subject[key] for key, name in spellings.items() if key in self.by_subject}
 
     def _list_names(self, path: PurePosixPath) -> list[str]:
-        """List the parts of a path that could be its subject as they stand."""
+        """List the parts of a path that could be the subject's ID, without removing any session tags."""
         if self.subject_from != "auto":
             return [extract_subject(path, self.subject_from) or ""]
         prefixes = list_prefixes(strip_extension(path))

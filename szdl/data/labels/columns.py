@@ -186,7 +186,7 @@ def _has_several_cells(row: list[str]) -> bool:
 
 
 def _is_data_row(row: list[str]) -> bool:
-    """Reject comments, horizontal rules, code fences, totals and a row of units."""
+    """Check that a row holds data, and is not a comment, separator, code fence, total or row of units."""
     cells = [cell for cell in row if cell]
     is_rule = not "".join(cells).strip("-=:` ")
     is_units = all(cell[0] + cell[-1] in ("()", "[]") for cell in cells)

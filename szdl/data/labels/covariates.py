@@ -337,7 +337,7 @@ def _separates_thousands(unclear: list[str], values: dict[str, str]) -> bool:
 
 
 def _detect_decimal_mark(cell: str) -> str:
-    """Return the decimal mark that a number itself proves. It is empty for ``12`` and for ``1,234``."""
+    """Return a number's decimal mark, or ``""`` if it has none (``12``) or is unclear (``1,234``)."""
     marks = re.findall("[.,]", cell)
     if not marks or not re.fullmatch(r"[-+\u2212(\d., )%]+", cell):
         return ""

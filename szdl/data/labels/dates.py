@@ -120,7 +120,7 @@ def _expand_year(two_digits: int) -> int:
 
 
 def _build_date(parts: dict[str, str], earliest: int) -> Date | None:
-    """Make a date from the digits under ``y`` and optionally ``m`` and ``d``, or None if it is invalid."""
+    """Build a date from ``parts["y"]`` and the optional keys ``m`` and ``d``, or None if it is invalid."""
     is_abbreviated = len(parts["y"]) == 2
     year = _expand_year(int(parts["y"])) if is_abbreviated else int(parts["y"])
     first_year = earliest if is_abbreviated else 1900

@@ -107,7 +107,7 @@ def _check_non_eeg_signals(logs: Sequence[RecordingLog]) -> list[Notice]:
 
 
 def _check_shared_channels(logs: Sequence[RecordingLog]) -> list[Notice]:
-    """Warn if recordings with few channels cost other recordings more than half of theirs."""
+    """Warn if using only the channels common to all recordings drops over half of some recording's."""
     n_lost = [list(log.channels_left_out.values()).count(NOT_SHARED) for log in logs]
     n_used = logs[0].channels_used
     if max(n_lost) <= n_used:
