@@ -215,7 +215,7 @@ class _ManifestLoader:
         return [path for path in paths if not matches[path]]
 
     def _list_exclusion_keys(self, path: PurePosixPath) -> set[str]:
-        """List the normalized names that exclude a recording: those of its file, folders and subject."""
+        """List the normalized file, folder and subject names by which a recording can be excluded."""
         subjects = set(map(normalize_subject_id, self.index.match_subjects(path)))
         names = [*list_path_names(path), extract_subject(path, self.subject_from) or path.name]
         keys = set(map(normalize_subject_id, names))

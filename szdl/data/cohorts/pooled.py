@@ -274,7 +274,7 @@ class Pooled(Dataset):
         }, notices
 
     def _prefix_table(self, name: str, table: pl.DataFrame) -> pl.DataFrame:
-        """Prefix a member's subjects, recordings and sites with its name, and add its role."""
+        """Prefix a dataset's subjects, recordings and sites with its name, and add any ``role``."""
         member_site = pl.col("site") if "site" in table.columns else pl.lit(None, pl.String)
         table = table.with_columns(
             subject=f"{name}/" + pl.col("subject"),
