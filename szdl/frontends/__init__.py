@@ -1,7 +1,8 @@
 """Front-ends: torch modules that turn signals into features or images, before a classifier or a network.
 
-They take batches with any leading dimensions, run on any device, and are differentiable. Features that count,
-such as entropies and binary patterns, need a ``temperature`` for that.
+They take batches with any leading dimensions, run on any device, and are differentiable. Features that are
+based on counts, such as entropies and binary patterns, are differentiable only if a ``temperature`` is given,
+which replaces their comparisons with sigmoids.
 """
 
 from szdl.frontends.chain import Chain

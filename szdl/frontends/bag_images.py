@@ -28,7 +28,7 @@ _TINY = 1e-12
 
 
 class BagImages(FrontEnd):
-    """Five images of a bag, which is a set of segments from one recording.
+    """Five spectral and connectivity images of a bag, which is a set of segments from one recording.
 
     Each segment passes through ``RemoveNuisance`` and is scaled to unit power, so that one artefact cannot
     outweigh the other segments. With ``P`` the time-frequency map of a channel, clipped at zero::
@@ -148,7 +148,7 @@ class _SingleMap(nn.Module):
 
 
 def _require_usable_input(sfreq: float, seconds: float, requested_fmax: float, usable_fmax: float) -> None:
-    """Raise an error if the band is too narrow or the segments are too short."""
+    """Raise an error if the usable frequencies end below 8 Hz, or the segments last under 0.5 s."""
     if requested_fmax < _MIN_FMAX:
         raise SzdlError(
             f"This model needs frequencies up to {_MIN_FMAX} Hz or more. Raise fmax={requested_fmax:g}."

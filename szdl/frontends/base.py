@@ -23,8 +23,8 @@ class FrontEnd(nn.Module):
     """A transform from signals to features or images, which a model applies before its classifier.
 
     The last ``signal_dims`` dimensions of the input are one item, and any leading dimensions are a batch.
-    ``forward`` flattens the batch and passes it to ``transform`` in tiles that fit a memory budget. It
-    computes in float32, or in float64 for float64 input, even under mixed precision.
+    ``forward`` flattens the batch and passes it to ``transform`` in chunks, called *tiles*, that fit a memory
+    budget. It computes in float32, or in float64 for float64 input, even under mixed precision.
 
     A subclass implements ``transform``, and ``estimate_footprint`` if it needs much memory.
 
@@ -37,7 +37,7 @@ class FrontEnd(nn.Module):
     min_length = 1
 
     def transform(self, signal: Tensor) -> Tensor:
-        """Transform one tile.
+        """Transform one chunk of the flattened batch. Subclasses implement this, and ``forward`` calls it.
 
         Args:
             signal: The items, with exactly one leading dimension.
@@ -83,11 +83,14 @@ class FrontEnd(nn.Module):
 
 
 def count_items_per_tile(like: Tensor, footprint: int) -> int:
-    """Count how many items fit the memory budget, which the variable ``SZDL_TILE_MB`` can set.
+    """Return how many batch items to process at once within the memory budget.
+
+    The budget is 16 MB on a CPU and 1024 MB on a GPU, unless the environment variable ``SZDL_TILE_MB`` is
+    set.
 
     Args:
         like: A tensor with the device and the dtype of the computation.
-        footprint: How many numbers each item needs.
+        footprint: The number of tensor elements that processing one item holds in memory.
 
     Returns:
         The number of items, which is at least 1.
@@ -155,7 +158,9 @@ def can_use_cpu_kernel(signal: Tensor) -> bool:
 
 @contextmanager
 def full_precision(device: torch.device) -> Iterator[None]:
-    """Switch off autocast and TF32, whose 10-bit mantissa would flip the comparisons in counting features.
+    """Switch off autocast and TF32 within a ``with`` block.
+
+    Their rounding errors would change features that compare samples, such as entropies and binary patterns.
 
     cuDNN convolves in TF32 by default, and matrix products follow ``torch.set_float32_matmul_precision``.
 
@@ -192,7 +197,7 @@ def compute_column_bounds(length: int, n_times: int) -> tuple[np.ndarray, np.nda
 
     Args:
         length: The number of samples.
-        n_times: The number of columns to average them into.
+        n_times: The number of time bins (columns of a time-frequency map) to average the samples into.
 
     Returns:
         The first sample of each column, and the sample after its last. Both have the shape ``(n_times,)``.

@@ -1,8 +1,9 @@
 """The continuous wavelet transform with the analytic Morlet wavelet.
 
-There are two ways to compute it. The full path transforms each row back at the signal's sampling rate. If
-only ``n_times`` columns are wanted, the short path uses the fact that each row is band-limited: it samples
-the row's envelope at a much lower rate, and a matrix maps those samples to the columns.
+The result has a row for each frequency and a column for each time. There are two ways to compute it. The
+*full path* applies an inverse FFT to each row at the signal's sampling rate. If only ``n_times`` columns are
+wanted, the short path uses the fact that each row is band-limited: it samples the row's envelope at a much
+lower rate, and a matrix maps those samples to the columns.
 """
 
 import itertools
@@ -43,9 +44,9 @@ class CWT(FrontEnd):
         sfreq: The sampling rate, in Hz.
         fmin: The centre frequency ``fc`` of the first row, in Hz.
         fmax: The centre frequency of the last row, in Hz.
-        n_freqs: The number of rows, which are spaced geometrically.
-        n_times: The number of columns to average the samples into. The result is then an approximation, with
-            a relative L2 error below 1 %. None keeps one column for each sample.
+        n_freqs: The number of frequencies (rows), which are spaced geometrically.
+        n_times: The number of time bins (columns) to average the samples into. The result is then an
+            approximation, with a relative L2 error below 1 %. None keeps one column for each sample.
 
     Attributes:
         freqs: The centre frequency of each row, in Hz.
@@ -63,7 +64,7 @@ class CWT(FrontEnd):
         self.n_times = n_times
 
     def _uses_short_path(self, length: int) -> bool:
-        """Return whether columns are wanted, and the short path's largest matrix is small enough."""
+        """Tell whether to use the fast approximation. It needs ``n_times``, and a matrix that fits memory."""
         if not self.n_times:
             return False
         return _choose_envelope_size(self.centres[-1], length) * self.n_times < _MAX_MATRIX_SIZE
@@ -84,7 +85,7 @@ class CWT(FrontEnd):
         return self._transform_short(signal, n_bins)
 
     def _transform_full(self, signal: Tensor) -> Tensor:
-        """Follow the formula directly, and then average into columns."""
+        """Compute the exact CWT at every sample, and then average it into ``n_times`` bins if that is set."""
         length = signal.shape[-1]
         spectrum = _compute_mirrored_spectrum(signal, length)[:, None]
         bands = spectrum * get_constant(_make_morlet_gains, self.centres, length, like=signal)
@@ -94,7 +95,7 @@ class CWT(FrontEnd):
         return functional.adaptive_avg_pool1d(magnitude, self.n_times) if self.n_times else magnitude
 
     def _transform_short(self, signal: Tensor, n_bins: int) -> Tensor:
-        """Sample each row's envelope coarsely, and map it to the columns."""
+        """Approximate the CWT by sampling each frequency's envelope coarsely and averaging it into bins."""
         spectrum = _compute_mirrored_spectrum(signal, n_bins)[:, None]
         groups = get_constant(_make_row_groups, self.centres, signal.shape[-1], self.n_times, like=signal)
         rows = [_compute_envelopes(spectrum, gains).abs() @ to_columns for gains, to_columns in groups]
@@ -136,7 +137,10 @@ def _compute_first_bins(signal: Tensor, n_bins: int) -> Tensor:
 
 
 def _compute_envelopes(spectrum: Tensor, gains: Tensor) -> Tensor:
-    """Return complex envelopes. Mirroring makes them symmetric, so a real FFT gives the half that counts."""
+    """Return the complex envelope at each frequency, given a signal's spectrum and the wavelets' spectra.
+
+    The mirrored signal has symmetric envelopes, so only their first half is computed, by a real FFT.
+    """
     size = gains.shape[-1]
     n_missing = size - spectrum.shape[-1]
     bins = functional.pad(spectrum, (0, n_missing)) if n_missing > 0 else spectrum[..., :size]
@@ -165,7 +169,10 @@ def _choose_envelope_size(centre: float, length: int) -> int:
 
 
 def _make_row_groups(centres: tuple[float, ...], length: int, n_times: int) -> list[list[np.ndarray]]:
-    """Return, for each run of rows with one envelope size, their gains and the envelope-to-column matrix."""
+    """Precompute the constants of the fast CWT, for groups of frequencies with the same envelope length.
+
+    Each group has its wavelets' spectra, and the matrix that averages an envelope into ``n_times`` time bins.
+    """
     import scipy.fft  # Imported here, because it takes longer than importing all the front-ends.
     import scipy.special
 

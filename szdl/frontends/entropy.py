@@ -15,15 +15,15 @@ from szdl.frontends.relaxed import RelaxedFrontEnd, compute_step, compute_step_l
 class PermutationEntropy(RelaxedFrontEnd):
     """The permutation entropy of Bandt and Pompe (2002): ``H = -sum_k p_k ln(p_k)``.
 
-    ``p_k`` is the fraction of the windows whose samples are in the ``k``-th of the possible orders. Equal
+    ``p_k`` is the fraction of the sliding windows that have the ``k``-th ordinal pattern. Equal
     samples are ranked by time, so a flat series gives 0. The input has the shape ``(..., time)``, and the
     output ``(...)``, in nats.
 
     Args:
-        order: The number of samples in a window, from 2 to 8.
+        order: The embedding dimension, which is the number of samples in a window, from 2 to 8.
         delay: The step between the samples of a window.
-        temperature: In standard deviations of the series. With it, each window's weight is spread over the
-            orders that nearly fit. None gives the exact entropy.
+        temperature: The width of the sigmoids that replace the comparisons to make the entropy
+            differentiable, in standard deviations of the series. None gives the exact entropy.
         straight_through: Whether to return the exact value with the smooth value's gradient.
     """
 
@@ -77,8 +77,8 @@ class RenyiEntropy(RelaxedFrontEnd):
     Args:
         order: The order of the entropy. Order 1 is the Shannon entropy.
         bins: The number of bins. None takes as many as there are samples, as Yadav (2022) does.
-        temperature: As a fraction of the series' range. With it, the bins' edges are sigmoids. None gives the
-            exact entropy.
+        temperature: The width of the sigmoids that replace the bins' edges to make the entropy
+            differentiable, as a fraction of the series' range. None gives the exact entropy.
         straight_through: Whether to return the exact value with the smooth value's gradient.
     """
 
@@ -139,7 +139,7 @@ def _compute_renyi_entropy(probabilities: Tensor, order: float) -> Tensor:
 
 
 def _make_rise_table(order: int) -> np.ndarray:
-    """Return ``(pattern, pair of samples)``, with 1 where the pair's later sample ranks higher."""
+    """Return a 0/1 matrix ``(ordinal pattern, pair of samples)``: 1 if the pair's later sample is larger."""
     pairs = list(itertools.combinations(range(order), 2))
     patterns = itertools.permutations(range(order))
     return np.array([[ranks[late] > ranks[early] for early, late in pairs] for ranks in patterns], float)

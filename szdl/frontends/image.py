@@ -35,9 +35,10 @@ class Image(FrontEnd):
         scaling: ``train`` uses the magnitude, mean and deviation that ``calibrate`` measured on training
             segments, which keeps differences in amplitude. ``image`` measures them on each image, which
             removes those differences.
-        planes: ``channels`` makes one plane for each channel. ``mean`` averages the channels' maps.
-            ``separate`` makes one image for each channel, to be scored separately, so that the output has
-            the shape ``(batch, channel, plane, height, width)``.
+        planes: How EEG channels become planes, the input channels of the image. ``channels`` makes one plane
+            for each EEG channel. ``mean`` averages the channels' maps. ``separate`` makes one image for each
+            channel, to be scored separately, so that the output has the shape
+            ``(batch, channel, plane, height, width)``.
         colour: A Matplotlib colour map that turns the single plane of ``mean`` or ``separate`` into RGB.
     """
 
@@ -184,7 +185,7 @@ def _resize_by_matrix_products(image: Tensor, size: int) -> Tensor:
 
 
 def _make_interpolation_matrix(length: int, size: int) -> np.ndarray:
-    """Return weights ``(size, length)``: a triangle around each new pixel, as wide as the coarser grid."""
+    """Return the matrix ``(size, length)`` of anti-aliased linear interpolation from ``length`` pixels."""
     step = length / size
     distance = np.abs(np.arange(length) + 0.5 - step * (np.arange(size)[:, None] + 0.5))
     weights = np.maximum(1 - distance / max(step, 1), 0)
@@ -192,7 +193,11 @@ def _make_interpolation_matrix(length: int, size: int) -> np.ndarray:
 
 
 def needs_only_height_stretch(maps: Tensor, size: int | None) -> bool:
-    """Return whether maps ``(batch, plane, height, width)`` have the width ``size`` and a smaller height."""
+    """Tell whether resizing maps to ``size`` x ``size`` only enlarges their height.
+
+    If so, the faster ``stretch_height`` can be used. The maps have the shape
+    ``(batch, plane, height, width)``.
+    """
     if maps.ndim != 4:
         return False
     height, width = maps.shape[2:]

@@ -45,8 +45,9 @@ class LCP(RelaxedFrontEnd):
     Args:
         radius: The radius of the circle, in pixels.
         points: The number of neighbours, from 2 to 30.
-        temperature: In the image's unit. With it, each pixel counts towards every label, weighted by the
-            probability of that label. None gives the exact feature.
+        temperature: The width of the sigmoids that replace the comparisons, in the image's unit. Each pixel
+            then counts towards every label, weighted by the probability of that label. None gives the exact
+            feature.
         trainable: Whether to learn a threshold for the comparison with the neighbours.
         straight_through: Whether to return the exact value with the smooth value's gradient.
     """
@@ -83,7 +84,7 @@ class LCP(RelaxedFrontEnd):
         return 3 * n_pixels * (self.points + 1) ** 2
 
     def label_pixels(self, image: Tensor) -> Tensor:
-        """Compute the exact label of each pixel inside the border.
+        """Label each pixel inside the border with the number of its neighbours that are at least as bright.
 
         Args:
             image: Shape ``(..., height, width)``.
@@ -141,7 +142,7 @@ class LCP(RelaxedFrontEnd):
         return torch.stack(moments).sum(0), torch.stack(counts).sum(0)
 
     def _compute_strip_moments(self, image: Tensor, temperature: float | None) -> tuple[Tensor, Tensor]:
-        """Compute the moments and the counts of one strip with tensor operations."""
+        """Compute the results of ``_compute_moments`` for one horizontal strip of the images, in torch."""
         if temperature is None:
             image = image.double()
         centre = self._crop_interior(image).flatten(1).unsqueeze(1)  # (image, 1, pixel)
@@ -199,9 +200,10 @@ class SpectrogramLCP(FrontEnd):
         n_fft: The length to which a frame is padded with zeros.
         circles: The ``radius`` and the ``points`` of each ``LCP``.
         images: The outputs of ``STFT`` to use.
-        temperature: Passed to each ``LCP``.
-        trainable: Passed to each ``LCP``.
-        straight_through: Passed to each ``LCP``.
+        temperature: The width of the sigmoids that make each ``LCP`` differentiable. None gives exact
+            features.
+        trainable: Whether each ``LCP`` learns a threshold for its comparisons. This needs a temperature.
+        straight_through: Whether to return the exact value with the smooth value's gradient.
     """
 
     def __init__(
@@ -270,7 +272,9 @@ def _make_uniform_patterns(points: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _solve_minimum_norm(moments: Tensor, ridge: float) -> Tensor:
-    """Solve the normal equations ``G a = b`` like the pseudo-inverse, which on a GPU would wait for the host.
+    """Return the minimum-norm solution of the normal equations ``G a = b`` that ``moments`` holds.
+
+    ``torch.linalg.pinv`` would give the same result, but forces a GPU to synchronise with the CPU.
 
     With ``e`` the ridge, ``(G + e)^-1 G (G + e)^-1`` inverts the eigenvalues of ``G`` that are well above
     ``e``, and is zero on its null space. Iterative refinement removes the bias that ``e`` leaves.

@@ -30,10 +30,11 @@ class MVMD(FrontEnd):
     Args:
         n_modes: The number of modes, including the residual.
         alpha: The bandwidth penalty. A larger value gives narrower modes.
-        tau: The step size of the dual ascent. At 0, the modes need not reconstruct the noise.
+        tau: The step size of the dual ascent. At 0, exact reconstruction is not enforced, so noise can remain
+            in the residual.
         tolerance: The iteration ends when the modes' squared change in a sweep is at most this fraction of
             their energy.
-        max_sweeps: The largest number of sweeps.
+        max_sweeps: The largest number of iterations (sweeps), each of which updates every mode once.
         trainable: Whether to learn ``alpha`` for each mode.
     """
 
@@ -84,7 +85,11 @@ class MVMD(FrontEnd):
         return torch.cat([modes, residual.unsqueeze(1)], 1)
 
     def _fit_gains(self, power: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the gains ``(item, mode, freq)`` and the centres ``(item, mode)`` for ``(item, freq)``."""
+        """Fit the modes to power spectra ``(item, freq)``, with tensor operations that support gradients.
+
+        The results are each mode's frequency response ``(item, mode, freq)`` and centre frequency
+        ``(item, mode)``.
+        """
         n_items, n_freqs = power.shape
         n_bands = self.n_modes - 1
         gains = power.new_zeros(n_items, n_bands, n_freqs)
@@ -106,7 +111,7 @@ class MVMD(FrontEnd):
     def _run_sweeps(
         self, n_sweeps: int, power: Tensor, gains: Tensor, centres: Tensor, dual: Tensor, is_active: Tensor
     ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Apply the updates of the class docstring, and return the last four arguments' new values."""
+        """Run ``n_sweeps`` MVMD iterations, and return the new ``gains, centres, dual, is_active``."""
         freqs = torch.linspace(0, 0.5, power.shape[1], dtype=power.dtype, device=power.device)
         for _ in range(n_sweeps):
             unassigned = 1 - gains.sum(1) - dual / 2

@@ -21,8 +21,8 @@ class RemoveNuisance(FrontEnd):
 
     ``B`` is an orthonormal basis of slow polynomials and of sinusoids at 50 and 60 Hz. Drift and mains are
     removed by this least-squares fit because a filter would ring at the ends of a short segment, in
-    proportion to what it removes. A flat channel is included in the average, because it may be the
-    electrode that the others were measured against.
+    proportion to what it removes. A flat channel is included in the average, because it may be the original
+    reference electrode.
 
     The input has the shape ``(..., channel, time)``, and the output
     ``(..., channel, round(time * rate / sfreq))``. The transform is linear, so the output has the input's

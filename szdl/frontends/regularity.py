@@ -20,7 +20,7 @@ from szdl.frontends.relaxed import (
 
 
 class _TemplateEntropy(RelaxedFrontEnd):
-    """The counting of matching templates, which both entropies share. They document the arguments."""
+    """The base class of ``SampleEntropy`` and ``ApproximateEntropy``, which document its arguments."""
 
     def __init__(
         self,
@@ -118,7 +118,8 @@ class SampleEntropy(_TemplateEntropy):
     Args:
         m: The number of samples in a template.
         r: The largest difference between matching samples, in population standard deviations of the series.
-        temperature: In standard deviations. With it, each comparison is a sigmoid. None is exact.
+        temperature: The width of the sigmoids that replace the comparisons to make the entropy
+            differentiable, in standard deviations of the series. None gives the exact entropy.
         trainable: Whether to learn ``r``.
         straight_through: Whether to return the exact value with the smooth value's gradient.
     """
@@ -146,7 +147,8 @@ class ApproximateEntropy(_TemplateEntropy):
     Args:
         m: The number of samples in a template.
         r: The largest difference between matching samples, in population standard deviations of the series.
-        temperature: In standard deviations. With it, each comparison is a sigmoid. None is exact.
+        temperature: The width of the sigmoids that replace the comparisons to make the entropy
+            differentiable, in standard deviations of the series. None gives the exact entropy.
         trainable: Whether to learn ``r``.
         straight_through: Whether to return the exact value with the smooth value's gradient.
     """

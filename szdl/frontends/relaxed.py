@@ -14,7 +14,7 @@ from szdl.frontends.base import FrontEnd, require_positive
 
 
 class RelaxedFrontEnd(FrontEnd):
-    """A feature that is exact without a temperature, and smooth with one.
+    """The base class of features that are exact by default, and differentiable if given a temperature.
 
     A subclass implements ``transform_at`` and ``estimate_footprint_at``.
 
@@ -22,10 +22,9 @@ class RelaxedFrontEnd(FrontEnd):
         temperature: The width of the smooth comparisons, in a unit that the subclass defines. None gives the
             exact feature.
         straight_through: Whether to return the exact value, at the learned parameters, with the gradient of
-            the smooth value (Bengio, Leonard and Courville 2013). For counts and norms, this is the same as
-            passing the gradient through each comparison. An entropy or a fit of the counts is differentiated
-            at the smooth counts too. At the exact counts, its slope would be infinite for an empty bin, a
-            series without a match, or a singular fit.
+            the smooth value (Bengio, Leonard and Courville 2013). The gradient is that of the entire smooth
+            feature, including any entropy or regression that is computed from the counts. At the exact
+            counts, that gradient could be infinite, for example if a histogram bin is empty.
     """
 
     def __init__(self, temperature: float | None, straight_through: bool) -> None:
@@ -68,7 +67,7 @@ class RelaxedFrontEnd(FrontEnd):
         return exact + (value - value.detach())
 
     def _choose_temperature(self, signal: Tensor) -> float | None:
-        """Return None if the smooth value would serve only for a gradient, and no gradient is needed."""
+        """Return the temperature to use, or None (exact) if straight-through mode needs no gradient."""
         if self.straight_through and not self.needs_gradient(signal):
             return None
         return self.temperature
@@ -124,7 +123,7 @@ def standardize(signal: Tensor) -> Tensor:
 
 
 def make_learnable_offset(trainable: bool, *shape: int) -> nn.Parameter | None:
-    """Make a parameter that holds the departure from a published, fixed setting.
+    """Make a zero-initialised parameter through which training can adjust a feature's fixed setting.
 
     Args:
         trainable: Whether the setting is learned.
@@ -137,7 +136,7 @@ def make_learnable_offset(trainable: bool, *shape: int) -> nn.Parameter | None:
 
 
 def check_temperature(owner: nn.Module, temperature: float | None, trainable: bool) -> None:
-    """Raise an error if a counting feature is to be trained without a temperature.
+    """Raise an error if a count-based feature is trainable but lacks the temperature for a gradient.
 
     Args:
         owner: The front-end, whose class the error names.

@@ -22,15 +22,15 @@ _TINY = 1e-12
 
 
 class RobustImage(Image):
-    """One image plane for each channel, free of gain, reference, offset, drift and mains::
+    """A time-frequency image of each channel, invariant to gain, reference, offset, drift and mains::
 
         y = W x / rms(x),  where x = RemoveNuisance(signal)
         image = resize((log(|map(y)| / magnitude + 1e-4) - mean) / deviation - baseline)
 
     ``W`` is the inverse square root of the training segments' covariance between channels. It removes what
     neighbouring electrodes share through volume conduction, so that each plane shows more local activity.
-    ``baseline`` is the training segments' mean for each plane and frequency. It removes the 1/f slope, which
-    everybody has. The input has the shape ``(batch, channel, time)``, and the output, which has no unit,
+    ``baseline`` is the training segments' mean for each plane and frequency. It removes the 1/f slope that
+    all subjects share. The input has the shape ``(batch, channel, time)``, and the output, which has no unit,
     ``(batch, channel, height, width)``.
 
     Args:
@@ -97,7 +97,7 @@ class RobustImage(Image):
         return _SingleMap(self.remove_nuisance, self.map)
 
     def _normalize(self, signal: Tensor) -> Tensor:
-        """Remove the nuisance, and scale each segment to unit power."""
+        """Apply ``RemoveNuisance``, and scale each segment to unit power."""
         cleaned = self.remove_nuisance(signal)
         return cleaned * (cleaned.square().mean((1, 2), keepdim=True) + _TINY).rsqrt()
 

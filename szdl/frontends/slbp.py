@@ -27,8 +27,8 @@ class SLBP(RelaxedFrontEnd):
         neighbours: The number of neighbours on each side, from 1 to 8.
         tolerance: A neighbour counts as equal if it is lower by at most this many standard deviations of the
             series. Quantised EEG has many ties, which resampling would otherwise break at random.
-        temperature: In standard deviations of the series. With it, each comparison is true with a sigmoid
-            probability, and the output holds the expected counts. None gives exact counts.
+        temperature: The width of the sigmoids that replace the comparisons, in standard deviations of the
+            series. The output is then differentiable, and holds the expected counts. None gives exact counts.
         trainable: Whether to learn a threshold for the comparisons at each distance.
         straight_through: Whether to return the exact value with the smooth value's gradient.
     """
@@ -92,7 +92,10 @@ class SLBP(RelaxedFrontEnd):
 
 
 def _compute_code_probabilities(bits: list[Tensor]) -> Tensor:
-    """Return ``(series, code, time)`` from the probability of each bit, with the lowest bit first."""
+    """Return the probability of each binary code, shape ``(series, code, time)``.
+
+    ``bits`` holds the probability that each bit is set, lowest bit first. The bits are taken as independent.
+    """
     probabilities = torch.ones_like(bits[0]).unsqueeze(1)
     for bit in bits:
         with_bit_set = probabilities * bit.unsqueeze(1)

@@ -55,7 +55,7 @@ class LogSpectrum(FrontEnd):
 
 
 class BandCovariance(FrontEnd):
-    """The covariance between channels within each frequency band of ``BANDS``::
+    """The covariance between channels within each standard EEG band, such as theta and alpha::
 
         C[band, a, b] = 2 sum_{f in band} Re(X_a(f) conj(X_b(f))) / (N sum w^2)
 
@@ -136,7 +136,7 @@ class LogAmplitude(FrontEnd):
 
 
 def _design_low_pass(sfreq: float, fmax: float) -> np.ndarray:
-    """Apply Kaiser's design formulas. Importing scipy.signal for them would take longer than a prediction."""
+    """Return the taps of a Kaiser-window FIR low-pass filter, without the slow import of scipy.signal."""
     transition_radians = np.pi * _TRANSITION_HZ / (sfreq / 2)
     n_taps = math.ceil((_STOP_BAND_DB - 7.95) / 2.285 / transition_radians + 1)
     if n_taps % 2 == 0:

@@ -42,8 +42,9 @@ class SPWVD(FrontEnd):
         beta: The shape parameter of both Kaiser windows.
         fmin: The frequency of the first row, in Hz.
         fmax: The frequency of the last row, in Hz. None is the Nyquist frequency.
-        n_freqs: The number of rows, which are evenly spaced.
-        n_times: The number of columns to average the samples into. None keeps one column for each sample.
+        n_freqs: The number of frequencies (rows), which are evenly spaced.
+        n_times: The number of time bins (columns) to average the samples into. None keeps one column for each
+            sample.
 
     Attributes:
         freqs: The frequency of each row, in Hz.
@@ -89,7 +90,7 @@ class SPWVD(FrontEnd):
         return torch.bmm(basis.expand(lag_products.shape[0], -1, -1), lag_products)
 
     def _compute_lag_products(self, real: Tensor, imag: Tensor) -> Tensor:
-        """Compute ``K`` for ``m >= 0`` from the analytic signal, averaged into columns.
+        """Compute the smoothed instantaneous autocorrelation ``K`` for lags ``m >= 0``, in each time bin.
 
         The result has the shape ``(series, 2 * lag, column)``: the real parts, then the imaginary parts.
         """
@@ -109,7 +110,10 @@ class SPWVD(FrontEnd):
 
 
 def _smooth_lag_products(real: Tensor, imag: Tensor, starts: Tensor, weights: Tensor, max_lag: int) -> Tensor:
-    """Form ``z[n + m] conj(z[n - m])`` within each block of the smoothing matrix, and multiply by it."""
+    """Compute the products ``z[n + m] conj(z[n - m])`` of the analytic signal, and smooth them over time.
+
+    ``starts`` and ``weights`` are the blocks of the smoothing matrix, from ``_make_smoothing_blocks``.
+    """
     width = weights.shape[1]
     samples = starts + torch.arange(width + 2 * max_lag, device=real.device)
 
@@ -167,7 +171,7 @@ def _make_smoothing_blocks(
 
 
 def _make_lag_basis(cycles: tuple[float, ...], lag_window: int, beta: float) -> np.ndarray:
-    """Return the matrix ``(freq, 2 * lag)`` that takes ``K`` to ``W``.
+    """Return the windowed Fourier matrix ``(freq, 2 * lag)`` from autocorrelation ``K`` to SPWVD ``W``.
 
     ``K(n, -m)`` is the conjugate of ``K(n, m)``, so each positive lag counts twice and the sum is real.
     """

@@ -1,4 +1,4 @@
-"""Finds recordings of which little was kept, and signals that cannot be good EEG."""
+"""Warns of recordings that lost most of their signal in preprocessing, or that are implausible as EEG."""
 
 from collections.abc import Collection, Sequence
 
@@ -22,7 +22,7 @@ _NAN_REASON = "not a number"
 def check_recordings(
     logs: Sequence[RecordingLog], flat_by_design: Collection[str] | None = None
 ) -> list[Notice]:
-    """Check what preprocessing has made of the recordings.
+    """Warn of recordings with little signal left, flat channels or many interpolated channels.
 
     Args:
         logs: The log of each recording.
@@ -72,7 +72,7 @@ def check_segments(signals: np.ndarray, channels: Sequence[str], advice: str) ->
     Args:
         signals: ``(segment, channel, time)``, in microvolts.
         channels: The channels' names.
-        advice: How to state the unit at this entry point.
+        advice: A sentence that tells the user how to set the unit. It ends the warning about the amplitude.
 
     Returns:
         At most one warning each with the code ``implausible_amplitude`` and ``flat_channel_used``.
@@ -99,7 +99,10 @@ def check_segments(signals: np.ndarray, channels: Sequence[str], advice: str) ->
 
 
 def _check_kept_time(logs: Sequence[RecordingLog]) -> list[Notice]:
-    """Warn of recordings whose segments cover little of the time that the settings ask for."""
+    """Warn of recordings whose segments cover under a third of the signal that the user selected.
+
+    Time that was excluded on purpose, by ``data.spans`` or ``data.events``, does not count as selected.
+    """
     flagged, descriptions = [], []
     for log in logs:
         lost = {
@@ -140,7 +143,7 @@ def _check_flat_channels(logs: Sequence[RecordingLog], flat_by_design: Collectio
 
 
 def _check_interpolation(logs: Sequence[RecordingLog]) -> list[Notice]:
-    """Warn of recordings in which much of the montage is estimated rather than recorded."""
+    """Warn of recordings in which over a third of the channels, and more than two, were interpolated."""
     flagged = [
         log for log in logs if len(log.channels_rebuilt) > max(2, _MAX_INTERPOLATED_SHARE * log.channels_used)
     ]

@@ -38,7 +38,7 @@ _MAX_OUTLIER_SHARE = 0.1
 
 
 def check_table(table: pl.DataFrame, study: Study) -> list[Notice]:
-    """Check the values of a cohort's covariates, including the one that will be the target.
+    """Warn of missing-value codes, such as 999, and of outliers in a cohort's numeric covariates or target.
 
     Args:
         table: A cohort's table, with a row per segment.
@@ -95,11 +95,12 @@ def check_values(
 
     Args:
         column: What to call the values in a message.
-        values: Finite numbers, ``(row,)``, normally one for each subject.
-        subjects: The subject of each row.
-        is_used: Whether the values are the target or are adjusted for. In other columns, which only the audit
-            and the report read, only unmistakable codes such as 999 are reported.
-        advice: The way out, for an entry point that has no ``data.missing``.
+        values: The column's finite values, shape ``(n_values,)``, normally one for each subject.
+        subjects: The ID of the subject to whom each value belongs.
+        is_used: Whether the values are the target or are adjusted for. If False, outliers are not reported,
+            and a warning needs an unmistakable code such as 999.
+        advice: The sentence that tells the user how to fix the values. By default it suggests
+            ``data.missing``.
 
     Returns:
         At most one warning each with the code ``missing_value_code`` and ``outlying_value``.
@@ -133,13 +134,13 @@ def check_values(
 
 
 def find_missing_codes(values: np.ndarray) -> np.ndarray:
-    """Find conventional codes, such as 999 or -9, that do not fit in with the other values.
+    """Find conventional missing-value codes, such as 999 or -9, that do not fit in with the other values.
 
     Args:
         values: Finite numbers, ``(row,)``.
 
     Returns:
-        Whether each is such a code, ``(row,)``.
+        A boolean mask with the shape of ``values``, which is True for the suspected codes.
     """
     distinct, counts = np.unique(values, return_counts=True)
     is_candidate = np.array([bool(_MISSING_CODE.fullmatch(f"{value:.15g}")) for value in distinct], bool)
@@ -173,7 +174,7 @@ def find_outliers(values: np.ndarray) -> np.ndarray:
         values: Finite numbers, ``(row,)``.
 
     Returns:
-        Whether each is such a value, ``(row,)``.
+        A boolean mask with the shape of ``values``, which is True for the outliers.
     """
     ordered = np.sort(values)
     max_outliers = min(max(2, int(_MAX_OUTLIER_SHARE * len(values))), len(values) - _MIN_OTHER_VALUES - 1)
@@ -187,7 +188,10 @@ def find_outliers(values: np.ndarray) -> np.ndarray:
 
 
 def _stands_apart(value: float, others: np.ndarray) -> bool:
-    """Tell whether a value is far outside the sorted ``others``, which must be more than two categories."""
+    """Tell whether a value is far outside the range of ``others``, which must be sorted.
+
+    The result is False if ``others`` has fewer than three distinct values, as a binary variable does.
+    """
     gap = max(others[0] - value, value - others[-1])
     if gap <= _OUTLIER_GAP * (others[-1] - others[0]) or len(np.unique(others)) < 3:
         return False

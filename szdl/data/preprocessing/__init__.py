@@ -67,7 +67,7 @@ class Segments:
         notes: Notices about the recording.
         event_start: The time of a segment's first sample relative to its event, in seconds. None unless the
             segments are locked to events.
-        account: The recording log.
+        account: The log of which channels and times were used, interpolated or excluded.
     """
 
     signals: np.ndarray
@@ -199,8 +199,8 @@ class Preprocessing:
             read: Reads the named channels of the file, or all its EEG channels if given None.
 
         Returns:
-            A recording that starts with ``channels_to_read``. The file's other EEG channels follow if they
-            are needed to detect or repair a fault in those.
+            A recording that starts with ``channels_to_read``. The file's other EEG channels are appended if
+            ICA, bad channel detection or the repair of a channel needs them.
         """
         recording = read(self.channels_to_read).normalize_layout()
         needs_other_channels = self.channels and (
@@ -260,7 +260,10 @@ class Preprocessing:
         )
 
     def _clean(self, recording: Recording, n_needed: int, log: RecordingLog) -> Recording:
-        """Return only ``channels_to_read``, cleaned and interpolated, at the file's rate and reference."""
+        """Apply the cleaning steps, interpolate bad channels, and return the first ``n_needed`` channels.
+
+        The result has not yet been resampled or re-referenced.
+        """
         recording = require_finite(recording, 0 if self.find_bad_channels else n_needed)
         log.amplitude = measure_amplitude(recording)
         log.reference = infer_reference(recording)

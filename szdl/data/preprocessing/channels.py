@@ -33,7 +33,7 @@ def get_stretch_slices(recording: Recording) -> list[slice]:
 
 
 def get_good_rows(recording: Recording) -> list[int]:
-    """Return the rows of the channels that are not marked as bad."""
+    """Return the indices of the channels that are not marked as bad."""
     return [row for row, channel in enumerate(recording.details) if not channel.bad]
 
 
@@ -42,7 +42,7 @@ def mark_as_bad(recording: Recording, faults: Mapping[int, str]) -> Recording:
 
     Args:
         recording: The recording, which is not changed.
-        faults: The fault of each channel, such as ``flat``, by row.
+        faults: A mapping from a channel's index to its fault, such as ``flat``.
 
     Returns:
         A copy in which those channels are bad.
@@ -57,7 +57,7 @@ def mark_as_bad(recording: Recording, faults: Mapping[int, str]) -> Recording:
 def append_other_channels(
     recording: Recording, read: Callable[[Sequence[str] | None], Recording]
 ) -> Recording:
-    """Append the file's other EEG channels, because a channel is best assessed and interpolated among all.
+    """Append a file's unselected EEG channels, which help to detect and interpolate bad selected ones.
 
     Args:
         recording: The chosen channels of a file.
@@ -91,10 +91,11 @@ def require_finite(recording: Recording, n_required: int) -> Recording:
 
     Args:
         recording: The EEG recording, with its signal in microvolts.
-        n_required: Such a value in one of the first ``n_required`` channels raises an error.
+        n_required: The number of leading channels that must be finite. NaN or infinity in one raises an
+            error.
 
     Returns:
-        A copy in which any later channel with such a value is marked as bad.
+        A copy in which the remaining channels are marked as bad if they hold NaN or infinite values.
     """
     is_finite = np.ones(len(recording.signal), bool)
     for samples in get_stretch_slices(recording):
@@ -111,7 +112,10 @@ def require_finite(recording: Recording, n_required: int) -> Recording:
 
 
 def get_positioned_rows(channels: Sequence[Channel]) -> list[int]:
-    """Return the rows of the channels that have a position: by their 10-05 names, or else from the file."""
+    """Return the indices of the channels with a known scalp position.
+
+    Standard positions are used if most channels have 10-05 names. Otherwise the file's positions are used.
+    """
     standard_names = _match_standard_names(channels)
     if standard_names:
         return list(standard_names)
@@ -119,7 +123,7 @@ def get_positioned_rows(channels: Sequence[Channel]) -> list[int]:
 
 
 def _match_standard_names(channels: Sequence[Channel]) -> dict[int, str]:
-    """Return the 10-05 name of each channel by row, or nothing unless most channels have one.
+    """Map channel indices to 10-05 names. The result is empty unless most channels have such a name.
 
     A few matches are a coincidence: ``C3`` on a BioSemi cap is not the 10-20 electrode.
     """
@@ -130,11 +134,11 @@ def _match_standard_names(channels: Sequence[Channel]) -> dict[int, str]:
 
 
 def create_info_with_montage(recording: Recording, rows: Sequence[int], sfreq: float) -> "mne.Info":
-    """Describe channels and their positions to MNE.
+    """Create an ``mne.Info`` with electrode positions for some channels of a recording.
 
     Args:
         recording: The EEG recording, with its signal in microvolts.
-        rows: The channels to describe. All must be among ``get_positioned_rows``.
+        rows: The indices of the channels to include. Each needs a position (see ``get_positioned_rows``).
         sfreq: The sampling rate to state, in Hz.
 
     Returns:
@@ -170,7 +174,10 @@ def find_unrepairable_channels(channels: Sequence[Channel]) -> list[str]:
 
 
 def can_interpolate(recording: Recording, rows: Sequence[int]) -> bool:
-    """Return whether these channels, if marked as bad, could be interpolated from a majority of good ones."""
+    """Tell whether the channels at the indices ``rows`` could be interpolated if they were marked as bad.
+
+    They need scalp positions, and must be fewer than half of the channels that are now good.
+    """
     details = mark_as_bad(recording, dict.fromkeys(rows, "")).details
     unrepairable = find_unrepairable_channels(details)
     if any(recording.details[row].name in unrepairable for row in rows):
@@ -179,7 +186,7 @@ def can_interpolate(recording: Recording, rows: Sequence[int]) -> bool:
 
 
 def interpolate_bad_channels(recording: Recording, n_needed: int, log: RecordingLog) -> Recording:
-    """Interpolate the needed channels that are bad, and drop the channels that are not needed.
+    """Interpolate the bad channels among the first ``n_needed``, and drop all later channels.
 
     Args:
         recording: The recording. All its good channels that have a position are used for interpolation.
@@ -221,7 +228,7 @@ def _describe_fault(channel: Channel) -> str:
 
 
 def _compute_interpolation_weights(recording: Recording, bad_rows: list[int]) -> tuple[list[int], np.ndarray]:
-    """Return the rows to interpolate from, and weights of shape ``(bad channel, good channel)``."""
+    """Return the indices of the good channels to interpolate from, and weights of shape ``(bad, good)``."""
     import mne
 
     bad_names = {recording.details[row].name for row in bad_rows}

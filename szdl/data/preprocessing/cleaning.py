@@ -108,7 +108,8 @@ def _isolate_library(recording_name: str, setting: str) -> Iterator[None]:
 def _make_analysis_copy(recording: Recording, rows: Sequence[int]) -> tuple[np.ndarray, float]:
     """Return the signal that PREP and ICA analyse, and its sampling rate.
 
-    It holds the stretches of those channels end to end, in volts, band-passed from 1 to 100 Hz.
+    It holds the channels at the indices ``rows``, with their valid stretches concatenated, in volts,
+    band-passed from 1 to 100 Hz.
     """
     if not rows:
         return np.empty((0, 0)), 1.0
@@ -174,8 +175,8 @@ def mark_bad_channels(recording: Recording, log: RecordingLog) -> Recording:
 
     Args:
         recording: The recording, which is not changed.
-        log: Holds the recording's reference. Receives a notice if detection is impossible, or if bad
-            channels have to be kept.
+        log: The recording log. The reference electrode that it names is not tested. A notice is added if
+            detection is impossible, or if bad channels have to be kept.
 
     Returns:
         A copy in which the bad channels that can be interpolated are marked.
@@ -210,7 +211,7 @@ def mark_bad_channels(recording: Recording, log: RecordingLog) -> Recording:
 
 
 def _run_prep(signal: np.ndarray, sfreq: float) -> dict[int, str]:
-    """Return the fault of each bad channel by row, for a signal of shape ``(channel, time)`` in volts."""
+    """Run pyprep on a ``(channel, time)`` signal in volts. Map each bad channel's index to its fault."""
     import mne
     from pyprep import NoisyChannels
 
@@ -281,7 +282,10 @@ def remove_ica_artefacts(
 
 
 def _choose_n_components(signal: np.ndarray) -> int:
-    """Return the rank, which earlier cleaning lowers, or fewer if the samples cannot determine that many."""
+    """Choose the number of ICA components: the rank of the average-referenced signal, or fewer.
+
+    Fewer are chosen for a short recording, so that there are at least ``30 * n_components**2`` samples.
+    """
     eigenvalues = np.linalg.eigvalsh(np.cov(signal - signal.mean(0)))
     rank = int((eigenvalues > 1e-6 * eigenvalues[-1]).sum())
     return min(rank, math.isqrt(signal.shape[1] // _ICA_SAMPLES_PER_WEIGHT))
@@ -290,7 +294,11 @@ def _choose_n_components(signal: np.ndarray) -> int:
 def _fit_and_label_ica(
     signal: np.ndarray, info: "mne.Info", n_components: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return an unmixing matrix that works in any reference, and each component's class probabilities."""
+    """Fit ICA, and return the unmixing matrix and ICLabel's class probabilities for each component.
+
+    The matrix has the shape ``(component, channel)``. Its rows sum to zero, so it gives the same sources
+    whatever the signal's reference.
+    """
     import mne
     from mne_icalabel.iclabel import iclabel_label_components
 
@@ -306,7 +314,7 @@ def _fit_and_label_ica(
 
 
 def _subtract_projection(recording: Recording, rows: list[int], projection: np.ndarray) -> Recording:
-    """Subtract ``projection @ signal`` from those channels, keeping the mean of each stretch."""
+    """Subtract ``projection @ signal`` from the channels at the indices ``rows``, preserving their means."""
     signal = recording.signal.copy()
     for stretch in get_stretch_slices(recording):
         part = signal[:, stretch]
@@ -355,7 +363,7 @@ def reject_segments(
 
 
 def _find_autoreject_threshold(signals: np.ndarray, sfreq: float, log: RecordingLog) -> float:
-    """Choose a range in microvolts by cross-validation within the recording (Jas and colleagues, 2017)."""
+    """Return autoreject's peak-to-peak threshold for one recording, in µV (Jas and colleagues, 2017)."""
     import mne
     from autoreject import get_rejection_threshold
 

@@ -157,7 +157,7 @@ def resample(series: np.ndarray, old_sfreq: float, new_sfreq: float) -> np.ndarr
 
 
 def scale_segments(signals: np.ndarray, scale: str | None) -> np.ndarray:
-    """Remove the amplifier's gain from the segments of one recording.
+    """Normalise the amplitude of one recording's segments, which removes the amplifier's gain.
 
     Args:
         signals: Shape ``(segment, channel, time)``.

@@ -31,14 +31,18 @@ def extend_markers(
     min_seconds: float,
     segment_seconds: float,
 ) -> tuple[list[Annotation], list[Notice]]:
-    """Turn each train into one span, and every other marker into a span that lasts until the next annotation.
+    """Give durations to markers, so that ``data.spans`` can select the periods that they start.
+
+    A marker normally lasts until the next annotation. A marker that is repeated at a fixed interval gives one
+    span that covers all of its repetitions.
 
     Args:
         markers: The markers that ``data.spans`` names.
         annotations: All annotations that can end a span, including ``markers``.
         end: The end of the recording, in seconds.
         min_seconds: An annotation within this time after a marker was sent with it, and does not end it.
-        segment_seconds: The length of a segment. Ticks follow each other at least this quickly.
+        segment_seconds: The length of a segment. Repetitions are merged only if they are at most this far
+            apart.
 
     Returns:
         The spans, which may overlap, and notices about them.
@@ -86,7 +90,11 @@ def _group_by_name(annotations: list[Annotation]) -> list[list[Annotation]]:
 
 
 def _find_trains(markers: list[Annotation], segment_seconds: float) -> list[tuple[list[Annotation], float]]:
-    """Return the ticks and the period in seconds of each regular series that outlasts a segment."""
+    """Find the series of at least five same-named markers that repeat at a fixed interval.
+
+    Each result holds the markers and their interval in seconds. The interval must be at most
+    ``segment_seconds``, and the series must last at least that long.
+    """
     trains = []
     for series in _group_by_name(markers):
         if len(series) < _MIN_TICKS:
@@ -129,7 +137,7 @@ def _describe_single_markers(spans: list[Annotation], ending_names: set[str]) ->
 
 
 def _check_durations(spans: list[Annotation], segment_seconds: float) -> list[Notice]:
-    """Warn if a marker lasts far longer than the others of its name, as when nothing marks a block's end."""
+    """Warn if a marker's span is over ten times the median for its name, as when an end marker is missing."""
     overlong = []
     for series in _group_by_name(spans):
         limit = max(_MAX_DURATION_RATIO * np.median([span.duration for span in series]), segment_seconds)

@@ -27,7 +27,8 @@ _MAX_CLIPPED_FRACTION = 0.005
 def _locate_seconds(recording: Recording, max_seconds: int | None = None) -> tuple[np.ndarray, int]:
     """Return the first sample of each one-second window, and the number of samples in a window.
 
-    The windows are shorter if no stretch lasts a second. With ``max_seconds``, they are thinned out evenly.
+    The windows are shorter if no stretch lasts a second. If ``max_seconds`` is given, at most that many
+    evenly spaced windows are returned.
     """
     stretches = get_stretch_slices(recording)
     longest = max((stretch.stop - stretch.start for stretch in stretches), default=1)
@@ -44,7 +45,7 @@ def _locate_seconds(recording: Recording, max_seconds: int | None = None) -> tup
 def _split_into_seconds(
     recording: Recording, max_seconds: int | None = None
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield the name of each good channel, and its signal with the shape ``(second, time)``."""
+    """Yield each good channel's name, and its signal in one-second windows, shape ``(window, time)``."""
     recording = recording.normalize_layout()
     starts, width = _locate_seconds(recording, max_seconds)
     if not len(starts):
@@ -132,8 +133,8 @@ def infer_reference(recording: Recording) -> str | None:
         recording: The EEG recording, with its signal in microvolts.
 
     Returns:
-        The reference that the signal shows, or else the one that the file states for most EEG channels.
-        None if there is neither.
+        The reference inferred from the signal (``average``, or a flat midline electrode), or else the one
+        that the file states for most EEG channels. None if there is neither.
     """
     recording = recording.normalize_layout()
     detected = _detect_reference(recording)

@@ -40,7 +40,7 @@ class RecordingLog:
         format: The file format.
         device: The amplifier that the file names.
         sfreq: The file's sampling rate, in Hz.
-        reference: The reference that the signal shows, or else the one that the file states.
+        reference: The reference that was inferred from the signal, or else the one that the file states.
         highpass: The high-pass filter that the file states, in Hz.
         lowpass: The low-pass filter that the file states, in Hz.
         notch: The notch filter that the file states, in Hz.
@@ -176,7 +176,7 @@ class RecordingLog:
 
 
 def _describe_omissions(omissions: Sequence[Omission]) -> list[Notice]:
-    """Make one notice for each reason, in the order of first occurrence."""
+    """Summarise the pauses and excluded periods of a recording, with one notice for each reason."""
     by_reason: dict[str, list[Omission]] = {}
     for omission in omissions:
         by_reason.setdefault(omission.reason, []).append(omission)
@@ -234,7 +234,7 @@ def tabulate_logs(accounts: Sequence[RecordingLog]) -> list[tuple[str, list[floa
 
 
 def _count_by_reason(heading: str, reasons: Iterable[str] | Mapping[str, float]) -> dict[str, float]:
-    """Make one row for each reason, from a list of reasons or from an amount for each."""
+    """Return ``{"heading: reason": total}``, given a list of reasons to count or an amount per reason."""
     return {f"{heading}: {reason}": amount for reason, amount in Counter(reasons).items()}
 
 

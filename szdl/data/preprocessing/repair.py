@@ -1,5 +1,8 @@
 """Repair faults that would ruin any analysis: channels out of scale, gaps in channels, and DC offsets.
 
+A channel is *out of scale* if its amplitude is over 30 times larger or smaller than the median channel's. A
+*gap* is a period in which one channel is NaN, infinite or constant while the others continue.
+
 These steps always run, and leave a recording without such faults unchanged. Every recording here has a
 signal of shape ``(channel, time)``, with ``stretches`` and ``details`` filled in.
 """
@@ -43,13 +46,13 @@ _MIN_OFFSET_STDS = 3
 
 
 def find_channels_out_of_scale(recording: Recording) -> dict[int, float]:
-    """Find channels that are far larger or smaller than the others, as a channel in another unit is.
+    """Find channels whose amplitude is over 30 times above or below the median, as with a wrong unit.
 
     Args:
         recording: The EEG recording, with its signal in microvolts.
 
     Returns:
-        By row, the amplitude of each such channel divided by that of the median channel.
+        A mapping from each such channel's index to its amplitude divided by that of the median channel.
     """
     # A lenient test of a few seconds spares most recordings the full test.
     if not _find_extreme_ratios(recording, _SCREENING_SECONDS, _MAX_AMPLITUDE_RATIO / 3):
@@ -58,7 +61,10 @@ def find_channels_out_of_scale(recording: Recording) -> dict[int, float]:
 
 
 def is_scale_ambiguous(recording: Recording) -> bool:
-    """Return whether an amplitude is implausible, with too few channels to tell if it is out of scale."""
+    """Tell whether a recording has fewer than three channels, and one has an implausible amplitude.
+
+    More channels must then be read to tell whether only that channel is wrongly scaled, or the entire file.
+    """
     if len(recording.signal) >= 3:
         return False
     amplitudes = _measure_channel_amplitudes(recording, MAX_SAMPLED_SECONDS)
@@ -66,10 +72,11 @@ def is_scale_ambiguous(recording: Recording) -> bool:
 
 
 def repair_channel_scales(recording: Recording, n_needed: int) -> Recording:
-    """Deal with the channels that are out of scale.
+    """Rescale, or mark for interpolation, the channels whose amplitude is far from that of the others.
 
-    A channel is rescaled if its stated unit is the cause. Otherwise it is marked for interpolation. If that
-    is impossible, a needed channel is kept and reported in a notice with the code ``channel_out_of_scale``.
+    A channel is rescaled if its stated unit is the cause. Otherwise it is marked for interpolation. If it
+    cannot be interpolated and is among the first ``n_needed`` channels, it is kept and reported in a notice
+    with the code ``channel_out_of_scale``.
 
     Args:
         recording: The recording, which is not changed.
@@ -99,7 +106,10 @@ def repair_channel_scales(recording: Recording, n_needed: int) -> Recording:
 
 
 def _measure_channel_amplitudes(recording: Recording, max_seconds: int) -> dict[int, float]:
-    """Return each good electrode's median standard deviation by row, ignoring flat and missing seconds."""
+    """Map each good electrode's index to its median standard deviation over one-second windows.
+
+    Windows that are flat or not finite are ignored.
+    """
     stds = measure_std_per_second(recording, max_seconds)
     is_valid = np.isfinite(stds) & (stds > 0)
     valid_first = np.sort(np.where(is_valid, stds, np.inf), axis=1)
@@ -112,7 +122,10 @@ def _measure_channel_amplitudes(recording: Recording, max_seconds: int) -> dict[
 
 
 def _find_extreme_ratios(recording: Recording, max_seconds: int, max_ratio: float) -> dict[int, float]:
-    """Return the amplitudes, relative to the median channel, that differ from it by over ``max_ratio``."""
+    """Find the channels whose amplitude is over ``max_ratio`` times above or below the median channel's.
+
+    The result maps each such channel's index to its amplitude divided by that median.
+    """
     amplitudes = _measure_channel_amplitudes(recording, max_seconds)
     ordered = sorted(amplitudes.values()) or [TYPICAL_MICROVOLTS]
     # An even number of channels has two middle values. Take the one that is more typical of EEG.
@@ -135,7 +148,10 @@ def _find_extreme_ratios(recording: Recording, max_seconds: int, max_ratio: floa
 
 
 def _correct_stated_units(recording: Recording, ratios: dict[int, float]) -> Recording:
-    """Rescale the channels that would be in scale if the file stated the same unit as for the others."""
+    """Rescale the channels whose extreme amplitude is explained by a wrong unit in the file's header.
+
+    Such a channel's amplitude is normal when it is read in the unit that most other channels have.
+    """
     units = Counter(recording.details[row].unit for row in get_good_rows(recording) if row not in ratios)
     common_unit = units.most_common(1)[0][0]
     factors = {}
@@ -169,7 +185,7 @@ def find_gaps(recording: Recording, n_needed: int) -> dict[int, list[Cut]]:
         n_needed: How many of the first channels to search. Bad channels are skipped.
 
     Returns:
-        By row, the gaps of each channel that has any.
+        A mapping from a channel's index to the sample ranges of its gaps. Channels without gaps are omitted.
     """
     min_samples = max(8, round(_MIN_CONSTANT_SECONDS * recording.sfreq))
     signal = recording.signal[:n_needed]
@@ -225,12 +241,12 @@ def _find_constant_runs(recording: Recording, row: int, min_samples: int) -> lis
 def remove_gaps(
     recording: Recording, n_needed: int, segment_seconds: float | None, min_kept_fraction: float
 ) -> Recording:
-    """Exclude the time of the channels' gaps, or mark the worst channels for interpolation instead.
+    """Exclude the periods in which a channel is NaN or constant, or mark that channel for interpolation.
 
     Args:
         recording: The recording, which is not changed.
         n_needed: How many of the first channels go into the segments or the reference.
-        segment_seconds: The length of a segment.
+        segment_seconds: The length of a segment, used to count how many segments the gaps would cost.
         min_kept_fraction: The fraction of the segments that should remain. If excluding all gaps would
             leave fewer, as few channels as possible are marked for interpolation so that enough remain.
 
@@ -286,8 +302,9 @@ def _count_segments_between(recording: Recording, gaps: list[Cut], length: int) 
 def remove_offsets(recording: Recording, log: RecordingLog) -> Recording:
     """Subtract the electrode offsets that a DC amplifier records.
 
-    If any good channel has an offset, each good channel's mean over the recording is subtracted from it. A
-    stretch whose means differ from those, as can happen after a pause, has its local means subtracted.
+    If any good channel has an offset, each good channel's mean over the recording is subtracted from it.
+    Offsets can jump after a pause. If the means of one continuous stretch are far from the overall means,
+    that stretch's own means are subtracted instead.
 
     Args:
         recording: The recording, which is not changed.

@@ -29,7 +29,10 @@ _INSTANT_SAMPLES = 2
 
 
 class _Window(NamedTuple):
-    """The samples ``start:stop`` of the stretch with the index ``stretch``, at the segments' rate."""
+    """A range of samples within one stretch: either signal that is available for segments, or one segment.
+
+    ``stretch`` is the stretch's index. ``start`` and ``stop`` count from its first sample, after resampling.
+    """
 
     stretch: int
     start: int
@@ -149,7 +152,7 @@ def _format_events(annotations: list[Annotation]) -> str:
 
 
 def _make_too_short_error(opening: str, longest_seconds: float, segment_seconds: float) -> SzdlError:
-    """Make the error for signal that is shorter than a segment. ``opening`` leads up to its duration."""
+    """Make the error for a signal shorter than one segment. ``opening`` is text like ``s01.edf lasts``."""
     return SzdlError(
         f"{opening} {longest_seconds:g} s, which is less than one segment of {segment_seconds:g} s. "
         "Use a longer recording, or train with a lower data.segment_seconds."
@@ -197,7 +200,7 @@ def _cut_at_events(
     sfreq: float,
     log: RecordingLog,
 ) -> list[_Window]:
-    """Cut one segment at each chosen event of a continuous recording, if it fits within a window."""
+    """Cut one segment at each event in ``settings.events``, skipping those that leave the usable signal."""
     names, stretches = settings.events or [], recording.stretches or []
     events = dict.fromkeys(
         (event.onset, _name_condition(event, names)) for event in recording.find_annotations(names)
@@ -234,7 +237,10 @@ def _cut_at_events(
 
 
 def _name_condition(event: Annotation, chosen_events: list[str]) -> str:
-    """Return the event's name, or its code if it was chosen by code, because codes may share a name."""
+    """Return the condition of an event's segment: the event's name, or its code if it was chosen by code.
+
+    Events with different codes may share a name, so the name alone would merge their conditions.
+    """
     is_chosen_by_name = any(map(replace(event, code=None).matches, chosen_events))
     return event.name if is_chosen_by_name else str(event.code)
 
@@ -305,7 +311,8 @@ def _segment_trials(
 def _get_event_time(trial: Stretch, event_start: float) -> float:
     """Return the seconds from a trial's first sample to its event.
 
-    If the file does not state them, a negative ``event_start`` does. Otherwise they are 0.
+    If the file does not state this time, it is ``-event_start`` for a negative ``event_start``, and otherwise
+    0.
     """
     return max(0, -event_start) if trial.event is None else trial.event
 
@@ -402,7 +409,7 @@ def _find_spans(
 
 
 def _remove_overlaps(spans: list[Annotation], tolerance: float) -> list[Annotation]:
-    """Merge touching spans of one name. Where different names overlap, the earlier span keeps the time."""
+    """Merge adjoining spans with the same name. If other spans overlap, delay the later one's start."""
     merged: list[Annotation] = []
     for span in sorted(spans, key=lambda span: span.onset):
         previous_end = merged[-1].onset + merged[-1].duration if merged else -np.inf
@@ -420,7 +427,11 @@ def _remove_overlaps(spans: list[Annotation], tolerance: float) -> list[Annotati
 def _intersect_with_spans(
     recording: Recording, windows: list[_Window], spans: list[Annotation], sfreq: float
 ) -> list[_Window]:
-    """Keep the parts of the windows inside the spans. A span's name is the condition, except in a trial."""
+    """Crop the usable sample ranges (``windows``) to the annotated periods in ``spans``.
+
+    Each part gets its span's name as its condition, unless it comes from a trial that has a condition
+    already.
+    """
     parts = []
     for window in windows:
         clock = (recording.stretches or [])[window.stretch].clock

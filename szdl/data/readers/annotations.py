@@ -40,7 +40,7 @@ _RESTING_STATE_WORDS = {"eyes", "eyesopen", "eyesclosed", "eo", "ec", "rest", "r
 
 
 def is_recorder_switch(annotation: Annotation) -> bool:
-    """Tell whether an annotation says that the recorder was started or stopped, as ``Recording resumed``."""
+    """Tell whether an annotation marks a start or stop of the recorder, such as ``Recording resumed``."""
     if _matches(annotation, _RECORDER_SWITCH_PATTERN):
         return True
     return _get_description(annotation).startswith(_NEW_BLOCK_PREFIXES)
@@ -58,8 +58,8 @@ def is_join(annotation: Annotation) -> bool:
 def is_bad(annotation: Annotation) -> bool:
     """Tell whether an annotation marks bad signal.
 
-    ``BAD_blink``, ``bad`` and ``Bad Interval`` do, but ``badge`` does not. A name that starts or ends with
-    "artefact" does if the annotation has a duration, unless it is negated as in ``artefact free``.
+    ``BAD_blink``, ``bad`` and ``Bad Interval`` do, but ``badge`` does not. So does an annotation longer than
+    0.25 s whose name starts or ends with "artefact". Negated names, such as ``artefact free``, do not count.
     """
     name = _get_description(annotation)
     if name.startswith("BAD") or (name[:3].lower() == "bad" and not name[3:4].islower()):
@@ -72,7 +72,7 @@ def is_bad(annotation: Annotation) -> bool:
 
 
 def is_fault(annotation: Annotation) -> bool:
-    """Tell whether an annotation marks a join or bad signal, rather than something that the subject did."""
+    """Tell whether an annotation marks a discontinuity or bad signal, rather than an experimental event."""
     return is_bad(annotation) or is_join(annotation)
 
 
@@ -93,20 +93,21 @@ def _matches(annotation: Annotation, pattern: re.Pattern[str]) -> bool:
 
 
 def _get_description(annotation: Annotation) -> str:
-    """Return the name without BrainVision's type for free text."""
+    """Return an annotation's name without the prefix ``Comment/`` that BrainVision gives to free text."""
     return annotation.name.removeprefix("Comment/").strip()
 
 
 def pair_span_markers(annotations: Iterable[Annotation], end: float) -> list[Annotation]:
-    """Turn pairs of instants such as ``rest start`` and ``rest end`` into spans named ``rest``.
+    """Turn pairs of markers such as ``rest start`` and ``rest end`` into annotations that last between them.
 
     Args:
         annotations: The annotations of a recording, in any order.
-        end: The end of the recording in seconds. A span that is never closed lasts until then, provided
-            that an earlier span of the same name was closed.
+        end: The end of the recording in seconds. A start marker without an end marker lasts until then, but
+            only if an earlier start marker of the same name had one.
 
     Returns:
-        The new spans only.
+        One annotation with a duration for each pair, named ``rest`` in the example. The input is not
+        included.
     """
     open_onsets: dict[str, float] = {}
     spans = []
@@ -128,7 +129,10 @@ def pair_span_markers(annotations: Iterable[Annotation], end: float) -> list[Ann
 
 @lru_cache(2**12)
 def _parse_span_marker(name: str) -> tuple[str, bool]:
-    """Return the name of the span that a marker starts or ends (empty if none), and whether it starts it."""
+    """Parse ``rest start`` into ``("rest", True)``, and ``rest end`` into ``("rest", False)``.
+
+    A name that marks neither a start nor an end gives ``("", False)``.
+    """
     words = _split_name(name)
     if words:
         for keyword, other_words in [(words[-1], words[:-1]), (words[0], words[1:])]:
@@ -184,7 +188,7 @@ def decode_triggers(series: np.ndarray, sfreq: float, *, initial: bool = False) 
 def merge_triggers(
     annotations: list[Annotation], triggers: list[Annotation], sfreq: float
 ) -> list[Annotation]:
-    """Add a trigger channel's events to a file's annotations, except those that the file has in both.
+    """Add a trigger channel's events to a file's annotations, skipping events that are already annotated.
 
     Args:
         annotations: The file's annotations.
@@ -219,7 +223,7 @@ class ChannelAnnotations:
     seconds: float
 
     def flag_bad_channels(self, details: list[Channel]) -> list[Channel]:
-        """Mark a channel as bad if bad spans of its own cover more than half of the recording.
+        """Mark a channel as bad if channel-specific bad annotations cover over half of the recording.
 
         Args:
             details: The description of every channel in the file.
@@ -240,7 +244,8 @@ class ChannelAnnotations:
             picks: The indices of the channels that are read.
 
         Returns:
-            All annotations, except bad spans whose channels are all either not read or flagged as bad.
+            The annotations. A channel-specific bad span is kept only if it concerns a good channel in
+            ``picks``.
         """
         good_picks = set(picks) - self._find_bad_channels()
         return [

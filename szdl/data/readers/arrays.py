@@ -88,7 +88,7 @@ def build_array_header(
     conditions: Sequence[str] | None = None,
     event_time: float | None = None,
 ) -> Header:
-    """Describe an array as an open recording.
+    """Wrap an array in a ``Header``, so that it can be read like an opened file.
 
     Args:
         path: The file, for error messages.

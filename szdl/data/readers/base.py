@@ -83,7 +83,7 @@ class Signals:
         sfreq: The sampling rate in hertz.
         events: Pairs of an onset in seconds and a name. If empty, they are derived from ``marks``.
         date: The date of the recording in years, such as 2003.5.
-        marks: The annotations.
+        marks: The file's annotations and trigger events, with onsets and durations in seconds.
         stretches: The continuous pieces of a file that has pauses or trials. None means one piece.
         omissions: The pauses and discontinuities between the stretches.
     """

@@ -88,7 +88,7 @@ def find_brainvision_companions(path: Path) -> list[Path]:
 
 
 def _find_marker_file(path: Path, stated_name: str) -> Path | None:
-    """Find a header's marker file, unless that belongs to another header."""
+    """Find the marker file of a BrainVision header. Return None if it is absent or another header's."""
     marker_path = find_companion(path, stated_name, ".amrk" if path.suffix.lower() == ".ahdr" else ".vmrk")
     if marker_path and marker_path.stem != path.stem and find_siblings(marker_path, path.suffix):
         return None
@@ -110,7 +110,11 @@ def _require_valid_header(path: Path, entries: dict[str, str]) -> None:
 
 
 def _check_length(path: Path, data_path: Path, entries: dict[str, str], n_samples: int) -> list[str]:
-    """Return a notice if the data file's length differs from the header's, or raise if that is fatal."""
+    """Return a notice if the data file has more or fewer samples than the header states.
+
+    If the file stores one channel after another (``VECTORIZED``), the mismatch is an error instead, because
+    the start of each channel is then unknown.
+    """
     n_claimed = int(entries.get("datapoints", 0))
     if not n_claimed or n_claimed == n_samples:
         return []

@@ -40,7 +40,7 @@ _STRICT_FRACTION_OF_WAVE = 0.05
 
 
 class _Residuals(NamedTuple):
-    """What the regression leaves unexplained in each window, as the median over the pairs.
+    """The residuals of ``_compute_residuals`` in each time window, as the median over the regressions.
 
     Attributes:
         absolute: The residual's standard deviation, shape ``(window,)``, in the signal's unit.
@@ -83,7 +83,7 @@ def is_only_calibration(values: np.ndarray, rows: list[int], sfreq: float) -> bo
         sfreq: The sampling rate in hertz.
 
     Returns:
-        True if the channels predict both each other and their own future.
+        True if linear regression predicts a channel both from another channel and from its own past.
     """
     channels = _choose_channels(values, rows)
     across_time = _pair_with_past(channels[::2], round(_LAG_SECONDS * sfreq))
@@ -99,7 +99,7 @@ def is_only_calibration(values: np.ndarray, rows: list[int], sfreq: float) -> bo
 
 
 def _choose_channels(values: np.ndarray, rows: list[int]) -> list[np.ndarray]:
-    """Choose a few channels, evenly spaced among ``rows``."""
+    """Return the signals of up to six channels, evenly spaced among the channel indices ``rows``."""
     count = min(len(rows), _MAX_TESTED_CHANNELS)
     return [values[rows[index * len(rows) // count]] for index in range(count)]
 
@@ -110,17 +110,21 @@ def _pair_with_past(channels: list[np.ndarray], lag: int) -> list[_Pair]:
 
 
 def _crop(pairs: list[_Pair], start: int, stop: int) -> list[_Pair]:
-    """Keep the samples ``start:stop`` of every series."""
+    """Keep the samples ``start:stop`` of each (target, predictor) pair of signals."""
     return [(target[start:stop], predictor[start:stop]) for target, predictor in pairs]
 
 
 def _is_too_short(pairs: list[_Pair], sfreq: float) -> bool:
-    """Tell whether there are too few samples to judge."""
+    """Tell whether the signals are too short to test for calibration: under 2 s, or under 32 samples."""
     return not pairs or len(pairs[0][0]) < max(_MIN_SECONDS * sfreq, 32)
 
 
 def _find_predictable_ranges(pairs: list[_Pair], sfreq: float) -> list[tuple[int, int]]:
-    """Find the ranges of samples that hold a wave and are predicted far better than the rest."""
+    """Return ``(start, stop)``, in samples, of the periods that look like a calibration signal.
+
+    Each item of ``pairs`` is a target signal and its predictor. In such a period the signals oscillate, and
+    the regression's residual is under a third of its size in the rest of the recording.
+    """
     if _is_too_short(pairs, sfreq):
         return []
     residuals, _, width = _compute_residuals(pairs, sfreq, _WINDOW_SECONDS)
@@ -159,7 +163,7 @@ def _find_predictable_ranges(pairs: list[_Pair], sfreq: float) -> list[tuple[int
 
 
 def _compute_residuals(pairs: list[_Pair], sfreq: float, window_seconds: float) -> _Residuals:
-    """Regress each series on its partner, separately in consecutive windows."""
+    """Regress the target on the predictor in each pair of signals, separately in consecutive windows."""
     n_samples = len(pairs[0][0])
     decimation = max(1, int(sfreq // _MIN_DECIMATED_RATE))
     n_points = max(8, min(round(window_seconds * sfreq), n_samples) // decimation)
@@ -189,7 +193,11 @@ def _compute_lower_median(by_pair: np.ndarray) -> np.ndarray:
 
 
 def _is_wave(pairs: list[_Pair], sfreq: float, max_fraction: float) -> bool:
-    """Tell whether the series are predictable, and are not merely one step, a drift or mains hum."""
+    """Tell whether (target, predictor) pairs of signals look like a calibration wave.
+
+    The regression's residual must be below ``max_fraction`` of the signal's standard deviation. Most targets
+    must also oscillate, and not at the mains frequency, since a step, a drift and hum are predictable too.
+    """
     if _is_too_short(pairs, sfreq):
         return False
     is_predictable = np.median(_compute_residuals(pairs, sfreq, _LONG_WINDOW_SECONDS).relative) < max_fraction
@@ -201,7 +209,7 @@ def _is_wave(pairs: list[_Pair], sfreq: float, max_fraction: float) -> bool:
 
 
 def _is_certainly_wave(pairs: list[_Pair], sfreq: float) -> bool:
-    """Tell whether the series are predicted almost perfectly, or also repeat in time."""
+    """Apply a stricter test than ``_is_wave``: the targets must be predicted almost exactly, or periodic."""
     across_time = _pair_with_past([target for target, _ in pairs], round(_LAG_SECONDS * sfreq))
     return _is_wave(pairs, sfreq, _STRICT_FRACTION_OF_WAVE) or _is_wave(
         across_time, sfreq, _MAX_FRACTION_OF_WAVE
@@ -224,7 +232,7 @@ def _is_mains_hum(series: np.ndarray, sfreq: float) -> bool:
 
 
 def _refine_edges(pairs: list[_Pair], start: int, stop: int, width: int, max_error: float) -> tuple[int, int]:
-    """Locate both ends of a wave to the sample, given ends that are accurate to one window."""
+    """Return the exact start and stop of a calibration signal, given estimates within ``width`` samples."""
     n_samples = len(pairs[0][0])
     reversed_pairs = [(target[::-1], predictor[::-1]) for target, predictor in pairs]
     reversed_end = _refine_end(reversed_pairs, n_samples - stop, n_samples - start, width, max_error)
@@ -232,7 +240,11 @@ def _refine_edges(pairs: list[_Pair], start: int, stop: int, width: int, max_err
 
 
 def _refine_end(pairs: list[_Pair], start: int, stop: int, width: int, max_error: float) -> int:
-    """Fit the regression inside the wave, and extend it for as long as most errors are small."""
+    """Return the sample at which a calibration signal ends, given the estimate ``stop``.
+
+    The regression is fitted just before ``stop``. The calibration signal is taken to continue for as long as
+    most prediction errors stay below ``max_error``.
+    """
     fit_stop = stop - width
     fit_start = max(start, fit_stop - round(_LONG_WINDOW_SECONDS / _WINDOW_SECONDS) * width)
     n_fitted = fit_stop - fit_start

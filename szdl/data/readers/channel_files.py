@@ -123,7 +123,10 @@ def _read_channel_file(path: Path, options: ReadOptions) -> tuple[Signals, str]:
 
 
 def _replace_decimal_commas(text: str) -> str:
-    """Read ``-3,5`` as one number, unless the numbers before the commas count up like an index."""
+    """Replace decimal commas with points in a one-column file, so that ``-3,5`` is read as one number.
+
+    If the numbers before the commas keep increasing, they are a row index, and the text is left unchanged.
+    """
     start = text[:4000]
     rows = [line.strip(' "').split(",") for line in start.split("\n")[1:-1] if line.strip()]
     if not rows or ";" in start or any(len(row) > 2 or "." in "".join(row) for row in rows):

@@ -1,8 +1,9 @@
 """Interpretation of channel labels: which electrode a label names, its kind, and its reference.
 
 A *label* is what a file calls a channel, such as ``EEG FP1-LE``. Its *standard name* is the electrode's
-name in the 10-05 system, such as ``Fp1``. A *net* is a dense cap whose electrodes are numbered rather than
-named, such as EGI's ``E1`` to ``E128`` or BioSemi's ``A1`` to ``D32``.
+name in the 10-05 system, such as ``Fp1``. Its *kind* is its channel type, such as ``eeg`` or ``eog``. A *net*
+is a dense cap whose electrodes are numbered rather than named, such as EGI's ``E1`` to ``E128`` or BioSemi's
+``A1`` to ``D32``.
 """
 
 import re
@@ -73,7 +74,7 @@ _ROW_OF_TEMPORAL = {"FT": "FC", "T": "C", "TP": "CP"}
 
 
 class LabelParts(NamedTuple):
-    """A label's two parts in upper case, such as ``FP1`` and ``LE``. The reference may be empty."""
+    """A channel label's electrode and reference, such as ``FP1`` and ``LE``. The reference may be empty."""
 
     electrode: str
     reference: str
@@ -204,11 +205,12 @@ def _split_off_prefix(label: str) -> tuple[str, str] | None:
 
 
 def _split_labels(labels: Sequence[str]) -> list[LabelParts]:
-    """Split all labels of a file, and remove the prefixes that the labels together show to be a vendor's.
+    """Split each of a file's labels into electrode and reference, removing vendor prefixes such as ``POL``.
 
     A prefix stays if another label has the same electrode, as its own or as its reference: ``mean_F3`` and
-    ``std_F3`` are not channels. An unfamiliar prefix is removed only if the electrodes then cover three rows
-    of the head, which ``PANSS_P1`` and ``PANSS_P2`` do not.
+    ``std_F3`` are not channels. An unfamiliar prefix is removed only if the file's electrodes then come from
+    at least three scalp regions, such as F, C and P. That keeps ``PANSS_P1`` and ``PANSS_P2`` from being read
+    as electrodes.
     """
     plain_parts = [split_label(label) for label in labels]
     prefixes: dict[int, str] = {}
@@ -276,7 +278,10 @@ def _is_biosemi_net(labels: Sequence[str]) -> bool:
 
 
 def _find_net_labels(labels: Sequence[str]) -> set[str]:
-    """Return the numbered electrodes if they form the cap, and are not spare inputs beside a named cap."""
+    """Return the labels of a cap with numbered electrodes, such as ``E1`` to ``E128``.
+
+    The set is empty if the numbered channels seem to be only spare inputs beside a cap with 10-20 names.
+    """
     if _is_biosemi_net(labels):
         return set(filter(_is_in_biosemi_bank, labels))
     numbers = {label: number for label in labels if (number := parse_channel_number(label)) is not None}
@@ -363,7 +368,7 @@ def find_bipolar_labels(labels: Sequence[str]) -> list[str]:
 
 
 def guess_kind(label: str) -> str:
-    """Guess a channel's kind from its label alone.
+    """Guess a channel's type (its *kind*) from its label alone.
 
     Args:
         label: The channel's label.
@@ -384,7 +389,7 @@ def guess_kind(label: str) -> str:
 
 
 def guess_kinds(labels: Sequence[str]) -> list[str]:
-    """Guess the kind of every channel of a file, taking nets and vendors' prefixes into account.
+    """Guess the type of every channel of a file, allowing for numbered caps and vendor prefixes.
 
     Args:
         labels: All labels of a file.
@@ -400,7 +405,7 @@ def guess_kinds(labels: Sequence[str]) -> list[str]:
 
 
 def parse_channel_type(stated: str) -> str:
-    """Translate a channel type of BIDS or EEGLAB to szdl's kind.
+    """Translate a channel type of BIDS or EEGLAB to szdl's name for it, such as ``eog`` for ``VEOG``.
 
     Args:
         stated: A type such as ``VEOG`` or ``MISC``.
@@ -473,8 +478,8 @@ def select_scalp_channels(name: str, labels: Sequence[str]) -> list[str]:
         labels: The labels to choose from.
 
     Returns:
-        The standard names and the electrodes of a net, each once. If there are none of those, all labels
-        that do not look like auxiliary channels.
+        The 10-05 names of the scalp electrodes and the labels of a numbered cap, without duplicates. If the
+        file has neither, all labels that do not look like auxiliary channels.
     """
     net = _find_net_labels(labels)
     channel_by_key = {}
@@ -493,7 +498,9 @@ def select_scalp_channels(name: str, labels: Sequence[str]) -> list[str]:
 
 
 def require_same_system(name: str, labels: Sequence[str], wanted: Sequence[str]) -> None:
-    """Raise an error if 10-20 names would select a BioSemi net's electrodes that merely share those names.
+    """Raise an error if channels are requested by 10-20 names that a BioSemi cap uses for other positions.
+
+    On BioSemi's caps with the labels ``A1`` to ``H32``, ``C3`` is the third electrode of bank C.
 
     Args:
         name: The recording's name, for the error message.
@@ -581,7 +588,7 @@ def find_common_channels(montages: Sequence[Sequence[str]]) -> list[str]:
 
 
 def sort_front_to_back(channels: Sequence[str]) -> list[str]:
-    """Sort channels row by row from the forehead, and from left to right within each row.
+    """Sort channels by scalp position: from front to back (Fp, AF, F, ...), then from left to right.
 
     Args:
         channels: Standard names. Other names come last, in their given order.

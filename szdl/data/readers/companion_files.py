@@ -68,10 +68,11 @@ def read_header_entry(header_path: Path, key: str) -> str:
 
 
 def find_companion(header_path: Path, stated_name: str, default_suffix: str) -> Path | None:
-    """Find a header's data or marker file, preferring the one with the header's stem to the one it names.
+    """Find the data or marker file that belongs to a header file.
 
-    Renaming a recording's files leaves the old name inside the header, and by now that name may belong to
-    another subject.
+    A file with the same stem as the header is preferred to the file that the header names. Renaming a
+    recording's files leaves the old name inside the header, and by now that name may belong to another
+    subject.
 
     Args:
         header_path: The header file.

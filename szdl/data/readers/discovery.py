@@ -144,7 +144,7 @@ def _find_recording_folders(paths: list[Path]) -> dict[Path, Format]:
 
 
 def _get_last_token(path: Path) -> str:
-    """Return ``events`` for ``sub-01_events.tsv``, and ``ica`` for ``s01-ica.fif``."""
+    """Return the last word of a file's name, such as ``events`` for ``sub-01_events.tsv``."""
     return path.name.lower().partition(".")[0].replace("-", "_").rpartition("_")[2]
 
 
@@ -158,7 +158,7 @@ def _try_opening(path: Path, options: ReadOptions) -> SzdlError | None:
 
 
 def _may_hold_signal(path: Path, file_format: Format) -> bool:
-    """Rule out the FIF, text and MATLAB files that hold something other than a recording."""
+    """Tell whether a file may be a recording. Only FIF, text and small MATLAB files are inspected."""
     if file_format is FIF and _get_last_token(path) in _NON_SIGNAL_FIF_TOKENS and path.is_file():
         return _try_opening(path, ReadOptions()) is None
     if file_format is TEXT:
@@ -199,7 +199,11 @@ def _explain_unreadable(
 
 
 def _is_stray_channel_file(path: Path) -> bool:
-    """Recognise ``s01_F3.txt`` in a folder that also holds ``s01_F4.txt`` and other subjects' files."""
+    """Tell whether a file holds one channel of a recording whose other channels are files beside it.
+
+    An example is ``s01_F3.txt`` beside ``s01_F4.txt``. Such files can be read only if each recording has a
+    folder of its own.
+    """
     channel = parse_channel_from_stem(path.stem)
     if channel is None or channel == path.stem or not holds_one_channel(path):
         return False

@@ -70,7 +70,11 @@ class _Records:
     fields: dict[str, list[str]]
 
     def read_blocks(self, signals: list[int]) -> Iterator[tuple[int, list[np.ndarray]]]:
-        """Yield the index of each block's first record, and each signal's bytes as ``(record, byte)``."""
+        """Read the data records in chunks of about 16 MiB, to limit the memory that is needed.
+
+        For each chunk, yield the index of its first record, and a list with the bytes of each requested
+        signal, shape ``(record, byte)``.
+        """
         offsets = np.cumsum([0, *self.samples_per_record]) * self.sample_bytes
         record_bytes = offsets[-1]
         step = max(1, _BYTES_PER_BLOCK // record_bytes)
@@ -188,7 +192,7 @@ def _parse_float(text: str) -> float:
 
 
 def _parse_signal_fields(content: bytes, n_signals: int) -> dict[str, list[str]]:
-    """Split the signals' part of the header into each field's text for every signal."""
+    """Parse the per-signal part of an EDF header into ``{field name: [text for each signal]}``."""
     text = content.decode("latin-1")
     fields = {}
     for name, (offset, width) in _SIGNAL_FIELDS.items():
@@ -239,7 +243,7 @@ def _parse_device(general: str) -> str | None:
 
 
 def _parse_filter(text: str, filter_name: str) -> float | None:
-    """Return one frequency from a text such as ``HP:0.1Hz LP:75Hz N:50Hz``. Zero means no filter."""
+    """Return the frequency of one filter, such as ``HP``, from ``HP:0.1Hz LP:75Hz``. None if absent or 0."""
     match = re.search(rf"\b{filter_name}: *(\d+\.?\d*)", text.upper().replace(",", "."))
     if not match:
         return None
@@ -338,7 +342,7 @@ def _decode_annotation(text: bytes) -> str:
 def _find_pauses(
     record_times: list[float], record_length: int, sfreq: float, is_discontinuous: bool
 ) -> dict[int, float]:
-    """Return the seconds that are missing before the first sample after each pause.
+    """Map the first sample after each pause to the pause's duration in seconds.
 
     Files that are declared continuous are searched too, because some programs declare them so despite
     pauses. But other programs round the times of continuous records, which must not count as pauses.

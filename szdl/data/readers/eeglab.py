@@ -38,7 +38,7 @@ def open_eeglab(path: Path) -> Header:
 
 
 def build_eeglab_header(path: Path, eeg: Struct) -> Header:
-    """Describe an EEGLAB set.
+    """Build the ``Header`` for an EEGLAB dataset that has been read from a MAT file.
 
     Args:
         path: The file that the set was read from. A separate data file is looked for beside it.
@@ -102,7 +102,7 @@ def _map_data_file(path: Path, data_path: Path, n_channels: int, n_samples: int)
 
 
 def _describe_channels(eeg: Struct) -> list[Channel]:
-    """Convert ``chanlocs``, which may be empty."""
+    """Convert EEGLAB's ``chanlocs`` to ``Channel`` objects. The list is empty if the set has no locations."""
     chanlocs = to_structs(eeg.get("chanlocs"), "labels")
     # EEGLAB's x points to the nose and its y to the left ear, in any unit. MNE's x points to the right ear.
     positions = np.array([[to_number(chanloc.get(axis)) for axis in "YXZ"] for chanloc in chanlocs], float)
@@ -139,7 +139,11 @@ def _parse_events(eeg: Struct, sfreq: float) -> list[Annotation]:
 def _build_trials(
     eeg: Struct, annotations: list[Annotation], n_trials: int, trial_length: int, sfreq: float
 ) -> tuple[list[Stretch], list[Annotation]]:
-    """Lay out the trials. Of several events in a trial, the one nearest to time zero is its condition."""
+    """Return the sample range of each trial of an epoched set, and the annotations.
+
+    A trial's condition is the name of its event nearest to time zero. Trials that were marked by hand for
+    rejection in EEGLAB are annotated as bad.
+    """
     event_time = 0.0 - (to_number(eeg.get("xmin")) or 0)
     events_by_trial = defaultdict(list)
     for annotation in annotations:

@@ -52,9 +52,10 @@ def _is_named_after(part_name: str, first_name: str) -> bool:
 
 
 def _names_another_recording(stated_name: str, path: Path) -> bool:
-    """Tell whether a stated name belongs to another recording in the folder of ``path``.
+    """Tell whether ``stated_name``, a part's link to its predecessor, points to a file other than ``path``.
 
-    MNE may leave ``split-01`` out of the name, and other programs state names that no longer exist.
+    Only a file that exists in the same folder counts, because some programs store obsolete names. Part
+    numbers are ignored, because MNE may leave ``split-01`` out of the link.
     """
     if stated_name == path.name or _is_named_after(path.name, stated_name):
         return False
@@ -62,7 +63,7 @@ def _names_another_recording(stated_name: str, path: Path) -> bool:
 
 
 def _read_linked_names(path: Path) -> dict[int, str]:
-    """Return the names that a file gives to its previous and next part, by role. No samples are read."""
+    """Return the file names of a FIF file's previous part (key 1) and next part (key 2), if it has any."""
     names, role = {}, 0
     with gzip.open(path) if path.suffix.lower() == ".gz" else path.open("rb") as handle:
         while len(header := handle.read(_TAG_HEADER.size)) == _TAG_HEADER.size:

@@ -79,7 +79,7 @@ def _match_siblings(*suffixes: str) -> Callable[[Path], list[Path]]:
 
 
 def _reject_suffix(_: Path) -> bool:
-    """Confirm no suffix. This is for formats that only their signature identifies."""
+    """Return False. As a ``confirms_suffix``, this makes a format identifiable by its first bytes only."""
     return False
 
 
@@ -106,18 +106,18 @@ def _is_ant(start: bytes) -> bool:
 
 
 def _is_nihon_kohden(path: Path) -> bool:
-    """Check for the name of one of Nihon Kohden's devices."""
+    """Tell whether a file starts with the name of a Nihon Kohden device."""
     return read_first_bytes(path).startswith((b"EEG-1", b"EEG-2", b"QI-403", b"DAE-2"))
 
 
 def _is_egi(path: Path) -> bool:
-    """Check for a version from 2 to 7 followed by a year, both big-endian."""
+    """Tell whether a file starts like EGI's simple binary format: a version from 2 to 7, then a year."""
     start = read_first_bytes(path)
     return 2 <= int.from_bytes(start[:4]) <= 7 and 1900 < int.from_bytes(start[4:6]) < 2200
 
 
 def _find_curry_companions(path: Path) -> list[Path]:
-    """Find the files of Curry 7, which replace the suffix, and of later versions, which add to it."""
+    """Find a Curry recording's parameter and event files: ``a.dap`` in Curry 7, ``a.cdt.dpa`` later."""
     added_suffixes = [path.suffix + suffix for suffix in (".dpa", ".dpo", ".cef", ".ceo")]
     return find_siblings(path, ".dap", ".rs3", ".cef", ".ceo", *added_suffixes)
 

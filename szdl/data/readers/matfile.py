@@ -16,7 +16,7 @@ Struct = dict[str, Any]
 
 
 def read_variables(path: Path) -> Struct:
-    """Read all variables of a MAT file, after checking the sizes that it claims.
+    """Read all variables of a MAT file, after checking that no array's declared size exceeds szdl's limit.
 
     Args:
         path: The file. MATLAB objects and functions in it are read as data, and are never executed.

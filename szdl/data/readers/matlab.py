@@ -75,7 +75,7 @@ def open_matlab(path: Path, options: ReadOptions) -> Header:
 
 
 def _flatten_structs(struct: Struct, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield every value under a dotted name. The structs of EEGLAB and FieldTrip are not taken apart."""
+    """Yield the fields of nested structs under names such as ``a.b``. EEGLAB and FieldTrip's stay whole."""
     for key, value in struct.items():
         if not isinstance(value, dict) or is_eeglab(value) or _is_fieldtrip(value):
             yield prefix + key, value
@@ -100,12 +100,12 @@ def _get_field_name(dotted_name: str) -> str:
 
 
 def _find_values(variables: Struct, keys: set[str]) -> list[Any]:
-    """Return the values of the variables that have one of these names."""
+    """Return the values of the variables whose name, ignoring case and punctuation, is in ``keys``."""
     return [value for name, value in variables.items() if normalize_key(_get_field_name(name)) in keys]
 
 
 def _find_time_series(variables: Struct, keys: set[str], n_samples: int) -> list[np.ndarray]:
-    """Return the variables that have one of these names and one number for each sample."""
+    """Return the vectors of length ``n_samples`` among the variables whose name is in ``keys``."""
     return [
         value for value in _find_values(variables, keys) if _is_numeric(value) and value.shape == (n_samples,)
     ]
@@ -156,7 +156,11 @@ def _choose_signal(path: Path, variables: Struct, requested: str | None) -> str 
 
 
 def _select_likeliest(names: list[str], variables: Struct) -> list[str]:
-    """Prefer structs, then matrices, then vectors. Ignore arrays under a twentieth of the largest."""
+    """Narrow variable names down to those that most likely hold the signal.
+
+    Structs are preferred to matrices, and matrices to vectors. An array with under a twentieth of the
+    elements of the largest array is ignored.
+    """
     structs = [name for name in names if isinstance(variables[name], dict)]
     if structs:
         return structs
@@ -174,7 +178,7 @@ def _to_texts(value: Any) -> list[str]:
 
 
 def _to_conditions(value: Any) -> list[str]:
-    """Return the first entry of each trial's row, as text."""
+    """Return each trial's condition as text, from the first column of a table with one row per trial."""
     return [to_text(to_list(row)[:1]) for row in to_list(value)]
 
 
@@ -190,7 +194,10 @@ def _find_rate(variables: Struct) -> float | None:
 
 
 def _find_number(variables: Struct, keys: set[str]) -> float | None:
-    """Return the first non-zero number with one of these names. It may be repeated for each channel."""
+    """Return the first non-zero number among the variables whose name is in ``keys``, or None.
+
+    A variable may be a scalar, or a vector that repeats the number for each channel.
+    """
     for value in _find_values(variables, keys):
         is_repeated = _is_numeric(value) and (value == value.flat[:1]).mean() > 0.5
         if is_repeated or to_number(value) is not None:
@@ -217,7 +224,7 @@ def _choose_channel_names(
 
 
 def _open_channel_vectors(path: Path, variables: Struct, options: ReadOptions) -> Header:
-    """Describe a file that has a vector for each channel."""
+    """Build the header of a MAT file that stores each channel in a variable of its own, such as ``Fz``."""
     vectors = _find_channel_vectors(variables)
     if len({len(vector) for vector in vectors.values()}) > 1:
         raise SzdlError(
@@ -229,7 +236,10 @@ def _open_channel_vectors(path: Path, variables: Struct, options: ReadOptions) -
 
 
 def _open_array(path: Path, array: np.ndarray, variables: Struct, options: ReadOptions) -> Header:
-    """Describe an array with the help of the other variables, of which earlier ones take precedence."""
+    """Build the header for a signal array, taking its rate, channel names and units from ``variables``.
+
+    If several variables state the same property, the earlier one takes precedence.
+    """
     names, names_source = _choose_channel_names(array, variables, options)
     values = orient_array(path, array, names, names_source)
     time_vectors = _find_time_series(variables, _TIME_KEYS, values.shape[-1])
@@ -261,7 +271,11 @@ def _open_array(path: Path, array: np.ndarray, variables: Struct, options: ReadO
 def _add_pauses_and_triggers(
     header: Header, values: np.ndarray, variables: Struct, timing: Timing | None
 ) -> None:
-    """Make a header also load the gaps in the times, and the events in trigger channels and vectors."""
+    """Wrap ``header.load`` so that it also returns the recording's pauses and trigger events.
+
+    The pauses are the gaps in ``timing``. The events come from trigger channels in ``values``, and from
+    variables with names such as ``trigger``.
+    """
     rate = header.rates[0]
     n_samples = values.shape[1]
     triggers = [
@@ -287,7 +301,7 @@ def _holds_integers(series: np.ndarray) -> bool:
 
 
 def _open_fieldtrip(path: Path, struct: Struct, options: ReadOptions) -> Header:
-    """Describe FieldTrip's raw data, whose trials may differ in length. One trial counts as continuous."""
+    """Build the header for FieldTrip's raw data struct. A single trial is read as a continuous recording."""
 
     def to_cells(value: Any) -> list[Any]:
         return [value] if _is_numeric(value) else to_list(value)

@@ -89,7 +89,7 @@ def open_memory(
 
 
 def read_memory(header: Header, name: str, picks: Sequence[str] | None = None) -> Recording:
-    """Read channels of an MNE object or an array, with messages that name Python's arguments.
+    """Read channels of an MNE object or an array. Errors suggest Python arguments, not config settings.
 
     Args:
         header: The result of ``open_memory``.
@@ -157,7 +157,10 @@ def _open_mne_object(data: Any, name: str) -> Header | None:
 
 
 def _require_agreement(header: Header, name: str, sfreq: float | None, names: list[str] | None) -> None:
-    """Check a rate and names against an MNE object. They may be meant for arrays in the same list."""
+    """Raise an error if the user's ``sfreq`` or channel names contradict those of an MNE object.
+
+    Values that agree are accepted, because the caller may pass arrays, which need them, in the same list.
+    """
     if sfreq is not None and abs(sfreq / header.rates[0] - 1) > 1e-3:
         raise SzdlError(
             f"{name} is sampled at {header.rates[0]:g} Hz, which conflicts with sfreq={sfreq:g}. "
@@ -174,7 +177,7 @@ def _require_agreement(header: Header, name: str, sfreq: float | None, names: li
 def _open_array(
     data: Any, name: str, sfreq: float | None, names: list[str] | None, unit: str | None
 ) -> Header:
-    """Describe an array, and infer its unit if none is given."""
+    """Build the header for an array, and infer its unit from its amplitude if ``unit`` is None."""
     values = drop_trailing_axis(_to_real_array(data, name))
     _require_valid_shape(values.shape, name, names)
     if names is None:
@@ -256,7 +259,7 @@ def _require_time_last(values: np.ndarray, name: str) -> None:
 
 
 def _is_in_volts(values: np.ndarray, name: str, sfreq: float) -> bool:
-    """Tell volts from microvolts by the amplitude. Raise an error if it is plausible for neither."""
+    """Tell whether the amplitude is too small for microvolts. Raise an error if volts are implausible too."""
     amplitude = _measure_amplitude(values, sfreq)
     lowest, highest = PLAUSIBLE_MICROVOLTS
     if amplitude is None or amplitude >= lowest:
@@ -270,7 +273,7 @@ def _is_in_volts(values: np.ndarray, name: str, sfreq: float) -> bool:
 
 
 def _measure_amplitude(values: np.ndarray, sfreq: float) -> float | None:
-    """Return the median standard deviation within evenly spaced seconds, or None if the signal is flat."""
+    """Return the median standard deviation of up to 200 one-second windows, or None if all are flat."""
     trials = values if values.ndim == 3 else values[None]
     width = min(trials.shape[2], max(2, round(sfreq)))
     windows_per_trial = trials.shape[2] // width

@@ -31,7 +31,7 @@ def build_raw_header(
     *,
     has_types: bool = False,
 ) -> Header:
-    """Describe a continuous recording.
+    """Build the ``Header`` for an MNE ``Raw``.
 
     Args:
         path: The file, for error messages.
@@ -58,7 +58,7 @@ def build_raw_header(
 
 
 def build_epochs_header(path: Path, epochs: "mne.BaseEpochs") -> Header:
-    """Describe a recording in trials.
+    """Build the ``Header`` for an MNE ``Epochs``, in which each epoch is one trial.
 
     Args:
         path: The file, for error messages.
@@ -96,7 +96,7 @@ def build_epochs_header(path: Path, epochs: "mne.BaseEpochs") -> Header:
 
 
 def build_evoked_header(path: Path, averages: "list[mne.Evoked]") -> Header:
-    """Describe evoked responses as a recording in which each average is one trial.
+    """Build the ``Header`` for a list of MNE ``Evoked``, in which each average is one trial.
 
     Args:
         path: The file, for error messages.
@@ -223,7 +223,10 @@ def _build_header(
 
 
 def _convert_types(info: "mne.Info", has_types: bool) -> list[str]:
-    """Translate MNE's channel types to kinds. An unreliable type gives ``eeg``, so that the label decides."""
+    """Translate MNE's channel types to szdl's, such as ``stim`` to ``trigger``.
+
+    A type that MNE may only have guessed becomes ``eeg``. Such a channel is later classified by its label.
+    """
     types = info.get_channel_types()
     if "eeg" not in types:  # MNE's default type is misc, so a file without any EEG was never given types.
         unreliable = {"misc"}

@@ -151,7 +151,9 @@ def open_recording(path: Path, options: ReadOptions) -> Header:
 
 
 def complete_channel_details(header: Header) -> None:
-    """Complete ``header.details`` with what the labels imply. What the file states takes precedence.
+    """Fill in each channel's standard name, type, reference and position from the channel labels.
+
+    A type, reference or position that the file states explicitly is kept.
 
     Args:
         header: The header, which is changed in place.
@@ -224,7 +226,7 @@ def _report_unknown_units(channels: list[str], units: list[str]) -> list[Notice]
 
 @contextmanager
 def _translate_library_errors(path: Path) -> Iterator[None]:
-    """Silence the libraries, and turn whatever they raise on a damaged file into an error that names it."""
+    """Silence third-party readers, and convert their exceptions to an ``SzdlError`` that names the file."""
     try:
         with ExitStack() as stack:
             stack.enter_context(warnings.catch_warnings(action="ignore"))

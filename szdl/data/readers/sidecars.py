@@ -53,7 +53,7 @@ class Sidecars:
         return [path for path in (self.channels, self.events, *self.descriptions) if path]
 
     def read_metadata(self) -> dict[str, Any]:
-        """Merge the JSON files, of which the more specific wins, and drop the keys without a value."""
+        """Merge the JSON sidecars and drop empty values. More specific files override general ones."""
         metadata: dict[str, Any] = {}
         for path in self.descriptions:
             require_content(path)
@@ -186,7 +186,7 @@ def _fill_in_reference(channel: Channel, reference: str | None) -> Channel:
 
 
 def apply_channels_table(header: Header, path: Path, encoding: str | None, units_assumed: bool) -> None:
-    """Add the kinds, bad channels and references in a ``channels.tsv`` to a header.
+    """Add the channel types, bad channels and references in a ``channels.tsv`` to a header.
 
     The table also names the channels that the file only numbers, and gives the units that the file lacks.
 
@@ -234,7 +234,7 @@ def apply_channels_table(header: Header, path: Path, encoding: str | None, units
 
 
 def _match_rows_by_name(labels: list[str], rows: list[_Row]) -> dict[int, _Row]:
-    """Find each channel's row under its label, or else under another name of the same electrode."""
+    """Map channel indices to their rows of ``channels.tsv``, matching by label or else by electrode."""
     names = [row["name"] for row in rows]
     row_by_name = {canonical_channel(name): row for name, row in zip(names, rows, strict=True)}
     row_by_electrode = {
@@ -253,7 +253,11 @@ def _match_rows_by_name(labels: list[str], rows: list[_Row]) -> dict[int, _Row]:
 
 
 def _match_rows_by_position(labels: list[str], rows: list[_Row], by_name: dict[int, _Row]) -> dict[int, _Row]:
-    """Find the rows that rename channels. That needs one row per channel, and no sign of another order."""
+    """Map channel indices to the rows of ``channels.tsv`` that should rename them, matching by order.
+
+    The result is empty unless the table has one row per channel. It is also empty if the channels that were
+    matched by name (``by_name``) show that the table is in a different order.
+    """
     indices = list(range(len(labels)))
     if len(rows) != len(labels):  # Tables often omit the trigger channel.
         indices = [
@@ -322,7 +326,7 @@ def apply_events_table(header: Header, path: Path, encoding: str | None) -> None
 
 
 def _parse_events(rows: list[_Row]) -> list[Annotation]:
-    """Turn the rows that have a time into annotations, sorted by onset."""
+    """Convert the rows of ``events.tsv`` to annotations sorted by onset, skipping rows without an onset."""
     events = []
     for row in rows:
         onset = parse_number(row.get("onset", ""))

@@ -1,8 +1,8 @@
 """Division of a signal into stretches of valid, continuous samples, in the same way for every format.
 
-A reader first splits the signal at its pauses or trials. ``find_valid_stretches`` then cuts at annotated
-joins, and removes bad spans, calibration signals, padding and dropouts. Times are on the recording's *clock*,
-which keeps running during a pause.
+A reader first splits the signal at its pauses or trials, into *pieces*. ``find_valid_stretches`` then cuts
+the pieces at annotated discontinuities (*joins*), and removes bad spans, calibration signals, padding and
+dropouts. Times are on the recording's *clock*, which keeps running during a pause.
 """
 
 import math
@@ -62,7 +62,7 @@ def split_at_breaks(
         sfreq: The sampling rate in hertz.
 
     Returns:
-        The continuous pieces, and an omission for each break.
+        The continuous pieces, and for each break an ``Omission`` that records its time and duration.
     """
     pieces, omissions = [], []
     clock = 0.0
@@ -79,7 +79,7 @@ def split_at_breaks(
 def shift_past_pauses(
     annotations: list[Annotation], pieces: Sequence[Stretch] | None, sfreq: float
 ) -> list[Annotation]:
-    """Move annotations that were timed by counting samples onto the recording's clock.
+    """Correct annotation times that were computed as sample index / rate, by adding the paused time.
 
     Args:
         annotations: Annotations whose onsets and durations ignore the pauses.
@@ -113,7 +113,7 @@ def lay_out_trials(
     event_times: Sequence[float | None],
     codes: Sequence[str | None] | None = None,
 ) -> tuple[list[Stretch], list[Annotation]]:
-    """Describe trials that have been concatenated along the time axis.
+    """Compute the sample range and the event of each trial, for trials that are concatenated in time.
 
     Args:
         lengths: Each trial's number of samples.
@@ -199,7 +199,10 @@ def apply_cuts(pieces: list[Stretch], cuts: list[Cut], sfreq: float) -> tuple[li
 
 
 def _partition_piece(piece: Stretch, cuts: list[Cut]) -> Iterator[Cut]:
-    """Divide a piece into parts that do not overlap. The parts without a reason are valid signal."""
+    """Divide a continuous piece of signal into consecutive valid and excluded ranges of samples.
+
+    A valid range is yielded as a ``Cut`` whose ``reason`` is empty.
+    """
     cuts = [cut for cut in cuts if cut.start < piece.stop and cut.stop > piece.start]
     is_trial = piece.condition is not None
     if cuts and is_trial:
@@ -219,7 +222,7 @@ def _partition_piece(piece: Stretch, cuts: list[Cut]) -> Iterator[Cut]:
 
 
 def _find_annotated_cuts(annotations: list[Annotation], pieces: list[Stretch], sfreq: float) -> Iterator[Cut]:
-    """Yield a cut for each annotated join and each bad span."""
+    """Yield the sample range of each span annotated as bad, and an empty range at each discontinuity."""
     clocks = [piece.clock for piece in pieces]
     last_piece = pieces[-1]
     edge_samples = _EDGE_SECONDS * sfreq
@@ -268,7 +271,7 @@ def _find_dropouts(values: np.ndarray, sfreq: float, keep_constant: bool) -> lis
 
 
 def _find_padding_start(values: np.ndarray, start: int) -> int:
-    """Return the first sample that is not real signal, for a constant run that begins at ``start``."""
+    """Return the first sample to exclude, given that all channels are constant from ``start`` on."""
     # EEGLAB's export writes one sample of zeros before its padding.
     if start and len(values) >= 4 and np.ptp(values[:, start - 1]) == 0:
         return start - 1
@@ -276,7 +279,11 @@ def _find_padding_start(values: np.ndarray, start: int) -> int:
 
 
 def _continues_signal(values: np.ndarray, start: int) -> bool:
-    """Tell whether the sample at ``start`` is the last real one, which the padding then repeats."""
+    """Tell whether the first sample of a constant run, at ``start``, is still real signal.
+
+    Some programs pad a recording by repeating its last value. The sample counts as real if it follows the
+    preceding samples without a jump, and is not close to zero.
+    """
     preceding = values[:, max(0, start - 64) : start]
     if preceding.shape[1] < 2:
         return False

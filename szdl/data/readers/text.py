@@ -121,7 +121,11 @@ def _detect_unicode_encoding(content: bytes) -> str | None:
 
 
 def _decode_invalid_utf8(content: bytes) -> str:
-    """Decode as Windows-1252. If most accented letters are valid UTF-8, do that only for the other bytes."""
+    """Decode text that is not valid UTF-8, as Windows-1252.
+
+    If most non-ASCII characters are valid UTF-8, the file mixes encodings. Then only the invalid bytes are
+    decoded as Windows-1252.
+    """
     text = content.decode("utf-8", "surrogateescape")
     n_invalid = len(_ESCAPED_BYTE.findall(text))
     n_valid_accents = len(text) - len(text.encode("ascii", "ignore")) - n_invalid
@@ -185,7 +189,7 @@ def parse_number(cell: str) -> float | None:
 
 
 def normalize_number_cells(cells: "pl.Expr") -> "pl.Expr":
-    """Rewrite columns of numbers so that polars can cast them. This is ``parse_number`` for signals.
+    """Rewrite numbers in text columns so that polars can cast them: a vectorised ``parse_number``.
 
     Args:
         cells: Columns of text. Besides what ``parse_number`` accepts, they may hold spaces, quotes, and

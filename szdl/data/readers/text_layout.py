@@ -167,7 +167,7 @@ def _strip_comment(line: str) -> str:
 
 
 def _detect_signal_delimiter(lines: list[str]) -> str:
-    """Detect the delimiter, without taking the decimal commas of a single column for one."""
+    """Detect the delimiter of a table of samples. In a single column such as ``1,5``, a comma is not one."""
     delimiter = detect_delimiter("\n".join(line[:50_000] for line in lines))
     return ";" if delimiter == "," and _has_only_decimal_commas(lines) else delimiter
 
@@ -210,7 +210,7 @@ def _find_first_data_row(rows: list[list[str]]) -> int | None:
 
 
 def _is_data_row(row: list[str], width: int) -> bool:
-    """Tell whether a row is mostly numbers, fills over half of the table's width, and names no electrode."""
+    """Tell whether a row holds samples: mostly numbers, over ``width / 2`` cells, and no electrode names."""
     non_numbers = [cell for cell in row if not is_number(cell)]
     n_numbers = len(row) - len(non_numbers)
     n_words = sum(cell.lower() not in MISSING_TOKENS for cell in non_numbers)
@@ -235,7 +235,10 @@ def _counts_up(cells: list[str], first: int) -> bool:
 def _add_names_and_units(
     layout: Layout, header_rows: list[list[str]], data_rows: list[list[str]], preamble: str
 ) -> None:
-    """Fill in the layout's ``names``, ``units`` and ``regular``, and widen it to fit the header."""
+    """Set the column names and units of ``layout``, in place, from the lines above the samples.
+
+    This also sets ``layout.regular``, and increases ``layout.width`` if the header has more columns.
+    """
     width = layout.width
     # Nearest first: the header is the row above the numbers, unless an earlier row names more electrodes.
     full_rows = [row for row in reversed(header_rows) if sum(map(bool, row)) > width / 2]
@@ -270,7 +273,7 @@ def _pad_row(cells: list[str], width: int) -> list[str]:
 
 
 def _has_row_index(data_rows: list[list[str]], width: int) -> bool:
-    """Tell whether all rows are full, and their first cells count up from 1."""
+    """Tell whether the first column is a row index: it counts up from 1, and no row is short."""
     are_full = all(row[-1] and len(row) == width for row in data_rows)
     return are_full and _counts_up([row[0] for row in data_rows], first=1)
 

@@ -69,7 +69,8 @@ def open_csv(path: Path, options: ReadOptions, text: str | None = None) -> Heade
         text: The file's content, if the caller has read it already.
 
     Returns:
-        A header with an entry for every column. The file has been parsed completely.
+        A header that lists every column as a channel, including those of times and markers. The file has been
+        parsed completely.
     """
     layout = detect_layout(read_text(path, options.encoding) if text is None else text)
     if layout is None:
@@ -127,7 +128,10 @@ def open_csv(path: Path, options: ReadOptions, text: str | None = None) -> Heade
 
 
 def _drop_incomplete_last_line(layout: Layout) -> list[str]:
-    """Remove half a row that a stopped recorder left, or a spreadsheet's row of totals. Return a notice."""
+    """Remove the last line from ``layout`` if it is cut short or is a spreadsheet's row of totals.
+
+    The result is a list with a notice if the line was removed, and an empty list otherwise.
+    """
     if layout.by_rows or len(layout.lines) <= max(2, layout.width):
         return []
     previous, last = csv.reader(layout.lines[-2:], delimiter=layout.delimiter, skipinitialspace=True)
@@ -145,7 +149,7 @@ def _drop_incomplete_last_line(layout: Layout) -> list[str]:
 
 
 def _parse_columns(path: Path, layout: Layout, options: ReadOptions) -> tuple[list[_Column], bool]:
-    """Parse the table into columns. Also tell whether their names are real rather than placeholders."""
+    """Return the table's columns, and whether they have real names rather than ``ch1``, ``ch2``, ..."""
     cells, marker_columns = _parse_cells_and_markers(path, layout)
     names = layout.names
     if layout.by_rows:
@@ -253,7 +257,10 @@ def _to_floats(cells: "pl.DataFrame") -> "pl.DataFrame":
 
 
 def _are_markers(cells: "pl.Series") -> bool:
-    """Tell whether cells are words or a few integers. A fraction is a sample that a stray delimiter moved."""
+    """Tell whether a column of extra cells holds event markers: text, or integers that seldom change.
+
+    A non-integer number is more likely a sample that a stray delimiter has pushed into this column.
+    """
     numbers = _to_floats(cells.to_frame()).to_series().drop_nulls().drop_nans()
     n_changes = (numbers.diff() != 0).sum()
     return bool((numbers % 1 == 0).all()) and n_changes <= max(20, len(cells) / 4)
@@ -396,7 +403,10 @@ def _parse_annotations(column: _Column, is_sample: np.ndarray, rate: float) -> l
 def _find_breaks(
     columns: list[_Column], is_sample: np.ndarray, timing: Timing | None, rate: float, use_counters: bool
 ) -> dict[int, float]:
-    """Collect the breaks that the counters, the trial numbers and the time column show."""
+    """Find the gaps and discontinuities that sample counters, trial numbers and the time column reveal.
+
+    The result maps the first sample after each break to the number of seconds that are missing.
+    """
     breaks: dict[int, float] = {}
     for column in columns:
         key = normalize_key(column.name)
@@ -415,9 +425,10 @@ def _find_breaks(
 def _reinterpret_as_trials(
     signals: Signals, columns: list[_Column], is_sample: np.ndarray, seconds: np.ndarray
 ) -> Signals | None:
-    """Turn the pieces of a table into trials, or return None if they are not trials.
+    """Return the signals as trials if the table holds epoched data, and None otherwise.
 
-    They are trials if all start at the same time, and that time is negative or a column numbers the trials.
+    The data are epoched if the time column restarts at the same value after every break. In addition, that
+    value must be negative, or the table must have a column of trial numbers.
     """
     starts = [piece.start for piece in signals.stretches or []]
     if len(starts) < 2 or np.ptp(seconds[starts]) != 0:

@@ -71,7 +71,11 @@ def estimate_timing(times: np.ndarray, unit: float | None) -> Timing | None:
 
 
 def _find_largest_regular_step(steps: np.ndarray) -> float:
-    """Return the median over blocks of the largest step in each block, or zero if time does not advance."""
+    """Return the largest interval between time stamps that occurs regularly, or 0 if time does not advance.
+
+    The intervals are split into chunks, and the median of the chunks' maxima is taken, which ignores rare
+    gaps.
+    """
     width = max(2, min(512, len(steps) // 8))
     largest_step = np.median(steps[: len(steps) // width * width].reshape(-1, width).max(1))
     if largest_step <= 0:  # A short file that is stamped to the second has no step in most blocks.
@@ -118,7 +122,7 @@ def estimate_stream_timing(stamps: np.ndarray, declared_rate: float) -> Timing |
 
 
 def _find_lost_samples(stamps: np.ndarray, step: float) -> dict[int, float]:
-    """Return the seconds that are missing before each sample that follows a loss.
+    """Map the first sample after each data loss to the seconds that are missing. ``step`` is 1 / rate.
 
     After a late packet the following ones catch up, but after a loss they do not. A loss is therefore a
     point at which the smallest delay within the next second rises.
@@ -145,7 +149,7 @@ def _find_lost_samples(stamps: np.ndarray, step: float) -> dict[int, float]:
 
 
 def _fit_step(stamps: np.ndarray, breaks: dict[int, float]) -> float:
-    """Return the seconds per sample, as the common slope of lines through the pieces between the breaks."""
+    """Estimate the seconds per sample by regressing stamps on indices, with a new intercept at each break."""
     pieces = np.split(stamps, sorted(breaks))
     centered_indices = [np.arange(len(piece)) - (len(piece) - 1) / 2 for piece in pieces]
     sum_of_squares = sum(indices @ indices for indices in centered_indices)

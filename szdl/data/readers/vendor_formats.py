@@ -219,7 +219,11 @@ def open_neuroscan(path: Path) -> Header:
 
 
 def _guess_neuroscan_sample_type(path: Path) -> Literal["int16", "int32"]:
-    """Read the start as 16 bits. In a file of 32 bits, a channel then recurs only in every second row."""
+    """Guess whether a Neuroscan file stores 16-bit or 32-bit samples, from the smoothness of its signal.
+
+    The first samples are read as a 16-bit ``(time, channel)`` array. If the file has 32 bits, each time point
+    fills two rows, so rows that are two apart are more similar than adjacent rows.
+    """
     with path.open("rb") as handle:
         n_channels = int.from_bytes(handle.read(900)[370:372], "little")
         handle.seek(900 + 75 * n_channels)

@@ -152,7 +152,9 @@ def open_xdf(path: Path, options: ReadOptions) -> Header:
 
 
 def explain_unreadable_xdf(path: Path) -> str | None:
-    """Check the headers of the streams, because LabRecorder often records only markers for another program.
+    """Say why an XDF file cannot hold EEG, judging by its stream headers alone.
+
+    LabRecorder is often used to record only markers, while another program records the EEG.
 
     Args:
         path: The file.
@@ -200,7 +202,7 @@ def _open_binary(path: Path) -> BinaryIO:
 
 @contextmanager
 def _capture_pyxdf_log() -> Iterator[list[logging.LogRecord]]:
-    """Collect pyxdf's log records instead of printing them. It skips damage, and only logs that."""
+    """Collect pyxdf's log records instead of printing them. They are its only report of a damaged file."""
     records: list[logging.LogRecord] = []
 
     def capture(record: logging.LogRecord) -> bool:
@@ -221,7 +223,10 @@ def _is_marker_type(content_type: str) -> bool:
 
 
 def _may_be_eeg_type(content_type: str) -> bool:
-    """Accept ``signal`` and ``data``, but not ``Impedance`` or ``EEG-Quality``, which have EEG's labels."""
+    """Tell whether a stream of this type may hold EEG, as one of the type ``signal`` or ``data`` may.
+
+    ``Impedance`` and ``EEG-Quality`` streams are ruled out, although their channels have electrode names.
+    """
     return guess_kind(content_type) == "eeg" and parse_channel_type(content_type) == "eeg"
 
 
@@ -351,7 +356,10 @@ def _read_markers(stream: _Stream) -> list[Annotation]:
 def _move_to_amplifier_clock(
     markers: list[Annotation], stamps: np.ndarray, pieces: list[Stretch], rate: float
 ) -> list[Annotation]:
-    """Convert onsets from the recorder's clock to the EEG's, by a line through the stamps of each piece."""
+    """Convert marker onsets from LSL time stamps to seconds since the first EEG sample.
+
+    A straight line is fitted to the time stamps of each continuous piece of EEG, which removes their jitter.
+    """
     if not markers:
         return []
     # The times of each piece's first and last sample, on both clocks.

@@ -1,6 +1,7 @@
 """Find the ways in which a new recording differs from the training recordings.
 
-Both are measured on their segments, as the model sees them, so what preprocessing removes does not count.
+All recordings are measured after preprocessing, on the segments that the model receives. A difference that
+preprocessing removes is therefore not reported.
 """
 
 from collections.abc import Mapping
@@ -34,10 +35,10 @@ class _Measure:
     """One number by which recordings are compared.
 
     Attributes:
-        cause: What a difference points to.
+        cause: The likely cause of a difference in this measure, such as ``gain`` or ``mains``.
         description: The measure's name within a sentence.
-        unit: The suffix of its values.
-        margin: How far outside the range of the training recordings a value must lie to count.
+        unit: The unit that is printed after a value, with its leading space.
+        margin: How far outside the range of the training recordings a value must lie to be reported.
     """
 
     cause: str
@@ -82,7 +83,8 @@ def summarize_training_recordings(cohort: Cohort) -> dict[str, np.ndarray]:
         cohort: The training cohort.
 
     Returns:
-        Arrays for overview.npz: ``traits`` of shape ``(recording, measure)``, and ``trait_names``.
+        Arrays for overview.npz: ``traits`` holds the signal quality measures, such as gain and mains power,
+        with the shape ``(recording, measure)``. ``trait_names`` names its columns.
     """
     values = cohort.cached(["traits", SURVEY_VERSION, *_MEASURES], lambda: _measure_recordings(cohort))
     return {"traits": values, "trait_names": np.array(list(_MEASURES))}
@@ -106,9 +108,9 @@ def compare_with_training(values: np.ndarray, training: np.ndarray, names: list[
     """Compare the measures of one recording with those of the training recordings.
 
     Args:
-        values: The recording's measures, of shape ``(measure,)``, in the order of this version of szdl.
+        values: The recording's measures, of shape ``(measure,)``, in the order of the keys of ``_MEASURES``.
         training: The training recordings' measures, of shape ``(recording, stored measure)``.
-        names: The names of the stored measures.
+        names: The name of each column of ``training``. An older run may have stored other measures.
 
     Returns:
         At most one difference for each cause.
@@ -131,7 +133,11 @@ def compare_with_training(values: np.ndarray, training: np.ndarray, names: list[
 
 
 def _is_outlier(value: float, seen: np.ndarray, margin: float) -> bool:
-    """Test the distance from the range and also from the median, since a small cohort's range says little."""
+    """Tell whether a new recording's ``value`` is an outlier among the training values ``seen``.
+
+    It must lie more than ``margin`` outside their range. Its robust z-score must also exceed 3.5, because the
+    range of a small cohort is unreliable.
+    """
     distance_from_range = max(seen.min() - value, value - seen.max())
     robust_std = np.ptp(np.quantile(seen, [0.25, 0.75])) / _IQR_PER_STD
     is_far_from_median = abs(value - np.median(seen)) > _MIN_ROBUST_Z_SCORE * robust_std
@@ -147,7 +153,7 @@ def _measure_recordings(cohort: Cohort) -> np.ndarray:
 
 
 def _extract_measures(quality: SignalQuality | None, sfreq: float) -> list[float]:
-    """Reduce one recording's signal quality to the numbers of ``_MEASURES``."""
+    """Reduce a recording's ``SignalQuality`` to one number per measure, in the order of ``_MEASURES``."""
     if quality is None:
         return [np.nan] * len(_MEASURES)
     as_recorded, referenced = quality.spectrum

@@ -1,4 +1,4 @@
-"""Examine every recording of a cohort before szdl's preprocessing, and cache the results."""
+"""Collect the metadata and signal quality of unprocessed recordings for the confound audit, with caching."""
 
 import json
 import math
@@ -63,9 +63,9 @@ class ExaminedRecording:
 
     Attributes:
         source: The recording's name, subject and label.
-        stated: What its file states.
-        traits: What its signal shows, or None if the signal cannot be measured.
-        signature: The result of ``compute_signature``, for finding copies.
+        stated: The metadata that its file states.
+        traits: The quality measures of its signal, or None if the signal cannot be measured.
+        signature: One whitened bipolar derivation (``compute_signature``), used to find duplicated signal.
         rebuilt: The number of channels that preprocessing interpolated. NaN until the audit sets it.
         rejected: The fraction of the segments that preprocessing rejected. NaN until the audit sets it.
     """
@@ -79,7 +79,7 @@ class ExaminedRecording:
 
 
 def examine_cohort(cohort: Cohort) -> tuple[list[ExaminedRecording], list[str]]:
-    """Examine the recordings that a cohort uses.
+    """Collect the file metadata and signal quality of each recording in a cohort, for the confound audit.
 
     Args:
         cohort: The cohort. If it was made or changed in memory, its segments are examined instead of files.
@@ -98,7 +98,7 @@ def examine_cohort(cohort: Cohort) -> tuple[list[ExaminedRecording], list[str]]:
 def examine_sources(
     dataset: Dataset, sources: Sequence[Source], channels: Sequence[str] | None
 ) -> tuple[list[ExaminedRecording], list[str]]:
-    """Read and examine a dataset's recordings, or load the results from the cache.
+    """Read recordings and collect their metadata and signal quality, or load those from the cache.
 
     Args:
         dataset: The dataset that reads the files.
@@ -146,7 +146,7 @@ def _examine_with_cache(
 
 
 def examine_recording(source: Source, recording: Recording) -> ExaminedRecording:
-    """Examine a recording that is in memory.
+    """Collect the metadata and signal quality of a recording that has already been read.
 
     Args:
         source: The recording's name, subject and label.

@@ -3,7 +3,7 @@
 The method resembles audio fingerprinting:
 
 1. Each recording is reduced to a signature, which is one whitened bipolar derivation.
-2. Each peak of the signature's envelope is a landmark. Its code is 128 signs of the signal around it.
+2. Each peak of the signature's envelope is a landmark. Its code is a 128-bit hash of the nearby signal.
 3. Sorting all landmarks by a random subset of those bits brings similar codes together. The work therefore
    grows with the amount of signal, and not with the number of pairs of recordings.
 4. Similar landmarks vote for a lag between two recordings, which is confirmed if their phases are locked.
@@ -89,7 +89,10 @@ def _compute_running_mean(values: np.ndarray, width: int) -> np.ndarray:
 
 
 def _choose_derivation(channels: list[str]) -> list[int]:
-    """Choose the rows of two channels by their names, so that the order in the file does not matter."""
+    """Return the indices of the two channels for the bipolar derivation, preferably C3 and O2.
+
+    They are chosen by name, so that the order of the channels in the file does not matter.
+    """
     preferred = [name for name in _PREFERRED_CHANNELS if name in channels]
     others = sorted(set(channels) - set(_PREFERRED_CHANNELS))
     return [channels.index(name) for name in (preferred + others)[:2]]
@@ -114,9 +117,10 @@ def find_overlaps(signatures: Sequence[np.ndarray]) -> list[Overlap]:
 
 
 def _find_landmarks(signature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the landmarks' positions on the finer grid, and their codes.
+    """Return the envelope peaks of a signature, as indices after fourfold upsampling, and their hashes.
 
-    The codes are uint64 of shape ``(landmark, 2)``. The first column describes the nearer signal.
+    The hashes are uint64 of shape ``(peak, 2)``. The first column encodes the signal within 1 s of the peak,
+    and the second the signal from 1 to 2 s away.
     """
     upsampled = np.fft.ifft(np.fft.fft(signature)[: len(signature) // 2], _UPSAMPLING * len(signature))
     envelope = np.abs(upsampled)
@@ -133,7 +137,11 @@ def _find_landmarks(signature: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _vote_for_lags(signatures: Sequence[np.ndarray]) -> dict[tuple[int, int], Counter[int]]:
-    """Count votes for each pair of recordings. A lag is the first's sample at which the second begins."""
+    """For each pair of recordings, count how many matching envelope peaks support each time lag.
+
+    The keys are pairs of indices into ``signatures``. A lag is the sample of the first signature at which the
+    second one begins.
+    """
     landmarks = {index: _find_landmarks(series) for index, series in enumerate(signatures) if len(series)}
     votes: dict[tuple[int, int], Counter[int]] = defaultdict(Counter)
     if len(landmarks) < 2:
@@ -150,7 +158,10 @@ def _vote_for_lags(signatures: Sequence[np.ndarray]) -> dict[tuple[int, int], Co
 
 
 def _match_landmarks(codes: np.ndarray, recordings: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield the lower and the higher indices of landmarks in different recordings that have similar codes."""
+    """Find pairs of envelope peaks from different recordings whose hashes (``codes``) are nearly equal.
+
+    The pairs are yielded in batches, as two arrays of indices into ``codes``, with the lower indices first.
+    """
     random = np.random.default_rng(0)
     n_sort_bits = max(len(codes).bit_length() - 1, 4)
     for _ in range(_N_SORTS):

@@ -1,4 +1,4 @@
-"""Measure the traces that equipment and handling leave in one recording.
+"""Measure the properties of a recording that reflect its equipment and processing rather than the brain.
 
 Each measure is designed to respond to a single cause, such as the reference, the gain or a filter.
 """
@@ -35,21 +35,23 @@ _TINY = 1e-30
 class SignalQuality:
     """The measures of one recording. Powers are in dB, and a value that could not be measured is NaN.
 
-    The first axis of ``spectrum``, ``loudest`` and ``drift`` has two entries: the signal as recorded, and
-    the signal with the average reference.
+    The first axis of ``spectrum``, ``loudest`` and ``drift`` has length 2. Index 0 is measured on the signal
+    as recorded, and index 1 after re-referencing to the average.
 
     Attributes:
         spectrum: The power density at ``FREQS``, averaged over channels. Shape ``(2, freq)``.
-        loudest: The density relative to ``CORE_BAND``, averaged over the quarter of the channels with the
-            most relative power from 20 to 45 Hz, where muscle activity shows. Shape ``(2, freq)``.
+        loudest: The density relative to its mean from 2 to 20 Hz, averaged over the quarter of the channels
+            with the most relative power from 20 to 45 Hz, where muscle activity shows. Shape ``(2, freq)``.
         drift: The power below 0.5 Hz. Shape ``(2,)``.
-        offset: The median of the channels' squared means.
-        common: The power of the mean over channels, relative to that of the average-referenced channels.
+        offset: The power of the DC offset, as the median of the channels' squared means.
+        common: The common-mode power: that of the mean over channels, relative to that of the
+            average-referenced channels.
         pattern: For each average-referenced channel, its covariance with the mean over channels, relative to
             their power. It is low for channels near the reference electrode. Shape ``(channel,)``.
-        reference: The reference that the signal shows: one channel, two channels, ``average`` or
+        reference: The reference inferred from the signal: one channel, two channels, ``average`` or
             ``EXTERNAL_REFERENCE``.
-        lost_rank: The rank deficiency of the signal, not counting the one that such a reference causes.
+        lost_rank: The rank deficiency of the signal, as ICA or interpolation causes. The one dimension that a
+            detected reference removes is not counted.
     """
 
     spectrum: np.ndarray
@@ -63,7 +65,7 @@ class SignalQuality:
 
 
 def select_band(low: float, high: float) -> slice:
-    """Select a band of ``FREQS``.
+    """Return the slice that selects a frequency band from a spectrum sampled at ``FREQS``.
 
     Args:
         low: The lowest frequency, in Hz.
@@ -81,7 +83,9 @@ def _to_decibels(power: np.ndarray) -> np.ndarray:
 
 
 def measure_core_level(spectra: np.ndarray) -> np.ndarray:
-    """Average spectra over ``CORE_BAND``. A median would jump when the alpha peak moves.
+    """Return the mean level of spectra from 2 to 20 Hz, the baseline for relative spectral levels.
+
+    The mean is used because a median would jump when the alpha peak moves.
 
     Args:
         spectra: Shape ``(..., freq)``, in dB at ``FREQS``.
@@ -93,14 +97,14 @@ def measure_core_level(spectra: np.ndarray) -> np.ndarray:
 
 
 def measure_signal_quality(recording: Recording) -> SignalQuality | None:
-    """Measure one recording.
+    """Measure a recording's spectrum, drift, DC offset, reference and rank, which may reveal confounds.
 
     Args:
         recording: The recording. Only its valid signal is used.
 
     Returns:
         The measures. None if the recording lacks half a second of valid signal that varies, or if its
-        sampling rate is too low for ``CORE_BAND``.
+        sampling rate is below 40 Hz.
     """
     recording = recording.normalize_layout()
     stretches = [recording.signal[:, stretch.start : stretch.stop] for stretch in recording.stretches or []]
@@ -143,7 +147,7 @@ def measure_signal_quality(recording: Recording) -> SignalQuality | None:
 
 
 def _sample_windows(stretches: list[np.ndarray], width: int) -> np.ndarray:
-    """Return ``(window, channel, time)``, spread evenly over the stretches and never across two."""
+    """Return evenly spaced windows, each within one stretch, with the shape ``(window, channel, width)``."""
     windows = [
         stretch[:, start : start + width]
         for stretch in stretches
@@ -176,7 +180,11 @@ def _subtract_channel_mean(values: np.ndarray) -> np.ndarray:
 
 
 def _average_spectra(fourier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return one row each of ``SignalQuality.spectrum`` and ``SignalQuality.loudest``."""
+    """Return the mean spectrum of all channels, and that of the channels with the most muscle activity.
+
+    The input is Fourier coefficients ``(window, channel, freq)``. The results are in dB, and are defined
+    under ``SignalQuality.spectrum`` and ``SignalQuality.loudest``.
+    """
     levels = np.full((fourier.shape[1], len(FREQS)), np.nan)
     levels[:, : fourier.shape[2]] = _to_decibels(compute_power(fourier).mean(0))
     relative = levels - measure_core_level(levels)[:, None]
@@ -186,9 +194,9 @@ def _average_spectra(fourier: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _measure_drift(stretches: list[np.ndarray], is_usable: np.ndarray, width: int) -> np.ndarray:
-    """Return the variance of a running mean in dB, as recorded and with the average reference.
+    """Measure slow drift as the variance of a running mean, in dB, before and after average referencing.
 
-    It is measured within spans of a fixed length, so that it does not grow with the recording's duration.
+    It is measured within periods of about 20 s, so that it does not grow with the recording's duration.
     """
     taper = np.hanning(width) / np.hanning(width).sum()
     variances = []
@@ -231,7 +239,11 @@ def _compute_whitened_covariance(fourier: np.ndarray) -> np.ndarray:
 
 
 def _detect_reference(core: np.ndarray, channels: list[str]) -> str:
-    """Find one channel, all channels or two channels whose mean is silent, as a reference's is."""
+    """Infer the reference by finding the channels whose mean is almost zero at all times.
+
+    The result names one channel or two, or is ``average`` or ``EXTERNAL_REFERENCE``. ``core`` holds the
+    Fourier coefficients from 2 to 20 Hz, shape ``(window, channel, freq)``.
+    """
     if len(channels) < 3:
         return EXTERNAL_REFERENCE
     covariance = _compute_whitened_covariance(core)
@@ -249,7 +261,11 @@ def _detect_reference(core: np.ndarray, channels: list[str]) -> str:
 
 
 def _measure_rank_deficiency(core: np.ndarray) -> float:
-    """Return the larger deficiency of the band's two halves, so that noise in one half cannot hide it."""
+    """Return the number of channels minus the signal's rank, from Fourier coefficients at 2 to 20 Hz.
+
+    The lower and upper halves of that band are tested separately, and the larger deficiency is returned.
+    Noise that is confined to one half therefore cannot hide a deficiency.
+    """
     n_windows, n_channels = core.shape[:2]
     halves = np.array_split(core, 2, -1)
     if n_channels < 2 or n_windows * halves[1].shape[-1] < 2 * n_channels:
@@ -259,7 +275,10 @@ def _measure_rank_deficiency(core: np.ndarray) -> float:
 
 
 def _estimate_rank(eigenvalues: np.ndarray) -> int:
-    """Count descending eigenvalues up to the first steep drop. Quantisation keeps them all above zero."""
+    """Estimate a rank as the number of eigenvalues, in descending order, before the first steep drop.
+
+    Counting the non-zero eigenvalues would not work, because quantisation noise keeps them all above zero.
+    """
     relative = eigenvalues / max(eigenvalues.mean(), _TINY)
     for rank, (current, following) in enumerate(itertools.pairwise(relative), 1):
         if following < 1e-7 or (following < 1e-4 and following < current / 30):
@@ -268,7 +287,7 @@ def _estimate_rank(eigenvalues: np.ndarray) -> int:
 
 
 def _smooth_spectra(spectra: np.ndarray) -> np.ndarray:
-    """Remove lines and notches by a running median over 6 Hz, and subtract the level of ``CORE_BAND``."""
+    """Smooth spectra in dB with a 6 Hz running median, and subtract their mean level from 2 to 20 Hz."""
     half_width = 6  # bins
     padding = [(0, 0)] * (spectra.ndim - 1) + [(half_width, half_width)]
     windows = sliding_window_view(np.pad(spectra, padding, "edge"), 2 * half_width + 1, -1)
@@ -288,8 +307,8 @@ def find_lowpass_edge(spectrum: np.ndarray, top: float, depth: float = 33) -> fl
     Args:
         spectrum: Shape ``(freq,)``, in dB at ``FREQS``.
         top: The highest frequency to search, in Hz.
-        depth: How far below ``CORE_BAND`` the spectrum must fall, in dB. An amplifier's noise floor lies
-            above the default.
+        depth: How far the spectrum must fall below its mean level from 2 to 20 Hz, in dB. The default is
+            deeper than an amplifier's noise floor, so an unfiltered spectrum does not reach it.
 
     Returns:
         The lowest such frequency from 15 Hz on, or ``top`` if there is none.
@@ -310,8 +329,9 @@ def measure_spectral_line(spectrum: np.ndarray, frequency: float) -> tuple[float
         frequency: The frequency of the line, in Hz.
 
     Returns:
-        Two levels in dB. The first is how far the line lies beyond both of its flanks: positive for a peak,
-        negative for a notch, and zero on a slope. The second is its level relative to ``CORE_BAND``.
+        Two levels in dB. The first is the line's prominence over the neighbouring frequencies on both sides:
+        positive for a peak, negative for a notch, and zero on a slope. The second is the line's level
+        relative to the mean from 2 to 20 Hz.
     """
     peak = spectrum[select_band(frequency - 0.5, frequency + 1)].max()
     flank_below = spectrum[select_band(frequency - 3, frequency - 1.5)]

@@ -1,8 +1,9 @@
-"""The steps before and after the matrix product of the CWT's short path, which halve that product's cost.
+"""CPU kernels for ``CWT`` with ``n_times`` set, which use symmetry to halve the cost of its matrix product.
 
-The matrix from an envelope to its columns is unchanged when both axes are reversed. So the envelope's even
-part about its middle determines the even part of the columns, and its odd part determines their odd part.
-Each of the two needs a matrix of a quarter of the size. Splitting a series in this way is called folding.
+That matrix maps the amplitude envelope at one frequency to the output's time bins (*columns*). It is
+unchanged when both axes are reversed. So the envelope's even part about its middle determines the even part
+of the columns, and its odd part determines their odd part. Each part needs a matrix of a quarter of the
+size. Splitting a series in this way is called folding.
 """
 
 import numpy as np
@@ -31,7 +32,7 @@ def take_even_samples(signals: np.ndarray) -> np.ndarray:
 
 @njit(cache=True)
 def remove_delay(spectra: np.ndarray, cos: np.ndarray, sin: np.ndarray) -> np.ndarray:
-    """Remove the half-sample delay, which gives the real spectrum of the mirrored signal.
+    """Compute the real spectrum of the mirrored signal, by undoing a half-sample delay (Makhoul's DCT).
 
     Args:
         spectra: The complex Fourier transform of ``take_even_samples``, of shape ``(item, bin)``.
@@ -92,7 +93,7 @@ def fold_magnitudes(envelopes: np.ndarray) -> np.ndarray:
 
 @njit(cache=True, fastmath={"contract"})
 def _fold(envelopes: np.ndarray, even: np.ndarray, odd: np.ndarray) -> None:
-    """Fold the rows of one item."""
+    """Write the even and odd parts of the magnitudes of one signal's envelopes to ``even`` and ``odd``."""
     magnitude = np.empty(envelopes.shape[1] // 2, envelopes.dtype)
     last = uint64(len(magnitude) - 1)
     for row in range(len(envelopes)):
@@ -121,7 +122,7 @@ def unfold_into(maps: np.ndarray, first_row: int, parts: np.ndarray) -> None:
 
 @njit(cache=True)
 def _unfold(even: np.ndarray, odd: np.ndarray, rows: np.ndarray) -> None:
-    """Unfold the rows of one item."""
+    """Recombine even and odd parts into the rows of one signal's time-frequency map, clipped at zero."""
     last = uint64(rows.shape[1] - 1)
     half = np.uint64((rows.shape[1] + 1) // 2)
     zero = rows.dtype.type(0)

@@ -11,7 +11,10 @@ _BUFFER_SIZE = 256
 def compute_moments(
     images: np.ndarray, offsets: np.ndarray, border: int, threshold: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Sum the outer products of (neighbours, pixel) over the pixels of each label.
+    """Accumulate, for each LCP label, the normal equations that predict a pixel from its neighbours.
+
+    A pixel's label is the number of neighbours that are at least as bright (see ``LCP``). The outer product
+    of the vector (neighbours, pixel) with itself is summed over all pixels with the same label.
 
     Args:
         images: Shape ``(image, height, width)``.

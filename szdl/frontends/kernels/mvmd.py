@@ -1,4 +1,4 @@
-"""The iteration of MVMD on the gains that all channels share. The class ``MVMD`` gives the formulas."""
+"""The iteration of MVMD, on each mode's frequency response (*gain*). The class ``MVMD`` has the formulas."""
 
 import numpy as np
 from numba import njit, prange
@@ -8,7 +8,7 @@ from numba import njit, prange
 def fit_gains(
     power: np.ndarray, n_modes: int, alpha: float, tau: float, tolerance: float, max_sweeps: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Iterate each item until it converges.
+    """Fit the frequency response and centre frequency of each MVMD mode, for each item of a batch.
 
     Args:
         power: The power spectra summed over channels, of shape ``(item, freq)``.
@@ -16,7 +16,7 @@ def fit_gains(
         alpha: The bandwidth penalty.
         tau: The step size of the dual ascent.
         tolerance: The relative squared change at which the iteration ends.
-        max_sweeps: The largest number of sweeps.
+        max_sweeps: The largest number of iterations. Each updates every mode once.
 
     Returns:
         The gains ``(item, mode, freq)``, and the centre frequencies ``(item, mode)`` in cycles per sample.

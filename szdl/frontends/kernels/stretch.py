@@ -1,4 +1,4 @@
-"""Bilinear resizing of the height only. torch would also mix neighbouring columns, with weights 1 and 0."""
+"""Bilinear resizing of an image's height only, which is faster than torch's resizing of both axes."""
 
 import numpy as np
 from numba import njit, prange, uint64

@@ -1,8 +1,9 @@
 """Count matching templates for sample and approximate entropy, without comparing all pairs.
 
-When the templates are sorted by their first sample, those that can match a given one form a narrow band.
-Samples are replaced by their ranks, so that the float64 test ``|x - y| <= r`` becomes an exact test on 32-bit
-integers: ``uint32(rank - lowest) < span`` holds just for the ranks from ``lowest`` to ``lowest + span - 1``.
+A template is a run of ``m`` successive samples. When the templates are sorted by their first sample, those
+that can match a given one are adjacent. Samples are replaced by their ranks, so that the float64 test ``|x -
+y| <= r`` becomes an exact test on 32-bit integers: ``uint32(rank - lowest) < span`` holds just for the ranks
+from ``lowest`` to ``lowest + span - 1``.
 """
 
 import numpy as np
@@ -41,7 +42,7 @@ def _count_series(
     short_counts: np.ndarray,
     long_counts: np.ndarray,
 ) -> None:
-    """Fill in the counts of one series."""
+    """Write one series' match counts for templates of ``m`` and ``m + 1`` samples to the output arrays."""
     length = len(values)
     ascending = values[order]
     # Sample n is near the ``span[n]`` samples from the rank ``lowest[n]`` on. Past the end, nothing is near.

@@ -27,7 +27,7 @@ def compute_l1_norms(signals: np.ndarray, low_pass: Taps, levels: int) -> np.nda
 
 @njit(cache=True)
 def _decompose(band: np.ndarray, low_pass: Taps, norms: np.ndarray) -> None:
-    """Fill in the norms of one series, from the finest detail backwards."""
+    """Write the l1 norm of each wavelet sub-band of one series to ``norms``, with the finest detail last."""
     half_taps = len(low_pass) // 2
     size = len(band) // 2 + 3 * half_taps
     even, odd = np.empty(size, band.dtype), np.empty(size, band.dtype)
@@ -43,7 +43,7 @@ def _decompose(band: np.ndarray, low_pass: Taps, norms: np.ndarray) -> None:
 
 @njit(cache=True)
 def _split_even_odd(band: np.ndarray, n_leading: int, size: int, even: np.ndarray, odd: np.ndarray) -> None:
-    """Split the symmetrically extended band, so that filtering at half the rate reads consecutive values."""
+    """Extend a series symmetrically, and write its even and odd samples (polyphase components) separately."""
     length, n_pairs = len(band), len(band) // 2
     for n in range(uint64(n_pairs)):
         even[uint64(n_leading) + n], odd[uint64(n_leading) + n] = band[n + n], band[n + n + uint64(1)]
