@@ -141,7 +141,10 @@ def format_install_command(build: str | None = None) -> str:
 
 
 def _query_nvidia_smi(fields: str) -> list[list[str]]:
-    """Return the values of some comma-separated fields for each GPU, or nothing if the query fails."""
+    """Ask nvidia-smi for comma-separated ``fields``, and return one list of values per GPU.
+
+    The result is empty if the query fails.
+    """
     command = ["nvidia-smi", f"--query-gpu={fields}", "--format=csv,noheader"]
     try:
         process = subprocess.run(

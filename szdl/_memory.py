@@ -11,9 +11,10 @@ _M_MMAP_MAX = -4
 
 
 def keep_freed_memory() -> None:
-    """Make glibc reuse freed memory instead of returning it to the system. Elsewhere this does nothing.
+    """Make glibc keep freed memory for reuse. Without glibc, as on macOS or Windows, do nothing.
 
-    By default glibc returns each large tensor, and the page faults for the next cost a third of a CPU epoch.
+    By default glibc returns the memory of each large tensor to the operating system. The page faults of the
+    next allocation then take a third of an epoch's time on the CPU.
     """
     with suppress(OSError, AttributeError):
         libc = ctypes.CDLL("libc.so.6")
@@ -22,9 +23,10 @@ def keep_freed_memory() -> None:
 
 
 def reduce_garbage_collection() -> None:
-    """Search for reference cycles less often, and not at exit.
+    """Run Python's cyclic garbage collector less often, and skip its final pass at exit.
 
-    That search takes much of the time that it takes to import the libraries, and to exit.
+    With the default settings, the collector accounts for much of the time spent importing libraries and
+    exiting.
     """
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)

@@ -1,4 +1,4 @@
-"""szdl's version and disclaimer, in a module that every layer may import."""
+"""szdl's version and disclaimer. This module has no imports, so any other module can import it."""
 
 __version__ = "0.4.0"
 

@@ -34,7 +34,10 @@ def require_choice(setting: str, value: object, choices: Iterable[object]) -> No
 
 
 def raise_all(problems: Sequence[str]) -> None:
-    """Raise one error that lists every problem, if there is any, so that one round of fixes is enough."""
+    """Raise one ``SzdlError`` that lists all problems, so that the user can fix them all at once.
+
+    Nothing is raised if ``problems`` is empty.
+    """
     problems = list(dict.fromkeys(problems))
     if len(problems) == 1:
         raise SzdlError(problems[0])

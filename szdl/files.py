@@ -22,7 +22,10 @@ _RETRY_SECONDS = 3.0
 
 @contextmanager
 def atomic_write(path: Path) -> Iterator[Path]:
-    """Yield a temporary path for a file or folder, and move it to ``path`` if the block succeeds."""
+    """Yield a temporary path to write to, and move it to ``path`` if the ``with`` block succeeds.
+
+    The caller may create a file or a folder there.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
     scratch, outdated = (path.with_name(f".partial-{uuid.uuid4().hex[:8]}-{path.name}") for _ in range(2))
     try:
@@ -70,7 +73,10 @@ def _remove(path: Path) -> None:
 
 
 def remove_partial_files(folder: Path) -> None:
-    """Delete the temporary files that a killed process left behind. Hold the folder's lock to call it."""
+    """Delete the temporary files that a killed process left in a folder or its subfolders.
+
+    The caller must hold the folder's lock, or the files of a running job could be deleted.
+    """
     for path in list(folder.rglob(".partial-*")):
         _remove(path)
 

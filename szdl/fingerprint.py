@@ -32,7 +32,7 @@ class Fingerprint:
     """The digest of an object and of the user's code that it runs.
 
     Attributes:
-        digest: Twenty hexadecimal digits.
+        digest: A hash of twenty hexadecimal digits, which changes when the object or its code changes.
         modules: The names of the user's modules that define some of that code.
     """
 
@@ -146,7 +146,11 @@ class Fingerprint:
         ), members
 
     def _describe_module_members(self, module: ModuleType, names: list[str], visited: set[str]) -> Any:
-        """Describe those attributes of a user's module that a function may use, judging by ``names``."""
+        """Return digests of the attributes of a user's module that a function may use.
+
+        ``names`` holds all names in the function's bytecode, and attributes with other names are ignored. The
+        result is None for an installed library, and for a module that is already in ``visited``.
+        """
         if is_library(module.__name__) or module.__name__ in visited:
             return None
         self.modules.add(module.__name__)
@@ -168,7 +172,11 @@ def _nested_code(code: CodeType) -> Iterator[CodeType]:
 
 
 def _written_names(function: FunctionType) -> set[str]:
-    """Find the outer names that a function writes to, such as a log of calls. These are not settings."""
+    """Find the global variables, closure variables and attributes that a function uses to keep state.
+
+    An example is ``calls`` in ``calls.append(x)``. Such values change while the model runs, so they are left
+    out of the digest.
+    """
     names = set()
     for code in _nested_code(function.__code__):
         for first, second in pairwise(dis.get_instructions(code)):
@@ -184,7 +192,10 @@ def _written_names(function: FunctionType) -> set[str]:
 
 
 def _is_from_library(value: Any) -> bool:
-    """Check whether an installed library offers this class or function under its own name."""
+    """Check whether a class or function can be imported by name from szdl, Python or an installed package.
+
+    If so, its name and the library's version identify it, and its bytecode need not be hashed.
+    """
     module, name = getattr(value, "__module__", None), getattr(value, "__qualname__", None)
     if not (isinstance(module, str) and isinstance(name, str) and is_library(module)):
         return False
@@ -220,7 +231,11 @@ def _is_installed(file: str) -> bool:
 
 
 def _library_version(name: str) -> Any:
-    """Identify the version of a module. That of szdl is omitted, since its components keep their results."""
+    """Return a library module's package version and a hash of its source file, for use in a digest.
+
+    The result is None for the user's modules, the standard library and szdl. szdl's version is left out
+    because its components give the same results from one release to the next.
+    """
     package = name.partition(".")[0]
     if package == "szdl" or package in sys.stdlib_module_names or not is_library(name):
         return None

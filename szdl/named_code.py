@@ -22,8 +22,10 @@ class CodeVersion(NamedTuple):
     """Two digests of a class or function.
 
     Attributes:
-        digest: Its ``Fingerprint``, which ignores comments but changes with Python and the libraries.
-        source: A digest of the files that define it, for which the opposite holds.
+        digest: A hash of its bytecode and of what that refers to (see ``Fingerprint``). It ignores comments,
+            but changes with the versions of Python and the libraries.
+        source: A hash of the source files that define it. It changes with any edit, even of a comment, but
+            not with the versions of Python and the libraries.
     """
 
     digest: str
@@ -33,7 +35,7 @@ class CodeVersion(NamedTuple):
 def identify_named_code(
     settings: Any, *, may_import: bool = False, ignored_keys: Collection[str] = ()
 ) -> dict[str, CodeVersion]:
-    """Identify each of the user's classes and functions within some settings.
+    """Compute digests of the user's own classes and functions that some settings contain or name.
 
     Args:
         settings: A model, a dataset, a spec, or any nesting of them.
@@ -79,7 +81,11 @@ def _iterate_code(value: Any, may_import: bool, ignored_keys: Collection[str]) -
 
 
 def _resolve(name: str, may_import: bool) -> Any:
-    """Return the object with a dotted name, or None. Whatever builds the spec reports a wrong name."""
+    """Look up the object that a dotted name such as ``mynet.Net`` refers to.
+
+    The result is None for szdl's own classes, and for a module that is not loaded and may not be imported. It
+    is also None for a wrong name, which is reported later, when the spec is built.
+    """
     if name.startswith("szdl.") or not (may_import or name.rpartition(".")[0] in sys.modules):
         return None
     with suppress(ImportError, AttributeError, ValueError):

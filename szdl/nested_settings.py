@@ -26,10 +26,11 @@ def find_changes(before: Any, after: Any, path: str = "") -> dict[str, Any]:
     Args:
         before: The original.
         after: The changed copy.
-        path: The path of both within their parent.
+        path: The dotted path that leads to ``before`` and ``after``. It is prefixed to the result's keys.
 
     Returns:
-        The new values as plain data, by path. ``replace_nested`` makes ``after`` from them.
+        The new values as plain data, by dotted path. Applying these changes to ``before`` with
+        ``replace_nested`` gives ``after``.
     """
     old, new = _list_children(before), _list_children(after)
     if old is None or new is None or _get_class(before) is not _get_class(after) or old.keys() - new.keys():
@@ -51,7 +52,8 @@ def replace_nested(tree: Any, changes: Mapping[str, Any], *, build_specs: bool =
     Args:
         tree: The original, which is not changed. If it has a method ``replace_settings``, that is called.
         changes: The new values by path.
-        build_specs: Whether to build the specs among those values, except in fields marked ``AS_DATA``.
+        build_specs: Whether to turn new values that are specs (dicts with a ``_target_``) into objects. Specs
+            in dataclass fields marked ``AS_DATA`` always stay dicts.
 
     Returns:
         The copy. Each dataclass is constructed once, so it checks the new values together.

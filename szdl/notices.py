@@ -1,4 +1,4 @@
-"""The one record for everything that szdl tells a user about their data, model or result.
+"""Defines ``Notice``, the type of every message that szdl gives about a user's data, model or result.
 
 Every notice is stored with the run, under ``notices`` in metrics.json, and is shown once in the report.
 Code and tests select notices by their ``code``, never by their text.
@@ -150,12 +150,15 @@ def collect_notices(*, propagate: bool = True) -> Iterator[list[Notice]]:
 
 
 def is_collecting_notices() -> bool:
-    """Return whether a job is in progress, which will show and store the notices of its cohort."""
+    """Return whether a ``with collect_notices()`` block is active, as it is during a job.
+
+    A job shows and stores its cohort's notices itself, so the caller then need not show them.
+    """
     return bool(_collectors.get())
 
 
 def collected_notices() -> list[Notice]:
-    """Return what the outermost ``collect_notices`` block has received so far."""
+    """Return the notices gathered so far by the outermost active ``with collect_notices()`` block."""
     collectors = _collectors.get()
     return list(collectors[0]) if collectors else []
 

@@ -28,7 +28,7 @@ def require_empty_folder(output: str | PathLike) -> Path:
 
 @contextmanager
 def write_new_folder(output: str | PathLike) -> Iterator[Path]:
-    """Yield a temporary folder, whose content appears in ``output`` only if the block succeeds."""
+    """Yield a temporary folder, whose content is moved to ``output`` if the ``with`` block succeeds."""
     folder = require_empty_folder(output)
     if not folder.exists():
         with atomic_write(folder) as scratch:

@@ -35,7 +35,7 @@ class OwnCode(NeedsTrust):
 
     @classmethod
     def from_object(cls, value: Any, name: str) -> Self:
-        """Capture an object that the user has just passed, and which is therefore trusted.
+        """Pickle an object that the user has passed in this process, and mark its code as trusted.
 
         Args:
             value: An estimator, a torch module, or a factory of modules.
@@ -76,7 +76,7 @@ class OwnCode(NeedsTrust):
             ) from error
 
     def unpickle(self, content: bytes) -> Any:
-        """Unpickle this object or a fitted copy of it, provided that the code is trusted."""
+        """Unpickle ``content``, which holds the user's object or a fitted copy. The code must be trusted."""
         self.require_trust()
         try:
             return pickle.loads(content)

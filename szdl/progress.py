@@ -33,7 +33,7 @@ class _NotebookTask:
 
 
 class _NotebookProgress:
-    """The part of rich's ``Progress`` that szdl uses, as one HTML output that needs no widgets."""
+    """A replacement for rich's ``Progress`` in notebooks. It draws plain HTML, so it needs no widgets."""
 
     def __init__(self) -> None:
         self.tasks: dict[int, _NotebookTask] = {}

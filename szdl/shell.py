@@ -1,4 +1,4 @@
-"""Quotes and splits commands, and protects output, for the user's shell on Linux, macOS or Windows."""
+"""Quotes and splits shell commands, and prevents encoding errors in output, on Linux, macOS and Windows."""
 
 import io
 import shlex

@@ -39,7 +39,10 @@ class Untrusted(dict[str, Any]):
 
 
 class NeedsTrust:
-    """Base of dataclasses that hold a user's code. They can always be built, but run it only if trusted."""
+    """Base class of the dataclasses that hold a user's code, such as ``OwnCode``.
+
+    An instance can be built from any stored run, but runs its code only if ``trusted`` is True.
+    """
 
     trusted = False
 
@@ -117,7 +120,10 @@ def to_spec(value: Any, *, anything: bool = False, storing: bool = True) -> Any:
 
 
 def build_nested(spec: Any, make: Callable[[Any], Any]) -> Any:
-    """Copy ``spec``, and replace each outermost dict that has a ``_target_`` with the result of ``make``."""
+    """Copy nested lists and dicts, and replace each dict that has a ``_target_`` with ``make(that_dict)``.
+
+    A ``_target_`` nested within such a dict is left for ``make`` to handle.
+    """
     if isinstance(spec, list):
         return [build_nested(item, make) for item in spec]
     if not isinstance(spec, Mapping):
@@ -183,7 +189,7 @@ def call_with_accepted(factory: Callable[..., T], **available: Any) -> T:
 
 
 def _is_torch_module(target: type) -> bool:
-    """Check without importing torch: no class can be a torch module before torch is loaded."""
+    """Check whether a class is a subclass of ``torch.nn.Module``, without importing torch."""
     return "torch" in sys.modules and issubclass(target, sys.modules["torch"].nn.Module)
 
 
@@ -205,7 +211,7 @@ def _keep_as_data(value: Any, trusted: bool) -> Any:
 
 
 def _check_argument_types(target: type, arguments: dict[str, Any]) -> None:
-    """Check the arguments that are annotated as numbers or switches; a config can hold anything."""
+    """Raise ``SzdlError`` if an argument annotated as ``int``, ``float`` or ``bool`` has another type."""
     for name, parameter in inspect.signature(target).parameters.items():
         annotation = parameter.annotation
         kinds = set(get_args(annotation) if isinstance(annotation, UnionType) else [annotation])
@@ -222,7 +228,10 @@ def _check_argument_types(target: type, arguments: dict[str, Any]) -> None:
 
 
 def _target_entry(target: Any) -> dict[str, str]:
-    """Name a class or function. Lambdas and local definitions share names, so their code is hashed too."""
+    """Return ``{"_target_": dotted_name}`` for a class or function.
+
+    The names of lambdas and local definitions are not unique, so a hash of their code is appended.
+    """
     name = stored_name(target.__module__, target.__qualname__)
     if "<" not in name:
         return {TARGET: name}

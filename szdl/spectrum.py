@@ -19,7 +19,8 @@ def make_bands(fmin: float = 1, fmax: float = 45, split: float = 13) -> list[tup
     Args:
         fmin: The start of the range, in Hz.
         fmax: The end of the range, in Hz.
-        split: One more edge, in Hz. The default is an edge already.
+        split: An additional band edge, in Hz. The default adds none, since 13 Hz already separates alpha from
+            beta.
 
     Returns:
         The lower and upper edge of each band, in ascending order.

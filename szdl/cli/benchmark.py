@@ -126,7 +126,7 @@ def _parse_transfers(texts: list[str] | None, cohorts: dict[str, Overrides]) -> 
 
 
 def _parse_model(text: str) -> tuple[str, Overrides]:
-    """Parse a model's name and overrides into the label of its row and its overrides."""
+    """Parse an argument such as ``fusion cv.repeats=1`` into a name for the results table and overrides."""
     name, overrides = _split_name_and_overrides(text)
     _require_overrides(overrides, name)
     shown = [override for override in overrides if not override.startswith("cv.repeats=")]

@@ -152,7 +152,7 @@ def run_export(options: Namespace) -> int:
 
 
 def run_figures(options: Namespace) -> int:
-    """Draw the papers' figures for a run."""
+    """Draw the kinds of figure that the reproduced papers show, from a run's data and results."""
     from szdl.reporting.gallery import draw_gallery, write_gallery
     from szdl.reporting.paper_figures import PaperFigures
 
@@ -172,7 +172,7 @@ def run_figures(options: Namespace) -> int:
 
 
 def run_cache(options: Namespace) -> int:
-    """List the entries of the cache, or delete some."""
+    """List the cached cohorts, features and downloads, or delete some of them."""
     from rich.filesize import decimal as format_size
 
     from szdl.data.store.cache import get_cache_folder

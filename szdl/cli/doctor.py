@@ -149,7 +149,10 @@ def _check_cache() -> CheckResult:
 
 
 def _compare_gpu_with_cpu() -> bool:
-    """Print the times and differences of front-ends and networks, and return whether all of them agree."""
+    """Run front-ends and networks on the GPU and the CPU, and return whether their outputs agree.
+
+    The run times and the differences between the outputs are printed.
+    """
     from szdl.models.training.devices import select_device
 
     device = select_device()
@@ -175,7 +178,7 @@ def _compare_gpu_with_cpu() -> bool:
 
 
 def _make_row(comparison: "DeviceComparison") -> list[str]:
-    """Return the name, the two times in milliseconds, and the difference or the error."""
+    """Make a table row: the name, the CPU and GPU times in ms, and the outputs' difference or the error."""
     cpu_time = f"{1000 * comparison.cpu_seconds:.1f}"
     if comparison.device_seconds is None:
         return [comparison.name, cpu_time, "", str(comparison.error)]

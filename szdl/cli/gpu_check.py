@@ -119,7 +119,8 @@ def compare_training(
 ) -> Iterator[DeviceComparison]:
     """Train networks for a few steps on the CPU and on a device.
 
-    The weights that were learned on the device must then give the same predictions on both.
+    The weights that were learned on the device must then give the same predictions on the device and on the
+    CPU.
 
     Args:
         device: The device to check.
@@ -152,7 +153,9 @@ def compare_training(
 
 
 class _StepTimer(lightning.Callback):
-    """Measures from the end of the first training step to the end of the last, including data loading.
+    """Times training steps, including data loading, and counts CPU-GPU synchronisations.
+
+    The first step is a warm-up, and is not measured.
 
     Args:
         caught_warnings: The list that receives torch's warnings about synchronising with the GPU.
@@ -180,7 +183,7 @@ class _StepTimer(lightning.Callback):
         self._n_steps = max(index, 1)
 
     def average_per_step(self) -> list[float]:
-        """Return the seconds and the number of waits of an average step."""
+        """Return the mean duration in seconds, and the mean number of CPU-GPU synchronisations, per step."""
         return (np.subtract(self._readings[-1], self._readings[0]) / self._n_steps).tolist()
 
 

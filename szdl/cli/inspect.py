@@ -133,7 +133,10 @@ def _select_fields(settings_class: type, values: dict[str, Any]) -> dict[str, An
 
 
 def _choose_destination(root: Path, stated: str, is_recording: bool) -> Path:
-    """Return the path of the study file to write, and refuse it before any recording is read."""
+    """Return the path of the study file that ``--write`` creates.
+
+    Raises ``SzdlError`` if the file exists already, or if ``root`` is a single recording.
+    """
     if is_recording:
         raise SzdlError(f"--write drafts the study file of a folder, but {root} is a single recording.")
     if not stated and root.is_file():
@@ -173,7 +176,7 @@ def _write_study_file(inspection: Inspection, settings: StudySettings, destinati
 
 
 def _group_names(pairs: Iterable[tuple[Key, str]]) -> dict[Key, list[str]]:
-    """Collect the names that share a key, so that each key is printed once."""
+    """Group ``(key, name)`` pairs by key, so that a fact shared by many recordings is printed once."""
     names = defaultdict(list)
     for key, name in pairs:
         names[key].append(name)

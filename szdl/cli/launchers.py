@@ -102,14 +102,18 @@ def run_as_slurm_task(run_job: Callable[[], Outcome]) -> Outcome:
 
 
 def _get_failure_file(paths: Any) -> Path:
-    """Return where a task records why it failed. If it returned that to submitit, it would exit with 0."""
+    """Return the path of the file in which a Slurm task records why it failed.
+
+    A file is needed because a task that returns its failure to submitit exits with code 0.
+    """
     return paths.result_pickle.with_suffix(".failed.json")
 
 
 def _install_signal_handlers(timeout_signal: int) -> None:
-    """Stop on SIGTERM, which submitit ignores, unless the task is being requeued.
+    """Make a Slurm task stop on SIGTERM, which submitit would otherwise ignore.
 
-    submitit requeues a task when Slurm sends ``timeout_signal``, and requeueing itself causes a SIGTERM.
+    When Slurm sends ``timeout_signal``, submitit requeues the task, which itself causes a SIGTERM. That
+    SIGTERM is still ignored.
     """
     requeue: Any = signal.getsignal(timeout_signal)
 

@@ -62,7 +62,7 @@ def _start_train(arguments: list[str]) -> int:
 
 
 def _start_command(options: Namespace) -> int:
-    """Import and run any other subcommand."""
+    """Import and run the subcommand that ``options`` names. ``szdl train`` uses ``_start_train`` instead."""
     prepare_process()
     module, function = _COMMANDS[options.command]
     return getattr(importlib.import_module(module), function)(options)

@@ -36,7 +36,7 @@ def warn(text: str) -> None:
 
 
 def print_notice(message: str) -> None:
-    """Print a notice, after a word for its severity.
+    """Print a notice, prefixed with "Note", "Assumption" or "Warning" according to its severity.
 
     Args:
         message: A ``Notice``. Plain text counts as a warning.

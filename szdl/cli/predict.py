@@ -77,7 +77,7 @@ def _make_csv_table(predictions: list[Prediction], run: Run) -> pl.DataFrame:
 
 
 def _show_predictions(predictions: list[Prediction], run: Run, coverage: float) -> None:
-    """Print a table with a row for each file, and the reason for each that is undecided."""
+    """Print a table of predictions with one row per file, and say why any file is undecided."""
     target = run.design.target
     titles = {
         "probability": f"Probability of {run.groups.condition}",

@@ -50,7 +50,7 @@ def prepare_process() -> None:
 
 @contextmanager
 def restore_sigterm_on_exit() -> Iterator[None]:
-    """Remove szdl's SIGTERM handler after the block, since a program that called a command continues."""
+    """Restore the default SIGTERM handler on exit, for a Python program that calls ``main`` and goes on."""
     try:
         yield
     finally:
@@ -74,7 +74,10 @@ def raise_stopped(number: int, frame: object) -> None:
 
 
 def is_stop_request(exit_request: SystemExit) -> bool:
-    """Tell whether an exit is due to SIGTERM. If Lightning caught the signal, only the code shows that."""
+    """Tell whether a ``SystemExit`` was caused by SIGTERM.
+
+    If Lightning caught the signal, the exception is not a ``Stopped``, so the exit code is checked too.
+    """
     return isinstance(exit_request, Stopped) or exit_request.code == _SIGNAL_EXIT_BASE + signal.SIGTERM
 
 

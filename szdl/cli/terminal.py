@@ -10,7 +10,7 @@ from szdl.reporting.verdict import state_score
 
 
 def show_run(run: Run) -> None:
-    """Print a run's scores and its warnings. Its other notices are only in the report.
+    """Print a run's scores and warnings. Notices of lower severity are not printed here; see the report.
 
     Args:
         run: A run that has metrics.
@@ -38,7 +38,8 @@ def show_comparison(comparison: dict[str, Any]) -> None:
     """Print the ranking of the runs on each cohort, their paired tests, and the runs that are not ranked.
 
     Args:
-        comparison: The result of comparing runs, with the keys ``boards`` and ``unranked``.
+        comparison: The result of ``compare``. Its ``boards`` hold one ranking per cohort, and ``unranked``
+            holds the runs that could not be ranked.
     """
     from szdl.reporting.comparison import (
         build_leaderboard,

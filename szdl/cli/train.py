@@ -108,7 +108,7 @@ def _run_hydra_task(config: DictConfig) -> Outcome | None:
 
 
 def _resolve_job_config(composed: DictConfig) -> Config:
-    """Apply the study files beneath the job's overrides, and convert the configuration to plain data."""
+    """Merge in the study files, unless overridden, and convert the configuration to plain dicts."""
     try:
         apply_study_files(composed, set(map(get_override_key, HydraConfig.get().overrides.task)))
         return resolve_config(composed)
@@ -175,7 +175,7 @@ def _finish_sweep(sweep: Sweep) -> None:
 
 @contextmanager
 def _allow_hydra_help() -> Iterator[None]:
-    """Let Hydra give argparse a help that is not a string, which Python 3.14 rejects (Hydra's issue 3121)."""
+    """Let argparse accept Hydra's non-string help text, which Python 3.14 rejects (Hydra's issue 3121)."""
     parser_class: Any = argparse.ArgumentParser
     check_help = getattr(parser_class, "_check_help", None)
     if check_help is None:

@@ -29,9 +29,11 @@ def benchmark_models(
     """Run every model on every cohort and pair of cohorts, and write the tables of results.
 
     Args:
-        models: The overrides of each model, by the label of its row.
-        cohorts: The overrides of each cohort, by the label of its column.
-        pairs: The labels of a cohort to train on and a cohort to test on, for each further column.
+        models: The overrides of each model, by its name in the results table, which has one row per model.
+        cohorts: The overrides of each cohort, by its name in the results table, which has one column per
+            cohort.
+        pairs: Names of cohorts as ``(train, test)``. Each pair adds a column for training on one cohort and
+            testing on the other.
         common: Overrides for every run.
         baseline: The label of the model that the others are compared with, if any.
         output_dir: The folder for the tables and the runs.
@@ -72,7 +74,7 @@ def _plan_jobs(
     common: Overrides,
     output_dir: Path,
 ) -> dict[tuple[str, str], Job]:
-    """Make a job for each cell of the table, by the labels of its row and column."""
+    """Make a job for each model on each cohort or pair of cohorts, keyed by ``(model, column title)``."""
     with_common = [[*common, *model_overrides] for model_overrides in models.values()]
     applicable = dict(zip(models, drop_inapplicable_overrides(with_common, compose_user_config), strict=True))
     jobs = {}
@@ -89,6 +91,9 @@ def _plan_jobs(
 
 
 def _add_test_cohort(overrides: Overrides, test_cohort: Overrides) -> Overrides:
-    """Make a job test on another cohort. It then has one split, so its ``cv`` overrides are dropped."""
+    """Extend a job's overrides so that it tests on the cohort that ``test_cohort`` describes.
+
+    Such a job has a single train-test split, so its ``cv`` overrides are dropped.
+    """
     kept = [override for override in overrides if not re.match(r"cv[.=]", override)]
     return kept + [f"test_{override}" for override in test_cohort if re.match(r"data[.=]", override)]

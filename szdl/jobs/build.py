@@ -125,7 +125,10 @@ def _list_cohort_keys(config: Config) -> list[str]:
 
 
 def _notify_ignored_preprocessing(config: Config) -> None:
-    """Warn of preprocessing that is set for a further cohort, since only that of ``data`` is used."""
+    """Warn if ``data2``, ``test_data`` and so on set their own preprocessing, which is ignored.
+
+    The preprocessing under ``data`` applies to all cohorts.
+    """
     ignored = [
         f"{key}.{field.name}"
         for key in _list_cohort_keys(config)[1:]

@@ -33,7 +33,9 @@ _STATISTICAL_TESTS = ("ttest", "anova", "kruskal")
 
 
 def require_choices_used(config: Config) -> None:
-    """Raise an error if the model would ignore a top-level choice of the user's.
+    """Raise an error if the user set ``classifier``, ``entropy``, ``trainer`` or ``fmax`` to no effect.
+
+    That is the case if the model's YAML file does not refer to the setting.
 
     Args:
         config: A resolved configuration.
@@ -110,9 +112,10 @@ def notify_ineffective_settings(config: Config, uses_folds: bool) -> None:
 def drop_inapplicable_overrides(
     jobs: Sequence[Overrides], compose: Callable[[Overrides], Config], other_jobs: Sequence[Overrides] = ()
 ) -> list[Overrides]:
-    """Remove from each job the overrides that its model does not accept, but that another job's model does.
+    """Remove from each job the overrides that are meant for another job's model.
 
-    An override that no model accepts is kept, so that it is rejected when its job is built.
+    For example, a sweep over a network and a feature model keeps ``classifier=knn5`` only for the feature
+    model. An override that no model accepts is kept, so that it is rejected when its job is built.
 
     Args:
         jobs: The overrides of each job.
@@ -174,7 +177,7 @@ def _accepts(config: Config, override: str) -> bool:
 
 
 def _model_uses(config: Config, choice: str) -> bool:
-    """Tell whether a top-level choice has been interpolated into the model."""
+    """Tell whether the model uses ``choice``: ``classifier``, ``entropy``, ``trainer`` or ``fmax``."""
     if choice != "fmax":
         return bool(config.get(choice)) and _contains(config["model"], config[choice])
     for key, value in flatten_config({group: config.get(group) for group in ("model", "data")}).items():

@@ -100,7 +100,11 @@ def compose_config(
 
 
 def _add_folder_keys(node: Mapping[str, Any]) -> Mapping[str, Any]:
-    """Give the fields of a loaded ``Folder`` the keys ``files`` and ``study``, as in configs/data."""
+    """Convert a ``Folder`` dataset's fields to the keys that the files in configs/data use.
+
+    ``template`` is renamed to ``files``, and ``study`` is added. The fields of other datasets are returned
+    unchanged.
+    """
     if "template" not in node or "subject_from" not in node:
         return node
     return {"files" if key == "template" else key: value for key, value in node.items()} | {"study": None}
@@ -241,7 +245,10 @@ def _find_rejected_key(error: Exception) -> str | None:
 
 
 def _find_rejected_part(error: Exception) -> str | None:
-    """Return the unknown key within an override's value, as in ``a={b: 1}``, if the setting itself exists."""
+    """Return the unknown key inside an override's dict value, or None if that is not the error's cause.
+
+    For ``a={b: 1}``, where the setting ``a`` exists but has no key ``b``, the result is ``a.b``.
+    """
     key, full_key = _find_rejected_key(error), str(getattr(error.__cause__, "full_key", ""))
     return full_key if key and full_key.startswith(f"{key}.") else None
 

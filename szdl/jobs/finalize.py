@@ -97,7 +97,7 @@ def _require_complete_real_run(run: Run) -> None:
 
 
 def _save_model(model: Model, cohort: Cohort, folder: Path, trusted: bool) -> Model:
-    """Save a model without subjects and paths, and return it as it is loaded again."""
+    """Save a model without subject IDs and local paths, check that it loads, and return the loaded copy."""
     model.save(folder)
     _remove_identifiers_from_files(folder)
     try:
@@ -122,7 +122,7 @@ def _remove_identifiers_from_files(folder: Path) -> None:
 
 
 def _remove_identifiers(spec: Any) -> Any:
-    """Copy a model's spec without the subjects of an earlier run, and with file names in place of paths."""
+    """Copy a model's spec without the subject IDs that ``start_from`` stored, and shorten paths to names."""
     if isinstance(spec, list):
         return [_remove_identifiers(item) for item in spec]
     if not isinstance(spec, dict):
@@ -134,7 +134,7 @@ def _remove_identifiers(spec: Any) -> Any:
 
 
 def _check_stored_examples(model: Model, run: Run, are_allowed: bool) -> bool:
-    """Return whether a loaded model stores training examples, and refuse that unless they are allowed."""
+    """Return whether a fitted model stores training examples. If so, raise unless ``are_allowed``."""
     stores_examples = _holds_examples(model, set())
     if stores_examples and not are_allowed:
         raise SzdlError(
@@ -147,7 +147,7 @@ def _check_stored_examples(model: Model, run: Run, are_allowed: bool) -> bool:
 
 
 def _holds_examples(value: Any, visited: set[int]) -> bool:
-    """Search a fitted model and the estimators within it for stored training rows."""
+    """Tell whether a fitted model, or an estimator in it, keeps examples such as support vectors."""
     if id(value) in visited:
         return False
     visited.add(id(value))

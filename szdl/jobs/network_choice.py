@@ -118,7 +118,7 @@ def _list_network_settings(overrides: Sequence[str]) -> set[str]:
 
 
 def _allow_import_from_working_directory(class_name: str) -> None:
-    """Search the working directory last, if the module of a class is there and nowhere else."""
+    """Append the working directory to ``sys.path`` if the class's module can be found only there."""
     package = class_name.partition(".")[0]
     is_here = Path(f"{package}.py").is_file() or Path(package).is_dir()
     if is_here and package not in sys.modules and not importlib.util.find_spec(package):

@@ -170,7 +170,10 @@ def _strip_dashes(argument: str) -> str:
 
 
 def _expand_cohort_key(override: str) -> str:
-    """Make ``test_data``, ``data2``, ``data3`` and so on choose an option of the ``data`` group."""
+    """Rewrite ``test_data=NAME``, ``data2=NAME`` and so on in Hydra's syntax for a second use of a group.
+
+    For example, ``data2=moscow`` becomes ``+data@data2=moscow``.
+    """
     key, _, value = override.partition("=")
     if key == "test_data":
         return f"data@test_data={value}"
@@ -178,7 +181,10 @@ def _expand_cohort_key(override: str) -> str:
 
 
 def _open_network_setting(override: str) -> str:
-    """Let an override set what only the network of ``network=`` has, whatever the replaced network had."""
+    """Prefix an override of the network's settings with ``++``, so that Hydra accepts a new key.
+
+    The network that ``network=`` chooses may have settings that are not in the model's YAML file.
+    """
     is_for_network = re.match(r"\+*model\.(network[.=]|frozen=|head_learning_rate=)", override)
     return f"++{override.lstrip('+')}" if is_for_network else override
 
@@ -196,7 +202,7 @@ def _find_swept_groups(overrides: Sequence[str]) -> set[str]:
 
 
 def _quote_value(override: str, in_sweep: bool) -> str:
-    """Quote the value of a setting that holds names or a path."""
+    """Quote an override's value if it holds names, a path or a ``tune`` range, so that Hydra keeps it."""
     key, _, value = override.partition("=")
     key_parts = key.lstrip("+").split(".")
     section, name = key_parts[0], key_parts[-1]
@@ -216,7 +222,7 @@ def _quote_value(override: str, in_sweep: bool) -> str:
 
 
 def _quote_names(text: str) -> str:
-    """Quote each name of a list. Several names without brackets are a list too."""
+    """Quote the names in a list where Hydra needs it. ``a,b`` is treated as ``[a,b]``."""
     if not (text.startswith("[") and text.endswith("]")):
         is_one_name = len(_split_at_commas(text)) == 1
         return _quote_text(text) if is_one_name else _quote_names(f"[{text}]")
@@ -234,7 +240,7 @@ def _quote_text(text: str) -> str:
 
 
 def _parse_value(text: str) -> Any:
-    """Parse a value as Hydra does. Invalid text and sweeps give ``_NOT_ONE_VALUE``."""
+    """Parse a value as Hydra does. Return the sentinel ``_NOT_ONE_VALUE`` for invalid text or a sweep."""
     if not text.isascii() and text[0] not in _QUOTES:  # Hydra's lexer would print a complaint.
         return _NOT_ONE_VALUE
     try:

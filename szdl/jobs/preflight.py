@@ -85,7 +85,7 @@ def _check_fold(protocol: Protocol, fold: object) -> None:
 
 
 def _check_search(protocol: Protocol, fold: int | None) -> None:
-    """Check that a search has test subjects whom none of its trials trains on."""
+    """Check that a hyperparameter search uses one split by subject, so that test subjects stay unseen."""
     has_one_split = protocol.repeats == 1 and (protocol.splitter.is_single_split or fold is not None)
     if not has_one_split or protocol.splitter.leaks:
         raise SzdlError(

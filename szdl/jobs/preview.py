@@ -80,7 +80,7 @@ def _find_neural_model(model: Model, name: str) -> NeuralModel:
 def _select_examples(
     cohort: Cohort, rows: np.ndarray, n_segments: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Choose up to ``n_segments`` of ``rows`` for each class, each from another subject."""
+    """Choose up to ``n_segments`` of the segment indices ``rows`` per class, at most one per subject."""
     shuffled = rng.permutation(rows)
     one_per_subject = shuffled[np.sort(np.unique(cohort.subjects[shuffled], return_index=True)[1])]
     classes = cohort.classes[one_per_subject]

@@ -82,7 +82,7 @@ class RunDirectory:
         return sorted(path for path in self.root.glob("*") if model_and_protocol in path.name)
 
     def find_finished_run(self, dataset: Dataset, preprocessing: Preprocessing) -> Run | None:
-        """Find this job's run, if nothing is left to do in it. This builds no model, so it needs no torch.
+        """Return this job's run if it is already complete. This builds no model, so it needs no torch.
 
         Args:
             dataset: The job's dataset, whose signals must still be those that the run was trained on.

@@ -55,7 +55,7 @@ class Job:
         return compose_user_config([*self.overrides, f"output_dir={self.folder}"])
 
     def check(self) -> None:
-        """Raise an error now if the overrides are invalid, and not when the job's turn comes."""
+        """Compose the configuration, so that invalid overrides raise an error before any job is run."""
         _ = self.config
 
     def find_finished_run(self) -> Run | None:
@@ -118,7 +118,7 @@ def run_jobs(jobs: Sequence[Job], *, train: bool = True) -> dict[Path, Outcome]:
 
 
 def _train_unless_finished(job: Job, position: str) -> Run:
-    """Reuse the job's run if it is complete and its files are unchanged, and train it otherwise."""
+    """Return the job's run if it is complete and the data files are unchanged. Otherwise train it."""
     run = job.find_finished_run()
     if run and prepare(*build_data(job.config)).origin == run.record["cohort"]["origin"]:
         return run

@@ -110,7 +110,7 @@ def _is_copy(key: str, value: Any, flat: Settings) -> bool:
 
 
 def find_differing_keys(runs: Sequence[Settings]) -> list[str]:
-    """Find the settings that distinguish some runs.
+    """Find the settings whose values differ between runs, to show as the columns of a summary table.
 
     Args:
         runs: The result of ``extract_settings`` for each run.

@@ -115,7 +115,8 @@ def _refuse_overlap(earlier: Run, tested: list[str], pretrained_on: list[str], i
 def _find_seen_subjects(earlier: Run, cohort: Cohort) -> dict[str, list[str]]:
     """List, for each fold of the earlier run, the subjects of ``cohort`` whom its weights have seen.
 
-    That includes the training subjects of any run that it started from, and everyone in their split groups.
+    A subject also counts as seen if the earlier run itself started from weights that were trained on that
+    subject, or if another member of the subject's split group, such as a relative, has been seen.
     """
     if not earlier.finished:
         raise SzdlError(f"{earlier.folder} has no finished fold to start from. Finish that run first.")
@@ -135,7 +136,7 @@ def _find_seen_subjects(earlier: Run, cohort: Cohort) -> dict[str, list[str]]:
 
 
 def _open_predecessor(run: Run) -> Run | None:
-    """Open the run that a run started from, if any."""
+    """Open the run whose weights initialised ``run``, or return None if ``start_from`` was not used."""
     start = find_start_spec(run.record["model"])
     if start is None:
         return None
@@ -148,7 +149,11 @@ def _open_predecessor(run: Run) -> Run | None:
 
 
 def _describe_study(earlier: Run, cohort: Cohort) -> EarlierStudy:
-    """Gather the IDs, fingerprints and recordings by which the earlier run's subjects can be recognised."""
+    """Gather what is needed to recognise the earlier run's subjects in the new cohort.
+
+    That is their IDs, the stored fingerprints by which identical segments are matched, and their signals if
+    those are available and differ from the new cohort's.
+    """
     subject_by_segment = dict(earlier.read_fold_tables("split.csv").select("segment", "subject").rows())
     study = EarlierStudy(subject_by_segment, earlier.record["cohort"]["origin"])
     with suppress(SzdlError):  # The earlier run's overview.npz may be missing.
@@ -166,7 +171,9 @@ def _describe_study(earlier: Run, cohort: Cohort) -> EarlierStudy:
 
 
 def _make_notices(earlier: Run, cohort: Cohort, shared: list[str]) -> list[Notice]:
-    """Say how the earlier run's data relate to the cohort. ``shared`` are the subjects who are in both.
+    """Warn of shared subjects, other channels or sampling rates, and pretraining on simulated data.
+
+    ``shared`` lists the subjects of ``cohort`` whom the earlier run was trained on.
 
     Do not reword these texts: they are stored in the model, and were part of a run's identity in format 3.
     """

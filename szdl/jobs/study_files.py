@@ -1,4 +1,4 @@
-"""Merges each cohort's study file into a composed configuration, beneath what the user has typed."""
+"""Merges each cohort's study file (szdl.yaml) into a configuration. The user's overrides take precedence."""
 
 import logging
 import re
@@ -85,7 +85,7 @@ def _apply_study_file(
 
 
 def _has_default(section: DictConfig, name: str, field: Field) -> bool:
-    """Tell whether no configuration file has changed a setting."""
+    """Tell whether a setting is absent, or still has the default of its dataclass field."""
     if OmegaConf.is_missing(section, name) or name not in section:
         return True
     default: Any = field.default if field.default_factory is MISSING else field.default_factory()

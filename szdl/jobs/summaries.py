@@ -79,7 +79,11 @@ def explain_missing_score(run: Run) -> str | None:
 
 
 def _make_rows(jobs: list[SweepJob], keys: list[str], is_search: bool) -> list[SummaryRow]:
-    """Make one row for the run whose folds the jobs trained, or one for each job if folds are missing."""
+    """Make the summary table's rows for jobs that differ only in ``cv.fold``.
+
+    The jobs share one row if together they complete a run, or if any of them failed. Otherwise each job has
+    its own row.
+    """
     rows = [_make_row(job, keys, is_search) for job in jobs]
     if is_search or _FOLD_KEY not in keys or jobs[0].settings[_FOLD_KEY] == "null":
         return rows
@@ -92,7 +96,7 @@ def _make_rows(jobs: list[SweepJob], keys: list[str], is_search: bool) -> list[S
 
 
 def _make_row(job: SweepJob, keys: list[str], is_search: bool) -> SummaryRow:
-    """Make the row of one job. The trial of a search has a folder, but no run."""
+    """Make one job's row of the summary table. A search trial has no ``Run``, only a validation score."""
     outcome = job.outcome
     return SummaryRow(
         {key: job.settings[key] for key in keys if key in job.settings},
@@ -105,7 +109,10 @@ def _make_row(job: SweepJob, keys: list[str], is_search: bool) -> SummaryRow:
 
 
 def _join_folds(parts: list[Run]) -> Run | None:
-    """Join single-fold runs, and those that earlier sweeps left next to them. None if folds are missing."""
+    """Join runs that each hold one fold into a complete run, or return None if folds are missing.
+
+    Folds of the same run that earlier sweeps left in the same parent folder are included.
+    """
     from szdl.reporting.report import write_report  # It loads Matplotlib.
 
     first = parts[0]

@@ -152,7 +152,11 @@ class Sweep:
         return [override for override in parsed if override.is_sweep_override()]
 
     def _list_other_models(self, job: Overrides) -> list[Overrides]:
-        """Repeat a job for each swept model. A search launches small batches, which may lack some models."""
+        """Return a copy of a job's overrides for each model in the sweep.
+
+        Whether an override is dropped depends on all swept models, and one batch of a search may include only
+        some of them.
+        """
         without_model = [override for override in job if get_override_key(override) != "model"]
         return [
             [*without_model, f"model={name}"]

@@ -165,7 +165,10 @@ def _prepare_training(
     *,
     searching: bool = False,
 ) -> Iterator[tuple[Model, Cohort, Protocol]]:
-    """Build and check the model, load the cohort, and select the job's device until the block ends."""
+    """Yield the checked model, the loaded cohort and the cross-validation protocol of a job.
+
+    The job's CPU or GPU stays selected until the ``with`` block ends.
+    """
     from szdl.jobs.preflight import check_against_dataset, check_job
     from szdl.models.training.devices import describe_placement, use_accelerator
 
@@ -196,7 +199,7 @@ def _prepare_training(
 def _cross_validate_and_report(
     directory: RunDirectory, model: Model, cohort: Cohort, protocol: Protocol, show: ShowRun, report: bool
 ) -> Run:
-    """Run the fold loop under the experiment tracker, and write the report."""
+    """Cross-validate the model, log each fold to the experiment tracker, and write the report."""
     from szdl._compat.run_formats import resolve_identity
     from szdl.evaluation.runs.crossval import cross_validate
     from szdl.reporting.report import write_report
@@ -240,7 +243,7 @@ def _cross_validate_and_report(
 
 
 def _discard_debug_run(folder: Path) -> None:
-    """Delete the files of an earlier debugging run in ``folder``. Any other run is left alone."""
+    """Delete the results in ``folder`` if they come from a ``debug=`` run. A normal run is never deleted."""
     from szdl.evaluation.runs.crossval import _RUN_FILES
 
     if (folder / "run.json").exists() and Run(folder).is_debug:
@@ -251,7 +254,10 @@ def _discard_debug_run(folder: Path) -> None:
 
 
 def _show_finished_run(run: Run, directory: RunDirectory, show: ShowRun) -> None:
-    """Show a run again, and send it to the tracker, since the user may have logged in after training it."""
+    """Show a run that was already finished, and send it to the experiment tracker.
+
+    It is sent again because the user may have logged in to the tracker only after training it.
+    """
     record = run.record
     log.info("Resuming %s: %d of %d folds are done.", run.folder, len(run.finished), len(record["splits"]))
     config = _make_stored_config(directory.config, run.folder)
@@ -265,12 +271,16 @@ def _show_finished_run(run: Run, directory: RunDirectory, show: ShowRun) -> None
 
 
 def _make_stored_config(config: Config, folder: Path) -> Config:
-    """Fill in the run's folder, and replace a paper's tables by the one accuracy that matches this run."""
+    """Return the configuration as it is stored in the run's config.yaml.
+
+    ``output_dir`` becomes the run's folder. ``published`` becomes the accuracy that a paper reports for this
+    configuration, or None.
+    """
     return {**config, "output_dir": str(folder), "published": find_published_accuracy(config)}
 
 
 def _log_cohort(cohort: Cohort) -> None:
-    """Log the size of the cohort and its notices. Of those about single recordings, only the first few."""
+    """Log the cohort's size and its notices. Only the first few notices about recordings are logged."""
     log.info(
         "%s: %d subjects, %d segments of %g s, %d channels at %g Hz.",
         cohort.name,

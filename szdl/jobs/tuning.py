@@ -62,7 +62,7 @@ def read_search_space(config: Config) -> dict[str, Any]:
 def find_config_effects(
     composed: DictConfig, config: Config, resolve: Callable[[DictConfig], Config]
 ) -> dict[str, list[Config]]:
-    """Find the settings that follow each tuned key through interpolations.
+    """Find the other settings that change with each tuned key, because YAML interpolations refer to it.
 
     Args:
         composed: The configuration as Hydra composed it.
@@ -70,7 +70,8 @@ def find_config_effects(
         resolve: The function that resolved it.
 
     Returns:
-        For each key that other settings follow, the changes for each listed value or end of its range.
+        For each tuned key that changes other settings, a list of ``{path: new value}`` dicts. There is one
+        dict for each candidate value, or for each end of a range.
     """
     effects = {}
     for key, values in read_search_space(config).items():
@@ -117,7 +118,12 @@ def apply_tuning(config: Config, model: "Model", build: Callable[[Config], "Mode
 def _find_model_effect(
     key: str, values: Any, config: Config, model: "Model", build: Callable[[Config], "Model"]
 ) -> list[Any] | None:
-    """Build the model with each value of a key, and return the key's entry of ``Tuned.effects``, if any."""
+    """Find which of the model's settings a tuned key changes, by building the model with each value.
+
+    The result is stored in ``Tuned.effects``. It is None if the key sets only the model's setting of the same
+    name. Otherwise it is one dict of changes per value for a list, or the paths that receive the value for a
+    range.
+    """
     probes = _list_probes(values)
     config_changes = config.get(EFFECTS_KEY, {}).get(key) or [{key: value} for value in probes]
     model_changes = []
@@ -152,12 +158,12 @@ def _find_model_effect(
 
 
 def _list_probes(values: Any) -> list[Any]:
-    """Return the values of a list, or the ends of a range."""
+    """Return the values at which a tuned key's effect is tested: all of a list, or both ends of a range."""
     return [values["low"], values["high"]] if isinstance(values, dict) else values
 
 
 def _list_entries(section: Config, prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield each dotted key with its list or range. A key that is set to null is not tuned."""
+    """Yield each dotted key under ``tune`` with its list or range of values. Null keys are skipped."""
     for name, item in section.items():
         if isinstance(item, dict) and not (item and item.keys() <= _RANGE_KEYS and _has_no_list(item)):
             yield from _list_entries(item, f"{prefix}{name}.")
@@ -214,7 +220,7 @@ def _parse_values(key: str, values: Any, current: Any) -> Any:
 
 
 def _parse_sweep_function(key: str, text: str) -> Any:
-    """Read Hydra's ``interval``, ``range`` or ``choice``, with which sweeps are written too."""
+    """Parse Hydra's ``interval(...)`` into a dict of bounds, or ``range`` or ``choice`` into a list."""
     try:
         [override] = OverridesParser.create().parse_overrides([f"key={text}"])
     except HydraException as error:
@@ -232,7 +238,11 @@ def _parse_sweep_function(key: str, text: str) -> Any:
 
 
 def _complete_range(key: str, fields: Config, current: Any) -> Any:
-    """Check a range, and decide whether it is logarithmic and of whole numbers. With a step it is a list."""
+    """Validate a search range, and return a dict with ``low``, ``high``, ``log`` and ``integer``.
+
+    A range with a ``step`` is returned as the list of its values instead. If ``current``, the setting's
+    untuned value, is a float, the range is never restricted to integers.
+    """
     low: Any = fields.get("low")
     high: Any = fields.get("high")
     if not (all(type(end) in (int, float) and math.isfinite(end) for end in (low, high)) and low < high):

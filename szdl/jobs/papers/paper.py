@@ -67,7 +67,7 @@ class PaperTable:
 
     @property
     def cells(self) -> list["Cell"]:
-        """One cell for each row."""
+        """The table's experiments: one ``Cell`` for each entry of ``rows``."""
         cells = []
         for row in self.rows:
             labels = dict(zip(self.axes, map(str, row), strict=False))
@@ -113,8 +113,8 @@ class Paper:
         tables: Its tables.
         as_written: The overrides that change the experiment's defaults to what the paper states.
         as_written_words: A description of those overrides, for a run that lacks them.
-        on_cohort: Further such overrides, which apply only on the paper's cohort, and only to the cells
-            that have a setting which starts with the key.
+        on_cohort: More overrides like ``as_written``, which apply only on the paper's own cohort. Each list
+            applies to the cells that have an override starting with the list's key.
         notes: Remarks on the published values.
         level: Whether its metrics count each ``segment`` or each ``subject``.
     """

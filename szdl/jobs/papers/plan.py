@@ -173,7 +173,11 @@ class Plan:
         return [get_override_key(untried[0])] if untried else []
 
     def _list_cells(self, table: PaperTable) -> list[Cell]:
-        """List a table's cells. On another cohort, the axis that is specific to the paper's is adapted."""
+        """List a table's experiments, adapted to the user's cohort if it is not the paper's.
+
+        A table with one row per channel then uses that cohort's channels. Any other axis that exists only in
+        the paper's cohort is dropped.
+        """
         if self.uses_paper_cohort or table.cohort_axis is None:
             return table.cells
         if table.cohort_axis == "channel":
@@ -206,7 +210,7 @@ class Plan:
         return deduplicate_overrides([*from_paper, *selected, *self._common, *cell.settings])
 
     def _make_row(self, cell: Cell, overrides: Overrides) -> Row:
-        """Make the jobs of a cell, under the paper's protocol and without leakage."""
+        """Make the jobs for one experiment: those with the paper's protocol, and one without leakage."""
         user_keys = set(map(get_override_key, self.overrides))
         candidates = [
             self._make_job(cell, deduplicate_overrides([*overrides, alternative]), alternative)
@@ -235,7 +239,10 @@ def _get_label(override: str) -> str:
 
 
 def _filter_cells(cells: list[Cell], override: str) -> list[Cell]:
-    """Return the cells that have a setting. If none has, make new cells, which have no published values."""
+    """Return the experiments (cells) whose settings include ``override``.
+
+    If the paper never tried that value, new cells are made for it, without published metrics.
+    """
     key, label = get_override_key(override), _get_label(override)
 
     def find_setting(settings: list[str]) -> str:
@@ -261,7 +268,7 @@ def _filter_cells(cells: list[Cell], override: str) -> list[Cell]:
 
 
 def _remove_leakage(overrides: Overrides) -> Overrides:
-    """Split by subject instead of by segment, and select features on the training subjects only."""
+    """Change the overrides to split by subject, and to select features on the training subjects only."""
     settings = parse_overrides(overrides)
     fixes = []
     if SPLITTERS[settings.get("cv", "segment")].leaks:

@@ -25,8 +25,9 @@ _INCIDENTAL_KEYS = re.compile(
 def find_published_accuracy(config: Mapping[str, Any]) -> dict[str, Any] | None:
     """Find the published accuracy for exactly this configuration.
 
-    One of the five papers' experiments is compared with the paper in every setting. A user's own experiment,
-    or a paper's whose ``published.tables`` was changed, is looked up in ``published.tables``.
+    If the configuration uses a built-in paper's ``experiment``, all its settings must match an experiment in
+    that paper. For a user's own experiment, or if ``published.tables`` was changed, the accuracy is looked up
+    in ``published.tables`` instead.
 
     Args:
         config: A resolved configuration.
@@ -70,7 +71,7 @@ def changes_experiment(override: str) -> bool:
 
 
 def _look_up_in_paper(config: Mapping[str, Any], paper: Paper) -> dict[str, Any] | None:
-    """Find the first cell of the paper that has every setting of the configuration."""
+    """Return the accuracy of the paper's first experiment that matches the configuration, or None."""
     settings = _extract_comparable_settings(config)
     if settings.get("data") != paper.cohort:
         return None
@@ -146,7 +147,7 @@ def _look_up_in_config_tables(config: Mapping[str, Any]) -> dict[str, Any] | Non
 
 
 def _format_table_label(settings: Settings, key: str) -> str:
-    """Write a setting as ``published.tables`` does, where a front-end's class has no package."""
+    """Format a setting's value for lookup in ``published.tables``, which omits ``szdl.frontends.``."""
     value = settings.get(key)
     if isinstance(value, list):
         return ",".join(map(str, value))

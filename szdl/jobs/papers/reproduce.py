@@ -95,7 +95,7 @@ def _make_sections(plan: Plan, outcomes: dict[Path, Outcome], runs: dict[Path, R
 def _make_record(
     plan: Plan, row: Row, outcomes: dict[Path, Outcome], runs: dict[Path, Run]
 ) -> dict[str, Any]:
-    """Make one row of table.csv."""
+    """Make one row of table.csv: an experiment's published, reproduced and leakage-free scores."""
     cell = row.cell
     published = {} if plan.find_differences(row) else cell.published
     scores = {

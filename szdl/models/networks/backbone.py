@@ -1,4 +1,4 @@
-"""torchvision's ImageNet networks, adapted to any number of input planes and outputs."""
+"""torchvision's ImageNet networks, adapted to any number of image channels (planes) and outputs."""
 
 import torch
 import torchvision

@@ -17,7 +17,7 @@ class CompactCNN(nn.Module):
         sfreq: The sampling rate in hertz.
         input_shape: The shape of one segment: ``(channel, time)``.
         n_filters: The number of random spatial filters, in addition to one for each channel.
-        width: The number of the convolution's output planes.
+        width: The number of the convolution's output channels.
         seconds: The length of the spectrogram's window.
         fmin: The spectrogram's lowest frequency in hertz.
         fmax: The spectrogram's highest frequency in hertz.

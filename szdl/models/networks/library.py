@@ -103,7 +103,10 @@ class LibraryNetwork(nn.Module):
 
 
 class _Renormalize(nn.Module):
-    """Undoes ImageNet's normalisation and applies another. Planes that are not RGB are treated as grey."""
+    """Converts images from ImageNet's mean and standard deviation to those of ``normalization``.
+
+    Unless an image has exactly three channels, the statistics are averaged over red, green and blue.
+    """
 
     scale: Tensor
     offset: Tensor
@@ -157,7 +160,7 @@ def _require_name(library: str, name: str, names: list[str]) -> None:
 def _build_from_timm(
     architecture: str, input_shape: tuple[int, ...], weights: Path | None, options: dict[str, Any]
 ) -> tuple[nn.Module, Normalization]:
-    """Build a network of timm without its classifier. timm adapts the first layer to the planes."""
+    """Build a timm network without its classifier, and return it with its input mean and std."""
     import timm
 
     source = timm.get_pretrained_cfg(architecture)
@@ -179,7 +182,10 @@ def _build_from_timm(
 def _build_from_torchvision(
     architecture: str, input_shape: tuple[int, ...], weights: Path | None, options: dict[str, Any]
 ) -> tuple[nn.Module, Normalization]:
-    """Build a network of torchvision without its classifier, and adapt its first layer to the planes."""
+    """Build a torchvision network without its classifier, and return it with its input mean and std.
+
+    The first convolution is adapted to the number of image channels in ``input_shape``.
+    """
     import torchvision
 
     auxiliary_layers = _INCEPTION_NETWORKS.get(architecture, [])

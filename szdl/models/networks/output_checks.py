@@ -1,8 +1,8 @@
 """Checks, before training, that a network returns logits that depend on its input.
 
 One batch cannot show this: an untrained network's logits may lie between 0 and 1 by chance, and a last layer
-may start at zero. So a suspicious network is also tried with random weights. Only what holds for all of them
-is a property of its architecture.
+may start at zero. So a suspicious network is also run with many sets of random weights, and a problem is
+reported only if it occurs with every set.
 """
 
 from collections.abc import Iterator
