@@ -156,7 +156,10 @@ class Model(ABC):
 
     @property
     def leak(self) -> str | None:
-        """A message that says how the model sees test subjects, if a paper's recipe makes it do so."""
+        """A warning that explains how the model uses test subjects in training, or None if it does not.
+
+        Some published methods do so, for example by selecting features on all subjects.
+        """
         return None
 
     @property
@@ -166,7 +169,10 @@ class Model(ABC):
 
     @property
     def notices(self) -> list[Notice]:
-        """The ``leak``, which has the code ``model_leak``, and then the ``caveats``, all as notices."""
+        """All warnings about the model as ``Notice`` objects: ``leak`` first, if any, and then ``caveats``.
+
+        The notice for ``leak`` has the code ``model_leak``.
+        """
         notices = [as_notice(caveat, "model_caveat") for caveat in self.caveats]
         if self.leak:
             notices.insert(0, as_notice(self.leak).replace_fields(code="model_leak", severity="warning"))
@@ -218,7 +224,10 @@ class Model(ABC):
 
     @property
     def frontends(self) -> "list[Callable[..., nn.Module]]":
-        """Factories of the front-ends that need only ``cohort.geometry``, and can be tried without data."""
+        """Classes or partials that build the model's front-ends, so that szdl can check them without data.
+
+        Each must need only ``sfreq``, ``n_channels`` and ``n_samples``, as in ``cohort.geometry``.
+        """
         return []
 
     @property
@@ -237,7 +246,7 @@ class Model(ABC):
         return False
 
     def count_parameters(self) -> int | None:
-        """Count the fitted weights. Return None if there are none, as for trees, neighbours and kernels."""
+        """Count the fitted weights. Return None for a model without weights, such as a forest or KNN."""
         return None
 
     def count_steps_per_epoch(self, n_segments: int, with_validation: bool) -> int:

@@ -33,7 +33,7 @@ def is_regression(target: Target) -> bool:
 
 
 def squeeze_outputs(outputs: ArrayOrTensor) -> ArrayOrTensor:
-    """Bring one column per output into the shape that ``Model.predict`` returns.
+    """Reduce per-class probabilities or regression outputs to the shape that ``Model.predict`` returns.
 
     Args:
         outputs: Probabilities or values, shape ``(..., target.width)``.
@@ -62,7 +62,9 @@ def predict_with_estimator(estimator: Any, values: np.ndarray, target: Target) -
 
 
 def require_every_group(target: Target, labels: np.ndarray) -> None:
-    """Raise ``SzdlError`` if a group has no training label, which would shift the other groups' columns.
+    """Raise ``SzdlError`` if a group has no training example.
+
+    An estimator would then return too few probability columns, which would be assigned to the wrong groups.
 
     Args:
         target: What is predicted. A regression always passes.

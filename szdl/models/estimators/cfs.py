@@ -168,7 +168,10 @@ def _compute_entropy(counts: np.ndarray) -> np.ndarray:
 def _search_best_first(
     relevance: np.ndarray, get_redundancy: Callable[[int], np.ndarray], patience: int
 ) -> tuple[list[int], float]:
-    """Search forwards, keeping the ``patience`` best open subsets. Return the best subset and its merit.
+    """Run a forward best-first search over feature subsets, and return the best subset and its merit.
+
+    The search keeps the ``patience`` best unexpanded subsets, and stops after ``patience`` expansions in a
+    row without a gain.
 
     The merit of ``k`` features is ``sum(relevance) / sqrt(k + 2 * sum(redundancy of each pair))``.
     """

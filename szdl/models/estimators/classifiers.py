@@ -58,8 +58,8 @@ class _LogitClassifier(ClassifierMixin, BaseEstimator):
 class LogitBoost(_LogitClassifier):
     """Friedman, Hastie and Tibshirani's LogitBoost over regression forests, with Weka's clipping.
 
-    With more than two classes, all share each round's forest. A row then has a single weight, which is the
-    mean of its weights for the classes.
+    With more than two classes, each round fits one multi-output forest for all classes. Each sample then has
+    one weight, which is the mean of its per-class weights.
 
     Args:
         n_rounds: The number of boosting rounds.
@@ -92,14 +92,17 @@ class LogitBoost(_LogitClassifier):
 
 
 def _compute_binary_response(log_odds: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return LogitBoost's working response, clipped to 3, and the rows' weights."""
+    """Return the binary working response of LogitBoost, clipped to [-3, 3], and the sample weights."""
     probabilities = expit(log_odds).clip(1e-12, 1 - 1e-12)
     response = np.where(target == 1, 1 / probabilities, -1 / (1 - probabilities)).clip(-3, 3)
     return response, (target - probabilities) / response
 
 
 def _compute_multiclass_response(logits: np.ndarray, target: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the working response as ``(row, class)``, and weights that keep it from exceeding 3."""
+    """Return the multiclass working response of LogitBoost, ``(sample, class)``, and the sample weights.
+
+    A sample's weight is raised where necessary to keep its response within [-3, 3].
+    """
     n_classes = logits.shape[1]
     probabilities = softmax(logits, 1)
     residuals = np.eye(n_classes)[target] - probabilities

@@ -50,11 +50,15 @@ class Component:
 
 
 class _GroupContrast:
-    """The contrast between two groups. Its two ends are the weighted means of label 0 and of label 1.
+    """Estimates and tests the difference between two groups' evoked responses.
+
+    Its methods call the weighted means of label 0 and of label 1 the two *ends* of the contrast. Their
+    argument ``maps`` holds each subject's whitened topography for each template waveform, shape ``(subject,
+    waveform, channel)``.
 
     Args:
         labels: Each subject's label.
-        weights: Each subject's weight.
+        weights: Each subject's weight, which is lower for noisier subjects.
     """
 
     def __init__(self, labels: np.ndarray, weights: np.ndarray) -> None:
@@ -67,13 +71,13 @@ class _GroupContrast:
         self.variance = (1 / self.totals).sum()
 
     def estimate_ends(self, maps: np.ndarray) -> np.ndarray:
-        """Reduce ``(subject, shape, channel)`` to ``(end, shape, channel)``."""
+        """Return the two groups' weighted mean topographies, shape ``(2, waveform, channel)``."""
         return np.array(
             [(weights[:, None, None] * maps).sum(0) / weights.sum() for weights in self.end_weights]
         )
 
     def estimate_ends_leaving_one_out(self, maps: np.ndarray) -> list[np.ndarray]:
-        """Return each end as ``(subject, shape, channel)``, estimated without that subject."""
+        """Return each group's leave-one-subject-out mean, as two arrays ``(subject, waveform, channel)``."""
         ends = []
         for end_weights in self.end_weights:
             weights = end_weights[:, None, None]
@@ -81,15 +85,18 @@ class _GroupContrast:
         return ends
 
     def predict(self, ends: np.ndarray) -> np.ndarray:
-        """Return the value that the ends predict for each subject's label."""
+        """Return each subject's fitted value, which is the mean in ``ends`` of the subject's own group."""
         return ends[self.labels]
 
     def compute_difference(self, values: np.ndarray) -> np.ndarray:
-        """Return the unweighted effect of the labels on values whose first axis is the subject."""
+        """Return the unweighted mean of label 1 minus that of label 0. The first axis is the subject."""
         return values[self.labels == 1].mean(0) - values[self.labels == 0].mean(0)
 
     def compute_t(self, amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the weighted t statistic of each column, and the standard deviation that scales votes."""
+        """Return the weighted two-sample t statistic and the pooled standard deviation of each column.
+
+        ``amplitudes`` has the shape ``(subject, waveform)``.
+        """
         ends = np.array(
             [
                 weights @ amplitudes / total
@@ -102,7 +109,10 @@ class _GroupContrast:
 
 
 class _RegressionContrast(_GroupContrast):
-    """A weighted regression on the target. Its ends are the fits at 1 SD below and above the mean."""
+    """The counterpart of ``_GroupContrast`` for a continuous target, by weighted linear regression.
+
+    In place of two group means, it uses the fitted responses at 1 SD below and above the target's mean.
+    """
 
     def __init__(self, labels: np.ndarray, weights: np.ndarray) -> None:
         centred = labels - np.average(labels, weights=weights)
@@ -129,7 +139,11 @@ class _RegressionContrast(_GroupContrast):
         return np.tensordot(self.labels, values, 1)
 
     def compute_t(self, amplitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Scale votes by the total and not the residual deviation, so that a clear effect is not clipped."""
+        """Return each column's t statistic for the slope, and its total standard deviation.
+
+        Component scores are divided by this deviation and then clipped. With the smaller residual deviation,
+        a strong effect would be clipped.
+        """
         t, deviations = super().compute_t(amplitudes)
         return t, deviations * np.sqrt(1 + t**2 * self.variance / 4)
 
@@ -180,7 +194,10 @@ def _select_components(
     filters: np.ndarray,
     count: int,
 ) -> list[Component]:
-    """Test every waveform with both spatial patterns, and return the ``count`` strongest combinations."""
+    """Test every template waveform with two topographies, and return the ``count`` strongest components.
+
+    The topographies are the mean of the two groups' responses, and their difference.
+    """
     from scipy.special import fdtrc
 
     ends = contrast.estimate_ends(maps)
@@ -216,7 +233,7 @@ def _select_components(
 def _compute_dempster_f(
     maps: np.ndarray, ends: np.ndarray, contrast: _GroupContrast
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return, for each waveform, the F of the ends' difference and the effective number of channels.
+    """Return Dempster's F for the group difference, and the effective number of channels, per waveform.
 
     Unlike Hotelling's test, Dempster's (1958) is valid with more channels than subjects.
     """
@@ -231,7 +248,9 @@ def _compute_dempster_f(
 
 
 def _estimate_noise(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the spatial and temporal whitening matrices, fitted in turn, and each subject's weight.
+    """Estimate the noise: return a spatial and a temporal whitening matrix, and each subject's weight.
+
+    The two matrices are estimated alternately (the flip-flop algorithm for a Kronecker covariance).
 
     The labels are not used. Whitening that was fitted within the groups would shrink their variance, and so
     inflate every statistic.
@@ -246,14 +265,17 @@ def _estimate_noise(values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndar
 
 
 def _compute_weights(residuals: np.ndarray) -> np.ndarray:
-    """Weight the less noisy half of the subjects by 1, and the others by their relative precision."""
+    """Return each subject's weight: the median residual power divided by their own, capped at 1."""
     power = (residuals**2).mean((1, 2))
     typical = np.median(power) or power.max() or 1
     return typical / np.maximum(power, typical)
 
 
 def _fit_whitening(series: np.ndarray) -> np.ndarray:
-    """Return the whitening matrix of the first axis. Fewer samples per dimension mean more shrinkage."""
+    """Return a regularised whitening matrix for the variables along the first axis of ``series``.
+
+    All other axes count as samples. The fewer samples there are per variable, the stronger the shrinkage.
+    """
     series = series.reshape(len(series), -1)
     eigenvalues, eigenvectors = np.linalg.eigh(series @ series.T)
     shrinkage = _MIN_SHRINKAGE + (len(series) / series.shape[1]) ** 2

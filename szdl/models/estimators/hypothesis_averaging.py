@@ -39,16 +39,18 @@ _BATCH_VALUES = 2**17
 
 @dataclass
 class Posterior:
-    """The average over all hypotheses. The first axis of each array is the target.
+    """The result of Bayesian model averaging. The first axis of each array runs over the target vectors.
 
     Attributes:
         weights: The coefficient of each column, for targets of unit variance.
         unexplained: The share of a new subject's variance that is expected to remain unexplained.
         null_probability: The probability that nothing predicts the target.
-        kernel_probabilities: The probability of small effects alone: in all the diffuse columns, and then
-            mainly in each subset of columns.
-        candidate_probabilities: The probability of large effects, divided among the candidates that have
-            them. The three kinds of probability sum to one.
+        kernel_probabilities: The posterior probability of each hypothesis that has only small effects. The
+            first spreads them over all ``diffuse`` features, and each later one concentrates them in one of
+            ``subsets`` (see ``HypothesisAverager``).
+        candidate_probabilities: The posterior probability of large effects, divided among the features that
+            have them, ``(target, feature)``. Together with ``null_probability`` and ``kernel_probabilities``,
+            these sum to one.
     """
 
     weights: np.ndarray
@@ -65,7 +67,10 @@ class Posterior:
 
 @dataclass
 class _Kernel:
-    """A kernel's eigendecomposition relative to the noise. The basis ``(row, row - 1)`` has no intercept."""
+    """The eigendecomposition of a kernel matrix, after whitening the noise and removing the intercept.
+
+    ``basis`` has the shape ``(n_samples, n_samples - 1)``, because the intercept takes one degree of freedom.
+    """
 
     eigenvalues: np.ndarray
     basis: np.ndarray
@@ -73,7 +78,10 @@ class _Kernel:
 
 @dataclass
 class _Fit:
-    """The average over some hypotheses with one kernel, for each target. Only sparse ones have effects."""
+    """The model average over a set of hypotheses that share a kernel, for each target vector.
+
+    ``effects`` and ``candidate_probabilities`` are None unless the hypotheses include large effects.
+    """
 
     kernel_index: int
     log_evidence: np.ndarray
@@ -84,7 +92,10 @@ class _Fit:
 
 
 class HypothesisAverager:
-    """Does the work that needs no targets, after which ``fit`` is quick for any number of them.
+    """Fits a Bayesian linear regression that averages over hypotheses about which features matter.
+
+    The constructor does the eigendecompositions, which need no targets. ``fit`` is then fast for many target
+    vectors, such as label permutations.
 
     Args:
         columns: The features ``(row, column)``, with mean zero. Their variances set their share of a kernel.
@@ -192,7 +203,11 @@ class HypothesisAverager:
         )
 
     def _fit_sparse(self, targets: np.ndarray, kernel: _Kernel, candidates: np.ndarray, share: float) -> _Fit:
-        """Average over large effects beside the diffuse ones. ``candidates`` are in the kernel's basis."""
+        """Fit the hypotheses of one or two features with large effects, on a background of small effects.
+
+        ``candidates`` holds the features that may have a large effect, projected onto ``kernel.basis``.
+        ``share`` is the fraction of the variance that the background explains.
+        """
         rotated = targets @ kernel.basis
         n_free, each = rotated.shape[1], np.arange(len(targets))
         ratio = share / (1 - share)
@@ -254,7 +269,11 @@ def _normalize(log_weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _make_whiteners(split_groups: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
-    """Yield for each model of the noise a matrix that removes the intercept and whitens, and log det N."""
+    """Yield a whitening matrix, and the log determinant of the noise covariance, for each noise model.
+
+    The first model has independent noise. If any split group has several members, further models let their
+    noise correlate. Each matrix also removes the intercept.
+    """
     contrasts = helmert(len(split_groups))
     yield contrasts, 0.0
     is_related = split_groups[:, None] == split_groups

@@ -14,10 +14,12 @@ def fit_platt(
     """Fit ``expit(slope * scores + offset)`` by minimising the log loss against Platt's soft targets.
 
     Args:
-        scores: Of shape ``(labelling, row)``, for one fit to each labelling. With ``unit`` or ``grid`` there
-            is a single fit, and the shape is ``(row,)``.
+        scores: Decision values of shape ``(labelling, sample)``. A labelling is one set of labels, such as a
+            permutation, and each gets its own fit. With ``unit`` or ``grid`` there is a single fit, and the
+            shape is ``(row,)``.
         labels: 0 and 1, of the same shape as ``scores``. With ``unit``, of shape ``(subject,)``.
-        unit: Each score's index into ``labels``. If given, each subject's mean probability is fitted.
+        unit: For each score, the index of its subject in ``labels``. If given, the loss is computed on each
+            subject's mean probability.
         grid: Slopes to choose from. If given, the offset is 0 and both classes have equal weight.
 
     Returns:
@@ -52,9 +54,10 @@ def fit_multiclass_platt(
     ``1 / (n + n_classes)`` for each other class.
 
     Args:
-        scores: Of shape ``(row, class)``.
+        scores: Each class's uncalibrated score, such as a logit, of shape ``(row, class)``.
         labels: Each row's class, counted from 0. With ``unit``, each subject's.
-        unit: Each row's index into ``labels``. If given, each subject's mean probabilities are fitted.
+        unit: For each row of ``scores``, the index of its subject in ``labels``. If given, the loss is
+            computed on each subject's mean probabilities.
         balanced: Whether to fix the offsets at 0, and give all classes equal weight.
 
     Returns:
@@ -90,7 +93,7 @@ def fit_multiclass_platt(
 
 
 def _fit_by_newton(scores: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Fit all labellings at once, by a fixed number of Newton steps on the standardised scores."""
+    """Fit Platt's slope and offset to each row of ``scores`` at once, by a fixed number of Newton steps."""
     centres = scores.mean(1)
     scales = np.maximum(scores.std(1), 1e-6)
     z = (scores - centres[:, None]) / scales[:, None]

@@ -22,7 +22,10 @@ _BOOSTING_SPACE: Space = {
 
 
 def _create(name: str, *arguments: Any, **settings: Any) -> Any:
-    """Import a class only now, and call it. A saved model can often predict without its library."""
+    """Import the class with a dotted name, and create an instance.
+
+    The import is delayed because a saved model can often predict without the library.
+    """
     module, _, attribute = name.rpartition(".")
     return getattr(import_module(module), attribute)(*arguments, **settings)
 
@@ -36,7 +39,7 @@ _bagged = partial(_create, "sklearn.ensemble.BaggingClassifier")
 
 
 def _create_boosted(name: str, tree: Callable[..., Any] = _tree) -> Any:
-    """Create the boosting ensemble of that name, over small trees."""
+    """Create a boosting ensemble of small trees. ``name`` is the dotted name of the ensemble's class."""
     return _create(name, tree(max_leaf_nodes=21), n_estimators=30, learning_rate=0.1)
 
 
@@ -188,7 +191,7 @@ class Classifier:
         return estimator
 
     def search(self, loss: Callable[[dict[str, Any]], float], seed: int) -> list[dict[str, Any]]:
-        """Try settings of the parameters that ``params`` does not fix.
+        """Search the preset's hyperparameters, except for those that are fixed in ``params``.
 
         Args:
             loss: Returns the validation loss of some settings.

@@ -1,4 +1,4 @@
-"""The regression counterparts of those classifier presets for which scikit-learn has none."""
+"""Regressors that replace ``classifier=`` presets in regression, where scikit-learn has no equivalent."""
 
 from typing import Any, Self
 

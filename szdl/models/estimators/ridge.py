@@ -16,7 +16,9 @@ PENALTIES = np.geomspace(0.01, 100, 13)
 
 @dataclass
 class RidgeFits:
-    """Ridge models of the same training ``rows``, one for each labelling or class.
+    """Several ridge models that were fitted to the same feature matrix ``rows``, in dual form.
+
+    There is one model for each set of labels, such as a permutation, or one for each class.
 
     Model ``i`` gives a new row ``x`` the score ``x @ rows.T @ duals[i] + offsets[i]``.
 
@@ -77,7 +79,7 @@ def fit_multiclass_ridge(
 def fit_ridge_regression(
     rows: np.ndarray, numbers: np.ndarray, units: np.ndarray | None = None, sites: np.ndarray | None = None
 ) -> RidgeFits:
-    """Fit a regression.
+    """Fit a ridge regression, whose penalty minimises the leave-one-group-out squared error.
 
     Args:
         rows: Features of shape ``(row, feature)``, whose columns have mean zero.
@@ -94,7 +96,9 @@ def fit_ridge_regression(
 
 
 def _centre_within_sites(targets: np.ndarray, sites: np.ndarray | None) -> np.ndarray:
-    """Subtract each site's mean from ``(model, row)``, so that a class and the rest of its site balance.
+    """Subtract each site's mean from targets of shape ``(model, sample)``, unless ``sites`` is None.
+
+    For a class indicator, this gives the class and all other samples equal total weight within each site.
 
     Sample weights could not do this: with more features than rows, a ridge fits every row anyway.
     """
@@ -107,7 +111,10 @@ def _centre_within_sites(targets: np.ndarray, sites: np.ndarray | None) -> np.nd
 def _fit_leaving_out(
     rows: np.ndarray, targets: np.ndarray, split_groups: np.ndarray | None, *, share_penalty: bool
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the duals, the left-out scores and the best penalty for targets of shape ``(model, row)``.
+    """Fit a ridge to each row of ``targets``, choosing its penalty by leave-one-group-out validation.
+
+    Returns the dual coefficients and the held-out predictions, both of shape ``(model, sample)``, and each
+    model's penalty. With ``share_penalty``, all models get the same penalty.
 
     Leaving out one row has a closed form (Rifkin and Lippert 2007), and so has leaving out a block of rows.
     """
@@ -136,7 +143,7 @@ def _fit_leaving_out(
 
 
 def _list_blocks(split_groups: np.ndarray | None) -> list[np.ndarray]:
-    """Return the rows of each split group that has more than one."""
+    """Return the sample indices of each split group, such as a family, that has more than one sample."""
     if split_groups is None:
         return []
     _, group_index, sizes = np.unique(split_groups, return_inverse=True, return_counts=True)

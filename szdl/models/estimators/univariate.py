@@ -63,7 +63,10 @@ class SelectByTest(SelectorMixin, BaseEstimator):
 
 
 class SelectByCorrelation(SelectByTest):
-    """The counterpart for regression. It tests Pearson's correlation, or Spearman's for ``kruskal``."""
+    """Selects the features that correlate most significantly with a regression target.
+
+    It tests Pearson's correlation, or Spearman's if ``test`` is ``kruskal``.
+    """
 
     def _run_test(self, X: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.test == "kruskal":

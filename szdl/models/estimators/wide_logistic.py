@@ -11,7 +11,7 @@ _OPTIONS = {"maxiter": 45, "maxls": 50, "ftol": 64 * np.finfo(float).eps, "gtol"
 
 
 class WideLogistic:
-    """Fits one training set at any value of ``C``, and predicts one validation set. It speeds up tuning.
+    """Logistic regression for quickly tuning ``C`` on one train-validation split with many features.
 
     L-BFGS that starts from zero never leaves the span of the training rows, and takes the same steps in any
     orthonormal basis. So it can run on one weight for each row. Only its stopping rule, which looks at the
@@ -41,7 +41,8 @@ class WideLogistic:
             held_out: The validation features, of shape ``(row, feature)``.
 
         Returns:
-            Whether the features are finite and over twice as many as the rows, and the labels vary.
+            True if there are more than twice as many features as training samples, all values are finite, and
+            there are at least two classes.
         """
         is_finite = np.isfinite(values).all() and np.isfinite(held_out).all()
         return bool(values.shape[1] > 2 * len(values) and is_finite and np.ptp(labels) > 0)

@@ -1,4 +1,4 @@
-"""A shallow network on the images of a bag of segments, for cohorts of tens of subjects."""
+"""A shallow network that predicts a bag (a set of segments from one recording), for small cohorts."""
 
 import math
 
@@ -14,10 +14,12 @@ _MIN_DEVIATION = 0.01
 
 
 class BagNet(nn.Module):
-    """One convolution over the time-frequency maps, and a linear read-out of that and of each other image.
+    """A small network with one convolution, which maps the images of a bag of segments to logits.
 
-    It maps the flattened images ``(bag, feature)`` of ``BagImages`` to logits. Each read-out is a mean over
-    its image and starts at zero, so all images have the same influence, however many values each has.
+    Its input, ``(bag, feature)``, is the flattened and concatenated images of ``BagImages``. The
+    time-frequency maps pass through the convolution and then a linear read-out. Every other image goes
+    straight to its own linear read-out. Each read-out starts at zero and averages over its inputs, so large
+    and small images have the same influence.
 
     Args:
         shapes: The shape of each image, by name, in the order of the features. The first is ``maps``, whose
@@ -27,7 +29,7 @@ class BagNet(nn.Module):
 
     Attributes:
         mean: The mean of each feature in the training bags, which ``calibrate`` sets.
-        deviation: Their standard deviation, with a floor.
+        deviation: The standard deviation of each feature in the training bags, kept above a small minimum.
     """
 
     mean: Tensor
@@ -51,7 +53,10 @@ class BagNet(nn.Module):
 
     @torch.no_grad()
     def calibrate(self, inputs: Tensor) -> None:
-        """Set the standardisation from training images ``(bag, feature)``. The segments' maps share one."""
+        """Compute each feature's mean and standard deviation from training inputs ``(bag, feature)``.
+
+        The time-frequency maps of all segments in a bag are standardised with the same statistics.
+        """
         n_segments = self.maps[0]
         maps, other_images = inputs.tensor_split(self.sizes[:1], 1)
         map_variance, map_mean = torch.var_mean(maps.reshape(len(maps) * n_segments, -1), 0, correction=0)

@@ -70,7 +70,10 @@ class EncoderBody(nn.Module):
 
     @staticmethod
     def find_inputs(channels: Sequence[str], options: dict[str, Any]) -> Any:
-        """Find the encoder's input series among some channels. Raise ``SzdlError`` if that is impossible."""
+        """Map channel names to the encoder's inputs, or raise ``SzdlError`` if it cannot use them.
+
+        CBraMod accepts any channels, so this base class returns the names unchanged.
+        """
         return list(channels)
 
     def match_channels(self, channels: Sequence[str], options: dict[str, Any]) -> int:
@@ -135,7 +138,10 @@ class LabramBody(EncoderBody):
         return len(channels)
 
     def load_pretrained(self, state: dict[str, Tensor], source: str) -> None:
-        """Also crop the embeddings of the seconds, since shorter segments use only the first of them."""
+        """Load the checkpoint, keeping only as many temporal position embeddings as a segment needs.
+
+        LaBraM has one such embedding for each second of its input.
+        """
         if "temporal_embedding" in state:
             embeddings = state["temporal_embedding"]
             n_needed = self.encoder.temporal_embedding.shape[1]
@@ -154,7 +160,8 @@ class LabramBody(EncoderBody):
 class BiotBody(EncoderBody):
     """BIOT, which takes bipolar derivations, each divided by the 95th percentile of its magnitude.
 
-    Those of BIOT's derivations that the cohort's channels allow are formed, and each gets its own token.
+    BIOT was trained on a fixed list of derivations, such as F3-C3. Only those whose two electrodes are both
+    in the cohort are computed, and each is given its pretrained channel embedding.
 
     Attributes:
         used: The indices of those derivations among BIOT's.
@@ -199,7 +206,10 @@ class BiotBody(EncoderBody):
         self._select_channel_tokens()
 
     def _select_channel_tokens(self, *_: Any) -> None:
-        """Fill the table in which braindecode looks up each input's token. Loading weights overwrites it."""
+        """Tell braindecode which of BIOT's channel embeddings belongs to each derivation in ``used``.
+
+        Loading weights overwrites this index, so the method is called again afterwards.
+        """
         self.encoder.encoder.index.data[: len(self.used)] = torch.tensor(self.used)
 
     def preprocess(self, signal: Tensor) -> Tensor:

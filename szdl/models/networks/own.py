@@ -21,8 +21,10 @@ class OwnNetwork(nn.Module):
     For binary classification, the module may give a single logit instead of two.
 
     Args:
-        code: A module, which is copied, or a factory of one. A factory is given whichever it asks for of the
-            sampling rate, the input's shape and the number of outputs, under their common names.
+        code: A module, which is copied, or a factory of one. A factory is a class or function that builds the
+            module. It receives ``sfreq``, ``input_shape``, ``n_channels``, ``n_samples`` and ``n_outputs`` if
+            its signature names them. Common synonyms, such as ``n_chans``, ``n_times`` and ``num_classes``,
+            work too.
         sfreq: The sampling rate in hertz.
         input_shape: The shape of one input: ``(channel, time)`` or ``(plane, height, width)``.
         n_outputs: The number of groups, or 1 for regression.
@@ -158,7 +160,10 @@ def _bind_arguments(factory: Callable[..., Any], arguments: dict[str, Any], name
 
 
 def _call_user_factory(factory: Any, available: dict[str, Any], name: str) -> nn.Module:
-    """Call a factory with those of the ``available`` arguments that it names, and check the result."""
+    """Build the user's module, passing only the ``available`` arguments that the factory's signature has.
+
+    Raises ``SzdlError`` if the factory requires another argument, or does not return a torch module.
+    """
     unavailable = [
         parameter.name
         for parameter in inspect.signature(factory).parameters.values()

@@ -43,7 +43,11 @@ def hash_tensors(tensors: dict[str, Tensor]) -> str:
 
 
 def set_input_planes(convolution: nn.Conv2d, n_planes: int) -> None:
-    """Divide the sum of the RGB kernels among the planes, so that equal planes act like a grey image."""
+    """Adapt a pretrained RGB convolution, in place, to images with ``n_planes`` channels.
+
+    Each channel gets the sum of the three RGB kernels divided by ``n_planes``. An image whose channels are
+    all equal then gives the same output as the grey RGB image did. With three channels nothing changes.
+    """
     if n_planes != 3:
         grey_kernels = convolution.weight.detach().sum(1, keepdim=True)
         convolution.weight = nn.Parameter(grey_kernels.repeat(1, n_planes, 1, 1) / n_planes)

@@ -1,4 +1,7 @@
-"""The checkpoint that a fit resumes from. It is written as often as its cost allows, and on interruption."""
+"""Writes the checkpoint from which an interrupted fit resumes.
+
+It is written on interruption, and after an epoch if writing takes only a small share of the training time.
+"""
 
 import copy
 import logging
@@ -42,8 +45,9 @@ def compute_write_interval(n_bytes: float, write_seconds: float) -> float:
 class ResumeCheckpoint(Checkpoint):
     """Captures the training state at the end of each epoch, the only point from which resuming is exact.
 
-    A state that is not yet worth writing is kept in CPU memory, and is written if an exception or a signal
-    ends the fit. This is a ``Checkpoint`` because Lightning runs those after the module's end-of-epoch hook.
+    If the last write was too recent (see ``compute_write_interval``), the state is kept in CPU memory
+    instead. It is then written if an exception or a signal ends the fit. The class derives from
+    ``Checkpoint`` because Lightning runs such callbacks after the module's end-of-epoch hook.
 
     Args:
         path: The checkpoint file.
@@ -134,7 +138,10 @@ class _CapturingCheckpointIO(TorchCheckpointIO):
 
 
 def _capture_state(trainer: Trainer, path: Path) -> dict[str, Any] | None:
-    """Return what Lightning would write to ``path``. All processes must call this; only rank 0 gets it."""
+    """Return the checkpoint that Lightning would save to ``path``, without writing it.
+
+    With DDP every process must call this. Rank 0 gets the checkpoint, and the others get None.
+    """
     original_io = trainer.strategy.checkpoint_io
     capturing_io = trainer.strategy.checkpoint_io = _CapturingCheckpointIO()
     try:

@@ -59,7 +59,10 @@ def translate_debug_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 class OverfitUntilZero(Callback):
-    """Turns off whatever keeps the training loss above zero, and ends the fit once it is near zero."""
+    """For ``debug=overfit``: ends the fit once the training loss is near zero.
+
+    It turns off dropout, label smoothing and early stopping, which would keep the loss from getting there.
+    """
 
     def on_train_start(self, trainer: Trainer, pl_module: Any) -> None:
         pl_module.label_smoothing = 0
@@ -88,7 +91,7 @@ def notify_overfitting(curve: list[dict[str, float]]) -> None:
 
 
 class StageProfiler(SimpleProfiler):
-    """Lightning's simple profiler, which waits for the GPU so that each stage is charged for its work."""
+    """Lightning's ``SimpleProfiler`` with CUDA synchronisation, so that GPU time goes to the right stage."""
 
     def start(self, action_name: str) -> None:
         _wait_for_gpu()
@@ -99,7 +102,10 @@ class StageProfiler(SimpleProfiler):
         super().stop(action_name)
 
     def notify_stages(self) -> None:
-        """Say how the time of training divides among its stages. Worker processes only write their files."""
+        """Give a notice of the time spent on data loading, the forward and backward passes, and so on.
+
+        With several GPUs the timings are only in the worker processes' profile files, and no notice is given.
+        """
         total = sum(self._get_durations("run_training_epoch"))
         if not total:
             return

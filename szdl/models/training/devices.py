@@ -19,7 +19,7 @@ _accelerator = ContextVar("accelerator", default="auto")
 
 @contextmanager
 def use_accelerator(accelerator: str, devices: Any = None) -> Iterator[None]:
-    """Within the block, apply the trainer's settings to work that has no Trainer, such as computing features.
+    """Choose the device for work outside Lightning, such as feature extraction, in a ``with`` block.
 
     Args:
         accelerator: The value of ``trainer.accelerator``.
@@ -94,7 +94,10 @@ def release_gpu_memory() -> None:
 
 
 def _parse_gpu_indices(devices: Any) -> list[int]:
-    """Return the indices in a ``trainer.devices`` such as ``[1]`` or ``"1,"``. A count names no index."""
+    """Return the GPU indices in a ``trainer.devices`` value such as ``[1]`` or ``"1,"``.
+
+    A plain number, such as 2, means a count of GPUs, and gives an empty list.
+    """
     if isinstance(devices, str):
         devices = devices.split(",") if "," in devices else []
     if not isinstance(devices, Sequence):
@@ -195,7 +198,7 @@ def require_usable(accelerator: str, *, refuses: bool = True, devices: Any = Non
 
 
 def find_trainer_arguments(spec: Any) -> dict[str, Any] | None:
-    """Return the first Trainer arguments in a model's spec, or None if the model trains no network."""
+    """Search a model's nested spec for a ``trainer`` dict. Return the first, or None if there is none."""
     if not isinstance(spec, dict):
         return None
     if isinstance(spec.get("trainer"), dict):

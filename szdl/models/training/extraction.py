@@ -99,8 +99,8 @@ def _compute_features(factory: Callable[..., nn.Module], cohort: Cohort) -> np.n
 def select_faster_device(frontend: nn.Module, sample: np.ndarray, device: torch.device) -> torch.device:
     """Time a front-end on the CPU and on a GPU, and choose the faster.
 
-    The CPU can win, because the pure PyTorch implementations of LCP and the entropies do far more work than
-    their kernels.
+    The CPU can be faster for LCP and the entropies. It runs their compiled kernels, whereas a GPU runs pure
+    PyTorch implementations that do far more work.
 
     Args:
         frontend: The front-end to time.
@@ -171,7 +171,10 @@ def _is_channelwise(frontend: nn.Module) -> bool:
 def splice_features(
     factory: Callable[..., nn.Module], cohort: Cohort, base: Cohort, donor: Cohort, channels: Sequence[Any]
 ) -> None:
-    """Fill a cohort's feature cache from two other cohorts' features, instead of computing them again.
+    """Cache the features of a cohort in which channels were swapped, without running the front-end on it.
+
+    The front-end treats each channel separately, so the features can be assembled from those of ``base`` and
+    ``donor``.
 
     Args:
         factory: A front-end that ``select_channelwise`` selects.

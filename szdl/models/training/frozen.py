@@ -44,7 +44,7 @@ class HeadTraining:
 
     @torch.no_grad()
     def finish(self) -> None:
-        """Fold the standardisation into the trained head, so that it takes raw embeddings."""
+        """Absorb the standardisation into the head's weights and bias, so that it takes raw embeddings."""
         self.network.weight.div_(torch.from_numpy(self.deviation))
         self.network.bias.sub_(self.network.weight @ torch.from_numpy(self.mean))
 
@@ -98,7 +98,7 @@ def read_shared_body(folder: Path) -> dict[str, Tensor]:
 
 
 def _find_enclosing_run(folder: Path) -> Path | None:
-    """Return the folder of the run among whose folds ``folder`` lies."""
+    """Return ``RUN`` if ``folder`` is inside ``RUN/folds``, or None if it is not part of a run."""
     for parent in folder.absolute().parents:
         if parent.name == "folds" and (parent.parent / "run.json").exists():
             return parent.parent

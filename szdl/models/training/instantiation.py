@@ -81,7 +81,7 @@ def call_factory(setting: str, factory: partial, *arguments: Any, **available: A
 
 
 def instantiate(setting: str, spec: Any) -> Any:
-    """Build a new object, so that no fold sees another's state.
+    """Build a new object from a spec, or copy an existing object, so that folds never share its state.
 
     Args:
         setting: The config key to name in errors.
@@ -113,7 +113,7 @@ def instantiate_all(setting: str, specs: Any) -> list[Any]:
 
 
 def instantiate_callable(setting: str, spec: Any, **available: Any) -> Callable[..., Any]:
-    """Build something to call later: a new instance if ``spec`` names a class, or else the function itself.
+    """Build a callable from a spec: an instance if it names a class, or a function with bound arguments.
 
     Args:
         setting: The config key to name in errors.
@@ -145,7 +145,11 @@ def get_factory_name(factory: partial) -> str:
 
 
 def _import_target(setting: str, spec: Mapping[str, Any]) -> Callable[..., Any]:
-    """Import the class or function that a spec names, unless an untrusted run could do harm with it."""
+    """Import the class or function that a spec names.
+
+    A spec from an untrusted run may name only known harmless classes, such as torch's optimisers, and may not
+    give them a path to write to. Otherwise ``SzdlError`` is raised.
+    """
     name = str(spec[TARGET])
     # Lightning is published under two names, and the classes of one do not work with the other's Trainer.
     if name.startswith("lightning.pytorch."):

@@ -123,7 +123,11 @@ class TrainingModule(lightning.LightningModule):
         partner_labels: Tensor | None = None,
         partner_share: float = 0,
     ) -> Tensor:
-        """Compute a batch's loss, and add it to the epoch's totals. ``mix_pairs`` gives the partners."""
+        """Compute a batch's loss, and add the loss and the number of correct predictions to the epoch's sums.
+
+        With mixup, ``partner_labels`` are the labels of the segments that ``mix_pairs`` mixed in, and
+        ``partner_share`` is their weight in the loss.
+        """
         logits = apply_per_view(self.network, inputs, self.item_dims).float()  # (batch, view, output)
         view_labels = labels[:, None].expand(logits.shape[:2])
         loss = self._compute_loss(logits.flatten(0, 1), view_labels.flatten())
@@ -189,14 +193,21 @@ class TrainingModule(lightning.LightningModule):
                 self.trainer.should_stop = True
 
     def compute_epoch_scores(self) -> dict[str, float]:
-        """Return this epoch's row of the curve. All processes must call this, since it sums over them."""
+        """Return the epoch's number with its training and validation scores, as stored in ``curve``.
+
+        With DDP every process must call this, because it sums over all of them.
+        """
         scores: dict[str, float] = {"epoch": self.current_epoch + 1}
         for stage, totals in self._totals.items():
             scores |= self._publish_scores(stage, totals)
         return scores
 
     def _publish_scores(self, stage: str, totals: Tensor) -> dict[str, float]:
-        """Average the totals of all processes, and put the scores in ``trainer.callback_metrics``."""
+        """Compute a stage's mean loss and accuracy over all processes, and make them visible to callbacks.
+
+        ``totals`` holds this process's summed loss, number of correct predictions and number of segments. The
+        scores are returned, and also put in ``trainer.callback_metrics``.
+        """
         totals = self.trainer.strategy.reduce(totals.clone(), reduce_op="sum")
         if not totals.isfinite().all():
             raise SzdlError(

@@ -115,7 +115,8 @@ def check_optimizer(optimizer: Any, scheduler: Any, learning_rate: float, weight
 class Loss(nn.Module):
     """The loss that ``model.loss`` names, called with logits ``(item, output)`` and labels ``(item,)``.
 
-    Those of torch's losses that expect something else, such as one logit or a probability, are given that.
+    Some torch losses, such as ``BCEWithLogitsLoss`` and ``BCELoss``, expect a single logit or a probability.
+    The logits and labels are converted to the form that such a loss expects.
 
     Args:
         spec: A spec, class, function, partial or instance of a loss.
@@ -160,7 +161,7 @@ class Loss(nn.Module):
 
 
 def find_loss_problem(loss: Loss, n_outputs: int) -> str | None:
-    """Try a loss on dummy values.
+    """Run a loss forwards and backwards on dummy values, to find out before training whether it works.
 
     Args:
         loss: The user's loss.

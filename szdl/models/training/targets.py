@@ -60,7 +60,7 @@ def compute_class_weights(target: Target, labels: np.ndarray, *, balanced: bool)
 
 
 def score_subjects(outputs: np.ndarray, labels: np.ndarray, subjects: np.ndarray) -> dict[str, float]:
-    """Score the validation subjects by the mean of each one's outputs.
+    """Compute the subject-level validation AUC or R2, after averaging each subject's outputs.
 
     Args:
         outputs: Probabilities, shaped as in ``Model.predict``, or the network's values in regression.
@@ -117,9 +117,10 @@ def recompute_batch_norm(detector: Detector, batches: Iterable[Tensor]) -> None:
 
 
 def fit_output_line(outputs: np.ndarray, labels: np.ndarray, subjects: np.ndarray) -> tuple[float, float]:
-    """Fit a least-squares line from each training subject's mean output to their regression target.
+    """Regress the training subjects' targets on their mean network outputs, by least squares.
 
-    A network learns to rank the subjects long before its outputs have the right mean and scale.
+    The line is used to rescale predictions, because a network learns to rank the subjects long before its
+    outputs have the right mean and scale.
 
     Args:
         outputs: The network's outputs, shape ``(row,)``.

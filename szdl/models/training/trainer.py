@@ -139,7 +139,7 @@ def check_trainer_arguments(arguments: dict[str, Any]) -> None:
 
 
 def monitors_validation(arguments: dict[str, Any], also: Iterable[str | None] = ()) -> bool:
-    """Find out whether anything monitors a score that needs validation subjects.
+    """Tell whether a callback or the scheduler monitors a score that needs validation subjects.
 
     Args:
         arguments: The Trainer's arguments, whose callbacks are examined.
@@ -173,7 +173,7 @@ def monitors_validation(arguments: dict[str, Any], also: Iterable[str | None] = 
 
 
 def require_no_accuracy_monitor(arguments: dict[str, Any], also: Iterable[str | None] = ()) -> None:
-    """Raise ``SzdlError`` if anything monitors an accuracy or an AUC, which a regression does not have.
+    """Raise ``SzdlError`` if a callback or scheduler monitors accuracy or AUC. Call it for regression.
 
     Args:
         arguments: The Trainer's arguments, whose callbacks are examined.
@@ -188,7 +188,10 @@ def require_no_accuracy_monitor(arguments: dict[str, Any], also: Iterable[str | 
 
 
 def require_no_r2_monitor(arguments: dict[str, Any], also: Iterable[str | None] = ()) -> None:
-    """Raise ``SzdlError`` if anything monitors R2 in classification. See ``require_no_accuracy_monitor``."""
+    """Raise ``SzdlError`` if a callback or scheduler monitors R2. Call it for classification.
+
+    The arguments are those of ``require_no_accuracy_monitor``.
+    """
     callbacks = _instantiate_argument(arguments, "callbacks", lightning.Callback)
     for name in _list_monitored_names(callbacks, also):
         if MONITORS.get(str(name)) == "val_r2":
@@ -215,7 +218,7 @@ def _instantiate_argument(arguments: dict[str, Any], key: str, expected_class: t
 def _build_loggers(
     arguments: dict[str, Any], fold_logging: FoldLogging, log_dir: Path, *, has_user_callbacks: bool
 ) -> list[Logger]:
-    """Build the user's loggers, and those that the fold loop asks for."""
+    """Build the loggers in ``trainer.logger``, and the CSV, TensorBoard or W&B ones of ``fold_logging``."""
     loggers = _instantiate_argument(arguments, "logger", Logger)
     if fold_logging.logger:
         loggers.append(FILE_LOGGERS[fold_logging.logger](log_dir))
