@@ -1,4 +1,7 @@
-"""``model=adaptive``: learns whether an effect is diffuse, or in one block, one region or a few features."""
+"""``model=adaptive``: learns where in the features the group difference or target effect lies.
+
+It may be spread over all features, or lie in one feature set (block), one scalp region or a few features.
+"""
 
 from collections import defaultdict
 from dataclasses import dataclass
@@ -23,11 +26,13 @@ _MIN_NAMED_WEIGHT = 0.005
 class Adaptive(LinearDescriptorModel):
     """A Bayesian linear model of the descriptors, averaged over hypotheses about where the effect lies.
 
-    ``descriptor_hypotheses`` lists the hypotheses, and ``hypothesis_averaging`` weighs them. A classifier
-    regresses each group's indicator on the features, so each of several groups has its own hypotheses.
+    ``descriptor_hypotheses`` lists the hypotheses, and ``hypothesis_averaging`` weighs them. Classification
+    is done by regressing a 0/1 group indicator on the features. With more than two groups, each group has its
+    own regression, and so its own weights for the hypotheses.
 
     After ``fit``, ``chosen["hypotheses"]`` has the weight of each kind of hypothesis. ``chosen["blocks"]``,
-    ``["regions"]`` and ``["features"]`` divide those weights further. With several groups they are means.
+    ``["regions"]`` and ``["features"]`` divide those weights further. With more than two groups, the weights
+    are averaged over the groups.
 
     Args:
         fmax: The highest frequency that is used, in hertz.
@@ -137,7 +142,10 @@ class Adaptive(LinearDescriptorModel):
 
 
 class _Cases:
-    """The rows that the model is fitted to, with all the work on them that needs no further labels.
+    """The training samples, called cases, and a ``HypothesisAverager`` that is set up for their features.
+
+    A case is one subject, or the mean of a split group, such as a family, whose members all have the same
+    label. See ``_number_cases``.
 
     Attributes:
         first_subjects: The index of one subject of each case.
@@ -165,9 +173,10 @@ class _Cases:
 
 
 def _number_cases(labels: np.ndarray, split_groups: np.ndarray) -> np.ndarray:
-    """Give each subject the number of a case. A split group whose subjects all share a label is one case.
+    """Return an ID for each subject's training sample (case), merging relatives who all share a label.
 
-    Such relatives also have similar EEG, so that recognising them would pass for evidence of an effect.
+    The members of a split group get the same ID if their labels are all equal. Relatives have similar EEG, so
+    as separate samples their resemblance would be mistaken for evidence of an effect.
     """
     _, first_subjects, group_of_subject = np.unique(split_groups, return_index=True, return_inverse=True)
     first_relatives = first_subjects[group_of_subject]
@@ -176,7 +185,11 @@ def _number_cases(labels: np.ndarray, split_groups: np.ndarray) -> np.ndarray:
 
 
 def _summarize_posterior(posterior: Posterior, hypotheses: Hypotheses) -> dict[str, Any]:
-    """Name the hypotheses' weights, averaged over targets. A regional contrast counts for its region."""
+    """Summarise the posterior probabilities by kind of hypothesis, feature set, region and feature.
+
+    They are averaged over the targets, and stored in ``chosen``. A large effect in a feature that averages
+    over a region is counted under that region.
+    """
     diffuse_weight, *subset_weights = posterior.kernel_probabilities.mean(0).tolist()
     blocks = dict(zip(hypotheses.blocks, subset_weights, strict=False))
     regions = dict(zip(hypotheses.regions, subset_weights[len(blocks) :], strict=True))

@@ -69,7 +69,11 @@ class Auto(Wrapper):
                 self.fitted.append((weight, model))
 
     def _choose_weights(self, errors: np.ndarray) -> np.ndarray:
-        """Return weights that sum to 1, given signed errors of shape ``(observation, candidate)``."""
+        """Return the models' ensemble weights, given their out-of-fold errors ``(observation, model)``.
+
+        The weights sum to 1, and minimise the squared error of the combined prediction. With
+        ``combine="best"``, one model gets all the weight.
+        """
         n_observations, n_candidates = errors.shape
         if self.combine == "best":
             weights = np.eye(n_candidates)[np.argmin((errors**2).mean(0))]
@@ -97,7 +101,11 @@ class Auto(Wrapper):
 
 
 def _compute_subject_errors(predictions: np.ndarray, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-    """Convert predictions ``(candidate, row, ...)`` to mean errors ``(subject and output, candidate)``."""
+    """Return each model's signed prediction error for each subject, averaged over the subject's segments.
+
+    ``predictions`` has the shape ``(model, segment, ...)``. The result has a column for each model, and a row
+    for each subject, or in multiclass classification for each subject and group.
+    """
     ideal = cohort.target.make_ideal_outputs(cohort.labels[rows])
     segment_errors = np.moveaxis(predictions - ideal, 0, -1)
     errors = average_by_group(segment_errors, cohort.subjects[rows])[0].reshape(-1, len(predictions))

@@ -69,10 +69,10 @@ class BagDetector(nn.Module):
 
 @dataclass(kw_only=True)
 class BagNetwork(Model):
-    """A network that learns from images of bags. The images are computed once, and shared by all folds.
+    """A network that learns from images of bags, which are runs of consecutive segments of a recording.
 
-    A recording's prediction is the mean over its bags. Each epoch draws one bag of each subject, so a long
-    recording has no more weight than a short one.
+    The images are computed once, and shared by all folds. A recording's prediction is the mean over its bags.
+    Each epoch draws one bag of each subject, so a long recording has no more weight than a short one.
 
     Args:
         frontend: Builds the module that converts bags to images, such as ``BagImages``.
@@ -80,8 +80,8 @@ class BagNetwork(Model):
         bag_seconds: The length of every bag. Since it is fixed, the images reveal no recording's length.
         learning_rate: AdamW's initial learning rate, which decays along a cosine.
         weight_decay: AdamW's weight decay.
-        label_smoothing: Keeps the logits finite, although so few subjects can always be separated. Regression
-            ignores this.
+        label_smoothing: The label smoothing of the cross-entropy. A few training subjects can always be
+            separated perfectly, so without it the logits would grow without bound. Regression ignores this.
         batch_size: The number of subjects in one step.
         trainer: Arguments of Lightning's Trainer.
         validation: Set aside a fifth of the training subjects, and score them after each epoch.
@@ -164,7 +164,10 @@ class BagNetwork(Model):
         self.curve = module.curve
 
     def _build_detector(self, geometry: dict[str, Any], seed: int) -> None:
-        """Build an untrained front-end and network for segments of this geometry, as ``self.detector``."""
+        """Build an untrained front-end and network, and store them as ``self.detector``.
+
+        ``geometry`` holds the segments' ``sfreq``, ``n_channels`` and ``n_samples``.
+        """
         torch.manual_seed(seed)
         frontend: Any = call_with_accepted(self.frontend, **geometry)
         bag_size = max(1, round(self.bag_seconds * geometry["sfreq"] / geometry["n_samples"]))
@@ -175,7 +178,10 @@ class BagNetwork(Model):
         self.detector = BagDetector(frontend, network, bag_size, n_outputs)
 
     def _compute_images(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the bags that cover ``rows``, ``(bag, segment)``, and their images, ``(bag, feature)``."""
+        """Group the segments ``rows`` into bags, and compute the front-end's images of each bag.
+
+        Returns the bags' segment indices, ``(bag, segment)``, and their flattened images, ``(bag, feature)``.
+        """
         all_recordings = group_rows(cohort, np.arange(len(cohort)), "subject", "recording")
         _require_long_recordings(cohort, all_recordings)
         frontend = self.detector.frontend.to(self.device)
@@ -291,7 +297,10 @@ class BagNetwork(Model):
 
 
 def get_bag_size(detector: nn.Module | None) -> int | None:
-    """Return how many segments the result of ``Model.to_torch_module`` takes as one bag, or None."""
+    """Return the number of segments per bag that a module expects, or None if it does not take bags.
+
+    ``detector`` is the result of ``Model.to_torch_module``.
+    """
     modules = detector.modules() if detector else []
     return next((module.bag_size for module in modules if isinstance(module, BagDetector)), None)
 

@@ -27,7 +27,8 @@ class Continued(SingleModelWrapper):
     Args:
         model: The model to train. Its ``accepts_initial_weights`` must be True.
         run: The earlier run's folder.
-        digest: Identifies the earlier run's weights, so that other weights make another run.
+        digest: A hash of the earlier run's weights, so that starting from different weights gives this run a
+            different identity.
         seen: For each fold of the earlier run, the subjects of this cohort that it was trained on.
         leaked: The test subjects among those, which the user has allowed with ``start_overlap=allow``.
         remarks: Caveats about the earlier run, such as how its cohort differs from this one.
@@ -55,7 +56,10 @@ class Continued(SingleModelWrapper):
         return [*self.model.caveats, *(as_notice(remark, "earlier_run_caveat") for remark in self.remarks)]
 
     def select_earlier_fold(self, cohort: Cohort, rows: np.ndarray) -> str:
-        """Choose the earlier fold that was trained on the fewest subjects outside this fit's training set.
+        """Choose the fold of the earlier run whose weights this fit starts from.
+
+        To avoid leakage, it is the fold that was trained on the fewest of the subjects whom this fit holds
+        out.
 
         Args:
             cohort: The current cohort.
@@ -113,7 +117,7 @@ def find_fold_weights(fold_dir: Path) -> Path:
 
 
 def digest_weights(run_dir: Path, fold_names: Sequence[str]) -> str:
-    """Identify a run by its content: its identity, and the weights of these folds."""
+    """Compute a hash of a run's identity and of the weight files of the folds ``fold_names``."""
     weight_digests = [file_digest(find_fold_weights(run_dir / "folds" / name)) for name in fold_names]
     return digest(read_json(run_dir / "run.json")["identity"], weight_digests)
 
@@ -151,7 +155,7 @@ def _load_earlier_weights(path: Path, network: Any) -> None:
 
 
 def _find_last_layer_prefix(network: nn.Module) -> str:
-    """Return the start that the state dict's keys of the last layer share, such as ``head.``."""
+    """Return the prefix of the last layer's keys in the state dict, such as ``head.``."""
     last_key = [key for key, _ in network.named_parameters()][-1]
     prefix = last_key.removesuffix("bias").removesuffix("weight")
     return prefix.partition("parametrizations")[0]

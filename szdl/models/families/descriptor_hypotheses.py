@@ -1,4 +1,6 @@
-"""The hypotheses of ``model=adaptive``: the blocks, regions and single features that an effect may lie in.
+"""The hypotheses of ``model=adaptive``: the feature sets, regions and features that an effect may lie in.
+
+The features are the *descriptors* of ``descriptors.py``, and a named set of them is a *block*.
 
 A narrow or regional change of power is spread over several descriptors. *Contrasts* gather it into one
 feature: each is a smooth weighting of the log spectrum, at one channel, in one region or over all channels.
@@ -36,13 +38,17 @@ DIFFUSE_PRIOR, BLOCK_PRIOR, REGION_PRIOR = 0.3, 0.15, 0.1
 
 @dataclass
 class Candidates:
-    """A family of features that may have a large effect. All families are equally probable beforehand.
+    """A family of features of which any one may have a large effect, such as band power at each channel.
+
+    All families have the same prior probability.
 
     Attributes:
-        start: The first of its columns, which run through ``locations`` and ``measures``.
+        start: The index of the family's first column. It has one column for each combination of a location
+            and a measure.
         locations: Where on the scalp the features are, such as ``at F3``.
         measures: What they measure, such as ``beta power``.
-        is_measure_first: Whether the measure is the outer of the two loops.
+        is_measure_first: Whether the columns are ordered by measure and then by location, instead of the
+            reverse.
         is_regional: Whether the locations are regions.
     """
 
@@ -54,11 +60,11 @@ class Candidates:
 
     @property
     def columns(self) -> np.ndarray:
-        """The indices of its columns."""
+        """The indices of the family's columns in the feature matrix."""
         return self.start + np.arange(len(self.locations) * len(self.measures))
 
     def name_column(self, column: int) -> str:
-        """Describe one of ``columns`` in words."""
+        """Return the name of the feature in a column, such as ``beta power at F3``."""
         if self.is_measure_first:
             measure, location = divmod(column - self.start, len(self.locations))
         else:
@@ -67,7 +73,10 @@ class Candidates:
 
 
 class Hypotheses:
-    """Lays out the columns that the hypotheses refer to: the descriptors, followed by the contrasts.
+    """Lists the feature columns that each hypothesis of ``model=adaptive`` involves.
+
+    The columns are a recording's features (descriptors), followed by contrasts, which are smooth weighted
+    sums of the log spectrum.
 
     Args:
         channels: The channels' names. Those of the 10-10 system are assigned to regions.
@@ -76,7 +85,7 @@ class Hypotheses:
         scales: What each descriptor has been divided by, ``(feature,)``.
 
     Attributes:
-        diffuse: The columns of the diffuse hypothesis.
+        diffuse: The columns of the hypothesis that many features each have a small effect.
         blocks: The columns of each block, by name.
         regions: The columns that involve each region, by name.
         candidates: The families of features that may have a large effect.
@@ -151,7 +160,11 @@ class Hypotheses:
         return np.hstack([inputs, (self._spatial @ spectra @ self._spectral.T).reshape(len(inputs), -1)])
 
     def fold_contrasts(self, weights: np.ndarray) -> np.ndarray:
-        """Convert weights ``(model, column)`` to those of the descriptors alone that give the same scores."""
+        """Absorb the contrast columns' weights into the weights of the spectrum features they are made from.
+
+        ``weights`` has the shape ``(model, column)``. The result gives the same scores without
+        ``add_contrasts``.
+        """
         folded, contrast_weights = np.hsplit(weights.copy(), [self._n_descriptors])
         contrast_weights = contrast_weights.reshape(len(weights), len(self._spatial), -1)
         spectrum_weights = (self._spatial.T @ contrast_weights @ self._spectral).reshape(len(weights), -1)
@@ -160,7 +173,10 @@ class Hypotheses:
 
 
 def find_regions(channels: Sequence[str]) -> dict[str, np.ndarray]:
-    """Return a mask of the channels of each region that has at least two of them, but not all."""
+    """Return a boolean channel mask for each scalp region, by name.
+
+    A region is omitted if it contains fewer than two of the channels, or all of them.
+    """
     masks = {
         name: np.array([bool(re.fullmatch(pattern, canonical_channel(channel))) for channel in channels])
         for name, pattern in REGIONS.items()
@@ -169,7 +185,11 @@ def find_regions(channels: Sequence[str]) -> dict[str, np.ndarray]:
 
 
 def _make_spatial_contrasts(n_channels: int, region_masks: Sequence[np.ndarray]) -> np.ndarray:
-    """Return ``(contrast, channel)``: the mean, and each channel's and each region's deviation from it."""
+    """Return spatial filters of shape ``(contrast, channel)``.
+
+    The first is the mean over all channels. Then come each channel minus that mean, and each region's mean
+    minus that mean.
+    """
     mean = np.full(n_channels, 1 / n_channels)
     return np.vstack([mean, np.eye(n_channels) - mean, *(mask / mask.sum() - mean for mask in region_masks)])
 

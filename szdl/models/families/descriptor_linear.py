@@ -27,7 +27,10 @@ _SAVED_ARRAYS = ("sites", "scalings", "weights", "offset")
 
 
 class LinearDescriptorModel(DescriptorModel):
-    """Standardises the descriptors, and predicts from weights that a subclass fits to one row per subject.
+    """Base class of the linear models on a recording's features (descriptors).
+
+    This class standardises the features and predicts. A subclass fits the weights, with one sample per
+    subject.
 
     A subclass is a dataclass that has the settings ``per_site`` and ``balance_sites``. In regression,
     predictions are clipped to the range of the training labels.
@@ -91,7 +94,7 @@ class LinearDescriptorModel(DescriptorModel):
         return cohort.design.get_column("site", cohort.subjects[rows]) if self.balance_sites else None
 
     def _get_sites(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-        """Return the name of the site whose scaling applies to each of ``rows``."""
+        """Return the site name of each segment in ``rows``, or empty names if ``per_site`` is off."""
         if not self.per_site:
             return np.full(len(rows), "")
         subjects = cohort.subjects[rows]
@@ -114,7 +117,7 @@ class LinearDescriptorModel(DescriptorModel):
         return probabilities[recording_of_row]
 
     def _standardize_recordings(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the standardised features of each recording, and the recording of each of ``rows``."""
+        """Return the standardised features ``(recording, feature)``, and each segment's index into them."""
         recordings = self.describe_recordings(cohort, rows)
         features = _concatenate_blocks(recordings.values)
         sites = self._get_sites(cohort, recordings.first_rows)
@@ -181,7 +184,10 @@ class LinearDescriptorModel(DescriptorModel):
         return [PER_SITE] if self.per_site else []
 
     def compute_named_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]] | None:
-        """Return the spectrum block, since only its features have names that a reader can interpret."""
+        """Return the log spectrum features of each segment's recording, and their names, or None if unused.
+
+        The model's other features are left out, because they have no names that a reader could interpret.
+        """
         if "spectrum" in self.descriptors:
             block, channels = "spectrum", cohort.channels
         elif "mean_spectrum" in self.descriptors:
@@ -209,12 +215,16 @@ def _get_block_widths(descriptors: np.ndarray) -> list[int]:
 
 
 def _concatenate_blocks(descriptors: np.ndarray) -> np.ndarray:
-    """Convert structured descriptors to a matrix ``(recording, feature)``."""
+    """Join the fields of a structured feature array, one per feature set, into ``(recording, feature)``."""
     return np.hstack([descriptors[name] for name in descriptors.dtype.names or ()], dtype=float)
 
 
 def _compute_scaling(features: np.ndarray, block_widths: list[int]) -> np.ndarray:
-    """Return the centre and the scale that give each block an equal share of a total variance of about 1."""
+    """Return each feature's mean and the divisor that standardises it, shape ``(2, feature)``.
+
+    ``block_widths`` gives the number of columns in each feature set. After scaling, all sets have the same
+    total variance, and the variances of all features sum to about 1.
+    """
     n_blocks = len(block_widths)
     squared_scales = []
     for variances in np.split(features.var(0), np.cumsum(block_widths)[:-1]):

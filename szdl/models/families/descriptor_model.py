@@ -1,4 +1,8 @@
-"""The base class of the models that represent each recording by one row of descriptors."""
+"""The base class of the models that represent each recording by one vector of descriptors.
+
+Descriptors are hand-crafted features that do not depend on the recording equipment, such as relative power.
+They come in named *blocks*, such as ``spectrum`` and ``coupling``.
+"""
 
 import zipfile
 import zlib
@@ -28,10 +32,11 @@ _DESCRIPTORS_VERSION = 1
 
 @dataclass
 class RecordingDescriptors:
-    """The descriptors of the recordings that some segments belong to.
+    """The feature vectors (descriptors) of some recordings, with indices that link them to segments.
 
     Attributes:
-        values: A structured array with a record for each recording, and a vector for each block.
+        values: A structured array with a record for each recording, and a field for each block of features,
+            such as ``spectrum``.
         first_rows: For each recording, the index in the cohort of one of its segments.
         recording_of_row: For each of the requested segments, the index of its recording in ``values``.
     """
@@ -43,7 +48,9 @@ class RecordingDescriptors:
 
 @dataclass(kw_only=True)
 class DescriptorModel(Model):
-    """A model of each recording's descriptors, which ``szdl.models.families.descriptors`` defines.
+    """Base class of the models that predict a whole recording from equipment-independent features.
+
+    The features are called descriptors, and ``szdl.models.families.descriptors`` defines them.
 
     Args:
         fmax: The highest frequency that is used, in hertz. It is lowered if the cohort's rate is too low.
@@ -84,7 +91,7 @@ class DescriptorModel(Model):
         self._describe_complete_recordings(cohort)
 
     def describe_recordings(self, cohort: Cohort, rows: np.ndarray) -> RecordingDescriptors:
-        """Compute the descriptors of the recordings that some segments belong to.
+        """Compute one feature vector for each recording that has a segment in ``rows``.
 
         Args:
             cohort: The preprocessed segments and their table.
@@ -111,7 +118,7 @@ class DescriptorModel(Model):
         return RecordingDescriptors(values, rows[first_indices], recording_of_row)
 
     def _describe_complete_recordings(self, cohort: Cohort) -> np.ndarray:
-        """Return the descriptors of every recording, from all its segments. They are cached."""
+        """Return the cached feature vectors of all recordings, each computed from all of its segments."""
 
         def describe() -> np.ndarray:
             recording_of_segment = _number_recordings(cohort)
@@ -132,7 +139,10 @@ class DescriptorModel(Model):
         return cohort.cached(self._make_cache_key(), describe)
 
     def _compute_statistics(self, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-        """Compute the statistics of one recording's segments, from the channels that it really has."""
+        """Compute the spectra and other per-segment statistics for the segments ``rows`` of one recording.
+
+        Only the channels that were actually recorded in it are used.
+        """
         frontend = self._build_frontend(cohort)
         channels = get_recorded_channels(cohort, rows[0])
         batch_size = max(1, _BATCH_VALUES // cohort.signals[0].size)

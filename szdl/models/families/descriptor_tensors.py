@@ -1,4 +1,4 @@
-"""The descriptors of one recording in torch, so that ``szdl explain`` can take their gradient.
+"""A torch version of a recording's features (descriptors), whose gradient ``szdl explain`` can take.
 
 ``descriptors.py`` defines the descriptors, and a test checks that these give the same values.
 """
@@ -25,7 +25,7 @@ def compute_descriptor_tensor(segments: Tensor, steady: RemoveNuisance, blocks: 
     Args:
         segments: The recording's segments, shape ``(segment, channel, time)``.
         steady: The front-end that removes reference, offset, drift and mains, and resamples.
-        blocks: Names from ``descriptors.BLOCKS``.
+        blocks: The feature sets to compute, as keys of ``descriptors.BLOCKS``, such as ``spectrum``.
 
     Returns:
         The blocks, concatenated into one vector.
@@ -58,7 +58,7 @@ def compute_descriptor_tensor(segments: Tensor, steady: RemoveNuisance, blocks: 
 
 
 def _compute_spectra(signals: Tensor, n_fft: int, hop_fraction: float) -> Tensor:
-    """Return ``(segment, channel, frame, bin)``, from Hann frames of at most ``n_fft`` samples."""
+    """Return the STFT ``(segment, channel, frame, bin)``, with Hann windows of up to ``n_fft`` samples."""
     width = min(n_fft, signals.shape[-1])
     frames = signals.unfold(-1, width, int(width * hop_fraction))
     return torch.fft.rfft(frames * torch.from_numpy(make_hann_window(width)), n_fft)

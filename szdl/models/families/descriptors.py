@@ -2,7 +2,8 @@
 
 They are unchanged by gain, reference, offset, drift, mains and sampling rate, and are computed in two steps.
 ``compute_statistics`` gives statistics of each segment. ``compute_descriptors`` averages those over a
-recording, and derives the ``BLOCKS`` of features from the means.
+recording, and derives the features from the means. The features come in named sets called *blocks*, such as
+``spectrum`` and ``coupling``, which ``BLOCKS`` lists.
 """
 
 from collections.abc import Callable, Sequence
@@ -27,12 +28,12 @@ _SHRINKAGE = 0.01
 
 
 def list_frequencies(fmax: float) -> np.ndarray:
-    """Return the frequencies of the spectrum blocks: 1 Hz to ``fmax``, in steps of 0.5 Hz."""
+    """Return the frequencies of the ``spectrum`` and ``mean_spectrum`` features: 1, 1.5, ... ``fmax`` Hz."""
     return np.arange(2, int(2 * fmax) + 1) / 2
 
 
 def list_band_names(fmax: float) -> list[str]:
-    """Return the names of the bands in the ``band_power`` block, which start at or below ``fmax`` hertz."""
+    """Return the names of the ``band_power`` features' bands: those that start at or below ``fmax`` Hz."""
     return [name for name, (low, _) in BANDS.items() if low <= fmax]
 
 
@@ -42,14 +43,15 @@ def list_coupling_bands(fmax: float) -> list[tuple[float, float]]:
 
 
 def compute_statistics(signals: np.ndarray, steady: RemoveNuisance, blocks: Sequence[str]) -> np.ndarray:
-    """Compute the statistics of each segment, after scaling it to unit power.
+    """Compute each segment's spectrum and other statistics, after scaling the segment to unit power.
 
     The scaling removes the gain, and keeps a loud artefact from outweighing the rest of the recording.
 
     Args:
         signals: Segments, shape ``(segment, channel, time)``, in any unit.
         steady: The front-end that removes reference, offset, drift and mains, and resamples.
-        blocks: The names of the blocks that the statistics are needed for.
+        blocks: The feature sets that will be derived, as keys of ``BLOCKS``. They decide which statistics are
+            computed, such as cross-spectra for ``coupling``.
 
     Returns:
         A structured array with one record for each segment. It always has ``level``, the segment's power
@@ -81,7 +83,7 @@ def compute_statistics(signals: np.ndarray, steady: RemoveNuisance, blocks: Sequ
 
 
 def _compute_spectra(signals: np.ndarray, n_fft: int, hop_fraction: float) -> np.ndarray:
-    """Return ``(segment, channel, frame, bin)``, from Hann frames of at most ``n_fft`` samples."""
+    """Return the STFT ``(segment, channel, frame, bin)``, with Hann windows of up to ``n_fft`` samples."""
     width = min(n_fft, signals.shape[-1])
     return compute_short_time_spectra(signals, make_hann_window(width), int(width * hop_fraction), n_fft)
 
@@ -98,7 +100,11 @@ def _compute_cross_spectra(spectra: np.ndarray, freqs: np.ndarray) -> np.ndarray
 
 
 def _compute_log_power_moments(spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the mean log power ``(segment, channel, freq)`` and its products ``(segment, freq, freq)``."""
+    """Return the first and second moments of the log power, from which comodulation is computed.
+
+    The first is the mean over time frames, ``(segment, channel, freq)``. The second is the mean product for
+    each pair of frequencies, over frames and channels, ``(segment, freq, freq)``.
+    """
     power = compute_power(spectra)
     log_power = np.log(power + POWER_FLOOR * power.mean((1, 2, 3), keepdims=True) + 1e-30).astype(float)
     frames = log_power.reshape(len(log_power), -1, log_power.shape[-1])
@@ -106,7 +112,11 @@ def _compute_log_power_moments(spectra: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 
 def drop_silent_segments(records: np.ndarray) -> np.ndarray:
-    """Drop the statistics of padding and dropouts, whose rounding errors the scaling has magnified."""
+    """Drop the records of nearly flat segments, such as padding and dropouts.
+
+    ``records`` comes from ``compute_statistics``, whose scaling to unit power magnifies the rounding errors
+    of such segments.
+    """
     levels = records["level"]
     if not levels.any():
         return records[:0]
@@ -114,11 +124,11 @@ def drop_silent_segments(records: np.ndarray) -> np.ndarray:
 
 
 def compute_descriptors(records: np.ndarray, blocks: Sequence[str]) -> np.ndarray:
-    """Compute a recording's descriptors.
+    """Compute a recording's features (descriptors) from the statistics of its segments.
 
     Args:
         records: The statistics of its segments, from ``compute_statistics``.
-        blocks: Names from ``BLOCKS``.
+        blocks: The feature sets to compute, as keys of ``BLOCKS``, such as ``spectrum``.
 
     Returns:
         One structured record, with a float32 vector for each block.
@@ -185,7 +195,10 @@ def _normalize_power(power: np.ndarray) -> np.ndarray:
 
 
 def _compute_log_correlation(covariance: np.ndarray, variance_floor: float) -> np.ndarray:
-    """Return the upper triangle of the correlation's matrix logarithm, which can be added and compared."""
+    """Convert covariances to correlation matrices, and return the upper triangle of their matrix logarithm.
+
+    This is the log-Euclidean representation, in which the matrices can be treated as ordinary vectors.
+    """
     n_variables = covariance.shape[-1]
     scale = np.sqrt(np.einsum("...ii->...i", covariance).real + variance_floor)
     eigenvalues, eigenvectors = np.linalg.eigh(covariance / scale[..., None] / scale[..., None, :])

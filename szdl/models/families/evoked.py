@@ -62,7 +62,10 @@ class _Measure:
 
 @dataclass(kw_only=True)
 class EvokedModel(Model):
-    """A weighted vote of the evoked components on which the groups differ most.
+    """Predicts from the ERP components on which the groups differ most.
+
+    A component is a spatio-temporal filter, and its output for a subject is called its *vote*. The prediction
+    comes from a weighted mean of the votes.
 
     Components are sought in each subject's average of each condition, in the mean and differences of those
     averages, and in the trials' phase locking. The vote is calibrated by cross-validation on the training
@@ -76,7 +79,8 @@ class EvokedModel(Model):
     Attributes:
         window: After ``fit``, the part of each trial that is used.
         conditions: The conditions that were seen in training.
-        panels: The voting components: one panel, or in multiclass classification one for each group.
+        panels: The selected components, as lists of ``(measure index, component)`` with the strongest first.
+            There is one list, or in multiclass classification one for each group.
         slope: The factor from a mean vote to log odds, or to the regression target.
         offset: In regression, the mean training label. Otherwise 0.
     """
@@ -156,7 +160,10 @@ class EvokedModel(Model):
         }
 
     def _build_measures(self, responses: Responses) -> list[_Measure]:
-        """Arrange responses as the measures in which components are sought. Saved models use this order."""
+        """List the ERPs, difference waves and phase-locking maps in which components are sought.
+
+        Saved models refer to them by index, so their order must not change.
+        """
         times = self.window.times
         templates = np.array(
             [
@@ -181,7 +188,10 @@ class EvokedModel(Model):
     def _select_panels(
         self, measures: list[_Measure], labellings: np.ndarray, train: np.ndarray
     ) -> list[_Panel]:
-        """Find the strongest components for each row of ``labellings``, among the subjects ``train``."""
+        """Find the strongest components for each row of ``labellings``, using only the subjects in ``train``.
+
+        Returns one list (a *panel*) of ``(measure index, component)`` for each row, with the strongest first.
+        """
         panels: list[_Panel] = [[] for _ in labellings]
         for index, measure in enumerate(measures):
             by_panel = find_components(
@@ -192,7 +202,7 @@ class EvokedModel(Model):
         return [_sort_by_evidence(panel) for panel in panels]
 
     def _compute_votes(self, panels: list[_Panel], measures: list[_Measure]) -> np.ndarray:
-        """Return each panel's mean vote on each subject, shape ``(subject, panel)``."""
+        """Return the weighted mean output of each list of components, shape ``(subject, len(panels))``."""
         return np.column_stack([_average_votes(panel, measures, self.components) for panel in panels])
 
     # Predicting, saving and loading
@@ -309,7 +319,7 @@ def compute_group_waveforms(cohort: Cohort) -> dict[str, np.ndarray]:
 
 
 def _compute_contrasts(averages: np.ndarray, conditions: list[str]) -> dict[str, np.ndarray]:
-    """Return the average of each condition, their mean, and their differences, each under a description."""
+    """Return each condition's ERP, the mean over conditions, and the difference waves, keyed by name."""
     by_condition = dict(zip(conditions, averages.swapaxes(0, 1), strict=True))
     contrasts = {f"average of {condition}": values for condition, values in by_condition.items()}
     if len(conditions) == 1:
@@ -330,10 +340,10 @@ def _sort_by_evidence(panel: _Panel) -> _Panel:
 
 
 def _average_votes(panel: _Panel, measures: list[_Measure], n_components: int) -> np.ndarray:
-    """Return each subject's mean vote from the ``n_components`` strongest components that they have data for.
+    """Return each subject's weighted mean output (vote) over the ``n_components`` strongest components.
 
-    Stronger evidence gets more weight, so that chance findings do not dilute a clear one. A subject without
-    data for any component gets 0.
+    Components for which a subject has no data are skipped. Stronger evidence gets more weight, so that chance
+    findings do not dilute a clear one. A subject without data for any component gets 0.
     """
     log_weights = _VOTE_WEIGHT_POWER * np.array([component.evidence for _, component in panel])
     votes = np.array([component.compute_votes(measures[index].values) for index, component in panel])
@@ -347,7 +357,10 @@ def _average_votes(panel: _Panel, measures: list[_Measure], n_components: int) -
 
 
 def _fit_calibration(votes: np.ndarray, labels: np.ndarray, target: Target) -> tuple[float, float]:
-    """Fit the slope and the offset to out-of-fold votes. Groups have equal weight, so they need no offset."""
+    """Fit the slope and offset that turn out-of-fold component scores into logits or target values.
+
+    In classification the groups are weighted equally, and the offset is 0.
+    """
     if is_regression(target):
         scores = votes[:, 0]
         least_squares_slope = scores @ (labels - labels.mean()) / (scores @ scores + 1e-12)

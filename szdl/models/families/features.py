@@ -46,7 +46,10 @@ _SMALL_MATRIX_VALUES = 10**6
 
 @functools.cache
 def _find_thread_pools() -> ThreadpoolController:
-    """Find the BLAS libraries, once, since that is slow. Importing scikit-learn loads NumPy's and SciPy's."""
+    """Return a controller of the loaded BLAS libraries' threads. It is cached, because finding them is slow.
+
+    Call it after importing scikit-learn, which loads the BLAS libraries of both NumPy and SciPy.
+    """
     return ThreadpoolController()
 
 
@@ -58,7 +61,8 @@ class FeatureModel(Model):
         features: Front-ends by name, whose outputs are concatenated. One that is set to None is not used.
         classifier: The classifier, or for regression its counterpart, and how to tune it.
         selection: How to select features.
-        pool: Average each recording's segments into one row, both in training and in prediction.
+        pool: Average the features of each recording's segments into one sample, both in training and in
+            prediction.
 
     Attributes:
         blocks: The front-ends that are used, sorted by name, which is the order of their columns.

@@ -77,7 +77,7 @@ class BandForest(DescriptorModel):
 
 
 def _pack_trees(trees: list[Any]) -> np.ndarray:
-    """Convert scikit-learn's trees to one array ``(tree, node)``. As objects they save slower than they grow.
+    """Convert scikit-learn's trees to one structured array ``(tree, node)``, which is much faster to save.
 
     A node has ``children``, ``feature``, ``threshold`` and ``share``, which is its prediction: the share of
     label 1 or of each group, or the regression value. Both children of a leaf are the leaf itself.
@@ -97,7 +97,7 @@ def _pack_trees(trees: list[Any]) -> np.ndarray:
 
 
 def _predict_forest(nodes: np.ndarray, features: np.ndarray) -> np.ndarray:
-    """Walk all rows of ``features`` down all trees at once, and average the leaves that they reach."""
+    """Predict ``features``, shape ``(recording, feature)``, with the forest that ``_pack_trees`` stored."""
     n_trees, max_nodes = nodes.shape
     tree_indices = np.arange(n_trees)[:, None]
     row_indices = np.arange(len(features))

@@ -1,4 +1,4 @@
-"""``model=invariant`` and ``portable``: a self-calibrating ridge on equipment-independent descriptors."""
+"""``model=invariant`` and ``portable``: a calibrated ridge model on equipment-independent features."""
 
 from dataclasses import astuple, dataclass, field
 from pathlib import Path
@@ -23,14 +23,17 @@ from szdl.specs import added
 
 @dataclass(kw_only=True)
 class Invariant(LinearDescriptorModel):
-    """A ridge on one row of descriptors per subject, standardised so that every block has the same weight.
+    """A ridge model on equipment-independent features (descriptors), with one sample per subject.
+
+    The features are standardised so that each set (block), such as ``spectrum``, has the same total variance.
 
     The penalty and the calibration are chosen by leaving out one split group of training subjects at a time.
 
     Args:
         fmax: The highest frequency that is used, in hertz.
-        blocks: The names of the descriptors, from ``descriptors.BLOCKS``.
-        any_montage: Use whichever channels each cohort and each new file has. Only some blocks allow this.
+        blocks: The feature sets to use, as keys of ``descriptors.BLOCKS``.
+        any_montage: Use whichever channels each cohort and each new file has. Only the blocks
+            ``mean_spectrum`` and ``comodulation`` allow this.
         per_site: Standardise each site with its own recordings. A new site then needs a batch of recordings.
         balance_sites: Subtract the site's mean from each label, so that recognising the site gains nothing.
     """
@@ -80,7 +83,11 @@ class Invariant(LinearDescriptorModel):
         labellings: np.ndarray,
         split_groups: np.ndarray,
     ) -> RidgeFits:
-        """Fit a binary ridge for each row of ``labellings``, or one per group for a single multiclass row."""
+        """Fit calibrated ridge classifiers to each set of labels in ``labellings``, ``(labelling, subject)``.
+
+        Binary labels give one model per set. Multiclass labels must be a single set, and give one model per
+        group.
+        """
         require_two_of_each_group(labellings, cohort.target.width)
         if cohort.target.width == 2 and not self.balance_sites:
             return fit_binary_ridges(inputs, labellings, split_groups)

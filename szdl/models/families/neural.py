@@ -77,7 +77,7 @@ _TRIAL_GEOMETRIES = [
 
 @dataclass
 class _FullTraining:
-    """What is trained, and on what, when no part of the network is frozen. Compare ``HeadTraining``."""
+    """The network, inputs and learning rate of a fit that trains all layers. Compare ``HeadTraining``."""
 
     network: nn.Module
     frontend: nn.Module
@@ -93,9 +93,9 @@ class _FullTraining:
 class NeuralModel(Model):
     """A fixed front-end followed by a network that is trained with Lightning.
 
-    ``frontend`` and ``network`` are classes or ``functools.partial`` objects. Each is called with those of
-    ``sfreq``, ``n_channels`` and ``n_samples`` that its signature names. The network can also ask for
-    ``input_shape``, the shape of one item from the front-end, for ``pretrained``, and for ``n_outputs``.
+    ``frontend`` and ``network`` are classes or ``functools.partial`` objects. Each receives ``sfreq``,
+    ``n_channels`` and ``n_samples`` if its signature has them. In the same way, the network can receive
+    ``pretrained``, ``n_outputs`` and ``input_shape``, which is the shape of one item from the front-end.
 
     Args:
         network: Builds the network, which maps a batch of inputs to logits. For multiclass classification or
@@ -238,21 +238,28 @@ class NeuralModel(Model):
     def _split_off_validation(
         self, cohort: Cohort, rows: np.ndarray, seed: int
     ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return the rows to train on, and the rows of the validation subjects if any are needed."""
+        """Split the segment indices ``rows`` by subject into training and validation indices.
+
+        The validation indices are None if nothing needs validation scores.
+        """
         if not self._needs_validation():
             return rows, None
         n_folds = round(1 / self.validation_fraction)
         return split_training_rows(cohort, rows, n_folds, seed)[0]
 
     def _needs_validation(self) -> bool:
-        """Return whether validation is on, or early stopping, a callback or the scheduler monitors it."""
+        """Return whether a fit must set aside validation subjects.
+
+        It must if ``validation`` or ``patience`` is set, or if a callback or the scheduler monitors a
+        validation score.
+        """
         from szdl.models.training.trainer import monitors_validation
 
         is_monitored = monitors_validation(self.trainer, [get_scheduler_monitor(self.scheduler)])
         return is_monitored or bool(self.patience) or self.validation
 
     def _build_transforms(self, geometry: dict[str, Any]) -> Compose:
-        """Build szdl's and then the user's transforms of the training signals."""
+        """Build the augmentations of the training signals: the built-in ones, followed by the user's own."""
         user_transforms = [
             instantiate_callable("model.augmentation.transforms", spec, **geometry)
             for spec in self.augmentation.transforms
@@ -260,7 +267,10 @@ class NeuralModel(Model):
         return Compose([*self.augmentation.build_transforms(geometry["sfreq"]), *user_transforms])
 
     def _build_detector(self, geometry: dict[str, Any], seed: int, pretrained: bool = True) -> None:
-        """Build an untrained front-end and network for segments of this geometry, as ``self.detector``."""
+        """Build an untrained front-end and network, and store them as ``self.detector``.
+
+        ``geometry`` holds the segments' ``sfreq``, ``n_channels`` and ``n_samples``.
+        """
         # Folds share a frozen body, so it must be the same in each even when its weights are random.
         torch.manual_seed(0 if self.frozen else seed)
 
@@ -496,7 +506,11 @@ class NeuralModel(Model):
             notify(Notice("ineffective_setting", "warning", text))
 
     def _check_frontend(self) -> None:
-        """Raise the front-end's error if it does not depend on the cohort."""
+        """Raise an error for front-end settings that no cohort could satisfy.
+
+        The front-end is built for two very different sampling rates and segment shapes. The error is raised
+        only if both attempts fail with the same message.
+        """
         errors = []
         for geometry in _TRIAL_GEOMETRIES:
             try:
@@ -584,7 +598,7 @@ class NeuralModel(Model):
 
 
 def _calibrate_frontend(frontend: Any, cohort: Cohort, rows: np.ndarray, seed: int) -> None:
-    """Let a front-end that standardises its output take its statistics from training segments."""
+    """Fit a front-end's standardisation, if it has one, on a random sample of the training segments."""
     if getattr(frontend, "needs_calibration", False):
         sample = np.random.default_rng(seed).permutation(rows)[:_FRONTEND_CALIBRATION_SEGMENTS]
         frontend.calibrate(_load_signals(cohort, np.sort(sample)))

@@ -179,7 +179,11 @@ def _is_search(estimator: Any) -> bool:
 
 
 def _route_groups(estimator: Any) -> AbstractContextManager[Any]:
-    """Turn on metadata routing if a step, such as ``RFECV``, can get the split groups in no other way."""
+    """Return a context that enables scikit-learn's metadata routing, if the estimator needs it.
+
+    It is needed if a step such as ``RFECV`` has a group-wise ``cv``, since ``groups`` reaches that step only
+    through routing. Searches such as ``GridSearchCV`` do not need it.
+    """
     import sklearn
 
     components = _list_components(estimator)
@@ -195,7 +199,7 @@ def _route_groups(estimator: Any) -> AbstractContextManager[Any]:
 
 
 def _find_group_arguments(estimator: Any, prefix: str = "") -> list[str]:
-    """Return the keyword arguments of ``fit`` through which its steps take the split groups."""
+    """Return the names under which ``fit`` accepts the CV groups, such as ``gridsearchcv__groups``."""
     import sklearn
     from sklearn.utils.metadata_routing import get_routing_for_object
 
@@ -219,7 +223,10 @@ def _find_group_arguments(estimator: Any, prefix: str = "") -> list[str]:
 
 
 def _list_remarks(estimator: Any, regressor: bool) -> list[str]:
-    """Return an estimator's caveats. They are stored in a field, so rewording changes runs' identities."""
+    """Return warnings about an estimator, such as that its inner cross-validation ignores subjects.
+
+    The texts are stored as a setting of the model, so rewording them changes the identity of existing runs.
+    """
     components = _list_components(estimator)
     remarks = []
     if not regressor and not hasattr(estimator, "predict_proba"):

@@ -36,7 +36,10 @@ class Pretrained(NeuralModel):
         return [Notice("unknown_pretraining_subjects", "warning", text)]
 
     def check(self) -> None:
-        """Also find the weights and record their digest, so that other weights make another run."""
+        """Check the settings, and locate or download the pretrained weights.
+
+        Their digest is added to the settings, so that a run with different weights has a different identity.
+        """
         self._complete_network_settings()
         super().check()
 
@@ -61,6 +64,6 @@ class Pretrained(NeuralModel):
         super().fit(cohort, rows, seed=seed, workspace=workspace)
 
     def _complete_network_settings(self, **settings: list[str]) -> None:
-        """Bind the checkpoint's settings, and any others, to ``network``."""
+        """Add the checkpoint's settings, and the given ``settings``, to the arguments of ``self.network``."""
         checkpoint_settings = Encoder.read_checkpoint_settings(self._network_settings)
         self.network = partial(self.network, **checkpoint_settings, **settings)

@@ -59,7 +59,9 @@ class Responses:
     Attributes:
         subjects: For each subject, the indices of their trials in the cohort.
         averages: In microvolts, shape ``(subject, condition, channel, time)``, at ``Window.times``.
-        locking: Shape ``(subject, condition, channel, cell)``, at ``Window.cells``. NaN for a single trial.
+        locking: The pairwise phase consistency across trials, shape ``(subject, condition, channel, cell)``.
+            A cell is a frequency and a time from ``Window.cells``. It is NaN for a condition with only one
+            trial.
     """
 
     subjects: list[np.ndarray]
@@ -119,7 +121,7 @@ def _subtract_baseline(trials: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 
 def _average_trials(trials: np.ndarray, times: np.ndarray, window: Window) -> np.ndarray:
-    """Return the smoothed average ``(channel, time)``.
+    """Return the weighted, smoothed average of the trials (the ERP), shape ``(channel, time)``.
 
     A trial with more than the median power is weighted by the inverse of its power, so artefacts need no
     rejection threshold.

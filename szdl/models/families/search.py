@@ -29,7 +29,7 @@ _LOSS_WEIGHT = 1e-6
 
 @dataclass
 class Evaluation:
-    """How one setting did on the validation subjects.
+    """The validation result of one combination of hyperparameters.
 
     Attributes:
         score: The primary metric, or None if the fit failed.
@@ -75,7 +75,8 @@ def count_trials(space: Space, trials: int | None) -> int:
 
     Args:
         space: The search space.
-        trials: The value of ``tune.trials``. None means every combination of lists, or else 20.
+        trials: The value of ``tune.trials``. None means all combinations if every key has a list of values,
+            and 20 trials if any key has a range.
     """
     if has_ranges(space):
         return trials or DEFAULT_TRIALS
@@ -99,7 +100,7 @@ def run_search(
 ) -> list[SearchTrial]:
     """Search for the best settings. The same seed and evaluations give the same trials.
 
-    Optuna's own pruners are asynchronous: they train every trial to the end that is the best so far, so their
+    Optuna's own pruners are asynchronous: any trial that is the best so far is trained to the end, so their
     cost depends on the order of the trials. Here all trials of a batch reach a stage before any is pruned.
 
     Args:
@@ -164,7 +165,10 @@ def _rank_trials(trials: list[SearchTrial]) -> list[SearchTrial]:
 
 @contextmanager
 def _open_study(space: Space, n_trials: int, seed: int) -> Iterator[Any]:
-    """Yield a quiet Optuna study in memory. If there are only lists, their combinations are queued."""
+    """Yield an in-memory Optuna study, with Optuna's logging silenced.
+
+    If the space has no ranges, ``n_trials`` distinct points of its grid are queued as the trials.
+    """
     import optuna
 
     verbosity = optuna.logging.get_verbosity()

@@ -34,10 +34,10 @@ def summarize_groups(
     cache_key: Any,
     description: str,
 ) -> np.ndarray:
-    """Compute a label-free summary of each group of segments, from the cache where possible.
+    """Apply ``summarize`` to each set of segments, such as a recording's, using the cache where possible.
 
     A fold that splits a subject's segments asks for groups that are not cached. Those are computed from their
-    own segments only, so no summary holds anything from the other side of the split.
+    own segments only, so a summary never mixes training and test segments.
 
     Args:
         cohort: The preprocessed segments and their table.

@@ -50,12 +50,15 @@ class Tuned(SingleModelWrapper):
         model: The model. Its own values of the tuned settings are not used.
         space: For each key, such as ``model.learning_rate``, a list of values, or a range as a dict with
             ``low`` and ``high``, and optionally the switches ``log`` and ``integer``.
-        trials: The number of trials. None tries every combination of lists, or 20 if there is a range.
+        trials: The number of trials. None tries all combinations if every key has a list, and 20 if any key
+            has a range.
         inner_folds: The number of validation folds. 1 holds out a quarter of the training subjects.
         prune: Whether to stop the weaker trials early. It becomes False for a model that is no network, and
             if the length of training is tuned.
-        effects: What a key changes, if that is not just the setting of its name. For a range, the paths in
-            ``model`` that take its value. For a list, the new values by path for each of its items.
+        effects: The settings that a tuned key changes, for keys such as ``fmax`` that do not simply set the
+            model's setting of the same name. For a key with a range, it lists the dotted paths in ``model``
+            that receive the value. For a key with a list, it holds one ``{path: new value}`` dict for each
+            listed value.
 
     Attributes:
         history: After ``fit``, one row of tuning.csv for each trial.
@@ -106,7 +109,10 @@ class Tuned(SingleModelWrapper):
 
     @cached_property
     def _variants(self) -> list[Model]:
-        """One model for each listed value and each end of a range, with the other keys at their first."""
+        """Unfitted models that together cover every listed value, and both ends of every range.
+
+        One key is varied at a time, while the others keep their first value.
+        """
         options = {
             key: [values["low"], values["high"]] if isinstance(values, dict) else range(len(values))
             for key, values in self.space.items()
@@ -214,7 +220,10 @@ class Tuned(SingleModelWrapper):
         return self._representative.build_transform(cohort)
 
     def compute_named_features(self, cohort: Cohort) -> tuple[np.ndarray, list[str]] | None:
-        """Return the features only if all folds have the same, whatever settings they choose."""
+        """Return the hand-crafted features and their names, if only ``classifier.*`` settings are tuned.
+
+        Otherwise the folds may use different features, and the result is None.
+        """
         keeps_features = all(key.removeprefix("model.").startswith("classifier.") for key in self.space)
         return self._representative.compute_named_features(cohort) if keeps_features else None
 
@@ -289,7 +298,10 @@ class _TrialRunner:
         write_json(self.journal_path, self.journal)
 
     def _run_guarded(self, work: Callable[[], Evaluation]) -> Evaluation:
-        """Call ``work``, and turn a failure into text, which keeps no tensor alive."""
+        """Call ``work``, and return an ``Evaluation`` with the error message as its ``cause`` if it fails.
+
+        Only the message is kept, because the exception would keep the failed fit's tensors in memory.
+        """
         try:
             return work()
         except _TRIAL_ERRORS as error:
@@ -340,12 +352,14 @@ def _score_subjects(
 
     Args:
         cohort: The data.
-        training_rows: All rows of the search, whose labels give the baseline of a regression.
-        rows: The validation rows.
+        training_rows: The indices of all training segments of the outer fold. In regression, their labels
+            give the baseline for R2.
+        rows: The indices of the validation segments.
         outputs: Their predictions, in the shape of ``Model.predict``.
 
     Returns:
-        The metric, which is its chance level if no two subjects can be compared, and the error.
+        The primary metric and the mean squared error. If the metric is undefined, as when all subjects are in
+        one group, its chance level is returned instead.
     """
     design, target = cohort.design, cohort.target
     means, first_rows, _ = average_by_group(outputs, cohort.subjects[rows])
@@ -364,7 +378,7 @@ def _score_subjects(
 
 
 def _find_keys_without_effect(trials: list[SearchTrial]) -> list[str]:
-    """Find the keys whose value never changed the predictions of trials that are otherwise equal."""
+    """Find the tuned keys that had no effect: trials that differ only in such a key predicted the same."""
     scored = [trial for trial in trials if trial.evaluations[0].loss]  # Any two perfect fits are identical.
     keys = []
     for key in trials[0].point:
