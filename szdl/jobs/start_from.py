@@ -151,8 +151,8 @@ def _open_predecessor(run: Run) -> Run | None:
 def _describe_study(earlier: Run, cohort: Cohort) -> EarlierStudy:
     """Gather what is needed to recognise the earlier run's subjects in the new cohort.
 
-    That is their IDs, the stored fingerprints by which identical segments are matched, and their signals if
-    those are available and differ from the new cohort's.
+    That is their IDs, the stored signal signatures (``fingerprints``) by which identical segments are
+    matched, and their signals if those are available and differ from the new cohort's.
     """
     subject_by_segment = dict(earlier.read_fold_tables("split.csv").select("segment", "subject").rows())
     study = EarlierStudy(subject_by_segment, earlier.record["cohort"]["origin"])

@@ -164,7 +164,7 @@ class Model(ABC):
 
     @property
     def caveats(self) -> Sequence[str]:
-        """Other warnings about the model's scores, as notices or as complete sentences."""
+        """Warnings about the scores apart from ``leak``, as ``Notice`` objects or complete sentences."""
         return []
 
     @property
@@ -200,7 +200,10 @@ class Model(ABC):
         return False
 
     def adapt_to_site(self, cohorts: Sequence[Cohort]) -> None:  # noqa: B027
-        """Use these unlabelled recordings as the sample of the site that all later predictions come from."""
+        """Adapt to a new site from its unlabelled recordings, such as by estimating feature scales.
+
+        All later predictions are assumed to be for recordings from that site. By default this does nothing.
+        """
 
     def use_training_site(self, name: str) -> None:  # noqa: B027
         """Treat all recordings that are predicted from now on as coming from this training site."""

@@ -188,7 +188,7 @@ class HypothesisAverager:
         return posterior
 
     def _fit_dense(self, targets: np.ndarray, index: int, kernel: _Kernel) -> _Fit:
-        """Average over the shares of variance that the small effects of one kernel may explain."""
+        """Fit many small effects under one kernel, averaging over how much variance they explain."""
         rotated = targets @ kernel.basis
         n_free = rotated.shape[1]
         ratios = np.array(DENSE_SHARES) / (1 - np.array(DENSE_SHARES))

@@ -112,7 +112,7 @@ class Adaptive(LinearDescriptorModel):
         )
 
     def _centre(self, targets: np.ndarray, cohort: Cohort, rows: np.ndarray) -> np.ndarray:
-        """Subtract from ``(target, case)`` the overall mean, or with ``balance_sites`` the site's."""
+        """Centre targets ``(target, sample)`` on their mean, or with ``balance_sites`` on each site's."""
         sites = self._get_sites_to_balance(cohort, rows)
         if sites is None:
             return targets - targets.mean(1, keepdims=True)

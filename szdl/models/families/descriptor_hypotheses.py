@@ -128,7 +128,7 @@ class Hypotheses:
         self.blocks["mean spectrum"] = families[0].columns
 
     def _select_channels(self, is_selected: np.ndarray) -> np.ndarray:
-        """Return the descriptors of some channels, and of the connections among them."""
+        """Return the indices of the selected channels' feature columns, and of connectivity among them."""
         first, second = np.triu_indices(len(is_selected))
         is_within = is_selected[first] & is_selected[second]
         parts = [

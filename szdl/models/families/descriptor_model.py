@@ -65,7 +65,7 @@ class DescriptorModel(Model):
     @property
     @abstractmethod
     def descriptors(self) -> list[str]:
-        """The names of the blocks that the model uses, from ``descriptors.BLOCKS``."""
+        """The feature sets that the model uses, such as ``spectrum``, as keys of ``descriptors.BLOCKS``."""
 
     @property
     def targets(self) -> tuple[str, ...]:

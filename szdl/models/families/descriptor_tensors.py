@@ -81,7 +81,7 @@ def _sum_bands(power: Tensor) -> Tensor:
 
 
 def _compute_cross_spectra(spectra: Tensor) -> Tensor:
-    """Return ``(band, channel, channel)``, from spectra whose bins are 1 Hz, 2 Hz and so on."""
+    """Return the cross-spectra ``(band, channel, channel)`` of an STFT whose bins are 1, 2, ... Hz."""
     n_bins = spectra.shape[-1]
     band_coefficients = []
     for low, high in make_bands(1, np.inf, 20):

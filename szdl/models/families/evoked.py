@@ -45,7 +45,7 @@ _Panel = list[tuple[int, Component]]
 
 @dataclass
 class _Measure:
-    """One way of looking at all subjects' responses.
+    """A response in which components are sought: an ERP, a difference wave or a phase-locking map.
 
     Attributes:
         name: A description, such as ``average of tone``.
@@ -233,7 +233,7 @@ class EvokedModel(Model):
         return 1 / (1 + np.exp(-scores[:, 0]))
 
     def _require_trials_like_training(self, cohort: Cohort) -> None:
-        """Raise ``SzdlError`` unless the trials cover the training window and share a condition with it."""
+        """Raise ``SzdlError`` unless the trials span the training window and include a known condition."""
         _require_trials(cohort)
         recording = cohort.table["recording"][0]
         available = Window.from_cohort(cohort, np.inf)

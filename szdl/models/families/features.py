@@ -113,7 +113,7 @@ class FeatureModel(Model):
     def _build_feature_matrix(
         self, cohort: Cohort, rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Gather the features of ``rows``, averaged by recording if ``pool`` is set.
+        """Build the feature matrix of the segments ``rows``, averaged by recording if ``pool`` is set.
 
         Returns:
             The matrix ``(sample, feature)``, the index of one segment of each sample, and the sample that

@@ -490,7 +490,11 @@ class NeuralModel(Model):
             trial_model._compute_embeddings(cohort)
 
     def _notify_validation(self) -> None:
-        """Say if subjects are set aside without the user asking for it, or the other way round."""
+        """Give a notice if the use of validation subjects may surprise the user.
+
+        That is the case if they are set aside only because a score is monitored, or if
+        ``validation_fraction`` was changed but none are set aside.
+        """
         needs_validation = self._needs_validation()
         if needs_validation and not (self.patience or self.validation):
             text = (
@@ -524,7 +528,7 @@ class NeuralModel(Model):
             raise errors[0]
 
     def _check_training_settings(self) -> None:
-        """Try the trainer, the monitored scores, the loss and the optimiser."""
+        """Raise ``SzdlError`` for invalid settings of the Trainer, its monitors, the loss or optimiser."""
         from szdl.models.training.trainer import check_trainer_arguments, make_trainer
 
         check_trainer_arguments(self.trainer)

@@ -125,7 +125,10 @@ class OwnEstimator(Model):
         return np.concatenate([self._predict_signals(_load_signals(cohort, batch)) for batch in batches])
 
     def _predict_signals(self, signals: np.ndarray) -> np.ndarray:
-        """Predict with the most informative method that the estimator has."""
+        """Predict segments with the fitted estimator.
+
+        A classifier uses the first that it has of ``predict_proba``, ``decision_function`` and ``predict``.
+        """
         estimator = self.estimator
         if self.regressor:
             return np.asarray(estimator.predict(signals), float).reshape(len(signals))

@@ -47,7 +47,7 @@ class Evaluation:
 
     @property
     def objective(self) -> float:
-        """The value to maximise."""
+        """The value to maximise: the score, with ties broken by the loss, or -inf if the fit failed."""
         if self.score is None or self.loss is None:
             return -math.inf
         return self.score - _LOSS_WEIGHT * min(self.loss, 1)

@@ -123,7 +123,7 @@ class Tuned(SingleModelWrapper):
 
     @property
     def wrapped_models(self) -> list[Model]:
-        """Variants rather than ``model``, so that the checks and the warnings cover every tuned value."""
+        """Copies of ``model`` with the tuned values filled in, so that checks cover every value."""
         return self._variants
 
     def check(self) -> None:

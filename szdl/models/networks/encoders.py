@@ -77,7 +77,7 @@ class EncoderBody(nn.Module):
         return list(channels)
 
     def match_channels(self, channels: Sequence[str], options: dict[str, Any]) -> int:
-        """Work out how to use the cohort's channels, and return the number to build the encoder for."""
+        """Store how the cohort's channels map to the encoder's inputs, and return its ``n_chans``."""
         return len(channels)
 
     def load_pretrained(self, state: dict[str, Tensor], source: str) -> None:

@@ -46,8 +46,8 @@ def find_fold_logging(workspace: Path) -> tuple[FoldLogging, Path]:
         workspace: The fit's working folder.
 
     Returns:
-        The logging settings, and the folder for callbacks and loggers to write in. For any fit but a fold's
-        main fit, these are no logging and ``workspace`` itself.
+        The logging settings, and the folder for callbacks and loggers to write in. Any other fit, such as
+        that of an inner fold, gets settings with logging turned off, and ``workspace`` as its folder.
     """
     if active := _active.get():
         fold_logging, fold_dir = active
