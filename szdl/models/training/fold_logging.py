@@ -47,8 +47,7 @@ def find_fold_logging(workspace: Path) -> tuple[FoldLogging, Path]:
 
     Returns:
         The logging settings, and the folder for callbacks and loggers to write in. A fit that is not a fold's
-        main fit, such as
-        that of an inner fold, gets settings with logging turned off, and ``workspace`` as its folder.
+        main fit gets settings with logging turned off, and ``workspace`` as its folder.
     """
     if active := _active.get():
         fold_logging, fold_dir = active
