@@ -127,7 +127,10 @@ def has_meaningful_index(table: Any) -> bool:
 
 
 def require_same_row_order(inputs: Mapping[str, Any]) -> None:
-    """Refuse pandas objects that are matched by position, but hold the same rows in different orders.
+    """Raise an error if two pandas inputs have the same index values in different orders.
+
+    Inputs are matched to the recordings by position, so one of the two must be in the wrong order. They
+    cannot be aligned automatically, because nothing says which order is that of the recordings.
 
     Aligning them would not be safe, because nothing says which order is that of the recordings.
 

@@ -91,7 +91,10 @@ class SegmentEstimator(BaseEstimator):
         return cohort
 
     def _convert_new_data(self, X: Any) -> Cohort:
-        """Convert the ``X`` of ``predict`` or ``transform`` to a cohort, if it matches that of ``fit``."""
+        """Convert the ``X`` of ``predict`` or ``transform`` to a cohort.
+
+        Raises an error if its segments differ in shape from those passed to ``fit``.
+        """
         check_is_fitted(self, "sfreq_")
         X = _join_epochs(X)
         is_mne_object = hasattr(X, "info")
@@ -154,7 +157,10 @@ def repeat_short_segments(cohort: Cohort, model: "Model") -> tuple[Cohort, int]:
 
 
 def _join_epochs(X: Any) -> Any:
-    """Join the list into which scikit-learn's splitters turn ``Epochs``. Return anything else unchanged."""
+    """Concatenate a list of ``Epochs`` into one, and return any other input unchanged.
+
+    scikit-learn's splitters produce such a list when they index an ``Epochs`` object.
+    """
     if isinstance(X, list | tuple) and X and all(hasattr(item, "drop_bad") for item in X):
         import mne
 
@@ -169,7 +175,7 @@ def _join_epochs(X: Any) -> Any:
 
 
 def _read_segments(X: Any, sfreq: float | None, channels: Any, unit: str | None) -> tuple[np.ndarray, Header]:
-    """Check an array or an ``Epochs``, and return its values with their header."""
+    """Validate an array or an ``Epochs``, and return its values and a header with rate, channels and unit."""
     if hasattr(X, "info") and hasattr(X, "get_data"):
         open_memory(X, name="X", sfreq=sfreq, channels=channels, unit=unit)  # Refuses conflicting arguments.
         epochs = X.copy().load_data().pick("eeg" if channels is None else list(channels), exclude="bads")

@@ -68,7 +68,11 @@ class _EEGPredictor(SegmentEstimator):
         return hasattr(self, "model_")
 
     def _fit_model(self, X: Any, labels: np.ndarray, groups: Any, target_fields: dict[str, Any]) -> Self:
-        """Build and fit the model. ``target_fields`` are the fields of a cohort that define its target."""
+        """Build and fit the model.
+
+        ``target_fields`` are the ``Cohort`` attributes that define the task: ``groups`` for classification,
+        or ``study`` for regression.
+        """
         from szdl.models.training.devices import use_accelerator
 
         if not isinstance(self.name, str):
@@ -249,7 +253,7 @@ def _to_complete_array(sequence: Any, name: str) -> np.ndarray:
 
 
 def _check_targets(cohort: Cohort, groups: Any) -> None:
-    """Warn of implausible values of ``y``. A value counts once for each subject who has it."""
+    """Warn of implausible regression targets. A value that a subject's segments share is counted once."""
     names = cohort.subjects if groups is None else map(format_cell, list_values(groups, "groups"))
     subjects, values = zip(*dict.fromkeys(zip(names, cohort.labels, strict=True)), strict=True)
     for notice in check_values(
@@ -282,7 +286,10 @@ def _assign_subjects(cohort: Cohort, groups: list[Any]) -> Cohort:
 
 
 def _may_use_inner_folds(model: "Model") -> bool:
-    """Return True unless the model is of a kind that certainly selects nothing by cross-validation."""
+    """Return whether the model may run an internal cross-validation, and so needs ``groups``.
+
+    Only ``BandForest`` and feature models without tuning are known not to run one.
+    """
     from szdl.models.families.features import FeatureModel
     from szdl.models.families.forest import BandForest
 

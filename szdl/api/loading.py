@@ -150,7 +150,10 @@ def _load_from_memory(
 
 
 def _find_missing_codes(overrides: list[str], values: Config) -> Any:
-    """Return the setting ``data.missing``, which is needed before there is a dataset to configure."""
+    """Return the setting ``data.missing``: the codes that stand for a missing value in the table.
+
+    It is read separately, because the labels are parsed before the full configuration can be composed.
+    """
     stated = [override for override in overrides if override.lstrip("+").startswith("data.missing")]
     if "data.missing" in values or not stated:
         return values.get("data.missing")

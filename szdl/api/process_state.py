@@ -1,4 +1,4 @@
-"""Restores the caller's process after a call to szdl. Training and its libraries change much global state."""
+"""Restores the global state of the caller's Python process, which training and its libraries change."""
 
 import ctypes
 import gc
@@ -55,9 +55,10 @@ def preserve_process_state() -> Iterator[None]:
 
 
 def _release_freed_memory() -> None:
-    """Undo ``keep_freed_memory``.
+    """Undo ``keep_freed_memory``, so that freed memory is returned to the operating system again.
 
-    glibc's settings cannot be read, so they get the values that it reaches by itself with large arrays.
+    glibc's previous malloc settings cannot be read. They are therefore set to the values that glibc itself
+    arrives at in a program that uses large arrays.
     """
     with suppress(OSError, AttributeError):
         libc = ctypes.CDLL("libc.so.6")

@@ -76,12 +76,12 @@ class InputData:
 
     @property
     def row_kind(self) -> str:
-        """What error messages call the rows."""
+        """The word for the items of the data in error messages: ``segments`` or ``recordings``."""
         return "segments" if self.are_segments else "recordings"
 
     @property
     def has_arrays(self) -> bool:
-        """Whether any row is a plain array, which has no channel names of its own."""
+        """Whether any recording or segment is a plain array, which has no channel names of its own."""
         rows = [self.rows] if hasattr(self.rows, "info") else self.rows
         return not all(hasattr(row, "info") or isinstance(row, str | PathLike) for row in rows)
 
@@ -181,7 +181,7 @@ def _list_rows(data: Any) -> Any:
 
 
 def _find_common_value(values: Iterable[Any]) -> Any:
-    """Return the value that all share, or None if they differ."""
+    """Return the single value in ``values`` if they are all equal, and otherwise None."""
     distinct = set(values)
     return distinct.pop() if len(distinct) == 1 else None
 
@@ -189,7 +189,10 @@ def _find_common_value(values: Iterable[Any]) -> Any:
 def _group_into_recordings(
     data: InputData, metadata: RowMetadata
 ) -> tuple[list[tuple[ListedRecording, list[int]]], list[Notice]]:
-    """List each recording's entry and rows. A subject's segments with one target value are a recording."""
+    """Return a description of each recording, with its indices into ``data.rows``, and any warnings.
+
+    If the data are segments, those with the same subject and the same target value form one recording.
+    """
     rows_by_recording = defaultdict(list)
     for row, subject in enumerate(metadata.subjects):
         key = metadata.covariates[row].get(metadata.target or "") if data.are_segments else row
@@ -223,7 +226,10 @@ def _group_into_recordings(
 def _store_recording(
     entry: ListedRecording, recording: Any, data: InputData, folder: Path, skip_nan: bool
 ) -> _Layout:
-    """Write a snapshot of a recording to ``folder``, unless it is a file, and set ``entry.file``."""
+    """Copy a recording from memory into ``folder``, and set ``entry.file`` to the copy.
+
+    A recording that is given as a path is not copied, and ``entry.file`` is set to that path.
+    """
     if isinstance(recording, str | PathLike):
         path = Path(recording).expanduser().absolute()
         if not path.exists():

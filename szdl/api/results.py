@@ -292,7 +292,11 @@ class Result(Run):
 
 @dataclass(repr=False)
 class FinalResult(FinalModel, Result):
-    """A folder of `szdl finalize`. It has the run's `headline`, and can `predict` but do nothing else."""
+    """A model that `szdl finalize` fitted on all subjects.
+
+    It has the cross-validated `headline` of its run, and supports `predict`. The other methods of `Result`
+    are not available.
+    """
 
     def __repr__(self) -> str:
         score = f"Cross-validated {self.headline.title}: {self.headline.figure}"

@@ -35,7 +35,10 @@ def parse_overrides(overrides: Any) -> list[str]:
 
 
 def dump_fields(settings: Any) -> Config:
-    """Return all of a dataclass's arguments as plain data, including those that ``to_spec`` would omit."""
+    """Return every constructor argument of a dataclass as plain data.
+
+    Unlike ``to_spec``, this omits none of them, so that an override can change any of them.
+    """
     return {field.name: to_spec(getattr(settings, field.name)) for field in fields(settings) if field.init}
 
 

@@ -19,8 +19,8 @@ RunOrFolder = Run | str | PathLike
 class Comparison(dict[str, Any]):
     """The result of `szdl.compare`, as a dict with the keys `boards` and `unranked`.
 
-    Runs share a board if they tested the same subjects by the same metric. Runs that leak or are incomplete
-    are unranked, each with a `reason`.
+    A board is a ranking of the runs that tested the same subjects by the same metric. Runs that leak or are
+    incomplete are unranked, each with a `reason`.
     """
 
     @property

@@ -67,7 +67,8 @@ def resolve_row_metadata(
         subjects: As for ``szdl.load``.
         covariates: As for ``szdl.load``.
         target: The setting ``design.target``.
-        missing: The setting ``data.missing``. Its codes do not make groups look like measurements.
+        missing: The setting ``data.missing``. Labels with one of these missing-value codes, such as -999, are
+            ignored when choosing between classification and regression.
 
     Returns:
         The metadata. Labels that are measurements rather than groups become a covariate and the target.
@@ -148,7 +149,7 @@ def _generate_subject_ids(n_rows: int) -> list[str]:
 
 
 def _find_column(table: list[Column], spellings: list[set[str]], n_rows: int) -> Column | None:
-    """Find a column with a value for each row by its name, trying each set of spellings in turn."""
+    """Find a column of ``n_rows`` cells by its header. ``spellings`` holds sets of headers, best first."""
     for names in spellings:
         for column in table:
             if column.is_named(names) and len(column.cells) == n_rows:
@@ -164,7 +165,11 @@ def _is_keyed_by_subject(labels: Any, subject_ids: list[str]) -> bool:
 
 
 def _require_labels_follow_table(labels: Column, unaligned: list[Column], aligned: list[Column]) -> None:
-    """Refuse labels that were taken from ``covariates=``, if its rows had to be reordered."""
+    """Raise an error if ``labels`` is a column of ``covariates=`` in its original row order.
+
+    This matters only if the table was reordered to match the subjects. The labels would then belong to the
+    wrong recordings.
+    """
     for before, after in zip(unaligned, aligned, strict=True):
         if before.name == labels.name and before.cells == labels.cells != after.cells:
             raise SzdlError(
@@ -175,7 +180,11 @@ def _require_labels_follow_table(labels: Column, unaligned: list[Column], aligne
 
 
 def _resolve_labels(labels: Any, subject_ids: list[str], table: list[Column]) -> Column | None:
-    """Return a label for each row: by subject from a dict or an indexed series, and otherwise by position."""
+    """Return the label of each recording or segment, or None if there are no labels.
+
+    A dict, or a series that is indexed by subject ID, is matched by subject. Other inputs are matched by
+    position.
+    """
     if labels is None:
         return _find_column(table, DIAGNOSIS_COLUMNS[:1], len(subject_ids))
     if not _is_keyed_by_subject(labels, subject_ids):
@@ -188,9 +197,10 @@ def _resolve_labels(labels: Any, subject_ids: list[str], table: list[Column]) ->
 
 
 def _repeats_labels(column: Column, labels: Column) -> bool:
-    """Check whether a column is the labels again, in any coding.
+    """Check whether a covariate column is a copy of the labels, possibly with other codes.
 
-    A column that merely coincides with the groups, such as medication, is a confound and must be kept.
+    A recoded copy is only recognised if its name also suggests a diagnosis. A column such as medication may
+    coincide with the groups too, but it is a confound and must be kept.
     """
     if column.cells == labels.cells and (column.name == labels.name or _are_measurements(labels.cells)):
         return True
@@ -255,7 +265,7 @@ def _are_measurements(cells: list[str]) -> bool:
 
 
 def _require_complete(cells: list[str], argument: str, n_rows: int, row_kind: str) -> None:
-    """Raise an error unless there is a valid value for every row."""
+    """Raise an error unless every recording or segment has a value that is not empty, NaN or infinite."""
     if len(cells) != n_rows:
         raise SzdlError(
             f"{argument} has {len(cells)} values for {n_rows} {row_kind}. Pass one value for each."

@@ -115,7 +115,11 @@ def train(
 
 
 def _build_cohort_options(cohort: Cohort, with_dataset: bool) -> Config:
-    """Describe a cohort as options of ``data`` and ``study``, which later settings can override."""
+    """Describe a cohort as options of the Hydra config groups ``data`` and ``study``.
+
+    Overrides can then change its settings. If ``with_dataset`` is false, only the cohort's name and
+    preprocessing go into ``data``, and not the dataset from which it was read.
+    """
     if with_dataset and cohort.dataset and cohort.preprocessing:
         data = build_data_config(cohort.dataset, cohort.preprocessing)
         # The design passes these two settings on to the dataset, so design.* overrides can then change them.
@@ -144,12 +148,20 @@ def _reload_if_unmodified(cohort: Cohort) -> Cohort | None:
 
 
 def _find_loading_notices(cohort: Cohort, reloaded: Cohort) -> list[Notice]:
-    """Return the notices about the arguments of ``szdl.load``, which a job that reloads the cohort lacks."""
+    """Return the notices that ``szdl.load`` gave for ``cohort`` and that ``reloaded`` lacks.
+
+    They concern the arguments of ``szdl.load``. A job reloads the cohort from its settings, and would lose
+    them.
+    """
     return [notice for notice in cohort.dataset_notices if notice not in reloaded.dataset_notices]
 
 
 def _detach_from_dataset(cohort: Cohort, config: Config) -> Cohort:
-    """Remove a modified cohort's dataset and digest, through which the unmodified one would be loaded."""
+    """Return a hand-modified cohort without its ``dataset`` and ``digest``.
+
+    With those two attributes, the job would load the unmodified data instead. Raises an error if ``config``
+    changes a ``data.*`` setting, because such a cohort cannot be preprocessed again.
+    """
     cohort_settings = _build_cohort_options(cohort, with_dataset=False)["data/loaded"]
     unusable = [f"data.{key}" for key, value in config["data"].items() if cohort_settings.get(key) != value]
     unusable += [

@@ -122,7 +122,7 @@ def _wrap_network(network: Any, frontend: str | None) -> UserModel:
 
 
 def _derive_name(model: Any) -> str:
-    """Name an object, a class, a function or a partial in a way that suits a folder."""
+    """Return the name of a model object, class, function or partial, in a form that is valid in a path."""
     model = getattr(model, "func", model)
     name = getattr(model, "__name__", type(model).__name__)
     return re.sub(r"\W", "", name.replace("<lambda>", "network"))

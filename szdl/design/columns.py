@@ -178,11 +178,12 @@ def find_family_placeholders(table: pl.DataFrame, column: str) -> list[str]:
 
 
 def review_family_columns(table: pl.DataFrame, together: Sequence[str]) -> list[Notice]:
-    """Warn of family IDs that are not taken at face value.
+    """Warn if a family column is ignored, or if one of its values is read as "no relative in the study".
 
     Args:
         table: A cohort's table.
-        together: The setting ``design.together``. Every value in its columns links subjects.
+        together: The setting ``design.together``. The columns that it names get no warning, because all of
+            their values are used.
 
     Returns:
         A warning for each column that has a placeholder, or that holds IDs but is ignored.

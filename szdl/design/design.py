@@ -121,7 +121,10 @@ class Design:
 
     @cached_property
     def linked(self) -> dict[str, str]:
-        """The split group of each subject whose split group is named after another subject."""
+        """The split group of each subject who is linked to others, by subject ID.
+
+        The first member of each split group is omitted, because the group is named after that subject.
+        """
         return dict(self.people.filter(pl.col("unit") != pl.col("subject")).select("subject", "unit").rows())
 
     @cached_property
@@ -141,9 +144,10 @@ class Design:
 
     @property
     def permutation_blocks(self) -> np.ndarray:
-        """Each subject's block, within which a permutation test exchanges labels, ``(subject,)``.
+        """Each subject's exchangeability block, ``(subject,)``.
 
-        The subjects of a block share their site and categories, and a range of each numeric covariate.
+        A permutation test exchanges labels only within a block. The subjects of a block have the same site
+        and the same categorical covariates, and lie in the same quantile bin of each numeric covariate.
         """
         n_subjects = len(self.people)
         numeric = [column.name for column in self.adjusted if column.dtype.is_float()]
@@ -188,7 +192,8 @@ class Design:
             subjects: The subject of each row. None of them may lack an adjusted covariate.
 
         Returns:
-            A stratum for each combination of site and categories, and the standardised numeric covariates.
+            A stratum for each combination of site and categorical covariates, and the standardised numeric
+            covariates.
         """
         rows = self.find_rows(subjects)
         columns = [column[rows] for column in self.adjusted]
@@ -220,7 +225,10 @@ def _group_subjects_by_value(
 
 
 def _assign_split_groups(subjects: Sequence[str], links: Iterable[Iterable[str]]) -> list[str]:
-    """Join all subjects that a chain of links connects, and name each group after its first member."""
+    """Return each subject's split group: the connected component of ``links`` that holds the subject.
+
+    Each split group is named after its alphabetically first member.
+    """
     members = {subject: {subject} for subject in subjects}
     for link in links:
         joined = set().union(*(members.get(subject, ()) for subject in link))
@@ -236,7 +244,10 @@ def _parse_if_numeric(text: pl.Series) -> pl.Series:
 
 
 def _reduce_to_subjects(table: pl.DataFrame, values: pl.Series) -> pl.Series:
-    """Reduce a value per segment to one per subject: the mean over recordings, or the first text."""
+    """Reduce a value per segment to one value per subject.
+
+    Numbers are averaged over the subject's recordings. For text, the first value that is not null is taken.
+    """
     per_recording = table.select("subject", "recording", value=values).unique(maintain_order=True)
     filled = pl.col("value").drop_nulls()
     summary = filled.mean() if values.dtype.is_float() else filled.first()

@@ -183,16 +183,16 @@ def make_inner_folds(
 
 
 def split_training_rows(cohort: "Cohort", rows: np.ndarray, n_folds: int, seed: int) -> list[RowSplit]:
-    """Make validation folds within a training set, expressed as rows of the cohort.
+    """Make validation folds within a training set, as indices of the cohort's segments.
 
     Args:
         cohort: The preprocessed segments and their table.
-        rows: The training rows, ``(row,)``.
+        rows: The indices of the training segments, ``(row,)``.
         n_folds: The largest number of folds.
         seed: The random seed.
 
     Returns:
-        The training and validation rows of each fold.
+        The training and validation segments of each fold.
     """
     return [(rows[train], rows[test]) for train, test in cohort.inner_folds(rows, n_folds, seed)]
 
@@ -201,7 +201,7 @@ def draw_permutations(blocks: np.ndarray, count: int, seed: int = 0) -> np.ndarr
     """Draw permutations that only exchange subjects of the same block.
 
     Args:
-        blocks: Each subject's block, ``(subject,)``.
+        blocks: Each subject's exchangeability block, such as the site, ``(subject,)``.
         count: The number of permutations.
         seed: The random seed.
 
@@ -225,7 +225,7 @@ def permute_labels(labels: np.ndarray, split_groups: np.ndarray, blocks: np.ndar
     Args:
         labels: Each subject's label, ``(subject,)``.
         split_groups: Each subject's split group, ``(subject,)``.
-        blocks: Each subject's block, as an integer, ``(subject,)``.
+        blocks: Each subject's exchangeability block, such as the site, as an integer, ``(subject,)``.
         seed: The random seed.
 
     Returns:
@@ -279,7 +279,7 @@ def _assign_split_groups_to_folds(
     """Return each subject's fold, for folds with the relative sizes ``fold_sizes``.
 
     The split groups are assigned from the largest to the smallest, each to the fold that so far has the
-    smallest share of its labels.
+    fewest subjects with that group's labels, relative to the fold's size.
     """
     label_counts = np.zeros((split_group_index.max() + 1, labels.max() + 1))
     np.add.at(label_counts, (split_group_index, labels), 1)

@@ -28,6 +28,8 @@ _CANDIDATE_AUCS = np.linspace(0, 1, 2001)
 def estimate_variance_inflation(strength: np.ndarray | float, crossed: bool) -> Any:
     """Estimate the factor by which the true variance of a score exceeds its variance over subjects.
 
+    The variance over subjects is too small, mainly because folds share training subjects.
+
     Args:
         strength: The effect size, from 0 at chance level to 1 at a perfect score.
         crossed: True for cross-validation, where one split's test subjects are training subjects in another.
@@ -46,7 +48,8 @@ def compute_auc_interval(
 ) -> tuple[float, float]:
     """Compute Newcombe's (2006) score interval for an AUC, scaled to the observed variance.
 
-    A perfect score has no variance over subjects, and then gets the variance of Newcombe's model.
+    The observed variance of a perfect AUC is zero. In that case, Newcombe's formula for the variance is used
+    without scaling.
 
     Args:
         value: The AUC.

@@ -12,7 +12,7 @@ ID_SUFFIX = "(id|no|nr|num|number|code|name)"
 
 
 class _Use(Flag):
-    """Where a word is recognised."""
+    """The places in a participants table where a kinship word, such as ``twin``, is recognised."""
 
     DIAGNOSIS = auto()  # Within a diagnosis, it describes a relative, who is neither patient nor control.
     STEM = auto()  # Within a header, it suggests that the column is about kinship.
@@ -58,12 +58,12 @@ _WORDS = {
 
 
 def _select_words(use: _Use) -> tuple[str, ...]:
-    """Return the words that have this use."""
+    """Return the kinship words, such as ``twin``, that are recognised in the place that ``use`` names."""
     return tuple(term for term, uses in _WORDS.items() if use in uses)
 
 
 def _join_alternatives(use: _Use) -> str:
-    """Return a regular expression for any of the words that have this use."""
+    """Return a regular expression for any kinship word that is recognised in the place that ``use`` names."""
     return "|".join(_select_words(use))
 
 

@@ -41,7 +41,7 @@ def review_design(design: Design, tested: pl.DataFrame) -> list[Notice]:
 
 
 def _review_sites(design: Design, subjects: pl.DataFrame) -> list[Notice]:
-    """Warn of sites that have a single group, and of subjects without a site."""
+    """Warn of sites whose subjects all have the same diagnosis, and of subjects without a site."""
     subjects = subjects.with_columns(site=design.get_sites(subjects["subject"]))
     n_groups_by_site = dict(subjects.group_by("site").agg(pl.n_unique("label")).sort("site").rows())
     single_group_sites = [site for site, n_groups in n_groups_by_site.items() if n_groups < 2]
@@ -73,7 +73,7 @@ def _review_sites(design: Design, subjects: pl.DataFrame) -> list[Notice]:
 
 
 def _require_scorable(design: Design, subjects: pl.DataFrame) -> None:
-    """Refuse covariates that too few subjects have, or that determine the label."""
+    """Raise an error if too few subjects have the adjusted covariates, or if these determine the label."""
     names = " and ".join(design.adjusted.columns)
     if len(subjects) < _MIN_SUBJECTS_FOR_ADJUSTED_SCORE:
         cause = f"{names} is known for only {len(subjects)} test subjects"
@@ -89,7 +89,11 @@ def _require_scorable(design: Design, subjects: pl.DataFrame) -> None:
 
 
 def _covariates_determine_labels(design: Design, subjects: pl.DataFrame) -> bool:
-    """Whether a linear model of the strata and covariates, or a threshold on one, gives every label."""
+    """Whether the labels can be predicted perfectly from the sites and the adjusted covariates.
+
+    This is so if a linear model fits the labels exactly, or if a threshold on one numeric covariate separates
+    the groups within each stratum.
+    """
     strata = design.make_strata(subjects["subject"])
     labels = subjects["label"].to_numpy()
     inputs = np.hstack([np.eye(strata.index.max() + 1)[strata.index], strata.covariates])

@@ -15,11 +15,11 @@ _NEWTON_STEPS = 8
 
 @dataclass
 class Strata:
-    """Says which rows of a predictions table can be compared with each other.
+    """The strata within which the rows of a predictions table are compared, and the covariates to adjust for.
 
     Args:
         index: Each row's stratum, numbered from 0, ``(row,)``. A stratum is a combination of a site and
-            the categories that are adjusted for.
+            the categorical covariates that are adjusted for.
         covariates: The standardised numeric covariates to adjust for, ``(row, covariate)``.
     """
 
@@ -83,7 +83,11 @@ class Strata:
         return _centre_within(detrended[:, None], self.index, weights)[:, 0]
 
     def _fit_trend(self, values: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
-        """Return the part of ``values`` that is linear in the covariates, with an intercept for each cell."""
+        """Regress ``values`` on the covariates, and return the fitted trend without its intercepts.
+
+        ``cells`` assigns each row to a subgroup, such as its stratum. Each subgroup has its own intercept,
+        and all subgroups share the slopes.
+        """
         centred = _centre_within(self.covariates, cells, weights)
         weighted = centred.T * weights
         ridge = 1e-6 * np.eye(centred.shape[1])
@@ -133,7 +137,7 @@ def safe_divide(numerator: np.ndarray, denominator: np.ndarray, undefined: float
 
 
 def _centre_within(columns: np.ndarray, cells: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Subtract from each row of ``columns`` the weighted mean of its cell."""
+    """Centre ``columns`` on their weighted means within each subgroup. ``cells`` is each row's subgroup."""
     sums = np.zeros((cells.max() + 1, columns.shape[1]))
     np.add.at(sums, cells, columns * weights[:, None])
     return columns - safe_divide(sums, np.bincount(cells, weights)[:, None])[cells]
@@ -142,7 +146,10 @@ def _centre_within(columns: np.ndarray, cells: np.ndarray, weights: np.ndarray) 
 def _compute_weighted_auc(
     is_positive: np.ndarray, scores: np.ndarray, strata: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
-    """Count the correctly ranked pairs within each stratum. One sort serves all resamples."""
+    """Compute the AUC over positive-negative pairs within strata, once for each row of ``weights``.
+
+    The scores are sorted only once for all resamples.
+    """
     correct_pairs = np.zeros(len(weights))
     all_pairs = np.zeros(len(weights))
     for stratum in np.unique(strata):

@@ -135,7 +135,7 @@ class Target(ABC):
 
     @abstractmethod
     def read_predictions(self, table: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-        """Reverse ``make_prediction_columns``.
+        """Read the labels and outputs back from the columns that ``make_prediction_columns`` made.
 
         Args:
             table: A predictions table.
@@ -238,7 +238,10 @@ class RegressionTarget(Target):
         return f"Lower {self.names[0]}", f"Higher {self.names[0]}"
 
     def assign_fold_strata(self, labels: np.ndarray, n_folds: int) -> np.ndarray:
-        """Form strata of ``n_folds`` subjects with consecutive ranks, so that each fold spans the range."""
+        """Group subjects with neighbouring target values into strata of ``n_folds`` subjects each.
+
+        Stratifying by these gives every fold the full range of the target.
+        """
         ranks = np.argsort(np.argsort(labels, kind="stable"))
         return ranks // n_folds
 

@@ -1,4 +1,4 @@
-"""The candidates that the search for confounds tests: properties of the signals, the files and the table."""
+"""Candidate confounds: properties of the signals, files and participants table that the audit tests."""
 
 import re
 import warnings
@@ -48,7 +48,7 @@ _DIAGNOSIS_WORDS = {
 
 @dataclass
 class ConfoundCandidate:
-    """A value per subject that should not differ between the groups, and the cause if it does.
+    """A possible confound: a value per subject that should not differ between the groups.
 
     Args:
         cause: What a difference would point to, such as ``"gain"``. Several candidates can have one cause,
@@ -60,7 +60,8 @@ class ConfoundCandidate:
         supporting_values: Further values that the cause would shift, ``(subject, value)``. The median of
             their differences must also reach ``min_difference``, in the same direction.
         depends_on_reference: Whether a different EEG reference would change the values too.
-        kind: Which of its cause's measures this is, where that decides which other differences it explains.
+        kind: A tag that distinguishes measures with the same cause, such as ``"low"`` and ``"high"`` for
+            muscle activity. The rules in ``search.py`` use it to decide which difference explains another.
         is_column: Whether it is a column of the participants table. ``cause`` is then the column's name.
         features: ``(subject, feature)``. If given, these are tested jointly instead of ``values``.
     """
@@ -207,7 +208,11 @@ def make_signal_candidates(subjects: SubjectRecordings) -> Iterator[ConfoundCand
 
 
 def _make_reference_candidates(subjects: SubjectRecordings) -> Iterator[ConfoundCandidate]:
-    """Yield the reference by name, and the size and topography of the signal that all channels share."""
+    """Yield the candidates for a difference in the EEG reference.
+
+    They are the reference inferred from the signal, the reference in the header, and the power and topography
+    of the common-mode signal.
+    """
     inferred = subjects.find_most_common(
         lambda recording: recording.traits.reference if recording.traits else None
     )
@@ -240,7 +245,7 @@ def _make_reference_candidates(subjects: SubjectRecordings) -> Iterator[Confound
 def _make_low_pass_candidates(
     subjects: SubjectRecordings, spectral_edges: np.ndarray, max_freq: float
 ) -> Iterator[ConfoundCandidate]:
-    """Yield where the spectrum ends, and where it first falls steeply."""
+    """Yield the candidates for a low-pass filter: the spectrum's upper edge, and its first steep fall."""
     measure = f"the end of the spectrum (sought up to {max_freq:.0f} Hz)"
     yield ConfoundCandidate("low-pass", measure, spectral_edges, "Hz", min_difference=2, kind="end")
 
@@ -264,7 +269,10 @@ def _make_low_pass_candidates(
 def _make_power_candidates(
     subjects: SubjectRecordings, version: int, max_muscle_freq: float
 ) -> Iterator[ConfoundCandidate]:
-    """Yield the gain, mains hum, drift and muscle activity in one version of the recordings."""
+    """Yield the candidates for gain, mains hum, drift and muscle activity.
+
+    ``version`` selects the signal as recorded (0) or after average referencing (1).
+    """
     spectra = subjects.average_quality(lambda quality: quality.spectrum[version])
     core_power = measure_core_level(spectra)
     band_powers = np.transpose([spectra[:, select_band(*limits)].mean(1) for limits in _CORE_BANDS])
@@ -294,7 +302,8 @@ def _make_power_candidates(
 def _make_mains_candidates(spectra: np.ndarray, mains_freq: int) -> Iterator[ConfoundCandidate]:
     """Yield the height of the line at a mains frequency, if the spectra have a peak or a notch there.
 
-    Without either, the heights are ripples of the spectrum, and a difference in them is not due to the mains.
+    If the spectra have neither, nothing is yielded, because a group difference at that frequency would not be
+    due to the mains.
     """
     heights, powers = np.transpose([measure_spectral_line(spectrum, mains_freq) for spectrum in spectra])
     min_subjects = max(2, _MIN_SHARE_WITH_LINE * len(spectra))
@@ -379,7 +388,7 @@ class TableColumn:
 
 
 def read_table_columns(subjects: SubjectRecordings, groups: Groups) -> list[TableColumn]:
-    """Read each covariate as a candidate, and decide whether it can be tested.
+    """Read each covariate as a possible confound, and decide whether it can be tested.
 
     Args:
         subjects: The examined recordings.
@@ -396,7 +405,7 @@ def read_table_columns(subjects: SubjectRecordings, groups: Groups) -> list[Tabl
 
 
 def list_encodings(candidate: ConfoundCandidate) -> list[ConfoundCandidate]:
-    """List the ways in which a column is tested.
+    """List the encodings in which a column is tested as a confound: numeric, categorical or both.
 
     A few distinct numbers may be codes whose order means nothing, and recording dates come in batches. Such
     columns are also tested as categories.
@@ -449,7 +458,7 @@ def _read_column(subjects: SubjectRecordings, name: str) -> ConfoundCandidate:
 
 
 def _find_flaw(candidate: ConfoundCandidate, labels: np.ndarray, groups: Groups) -> str | None:
-    """Return the ``flaw`` of a ``TableColumn``."""
+    """Return why a column cannot be tested as a confound (see ``TableColumn.flaw``), or None if it can."""
     values = candidate.values[candidate.has_value]
     value_labels = labels[candidate.has_value]
     n_distinct = len(set(values))
@@ -467,9 +476,10 @@ def _find_flaw(candidate: ConfoundCandidate, labels: np.ndarray, groups: Groups)
 
 
 def _mentions_diagnosis(candidate: ConfoundCandidate, groups: Groups) -> bool:
-    """Whether the column's name or cells speak of a diagnosis.
+    """Whether the column's name or cells contain a word such as ``diagnosis``, or a group's name.
 
-    No statistic can tell a copy of the diagnosis from a clinic that saw only patients, but the words may.
+    A copy of the diagnosis and a real confound, such as a clinic that saw only patients, can have the same
+    distribution. Only their wording tells them apart.
     """
     text = " ".join([candidate.cause, *map(str, set(candidate.values))])
     text = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", text)  # Split camel case, as in "dxCode".

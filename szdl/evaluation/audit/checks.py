@@ -139,7 +139,7 @@ def estimate_audit_cost(run: Run, permutations: int) -> tuple[int, float]:
 
 @dataclass
 class _Auditor:
-    """Does the fits of an audit.
+    """Refits a run's model for the leakage check and the permutation test.
 
     Args:
         run: The run to audit.
@@ -168,7 +168,11 @@ class _Auditor:
         return self.run.record["seed"]
 
     def predict_new_subjects(self) -> tuple[list[Split], pl.DataFrame]:
-        """Return the splits and predictions of one repeat over subjects: the run's first, unless it leaks."""
+        """Return the splits and predictions of one cross-validation with folds over subjects.
+
+        This is the run's first repeat. If the run's protocol leaks, the model is refitted with folds over
+        subjects instead.
+        """
         if self.run.splitter.leaks:
             predictions = self._refit("subject", self.cohort, self.subject_protocol)
             return self.subject_protocol.splits(self.cohort, self.seed), predictions
@@ -247,7 +251,10 @@ def _measure_seconds_per_fit(run: Run) -> float:
 
 
 def _choose_protocols(run: Run) -> tuple[Protocol, Protocol]:
-    """Return a protocol over subjects and one over segments. One of them is a repeat of the run's."""
+    """Return two single-repeat protocols: one with folds over subjects, and one with folds over segments.
+
+    The run's own protocol is used for whichever of the two kinds it is.
+    """
     protocol = replace(run.protocol, repeats=1, inner_folds=None)
     n_folds = min(protocol.folds, run.record["cohort"]["subjects"])
     if protocol.splitter.leaks:
@@ -289,7 +296,7 @@ def list_findings(
 
 
 def _judge_baseline(name: str, scores: dict[str, Any], larger_class_rate: float) -> Finding:
-    """Flag a baseline if the confidence interval of its AUC lies above chance."""
+    """Flag a confound-only baseline model if the confidence interval of its AUC lies above chance."""
     text = describe_baseline(name, scores, larger_class_rate)
     if scores["intervals"]["auc"][0] > 0.5:
         return Finding(TOPIC, f"{text} The groups differ in this.", True, code="confound")

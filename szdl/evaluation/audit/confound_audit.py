@@ -93,8 +93,8 @@ def audit_confounds(
         within: Columns of the participants table. Only subjects who agree in them are compared.
 
     Returns:
-        The scores of each baseline by name, which are the ``confounds`` of audit.json, and the findings,
-        with the flagged ones first.
+        The scores of each baseline (a model that sees only a confound) by name, which are the ``confounds``
+        of audit.json, and the findings, with the flagged ones first.
     """
     target = cohort.target
     n_contrasts = len(target.contrasts)
@@ -114,7 +114,7 @@ def audit_confounds(
 
 
 def describe_baseline(name: str, scores: dict[str, Any], larger_class_rate: float) -> str:
-    """Say how well a baseline predicts the diagnosis.
+    """Say how well a baseline, which is a model that sees only a confound, predicts the diagnosis.
 
     Args:
         name: The baseline's name.
@@ -154,7 +154,7 @@ def _make_binary(cohort: Cohort, predictions: pl.DataFrame, label: int) -> tuple
 
 @dataclass
 class _ContrastAudit:
-    """The audit of confounds for two groups.
+    """The audit of confounds for one binary contrast, such as patients against controls.
 
     Args:
         cohort: The data, with the labels 0 and 1.
@@ -173,7 +173,11 @@ class _ContrastAudit:
     prefix: str
 
     def run(self) -> tuple[dict[str, Any], dict[str, Finding]]:
-        """Return the baselines' scores, and the findings under keys that are equal for repeated findings."""
+        """Return the scores of the confound-only baseline models, and the findings.
+
+        A finding that recurs in several contrasts has the same key in each, so that the caller can report it
+        once.
+        """
         examined, unreadable = examine_cohort(self.cohort)
         self._update_from_cohort(examined)
         subjects = sorted({recording.source.subject for recording in examined})
@@ -205,7 +209,11 @@ class _ContrastAudit:
     def _describe_search(
         self, search: ConfoundSearch, baselines: dict[str, Any], unreadable: list[str]
     ) -> dict[str, Finding]:
-        """Make the findings. Duplicates and untested columns concern all contrasts, and get no prefix."""
+        """Turn the results of the search into findings.
+
+        Each finding starts with ``self.prefix``, which names the contrast. Findings about duplicated
+        recordings and untested columns have no prefix, because they apply to all contrasts.
+        """
         findings: dict[str, Finding] = {}
 
         def add(finding: Finding, prefix: str = "") -> None:
@@ -248,7 +256,10 @@ class _ContrastAudit:
     def _make_candidate(
         self, confound: Confound, predictions: pl.DataFrame, subjects: list[str]
     ) -> ConfoundCandidate:
-        """Turn a baseline and its predictions into a candidate with values for ``subjects``."""
+        """Turn a confound-only baseline model into a candidate for the search, with a value per subject.
+
+        The value is the baseline's input if it has just one, and otherwise its predicted probability.
+        """
         values = confound.values[np.isin(np.unique(self.cohort.subjects), subjects)]
         if values.shape[1] == 1:
             return ConfoundCandidate(confound.name, "its logarithm", values[:, 0].astype(float))
@@ -280,7 +291,10 @@ class _ContrastAudit:
     def _add_dependence(
         self, finding: Finding, candidate: ConfoundCandidate, search: ConfoundSearch
     ) -> Finding:
-        """Add whether the predictions depend on a confound, and the score among subjects matched on it."""
+        """Extend a finding with a test of whether the predictions depend on its confound.
+
+        If enough patients and controls can be matched on the confound, their score is added too.
+        """
         labels = search.subjects.labels
         probabilities = _get_subject_probabilities(self.predictions, search.subjects.names)
         p = compute_dependence_p(candidate, probabilities, labels, search.strata)

@@ -27,7 +27,7 @@ OUT_OF_BAND_POWER = f"power at {OUT_OF_BAND_HZ} Hz and above"
 
 @dataclass
 class Confound:
-    """The inputs of one baseline.
+    """The inputs of one baseline: a model that predicts the diagnosis from a possible confound alone.
 
     Args:
         name: Its name in audit.json.
@@ -39,7 +39,7 @@ class Confound:
 
 
 def extract_confounds(cohort: Cohort) -> Iterator[Confound]:
-    """Yield the inputs of all of a cohort's baselines: first those from the signals, then the table's."""
+    """Yield the inputs of all confound-only baselines: first from the signals, then from the covariates."""
     yield from extract_signal_confounds(cohort)
     yield from extract_table_confounds(cohort)
 
@@ -130,7 +130,8 @@ def _find_recorded_channels(cohort: Cohort) -> np.ndarray:
 def _prepare_unfiltered(cohort: Cohort) -> Cohort:
     """Prepare the cohort's subjects again, without low-pass filtering and cleaning.
 
-    A low-pass filter only attenuates what lies above it, so the check must see the signal before the filters.
+    The test of high-frequency power needs this. A low-pass filter attenuates a group difference above its
+    cutoff, but does not remove it, so a model can still use it.
     """
     settings = cohort.preprocessing
     if not (cohort.dataset and settings and (settings.lowpass or settings.sfreq or settings.line_noise)):

@@ -44,7 +44,7 @@ class CurveScores:
 
     Args:
         points: The points, by increasing size. The last is the run itself.
-        since: The point that is closest to half of the run's size.
+        since: The point from which ``gain`` is measured. It has about half of the run's training subjects.
         gain: The last point's primary metric minus that of ``since``, on the same test subjects.
     """
 
@@ -125,12 +125,12 @@ def draw_training_subset(cohort: Cohort, rows: np.ndarray, size: int, seed: int)
 
     Args:
         cohort: The preprocessed segments and their table.
-        rows: The training rows.
+        rows: The indices of the training segments.
         size: The number of subjects. A few more are taken where that keeps a split group together.
         seed: The random seed. With the same seed, a smaller subset is contained in a larger one.
 
     Returns:
-        The rows of the drawn subjects.
+        The indices of the drawn subjects' segments.
     """
     subjects, first_rows, subject_index = np.unique(
         cohort.subjects[rows], return_index=True, return_inverse=True

@@ -78,7 +78,7 @@ def read_null_scores(folder: Path) -> list[NullScore]:
 
 
 def can_refit_in_batches(model: Model, protocol: Protocol, design: Design) -> bool:
-    """Tell whether one pass over a split can serve many sets of labels.
+    """Tell whether the model can be refitted for many label permutations at once on the same split.
 
     Args:
         model: The model, which must implement ``predict_permuted``.
@@ -86,7 +86,7 @@ def can_refit_in_batches(model: Model, protocol: Protocol, design: Design) -> bo
         design: The design, which must be binary classification without sites or covariates.
 
     Returns:
-        True if all three allow it.
+        True if the model, the protocol and the design all meet these conditions.
     """
     is_simple_design = isinstance(design.target, BinaryTarget) and not design.qualifier
     return (
@@ -260,7 +260,10 @@ def _derive_permutation_seed(seed: int, index: int) -> int:
 
 
 def _assign_blocks(subjects: pl.DataFrame, within: Sequence[str], design: Design) -> np.ndarray:
-    """Subdivide the design's permutation blocks by the columns ``within``, for a table of sorted subjects."""
+    """Return each subject's exchangeability block: the design's block, subdivided by the columns ``within``.
+
+    ``subjects`` has one row per subject, sorted by ID.
+    """
     columns = [subjects[name].fill_null("").to_list() for name in within if name in subjects.columns]
     keys = zip(*columns, design.permutation_blocks, strict=True)
     return encode_as_integers(np.array([repr(key) for key in keys]))

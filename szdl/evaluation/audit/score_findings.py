@@ -1,6 +1,7 @@
 """The audit's findings on leakage and on chance, which follow from the scores in audit.json alone.
 
-A report words them again from those scores, so that the audits of earlier releases get the same treatment.
+A report regenerates the text of these findings from the scores, so that audits by earlier releases get the
+current wording.
 """
 
 from typing import Any

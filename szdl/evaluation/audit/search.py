@@ -77,7 +77,10 @@ class CandidateResult:
         return self.p <= ALPHA and self.is_large and not self.explained_by
 
     def matches(self, selector: str) -> bool:
-        """Tell whether this is the result of a cause, such as ``"mains"`` or ``"muscle:low"``."""
+        """Tell whether the candidate has the cause in ``selector``, such as ``"mains"`` or ``"muscle:low"``.
+
+        The part after a colon must equal the candidate's ``kind``.
+        """
         cause, _, kind = selector.partition(":")
         candidate = self.candidate
         return not candidate.is_column and candidate.cause.startswith(cause) and kind in ("", candidate.kind)
@@ -181,8 +184,9 @@ def find_shared_signal(examined: Sequence[ExaminedRecording]) -> list[SharedSign
 def _get_precedence(result: CandidateResult) -> tuple[bool, bool, float, float]:
     """Return a key that sorts the most informative result first.
 
-    Among flagged results, a reference that can be named comes first. Categories come before numbers only
-    if their AUC is clearly higher.
+    Flagged results come first, led by any that identifies the EEG reference by name. Smaller p-values come
+    next. Among equal ones, a categorical candidate precedes a numeric one only if its AUC is higher by more
+    than 0.05.
     """
     names_reference = result.is_flagged and result.candidate.kind == "named"
     numeric_bonus = 0.05 if result.candidate.is_numeric else 0
@@ -192,7 +196,7 @@ def _get_precedence(result: CandidateResult) -> tuple[bool, bool, float, float]:
 def _measure_effect(
     candidate: ConfoundCandidate, labels: np.ndarray, strata: np.ndarray
 ) -> tuple[float, bool]:
-    """Return the ``difference`` and ``is_large`` of a candidate's result."""
+    """Return the mean difference between the groups, and whether it reaches ``candidate.min_difference``."""
     if not candidate.is_numeric:
         return 0.0, True
     difference = _compute_mean_difference(candidate.values, labels, strata)
@@ -207,14 +211,17 @@ def _measure_effect(
 
 
 def _compute_mean_difference(values: np.ndarray, labels: np.ndarray, strata: np.ndarray) -> float:
-    """Average over patient-control pairs of a stratum. A median would miss a flaw in part of a group."""
+    """Return the mean patient-minus-control difference over all pairs within the same stratum.
+
+    The mean is used because a median would miss an artefact that affects only part of a group.
+    """
     differences = values[labels == 1][:, None] - values[labels == 0]
     is_comparable = np.isfinite(differences) & (strata[labels == 1][:, None] == strata[labels == 0])
     return float(differences[is_comparable].mean()) if is_comparable.any() else 0.0
 
 
 def _mark_consequences(results: list[CandidateResult]) -> None:
-    """Set ``explained_by`` on each result that follows from another."""
+    """Set ``explained_by`` on each group difference that is a known side effect of another flagged one."""
 
     def select_flagged(selector: str) -> list[CandidateResult]:
         return [result for result in results if result.is_flagged and result.matches(selector)]
@@ -236,7 +243,10 @@ def _mark_consequences(results: list[CandidateResult]) -> None:
 
 
 def _explains(cause: CandidateResult, consequence: CandidateResult, conditions: list[str]) -> bool:
-    """Whether all conditions of a rule in ``_CONSEQUENCES`` hold."""
+    """Whether the difference ``cause`` explains ``consequence``, given a rule's ``conditions``.
+
+    The conditions are defined above ``_CONSEQUENCES``.
+    """
     holds = {
         "same": cause.difference * consequence.difference > 0,
         "other": cause.difference * consequence.difference < 0,
