@@ -86,7 +86,7 @@ class InputData:
         return not all(hasattr(row, "info") or isinstance(row, str | PathLike) for row in rows)
 
     def select_recording(self, rows: list[int]) -> Any:
-        """Return the recording that consists of those rows."""
+        """Return one recording. ``rows`` holds the indices of its segments, or just its own index."""
         if not self.are_segments:
             return self.rows[rows[0]]
         if hasattr(self.rows, "info"):

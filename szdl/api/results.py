@@ -260,7 +260,7 @@ class Result(Run):
     def finalize(
         self, output: str | PathLike, *, allow_training_examples: bool = False, data_root: str | None = None
     ) -> Path:
-        """Fit the run's model on all subjects, and write a folder that `szdl.open_run` takes without the run.
+        """Fit the run's model on all subjects, and save it in a standalone folder for `szdl.open_run`.
 
         Args:
             output: A new or empty folder.

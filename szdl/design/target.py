@@ -49,7 +49,7 @@ class Target(ABC):
 
     @property
     def contrasts(self) -> dict[int, str]:
-        """The classes that the audit compares with all others, each with a name for those others."""
+        """The audit's one-versus-rest comparisons, as ``{label: name for the remaining classes}``."""
         return {1: self.class_names[0]}
 
     def make_ideal_outputs(self, labels: np.ndarray) -> np.ndarray:

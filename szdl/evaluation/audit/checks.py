@@ -180,7 +180,7 @@ class _Auditor:
         return splits, self.run.predictions.filter(repeat=0)
 
     def measure_leakage(self, subject_predictions: pl.DataFrame) -> dict[str, Any]:
-        """Score the segments under both protocols, with true and with permuted labels."""
+        """Score test segments under subject-wise and segment-wise folds, with true and permuted labels."""
         permuted = permute_cohort(self.cohort, self.seed, 0, self.within, self.design)
         predictions = {"subject": subject_predictions}
         if len(self.cohort) > len(set(self.cohort.subjects)):

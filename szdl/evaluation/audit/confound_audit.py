@@ -239,7 +239,7 @@ class _ContrastAudit:
         return findings
 
     def _update_from_cohort(self, examined: list[ExaminedRecording]) -> None:
-        """Give the recordings the cohort's labels and covariates, and what was interpolated and rejected."""
+        """Update ``examined`` with the cohort's labels, covariates, interpolations and rejections."""
         table = self.cohort.table.unique("recording", keep="first")
         rows = {row["recording"]: row for row in table.rows(named=True)}
         logs = {log.recording: log for log in self.cohort.accounts}
@@ -314,7 +314,7 @@ class _ContrastAudit:
         return replace(finding, text=text, dependence_p=p, matched=scores)
 
     def _add_score_without_duplicates(self, finding: Finding, search: ConfoundSearch) -> Finding:
-        """Add the score among the subjects who share no signal, if there are enough of them."""
+        """Extend a finding on duplicates with the score of the other subjects, if enough remain."""
         duplicated = {
             recording.source.subject for first, second, _ in search.shared for recording in (first, second)
         }

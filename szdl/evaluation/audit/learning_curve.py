@@ -191,7 +191,7 @@ def _require_suitable(run: Run, draws: object) -> None:
 
 
 def _choose_sizes(requested: Iterable[int] | None, min_size: int, max_size: int) -> list[int]:
-    """Return the sorted sizes to refit, which are those below the run's ``max_size``."""
+    """Return the sorted training-set sizes to refit, without ``max_size``, which the run itself has."""
     if requested is None:
         sizes = {max(min_size, round(share * max_size)) for share in _DEFAULT_SHARES}
     else:

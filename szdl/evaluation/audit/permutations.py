@@ -199,11 +199,12 @@ class PermutationTest:
         return make_predictions_table(cohort, split, split.test, model.predict(cohort, split.test))
 
     def _assign_blocks_within_folds(self) -> np.ndarray | None:
-        """Return blocks within which labels can be permuted while the splits stay as they are.
+        """Return exchangeability blocks with which all permutations can reuse the original splits.
 
-        Stratified folds were drawn for their numbers of patients. A permutation that keeps these numbers is
-        as likely to have produced the folds as the true labels are, so the test stays exact. The result is
-        None if too few such permutations exist.
+        If the folds are stratified, labels are exchanged only within a test fold, which keeps each fold's
+        number of patients. The same folds could then have been drawn for the permuted labels, so the test
+        stays exact. The result is one block number per subject, or None if this leaves too few distinct
+        permutations.
         """
         subjects = self.cohort.table.unique("subject").sort("subject")
         blocks = _assign_blocks(subjects, self.within, self.design)

@@ -1,4 +1,4 @@
-"""The search for confounds: which causes tell the groups apart, and which only follow from another."""
+"""The search for confounds: what differs between the groups, and which differences are side effects."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field

@@ -1,8 +1,8 @@
 """The statistics of the search for confounds.
 
-They test whether a candidate differs between the groups, and whether a model's predictions depend on it.
-All arrays have one entry per subject. ``labels`` are 0 or 1, and ``strata`` are integers: subjects are only
-compared within their stratum.
+They test whether a candidate (a possible confound) differs between the groups, and whether a model's
+predictions depend on it. All arrays have one entry per subject. ``labels`` are 0 or 1, and ``strata`` are
+integers: subjects are only compared within their stratum.
 """
 
 from collections.abc import Sequence
@@ -84,7 +84,8 @@ def compute_candidate_auc(candidate: ConfoundCandidate, labels: np.ndarray, stra
     """Compute how well a possible confound alone tells the groups apart.
 
     Args:
-        candidate: The candidate. Each category of a text is scored by its share of patients.
+        candidate: The possible confound. If it is categorical, each subject is scored by the share of
+            patients in their category.
         labels: Each subject's label, ``(subject,)``.
         strata: Each subject's stratum, such as their site, within which groups are compared, ``(subject,)``.
 
@@ -133,10 +134,10 @@ def compute_dependence_p(
 def match_subjects(
     candidate: ConfoundCandidate, is_eligible: np.ndarray, labels: np.ndarray, strata: np.ndarray
 ) -> np.ndarray:
-    """Pair patients with controls of the same stratum who have a similar value, closest pairs first.
+    """Match patients with controls on a possible confound, within strata and closest pairs first.
 
-    Texts must be equal. Numbers must be within a quarter of their standard deviation within the groups.
-    The model's predictions play no part in the choice.
+    Categorical values must be equal. Numeric values must lie within a caliper of 0.25 within-group standard
+    deviations. The model's predictions play no part in the choice.
 
     Args:
         candidate: The candidate to match on.
@@ -184,7 +185,7 @@ def _rank(values: np.ndarray) -> np.ndarray:
 
 
 def _make_regressors(candidate: ConfoundCandidate, strata: np.ndarray) -> np.ndarray:
-    """Encode a candidate as ranks or indicators, ``(subject, column)``.
+    """Encode a possible confound as regressors ``(subject, column)``: ranks, or one-hot categories.
 
     The columns are centred within each stratum, and are zero for subjects without a value.
     """
@@ -207,12 +208,16 @@ def _make_regressors(candidate: ConfoundCandidate, strata: np.ndarray) -> np.nda
 
 
 def _varies_within(candidate: ConfoundCandidate, strata: np.ndarray) -> bool:
-    """Whether two subjects of any stratum have different values."""
+    """Whether the possible confound varies between the subjects of at least one stratum."""
     return np.abs(_make_regressors(candidate, strata)).max() > 1e-8
 
 
 def _make_basis(candidate: ConfoundCandidate, strata: np.ndarray) -> np.ndarray:
-    """Return the columns that labels are projected onto: least squares, or a ridge for ``features``."""
+    """Return a basis ``(subject, dimension)`` for regressing labels or predictions on a possible confound.
+
+    The squared length of a vector's projection onto it is the explained sum of squares. The basis is
+    orthonormal, except for a candidate with ``features``, where it is shrunk as in ridge regression.
+    """
     vectors, singular_values, _ = np.linalg.svd(_make_regressors(candidate, strata), full_matrices=False)
     is_nonzero = singular_values > 1e-8
     vectors, singular_values = vectors[:, is_nonzero], singular_values[is_nonzero]

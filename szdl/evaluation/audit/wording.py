@@ -163,7 +163,10 @@ def capitalise(text: str) -> str:
 
 
 def deserves_finding(result: CandidateResult) -> bool:
-    """Tell whether a result gets a finding. All other results are only listed in the summary."""
+    """Tell whether a test result is reported in a finding of its own, and not just in the summary.
+
+    That is so for every column of the participants table, and for any significant difference.
+    """
     return result.candidate.is_column or result.p <= ALPHA
 
 
@@ -245,7 +248,9 @@ def describe_duplicates(search: ConfoundSearch) -> list[Finding]:
 
 
 def summarise_search(search: ConfoundSearch, unreadable: list[str]) -> Finding:
-    """Say what was tested without result and what could not be tested, so that the two are not confused.
+    """Summarise which confounds were not significant, and which could not be tested at all.
+
+    They are listed separately, so that a reader does not take an untested confound to be ruled out.
 
     Args:
         search: The result of ``search_confounds``.
@@ -285,14 +290,14 @@ def _list_causes(causes: list[str]) -> str:
 
 
 def _get_title(candidate: ConfoundCandidate) -> str:
-    """Return the words with which a sentence about the candidate begins."""
+    """Return the name of a possible confound at the start of a sentence, such as ``The gain``."""
     if candidate.is_column:
         return _COLUMN_TITLES.get(candidate.cause, f'The column "{candidate.cause}"')
     return _CAUSES[candidate.cause].title if candidate.cause in _CAUSES else capitalise(candidate.cause)
 
 
 def _get_advice(candidate: ConfoundCandidate, labels: np.ndarray) -> str:
-    """Return what the user can do about a flagged candidate."""
+    """Return advice on what the user can do about a flagged confound."""
     if not candidate.is_column:
         return _CAUSES[candidate.cause].advice if candidate.cause in _CAUSES else ""
     if determines_group(candidate, labels):
@@ -304,7 +309,7 @@ def _get_advice(candidate: ConfoundCandidate, labels: np.ndarray) -> str:
 
 
 def _describe_difference(candidate: ConfoundCandidate, values: list[list[Any]], groups: Groups) -> str:
-    """Compare the patients' values with the controls'. ``values`` has the controls' first."""
+    """Describe a confound's typical value in each group. ``values`` is ``[controls, patients]``."""
     if candidate.is_numeric:
         verb = "is typically"
         typical = [np.median(group_values) for group_values in values]

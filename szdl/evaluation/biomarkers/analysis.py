@@ -177,7 +177,7 @@ def _tabulate_values(cohort: Cohort, measurements: Measurements) -> pl.DataFrame
 
 
 def _review_design(cohort: Cohort, contrasts: dict[tuple[str, ...], Contrast], seed: int) -> list[Notice]:
-    """Report what in the design limits the tests or their interpretation."""
+    """Return notices on what limits the tests, such as few subjects or an unadjusted difference in age."""
     notices = []
     for column, subjects in cohort.design.incomplete.items():
         text = f"The tests exclude {format_list(subjects)}, whose {column} is missing."
@@ -204,7 +204,10 @@ def _review_design(cohort: Cohort, contrasts: dict[tuple[str, ...], Contrast], s
 
 
 def _find_unadjusted_differences(cohort: Cohort, contrasts: list[Contrast], seed: int) -> list[str]:
-    """Name those of age and sex that are significantly associated with the target, given the design."""
+    """Return which of ``age`` and ``sex`` are associated with the target but not adjusted for.
+
+    The association is tested like a biomarker, within sites and with the design's other covariates.
+    """
     subjects = list_subjects(cohort)
     accounted_for = {name.casefold() for name in [*cohort.design.adjusted.columns, cohort.study.target or ""]}
     columns: dict[str, np.ndarray] = {}

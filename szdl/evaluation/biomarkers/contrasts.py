@@ -45,7 +45,7 @@ def make_contrasts(cohort: Cohort) -> dict[tuple[str, ...], Contrast]:
 
 
 def _make_contrast(cohort: Cohort, rows: np.ndarray, target: np.ndarray) -> Contrast:
-    """Make the contrast of the subjects ``rows``, given the ``target`` of all subjects."""
+    """Make the contrast among the subjects with the indices ``rows``. ``target`` covers all subjects."""
     design, subjects = cohort.design, list_subjects(cohort)[rows]
     strata = design.make_strata(subjects["subject"])
     sites = encode_as_integers(design.get_sites(subjects["subject"]))

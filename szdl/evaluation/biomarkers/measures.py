@@ -89,7 +89,9 @@ def list_pairs(channels: list[str]) -> dict[str, tuple[int, int]]:
 
 
 def choose_bands(cohort: Cohort) -> dict[str, tuple[float, float]]:
-    """Cut the standard bands to the frequencies that a cohort's sampling rate, filters and segments leave.
+    """Clip the standard EEG bands to the frequency range that can be measured in a cohort.
+
+    The sampling rate, the filters and the segment length limit that range.
 
     Args:
         cohort: The data.
@@ -193,10 +195,11 @@ def find_alpha_peak(freqs: np.ndarray, excess_db: np.ndarray) -> np.ndarray:
 
 
 def _count_connectivity_segments(cohort: Cohort, rows_by_subject: list[np.ndarray]) -> int:
-    """Return how many segments of a subject to use for connectivity: the median of the group with fewest.
+    """Return the most segments per subject that connectivity may use.
 
-    Estimates from less signal are noisier and more skewed. If that affected one group only, the tests would
-    name too many false biomarkers.
+    This is the median number of segments per subject, in the group where that median is lowest. Estimates
+    from less signal are noisier and more skewed. If that affected one group only, the tests would find too
+    many false biomarkers.
     """
     counts = np.array([len(rows) for rows in rows_by_subject])
     classes = cohort.classes[[rows[0] for rows in rows_by_subject]]
@@ -206,7 +209,10 @@ def _count_connectivity_segments(cohort: Cohort, rows_by_subject: list[np.ndarra
 def _measure_subject(
     cohort: Cohort, rows: np.ndarray, bands: dict[str, tuple[float, float]], max_segments: int
 ) -> Iterator[_Block]:
-    """Yield the measures of one subject's ``rows``. Connectivity uses at most ``max_segments`` of them."""
+    """Yield one subject's measures as ``(feature, band, values)``, given its segments' indices ``rows``.
+
+    Connectivity is computed from at most ``max_segments`` evenly spaced segments.
+    """
     freqs, density = _estimate_density(cohort, rows)
     in_range = _select(freqs, *_span(bands))
     freqs, density, resolution = freqs[in_range], density[:, in_range], freqs[1]
@@ -315,7 +321,10 @@ def _measure_connectivity(
 
 
 def _transform_windows(cohort: Cohort, rows: np.ndarray, width: int, hop: int) -> Iterator[np.ndarray]:
-    """Yield the spectra of some segments at a time, ``(segment, channel, window, freq)``."""
+    """Yield the short-time spectra of the segments ``rows`` in batches, ``(segment, channel, window, freq)``.
+
+    ``width`` and ``hop`` are in samples.
+    """
     batch_size = max(1, _SAMPLES_PER_BATCH // cohort.signals[0].size)
     for start in range(0, len(rows), batch_size):
         segments = np.asarray(cohort.signals[rows[start : start + batch_size]])
@@ -340,7 +349,10 @@ def _list_segments(cohort: Cohort) -> list[np.ndarray]:
 
 
 def _append_mean(feature: str, values: np.ndarray) -> np.ndarray:
-    """Append the mean of the values that are not missing, if the feature is averaged and has several."""
+    """Append the mean over channels or channel pairs to ``values``, ignoring NaN.
+
+    Nothing is appended if there is only one value, or if the feature's ``is_averaged`` is false.
+    """
     if len(values) == 1 or not FEATURES[feature].is_averaged:
         return values
     measured = values[np.isfinite(values)]

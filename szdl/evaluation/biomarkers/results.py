@@ -114,7 +114,7 @@ class Biomarkers:
         return " ".join([*_describe_measures(self.record), *_describe_tests(self.record)])
 
     def select_leading(self, count: int, *, significant: bool = False) -> pl.DataFrame:
-        """Select the most significant channel of each of the leading features and bands.
+        """Select the most significant results, with only the best channel of each contrast, feature and band.
 
         Args:
             count: The largest number of rows.
@@ -230,9 +230,11 @@ def read_biomarkers(folder: Path) -> Biomarkers | None:
 
 
 def _read_table(path: Path, types: dict[str, Any], columns: list[str] | None = None) -> pl.DataFrame:
-    """Read a table whose columns are floats, except for ``types``, and undo the escaping of its text.
+    """Read a CSV file in which every column is a float unless ``types`` gives it another type.
 
     Inferring the types would turn names such as ``01`` into numbers, and is slow for thousands of columns.
+
+    The leading apostrophe that protects a text cell from being run as a spreadsheet formula is removed.
     """
     try:
         content = path.read_bytes()
@@ -249,7 +251,7 @@ def _read_table(path: Path, types: dict[str, Any], columns: list[str] | None = N
 
 
 def _describe_measures(record: dict[str, Any]) -> list[str]:
-    """Return the sentences of the method that define the measures."""
+    """Return the sentences of the Methods paragraph that define the measures."""
     features, seconds = record["features"], record["segment_seconds"]
     bands = [f"{name} ({low:.3g} to {high:.3g} Hz)" for name, (low, high) in record["bands"].items()]
     sentences = [
@@ -282,7 +284,7 @@ def _describe_measures(record: dict[str, Any]) -> list[str]:
 
 
 def _describe_tests(record: dict[str, Any]) -> list[str]:
-    """Return the sentences of the method that state the tests."""
+    """Return the sentences of the Methods paragraph that describe the statistical tests."""
     if not record["has_groups"]:
         predictor, effect = record["names"][0], "partial correlations"
     else:

@@ -9,8 +9,9 @@ The denominator allows for groups with unequal variances. The null distribution 
 (Smith's procedure in Winkler et al. 2014), and is that of the largest ``|T|`` of all measures (Westfall and
 Young 1993). For all permutations together, that takes two matrix products.
 
-Pairs of channels far outnumber channels, and would take nearly all of the error rate. So the measures form
-families, and ``|T|`` is first standardised by the mean and spread of its own family's maximum.
+Connectivity measures far outnumber single-channel measures, and would dominate that maximum. So the measures
+are divided into families, such as these two, and ``|T|`` is first standardised by the mean and spread of its
+own family's maximum.
 """
 
 from collections.abc import Iterator, Sequence
@@ -40,10 +41,12 @@ class Contrast:
     """A comparison of two groups, or the association with a numeric target.
 
     Args:
-        rows: The indices of its subjects, ``(subject,)``. The other arrays have these subjects' rows.
+        rows: The indices of its subjects, ``(subject,)``. The other arrays cover only these subjects, in this
+            order.
         target: 0 or 1 for the two groups, or the values of the numeric target, ``(subject,)``.
         has_groups: Whether it compares two groups.
-        nuisance: The columns to adjust for, which span an intercept, ``(subject, column)``.
+        nuisance: The nuisance regressors, whose stratum indicators also serve as the intercept, ``(subject,
+            column)``.
         sites: Each subject's site as an integer, ``(subject,)``.
         split_groups: Each subject's split group as an integer, ``(subject,)``.
     """
@@ -131,7 +134,11 @@ def compare_measures(
 
 
 def _correct_together(statistics: np.ndarray, families: np.ndarray, null_maxima: np.ndarray) -> np.ndarray:
-    """Turn ``|T|`` ``(contrast, measure)`` into p-values, given maxima ``(family, permutation)``."""
+    """Convert test statistics into p-values that control the family-wise error rate over all tests.
+
+    ``statistics`` is the observed ``|T|``, ``(contrast, measure)``. ``families`` is each measure's family.
+    ``null_maxima`` is the largest ``|T|`` of each family in each permutation, ``(family, permutation)``.
+    """
     observed_maxima = np.zeros(len(null_maxima))
     np.maximum.at(observed_maxima, families, np.nan_to_num(statistics).max(0))
     # The true target counts as one of the permutations, which keeps the test exact.
@@ -148,8 +155,9 @@ def _correct_together(statistics: np.ndarray, families: np.ndarray, null_maxima:
 def draw_group_permutations(sites: np.ndarray, split_groups: np.ndarray, count: int, seed: int) -> np.ndarray:
     """Draw permutations that keep subjects within their sites, and relatives together.
 
-    Split groups with the same number of members at each site are exchanged as wholes, and the members of
-    each are shuffled (Winkler et al. 2015). Unlike ``permute_labels``, this moves any value per subject.
+    Split groups with the same number of members at each site are exchanged as wholes, and the members of each
+    are shuffled (Winkler et al. 2015). Unlike ``permute_labels``, this returns indices, so it can permute
+    continuous values too.
 
     Args:
         sites: Each subject's site as an integer, ``(subject,)``.
@@ -176,7 +184,7 @@ def draw_group_permutations(sites: np.ndarray, split_groups: np.ndarray, count: 
 
 
 class _Subset:
-    """A contrast's linear model among the subjects who have values of some measures.
+    """A contrast's linear model, restricted to the subjects who have no missing value in a set of measures.
 
     Args:
         contrast: The comparison.
@@ -198,7 +206,11 @@ class _Subset:
     def compute_residuals(
         self, values: np.ndarray, measure_indices: np.ndarray
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Yield the indices of some measures that vary, and their residuals with a length of one."""
+        """Regress the nuisance out of the measures, and yield ``(measure indices, residuals)`` in chunks.
+
+        The residuals are ``(subject, measure)``, and each column has unit norm. Constant measures are
+        skipped.
+        """
         rows = self.contrast.rows[self.is_used]
         chunk_size = _VALUES_PER_CHUNK // max(len(rows), _PERMUTATIONS_PER_BATCH)
         for start in range(0, len(measure_indices), chunk_size):
@@ -243,7 +255,10 @@ class _Subset:
 
 
 def _group_by_missing_values(values: np.ndarray, contrast: Contrast) -> Iterator[tuple[_Subset, np.ndarray]]:
-    """Yield each set of subjects that can be tested, with the indices of the measures that they all have."""
+    """Group the measures by which subjects lack them, and yield each group's model and measure indices.
+
+    A group of measures is skipped if too few subjects have values.
+    """
     has_value = np.isfinite(values)[contrast.rows]
     is_complete = has_value.all(0)
     measures_by_pattern = {b"": np.flatnonzero(is_complete).tolist()} if is_complete.any() else {}
@@ -270,7 +285,7 @@ def _compute_statistics(targets: np.ndarray, residuals: np.ndarray) -> np.ndarra
 
 
 def _find_basis(columns: np.ndarray) -> np.ndarray:
-    """Return an orthonormal basis of ``(subject, column)``, whose columns may be redundant."""
+    """Return an orthonormal basis of the column space of ``columns``, which may be rank-deficient."""
     vectors, lengths, _ = np.linalg.svd(columns, full_matrices=False)
     return vectors[:, lengths > 1e-9 * lengths.max()]
 

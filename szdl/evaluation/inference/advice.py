@@ -1,4 +1,4 @@
-"""Rewrites the advice in the readers' errors, which is meant for training, so that it works in ``predict``.
+"""Adapts the advice in file-reading errors, which is written for ``szdl train``, to ``szdl predict``.
 
 A reading option such as ``data.rate`` becomes its flag. A preprocessing setting cannot be changed once a
 model has been trained, so advice to change one is replaced by what the model requires.
@@ -57,7 +57,10 @@ def adapt_advice_to_predict(message: str, channels: Sequence[str]) -> str:
 
 
 def name_flags(message: str) -> str:
-    """Replace each reading option in a message, such as ``data.rate=HZ (--rate HZ)``, by its flag."""
+    """Replace each ``data.*`` reading option in a message by its command-line flag.
+
+    For example, ``data.rate=HZ (--rate HZ)`` becomes ``--rate HZ``.
+    """
     return _READ_OPTION.sub(_format_flag, message)
 
 

@@ -1,4 +1,6 @@
-"""Chooses which channels ``szdl explain`` equalises together, so that its cost is linear in their number.
+"""Chooses which channels ``szdl explain`` perturbs together, to keep it fast for many channels.
+
+The perturbation is called equalising: it removes the subjects' differences in power (see ``explain.py``).
 
 Testing each channel takes a prediction for each, and every prediction takes longer with more channels.
 Bisection takes a fixed number of predictions. It starts with all channels of each band, and keeps halving
@@ -19,16 +21,20 @@ PREDICTIONS_PER_BAND = 12
 
 
 def measure_each_channel(measure: Measure, n_channels: int, n_bands: int) -> np.ndarray:
-    """Equalise every channel and band separately, and return the added errors ``(row, channel, band)``."""
+    """Equalise each channel and band in turn, and return the increase in error, ``(row, channel, band)``.
+
+    A row is a test segment or, for a model of evoked responses, a test subject.
+    """
     channels = [range(channel, channel + 1) for channel in range(n_channels)]
     return np.stack([measure(band, channels)[0].T for band in range(n_bands)], -1)
 
 
 def measure_by_bisection(measure: Measure, n_channels: int, n_bands: int) -> np.ndarray:
-    """Estimate ``measure_each_channel`` from at most ``PREDICTIONS_PER_BAND * n_bands`` predictions.
+    """Approximate the result of ``measure_each_channel`` by repeatedly halving sets of channels.
 
-    The channels of a set that stays undivided get equal shares of its added error. Which set is divided does
-    not depend on the labels.
+    It calls the model at most ``PREDICTIONS_PER_BAND * n_bands`` times. If a set is never divided, its
+    channels get equal shares of its increase in error. The set that changes the predictions most is divided
+    next, so the choice does not depend on the labels.
     """
     errors_by_set: dict[tuple[int, range], np.ndarray] = {}
     divisible: list[tuple[float, int, int, int]] = []

@@ -20,8 +20,9 @@ from szdl.notices import Notice
 class HeldOutPredictions:
     """A run's predictions for its test subjects, with a row for each subject and repeat.
 
-    A new recording is compared with each test subject under the one fold model that was trained on neither.
-    The mean over fold models cannot be used: it varies less, and no subject was held out from it.
+    They are the calibration set of conformal prediction. Each test subject's output is compared with the new
+    recording's output from the same fold model, which saw neither of them in training. The mean over fold
+    models cannot be used: it varies less, and no subject was held out from it.
 
     Attributes:
         models: The index of the fold model that made each prediction.
@@ -77,7 +78,8 @@ class HeldOutPredictions:
 
         Args:
             fold_outputs: Each fold model's probabilities for the new recording.
-            coverage: The fraction of each group's subjects whose own group must not be ruled out.
+            coverage: The required probability that a subject's true group is among those returned, such as
+                0.9. It holds separately for each group.
 
         Returns:
             The labels of those groups and None, or an empty list and the reason for abstaining.
@@ -132,14 +134,17 @@ class HeldOutPredictions:
 
 
 def expand_probabilities(probabilities: np.ndarray) -> np.ndarray:
-    """Return probabilities as ``(row, group)``, also if only those of label 1 are given, as ``(row,)``."""
+    """Return probabilities as ``(row, group)``. A one-dimensional ``p`` becomes the columns ``1 - p, p``."""
     if probabilities.ndim > 1:
         return probabilities
     return np.column_stack([1 - probabilities, probabilities])
 
 
 def count_required_subjects(coverage: float) -> int:
-    """Return how many test subjects a group needs before it can ever be ruled out at that coverage."""
+    """Return the fewest test subjects per group with which conformal prediction can reach ``coverage``.
+
+    For example, a coverage of 0.9 needs 9. With fewer, the group can never be ruled out.
+    """
     if not 0.5 <= coverage < 1:
         raise SzdlError(f"--coverage {coverage} must be at least 0.5 and less than 1, such as 0.9.")
     return math.ceil(1 / (1 - coverage) - 1 - 1e-6)

@@ -93,7 +93,11 @@ def _was_in_training(cohort: Cohort, training_fingerprints: np.ndarray) -> bool:
 
 
 def _has_training_montage(cohort: Cohort, training: dict[str, Any]) -> bool:
-    """Check the number and names of the channels. A pooled run lists the union of its cohorts' channels."""
+    """Check that all of the recording's channels were used in training, and that their number was too.
+
+    A run on pooled cohorts stores only the union of their channels, so the number is also compared with that
+    of each training recording.
+    """
     channel_counts = {
         len(training["channels"]),
         *(log["channels_used"] for log in training.get("accounts", [])),
@@ -117,7 +121,10 @@ def _compare_length(cohort: Cohort, training: dict[str, Any]) -> list[Difference
 
 
 def _compare_band_powers(cohort: Cohort, training_powers: np.ndarray) -> list[Difference]:
-    """Flag log band powers that are far from the training recordings' ``(recording, channel, band)``."""
+    """Report a difference if the recording's log band powers are far from those of the training data.
+
+    ``training_powers`` is ``(recording, channel, band)``.
+    """
     # The standard deviation has a floor, or else every recording would be unlike a tiny cohort.
     deviations = np.maximum(training_powers.std(0), 0.1)
     z_scores = np.abs(compute_band_powers(cohort).mean(0) - np.median(training_powers, 0)) / deviations

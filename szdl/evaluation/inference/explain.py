@@ -163,7 +163,11 @@ class _ImportanceTotals:
         self._fold_signs: list[np.ndarray] = []
 
     def add_fold(self, rows: np.ndarray, importance: np.ndarray, segment_counts: np.ndarray) -> None:
-        """Add a fold's importance ``(row, channel, band)``. Each row stands for a number of segments."""
+        """Add one fold's importance, ``(row, channel, band)``, for the segments with the indices ``rows``.
+
+        ``segment_counts`` weights each row. It is 1, or the number of trials if the row stands for a
+        subject's evoked response.
+        """
         weighted = importance * segment_counts[:, None, None]
         np.add.at(self._sums, self._group_of_row[rows], weighted)
         np.add.at(self.counts, self._group_of_row[rows], segment_counts)
@@ -201,7 +205,7 @@ class _ImportanceTotals:
 
 
 def estimate_mean_over_groups(sums: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Estimate a mean of segments that come in independent groups, with the cluster-robust t interval.
+    """Estimate the mean over segments, with a cluster-robust t interval that treats groups as independent.
 
     Args:
         sums: The sum over each group's segments, ``(group, ...)``.
@@ -261,7 +265,7 @@ class SpectrumEqualizer:
         return torch.from_numpy(log_gains).float()[..., None]
 
     def apply_gains(self, signal: Tensor, log_gains: Tensor) -> Tensor:
-        """Filter segments.
+        """Multiply the segments' STFT by the gains, and transform it back to the time domain.
 
         Args:
             signal: ``(row, channel, time)``.
@@ -289,7 +293,7 @@ class _TestSample:
 
     Attributes:
         cohort: The entire cohort.
-        rows: The segments' rows in it.
+        rows: The segments' indices in the cohort.
         equalizer: The cohort's equaliser.
         signal: The segments, ``(row, channel, time)``.
         log_gains: The gains that equalise them at all channels and frequencies.
@@ -307,7 +311,11 @@ class _TestSample:
         return self.cohort.target.make_ideal_outputs(self.cohort.labels[self.rows])
 
     def make_cohort(self, *variants: Tensor) -> Cohort:
-        """Make a cohort of variants of ``signal``, in which no two variants share a recording."""
+        """Stack modified copies of ``signal`` into one cohort, so that a model can predict them in one call.
+
+        Each copy gets its own recording names, so that a model that pools a recording's segments does not mix
+        the copies.
+        """
         cohort = self.cohort.with_signals(torch.cat(variants).numpy(), np.tile(self.rows, len(variants)))
         if len(variants) > 1:
             variant_numbers = pl.Series(np.arange(len(variants)).repeat(len(self.rows)))
@@ -317,12 +325,12 @@ class _TestSample:
         return cohort
 
     def predict_variants(self, model: Model, cohort: Cohort) -> list[np.ndarray]:
-        """Return the model's outputs for each variant in a cohort from ``make_cohort``."""
+        """Predict a cohort from ``make_cohort``, and split the outputs by the copy of ``signal``."""
         return np.split(model.predict(cohort, np.arange(len(cohort))), len(cohort) // len(self.rows))
 
 
 def _pick_evenly_spaced(cohort: Cohort, rows: np.ndarray, max_per_subject: int) -> np.ndarray:
-    """Pick evenly spaced rows of each subject."""
+    """Pick up to ``max_per_subject`` evenly spaced segments of each subject from the indices ``rows``."""
     picked = []
     for subject in np.unique(cohort.subjects[rows]):
         subject_rows = rows[cohort.subjects[rows] == subject]
@@ -332,7 +340,10 @@ def _pick_evenly_spaced(cohort: Cohort, rows: np.ndarray, max_per_subject: int) 
 
 
 def _pick_middle_bags(cohort: Cohort, rows: np.ndarray, segments_per_bag: int) -> np.ndarray:
-    """Pick the rows of the middle bag of each subject's longest recording."""
+    """Pick one bag of segments per subject, from the middle of their longest recording.
+
+    A bag is a set of segments that a network receives together. Returns the segments' indices.
+    """
     picked = []
     for subject_rows in group_rows(cohort, rows, "subject"):
         longest_recording = max(group_rows(cohort, subject_rows, "recording"), key=len)
@@ -361,7 +372,10 @@ def _compute_errors(outputs: Any, ideal_outputs: Any) -> Any:
 def _compare_outputs(
     variant_outputs: Sequence[np.ndarray], original: np.ndarray, ideal_outputs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the result of a ``Measure``, given the outputs for each equalised set of channels."""
+    """Measure the effect of equalising each set of channels, given the model's outputs before and after.
+
+    Returns the increase in error, ``(set, row)``, and the mean change of the outputs, ``(set,)``.
+    """
     errors = np.array([_compute_errors(outputs, ideal_outputs) for outputs in variant_outputs])
     changes = np.array([_compute_errors(outputs, original).mean() for outputs in variant_outputs])
     return errors - _compute_errors(original, ideal_outputs), changes
@@ -373,7 +387,8 @@ def _integrate_gradients(
     """Integrate gradients from the equalised to the real signal.
 
     Returns:
-        Their sum over rows, ``(channel, freq, frame)``, and their sum over frames, ``(row, channel, freq)``.
+        The attributions summed over segments, ``(channel, freq, frame)``, and summed over STFT frames,
+        ``(segment, channel, freq)``.
     """
     from captum.attr import IntegratedGradients  # It takes a second to import.
 
@@ -408,7 +423,11 @@ def _mixes_channels(model: Model, cohort: Cohort) -> bool:
 
 
 def _make_measure(model: Model, sample: _TestSample, band_masks: np.ndarray) -> Measure:
-    """Make the function that predicts again with the power of some channels equalised in one band."""
+    """Make the function ``measure(band, channel_sets)`` that ``channel_search`` calls.
+
+    It equalises the power of each set of channels in that band, predicts again, and returns the result of
+    ``_compare_outputs``.
+    """
     signal, log_gains = sample.signal, sample.log_gains
     # The unchanged signal passes through the STFT too, so that its rounding errors are the same.
     unchanged = sample.equalizer.apply_gains(signal, torch.zeros_like(log_gains))
@@ -451,7 +470,11 @@ def _make_measure(model: Model, sample: _TestSample, band_masks: np.ndarray) -> 
 def _approximate_importance(
     model: LinearDescriptorModel, sample: _TestSample, band_masks: np.ndarray
 ) -> np.ndarray:
-    """Estimate the added errors ``(row, channel, band)`` from the gradient at the half-equalised signal."""
+    """Estimate the increase in error from equalising each channel and band, ``(segment, channel, band)``.
+
+    This is a first-order approximation. The gradient is taken halfway between the real and the equalised
+    signal.
+    """
     cohort, rows = sample.cohort, sample.rows
     masks = torch.from_numpy(band_masks).float()
     remove_nuisance = RemoveNuisance(sfreq=cohort.sfreq, fmax=model.fmax)
@@ -483,7 +506,11 @@ def _approximate_importance(
 
 
 def _shift_output(target: Target, output: np.ndarray, score_changes: np.ndarray) -> np.ndarray:
-    """Return a linear model's output after each change ``(change, score)`` in the linear scores behind it."""
+    """Return what a linear model would output if its decision function changed by ``score_changes``.
+
+    ``score_changes`` is ``(change, score)``. It is added to the logits of a classifier, or to the prediction
+    of a regressor.
+    """
     if score_changes.shape[1] > 1:
         return softmax(np.log(output + 1e-300) + score_changes, 1)
     if isinstance(target, RegressionTarget):
@@ -494,10 +521,13 @@ def _shift_output(target: Target, output: np.ndarray, score_changes: np.ndarray)
 def _make_evoked_measure(
     model: EvokedModel, cohort: Cohort, split: Split, bands: list[Band]
 ) -> tuple[Measure, Sequence[np.ndarray]]:
-    """Make the function that gives the test subjects the training subjects' mean response at some channels.
+    """Make the ``measure`` function of ``channel_search`` for a model of evoked responses.
+
+    At the given channels and band, that function replaces each test subject's response by the training
+    subjects' mean response, and predicts again.
 
     Returns:
-        The function, whose rows are subjects, and the trials of each subject.
+        The function, which gives one error per test subject, and the indices of each subject's trials.
     """
     test = compute_responses(cohort, split.test, model.conditions, model.window)
     train = compute_responses(cohort, split.train, model.conditions, model.window)

@@ -6,7 +6,7 @@
     reference.npz   the test subjects' sorted scores, and quantiles of the recordings' signal quality
     model_card.md   a description for whoever receives the folder
 
-Nothing in it names a subject, or holds more than one number of any subject.
+The folder contains no subject IDs. All that it keeps of a subject is an anonymous cross-validated score.
 """
 
 import warnings
@@ -72,7 +72,7 @@ class FinalModel(Run):
 
     @cached_property
     def design(self) -> Design:
-        """The target, in a design without subjects."""
+        """A design that holds only the target, because a final model stores no subjects."""
         target = KINDS[self.record["target"]["kind"]](tuple(self.record["target"]["names"]))
         return Design(target, pl.DataFrame(schema=dict.fromkeys(["subject", "unit", "site"], pl.String)))
 
@@ -97,7 +97,7 @@ class FinalModel(Run):
         return self.model.notices
 
     def find_earlier_run(self) -> None:
-        """Return None, because a final model does not need the run from which its network started."""
+        """Return None: a final model does not depend on the run that ``start_from`` named."""
 
     def fold_models(self) -> Iterator[Model]:
         """Load the final model, and then any fold models that are kept for its decisions."""
@@ -136,7 +136,7 @@ def fill_final_prediction(prediction: Prediction, outputs: np.ndarray, aggregato
     Args:
         prediction: The prediction to complete.
         outputs: The mean output of each of ``FinalModel.fold_models``, ``(model,)`` or ``(model, group)``.
-        aggregator: The aggregator of the final model's ``held_out``.
+        aggregator: The ``FoldAggregator`` that was built from the final model's ``held_out`` scores.
     """
     decided = replace(prediction)
     aggregator.fill_prediction(decided, outputs)
@@ -210,7 +210,8 @@ def select_decision_folds(run: Run) -> list[Path]:
         run: A complete run.
 
     Returns:
-        The first of the run's folds, which test every subject once, or none.
+        For a trained network, the folders of the first repeat's folds, or of all splits of a hold-out. For
+        other models, and for a run that leaks, an empty list.
     """
     from szdl.models.training.frozen import SHARED  # It imports torch, which opening a folder does not need.
 
@@ -224,7 +225,8 @@ def select_decision_folds(run: Run) -> list[Path]:
 def make_reference_arrays(run: Run, n_fold_models: int) -> dict[str, np.ndarray]:
     """Reduce a run's predictions and overview to the arrays of reference.npz.
 
-    The arrays per recording are replaced by a few rows with the same statistics that ``predict`` uses.
+    Values of individual recordings are not kept. They are replaced by a few synthetic rows that have the same
+    summary statistics, which is all that ``predict`` uses.
 
     Args:
         run: A complete run.
@@ -258,7 +260,7 @@ def make_reference_arrays(run: Run, n_fold_models: int) -> dict[str, np.ndarray]
 
 
 def summarize_held_out(held_out: HeldOutPredictions, has_groups: bool) -> dict[str, np.ndarray]:
-    """Keep only what conformal prediction needs of the test subjects, in an order that reveals nothing.
+    """Reduce the test predictions to anonymous conformal scores, sorted to hide the subjects' order.
 
     Args:
         held_out: A run's predictions for its test subjects.
@@ -266,8 +268,8 @@ def summarize_held_out(held_out: HeldOutPredictions, has_groups: bool) -> dict[s
 
     Returns:
         ``scores``: each prediction's probability of the true group, or its absolute error, ``(row,)``.
-        ``score_groups``: that group, or 0 in regression. ``score_models``: the model to compare it under.
-        ``group_sizes``: the subjects in each, ``(group,)``.
+        ``score_groups``: that group, or 0 in regression. ``score_models``: the index of the fold model that
+        made it. ``group_sizes``: the number of subjects in each group, ``(group,)``.
     """
     if has_groups:
         groups, sizes = held_out.labels, held_out.group_sizes
@@ -285,7 +287,7 @@ def summarize_held_out(held_out: HeldOutPredictions, has_groups: bool) -> dict[s
 
 
 def restore_held_out(arrays: dict[str, np.ndarray]) -> HeldOutPredictions:
-    """Make predictions that have the scores and group sizes of ``summarize_held_out``."""
+    """Rebuild ``HeldOutPredictions`` from the arrays of ``summarize_held_out``, with dummy subject IDs."""
     scores, groups, sizes = arrays["scores"], arrays["score_groups"], arrays["group_sizes"]
     outputs = scores if len(sizes) == 1 else np.repeat(scores[:, None], len(sizes), axis=1)
     # Each group's rows are consecutive, and with repeats there are more of them than subjects.

@@ -150,7 +150,7 @@ def _inherit_read_options(
 def _open_in_memory(
     source: Any, name: str, options: ReadOptions, dataset: dict[str, Any], notices: list[Notice]
 ) -> Header:
-    """Open an MNE object or an array. An array is laid out like the training data unless stated otherwise."""
+    """Open an MNE object or an array. An array's rate and channels default to those of the training data."""
     rate, channels = options.rate, options.columns
     is_array = not hasattr(source, "info")
     if is_array and not rate:
@@ -196,7 +196,11 @@ def _read_signal(
     training_unit: str | None,
     notices: list[Notice],
 ) -> Recording:
-    """Read the needed channels, in the training files' unit if only that gives a plausible amplitude."""
+    """Read the channels that the model needs.
+
+    If the amplitude is implausible and the user gave no unit, the training files' unit is tried too, and is
+    used if it gives a plausible amplitude.
+    """
 
     def read(options: ReadOptions) -> Recording:
         return preprocessing.read_needed_channels(
@@ -258,7 +262,7 @@ def _segment_like_training(
 
 
 def _check_plausibility(recording_log: RecordingLog, training: dict[str, Any]) -> list[Notice]:
-    """Check the recording as the training recordings were checked."""
+    """Run the quality checks of the training recordings on the new recording's log."""
     stored_logs = training.get("accounts") or [{}]
     if "channels_flat" not in stored_logs[0]:  # Older runs do not say which flat channel is their reference.
         return check_recordings([recording_log])

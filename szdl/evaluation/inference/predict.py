@@ -68,8 +68,9 @@ def predict(
         rate: The sampling rate in Hz, for recordings that do not state it.
         unit: ``V``, ``mV`` or ``uV``, for recordings that state no unit or a wrong one.
         columns: The channel names, for recordings that have none.
-        coverage: Among new subjects like the training subjects, the fraction of each group that does not
-            get a wrong decision. In regression, the fraction whose true value lies in the interval.
+        coverage: The fraction of each group that should get either the correct decision or ``undecided``.
+            This holds for new subjects who are like the training subjects. In regression, the fraction whose
+            true value lies in the interval.
         variable: The array of a MATLAB file that holds the signal, if more than one could.
         time_column: The column of a table that holds the time, or ``none`` to rely on ``rate``.
         keep_constant: Whether to keep the times at which every channel is constant, such as padding.
@@ -134,7 +135,7 @@ def predict(
 
 
 def _name_sources(run: Run, recordings: Any, encoding: str | None) -> list[tuple[str, Any]]:
-    """Pair each recording with its name. A table that holds many subjects gives one for each of them."""
+    """Return ``(name, source)`` for each recording. A table of many subjects gives one pair per subject."""
     subject_column = (run.record["dataset"] or {}).get("subject_column")
     sources = [] if recordings is None else list_sources(recordings)
     return [
@@ -152,7 +153,7 @@ def _withdraw_decision(prediction: Prediction) -> None:
 
 
 def _read_training_priors(run: Run, model: Model) -> np.ndarray:
-    """Return the proportion of each group that the probabilities assume. It is empty for regression."""
+    """Return the class priors that the models' probabilities assume, or an empty array for regression."""
     if isinstance(run, FinalModel):
         return np.array(run.record["assumed_shares"])
     folds = [read_json(fold / "fold.json") for fold in run.finished]

@@ -70,7 +70,8 @@ class FoldAggregator:
     Attributes:
         target: What the run predicts.
         held_out: The run's predictions for its test subjects.
-        coverage: The fraction of new subjects who should not get a wrong decision or interval.
+        coverage: The conformal coverage, such as 0.9. At most the remaining fraction of new subjects should
+            get a wrong decision, or an interval that misses the true value.
         training_priors: The proportion of each group that the models' probabilities assume, ``(group,)``.
         prevalence: A proportion of patients to assume instead.
     """
@@ -115,7 +116,7 @@ class FoldAggregator:
 
     @staticmethod
     def select_output_columns(prediction: Prediction) -> dict[str, object]:
-        """Return the columns of ``szdl predict --csv`` that lie between ``file`` and ``segments``."""
+        """Return the task-specific columns of ``szdl predict --csv``, such as ``probability``."""
         return {"probability": prediction.probability, "spread": prediction.spread}
 
     def _choose_reported_group(self, probabilities: np.ndarray) -> int:

@@ -1,4 +1,4 @@
-"""Finding runs, and joining the folds that the jobs of a sweep trained into one complete run."""
+"""Finding runs, and joining folds that were trained in separate jobs into one complete run."""
 
 import os
 import shutil
@@ -42,8 +42,8 @@ def open_runs(folders: Sequence[str | Path]) -> list[Run]:
     """Open the runs that a user names, directly or by a folder that contains them.
 
     Args:
-        folders: Runs, or folders with runs below them. Within the latter, the parts of a run are skipped
-            if the complete run is there too.
+        folders: Runs, or folders with runs below them. If such a folder holds both a complete run and the
+            partial runs that it was joined from, only the complete run is opened.
 
     Returns:
         The runs, each once.
@@ -67,8 +67,8 @@ def join_runs(parts: Sequence[Run], parent: Path) -> Run:
         parent: The folder in which to create the joined run.
 
     Returns:
-        The complete run. If that is one of ``parts`` already, and is the only one or lies within
-        ``parent``, nothing is copied.
+        The complete run. If one of ``parts`` is already complete, it is returned without copying, provided
+        that it is the only part or lies within ``parent``.
     """
     for part in parts:
         # A sweep joins its own folds, but the user may want the result in another folder too.
@@ -112,7 +112,7 @@ def join_runs(parts: Sequence[Run], parent: Path) -> Run:
 
 
 def _write_record(destination: Path, parts: Sequence[Run]) -> None:
-    """Write the first part's run.json, with the notices of all parts."""
+    """Write the run.json of a joined run: that of the first partial run, with the notices of all of them."""
     notices: list[Notice] = []
     # The wording of the newest format wins.
     for part in sorted(parts, key=lambda part: "notices" in part.record):
@@ -134,7 +134,7 @@ def _copy_settings(source: Path, destination: Path) -> None:
 
 
 def _copy_shared_files(source: Path, destination: Path) -> None:
-    """Copy the manifest, which older parts lack, and the files that the models of several folds share."""
+    """Copy a partial run's manifest.csv, if it has one, and the files that its fold models share."""
     for file in [*source.glob(MANIFEST_FILE), *source.glob("shared/[!.]*")]:
         if not (destination / file.relative_to(source)).exists():
             with atomic_write(destination / file.relative_to(source)) as scratch:

@@ -29,14 +29,15 @@ def predict_from_covariates(
 
     Args:
         cohort: The data. ``design.adjust`` names the covariates.
-        train: The training rows.
-        test: The test rows.
+        train: The indices of the training segments.
+        test: The indices of the test segments.
         eeg_outputs: An EEG model's outputs, to use as further inputs. The first are out-of-fold outputs for
             ``train``, and the second are those of the fold's model for ``test``.
 
     Returns:
-        The outputs for the rows ``test``. If no covariate is informative, they are the EEG model's if those
-        are given. Otherwise they are equal probabilities of all groups, or the training subjects' mean.
+        The outputs for the segments ``test``. If no covariate is informative, the EEG model's test outputs
+        are returned unchanged. Without an EEG model, the outputs are then equal probabilities of all groups,
+        or the training subjects' mean.
     """
     train_outputs, test_outputs = eeg_outputs or (None, None)
     target = cohort.target
@@ -114,7 +115,7 @@ def _select_covariates(cohort: Cohort, subjects: np.ndarray, labels: np.ndarray)
 
 
 def _find_basis_within_sites(columns: np.ndarray, site_index: np.ndarray) -> np.ndarray:
-    """Subtract each site's mean from ``(subject, column)``, and return an orthonormal basis of the rest."""
+    """Centre ``columns`` within each site, and return an orthonormal basis of their column space."""
     centred = columns - average_by_group(columns, site_index)[0][site_index]
     vectors, lengths, _ = np.linalg.svd(centred, full_matrices=False)
     return vectors[:, lengths > 1e-10 * np.abs(columns).max()]
@@ -123,7 +124,11 @@ def _find_basis_within_sites(columns: np.ndarray, site_index: np.ndarray) -> np.
 def _make_subject_inputs(
     cohort: Cohort, columns: list[str], rows: np.ndarray, eeg_outputs: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Average the covariates and any EEG outputs by subject. The result is that of ``average_by_group``."""
+    """Build the linear model's inputs for the segments ``rows``: the covariates, and any EEG outputs.
+
+    Returns the inputs averaged by subject, the position of each subject's first segment, and each segment's
+    subject index.
+    """
     subjects = cohort.subjects[rows]
     inputs = _encode_columns(cohort.design.adjusted[columns])[cohort.design.find_rows(subjects)]
     if eeg_outputs is not None:

@@ -281,7 +281,7 @@ def make_predictions_table(
     Args:
         cohort: The preprocessed segments and their table.
         split: The split on which the model was fitted.
-        rows: The cohort's rows that were predicted, ``(row,)``.
+        rows: The indices of the predicted segments, ``(row,)``.
         outputs: The model's outputs: ``(row, group)`` for multiclass classification, or else ``(row,)``.
 
     Returns:
@@ -355,7 +355,7 @@ def require_folder_for_run(folder: Path, identity: str, explain: Callable[[Run],
     Args:
         folder: The folder to write to. It need not exist.
         identity: The identity of the run that is to be written.
-        explain: Says how the run that the folder holds differs from that one.
+        explain: Given the run in the folder, returns how it differs from the new run, for the error message.
     """
     if (folder / "run.json").exists():
         run = Run(folder)
@@ -372,7 +372,7 @@ def require_folder_for_run(folder: Path, identity: str, explain: Callable[[Run],
 def _prepare_and_describe(
     model: Model, cohort: Cohort, protocol: Protocol, splits: Sequence[Split]
 ) -> dict[str, Any]:
-    """Review the splits, do the model's work that all folds share, and return the main part of run.json."""
+    """Check the splits, call ``model.prepare`` once for all folds, and return the main part of run.json."""
     simulated = [SIMULATED_NOTICE] if cohort.simulated else []
     leaks = [protocol.splitter.leak] if protocol.splitter.leak else []
     leaks += [notice for notice in model.notices if notice.code == "model_leak"]
@@ -406,7 +406,10 @@ def _prepare_and_describe(
 
 
 def _review_splits(cohort: Cohort, protocol: Protocol, splits: Sequence[Split]) -> list[Notice]:
-    """Warn of test subjects who cannot be scored, and of subjects whom a transfer cannot train on."""
+    """Warn of test subjects who cannot be scored, and of subjects who are excluded from training.
+
+    With a separate test cohort, a subject is excluded if they must share a fold with a test subject.
+    """
     tested_rows = np.unique(np.concatenate([split.test for split in splits]))
     notices = review_design(cohort.design, cohort.table[tested_rows])
     if protocol.splitter.needs_second_cohort and not protocol.balance:
@@ -423,7 +426,7 @@ def _review_splits(cohort: Cohort, protocol: Protocol, splits: Sequence[Split]) 
 def _initialize_folder(
     folder: Path, record: dict[str, Any], config: dict[str, Any] | None, model: Model, cohort: Cohort
 ) -> None:
-    """Write those of run.json, config.yaml, manifest.csv and overview.npz that the folder lacks."""
+    """Write run.json, config.yaml, manifest.csv and overview.npz, keeping those that a resumed run has."""
     remove_partial_files(folder)
     if not (folder / "run.json").exists():
         write_json(folder / "run.json", record)
@@ -444,7 +447,11 @@ def _list_training_labels(cohort: Cohort, split: Split) -> np.ndarray:
 
 
 def compute_class_priors(model: Model, cohort: Cohort, split: Split) -> list[float]:
-    """Compute the share of each group that the fitted model's probabilities assume."""
+    """Return the class priors that a model's probabilities assume.
+
+    They are uniform if the model balances the groups, and otherwise the groups' shares of the training
+    subjects.
+    """
     counts: np.ndarray
     if model.balances_groups:
         counts = np.ones(cohort.target.width)

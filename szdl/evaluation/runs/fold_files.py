@@ -36,7 +36,11 @@ def is_fold_finished(fold_dir: Path, has_covariates: bool = False) -> bool:
 
 @lru_cache(2**14)
 def _check_fold(fold_dir: Path, tables: tuple[str, ...], versions: object) -> bool:
-    """Implement ``is_fold_finished``. ``versions`` is only a part of the cache's key."""
+    """Do the check of ``is_fold_finished``, with the result cached.
+
+    ``versions`` holds the files' inodes, sizes and modification times, so that a changed file invalidates the
+    cache.
+    """
     try:
         record = read_json(fold_dir / "fold.json")
     except SzdlError:
@@ -51,7 +55,7 @@ def _check_fold(fold_dir: Path, tables: tuple[str, ...], versions: object) -> bo
 
 
 def read_predicted_segments(path: Path) -> list[int]:
-    """Return the segments in a table of predictions, or none if the file is missing or ends within a row."""
+    """Return the segment indices in a predictions file, or an empty list if it is missing or truncated."""
     try:
         if not path.read_bytes().endswith(b"\n"):
             return []
@@ -68,7 +72,7 @@ def measure_model_files(fold_dir: Path) -> dict[str, int]:
 
 
 def has_intact_model(fold_dir: Path) -> bool:
-    """Tell whether the files of a finished fold's model have their recorded sizes, if it recorded any."""
+    """Tell whether a fold's model files still have the sizes in fold.json. True if it records no sizes."""
     recorded = read_json(fold_dir / "fold.json").get("model_files", {})
     return recorded.items() <= measure_model_files(fold_dir).items()
 

@@ -62,10 +62,10 @@ def identify_model_code(model: "Model") -> dict[str, CodeVersion]:
 
 
 def digest_run(model_spec: Any, signals: str | None, cohort: Cohort, protocol: Protocol, seed: int) -> str:
-    """Compute the identity of a run without regard to the user's code.
+    """Compute a run's identity from its settings and data, leaving out the digests of the user's code.
 
     Args:
-        model_spec: The model's spec, as it is to count.
+        model_spec: The model's spec, from which the caller has removed whatever must not affect the identity.
         signals: The digest that stands for the cohort's signals. By default it is the cohort's.
         cohort: The data.
         protocol: The cross-validation protocol.
@@ -89,7 +89,7 @@ def digest_run(model_spec: Any, signals: str | None, cohort: Cohort, protocol: P
 
 
 def compute_base_identity(model: "Model", cohort: Cohort, protocol: Protocol, seed: int) -> str:
-    """Compute the part of the identity that every run has.
+    """Compute the core of a run's identity, without optional parts such as split groups or user code.
 
     Args:
         model: The unfitted model.
@@ -117,7 +117,10 @@ def _digest_signals(cohort: Cohort) -> str:
 
 
 def find_start_spec(model_spec: Any) -> dict[str, Any] | None:
-    """Return the part of a model's spec that ``start_from`` added, or None. It is not a copy."""
+    """Find the part of a model's spec that ``start_from`` added, or return None.
+
+    The dict is returned by reference, so changing it changes ``model_spec``.
+    """
     while isinstance(model_spec, dict):
         if str(model_spec.get(TARGET)).endswith(".continued.Continued"):
             return model_spec
@@ -126,7 +129,9 @@ def find_start_spec(model_spec: Any) -> dict[str, Any] | None:
 
 
 def remove_placement(spec: Any) -> Any:
-    """Remove ``PLACEMENT_ARGUMENTS`` from every ``trainer`` within a spec.
+    """Remove the Trainer arguments that do not affect learning, such as ``devices``, from a spec.
+
+    They are listed in ``PLACEMENT_ARGUMENTS``, and are removed from every ``trainer`` dict at any depth.
 
     Args:
         spec: A model's spec, or any other nesting of dicts and lists.

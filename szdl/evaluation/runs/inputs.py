@@ -72,7 +72,10 @@ def require_same_data(run: "Run", cohort: Cohort) -> None:
 
 
 def require_same_code(run: "Run") -> None:
-    """Refuse to use a trusted run if the user's code that its settings name has been edited since."""
+    """Raise an error if user-defined classes or functions in a run's settings were edited after training.
+
+    This imports the user's code, so it must only be called for a trusted run.
+    """
     stored = run.record.get("code", {})
     current = identify_named_code([{TARGET: name} for name in stored], may_import=True)
     # One digest alone changes with a comment, and the other with the version of Python or a library.
@@ -89,7 +92,7 @@ def require_same_code(run: "Run") -> None:
 
 
 def explain_other_identity(run: "Run", model: "Model", cohort: Cohort, protocol: Protocol, seed: int) -> str:
-    """Say why a job does not continue a stored run.
+    """Explain why a job cannot resume the run in its output folder, which has a different identity.
 
     Args:
         run: The run in the job's folder.
@@ -146,7 +149,7 @@ def list_data_differences(run: "Run", cohort: Cohort) -> list[str]:
     """List the differences between a cohort and a run's that would change the run's results.
 
     Args:
-        run: A stored run. Of an older one, whatever it stored is compared.
+        run: A stored run. Anything that an older run did not store is not compared.
         cohort: A cohort with its design and links.
 
     Returns:
@@ -168,7 +171,7 @@ def list_data_differences(run: "Run", cohort: Cohort) -> list[str]:
 
 
 def _compare_listings(stored: pl.DataFrame, current: pl.DataFrame) -> list[str]:
-    """Name the subjects, and then the recordings, that only one of two manifests has."""
+    """Describe which subjects are missing or new in the current manifest, or else which recordings are."""
     for noun, column in [("subjects", "subject"), ("recordings", "file")]:
         if stored[column].null_count():  # Format 1 did not store the recordings.
             return []
@@ -270,7 +273,10 @@ def _compare_signals(run: "Run", cohort: Cohort, stored: pl.DataFrame, current: 
 def _compare_covariates(
     stored: pl.DataFrame, current: pl.DataFrame, additions: bool = False
 ) -> dict[str, str]:
-    """Describe, by name, each covariate that has changed or is gone, and with ``additions`` each new one."""
+    """Return ``{covariate: description}`` for each covariate that was changed or removed since training.
+
+    If ``additions`` is true, new covariates are included too.
+    """
     before, now = list_manifest_covariates(stored), list_manifest_covariates(current)
     differences = {}
     rows = {(row["file"], row["subject"]): row for row in current.iter_rows(named=True)}
@@ -291,7 +297,10 @@ def _compare_covariates(
 
 
 def _is_equal(first: Any, second: Any) -> bool:
-    """Compare two cells. One edited cell may turn a column of numbers into text, and means are rounded."""
+    """Compare two table cells, allowing for rounding errors and for numbers that are stored as text.
+
+    One edited cell can turn an entire column of numbers into text.
+    """
     if isinstance(first, float) and isinstance(second, float):
         return bool(np.isclose(first, second, rtol=1e-9, atol=0))
     return first == second or str(first) == str(second)
@@ -301,7 +310,11 @@ def _is_equal(first: Any, second: Any) -> bool:
 
 
 def _split_wrappers(model_spec: dict[str, Any]) -> dict[str, Any]:
-    """Arrange a model's spec by top-level settings: ``model``, and one for each wrapper around it."""
+    """Unnest a model's spec into the settings that a user types.
+
+    The keys are ``model`` and, for each wrapper around the model, ``calibration``, ``start_from`` or
+    ``tune``.
+    """
     spec = remove_placement(model_spec)
     settings: dict[str, Any] = {}
     while (setting := _WRAPPER_SETTINGS.get(spec[TARGET].rpartition(".")[2])) and "model" in spec:
@@ -316,7 +329,7 @@ def _split_wrappers(model_spec: dict[str, Any]) -> dict[str, Any]:
 def _compare_settings(
     stored: Mapping[str, Any], current: Mapping[str, Any], run_format: int, prefix: str = ""
 ) -> list[str]:
-    """List the differences between two nestings of specs, under the keys that a user would type."""
+    """List the differences between two nested dicts of settings, named by the keys that a user would type."""
     differences = []
     for key in dict.fromkeys([*current, *stored]):
         before, now, name = stored.get(key, _UNSET), current.get(key, _UNSET), f"{prefix}{key}"

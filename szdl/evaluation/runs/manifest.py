@@ -70,7 +70,7 @@ def tabulate_recordings(cohort: Cohort) -> pl.DataFrame:
 
 
 def format_labels(labels: list[Any], target: Target) -> list[Any]:
-    """Convert a cohort's labels to those of predictions.csv, which names the groups if there are several."""
+    """Convert labels to their form in predictions.csv: group names if multiclass, and otherwise unchanged."""
     if target.has_groups and not isinstance(target, BinaryTarget):
         return [target.names[label] for label in labels]
     return labels

@@ -138,7 +138,10 @@ def _summarise_spectra(cohort: Cohort, band_powers: np.ndarray) -> dict[str, np.
 
 
 def _make_example_images(model: Model, cohort: Cohort, band_powers: np.ndarray) -> dict[str, np.ndarray]:
-    """Transform each class's segment of median power into an image, at Cz or else at the first channel."""
+    """Make one example time-frequency image per class, from the segment with the class's median power.
+
+    The channel is Cz or, if there is no Cz, the first channel.
+    """
     channels = get_recorded_channels(cohort, 0)
     channel = next((index for index in channels if cohort.channels[index] == "Cz"), channels[0])
     seconds = cohort.signals.shape[-1] / cohort.sfreq

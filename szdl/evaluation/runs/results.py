@@ -119,7 +119,10 @@ def _score_covariate_models(run: "Run", predictions: pl.DataFrame) -> dict[str, 
 def _score_at_assumed_prevalence(
     predictions: pl.DataFrame, folds: list[dict[str, Any]]
 ) -> dict[str, float | None]:
-    """Compute sensitivity and specificity with each fold's threshold at the prevalence its model assumes."""
+    """Compute sensitivity and specificity with the decision threshold at the class prior instead of 0.5.
+
+    Each fold uses the share of patients that its own model assumes.
+    """
     prevalences = pl.DataFrame(
         [(fold["repeat"], fold["fold"], fold["assumed_shares"][1]) for fold in folds],
         ["repeat", "fold", "prevalence"],

@@ -16,9 +16,10 @@ _PLACEHOLDER_CODES = {"cohort_caveat", "recording_note"}
 
 
 def update_resumed_run(run: Run, job_record: dict[str, Any]) -> None:
-    """Discard a run's damaged folds, and add to its run.json what the job knows beyond it.
+    """Prepare a run for resuming: discard its damaged folds, and update its run.json from the new job.
 
-    That is the job's notices, and where the data and the run named by ``start_from`` are now.
+    The update adds the job's notices, and the current locations of the data and of the run that
+    ``start_from`` names.
 
     Args:
         run: The run that the job writes to, whose folder is locked. A new run is left as it is.
@@ -73,7 +74,7 @@ def merge_notices(stored: Sequence[Notice], new: Sequence[Notice]) -> list[Notic
 
 
 def _is_rewording(old: Notice, new: Notice) -> bool:
-    """Tell whether two notices with different texts say the same."""
+    """Tell whether ``new`` is the same notice as ``old``, in the wording of a later release."""
     if old.code == "recording_note":
         # Formats 1 to 3 stored "s01.edf: ..." for each recording, of which a job's notice names several.
         return old.partition(": ")[0] in new.recordings or _share_most_words(old, new)

@@ -108,7 +108,7 @@ class Run:
 
     @property
     def model(self) -> Model:
-        """An unfitted model with the run's settings. It does not ask for a GPU if this machine has none."""
+        """An unfitted model with the run's settings. A request for a GPU is dropped if none is available."""
         from szdl.models.training.devices import list_usable_gpus
 
         if self.trusted:
@@ -123,7 +123,10 @@ class Run:
         return model
 
     def find_earlier_run(self) -> Path | None:
-        """Find the run that ``start_from`` named, by its weights: where it was, or else beside this run.
+        """Find the folder of the run that ``start_from`` named.
+
+        It is sought at its recorded path, and then among the folders next to this run. It is recognised by
+        the digest of its weights.
 
         Returns:
             Its folder, or None if it is not there or this run started from no other.
@@ -229,7 +232,11 @@ class Run:
 
     @property
     def current_metrics(self) -> dict[str, Any]:
-        """Like ``metrics``, but entirely recomputed if an earlier release stored too narrow intervals."""
+        """The metrics with up-to-date confidence intervals.
+
+        They equal ``metrics``, except for a run of an early release whose stored intervals were too narrow.
+        All its metrics are recomputed from the predictions.
+        """
         stored = self._read_metrics()
         return self._recomputed_metrics if run_formats.lacks_primary_metric(stored) else stored
 

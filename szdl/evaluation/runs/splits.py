@@ -44,8 +44,8 @@ class Split:
     Args:
         repeat: The repeat of the cross-validation, from 0.
         fold: The fold within that repeat, from 0.
-        train: The cohort's rows to train on.
-        test: The cohort's rows to test on.
+        train: The indices of the training segments in the cohort.
+        test: The indices of the test segments.
     """
 
     repeat: int
@@ -162,7 +162,8 @@ class Splitter(ABC):
 
         Args:
             cohort: The preprocessed segments and their table.
-            rows: The rows to divide. These are all rows, unless ``cv.balance`` has dropped some.
+            rows: The indices of the segments to divide. These are all segments, unless ``cv.balance`` has
+                dropped some.
             seed: The seed of this repeat.
 
         Returns:
@@ -193,7 +194,11 @@ class Splitter(ABC):
 
     @property
     def training_rows_depend_on_labels(self) -> bool:
-        """Whether rows are dropped according to their labels, even in a cohort with a single site."""
+        """Whether training segments are always dropped to balance the classes.
+
+        The training set then changes when labels are permuted. Rebalancing that applies only to cohorts with
+        several sites is not counted here.
+        """
         return self.protocol.balance or (self.protocol.rebalance and self.always_rebalances)
 
     def count_folds(self, n_subjects: int | None = None, n_sites: int | None = None) -> int | None:
@@ -295,7 +300,10 @@ class StratifiedSplitter(Splitter):
         return f"{self.protocol.folds}-fold cross-validation over {self.items}"
 
     def identify_items(self, cohort: Cohort, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the item that each of ``rows`` belongs to, and that item's split group."""
+        """Return the unit of splitting for each of the segments ``rows``, and that unit's split group.
+
+        The unit is the segment's subject. ``SegmentKFold`` overrides this to return the segment itself.
+        """
         return cohort.subjects[rows], cohort.split_groups[rows]
 
     def divide(self, cohort: Cohort, rows: np.ndarray, seed: int) -> list[RowSplit]:
@@ -313,7 +321,7 @@ class StratifiedSplitter(Splitter):
         )
 
     def _assign_strata(self, cohort: Cohort, items: np.ndarray, labels: np.ndarray) -> np.ndarray:
-        """Return each item's stratum, which combines its label and, with ``cv.rebalance``, its site."""
+        """Return the stratum of each subject or segment: its label and, with ``cv.rebalance``, its site."""
         sites = np.zeros(len(labels), int)
         if self.rebalances(cohort):
             sites = encode_as_integers(cohort.design.get_sites(np.unique(items)))
@@ -445,14 +453,14 @@ def _require_integer(key: str, value: object, minimum: int) -> None:
 
 
 def _split_excluding_linked(split_groups: np.ndarray, is_test: np.ndarray) -> RowSplit:
-    """Test the marked rows, and train on the rows that share no split group with any of them."""
+    """Test on the segments in ``is_test``, and train on those whose split group has no test segment."""
     split_group_index = encode_as_integers(split_groups)
     is_linked_to_test = np.isin(split_group_index, split_group_index[is_test])
     return np.flatnonzero(~is_linked_to_test), np.flatnonzero(is_test)
 
 
 def _undersample(labels: np.ndarray, seed: int) -> np.ndarray:
-    """Return sorted random rows, with as many of each class as the smallest class has."""
+    """Undersample every class to the size of the smallest, and return the sorted indices that are kept."""
     rng = np.random.default_rng(seed)
     size = np.bincount(labels).min()
     kept = [rng.permutation(np.flatnonzero(labels == label))[:size] for label in np.unique(labels)]

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 
 
 def find_search(model_spec: dict[str, Any]) -> dict[str, Any] | None:
-    """Return the spec of the ``Tuned`` in a stored model's spec, or None if the model was not tuned."""
+    """Return the spec of the hyperparameter search (``Tuned``) in a model's spec, or None if it has none."""
     inner_spec = model_spec.get("model")
     if not isinstance(inner_spec, dict):
         return None
@@ -50,6 +50,6 @@ def format_tuned_value(value: Any) -> str:
 
 
 def _fit_one_column(values: list[Any]) -> bool:
-    """Return whether the values are all numbers or all switches."""
+    """Return whether the values are all numbers or all booleans, and so fit one typed table column."""
     types = set(map(type, values))
     return types <= {int, float} or types == {bool}

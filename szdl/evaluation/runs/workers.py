@@ -83,9 +83,9 @@ def run_parallel(
 ) -> Iterator["Split"]:
     """Fit the splits in up to ``jobs`` processes, which share the cores.
 
-    If a single fold is left over after the full rounds, it would leave the other jobs' cores idle, so on a
-    CPU it gets all cores. The number of threads affects rounding, so this is always the last of the
-    ``planned`` folds, whether or not the run has been resumed.
+    If the number of folds is one more than a multiple of ``jobs``, one fold must run alone. On a CPU, that
+    fold gets all cores. The number of threads affects rounding, so this is always the last of the ``planned``
+    folds, whether or not the run has been resumed.
 
     Args:
         fit_fold: Fits one split and writes its folder. It must be picklable.
@@ -132,7 +132,10 @@ def make_worker_environment(number: int, threads: int, gpus: Sequence[str]) -> d
 def _fit_with_workers(
     fit_fold: FitFold, cohort: "Cohort", splits: Sequence["Split"], jobs: int
 ) -> Iterator["Split"]:
-    """Fit folds in this process while one thread per worker hands out the others."""
+    """Fit folds in this process and in worker processes, and yield each split when it is done.
+
+    For each worker, a thread of this process passes it folds from the shared queue.
+    """
     import torch
 
     from szdl.models.training.devices import get_accelerator, list_gpu_names, select_device
@@ -179,7 +182,7 @@ def _fit_with_workers(
 
 
 def _take_next(waiting: deque["Split"]) -> "Split | None":
-    """Take a split from the queue, which another thread may empty at any moment."""
+    """Take the next split from the queue, or return None if another thread has emptied it."""
     try:
         return waiting.popleft()
     except IndexError:
@@ -187,7 +190,11 @@ def _take_next(waiting: deque["Split"]) -> "Split | None":
 
 
 def _wait_until_worker_is_useful(waiting: deque["Split"], n_splits: int) -> bool:
-    """Return True once the pace shows that a worker would start in time, or False once no fold is left."""
+    """Wait until it is clear whether starting a worker process would save time.
+
+    Returns True once the folds prove slow enough to outlast a worker's start-up, and False if the queue
+    empties first.
+    """
     started = time.monotonic()
     while n_waiting := len(waiting):
         seconds_per_fold = (time.monotonic() - started) / max(1, n_splits - n_waiting)
@@ -219,7 +226,7 @@ def _feed_worker(
 
 
 def _share_signals(cohort: "Cohort", stack: ExitStack) -> str:
-    """Return a file that workers can map: the cache's file, or a temporary copy of signals in memory."""
+    """Return an .npy file of the signals for workers to memory-map: the cached one, or a temporary copy."""
     import numpy as np
 
     if isinstance(cohort.signals, np.memmap) and isinstance(cohort.signals.base, mmap.mmap):
@@ -261,7 +268,7 @@ def _open_worker(environment: dict[str, str]) -> Iterator[Any]:
 
 
 def _initialize_worker(parent_pid: int) -> None:
-    """Tie the worker's life to its parent's, and set up its memory and output."""
+    """Make the worker exit when its parent does, hide its progress bars, and tune its memory allocation."""
     from joblib.externals.loky import process_executor
 
     from szdl import progress
@@ -285,7 +292,7 @@ def _initialize_worker(parent_pid: int) -> None:
 
 
 def _load_cohort(worker_input: _WorkerInput) -> None:
-    """Map the signals, unless this worker has done so already."""
+    """Memory-map the cohort's signals in this worker, unless that has been done already."""
     import numpy as np
 
     file = worker_input.signals_file

@@ -106,7 +106,10 @@ def apply_holm_correction(p_values: Sequence[float]) -> list[float]:
 
 
 def _describe_strata(design: Design, subjects: list[str]) -> frozenset[tuple[Any, ...]]:
-    """Return a value that two designs share if they compare these subjects in the same way."""
+    """Return a hashable key that is equal for designs with the same sites and adjusted covariates.
+
+    Only the values of ``subjects`` count. Runs are ranked together only if their keys are equal.
+    """
     rows = design.find_rows(subjects)
     descriptions = set()
     for column in [design.people["site"], *design.adjusted]:
@@ -130,7 +133,11 @@ def _choose_names(runs: Sequence["Run"]) -> list[str]:
 
 
 def _make_leaderboard(members: list[tuple[dict[str, Any], "Run"]]) -> dict[str, Any]:
-    """Sort pairs of an entry and its run from best to worst, and compare each with every other."""
+    """Rank runs by their primary metric, and compare every two of them.
+
+    Each item of ``members`` is ``(summary, run)``, where the summary is the dict that the leaderboard shows
+    for the run.
+    """
 
     def get_sort_key(member: tuple[dict[str, Any], "Run"]) -> float:
         value = member[1].headline.value
@@ -179,7 +186,10 @@ class _ResampledRun:
 
 
 def _compare_pair(first: _ResampledRun, second: _ResampledRun) -> dict[str, Any]:
-    """Estimate the differences in the primary metric, AUC and accuracy. ``p`` tests the first of them."""
+    """Estimate two runs' differences in the primary metric, AUC and accuracy.
+
+    The returned ``p`` is the p-value of the difference in the primary metric.
+    """
     differences = {}
     p = 1.0
     if first.primary.value is not None and second.primary.value is not None:

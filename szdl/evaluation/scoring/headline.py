@@ -96,9 +96,10 @@ class Estimate:
 
 @dataclass
 class Jackknife:
-    """The primary metric of each repeat, on all test subjects and with each block of them left out.
+    """A delete-a-block jackknife of the primary metric, from which its confidence interval is computed.
 
-    A block is one split group, or several random ones in a large cohort.
+    A block is the set of test subjects that one replicate leaves out. It is one split group or, in a large
+    cohort, several split groups chosen at random.
 
     Args:
         design: The design by which the predictions were scored.

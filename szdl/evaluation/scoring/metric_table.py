@@ -22,7 +22,7 @@ _RESAMPLES_PER_BATCH = 100
 
 @dataclass
 class WeightedPredictions:
-    """The predictions of one repeat, under several weightings of the subjects. Metrics take this as input.
+    """One repeat's predictions, with the subjects' weights in each resample. Every metric takes this.
 
     Args:
         target: The task.
@@ -37,7 +37,7 @@ class WeightedPredictions:
     weights: np.ndarray
 
     def sum(self, terms: np.ndarray) -> np.ndarray:
-        """Sum a term per row, ``(row,)``, under each weighting, and return ``(resample,)``."""
+        """Sum ``terms``, one per row of ``table``, with each resample's weights. Returns ``(resample,)``."""
         return self.weights @ np.bincount(self.subject_index, terms, self.weights.shape[1])
 
     def mean(self, terms: np.ndarray) -> np.ndarray:
@@ -85,7 +85,8 @@ class Metric:
         limits: The smallest and largest possible value, to which confidence intervals are clipped.
         share_of: For a proportion, the subjects whose number limits its precision: ``all``, ``patients``
             or ``controls``. Its confidence interval is then at least as wide as Wilson's.
-        is_binomial: Whether the denominator of that proportion is fixed by the true labels alone.
+        is_binomial: Whether the proportion's denominator depends only on the true labels. That holds for
+            sensitivity, but not for precision.
         is_primary: Whether it is the primary metric, pooled over any strata. Its confidence interval comes
             from the jackknife, while the others come from the bootstrap.
         is_key_metric: Whether brief summaries show it.
@@ -114,7 +115,7 @@ class Metric:
         return f"{value:.3f}" if self.style == "decimal" else f"{100 * value:.1f} %"
 
     def format_difference(self, difference: float) -> str:
-        """Format a difference with its sign. That of two percentages is in percentage points."""
+        """Format a difference with its sign. A difference of percentages is given in percentage points."""
         if self.style == "amount":
             return f"{difference:+.4g}"
         return f"{difference:+.3f}" if self.style == "decimal" else f"{100 * difference:+.1f}"

@@ -261,7 +261,7 @@ def _compute_bootstrap_interval(
     inflation: float,
     binomial: bool,
 ) -> list[float]:
-    """Compute one of the intervals of ``compute_intervals`` from the metric's resampled values."""
+    """Compute a metric's bootstrap percentile interval, widened as ``compute_intervals`` describes."""
     percentiles = np.nanquantile(resampled, [0.025, 0.975])
     limits = (estimate + math.sqrt(inflation) * (percentiles - estimate)).clip(*metric.limits).tolist()
     if n_subjects := _count_subjects(metric, labels):
@@ -274,7 +274,10 @@ def _compute_bootstrap_interval(
 
 
 def _count_subjects(metric: Metric, labels: np.ndarray) -> int:
-    """Count the subjects of whom the metric is a proportion. The result is 0 for other metrics."""
+    """Count the subjects that a proportion is based on, such as the patients for sensitivity.
+
+    The result is 0 for a metric that is not a proportion.
+    """
     if metric.share_of == "patients":
         return int((labels == 1).sum())
     if metric.share_of == "controls":

@@ -25,7 +25,7 @@ _MAX_LOSS_GROWTH = 10
 
 
 def check_predictions(predictions: pl.DataFrame, target: Target) -> list[Notice]:
-    """Look for folds whose predictions are constant, or rank the subjects well but all give one decision.
+    """Warn of folds with constant predictions, or with a good AUC but the same class for every subject.
 
     Args:
         predictions: A run's predictions, with a row per repeat and segment.
@@ -55,7 +55,7 @@ def name_fold(repeat: int, fold: int) -> str:
 
 
 def check_outputs(outputs: np.ndarray) -> list[Notice]:
-    """Warn if an estimator's outputs, ``(segment,)`` or ``(segment, class)``, are equal for many segments."""
+    """Warn if an estimator gives the same output for all segments, unless there are very few of them."""
     if len(outputs) < _MIN_SUBJECTS_FOR_CONSTANT or not _is_constant(outputs):
         return []
     return [_make_constant_notice(f"for all {len(outputs)} segments")]
@@ -67,8 +67,8 @@ def select_kept_epochs(
     """Drop the epochs after the one that early stopping chose, since they have no effect on the model.
 
     Args:
-        curve: A fitted model's ``curve``.
-        chosen: Its ``chosen``.
+        curve: A fitted model's training curve, with a dict of scores per epoch.
+        chosen: What the model chose during fitting. The key ``epoch`` is the epoch whose weights were kept.
 
     Returns:
         The remaining rows.
@@ -115,7 +115,10 @@ def _make_constant_notice(where: str, subjects: Sequence[str] = ()) -> Notice:
 def _select_convincing(
     flagged: Mapping[str, pl.DataFrame], n_folds: int, min_subjects: int
 ) -> dict[str, pl.DataFrame]:
-    """Keep all flagged folds if they are the majority, and otherwise only the large ones."""
+    """Drop the suspicious folds that may be due to chance, because they have under ``min_subjects`` subjects.
+
+    If more than half of all ``n_folds`` folds are suspicious, none is dropped.
+    """
     is_majority = 2 * len(flagged) > n_folds
     return {
         name: table
@@ -134,7 +137,10 @@ def _check_constant(folds: Mapping[str, pl.DataFrame], target: Target) -> list[N
 
 
 def _check_one_sided(folds: Mapping[str, pl.DataFrame], target: Target) -> list[Notice]:
-    """Check tables with a row per subject. Subjects are ranked only against others of their fold."""
+    """Warn of folds that assign every subject to one class, although their AUC is high.
+
+    Each table in ``folds`` has one row per subject. The AUC compares subjects only within their fold.
+    """
 
     def has_one_decision(table: pl.DataFrame) -> bool:
         _, outputs = target.read_predictions(table)

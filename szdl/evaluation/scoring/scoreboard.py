@@ -48,7 +48,10 @@ class Cell:
 
 @dataclass
 class _ScoredCell:
-    """A cell, with a jackknife for each of its cohorts and the test subjects' IDs and labels."""
+    """A cell of the benchmark table, with what is needed for a paired comparison with the baseline model.
+
+    ``jackknives`` has one jackknife per cohort, and ``tested`` holds the test subjects' IDs and labels.
+    """
 
     cell: Cell
     jackknives: list[Jackknife]
@@ -89,7 +92,7 @@ def make_scoreboard(
 
 
 def _score_run(model: str, column: str, run: "Run") -> _ScoredCell:
-    """Make the cell of one run."""
+    """Make one run's cell of the benchmark table."""
     metrics = run.current_metrics
     headline = run.headline
     scores = metrics["subject"]
@@ -114,7 +117,7 @@ def _score_run(model: str, column: str, run: "Run") -> _ScoredCell:
 
 
 def _average_cells(scored: list[_ScoredCell]) -> _ScoredCell:
-    """Make one model's ``MEAN`` cell from its cells of single cohorts."""
+    """Average one model's scores over the cohorts, for the ``MEAN`` column of the benchmark table."""
     cells = [item.cell for item in scored]
     balanced_accuracies = [cell.balanced_accuracy for cell in cells if cell.balanced_accuracy]
     mean = replace(
