@@ -87,7 +87,8 @@ def forward_attributes(module: str) -> Callable[[str], Any]:
     """Make a ``__getattr__`` for a package that was once a module.
 
     Args:
-        module: The submodule that now holds the package's released names. It is imported on first use.
+        module: The submodule that now defines the names which earlier releases imported from the package. It
+            is imported on first use.
     """
 
     def get_attribute(name: str) -> Any:
@@ -162,7 +163,11 @@ def _add_member_alias(cls: type, alias: str, name: str) -> None:
 
 
 def _alias_methods(owner: Any, methods: dict[str, str]) -> None:
-    """Give each method both names, also in subclasses, which may override it under either."""
+    """Make each renamed method of the class ``owner`` available under its old and its new name.
+
+    ``methods`` maps old names to new ones. This also covers present and future subclasses, which may override
+    a method under either name.
+    """
 
     def synchronize(cls: type) -> None:
         members = vars(cls)

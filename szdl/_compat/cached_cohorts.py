@@ -1,4 +1,4 @@
-"""Reads what releases before ``Notice`` left in the cache, where every message is plain text."""
+"""Reads cohorts that earlier releases cached, whose messages are plain text and not ``Notice`` objects."""
 
 from typing import Any
 
@@ -18,7 +18,9 @@ _HASHED_TEXTS = {
 
 
 def upgrade_cohort_metadata(metadata: dict[str, Any]) -> dict[str, Any]:
-    """Add notices to the ``cohort.json`` of a cohort that cannot be prepared again, as its files are gone.
+    """Convert the plain-text messages in an older cached ``cohort.json`` to notices.
+
+    This is needed if the cohort's source files are gone, so that it cannot simply be prepared again.
 
     Args:
         metadata: The content of the file, from any release.
@@ -39,7 +41,7 @@ def upgrade_cohort_metadata(metadata: dict[str, Any]) -> dict[str, Any]:
 
 
 def upgrade_note(text: str) -> Notice:
-    """Turn a released note about a recording into a notice."""
+    """Convert a plain-text note about a recording, as an earlier release wrote it, to a ``Notice``."""
     sentence = text[:1].upper() + text[1:]
     for opening, code in _CODES_BY_OPENING.items():
         if text.startswith(opening):
@@ -48,5 +50,9 @@ def upgrade_note(text: str) -> Notice:
 
 
 def get_released_text(note: str) -> str:
-    """Return the wording under which a note counts in the digest of a recording that came from Python."""
+    """Return a note in the wording of earlier releases, for hashing.
+
+    Notes are part of the digest of a recording that was passed from memory. Hashing the old wording keeps
+    that digest unchanged.
+    """
     return _HASHED_TEXTS.get(as_notice(note).code, str(note))

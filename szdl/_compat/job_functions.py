@@ -1,4 +1,4 @@
-"""The released functions ``szdl.cli.compose.job`` and ``szdl.cli.job.run_job``, which szdl does not call."""
+"""Keeps ``szdl.cli.compose.job`` and ``szdl.cli.job.run_job`` working for users' existing scripts."""
 
 import sys
 from functools import partial

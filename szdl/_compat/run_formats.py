@@ -145,13 +145,17 @@ def _has_unbalanced_folds(run: "Run") -> bool:
 
 
 class _Format3Identity(str):
-    """The identity of a run of format 3 that a job continues, although it would compute another one today."""
+    """Marks an identity as that of a format 3 run that the job resumes.
+
+    The job's own identity would differ today. ``restore_split_settings`` checks for this type, so that it
+    does not mistake the run for one of format 1 or 2.
+    """
 
 
 def resolve_identity(
     folders: list[Path], model: "Model", cohort: Cohort, protocol: Protocol, seed: int
 ) -> str:
-    """Find the identity under which a job runs, given the folders in which it may already have begun.
+    """Return the identity that a job should use, so that it can resume a run of an older format.
 
     Args:
         folders: The folders to search. They need not exist or hold runs.
@@ -212,10 +216,11 @@ def restore_split_settings(
 
 
 def _continues_format_3(run: "Run", model: "Model", cohort: Cohort, protocol: Protocol, seed: int) -> bool:
-    """Whether ``run`` is of format 3, and differs from the job only in what does not affect its results.
+    """Whether ``run`` has format 3, and the job can resume it although their identities differ.
 
-    That is where the run named by ``start_from`` is, and covariates that neither the design nor the target
-    uses, such as the columns of ``data.labels`` that a public cohort did not read then.
+    Two differences are allowed, because neither affects the results. The run that ``start_from`` names may
+    have moved. Covariates that neither the design nor the target uses may have changed, such as columns of
+    ``data.labels`` that the earlier release did not read.
     """
     record = run.record
     if record["format_version"] != 3:
@@ -251,7 +256,10 @@ def _is_continued_by(run: "Run", model: "Model", cohort: Cohort, protocol: Proto
 def _matches_format_1(
     record: dict[str, Any], model: "Model", cohort: Cohort, protocol: Protocol, seed: int
 ) -> bool:
-    """Compare the settings one by one. Format 1's identity covered the device, and cannot be recomputed."""
+    """Whether a run.json of format 1 has the job's settings and data.
+
+    They are compared one by one, because that format's identity included the device and cannot be recomputed.
+    """
     return (
         record["seed"] == seed
         and record["cohort"]["origin"] == cohort.origin
@@ -287,7 +295,8 @@ def _matches_field(spec: dict[str, Any], field: dataclasses.Field, value: Any) -
 def _has_same_signals(overview: dict[str, np.ndarray], cohort: Cohort) -> bool:
     """Whether a run's overview describes the cohort's signals and labels.
 
-    A corrected reader gives other signals from the same files, and folds of the two must not be mixed.
+    After a bug fix in a file reader, the same files can give different signals. Folds that were trained on
+    the old signals must not be mixed with folds trained on the new ones.
     """
     from szdl.evaluation.runs.overview import compute_band_powers  # That module loads torch.
 
@@ -306,12 +315,18 @@ def _has_same_signals(overview: dict[str, np.ndarray], cohort: Cohort) -> bool:
 
 
 def ignores_sites_in_permutations(run: "Run") -> bool:
-    """Whether the run is a transfer of format 1, whose stored permutations exchanged labels across sites."""
+    """Whether the audit must permute labels across sites, to match the permutations that the run stored.
+
+    This holds only for a run of format 1 that was tested on a second cohort.
+    """
     return run.record["format_version"] == 1 and run.splitter.needs_second_cohort
 
 
 def choose_audit_design(run: "Run", cohort: Cohort) -> Design:
-    """Return the design by which to audit a run. Stored permutations of formats 1 and 2 had no strata."""
+    """Return the design by which to audit a run.
+
+    For formats 1 and 2, it has no sites or covariates, so that new permutations match the stored ones.
+    """
     return cohort.design if "design" in run.record else cohort.design.without_strata()
 
 

@@ -68,7 +68,10 @@ def find_wandb_login() -> Login:
 
 
 def _may_have_api_key() -> bool:
-    """Check, without importing wandb, whether any of the sources in which it looks could hold a key."""
+    """Check cheaply, without importing wandb, whether a W&B API key may exist.
+
+    It looks at the environment variables, wandb's settings files and the netrc file.
+    """
     # In a notebook, wandb.login(key=...) may have left a key in memory.
     if "wandb" in sys.modules or any(map(os.environ.get, _KEY_VARIABLES)):
         return True
@@ -154,7 +157,7 @@ def format_sync_command(folder: Path) -> str:
 
 
 def _release_run_id(run_id: str) -> str:
-    """Return an ID that can be used after a failed start.
+    """Return a W&B run ID with which ``wandb.init`` can be retried after it has failed.
 
     wandb's service holds the failed ID until the service ends. Ending it would also end the user's own W&B
     runs, so if there are any, a new ID is returned instead.
@@ -184,7 +187,10 @@ def _is_reachable(host: str) -> bool:
 
 
 def _accepts_connection(host: str) -> bool:
-    """Tell a slow server or proxy, which accepts a connection at once, from a firewall that drops it."""
+    """Check whether the host, or its proxy, accepts a TCP connection.
+
+    After a request has timed out, this distinguishes a slow server from a firewall that drops all packets.
+    """
     address = urlsplit(host)
     proxy = urllib.request.getproxies().get(address.scheme)
     if proxy and not urllib.request.proxy_bypass(address.netloc):

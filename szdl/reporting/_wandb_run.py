@@ -29,7 +29,8 @@ class LoggingState:
         online: Whether the job last logged to the server rather than offline.
         step: The next W&B step.
         epochs: For each fold, the epochs or tuning steps that have been logged.
-        folds: For each logged fold, its duration, which tells it from a fold that has been trained again.
+        folds: For each logged fold, its duration in seconds. A different duration reveals that the fold has
+            been trained again.
         done: Whether the pooled scores have been logged.
     """
 
@@ -81,7 +82,11 @@ class WandbRun:
         self._save_state()
 
     def log_live_curves(self, spool: Path) -> None:
-        """Log the rows that running fits, in any process, have appended to the files in ``spool``."""
+        """Log new points of the training curves of the folds that are still being fitted.
+
+        Each fit, in whichever process it runs, appends its points to a JSON Lines file in the folder
+        ``spool``.
+        """
         first_step = self._state.step
         for path in sorted(spool.glob("*.jsonl")):
             offset = self._bytes_read.get(path, 0)
@@ -153,7 +158,10 @@ class WandbRun:
         self._state.step += 1
 
     def _log_curve_row(self, fold: str, row: dict[str, Any], axis: str) -> None:
-        """Log one row of a curve. Each fold has its own metrics and x-axis, as folds may run in parallel."""
+        """Log one point of a fold's training curve. ``axis`` is the key of ``row`` that is its x-value.
+
+        Each fold has its own W&B metrics and x-axis, because folds may run in parallel.
+        """
         if axis == "step":
             row.pop("epoch", None)  # Lightning adds its own count of epochs, which starts at 0.
         else:
@@ -169,7 +177,10 @@ class WandbRun:
 
 
 def collect_pooled_scores(run: "Run") -> dict[str, float]:
-    """Return a run's scores over all folds, under keys such as ``subject/auc``, without undefined ones."""
+    """Return a run's scores over all folds, under keys such as ``subject/auc``.
+
+    Scores that are undefined are omitted.
+    """
     from szdl.evaluation.scoring.metric_table import select_metrics
     from szdl.evaluation.scoring.metrics import LEVELS
 

@@ -53,7 +53,9 @@ def render_figure(draw: Callable[[Biomarkers], Figure | None], biomarkers: Bioma
 
 
 def draw_effects(biomarkers: Biomarkers, width: float = 5.4) -> Figure:
-    """Draw the effects of ``select_leading(MAX_EFFECTS)`` with their intervals, filled if significant.
+    """Draw a forest plot of the most significant measures' effects, with their confidence intervals.
+
+    It shows the best channel of up to ``MAX_EFFECTS`` measures. Significant effects have filled markers.
 
     Args:
         biomarkers: The results.
@@ -84,7 +86,7 @@ def tabulate_maps(biomarkers: Biomarkers) -> pl.DataFrame:
 
 
 def draw_maps(biomarkers: Biomarkers, width: float = 5.4) -> Figure | None:
-    """Draw the effect over the scalp for each leading feature and band that is significant.
+    """Draw scalp maps of the effect size, for the most significant combinations of feature and band.
 
     Significant channels are circled. For connectivity, the most significant pairs are drawn as lines.
 
@@ -129,7 +131,7 @@ def tabulate_distributions(biomarkers: Biomarkers) -> pl.DataFrame:
 
 
 def draw_distributions(biomarkers: Biomarkers, width: float = 5.4) -> Figure | None:
-    """Draw each subject's value of the leading significant measures, without any adjustment.
+    """Plot the subjects' values of the most significant measures, without adjustment for covariates.
 
     Args:
         biomarkers: The results.
@@ -159,7 +161,10 @@ def draw_distributions(biomarkers: Biomarkers, width: float = 5.4) -> Figure | N
 
 
 def _choose_distributions(biomarkers: Biomarkers) -> dict[str, dict[str, Any]]:
-    """Map the column of values of each leading significant measure to its row of biomarkers.csv."""
+    """Choose the significant measures whose distributions are drawn.
+
+    Each key is the measure's column in biomarker_values.csv, and each value is its row of biomarkers.csv.
+    """
     rows = biomarkers.select_leading(MAX_PANELS, significant=True).rows(named=True)
     return {name_value_column(row["feature"], row["channel"], row["band"]): row for row in rows}
 
@@ -188,7 +193,10 @@ def _draw_connections(
     positions: dict[str, complex],
     colours: ScalarMappable,
 ) -> list[str]:
-    """Draw the most significant pairs as lines, dashed for a negative effect, and return their channels."""
+    """Draw the most significant channel pairs as lines, and return the names of their channels.
+
+    A line is dashed if its effect is negative.
+    """
     pairs = list_pairs(channels)
     ends: list[list[str]] = []
     effects = []
@@ -242,7 +250,10 @@ def _make_title(
     with_contrast: bool = True,
     width: int = 24,
 ) -> str:
-    """Name a row of biomarkers.csv in lines of ``width`` characters."""
+    """Make the title of one test's result, such as ``Relative theta power, Fz``.
+
+    ``row`` is a row of biomarkers.csv. The title is wrapped to lines of ``width`` characters.
+    """
     title = name_measure(row["feature"], row["band"])
     if with_channel:
         title += ", average" if row["channel"] == ALL_CHANNELS else f", {row['channel']}"

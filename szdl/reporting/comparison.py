@@ -1,6 +1,7 @@
 """The tables and the page of ``szdl compare``.
 
-A board is a set of runs that were tested on the same subjects, and can therefore be ranked.
+A board, short for leaderboard, is a set of runs that were tested on the same subjects, and can therefore be
+ranked.
 """
 
 from pathlib import Path
@@ -21,7 +22,8 @@ def build_leaderboard(entries: list[dict[str, Any]], *, ranked: bool = True) -> 
     """Tabulate the scores of runs.
 
     Args:
-        entries: The ``runs`` of a board, from best to worst, or the comparison's ``unranked`` runs.
+        entries: The ``runs`` of one leaderboard in the result of ``compare``, from best to worst, or the
+            comparison's ``unranked`` runs.
         ranked: Whether to number the rows.
 
     Returns:
@@ -50,7 +52,7 @@ def build_leaderboard(entries: list[dict[str, Any]], *, ranked: bool = True) -> 
 
 
 def build_pair_table(board: dict[str, Any]) -> Table | None:
-    """Tabulate the difference between each pair of runs on a board, or return None if it has only one run."""
+    """Tabulate the difference between every two runs of a leaderboard. Return None if it has one run."""
     if not board["pairs"]:
         return None
     rows = [
@@ -102,7 +104,7 @@ def write_comparison(comparison: dict[str, Any], folder: Path, summary: Table | 
 
 
 def _read_best_predictions(board: dict[str, Any]) -> dict[str, Any]:
-    """Read the subjects' predictions of a board's best runs, by the runs' names."""
+    """Read the subject-level predictions of a leaderboard's best runs, as ``{run name: table}``."""
     best_runs = board["runs"][:_MAX_ROC_CURVES]
     return {entry["name"]: average_by_subject(Run(entry["folder"]).predictions) for entry in best_runs}
 

@@ -46,7 +46,7 @@ def draw_cached(draw: Callable[..., str], overview: dict[str, np.ndarray], *argu
 
 
 def _describe_appearance(draw: Callable[..., str]) -> list[Any]:
-    """List everything but the data that affects how a figure looks: versions, code, style and fonts."""
+    """List what affects a figure apart from its data, for the cache key: versions, code, style and fonts."""
     modules = (figures, scalp, sys.modules[draw.__module__])
     code_digests = [file_digest(Path(str(module.__file__))) for module in modules]
     # Reading the backend would select one, and import pyplot.

@@ -53,7 +53,7 @@ _FONTS = (
 
 @functools.cache
 def find_fonts() -> list[str]:
-    """Return the font families that figures use, of those that are installed, in order of preference."""
+    """Return the installed font families that figures can use, in order of preference."""
     installed = font_manager.get_font_names()
     return [name for name in _FONTS if name in installed]
 
@@ -116,7 +116,11 @@ def get_colour(label: int) -> str:
 
 
 def format_group_names(groups: Groups | None) -> list[str]:
-    """Return the groups' names in order of their labels, shortened or replaced to suit an axis or legend."""
+    """Return the groups' names for an axis or legend, in the order of their labels.
+
+    Long names are shortened. A name that no installed font can draw becomes ``Controls``, ``Patients`` or
+    ``Group N``.
+    """
     groups = groups or Groups()
     if groups.further:
         fallbacks = [f"Group {number}" for number in range(1, len(groups.names) + 1)]

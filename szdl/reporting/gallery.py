@@ -93,7 +93,9 @@ def draw_gallery(
 
 
 def draw_gallery_if_possible(run: Run, folder: Path, names: Sequence[str]) -> Gallery:
-    """Draw a gallery for a page that is still useful without it.
+    """Call ``draw_gallery``, but return an empty gallery instead of raising an ``SzdlError``.
+
+    A report page can then still be written if, for example, the run's data are no longer available.
 
     Args:
         run: A finished run, whose data may no longer be available.

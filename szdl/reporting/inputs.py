@@ -23,7 +23,7 @@ class InputSummary:
 
 
 def summarize_inputs(run: Run) -> InputSummary:
-    """Describe the manifest of a run of any format."""
+    """Summarise the recordings and subjects that a run used, including for runs of earlier releases."""
     manifest, target = run.manifest, run.design.target
     subjects = manifest.unique("subject")
     group_names = dict(enumerate(target.names)) if isinstance(target, BinaryTarget) else {}

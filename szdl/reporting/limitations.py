@@ -1,11 +1,17 @@
-"""What makes a run's score unfit to be quoted as it stands. Every text about the run opens with this."""
+"""Reasons why a run's score must not be quoted without a caveat, such as leakage or simulated data.
+
+A manuscript and a model card both open with these.
+"""
 
 from szdl.evaluation.runs.run import Run
 from szdl.reporting.prose import join_phrases
 
 
 def list_defects(run: Run) -> list[str]:
-    """List what is wrong with a run, as phrases that follow "the run". The list is empty for a sound run."""
+    """List the reasons to distrust a run's score, or return an empty list if there are none.
+
+    Each is a phrase that completes "The run ...", such as "is incomplete, with 3 of 10 folds".
+    """
     defects = []
     if run.is_debug:
         defects.append("is a debugging run, whose model was not trained properly")
@@ -19,7 +25,7 @@ def list_defects(run: Run) -> list[str]:
 
 
 def state_defects(runs: dict[str, Run]) -> str:
-    """State the defects of runs in one sentence.
+    """Write one sentence of caution for runs that leak, are incomplete, are simulated or are debugging runs.
 
     Args:
         runs: The runs by name. The first is the main one.

@@ -1,7 +1,8 @@
 """Composes the methods of a report or manuscript from what a run recorded.
 
-Every setting is either put into words or listed by its key, unless it has its default value or no effect.
-The text names no subject and no path. ``model_methods`` describes the model.
+Every setting that affects the results is reported. It is either described in a sentence, or listed as
+``key=value`` if it differs from its default. The text names no subject and no path. ``model_methods``
+describes the model.
 """
 
 import dataclasses
@@ -83,7 +84,7 @@ def compose_methods_paragraph(
 
     Args:
         record: The content of run.json.
-        metrics: The content of metrics.json. It is not needed any more.
+        metrics: The content of metrics.json. It is unused, and kept for backward compatibility.
         version: The szdl version that made the run, ``Run.version``. By default it is read from ``record``.
 
     Returns:
@@ -156,7 +157,10 @@ def _describe_dataset_settings(spec: Spec) -> list[str]:
 
 
 def _read_dataset_defaults(spec: Spec) -> dict[str, Any]:
-    """Return the default settings of one of szdl's datasets. A user's class is never imported."""
+    """Return the default settings of a built-in dataset class.
+
+    For a user's class, the result is empty, because importing it would run the user's code.
+    """
     if not spec[TARGET].startswith("szdl.data."):
         return {}
     try:
@@ -248,7 +252,10 @@ def _describe_segmentation(settings: SettingsReader, cohort: dict[str, Any]) -> 
 
 
 def _list_clauses(settings: SettingsReader, clauses: Mapping[str, str]) -> list[str]:
-    """Fill in the clause of each setting that is switched on."""
+    """Return a phrase for each setting in ``clauses`` that is switched on.
+
+    ``clauses`` maps a setting's key to a template, in which ``{}`` stands for its value.
+    """
     values = {key: settings.take(key) for key in clauses}
     return [clauses[key].format(format_value(value)) for key, value in values.items() if value]
 
@@ -326,7 +333,7 @@ def _describe_links(record: dict[str, Any], design: Design | None) -> list[str]:
 
 
 def _describe_separation(record: dict[str, Any], protocol: Protocol) -> str:
-    """Say whether test subjects were kept out of training. The run's warnings give a leak's details."""
+    """Write the sentence that says whether the test subjects were kept out of training."""
     consequence = "so the scores overestimate the performance on new subjects."
     if protocol.splitter.leaks:
         return f"Segments of the same subject were in both the training and the test set, {consequence}"
@@ -445,7 +452,7 @@ def _describe_software(record: dict[str, Any], version: str, libraries: Mapping[
 
 
 def _read_library_versions(run: "Run") -> dict[str, str]:
-    """Read the versions that were installed when the run began, without szdl's own."""
+    """Read the versions of Python and the libraries that the run recorded in config.yaml, except szdl's."""
     try:
         versions = yaml.safe_load((run.folder / "config.yaml").read_bytes())["versions"]
     except (OSError, yaml.YAMLError, KeyError, TypeError):

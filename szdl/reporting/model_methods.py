@@ -1,7 +1,7 @@
 """Describes a model for a methods section, from its stored spec.
 
-The model is not built, so no code that a run names is executed. Each description ends with the settings
-that it has not put into words (see ``SettingsReader``).
+The model is not built, so no code that a run names is executed. Any setting that the sentences do not cover
+is listed at the end as ``key=value`` (see ``SettingsReader``).
 """
 
 from collections.abc import Callable
@@ -283,7 +283,10 @@ def _describe_neural_model(settings: SettingsReader, target: Target) -> list[str
 
 
 def _describe_optimizer(settings: SettingsReader, learning_rate: float, scheduler_name: str) -> str:
-    """Name the optimiser with the values that took effect, which its own spec can override."""
+    """Describe the optimiser, with the learning rate and weight decay that were actually used.
+
+    An ``lr`` or ``weight_decay`` in the optimiser's own settings overrides the model's.
+    """
     optimizer = SettingsReader(settings.take("optimizer"))
     learning_rate = optimizer.take("lr", learning_rate)
     weight_decay = optimizer.take("weight_decay", settings.take("weight_decay"))
@@ -391,7 +394,10 @@ def _describe_frontend(spec: Spec) -> list[str]:
 
 
 def _describe_images(settings: SettingsReader, default_size: int | None = 227) -> list[str]:
-    """Describe the front-end ``Image``. A spec omits the settings that were left at their defaults."""
+    """Write the sentences on how the front-end ``Image`` turns segments into time-frequency images.
+
+    Its defaults are repeated here, because the stored settings omit values that were not changed.
+    """
     size, planes = settings.take("size", default_size), settings.take("planes", "channels")
     shape = f"{size} x {size} " if size else ""
     image = f"{shape}{settings.take('compress', 'log')}-scaled time-frequency image"

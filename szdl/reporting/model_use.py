@@ -46,14 +46,16 @@ def build_ranking_table(explanation: Mapping[str, Any]) -> Table:
 
 
 def build_hypothesis_tables(fold_records: Sequence[Mapping[str, Any]]) -> list[Table]:
-    """Tabulate the weights of the hypotheses of ``adaptive``, and how they vary between folds.
+    """Tabulate the posterior weights that ``model=adaptive`` gave to its hypotheses in each fold.
+
+    A hypothesis says where the effect lies, for example in one scalp region or in a few features.
 
     Args:
         fold_records: The content of each fold.json.
 
     Returns:
-        A table of the kinds of hypothesis, and one of the blocks, regions and features with most weight, if
-        any has a notable weight. The list is empty for other models.
+        A table of the kinds of hypothesis, and a table of the feature sets, regions and single features with
+        the most weight, if any reaches a mean weight of 0.01. The list is empty for other models.
     """
     folds = [record["chosen"] for record in fold_records if "hypotheses" in record.get("chosen", {})]
     if not folds:
@@ -83,7 +85,10 @@ def build_hypothesis_tables(fold_records: Sequence[Mapping[str, Any]]) -> list[T
 
 
 def _tabulate(folds: Sequence[Mapping[str, float]], names: Sequence[str]) -> list[list[str]]:
-    """Make a row for each name, given each fold's weights by name."""
+    """Make a table row for each hypothesis in ``names``, given each fold's ``{hypothesis: weight}``.
+
+    A row gives the mean weight, its range over folds, and the number of folds in which it is the largest.
+    """
     leaders = [max(weights, key=weights.__getitem__) for weights in folds]
     rows = []
     for name in names:

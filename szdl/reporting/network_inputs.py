@@ -15,7 +15,7 @@ _PANEL_INCHES = 1.7
 def plot_network_inputs(
     inputs: np.ndarray, titles: Sequence[str], channels: Sequence[str], heading: str, reference: np.ndarray
 ) -> Figure:
-    """Plot every plane or channel of some inputs.
+    """Plot examples of a network's input, showing each image plane (input channel) or EEG channel.
 
     Args:
         inputs: Images ``(item, ..., plane, height, width)``, waveforms ``(item, channel, time)``, or vectors

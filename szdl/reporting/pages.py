@@ -37,7 +37,7 @@ def render_template(template: str, /, **variables: Any) -> str:
 
 
 def read_analysis(run: Run, name: str) -> dict[str, Any] | None:
-    """Read the result of a later analysis of a run.
+    """Read the stored result of ``szdl audit`` or ``szdl explain`` for a run.
 
     Args:
         run: A finished run.

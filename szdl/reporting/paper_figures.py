@@ -34,8 +34,9 @@ class CaptionedFigure(NamedTuple):
 class PaperFigures:
     """Draws the papers' figures for one run.
 
-    A figure of a transform uses the run's front-end if the run has one of that kind, and the paper's
-    settings otherwise. ``unwrap`` gives the Matplotlib figure of a function that would return a URL.
+    A figure of a transform uses the run's front-end if the run has one of that kind, and the paper's settings
+    otherwise. The report's plotting functions return a ``data:`` URL, so they are called through
+    ``inspect.unwrap`` to get the Matplotlib figure instead.
 
     Args:
         run: A finished run.
@@ -235,7 +236,7 @@ class PaperFigures:
         return [module for frontend in frontends for module in frontend.modules()]
 
     def _find_module(self, kind: type[Module], **settings: Any) -> Module:
-        """Return the run's first module of that class, or else a new one with those settings."""
+        """Return the model's first torch module of the class ``kind``, or else ``kind(**settings)``."""
         for module in self._modules:
             if type(module) is kind:
                 return module
@@ -249,7 +250,10 @@ class PaperFigures:
 
     @cached_property
     def _middle_rows(self) -> dict[str, np.ndarray]:
-        """By group, the row of the middle segment of each subject who has the channel that is shown."""
+        """For each group, the index of every subject's middle segment.
+
+        Subjects who lack the plotted channel are omitted.
+        """
         cohort = self.cohort
         by_subject = cohort.table.with_row_index("row").group_by("subject", maintain_order=True)
         middle_rows = by_subject.agg(pl.col("row").get(pl.len() // 2))["row"]
@@ -262,7 +266,7 @@ class PaperFigures:
 
     @cached_property
     def _example_rows(self) -> dict[str, int]:
-        """By group, the row of the segment of median amplitude."""
+        """For each group, the index of an example segment: the middle segment with the median amplitude."""
         examples = {}
         for group, rows in self._middle_rows.items():
             amplitudes = self.cohort.signals[rows, self._channel].std(-1)

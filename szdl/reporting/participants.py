@@ -72,7 +72,9 @@ def build_participant_table(run: Run) -> Table:
 
 
 def compute_standardised_difference(groups: Sequence[np.ndarray], is_binary: bool) -> float | None:
-    """Divide the difference of two groups' means by the root of their mean variance.
+    """Compute the standardised mean difference: the difference of means divided by the pooled SD.
+
+    The pooled SD is the square root of the mean of the two groups' variances.
 
     Args:
         groups: The values of each group, without missing ones.
@@ -95,7 +97,11 @@ def compute_standardised_difference(groups: Sequence[np.ndarray], is_binary: boo
 
 
 def _read_subjects(run: Run) -> tuple[pl.Series, list[pl.Series]]:
-    """Return the label and the covariates of each subject: the mean over recordings, or the first text."""
+    """Return each subject's label, and each covariate as a column with one value per subject.
+
+    Numbers are averaged over a subject's recordings, and for text the first value is taken. Columns that
+    could identify a subject or a family are set to null.
+    """
     manifest, design = run.manifest, run.design
     names = list_manifest_covariates(manifest)
     manifest = manifest.with_columns(_parse_numbers(manifest[name]) for name in names)
@@ -132,14 +138,18 @@ def _read_subjects(run: Run) -> tuple[pl.Series, list[pl.Series]]:
 
 
 def _parse_numbers(column: pl.Series) -> pl.Series:
-    """Convert a column to floats if it holds numbers with more than two values, and otherwise to text."""
+    """Convert a column to floats if it is numeric with more than two distinct values, and else to text."""
     numbers = column.cast(pl.Float64, strict=False)
     is_numeric = (numbers.is_finite().sum() or 0) == column.count() and numbers.drop_nulls().n_unique() > 2
     return numbers if is_numeric else column.cast(pl.String)
 
 
 def _summarize_covariate(column: pl.Series, masks: list[np.ndarray]) -> list[list[str]]:
-    """Make the rows of one covariate. There are none if it is empty or identifies subjects."""
+    """Make the table rows of one covariate, with a cell for each group's boolean mask in ``masks``.
+
+    The result is empty if the covariate has no values, or has so many categories that it could identify
+    subjects.
+    """
     groups = [column.filter(mask).drop_nulls().to_numpy() for mask in masks]
     n_missing = [int(mask.sum()) - len(values) for mask, values in zip(masks, groups, strict=True)]
     levels = column.drop_nulls().unique().sort()

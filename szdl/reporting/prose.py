@@ -10,10 +10,11 @@ Spec = dict[str, Any]
 
 
 class SettingsReader:
-    """Hands out the settings of a spec, and lists those that nobody asked for.
+    """Reads an object's stored settings for a Methods text, and tracks which of them have been read.
 
-    A description takes each setting that it puts into words, and ends with ``describe_rest``. A setting that
-    is added to szdl later, or that belongs to a user's class, therefore appears without any change here.
+    The caller reads each setting that it describes with ``take``, and finally calls ``describe_rest`` to list
+    all the others. So no setting is missing from the text, even if it is added to szdl later or belongs to a
+    user's class.
 
     Args:
         spec: The stored settings. None stands for no settings.
@@ -31,12 +32,18 @@ class SettingsReader:
         return key in self._spec
 
     def take(self, key: str, default: Any = None) -> Any:
-        """Return a setting, which the caller must state unless it has no effect on the results."""
+        """Return a setting, and mark it as described so that ``describe_rest`` omits it.
+
+        The caller must mention the setting in its text, unless it has no effect on the results.
+        """
         self._taken.add(key)
         return self._spec.get(key, default)
 
     def format_rest(self, **defaults: Any) -> str:
-        """Format the settings that were not taken as ``key=value, ...``, except those at these defaults."""
+        """Format the settings that ``take`` has not read, as ``key=value, ...``.
+
+        A setting is omitted if it equals its value in ``defaults``.
+        """
         return ", ".join(
             f"{key}=[{format_value(value)}]" if isinstance(value, list) else f"{key}={format_value(value)}"
             for key, value in self._spec.items()
@@ -44,13 +51,16 @@ class SettingsReader:
         )
 
     def describe_rest(self, owner: str, /, **defaults: Any) -> list[str]:
-        """Return a sentence with the result of ``format_rest``, or no sentence if that is empty."""
+        """List the settings that ``take`` has not read, as ``["Further settings of <owner> were ..."]``.
+
+        The list is empty if there are none. ``defaults`` is as in ``format_rest``.
+        """
         settings = self.format_rest(**defaults)
         return [f"Further settings of {owner} were {settings}."] if settings else []
 
 
 def get_class_name(spec: Any) -> str:
-    """Return the name of a spec's class without its module, or an empty string for any other value."""
+    """Return the class name in a spec's ``_target_``, without its module, or ``""`` if it is no spec."""
     return str(spec.get(TARGET, "")).rpartition(".")[2] if isinstance(spec, Mapping) else ""
 
 

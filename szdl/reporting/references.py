@@ -132,7 +132,7 @@ def list_cited_references(text: str, data_references: Mapping[str, str]) -> list
 
 
 def _cite_source(source: Mapping[str, Any]) -> tuple[str, str]:
-    """Make a label and a reference from what a dataset states about itself."""
+    """Make a dataset's in-text citation and full reference from its metadata, such as authors and DOI."""
     authors, name = source.get("authors") or [], source.get("name") or "Dataset"
     credit = f"{authors[0]} et al." if len(authors) > 2 else join_phrases(authors) or name
     parts = [

@@ -83,7 +83,7 @@ def published_figure(run: Run) -> dict[str, Any] | None:
 
 
 def _group_notices(run: Run, findings: list[dict[str, Any]]) -> dict[str, list[Notice]]:
-    """Sort a run's notices by severity, without those that the page shows as findings of the audit."""
+    """Group a run's notices by severity, omitting those that repeat one of the audit's ``findings``."""
     covered = {(finding["code"], subject) for finding in findings for subject in finding.get("subjects", [])}
     by_severity: dict[str, list[Notice]] = {"warning": [], "assumption": [], "info": []}
     for notice in run.notices:

@@ -61,7 +61,8 @@ class Section:
     Attributes:
         title: The table's title.
         axes: What the table varies, such as the classifier and the number of features.
-        across: The axis whose values are the columns, or None for a table with one row per configuration.
+        across: The one of ``axes`` whose values form the table's columns, or None for a table with one row
+            per configuration.
         metrics: The metrics that the paper reports, starting with accuracy.
         records: A row of table.csv for each configuration.
         notes: Sentences to show below the table.
@@ -163,7 +164,7 @@ class Reproduction:
 
     @property
     def records(self) -> list[Record]:
-        """The rows of table.csv, whose columns are the axes, the accuracies, the metrics and the rest."""
+        """The rows of table.csv, one per configuration. The varied settings and the scores come first."""
         axes = [axis for section in self.sections for axis in section.axes]
         metrics = [name for section in self.sections for name in section.metrics[1:]]
         published_metrics = [f"published_{name}" for name in metrics]
@@ -200,7 +201,10 @@ class Reproduction:
 
 
 def _format_accuracy(record: Record, name: str) -> str:
-    """Format one of the three accuracies. A missing reproduced value is replaced by the job's status."""
+    """Format the accuracy ``name``: published, under the paper's protocol, or on new subjects.
+
+    If a reproduced accuracy is missing, the job's status is shown instead, such as ``failed``.
+    """
     if record[name] is not None or name == "published":
         return format_number(record[name], ".2f")
     return "n/a" if record["status"] == "done" else record["status"]

@@ -21,7 +21,7 @@ MIN_ELECTRODES = 4
 
 
 def locate_channels(channels: Sequence[str]) -> dict[str, int]:
-    """Map the standard name of each channel that has a position on the scalp to its index in ``channels``."""
+    """Return ``{standard name: index in channels}`` for the channels with a known scalp position."""
     standard_names = {canonical_channel(name): name for name in load_electrode_positions()}
     return {
         standard_names[canonical_channel(name)]: index
@@ -37,7 +37,10 @@ def choose_diverging_scale(values: np.ndarray) -> dict[str, Any]:
 
 
 def project_electrodes(names: Sequence[str]) -> np.ndarray:
-    """Project electrodes azimuthally onto the plane, within 0.4 of the centre of the head."""
+    """Project the named electrodes onto a 2D head (azimuthal equidistant projection).
+
+    Returns their positions as complex numbers ``x + iy``, at most 0.4 from the centre.
+    """
     x, y, z = np.array([load_electrode_positions()[name] for name in names]).T
     y = y + 0.017  # The centre of the head lies 17 mm behind the montage's origin.
     points = np.arctan2(np.hypot(x, y), z) * np.exp(1j * np.arctan2(y, x))
@@ -45,7 +48,10 @@ def project_electrodes(names: Sequence[str]) -> np.ndarray:
 
 
 def trace_head() -> np.ndarray:
-    """Return the outline of a head and its nose. It ends in NaN, which separates it from a further head."""
+    """Return the outline of a head and its nose, as complex points ``x + iy``.
+
+    The last point is NaN, so that several outlines can be concatenated and plotted as one line.
+    """
     circle = HEAD_RADIUS * np.exp(1j * np.linspace(1.4, -4.88, 60))
     return np.append(circle, [0.49j, -0.075 + 0.434j, np.nan])
 
@@ -54,8 +60,8 @@ def interpolate_scalp(electrodes: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Interpolate values over the scalp by thin-plate splines.
 
     Args:
-        electrodes: The positions, ``(electrode,)``.
-        values: ``(..., electrode, map)``.
+        electrodes: The 2D positions as complex numbers, ``(electrode,)``.
+        values: The value at each electrode, for one or more maps, ``(..., electrode, map)``.
 
     Returns:
         ``(..., pixel, map)``, with the pixels row by row from the top. It is NaN away from the electrodes.
@@ -92,8 +98,8 @@ def draw_map(axes: Axes, electrodes: np.ndarray, values: np.ndarray, scale: dict
 
     Args:
         axes: Where to draw.
-        electrodes: The positions, ``(electrode,)``.
-        values: ``(electrode,)``.
+        electrodes: The 2D positions from ``project_electrodes``, ``(electrode,)``.
+        values: The value to show at each electrode, ``(electrode,)``.
         scale: The result of ``choose_diverging_scale``.
 
     Returns:

@@ -90,7 +90,10 @@ def _build_tables(
 
 
 def _format_estimate(cell: Cell, field: str, spec: str, names_metric: bool) -> str:
-    """Format one of a cell's estimates with its interval, followed by any qualifications."""
+    """Format the score ``field`` of a benchmark cell with its interval, and flag leaks or simulated data.
+
+    ``spec`` is the number format. If ``names_metric`` is true, the metric's name is added too.
+    """
     estimate = getattr(cell, field)
     if estimate is None:
         return "n/a"

@@ -152,7 +152,11 @@ def plot_evoked_responses(
 
 
 def _pick_evoked_channels(overview: dict[str, np.ndarray], channels: list[str]) -> list[int]:
-    """Pick four channels: where the groups differ most, then Fz, Cz and Pz, then the next most different."""
+    """Pick the indices of four channels for the plot of evoked responses.
+
+    The first is the channel where the groups differ most. Fz, Cz and Pz follow if they are present, and then
+    the channels with the next largest differences.
+    """
     spread = np.ptp(overview["evoked_means"], axis=0)
     error = np.linalg.norm(overview["evoked_errors"], axis=0) + 1e-12
     peak_differences = np.nan_to_num(spread / error).max((0, 2))

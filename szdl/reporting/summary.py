@@ -246,7 +246,10 @@ def _read_test_scores(run: Run) -> Record:
 
 
 def _parse_signed_numbers(records: list[Record], key: str) -> None:
-    """Convert a column with negative numbers from text, which the CSV writer would escape as a formula."""
+    """Convert the setting ``key`` from text to numbers in all records, if any of its values is negative.
+
+    The CSV writer would otherwise escape text such as ``-1``, which looks like a spreadsheet formula.
+    """
     values = [record[key] for record in records if record[key]]
     if not any(value.startswith("-") for value in values) or not all(map(_NUMBER_PATTERN.fullmatch, values)):
         return

@@ -94,7 +94,8 @@ class Tracker:
     Attributes:
         enabled: Whether the job is logged to W&B.
         settings: The arguments of ``wandb.init``.
-        watch: The argument of ``cross_validate`` that sends each fit's curves here, from any process.
+        watch: Pass this as ``cross_validate(watch=...)``, so that every fold's training curve is logged,
+            including from worker processes.
     """
 
     def __init__(
@@ -260,7 +261,10 @@ class Tracker:
                 wandb_run.finish(exit_code)
 
     def _process_tasks(self, wandb_run: WandbRun) -> int:
-        """Log the live curves and call the queued tasks until the job's exit code arrives, and return it."""
+        """Run the background thread's loop, and return the job's exit code once that appears in the queue.
+
+        The loop logs new points of the training curves, and calls each queued task.
+        """
         while True:
             try:
                 task = self._tasks.get(timeout=_POLL_SECONDS)
@@ -274,7 +278,7 @@ class Tracker:
 
 
 def log_collected(run: "Run") -> None:
-    """Log a run that ``szdl collect`` has joined, with the settings and into the group of its folds' jobs."""
+    """Log a run that ``szdl collect`` has joined, to the same W&B project and group as its folds."""
     from szdl.evaluation.runs.run import make_folder_name  # Imported here because it loads polars.
 
     config, record = yaml.safe_load((run.folder / "config.yaml").read_bytes()), run.record
@@ -323,7 +327,7 @@ def _find_destination_files(run: "Run") -> list[Path]:
 
 
 def _should_use_wandb(name: str, login: Login) -> bool:
-    """Decide whether a job is logged to W&B, and tell a user who might expect it online why it is not."""
+    """Decide whether a job is logged to W&B. Without a usable login, tell the user how to log in."""
     if login.mode == "disabled":
         return False
     if login.problem:
@@ -341,7 +345,7 @@ def _should_use_wandb(name: str, login: Login) -> bool:
 
 
 def _resolve_setting(setting: object, variable: str) -> str | None:
-    """Return a setting as text, or the environment variable if the setting is None."""
+    """Return a setting as text. If it is None, return the environment variable named ``variable``."""
     if setting is None:
         return os.environ.get(variable) or None
     return str(setting)
@@ -357,7 +361,10 @@ def _parse_tags(tags: object) -> list[str] | None:
 
 
 def _write_pooled_scores(logger_name: str, run: "Run") -> None:
-    """Write the pooled scores with a file logger. For a model without epochs, they are all that it logs."""
+    """Write the run's scores over all folds with Lightning's CSV or TensorBoard logger.
+
+    For a model that is not trained in epochs, these scores are all that the logger receives.
+    """
     from szdl.models.training.callbacks import (
         FILE_LOGGERS,
         quiet_lightning,  # Imported here because it loads Lightning.

@@ -1,4 +1,4 @@
-"""Describes a tuned run's search, and how stable its choice was over the folds."""
+"""Describes a run's hyperparameter search, and how much the selected values vary between folds."""
 
 from collections import Counter
 from typing import Any
@@ -13,7 +13,7 @@ from szdl.reporting.tables import Table
 
 
 def describe_search(spec: dict[str, Any]) -> str:
-    """Describe a search for a methods section.
+    """Describe a hyperparameter search for a methods section.
 
     Args:
         spec: The result of ``find_search``.
@@ -43,7 +43,7 @@ def describe_search(spec: dict[str, Any]) -> str:
 
 
 def build_choice_tables(run: Run) -> list[Table]:
-    """Tabulate what a run's folds chose.
+    """Tabulate the hyperparameter values that were selected in a run's folds.
 
     Args:
         run: A finished run.

@@ -1,7 +1,7 @@
-"""The one verdict on a run, and the audit's findings as they are shown together with it.
+"""Decides whether a run's score is above chance, so that every output states the same verdict.
 
-The permutation test decides where there is one. The confidence interval is conservative by design, so it
-only decides for a run that has not been audited.
+If the run has been audited with enough permutations, the permutation test decides. Otherwise the confidence
+interval decides, which is more conservative.
 """
 
 from dataclasses import dataclass
@@ -88,8 +88,9 @@ def list_report_findings(run: "Run", audit: dict[str, Any]) -> list[dict[str, An
         audit: The content of its audit.json.
 
     Returns:
-        The findings as in audit.json, but without a second verdict. Each has a ``code``, which is
-        ``unclassified`` for the confounds that an earlier release found.
+        The findings as in audit.json, except that the permutation test's finding does not repeat whether the
+        score is above chance. Each has a ``code``, which is ``unclassified`` for the confounds that an
+        earlier release found.
     """
     from szdl.evaluation.audit import score_findings
 

@@ -79,15 +79,16 @@ def describe_protocol(protocol: dict[str, Any]) -> str:
 
 
 def describe_result(run: "Run") -> str:
-    """Say what a run's primary metric means."""
+    """Return a sentence that says whether the run's primary metric is significantly above chance."""
     return decide_verdict(run).text
 
 
 def shows_segment_scores(run: "Run") -> bool:
-    """Tell whether a run's scores over segments add anything to those over subjects.
+    """Tell whether a report should show segment-level scores as well as subject-level ones.
 
-    They do not if the model gives all segments of a recording the same prediction. They are always shown
-    for a run that follows a paper or has folds over segments, since those are the figures that papers report.
+    They are hidden if the model gives all segments of a recording the same prediction, because they then add
+    nothing. They are always shown for a run that reproduces a paper or has folds over segments, since papers
+    report those scores.
     """
     if run.splitter.leaks or run.published:
         return True
@@ -189,7 +190,10 @@ def build_metric_table(run: "Run") -> Table:
 
 
 def build_breakdown_tables(run: "Run") -> list[Table]:
-    """Tabulate the primary metric by site, by source of information and by group, where these apply."""
+    """Tabulate the primary metric by site, by predictor (covariates, EEG or both) and by group.
+
+    Tables that do not apply to the run are omitted.
+    """
     metrics = run.current_metrics
     metric_title = f"{replace(run.headline, among='').title} (95 % CI)"
     tables = []
@@ -209,7 +213,7 @@ def build_breakdown_tables(run: "Run") -> list[Table]:
 
 
 def _describe_covariate_scores(scores: dict[str, Any]) -> list[str]:
-    """Explain a score of the covariates that is exactly at the chance level, or below it."""
+    """Return a table note that explains why the covariate-only model scored at or below chance, if it did."""
     alone = Headline.from_dict(scores["columns"])
     if alone.value is None or alone.value > alone.chance + 1e-9:
         return []
@@ -222,7 +226,10 @@ def _describe_covariate_scores(scores: dict[str, Any]) -> list[str]:
 
 
 def build_site_rows(run: "Run") -> list[list[str]]:
-    """Return a row under ``SITE_HEADER`` for each test site. Regression has no balanced accuracy."""
+    """Return a table row for each test site: its name, number of subjects and primary metric.
+
+    For classification, the balanced accuracy is added. ``SITE_HEADER`` holds the column headings.
+    """
     rows = []
     for site in run.current_metrics.get("sites", []):
         row = [
@@ -256,7 +263,10 @@ def _build_confusion_table(run: "Run", metrics: dict[str, Any]) -> Table:
 
 
 def _look_up_metric(name: str) -> Metric:
-    """Return the metric whose format applies. A key that is no metric is taken to be a proportion."""
+    """Return the ``Metric`` with which to format the values of ``name``.
+
+    ``headline`` is formatted like the AUC, and an unknown name like the accuracy, as a percentage.
+    """
     if name == "headline":
         return METRIC_TABLE["auc"]
     return METRIC_TABLE.get(name, METRIC_TABLE["accuracy"])

@@ -332,7 +332,10 @@ def _transform_windows(cohort: Cohort, rows: np.ndarray, width: int, hop: int) -
 
 
 def _list_segments(cohort: Cohort) -> list[np.ndarray]:
-    """List the rows of each subject, in sorted order. Of segments that overlap, only the first is kept."""
+    """List the segment indices of each subject, in the order of their IDs.
+
+    A segment that overlaps an earlier one in the list is left out.
+    """
     table = cohort.table.with_row_index("_row")
     if cohort.preprocessing and cohort.preprocessing.overlap and cohort.event_start is None:
         seconds = (cohort.signals.shape[-1] - 0.5) / cohort.sfreq

@@ -141,7 +141,10 @@ def _to_text(column: pl.Series) -> pl.Series:
 
 
 def _parse_if_lossless(text: pl.Series) -> pl.Series:
-    """Convert text to integers or floats, unless a cell is spelled otherwise than its number would be."""
+    """Convert a text column to integers or floats, if every cell can be restored exactly.
+
+    For example, a column that holds ``007`` or ``1.50`` stays text.
+    """
     cells = text.drop_nulls().unique().to_list()
     if not cells:
         return text.cast(pl.String)

@@ -185,7 +185,7 @@ class Run:
         return yaml.safe_load((self.folder / "config.yaml").read_bytes()).get("published")
 
     def _build_setting(self, key: str, expected_type: type, spec: Any = None) -> Any:
-        """Build the object that run.json describes under ``key``, or that ``spec`` describes instead."""
+        """Instantiate the object that run.json stores under ``key``, or else ``spec`` if that is given."""
         value = from_spec(spec or self.record.get(key), trusted=self.trusted)
         if not isinstance(value, expected_type):
             raise SzdlError(
@@ -342,7 +342,7 @@ class Run:
         return (self.fold_model(fold_dir.name) for fold_dir in self._require_finished_folds())
 
     def _require_finished_folds(self) -> list[Path]:
-        """Return ``finished``, unless it is empty or lacks a fold that was finished once."""
+        """Return the finished folds' folders. Raise an error if there are none, or if a fold is damaged."""
         fold_dirs = self.finished
         lost = sorted(set(self.fold_dirs) - set(fold_dirs))
         if lost and not ((self.folder / "metrics.json").exists() and self._read_metrics()["complete"]):

@@ -41,7 +41,7 @@ class WeightedPredictions:
         return self.weights @ np.bincount(self.subject_index, terms, self.weights.shape[1])
 
     def mean(self, terms: np.ndarray) -> np.ndarray:
-        """Average a term per row, ``(row,)``, under each weighting, and return ``(resample,)``."""
+        """Average ``terms``, one per row of ``table``, with each resample's weights, ``(resample,)``."""
         return safe_divide(self.sum(terms), self.total_weight, np.nan)
 
     @cached_property

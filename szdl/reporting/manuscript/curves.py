@@ -16,9 +16,9 @@ _MAX_SPECTRUM_FREQUENCY = 45
 def tabulate_roc(run: Run) -> pl.DataFrame:
     """Compute the subject-level ROC curve of the patients, or of each group against the others.
 
-    The curves of repeats are averaged at each false positive rate. The band is pointwise, and is made like
-    the interval of the sensitivity: bootstrap percentiles, widened for cross-validation and to Wilson's.
-    It is widened further until it rises throughout, as the curve does.
+    The curves of repeats are averaged at each false positive rate. The confidence band is pointwise. It
+    starts from bootstrap percentiles, is widened to allow for cross-validation, and is at least as wide as
+    Wilson's interval. Both of its limits are then made monotonic, like the curve.
 
     Args:
         run: A finished run of a classifier.
@@ -67,7 +67,10 @@ def tabulate_roc(run: Run) -> pl.DataFrame:
 def _compute_sensitivities(
     is_positive: np.ndarray, scores: np.ndarray, weights: np.ndarray, rates: np.ndarray
 ) -> np.ndarray:
-    """Return the sensitivity at each false positive rate, ``(resample, rate)``. Ties give a diagonal."""
+    """Return the ROC curve's sensitivity at each false positive rate in ``rates``, ``(resample, rate)``.
+
+    Across tied scores, the curve is interpolated linearly.
+    """
     order = np.argsort(-scores)
     ends_tie = np.append(np.diff(scores[order]) != 0, True)
 
@@ -80,7 +83,7 @@ def _compute_sensitivities(
 
 
 def tabulate_calibration(run: Run) -> pl.DataFrame:
-    """Compare predictions with outcomes, in bins that hold about equally many subjects.
+    """Compute a calibration curve: observed against predicted values, in bins of about equal size.
 
     Args:
         run: A finished run.

@@ -80,7 +80,7 @@ def draw_figures(run: Run, stages: list[Stage], biomarkers: Biomarkers | None) -
 
 
 def _style_groups(table: pl.DataFrame) -> Iterator[tuple[pl.DataFrame, dict[str, Any], str]]:
-    """Yield each group's rows, the style of its line, and its marker."""
+    """Split a table by its column ``group``, and yield each part with a line style and a marker."""
     for index, rows in enumerate(table.partition_by("group")):
         style = {
             "color": _COLOURS[index % len(_COLOURS)],

@@ -30,7 +30,7 @@ _CHARACTERS_PER_INCH = 15
 
 @dataclass
 class Count:
-    """A number in the diagram.
+    """A count of files, recordings, subjects or segments in the participant flow diagram.
 
     Attributes:
         n: The number.
@@ -48,7 +48,7 @@ class Count:
 
 @dataclass
 class Stage:
-    """A box of the diagram.
+    """One box of the participant flow diagram, such as "Read" or "Analysed".
 
     Attributes:
         title: Its heading.
@@ -62,7 +62,7 @@ class Stage:
 
 
 def count_stages(run: Run) -> list[Stage]:
-    """Follow a run's data from its files to its primary metric.
+    """Count the recordings and subjects that reached each stage of a run, for the flow diagram.
 
     Args:
         run: A finished run.
@@ -110,7 +110,7 @@ def count_stages(run: Run) -> list[Stage]:
 
 
 def tabulate_stages(stages: list[Stage]) -> pl.DataFrame:
-    """Make a table with a row for each number in the diagram."""
+    """Tabulate the counts of the flow diagram, with one row per count."""
     return pl.DataFrame(
         {"stage": stage.title, "status": status, "unit": count.unit, "n": count.n, "reason": count.reason}
         for stage in stages
@@ -120,7 +120,7 @@ def tabulate_stages(stages: list[Stage]) -> pl.DataFrame:
 
 
 def draw_flow(stages: list[Stage], width: float) -> Figure:
-    """Draw the stages from top to bottom, ``width`` inches wide. The axes' unit is the inch."""
+    """Draw the participant flow diagram from top to bottom, ``width`` inches wide."""
     figure = Figure((width, 1))
     axes = figure.add_axes((0, 0, 1, 1))
     axes.set_axis_off()
@@ -158,7 +158,11 @@ def draw_flow(stages: list[Stage], width: float) -> Figure:
 
 
 def _count_unused_files(files: list[dict[str, str]]) -> list[Count]:
-    """Count the files by reason, and put the rarest reasons together. Tables are not exclusions."""
+    """Count the dataset's unused files by the reason for their exclusion.
+
+    The rarest reasons are merged into "other reasons". Tables, such as the participants table, are not
+    counted.
+    """
     stated = [file["reason"] for file in files if not file["reason"].startswith("it is a table")]
     reasons = Counter(
         next((text for setting, text in _REASONS_BY_SETTING.items() if reason.startswith(setting)), None)

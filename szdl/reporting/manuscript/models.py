@@ -34,7 +34,7 @@ class PairedTest:
 
 
 def name_runs(runs: Sequence[Run]) -> dict[str, Run]:
-    """Name runs by their model, and number those that share one."""
+    """Name each run after its model. Runs of the same model are numbered, as in ``eegnet (2)``."""
     names = [shorten_path(run.record["name"]) for run in runs]
     totals = Counter(names)
     return {
@@ -111,12 +111,19 @@ def build_model_table(runs: dict[str, Run], tests: dict[str, PairedTest]) -> Tab
 
 
 def format_headline(headline: Headline, prefix: str = "") -> str:
-    """Format a primary metric as ``0.810 (0.652 to 0.917)``, with ``prefix`` before the interval."""
+    """Format a primary metric as ``0.810 (0.652 to 0.917)``, with an optional ``prefix``.
+
+    ``prefix`` opens the brackets, as in ``0.810 (95 % CI 0.652 to 0.917)``.
+    """
     return headline.figure.replace("(", f"({prefix}")
 
 
 def format_score(name: str, scores: dict[str, Any], prefix: str = "") -> str:
-    """Format a metric of ``metrics["subject"]`` with its interval, which ``prefix`` precedes."""
+    """Format one metric with its confidence interval, as in ``75.0 % (64.8 to 83.0)``.
+
+    ``scores`` is the ``subject`` part of metrics.json. ``prefix``, such as ``"95 % CI "``, opens the
+    brackets.
+    """
     metric, interval = METRIC_TABLE[name], scores["intervals"].get(name)
     if scores.get(name) is None or not interval:
         return metric.format_value(scores.get(name))
@@ -125,7 +132,7 @@ def format_score(name: str, scores: dict[str, Any], prefix: str = "") -> str:
 
 
 def format_difference(difference: Estimate, prefix: str = "") -> str:
-    """Format a difference with its interval, which ``prefix`` precedes."""
+    """Format a difference with its interval in brackets, which ``prefix``, such as ``"95 % CI "``, opens."""
     return f"{difference.value:z.3f} ({prefix}{difference.low:z.3f} to {difference.high:z.3f})"
 
 

@@ -51,13 +51,13 @@ class Analysis:
 
     @property
     def flagged_findings(self) -> list[dict[str, Any]]:
-        """The findings that the audit flagged, if there was one."""
+        """The audit's findings that are flagged as problems. The list is empty if there was no audit."""
         findings = list_report_findings(self.main, self.audit) if self.audit else []
         return [finding for finding in findings if finding["worrying"]]
 
 
 def compose_methods(analysis: Analysis) -> Sections:
-    """Describe the main run in full, and each comparison run wherever it differs."""
+    """Write the Methods: the main run in full, and each comparison run only where it differs from that."""
     main_methods = compose_run_methods(analysis.main)
     sections = {heading: [paragraph] for heading, paragraph in main_methods.items()}
     software = sections.pop("Software")
@@ -201,7 +201,7 @@ def _report_performance(run: Run) -> list[str]:
 
 
 def _report_breakdowns(run: Run) -> list[str]:
-    """Report the scores of each group and site, and those of the covariates."""
+    """Write the paragraph with the score of each group, of each site, and of the covariate-only model."""
     metrics, metric = run.current_metrics, run.design.target.metric
 
     def format_estimate(value: float | None, interval: list[float]) -> str:
@@ -231,7 +231,10 @@ def _report_breakdowns(run: Run) -> list[str]:
 
 
 def _report_audit(analysis: Analysis) -> str:
-    """Quote the flagged findings, except those that name a subject or a file."""
+    """Write the paragraph that quotes the audit's flagged findings.
+
+    A finding that names a subject or a file is mentioned only by its kind.
+    """
     flagged, manifest = analysis.flagged_findings, analysis.main.manifest
     names = {*manifest["subject"], *manifest["file"].drop_nulls()}
     sentences = [f"The audit flagged {count_noun(len(flagged), 'finding') if flagged else 'nothing'}."]

@@ -95,7 +95,11 @@ def _clean(text: str) -> str:
 
 
 def _share_width(table: Table) -> list[Inches]:
-    """Give each column room for its longest word, and divide the rest of the page by the longest cells."""
+    """Compute the column widths of a table that fills the page's width.
+
+    Each column first gets room for its longest word. The remaining width goes mostly to the columns with the
+    longest cells.
+    """
     narrowest, wanted = [], []
     for header, *cells in zip(table.header, *table.rows, strict=True):
         longest_word = max(map(len, " ".join([header, *cells]).split()))

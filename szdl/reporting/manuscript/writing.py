@@ -46,7 +46,7 @@ class _Manuscript:
     data_references: dict[str, str]
 
     def list_references(self, *parts: Sections) -> list[str]:
-        """List the references that these parts cite."""
+        """List the references that are cited in the given sections of the manuscript."""
         text = " ".join(
             paragraph for part in parts for paragraphs in part.values() for paragraph in paragraphs
         )
