@@ -1,8 +1,8 @@
 """Composes the methods of a report or manuscript from what a run recorded.
 
-Every setting that affects the results is reported. It is either described in a sentence, or listed as
-``key=value`` if it differs from its default. The text names no subject and no path. ``model_methods``
-describes the model.
+Each setting is either described in a sentence or listed as ``key=value``. Only settings that have their
+default value or no effect may be omitted. The text names no subject and no path. ``model_methods`` describes
+the model.
 """
 
 import dataclasses

@@ -63,7 +63,7 @@ class PaperFigures:
         self._protocol = run.splitter.description
 
     def list_relevant(self) -> list[str]:
-        """List ``NAMES`` without the figures of methods that the run's model does not use."""
+        """List the figures in ``NAMES``, omitting those of transforms that the run does not use."""
         kinds = {type(module) for module in self._modules}
         required_modules: dict[str, set[type]] = {
             "maps": {Spectrogram, CWT, SPWVD},

@@ -129,7 +129,7 @@ class Summary:
         return self.folder / "summary.csv"
 
     def _group_seeds(self, records: list[Record]) -> list[list[Record]]:
-        """Group the scored runs that differ only in their seed, and give each its group's statistics."""
+        """Group runs that differ only in their seed, and add the mean and SD over seeds to each."""
         groups: dict[object, list[Record]] = {}
         for index, record in enumerate(records):
             settings = tuple(record[key] for key in self.keys if key != "seed")
@@ -142,7 +142,7 @@ class Summary:
         return list(groups.values())
 
     def _get_scale(self, record: Record) -> tuple[object, ...]:
-        """Return what two runs must share for their scores to be ranked against each other."""
+        """Return the key within which runs are ranked: their metric, target, groups and site column."""
         return record.get("metric"), *(record.get(key) for key in _SCORING_KEYS)
 
     def _get_sort_key(self, record: Record) -> tuple[bool, bool, bool, float]:

@@ -45,8 +45,8 @@ class Contrast:
             order.
         target: 0 or 1 for the two groups, or the values of the numeric target, ``(subject,)``.
         has_groups: Whether it compares two groups.
-        nuisance: The nuisance regressors, whose stratum indicators also serve as the intercept, ``(subject,
-            column)``.
+        nuisance: The nuisance regressors, ``(subject, column)``. Their stratum indicators also serve as the
+            intercept.
         sites: Each subject's site as an integer, ``(subject,)``.
         split_groups: Each subject's split group as an integer, ``(subject,)``.
     """

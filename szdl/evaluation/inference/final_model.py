@@ -6,7 +6,8 @@
     reference.npz   the test subjects' sorted scores, and quantiles of the recordings' signal quality
     model_card.md   a description for whoever receives the folder
 
-The folder contains no subject IDs. All that it keeps of a subject is an anonymous cross-validated score.
+The folder contains no subject IDs. Apart from the fitted models, it keeps only the subjects' anonymous
+cross-validated scores.
 """
 
 import warnings
