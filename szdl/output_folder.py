@@ -42,7 +42,10 @@ def write_new_folder(output: str | PathLike) -> Iterator[Path]:
     try:
         yield scratch
         if taken := [path.name for path in scratch.iterdir() if (folder / path.name).exists()]:
-            raise SzdlError(f"{output} now holds {format_list(taken)}. Name a new or empty folder.")
+            raise SzdlError(
+                f"{output} received other files while szdl was working ({format_list(taken)}), and szdl does "
+                "not overwrite them. Name a new or empty folder."
+            )
         for path in list(scratch.iterdir()):
             path.rename(folder / path.name)
     finally:

@@ -150,8 +150,8 @@ def _reload_if_unmodified(cohort: Cohort) -> Cohort | None:
 def _find_loading_notices(cohort: Cohort, reloaded: Cohort) -> list[Notice]:
     """Return the notices that ``szdl.load`` gave for ``cohort`` and that ``reloaded`` lacks.
 
-    They concern the arguments of ``szdl.load``. A job reloads the cohort from its settings, and would lose
-    them.
+    These notices concern the arguments of ``szdl.load``. Training loads the cohort again from its settings,
+    so the notices would otherwise not be stored with the run.
     """
     return [notice for notice in cohort.dataset_notices if notice not in reloaded.dataset_notices]
 

@@ -182,7 +182,7 @@ class Design:
         return self.get_column("site", subjects)
 
     def get_split_groups(self, subjects: Iterable[str]) -> np.ndarray:
-        """Return the name of the split group of each of these subject IDs."""
+        """Return each subject's split group: the name of the family or other set that shares a fold."""
         return self.get_column("unit", subjects)
 
     def make_strata(self, subjects: Sequence[str] | pl.Series) -> Strata:

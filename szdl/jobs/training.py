@@ -244,12 +244,12 @@ def _cross_validate_and_report(
 
 def _discard_debug_run(folder: Path) -> None:
     """Delete the results in ``folder`` if they come from a ``debug=`` run. A normal run is never deleted."""
-    from szdl.evaluation.runs.crossval import _RUN_FILES
+    from szdl.evaluation.runs.crossval import RUN_FILES
 
     if (folder / "run.json").exists() and Run(folder).is_debug:
         with file_lock(folder / ".lock"):
             shutil.rmtree(folder / "folds", ignore_errors=True)
-            for name in [*_RUN_FILES, "run.json"]:
+            for name in [*RUN_FILES, "run.json"]:
                 (folder / name).unlink(missing_ok=True)
 
 

@@ -76,7 +76,7 @@ def decide_verdict(run: "Run") -> Verdict:
 
 
 def state_score(run: "Run") -> str:
-    """State a run's primary metric, its confidence interval and the verdict in one line."""
+    """State in one line a run's score, its confidence interval, and whether it is above chance."""
     return f"{run.headline.title}: {run.headline.figure}, {decide_verdict(run).phrase}"
 
 

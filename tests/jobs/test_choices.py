@@ -19,7 +19,13 @@ NOT_FOR_MODELS = {"data", "cv", "logger", "hydra", "experiment", "model", "parts
 
 def test_every_group_is_walked():
     groups = {path.name for path in (ROOT / "configs").iterdir() if path.is_dir()}
-    assert groups - NOT_FOR_MODELS <= set(CHOICES)
+    assert groups - NOT_FOR_MODELS <= {*CHOICES, "debug"}  # The next test covers debug.
+
+
+def test_debug_changes_a_network_and_is_refused_by_other_models():
+    assert to_spec(model_of("model=compact_cnn debug=batch")) != to_spec(model_of("model=compact_cnn"))
+    with pytest.raises(SzdlError, match="debug"):
+        model_of("model=fusion debug=batch")
 
 
 @pytest.mark.slow

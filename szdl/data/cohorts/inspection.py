@@ -249,7 +249,7 @@ class _SubjectProfiler:
         self.pending.append((recording.sfreq, segments[:, [available.index(name) for name in wanted]]))
 
     def finish_subject(self, subject: str | None) -> None:
-        """Compute this subject's identity features from the added recordings, and free their signals."""
+        """Compute the features that recognise this person from their recordings, and free the signals."""
         if subject and self.pending and self.channels:
             sfreq = self.pending[0][0]
             segments = np.concatenate([segments for _, segments in self.pending])

@@ -170,6 +170,7 @@ def _group_into_averages(path: Path, rows: np.ndarray) -> np.ndarray:
         if not (mixes_averages or has_wrong_times):
             return averages
     raise SzdlError(
-        f"{path} has an average that is not {TRIAL_SAMPLES} rows from -1500 ms, so the file may be cut "
+        f"{path} has an average that does not have {TRIAL_SAMPLES} rows or does not start at -1500 ms, so "
+        "the file may be cut "
         "short. Download it again."
     )

@@ -161,8 +161,8 @@ class KaggleFiles:
         changed = [name for name in before if before[name] != load_digest(self._get_receipt_path(name))]
         if changed:
             self._download_error = SzdlError(
-                f"Kaggle's {format_list(changed)} changed since the last download. "
-                "Run the same command again."
+                f"Kaggle's {format_list(changed)} changed since the last download. Run the same command "
+                "again to continue with the new version."
             )
             raise self._download_error
 

@@ -63,7 +63,8 @@ def prepare_new_recording(run: Run, source: Any, options: ReadOptions, index: in
         run: The run whose models will be applied.
         source: A path, an MNE ``Raw`` or ``Epochs``, or an array ``(channel, time)``.
         options: What the user stated about the recording, such as its rate and unit.
-        index: Its position among the recordings that were passed, which names one that is in memory.
+        index: Its position among the recordings that were passed. A recording without a path is named by this
+            number.
 
     Returns:
         A cohort with this one recording, whose ``notes`` are the notices for the user.

@@ -49,7 +49,7 @@ log = logging.getLogger(__name__)
 # Takes a fold's folder, and returns the context in which that fold is fitted.
 FoldContext = Callable[[Path], AbstractContextManager[Any]]
 
-_RUN_FILES = [
+RUN_FILES = [
     "config.yaml",
     "predictions.csv",
     "metrics.json",
@@ -365,7 +365,7 @@ def require_folder_for_run(folder: Path, identity: str, explain: Callable[[Run],
                 f"{folder} holds a run with other settings or data: {differences}. "
                 "Undo that to resume it, or choose another output_dir."
             )
-    elif folder.is_file() or any((folder / name).exists() for name in _RUN_FILES):
+    elif folder.is_file() or any((folder / name).exists() for name in RUN_FILES):
         raise SzdlError(f"{folder} holds files that a run would overwrite. Choose another output_dir.")
 
 
