@@ -11,6 +11,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -161,7 +162,7 @@ def simulate_null(
     pool: Pool, scenario: Scenario, n_studies: int, n_permutations: int, *, ignore_design: bool = False
 ) -> tuple[float, float]:
     """Return the share of studies that name a biomarker, and the share of intervals that contain zero."""
-    outcomes = []
+    outcomes: list[list[Any]] = []
     for seed in range(n_studies):
         simulated = scenario(pool, np.random.default_rng(seed))
         if ignore_design:

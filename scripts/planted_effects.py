@@ -11,6 +11,7 @@ import argparse
 import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -154,7 +155,7 @@ def _perturb_everything(signals: np.ndarray, strength: float) -> np.ndarray:
     changed = signals.copy()
     for low in 1.5 * 2.0 ** np.arange(5):
         mixing = rng.normal(0, 0.025 * strength, (len(CHANNELS), len(CHANNELS))).astype(np.float32)
-        changed += mixing @ _filter(referenced, lambda freqs, low=low: _make_window(freqs, low, 2 * low))
+        changed += mixing @ _filter(referenced, partial(_make_window, low=low, high=2 * low))
     return changed
 
 
@@ -192,7 +193,9 @@ def make_both_versions(controls: Cohort, effect: str, strength: float) -> Cohort
     suffixed = pl.format("{}-planted", "subject")
     patients = controls.table.with_columns(subject=suffixed, recording=suffixed, label=pl.col("label") + 1)
     table = pl.concat([controls.table, patients])
-    return replace(controls, signals=signals, table=table, digest=digest("planted", zlib.crc32(signals)))
+    return replace(
+        controls, signals=signals, table=table, digest=digest("planted", zlib.crc32(signals.tobytes()))
+    )
 
 
 def draw_study(
@@ -255,7 +258,8 @@ def score_without_effect(model: Model, controls: Cohort, n_studies: int, seed: i
             fitted.fit(labelled, rows[split.train])
             outputs = fitted.predict(labelled, rows[split.test])
             tables.append(make_predictions_table(study, split, split.test, outputs))
-        yield compute_headline(pl.concat(tables), study.design).value
+        auc = compute_headline(pl.concat(tables), study.design).value
+        yield np.nan if auc is None else auc
 
 
 def main() -> None:

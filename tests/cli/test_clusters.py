@@ -169,7 +169,7 @@ def test_a_search_follows_the_inner_score_and_shows_no_test_score(szdl):
     trials = [json.loads(path.read_text()) for path in Path("search").glob("*/metrics.json")]
     inner = [trial["inner_auc"] for trial in trials]
     assert yaml.safe_load(Path("search/search.yaml").read_text())["inner_auc"] == max(inner)
-    assert all(set(trial) == {"format_version", "inner_auc"} for trial in trials)
+    assert all(set(trial) == {"format_version", "szdl_version", "notices", "inner_auc"} for trial in trials)
     summary = pl.read_csv("search/summary.csv")
     assert summary["inner_score"].to_list() == sorted(inner, reverse=True)
     assert not {"headline", "segment_accuracy"} & set(summary.columns)

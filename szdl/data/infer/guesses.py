@@ -140,7 +140,7 @@ class SubjectGuesser:
         Returns:
             The assumptions and warnings.
         """
-        listed_by_file = []
+        listed_by_file: list[ManifestEntry] = []
         for entry in entries:
             matches = self.index.match_subjects(PurePosixPath(entry.name))
             if len(matches) == 1:

@@ -120,7 +120,7 @@ def drop_trailing_axis(data: Any) -> Any:
     Returns:
         A view of such an array, and anything else unchanged.
     """
-    shape = getattr(data, "shape", ())
+    shape: tuple[int, ...] = getattr(data, "shape", ())
     return data[..., 0] if len(shape) > 2 and shape[-1] == 1 else data
 
 

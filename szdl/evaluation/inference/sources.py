@@ -21,7 +21,9 @@ def expand_folders(sources: list[Any], options: ReadOptions, dataset: dict[str, 
     Returns:
         The sources without folders. Tables, sidecars and hidden files are not recordings.
     """
-    inherited = {name: dataset.get(name) for name, value in vars(options).items() if value is None}
+    inherited: dict[str, Any] = {
+        name: dataset.get(name) for name, value in vars(options).items() if value is None
+    }
     options = replace(options, **inherited)
     expanded = []
     for source in sources:

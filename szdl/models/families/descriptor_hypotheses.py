@@ -110,7 +110,7 @@ class Hypotheses:
         in_regions = [f"in the {name} channels" for name in region_masks]
         pairs = [
             f"of {channels[first]} with {'the other channels' if first == second else channels[second]}"
-            for first, second in zip(*np.triu_indices(len(channels)), strict=True)
+            for first, second in np.column_stack(np.triu_indices(len(channels))).tolist()
         ]
         bands = [f"from {low:g} to {high:g} Hz" for low, high in list_coupling_bands(fmax)]
         first_channel = len(scales) + len(measures)

@@ -162,8 +162,8 @@ def monitors_validation(arguments: dict[str, Any], also: Iterable[str | None] = 
                     "Choose train_loss, train_accuracy, val_loss, val_accuracy or val_auc."
                 )
     for callback in callbacks:
-        name = getattr(callback, "monitor", None)
-        if MONITORS.get(str(name)) in ("val_auc", "val_r2") and getattr(callback, "mode", None) == "min":
+        name = str(getattr(callback, "monitor", None))
+        if MONITORS.get(name) in ("val_auc", "val_r2") and getattr(callback, "mode", None) == "min":
             text = (
                 f"{type(callback).__name__} looks for the lowest {name}, although a higher one is better. "
                 "Give it mode: max."

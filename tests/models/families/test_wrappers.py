@@ -15,6 +15,7 @@ from szdl.data.store import prepare
 from szdl.frontends import LogSpectrum
 from szdl.models import families
 from szdl.models.base import Model, load_model
+from szdl.models.families.adaptive import Adaptive
 from szdl.models.families.auto import Auto
 from szdl.models.families.bags import BagNetwork
 from szdl.models.families.calibration import Calibrated, fit_sigmoid
@@ -26,6 +27,7 @@ from szdl.models.families.invariant import Invariant
 from szdl.models.families.neural import NeuralModel
 from szdl.models.families.own_estimator import OwnEstimator
 from szdl.models.families.pretrained import Pretrained
+from szdl.models.families.tuning import Tuned
 from szdl.models.families.wrapper import Wrapper
 from tests.models.tiny import make_model
 
@@ -56,8 +58,11 @@ WRAPPERS = {
     Calibrated: lambda model: Calibrated(model=model, inner_folds=2),
     Auto: lambda model: Auto(candidates={"only": model}, inner_folds=2),
 }
-# Only a network with an earlier run can be fitted in it, which its own tests do.
-ALL_WRAPPERS = WRAPPERS | {Continued: lambda model: Continued(model=model, run="earlier")}
+# These need an earlier run or a search space to be fitted, which their own tests supply.
+ALL_WRAPPERS = WRAPPERS | {
+    Continued: lambda model: Continued(model=model, run="earlier"),
+    Tuned: lambda model: Tuned(model=model, space={}),
+}
 FORWARDED = [
     "leak",
     "caveats",
@@ -82,6 +87,7 @@ FITTED = {
     "model=portable model.per_site=true calibration=sigmoid": Calibrated,
     "model=cbramod model.network.weights=null model.frozen=true": Pretrained,
     "own": OwnEstimator,
+    "model=adaptive": Adaptive,
 }
 
 
@@ -102,7 +108,7 @@ def test_no_model_and_no_wrapper_is_left_out():
     for module in pkgutil.iter_modules(families.__path__):
         importlib.import_module(f"{families.__name__}.{module.name}")
     assert concrete(Wrapper) == set(ALL_WRAPPERS)
-    assert concrete(Model) == {*FITTED.values(), Continued}
+    assert concrete(Model) == {*FITTED.values(), Continued, Tuned}
 
 
 @pytest.mark.parametrize("line", FITTED)
