@@ -8,6 +8,7 @@ import pytest
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
 from szdl.data.store.spreadsheet import read_csv
+from szdl.data.study_file import read_study_file
 from szdl.evaluation.runs.run import Run
 from szdl.jobs.compose import compose_config
 from tests.recipes import ROOT, assert_builds
@@ -141,7 +142,14 @@ def test_what_a_page_shows_runs(page, files, szdl, monkeypatch, capsys):
     for language, block in re.findall(r"^```(sh|python|yaml)\n(.*?)^```", text, re.MULTILINE | re.DOTALL):
         if name := re.search(r"^# (\S+\.(py|yaml))$", block, re.MULTILINE):
             Path(name[1]).parent.mkdir(parents=True, exist_ok=True)
-            Path(name[1]).write_text(block)
+            if Path(name[1]).name == "szdl.yaml":  # It describes another folder than the shared one.
+                Path("example.yaml").write_text(block)
+                assert read_study_file("example.yaml")["data"]
+            else:
+                Path(name[1]).write_text(block)
+        elif language == "yaml":  # A block without a file name is a part of a study file.
+            Path("part.yaml").write_text(block)
+            assert read_study_file("part.yaml")["data"]
         elif language == "python":
             capsys.readouterr()
             exec(block, {})

@@ -302,7 +302,6 @@ RENAMED = {
         "szdl.models.estimators.presets:Classifier.require_regression_support"
     ),
     "szdl.models.families.bags:BagDetector.judge": "szdl.models.families.bags:BagDetector.predict_images",
-    "szdl.models.families.bags:BagNetwork.start": "szdl.models.families.bags:BagNetwork.initialize_network",
     "szdl.models.families.bags:bag_size": "szdl.models.families.bags:get_bag_size",
     "szdl.models.families.bags:bags_of": "szdl.models.families.bags:split_into_bags",
     "szdl.models.families.descriptor_model:Described": (
@@ -316,9 +315,6 @@ RENAMED = {
     ),
     "szdl.models.families.evoked:group_waveforms": "szdl.models.families.evoked:compute_group_waveforms",
     "szdl.models.families.inner:out_of_fold": "szdl.models.families.wrapper:predict_out_of_fold",
-    "szdl.models.families.neural:NeuralModel.start": (
-        "szdl.models.families.neural:NeuralModel.initialize_network"
-    ),
     "szdl.models.families.wrapper:Wrapper.fitted_members": (
         "szdl.models.families.wrapper:Wrapper.fitted_wrapped_models"
     ),

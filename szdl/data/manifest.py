@@ -211,7 +211,7 @@ class _ManifestLoader:
         existing = set(self.index.by_subject).union(*matches.values())
         if unmatched := [name for key, name in names_by_key.items() if key not in existing]:
             text = f"data.exclude names {format_list(unmatched, 10)}, but there is no such subject or file."
-            self.manifest.add_notices(Notice("exclusion_unmatched", "warning", text))
+            self.manifest.add_notices(Notice("exclusion_unmatched", "warning", text, unmatched))
         return [path for path in paths if not matches[path]]
 
     def _list_exclusion_keys(self, path: PurePosixPath) -> set[str]:

@@ -3,12 +3,14 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-
-import polars as pl
+from typing import TYPE_CHECKING
 
 from szdl.design.relatives import FAMILY_COLUMN_PATTERN, ID_SUFFIX
 from szdl.errors import SzdlError, format_list
 from szdl.notices import Notice
+
+if TYPE_CHECKING:  # A wrong data.root is reported before polars is loaded.
+    import polars as pl
 
 # Every cohort's table starts with these columns. All further columns are covariates.
 STANDARD_COLUMNS = ["subject", "label", "recording", "onset", "condition"]
@@ -30,7 +32,7 @@ def _normalize_header(name: str) -> str:
     return re.sub(r"[\W_]", "", name.casefold())
 
 
-def list_covariates(table: pl.DataFrame) -> list[str]:
+def list_covariates(table: "pl.DataFrame") -> list[str]:
     """List the covariates of a cohort.
 
     Args:
@@ -42,7 +44,7 @@ def list_covariates(table: pl.DataFrame) -> list[str]:
     return [name for name in table.columns if name not in STANDARD_COLUMNS]
 
 
-def find_column(table: pl.DataFrame, name: str, setting: str) -> str:
+def find_column(table: "pl.DataFrame", name: str, setting: str) -> str:
     """Find the covariate that a setting names, ignoring case, spaces and punctuation.
 
     Columns that szdl renamed while reading the table are also found by their original name.
@@ -76,7 +78,7 @@ def find_column(table: pl.DataFrame, name: str, setting: str) -> str:
     )
 
 
-def read_as_text(table: pl.DataFrame, column: str) -> pl.Series:
+def read_as_text(table: "pl.DataFrame", column: str) -> "pl.Series":
     """Read a column as text without surrounding spaces.
 
     Args:
@@ -86,7 +88,7 @@ def read_as_text(table: pl.DataFrame, column: str) -> pl.Series:
     Returns:
         One string per row, with null for cells that are empty, ``nan`` or ``n/a``.
     """
-    text = table[column].cast(pl.String).str.strip_chars()
+    text = table[column].cast(str).str.strip_chars()
     is_blank = text.str.to_lowercase().is_in(["", "nan", "n/a"]).fill_null(True)
     return text.set(is_blank, None)  # type: ignore[arg-type]
 
@@ -101,7 +103,7 @@ def is_family_header(name: str) -> bool:
     return bool(FAMILY_COLUMN_PATTERN.fullmatch(_normalize_header(name)))
 
 
-def find_site_column(table: pl.DataFrame, setting: str | None) -> str | None:
+def find_site_column(table: "pl.DataFrame", setting: str | None) -> str | None:
     """Find the column that holds the recording site.
 
     Args:
@@ -120,7 +122,7 @@ def find_site_column(table: pl.DataFrame, setting: str | None) -> str | None:
     return matches[0] if matches else None
 
 
-def find_family_columns(table: pl.DataFrame) -> list[str]:
+def find_family_columns(table: "pl.DataFrame") -> list[str]:
     """Find the columns that identify families or matched pairs.
 
     A column called ``family`` may instead record a family history of the illness. Such a column is
@@ -149,7 +151,7 @@ def find_family_columns(table: pl.DataFrame) -> list[str]:
     return family_columns
 
 
-def find_family_placeholders(table: pl.DataFrame, column: str) -> list[str]:
+def find_family_placeholders(table: "pl.DataFrame", column: str) -> list[str]:
     """Find the values of a family column that mean "no relative", and so must link nobody.
 
     A number such as 0 can also be a real family. It counts as a placeholder only if it has far more members
@@ -177,7 +179,7 @@ def find_family_placeholders(table: pl.DataFrame, column: str) -> list[str]:
     return sorted(value for value, size in sizes.items() if is_placeholder(value, size))
 
 
-def review_family_columns(table: pl.DataFrame, together: Sequence[str]) -> list[Notice]:
+def review_family_columns(table: "pl.DataFrame", together: Sequence[str]) -> list[Notice]:
     """Warn if a family column is ignored, or if one of its values is read as "no relative in the study".
 
     Args:
@@ -216,6 +218,6 @@ def _has_id_suffix(name: str) -> bool:
     return bool(re.search(f"{ID_SUFFIX}$", _normalize_header(name)))
 
 
-def _count_members(table: pl.DataFrame, column: str) -> Counter[str]:
+def _count_members(table: "pl.DataFrame", column: str) -> Counter[str]:
     """Count the subjects who have each value of a column."""
     return Counter(table.select("subject", value=read_as_text(table, column)).drop_nulls().unique()["value"])

@@ -85,14 +85,15 @@ def test_a_copy_under_another_name_format_and_gain_is_found(tmp_path):
         require_distinct_subjects(prepare(Folder(tmp_path / "c")))
 
 
-def test_rates_and_channel_orders_may_differ_within_a_cohort(tmp_path, caplog):
+def test_rates_and_channel_orders_may_differ_within_a_cohort(tmp_path):
     write_cohort(tmp_path / "c", NAMES)
     other = simulated(5, rate=256, montage=["O2", "O1", "C4", "Cz", "C3", "F4", "Fz", "F3", "Pz"])
     write_edf(tmp_path / "c/sz/e.edf", other.signal, [f"EEG {name}-LE" for name in other.channels], 256)
     cohort = prepare(Folder(tmp_path / "c"))
     assert (cohort.sfreq, cohort.channels) == (128, ["F3", "Fz", "F4", "C3", "Cz", "C4", "O1", "O2"])
     assert np.corrcoef(cohort.signals[-1, 0], other.signal[7, :1280:2])[0, 1] > 0.95
-    assert "PZ" in caplog.text
+    [unshared] = [notice for notice in cohort.notices if notice.code == "channels_not_shared"]
+    assert "PZ" in unshared
 
 
 def test_mixed_references_and_an_odd_amplitude_are_warnings_on_the_score(tmp_path):

@@ -9,6 +9,8 @@ from hypothesis import strategies as st
 from playwright.sync_api import sync_playwright
 
 from szdl.data.store.spreadsheet import read_csv, write_csv
+from szdl.evaluation.runs.run import Run
+from szdl.reporting.report import write_report
 from tests.recipes import FAMILIES, SMALL_CNN
 from tests.writers import write_cohort
 
@@ -42,8 +44,9 @@ def check(page, path):
 
 
 @pytest.mark.slow
-def test_the_reports_of_a_run_and_of_a_comparison(page, trained, szdl):
-    check(page, trained(SMALL_CNN) / "report.html")
+def test_the_reports_of_a_run_and_of_a_comparison(page, trained, szdl, cold_cache):
+    # The shared run's report and the shared cache may hold the blank figures of other tests.
+    check(page, write_report(Run(shutil.copytree(trained(SMALL_CNN), Path("run")))))
     verdict = page.inner_text("#verdict")
     assert all(
         words in verdict

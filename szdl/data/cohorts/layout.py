@@ -31,6 +31,8 @@ class Layout:
             raise SzdlError("Only some templates in data.files have {subject} or {group}. Add it to all.")
         self._readings: dict[str, list[PathFields]] = {}
         self._warnings: list[Notice] = []
+        # The normalized names of the files that no template matches. data.exclude may name these too.
+        self._unmatched_names: set[str] = set()
 
     def select_recordings(self, inventory: Inventory, exclude: Sequence[str]) -> None:
         """Exclude the recordings that match no template.
@@ -55,6 +57,7 @@ class Layout:
             )
         unmatched = [name for name in paths if name not in self._readings]
         inventory.exclude_files([paths[name] for name in unmatched], "it does not match data.files")
+        self._unmatched_names = {part for name in unmatched for part in _list_name_parts(name)}
         subjects = {fields.get("subject", "") for options in self._readings.values() for fields in options}
         accounted_for = set(map(normalize_file_name, [*subjects, *exclude]))
         lost = [name for name in unmatched if accounted_for.isdisjoint(_list_name_parts(name))]
@@ -88,6 +91,7 @@ class Layout:
             and manifests[0].entries != manifests[1].entries
         ):
             manifest.add_notices(describe_ambiguous_template(*readings))
+        manifest.warnings = [notice for notice in manifest.warnings if not self._is_about_unmatched(notice)]
         manifest.add_notices(*self._warnings)
         for entry in manifest.entries:
             fields = readings[chosen].get(entry.name, {})
@@ -98,6 +102,11 @@ class Layout:
         if any("site" in fields for fields in readings[chosen].values()):
             manifest.add_notices(*_check_one_site_per_subject(manifest))
         return manifest
+
+    def _is_about_unmatched(self, notice: Notice) -> bool:
+        """Tell whether a notice only says that ``data.exclude`` names files which the template dropped."""
+        names = set(map(normalize_file_name, notice.subjects))
+        return notice.code == "exclusion_unmatched" and names <= self._unmatched_names
 
 
 def _check_one_site_per_subject(manifest: Manifest) -> list[Notice]:
