@@ -127,6 +127,7 @@ def check_command(line, szdl):
     elif arguments[0] == "train":
         check_training(arguments[1:], szdl)
     else:
+        arguments += ["cv.folds=2"] if arguments[0] == "preview" else []
         output = szdl(re.sub(r"--permutations \d+", "--permutations 1", shlex.join(arguments))).text
         patterns = [r"\d"] if "--estimate" in arguments else OUTPUTS[arguments[0]]
         assert [pattern for pattern in patterns if not re.search(pattern, output)] == [], output
