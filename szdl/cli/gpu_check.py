@@ -17,6 +17,7 @@ from szdl import frontends as fe
 from szdl.data.cohort import Cohort
 from szdl.errors import SzdlError, first_line
 from szdl.frontends.bag_images import BagImages
+from szdl.frontends.robust_image import RobustImage
 from szdl.jobs.build import build_model
 from szdl.jobs.compose import compose_config
 from szdl.models.training.devices import use_accelerator
@@ -57,6 +58,7 @@ FRONTENDS: list[Callable[..., nn.Module]] = [
     fe.Waveform,
     partial(fe.Chain, steps=[partial(fe.LowPass, fmax=45), fe.SLBP]),
     partial(BagImages, transform=fe.SPWVD),
+    partial(RobustImage, transform=_SPWVD, scaling="image"),
 ]
 
 
